@@ -1,0 +1,1 @@
+"""Tucker tensors and their manifold. Imports no other part of the package."""

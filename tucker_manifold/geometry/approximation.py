@@ -1,0 +1,114 @@
+"""Low-rank approximation of tensors held in memory: HOSVD and HOOI."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .multilinear import Array, left_singular, multiply, unfold
+from .point import TuckerPoint, canonical, orthonormalize, rotate
+from .ranks import Rank, validate_rank, validate_shape
+
+
+def require_real(array: Any, name: str) -> None:
+    """Refuse complex numbers, text and other objects, naming the first bad cell."""
+    kind = np.dtype(array.dtype).kind
+    if kind in "biuf":
+        return
+    cause = {"c": "complex numbers", "U": "text", "S": "text"}.get(kind, f"{array.dtype} values")
+    where = ""
+    if isinstance(array, np.ndarray) and array.size:
+        first = int(np.argmax(array.imag != 0)) if kind == "c" else 0
+        cell = tuple(int(i) for i in np.unravel_index(first, array.shape))
+        where = f", first {array[cell]} at cell {cell}"
+    raise ValueError(f"{name} holds {cause}{where}. Convert it to real numbers.")
+
+
+def complete_array(array: ArrayLike, name: str = "The array") -> Array:
+    """Return a tensor with no missing or infinite cell as float64."""
+    values = np.asarray(array)
+    require_real(values, name)
+    validate_shape(values.shape)
+    bad = ~np.isfinite(values) | np.ma.getmask(array)
+    if bad.any():
+        cell = tuple(int(i) for i in np.unravel_index(bad.argmax(), bad.shape))
+        raise ValueError(
+            f"{name} is missing (NaN or masked) or infinite at cell {cell}. "
+            "Every cell must be finite here; decompose accepts missing cells."
+        )
+    return values.astype(float, copy=False)
+
+
+def _leading_factors(tensor: Array, rank: Sequence[int]) -> list[Array]:
+    return [left_singular(unfold(tensor, k), r)[0] for k, r in enumerate(rank)]
+
+
+def _project(tensor: Array, factors: Sequence[Array]) -> TuckerPoint:
+    return canonical(TuckerPoint(multiply(tensor, [u.T for u in factors]), factors))
+
+
+def truncate(tucker: TuckerPoint, rank: Sequence[int]) -> TuckerPoint:
+    """Return the HOSVD of a tensor in Tucker form, through its core alone."""
+    point = orthonormalize(tucker)
+    return rotate(point, _leading_factors(point.core, rank))
+
+
+def hosvd(array: ArrayLike, rank: Rank) -> TuckerPoint:
+    """Approximate an array by the truncated higher-order SVD.
+
+    With ``U_k`` the leading left singular vectors of the mode-``k`` unfolding, the
+    result is ``X x_k U_k U_k'``. Its error is within ``sqrt(m)`` of the best.
+
+    Parameters
+    ----------
+    array : array_like
+        A finite real tensor of order 2 or more.
+    rank : int or sequence of int
+        The Tucker rank.
+
+    Returns
+    -------
+    TuckerPoint
+    """
+    tensor = complete_array(array)
+    return _project(tensor, _leading_factors(tensor, validate_rank(tensor.shape, rank)))
+
+
+def hooi(
+    array: ArrayLike, rank: Rank, *, max_iterations: int = 100, tolerance: float = 1e-8
+) -> TuckerPoint:
+    """Approximate an array by higher-order orthogonal iteration.
+
+    From the HOSVD, each ``U_k`` in turn becomes the leading left singular vectors
+    of ``X x_{j != k} U_j'``.
+
+    Parameters
+    ----------
+    array : array_like
+        A finite real tensor of order 2 or more.
+    rank : int or sequence of int
+        The Tucker rank.
+    max_iterations : int
+        The most sweeps over the modes.
+    tolerance : float
+        Stop when no factor's span moves by more than this.
+
+    Returns
+    -------
+    TuckerPoint
+    """
+    tensor = complete_array(array)
+    ranks = validate_rank(tensor.shape, rank)
+    factors = _leading_factors(tensor, ranks)
+    for _ in range(max_iterations):
+        moved = 0.0
+        for k, old in enumerate(factors):
+            reduced = multiply(tensor, [u.T for u in factors], skip=k)
+            new = factors[k] = left_singular(unfold(reduced, k), ranks[k])[0]
+            moved = max(moved, float(np.linalg.norm(new - old @ (old.T @ new))))
+        if moved <= tolerance:
+            break
+    return _project(tensor, factors)

@@ -1,0 +1,182 @@
+"""The manifold of tensors of fixed Tucker rank, for pymanopt.
+
+Points are flat tuples ``(C, U_1, ..., U_m)`` and tangents flat tuples
+``(A, W_1, ..., W_m)``; see :mod:`.point`. The metric is that of the dense tensors
+they stand for, but only ``tangent_to_dense`` forms one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse
+from pymanopt.manifolds.manifold import Manifold
+
+from . import tangent as formulas
+from .approximation import truncate
+from .memory import require_memory
+from .multilinear import Array, contract, contract_entries
+from .point import TuckerPoint, TuckerTangent, as_point, distance, orthonormalize, rotate
+from .ranks import Rank, dimension, validate_rank, validate_shape
+
+Parts: TypeAlias = Sequence[Array]
+Seed: TypeAlias = int | np.random.Generator | None
+
+
+def aligned(point: TuckerPoint, reference: TuckerPoint) -> TuckerPoint:
+    """Return the same tensor with its factors rotated as near as can be to a reference's."""
+    pairs = zip(point.factors, reference.factors, strict=True)
+    svds = [np.linalg.svd(new.T @ old) for new, old in pairs]
+    return rotate(point, [left @ right for left, _, right in svds])
+
+
+def contractions(tensor: Any, factors: Parts) -> list[Array]:
+    """Contract a dense, sparse or Tucker-form tensor with all factors but one, for each."""
+    if isinstance(tensor, tuple | list) or hasattr(tensor, "factors"):
+        tensor = as_point(tensor)
+    shape = tuple(len(factor) for factor in factors)
+    if tensor.shape != shape:
+        raise ValueError(f"The tensor has shape {tensor.shape}, but the manifold has {shape}.")
+    if isinstance(tensor, TuckerPoint):
+        return formulas.contract_tucker(tensor, factors)
+    if scipy.sparse.issparse(tensor):
+        cells = tensor.tocoo()
+        return contract_entries(cells.data, factors, cells.coords)
+    return contract(np.asarray(tensor), factors)
+
+
+class TuckerManifold(Manifold):
+    """Tensors of a given shape and Tucker rank, with the Frobenius metric.
+
+    The dimension is ``prod r_k + sum r_k (d_k - r_k)``. Every gradient-based
+    pymanopt optimizer runs on it. Nelder-Mead and particle swarm do not, since
+    they need a logarithm, which has no closed form here.
+
+    Parameters
+    ----------
+    shape : sequence of int
+        The sides ``d_k``, two or more.
+    rank : int or sequence of int
+        The ranks ``r_k``.
+    random_state : int, Generator or None
+        Seeds random points and tangents. NumPy's global state is never used.
+    """
+
+    def __init__(self, shape: Sequence[int], rank: Rank, *, random_state: Seed = 0) -> None:
+        self.shape = validate_shape(shape)
+        self.rank = validate_rank(self.shape, rank)
+        self._generator = np.random.default_rng(random_state)
+        doubled = [2 * r for r in self.rank]
+        require_memory(doubled, "The retraction's core", "Lower the rank.", itemsize=24)
+        name = f"Tensors of shape {self.shape} and Tucker rank {self.rank}"
+        super().__init__(name, dimension(self.shape, self.rank), point_layout=len(self.shape) + 1)
+
+    @property
+    def typical_dist(self) -> float:
+        """The scale from which trust regions take their default radius."""
+        return float(self.dim)
+
+    def validate_point(self, point: Parts) -> TuckerPoint:
+        """Return ``point`` with orthonormal factors, or raise if it does not belong here."""
+        point = as_point(point)
+        if (point.shape, point.rank) != (self.shape, self.rank):
+            raise ValueError(
+                f"The start has shape {point.shape} and rank {point.rank}, but the problem "
+                f"has shape {self.shape} and rank {self.rank}."
+            )
+        if not all(np.isfinite(part).all() for part in point):
+            raise ValueError("The start holds NaN or infinite values.")
+        errors = [np.abs(u.T @ u - np.eye(u.shape[1])).max() for u in point.factors]
+        return point if max(errors) < 1e-12 else orthonormalize(point)
+
+    def inner_product(
+        self, point: Parts, tangent_vector_a: Parts, tangent_vector_b: Parts
+    ) -> np.float64:
+        """Return ``<A, A'> + sum_k tr(W_k Gamma_k W'_k')``, with ``Gamma_k = C_k C_k'``."""
+        frame = formulas.Frame(as_point(point))
+        return np.float64(frame.coordinates(tangent_vector_a) @ frame.coordinates(tangent_vector_b))
+
+    def norm(self, point: Parts, tangent_vector: Parts) -> np.float64:
+        """Return the Frobenius norm of the tensor that a tangent stands for."""
+        coordinates = formulas.Frame(as_point(point)).coordinates(tangent_vector)
+        return np.float64(np.linalg.norm(coordinates))
+
+    def dist(self, point_a: Parts, point_b: Parts) -> float:
+        """Return the Frobenius distance, a lower bound on the geodesic one."""
+        return distance(as_point(point_a), as_point(point_b))
+
+    def projection(self, point: Parts, vector: Any) -> TuckerTangent:
+        """Project a dense array, a SciPy sparse array or a Tucker tensor on the tangent space."""
+        if isinstance(vector, TuckerTangent):
+            return self.to_tangent_space(point, vector)
+        point = as_point(point)
+        gradient = formulas.factor_gradient(point, contractions(vector, point.factors))
+        return formulas.riemannian_gradient(point, gradient)
+
+    def to_tangent_space(self, point: Parts, vector: Any) -> TuckerTangent:
+        """Restore ``U_k' W_k = 0`` in a tangent that rounding has moved."""
+        if not isinstance(vector, tuple | list):
+            return self.projection(point, vector)
+        return TuckerTangent(vector[0], list(map(formulas.off_span, point[1:], vector[1:])))
+
+    def tangent_to_dense(self, point: Parts, tangent_vector: Parts) -> Array:
+        """Return ``A x_j U_j + sum_k C x_k W_k x_{j != k} U_j`` as a full array."""
+        return formulas.tucker_form(as_point(point), tangent_vector).to_dense()
+
+    def retraction(self, point: Parts, tangent_vector: Parts) -> TuckerPoint:
+        """Return the HOSVD of point plus tangent, through a core of twice the rank."""
+        point = as_point(point)
+        moved = formulas.tucker_form(point, tangent_vector, plus=True)
+        return aligned(truncate(moved, self.rank), point)
+
+    def transport(self, point_a: Parts, point_b: Parts, tangent_vector_a: Parts) -> TuckerTangent:
+        """Project a tangent at ``point_a`` on the tangent space at ``point_b``."""
+        return self.projection(point_b, formulas.tucker_form(as_point(point_a), tangent_vector_a))
+
+    def euclidean_to_riemannian_gradient(
+        self, point: Parts, euclidean_gradient: Any
+    ) -> TuckerTangent:
+        """Convert one dense gradient, or the gradients of the core and each factor."""
+        if not isinstance(euclidean_gradient, tuple | list):
+            return self.projection(point, euclidean_gradient)
+        return formulas.riemannian_gradient(as_point(point), euclidean_gradient)
+
+    def euclidean_to_riemannian_hessian(
+        self, point: Parts, euclidean_gradient: Any, euclidean_hessian: Any, tangent_vector: Parts
+    ) -> TuckerTangent:
+        """Return the exact Hessian product, from two dense arrays or two sets of parts."""
+        point = as_point(point)
+        gradient, hessian = euclidean_gradient, euclidean_hessian
+        if isinstance(gradient, tuple | list) != isinstance(hessian, tuple | list):
+            raise ValueError(
+                "Give the Euclidean gradient and Hessian in the same form: both dense, "
+                "or both with respect to the core and factors."
+            )
+        if not isinstance(gradient, tuple | list):
+            direction = formulas.tucker_form(point, tangent_vector)
+            along = contractions(hessian, point.factors)
+            across = contractions(gradient, direction.factors)
+            hessian = formulas.factor_hessian(point, direction, along, across)
+            gradient = formulas.factor_gradient(point, contractions(gradient, point.factors))
+        return formulas.riemannian_hessian(point, gradient, hessian, tangent_vector)
+
+    def zero_vector(self, point: Parts) -> TuckerTangent:
+        """Return the zero tangent."""
+        return TuckerTangent(*(np.zeros_like(part) for part in point))
+
+    def random_point(self, *, random_state: Seed = None) -> TuckerPoint:
+        """Return a point with a standard normal core and uniformly random factors."""
+        draw = self._normal(random_state)
+        sizes = zip(self.shape, self.rank, strict=True)
+        return TuckerPoint(draw(self.rank), [np.linalg.qr(draw(size))[0] for size in sizes])
+
+    def random_tangent_vector(self, point: Parts, *, random_state: Seed = None) -> TuckerTangent:
+        """Return a uniformly random tangent of norm 1."""
+        coordinates = self._normal(random_state)(sum(np.size(part) for part in point))
+        tangent = formulas.Frame(as_point(point)).tangent(coordinates)
+        return tangent / self.norm(point, tangent)
+
+    def _normal(self, seed: Seed) -> Any:
+        return (self._generator if seed is None else np.random.default_rng(seed)).standard_normal

@@ -1,0 +1,142 @@
+"""Multilinear algebra on plain arrays: unfoldings, mode products, contractions.
+
+Unfoldings follow TensorLy: row ``i`` of the mode-``k`` unfolding is slice ``i``
+of that mode in C order.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Shape: TypeAlias = tuple[int, ...]
+
+# A Gram matrix squares the condition number. Past this ratio of eigenvalues it
+# would cost digits, and the slower QR route is taken.
+_GRAM_RANGE = 1e-7
+_WORK_CELLS = 2**19
+
+
+def unfold(tensor: Array, mode: int) -> Array:
+    """Return the matrix whose rows are the slices of ``mode``."""
+    others = [k for k in range(tensor.ndim) if k != mode]
+    return tensor.transpose(mode, *others).reshape(tensor.shape[mode], -1)
+
+
+def fold(matrix: Array, mode: int, shape: Shape) -> Array:
+    """Invert :func:`unfold`."""
+    stacked = matrix.reshape(shape[mode], *shape[:mode], *shape[mode + 1 :])
+    return stacked.transpose(*range(1, mode + 1), 0, *range(mode + 1, len(shape)))
+
+
+def mode_product(tensor: Array, matrix: Array, mode: int) -> Array:
+    """Apply ``matrix`` to every fibre of ``mode``, with no transposed copy."""
+    shape = tensor.shape
+    before, after = math.prod(shape[:mode]), math.prod(shape[mode + 1 :])
+    if after == 1:
+        product = tensor.reshape(before, shape[mode]) @ matrix.T
+    else:
+        product = matrix @ tensor.reshape(before, shape[mode], after)
+    return product.reshape(*shape[:mode], len(matrix), *shape[mode + 1 :])
+
+
+def multiply(tensor: Array, matrices: Sequence[Array], skip: int | None = None) -> Array:
+    """Apply one matrix to each mode but ``skip``, those that shrink most first."""
+    growth = [matrix.shape[0] / matrix.shape[1] for matrix in matrices]
+    for mode in sorted(range(len(matrices)), key=growth.__getitem__):
+        if mode != skip:
+            tensor = mode_product(tensor, matrices[mode], mode)
+    return tensor
+
+
+def contract(tensor: Array, factors: Sequence[Array]) -> list[Array]:
+    """Return, for each mode, the unfolding of ``tensor`` times all other factors.
+
+    Only two products touch the whole tensor, whatever its order.
+    """
+    transposed = [factor.T for factor in factors]
+    shrink = [factor.shape[1] / factor.shape[0] for factor in factors]
+    best = shrink.index(min(shrink))
+    reduced = mode_product(tensor, transposed[best], best)
+    parts = []
+    for mode in range(tensor.ndim):
+        if mode == best:
+            part = multiply(tensor, transposed, skip=best)
+        else:
+            part = reduced
+            for other in range(tensor.ndim):
+                if other not in (best, mode):
+                    part = mode_product(part, transposed[other], other)
+        parts.append(unfold(part, mode))
+    return parts
+
+
+def _cell_runs(count: int, width: int) -> list[slice]:
+    step = max(256, _WORK_CELLS // width)
+    return [slice(start, start + step) for start in range(0, count, step)]
+
+
+def entries(core: Array, factors: Sequence[Array], indices: Sequence[Array]) -> Array:
+    """Return the cells of a Tucker tensor at one flat index array a mode."""
+    count, width = len(indices[0]), core.size // core.shape[0]
+    cells = math.prod(len(factor) for factor in factors)
+    if cells <= min(2**22, count * width // 2):
+        return multiply(core, factors)[tuple(indices)]
+    values = np.empty(count)
+    for run in _cell_runs(count, width):
+        rows = [f.T.take(i[run], axis=1) for f, i in zip(factors, indices, strict=True)]
+        partial = unfold(core, 0).T @ rows[0]
+        for row in rows[1:]:
+            partial = np.einsum("abn,an->bn", partial.reshape(len(row), -1, row.shape[1]), row)
+        values[run] = partial[0]
+    return values
+
+
+def contract_entries(
+    values: Array, factors: Sequence[Array], indices: Sequence[Array]
+) -> list[Array]:
+    """Do :func:`contract` for a tensor that is zero outside ``indices``."""
+    size = math.prod(factor.shape[1] for factor in factors)
+    parts = [np.zeros((len(factor), size // factor.shape[1])) for factor in factors]
+    for run in _cell_runs(len(values), max(part.shape[1] for part in parts)):
+        rows = [f.T.take(i[run], axis=1) for f, i in zip(factors, indices, strict=True)]
+        count = rows[0].shape[1]
+        for mode, part in enumerate(parts):
+            product = values[None, run]
+            for row in rows[:mode] + rows[mode + 1 :]:
+                product = (product[:, None] * row).reshape(-1, count)
+            layout = (np.ones(count), indices[mode][run], np.arange(count + 1, dtype=np.int32))
+            part += scipy.sparse.csc_array(layout, shape=(len(part), count)) @ product.T
+    return parts
+
+
+def triangle(matrix: Array) -> Array:
+    """Return the ``R`` of a QR decomposition."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def left_singular(matrix: Array, count: int) -> tuple[Array, Array]:
+    """Return ``count`` leading left singular vectors and values.
+
+    The vectors are orthonormal even past the rank of the matrix, and no square
+    matrix is formed on its long side.
+    """
+    rows, columns = matrix.shape
+    if rows <= columns:
+        with np.errstate(over="ignore", invalid="ignore"):
+            gram = matrix @ matrix.T
+        if 1e-200 < gram.trace() < 1e200:
+            squares, vectors = np.linalg.eigh(gram)
+            if squares[-count] > _GRAM_RANGE * squares[-1]:
+                return vectors[:, ::-1][:, :count], np.sqrt(squares[::-1][:count])
+        matrix = triangle(matrix.T).T
+    elif columns < count:
+        matrix = np.hstack([matrix, np.zeros((rows, count - columns))])
+    vectors, values, _ = np.linalg.svd(matrix, full_matrices=False)
+    return vectors[:, :count], values[:count]

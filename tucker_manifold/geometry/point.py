@@ -1,0 +1,217 @@
+"""Points and tangents of the Tucker manifold.
+
+A point is the flat tuple ``(C, U_1, ..., U_m)`` with orthonormal factors. A
+tangent at it is the flat tuple ``(A, W_1, ..., W_m)`` with ``U_k' W_k = 0``, and
+stands for ``A x_j U_j + sum_k C x_k W_k x_{j != k} U_j``. Neither is ever changed
+in place, since solvers keep references to them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import autograd.numpy as anp
+import numpy as np
+
+from .memory import require_memory
+from .multilinear import Array, Shape, left_singular, multiply, triangle, unfold
+
+_NULL = 1e-14
+
+
+def _require_dense(shape: Sequence[int]) -> None:
+    require_memory(shape, "A dense tensor", "Ask for some cells only, or keep the Tucker form.")
+
+
+def to_dense(core: Any, *factors: Any) -> Any:
+    """Multiply out a Tucker tensor, in a way that autograd can differentiate.
+
+    Parameters
+    ----------
+    core : ndarray
+        The core ``C``.
+    *factors : ndarray
+        One matrix ``U_k`` a mode. Call it as ``to_dense(*point)``.
+
+    Returns
+    -------
+    ndarray
+        ``C x_1 U_1 ... x_m U_m``.
+    """
+    if len(factors) != anp.ndim(core):
+        raise ValueError("to_dense takes a core and one factor a mode: call to_dense(*point).")
+    _require_dense([anp.shape(factor)[0] for factor in factors])
+    for factor in factors:
+        core = anp.tensordot(core, factor, axes=([0], [1]))
+    return core
+
+
+class _Parts(tuple[Array, ...]):
+    """A core-shaped array followed by one matrix a mode."""
+
+    def __new__(cls, core: Any, *factors: Any) -> Self:
+        if not factors:
+            core, *factors = core  # type: ignore[assignment]
+        if len(factors) == 1:
+            factors = tuple(factors[0])
+        parts = [np.asarray(part, dtype=float) for part in (core, *factors)]
+        if [part.shape[1:] for part in parts[1:]] != [(r,) for r in parts[0].shape]:
+            raise ValueError(
+                f"A core of shape {parts[0].shape} needs one matrix a mode with that many "
+                f"columns, but the factors have shapes {[part.shape for part in parts[1:]]}."
+            )
+        return super().__new__(cls, parts)
+
+    def __getnewargs__(self) -> tuple[Array, ...]:
+        return tuple(self)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(shape={self.shape}, rank={self.rank})"
+
+    @property
+    def core(self) -> Array:
+        """The array of shape ``rank``."""
+        return self[0]
+
+    @property
+    def factors(self) -> tuple[Array, ...]:
+        """The matrices of shape ``(shape[k], rank[k])``."""
+        return self[1:]
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of the dense tensor."""
+        return tuple(len(factor) for factor in self[1:])
+
+    @property
+    def rank(self) -> Shape:
+        """The shape of the core."""
+        return self[0].shape
+
+
+class TuckerPoint(_Parts):
+    """The tensor ``C x_1 U_1 ... x_m U_m``, as the flat tuple ``(C, U_1, ..., U_m)``.
+
+    Parameters
+    ----------
+    core : ndarray
+        The core ``C``.
+    *factors : ndarray
+        The matrices ``U_k`` with orthonormal columns, one by one or as one list.
+        Use :meth:`from_tensorly` for factors that are not orthonormal.
+    """
+
+    def to_dense(self) -> Array:
+        """Return the full array, or raise ``MemoryError`` if it cannot fit."""
+        _require_dense(self.shape)
+        return multiply(self.core, self.factors)
+
+    def to_tensorly(self) -> tuple[Array, list[Array]]:
+        """Return copies of the parts as TensorLy's ``(core, factors)``."""
+        return self.core.copy(), [factor.copy() for factor in self.factors]
+
+    @classmethod
+    def from_tensorly(cls, tucker: Iterable[Any]) -> TuckerPoint:
+        """Return the point equal to ``(core, factors)``, whatever the factors' scaling."""
+        return orthonormalize(cls(tucker))
+
+    @cached_property
+    def _spectra(self) -> list[tuple[Array, Array]]:
+        return [left_singular(unfold(self.core, k), r) for k, r in enumerate(self.rank)]
+
+
+class TuckerTangent(_Parts):
+    """A tangent ``(A, W_1, ..., W_m)`` with vector arithmetic.
+
+    At the point ``(C, U_1, ..., U_m)`` it stands for the tensor
+    ``A x_j U_j + sum_k C x_k W_k x_{j != k} U_j``, with ``U_k' W_k = 0``.
+
+    Parameters
+    ----------
+    core : ndarray
+        The change ``A`` of the core.
+    *factors : ndarray
+        The changes ``W_k`` of the factors, one by one or as one list.
+    """
+
+    __array_ufunc__ = None  # Makes ``np.float64 * tangent`` defer to ``__rmul__``.
+
+    def __add__(self, other: Sequence[Array]) -> TuckerTangent:  # type: ignore[override]
+        return TuckerTangent(*(a + b for a, b in zip(self, other, strict=True)))
+
+    def __sub__(self, other: Sequence[Array]) -> TuckerTangent:
+        return TuckerTangent(*(a - b for a, b in zip(self, other, strict=True)))
+
+    def __mul__(self, scalar: float) -> TuckerTangent:  # type: ignore[override]
+        return TuckerTangent(*(scalar * part for part in self))
+
+    def __rmul__(self, scalar: float) -> TuckerTangent:  # type: ignore[override]
+        return self * scalar
+
+    def __truediv__(self, scalar: float) -> TuckerTangent:
+        return TuckerTangent(*(part / scalar for part in self))
+
+    def __neg__(self) -> TuckerTangent:
+        return self * -1.0
+
+
+def as_point(point: Iterable[Any]) -> TuckerPoint:
+    """Accept a point given as a plain tuple or list."""
+    return point if isinstance(point, TuckerPoint) else TuckerPoint(point)
+
+
+def orthonormalize(tucker: TuckerPoint) -> TuckerPoint:
+    """Return the same tensor with orthonormal factors."""
+    bases, triangles = zip(*(np.linalg.qr(factor) for factor in tucker.factors), strict=True)
+    return TuckerPoint(multiply(tucker.core, triangles), bases)
+
+
+def singular_values(point: TuckerPoint) -> list[Array]:
+    """Return the singular values of each unfolding, largest first."""
+    return [values for _, values in point._spectra]
+
+
+def gram_power(point: TuckerPoint, mode: int, power: float) -> Array:
+    """Return ``(C_k C_k')^power``, with zero on the directions that the core lacks."""
+    vectors, values = point._spectra[mode]
+    kept = values > _NULL * values[0]
+    return (vectors[:, kept] * values[kept] ** (2 * power)) @ vectors[:, kept].T
+
+
+def canonical(point: TuckerPoint) -> TuckerPoint:
+    """Order each factor's columns by singular value, with the largest entry positive."""
+    rotations = []
+    for factor, (vectors, _) in zip(point.factors, point._spectra, strict=True):
+        ordered = factor @ vectors
+        # The first entry within rounding of the largest, so that ties cannot flip a sign.
+        peaks = (np.abs(ordered) >= (1 - 1e-6) * np.abs(ordered).max(axis=0)).argmax(axis=0)
+        rotations.append(vectors * np.sign(ordered[peaks, np.arange(len(peaks))]))
+    return rotate(point, rotations)
+
+
+def rotate(point: TuckerPoint, rotations: Sequence[Array]) -> TuckerPoint:
+    """Replace each ``U_k`` by ``U_k Q_k`` and project the tensor on the new factors."""
+    factors = [u @ q for u, q in zip(point.factors, rotations, strict=True)]
+    return TuckerPoint(multiply(point.core, [q.T for q in rotations]), factors)
+
+
+def constant(shape: Shape, value: float) -> TuckerPoint:
+    """Return the tensor of rank one whose cells all equal ``value``."""
+    ones = [np.ones((side, 1)) for side in shape]
+    return orthonormalize(TuckerPoint(np.full((1,) * len(shape), value), ones))
+
+
+def distance(a: TuckerPoint, b: TuckerPoint) -> float:
+    """Return the Frobenius distance, accurate even when it is tiny."""
+    triangles = [triangle(np.hstack(pair)) for pair in zip(a.factors, b.factors, strict=True)]
+    left = multiply(a.core, [t[:, :r] for t, r in zip(triangles, a.rank, strict=True)])
+    right = multiply(b.core, [t[:, r:] for t, r in zip(triangles, a.rank, strict=True)])
+    return float(np.linalg.norm(left - right))
+
+
+def spread(point: TuckerPoint) -> float:
+    """Return the norm of the tensor less its mean, which no baseline can inflate."""
+    mean = multiply(point.core, [u.mean(axis=0, keepdims=True) for u in point.factors])
+    return distance(point, constant(point.shape, mean.item()))
