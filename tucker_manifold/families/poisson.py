@@ -1,0 +1,80 @@
+"""Counts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+
+from .base import Family, require_positive
+from .roots import Array
+
+
+class LogLinkFamily(Family):
+    """A family of non-negative responses whose mean is ``exp(eta)``."""
+
+    support = "non-negative numbers"
+
+    def valid(self, y: Array) -> Array:
+        return y >= 0
+
+    def target(self, y: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.log(y)
+
+    def initial(self, y: Array) -> Array:
+        return self.target(y + 0.5)
+
+    def mean(self, eta: Array) -> Array:
+        return np.exp(eta)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Poisson(LogLinkFamily):
+    """Counts with mean ``I exp(eta)``: ``l = exp(eta) - y eta / I``.
+
+    This is the negative log-likelihood divided by ``I``, as in the paper. Any
+    non-negative real number is a valid response.
+
+    Parameters
+    ----------
+    intensity : float
+        The known factor ``I``.
+    """
+
+    intensity: float = 1.0
+
+    def __post_init__(self) -> None:
+        require_positive("intensity", self.intensity)
+
+    @property
+    def loss_scale(self) -> float:
+        return 1 / self.intensity
+
+    def _rate(self, y: Array) -> Array:
+        return y if self.intensity == 1 else y / self.intensity
+
+    def loss(self, y: Any, eta: Any) -> Any:
+        return anp.exp(eta) - self._rate(y) * eta
+
+    def gradient(self, y: Array, eta: Array) -> Array:
+        return np.exp(eta) - self._rate(y)
+
+    def curvature(self, y: Array, eta: Array) -> Array:
+        return np.exp(eta)
+
+    def loss_and_gradient(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        rate, fitted = self._rate(y), np.exp(eta)
+        return fitted - rate * eta, fitted - rate
+
+    def target(self, y: Array) -> Array:
+        return super().target(self._rate(y))
+
+    def saturated(self, y: Array) -> Array:
+        rate = self._rate(y)
+        return rate * (1 - np.log(np.maximum(rate, 1e-300)))
+
+    def mean(self, eta: Array) -> Array:
+        return self.intensity * np.exp(eta)

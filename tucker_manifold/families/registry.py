@@ -1,0 +1,30 @@
+"""The built-in families by name."""
+
+from __future__ import annotations
+
+from functools import partial
+
+from .base import Family
+from .bernoulli import Bernoulli
+from .gaussian import Gaussian
+from .poisson import Poisson
+
+FAMILIES: dict[str, type[Family]] = {
+    "gaussian": Gaussian,
+    "bernoulli": Bernoulli,
+    "poisson": Poisson,
+}
+_ALIASES = {"normal": Gaussian, "logit": Bernoulli, "probit": partial(Bernoulli, link="probit")}
+
+
+def as_family(family: str | Family) -> Family:
+    """Return the family that a name stands for, or the family itself."""
+    if isinstance(family, Family):
+        return family
+    if isinstance(family, type) and issubclass(family, Family):
+        raise ValueError(f"family must be an instance: write {family.__name__}().")
+    name = str(family).lower().replace("-", "_").replace(" ", "_")
+    make = FAMILIES.get(name) or _ALIASES.get(name)
+    if make is None:
+        raise ValueError(f"Unknown family {family!r}. Use a Family, or one of {list(FAMILIES)}.")
+    return make()  # type: ignore[operator]

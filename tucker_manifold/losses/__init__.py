@@ -1,0 +1,1 @@
+"""Data and a family, as value, gradient and Hessian."""

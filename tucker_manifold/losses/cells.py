@@ -1,0 +1,90 @@
+"""A family evaluated on the cells of one block."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..families.base import Family
+from ..geometry.multilinear import Array
+from ..geometry.point import TuckerPoint
+from ..storage.blocks import Block
+
+
+def weigh(block: Block, values: Any) -> Array:
+    """Multiply by the block's weights. A hidden cell gives 0, even if it overflowed."""
+    if block.weights is None:
+        return values
+    weighted = values * block.weights
+    return weighted if np.isfinite(weighted.sum()) else np.where(block.weights > 0, weighted, 0.0)
+
+
+class Cells:
+    """The weighted loss and gradient of a block at a point.
+
+    A pruning rule may change ``gradient`` in place, and set ``value`` and ``trust``.
+
+    Attributes
+    ----------
+    gradient : ndarray
+        Each cell's weighted derivative.
+    trust : ndarray or None
+        The share of its weight that pruning leaves each cell.
+    """
+
+    def __init__(self, block: Block, family: Family, point: TuckerPoint) -> None:
+        self.block, self.family, self._point = block, family, point
+        self.trust: Array | None = None
+        if family.quadratic:  # The residual replaces the predictor, and the loss is not stored.
+            self._residual = block.predictor(point)
+            self._residual -= block.y
+            self.gradient = (
+                self._residual if block.weights is None else self._residual * block.weights
+            )
+        else:
+            loss, gradient = family.loss_and_gradient(block.y, self.eta)
+            self._loss, self.gradient = weigh(block, loss), weigh(block, gradient)
+
+    @cached_property
+    def eta(self) -> Array:
+        """The linear predictor."""
+        return self.block.predictor(self._point)
+
+    @cached_property
+    def value(self) -> float:
+        """The block's total loss."""
+        if self.family.quadratic:
+            return 0.5 * float(np.vdot(self.gradient, self._residual))
+        return float(self._loss.sum())
+
+    def drop(self, positions: Array) -> None:
+        """Take cells out of the value and the gradient."""
+        self.gradient.reshape(-1)[positions] = 0.0
+        if not self.family.quadratic:
+            self._loss.put(positions, 0.0)
+
+    def replace(self, positions: Array, loss: Array, gradient: Array) -> None:
+        """Give dropped cells another loss and gradient. Call it last."""
+        self.value += float(loss.sum())
+        self.gradient.put(positions, gradient)
+
+    def deviance(self) -> Array:
+        """Return a new array with each cell's weighted deviance."""
+        if self.family.quadratic:
+            return self.gradient * self._residual
+        block, family = self.block, self.family
+        least = block.remember("saturated", family, lambda: weigh(block, family.saturated(block.y)))
+        excess = self._loss - least
+        excess *= 2
+        return np.abs(excess, out=excess)
+
+    def curvature(self) -> Array:
+        """Return each cell's weighted second derivative, after pruning."""
+        block = self.block
+        if self.family.quadratic:
+            values = np.ones(block.y.shape) if block.weights is None else block.weights
+        else:
+            values = weigh(block, self.family.curvature(block.y, self.eta))
+        return values if self.trust is None else np.where(self.trust > 0, values * self.trust, 0.0)

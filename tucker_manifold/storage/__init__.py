@@ -1,0 +1,1 @@
+"""Observed data, and a map-reduce over its blocks."""

@@ -1,0 +1,238 @@
+"""A block: a cache-sized share of the cells, as a dense box or as a list.
+
+Code that visits blocks sees only :class:`Block`, so one function serves every
+kind of storage. A *table* is an array that broadcasts to the data's shape, such
+as one value a slice or one value a fibre.
+"""
+
+from __future__ import annotations
+
+import abc
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ..geometry.multilinear import (
+    Array,
+    Shape,
+    contract,
+    contract_entries,
+    entries,
+    mode_product,
+    multiply,
+)
+from ..geometry.point import TuckerPoint
+from .tally import Tally
+
+Box: TypeAlias = tuple[slice, ...]
+
+
+def slice_table(vector: Array, mode: int, order: int) -> Array:
+    """Return one value a slice of ``mode`` as a table."""
+    return vector.reshape([-1 if k == mode else 1 for k in range(order)])
+
+
+def cut(table: Any, box: Box) -> Any:
+    """Return the part of a table that broadcasts to a box."""
+    return table[tuple(s if n > 1 else slice(None) for s, n in zip(box, table.shape, strict=True))]
+
+
+def _within(table: Array, indices: Sequence[Array]) -> tuple[Any, ...]:
+    return tuple(i if n > 1 else 0 for i, n in zip(indices, table.shape, strict=True))
+
+
+def table_at(table: Any, indices: Sequence[Array]) -> Array:
+    """Return a table's values at cells of the tensor."""
+    if not isinstance(table, np.ndarray):  # A Dask or Zarr array: read only these cells.
+        return np.asarray(
+            table.vindex[tuple(np.broadcast_arrays(*_within(table, indices), indices[0])[:-1])]
+        )
+    return np.broadcast_to(table[_within(table, indices)], indices[0].shape)
+
+
+def _scramble(indices: Array, seed: int) -> Array:
+    bits = indices.astype(np.uint64) + np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
+    for multiplier in (0xD1342543DE82EF95, 0xAF251AF3B0F025B5, 0xD1342543DE82EF95):
+        bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(multiplier)
+    return (bits >> np.uint64(32)).astype(np.uint32)
+
+
+class Block(abc.ABC):
+    """Some cells of the data.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        The shape of the whole tensor.
+    y : ndarray
+        The responses as float64. A hidden cell holds some observed value.
+    weights : ndarray or None
+        Shaped as ``y``, and zero at hidden cells. None stands for ones.
+    offset : ndarray or None
+        Broadcasts to ``y``.
+    rows : list
+        For each mode, the slices that the block touches.
+    """
+
+    shape: Shape
+    y: Array
+    weights: Array | None
+    offset: Array | None
+    rows: Sequence[Any]
+    _memo: dict[Hashable, tuple[Any, Any]]
+
+    @abc.abstractmethod
+    def rebuild(self, point: TuckerPoint) -> Array:
+        """Return a new array with the point's values at the block's cells."""
+
+    @abc.abstractmethod
+    def locate(self, positions: Array) -> list[Array]:
+        """Return the indices in the whole tensor of flat positions in ``y``."""
+
+    @abc.abstractmethod
+    def lookup(self, table: Array) -> Array:
+        """Return a table's values at the cells, as an array that broadcasts to ``y``."""
+
+    @abc.abstractmethod
+    def add_into(self, table: Array, values: Array) -> None:
+        """Add each cell's value to its entry of a table."""
+
+    @abc.abstractmethod
+    def _contract(self, values: Array, factors: Sequence[Array]) -> list[Array]: ...
+
+    @abc.abstractmethod
+    def _codes(self, seed: int) -> list[Array]: ...
+
+    def predictor(self, point: TuckerPoint) -> Array:
+        """Return the point's values plus the offset."""
+        eta = self.rebuild(point)
+        if self.offset is not None:
+            eta += self.offset
+        return eta
+
+    def contract(
+        self, values: Array, factors: Sequence[Array], tally: Tally, name: str = "contraction"
+    ) -> None:
+        """Add the block's share of each mode's contraction to ``tally[name, mode]``."""
+        for k, part in enumerate(self._contract(values, self._restrict(factors))):
+            tally.table((name, k), (self.shape[k], part.shape[1]))[self.rows[k]] += part
+
+    def add_slice_sums(self, values: Array, tally: Tally, name: str) -> None:
+        """Add the sum of ``values`` over each slice to ``tally[name, mode]``."""
+        for k, side in enumerate(self.shape):
+            self.add_into(slice_table(tally.table((name, k), (side,)), k, len(self.shape)), values)
+
+    def lottery(self, fraction: float, seed: int) -> Array:
+        """Pick about ``fraction`` of the cells, by their indices alone.
+
+        The pick does not depend on storage, blocking or the order of the modes,
+        and it takes the mirror cells of a symmetric tensor together.
+        """
+        return functools.reduce(np.add, self._codes(seed)) <= np.uint32(fraction * (2**32 - 1))
+
+    def at(self, values: Array, positions: Array) -> Array:
+        """Return an array that broadcasts to ``y`` at flat positions."""
+        if np.shape(values) == self.y.shape:
+            return values.take(positions)
+        return np.broadcast_to(values, self.y.shape)[np.unravel_index(positions, self.y.shape)]
+
+    def columns(self, positions: Array) -> tuple[Array, ...]:
+        """Return the indices, responses, weights and offsets at flat positions."""
+        ones = np.ones(len(positions))
+        weights = ones if self.weights is None else self.weights.take(positions)
+        offset = 0 * ones if self.offset is None else self.at(self.offset, positions)
+        return (*self.locate(positions), self.y.take(positions), weights, offset)
+
+    def remember(self, name: Hashable, owner: Any, compute: Callable[[], Any]) -> Any:
+        """Return ``compute()``, reusing it while the block and ``owner`` stay the same."""
+        kept = self._memo.get(name)
+        if kept is None or kept[0] is not owner:
+            kept = self._memo[name] = (owner, compute())
+        return kept[1]
+
+    def _restrict(self, factors: Sequence[Array]) -> list[Array]:
+        return [factor[rows] for factor, rows in zip(factors, self.rows, strict=True)]
+
+
+class DenseBlock(Block):
+    """A box of the tensor, with ``y`` in C order."""
+
+    def __init__(
+        self, shape: Shape, box: Box, y: Array, weights: Array | None, offset: Array | None
+    ) -> None:
+        self.shape, self.rows, self.y, self.weights, self.offset = shape, box, y, weights, offset
+        self._memo = {}
+
+    def rebuild(self, point: TuckerPoint) -> Array:
+        return multiply(point.core, self._restrict(point.factors))
+
+    def locate(self, positions: Array) -> list[Array]:
+        indices, rest = [], positions.astype(np.int32)
+        for side, rows in zip(self.y.shape[::-1], self.rows[::-1], strict=True):
+            quotient = rest // side
+            indices.append(rest - quotient * side + rows.start)
+            rest = quotient
+        return indices[::-1]
+
+    def lookup(self, table: Array) -> Array:
+        return cut(table, tuple(self.rows))
+
+    def add_into(self, table: Array, values: Array) -> None:
+        for k in sorted(range(values.ndim), key=lambda k: -values.shape[k]):
+            if table.shape[k] == 1 and values.shape[k] > 1:
+                values = mode_product(values, np.ones((1, values.shape[k])), k)
+        self.lookup(table)[...] += values
+
+    def _contract(self, values: Array, factors: Sequence[Array]) -> list[Array]:
+        return contract(values, factors)
+
+    def _codes(self, seed: int) -> list[Array]:
+        return [
+            slice_table(_scramble(np.arange(rows.start, rows.stop), seed), k, len(self.shape))
+            for k, rows in enumerate(self.rows)
+        ]
+
+
+class CellBlock(Block):
+    """A list of cells. Its work is in proportion to their number, not to the sides."""
+
+    def __init__(
+        self,
+        shape: Shape,
+        indices: Sequence[Array],
+        y: Array,
+        weights: Array | None = None,
+        offset: Array | None = None,
+    ) -> None:
+        self.shape, self.y, self.weights, self.offset = shape, y, weights, offset
+        self._memo = {}
+        self.indices = list(indices)
+        self.rows, self._local = [], []
+        for index, side in zip(indices, shape, strict=True):
+            if side <= len(index):
+                rows, local = slice(0, side), index
+            else:
+                rows, local = np.unique(index, return_inverse=True)  # type: ignore[assignment]
+            self.rows.append(rows)
+            self._local.append(local.astype(np.int32, copy=False))
+
+    def rebuild(self, point: TuckerPoint) -> Array:
+        return entries(point.core, self._restrict(point.factors), self._local)
+
+    def locate(self, positions: Array) -> list[Array]:
+        return [index[positions] for index in self.indices]
+
+    def lookup(self, table: Array) -> Array:
+        return table_at(table, self.indices)
+
+    def add_into(self, table: Array, values: Array) -> None:
+        flat = np.ravel_multi_index(_within(table, self.indices), table.shape)
+        np.add.at(table.reshape(-1), np.broadcast_to(flat, values.shape), values)
+
+    def _contract(self, values: Array, factors: Sequence[Array]) -> list[Array]:
+        return contract_entries(values, factors, self._local)
+
+    def _codes(self, seed: int) -> list[Array]:
+        return [_scramble(index, seed) for index in self.indices]

@@ -1,0 +1,88 @@
+"""Data given as a list of observed cells."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse
+
+from ..geometry.multilinear import Array, Shape
+from ..geometry.tangent import off_span
+from .blocks import Block, CellBlock
+from .dense import fold
+from .observations import cell_numbers
+from .store import CellFunction, Split, Store, Visitor
+from .tally import Tally, merge
+from .threads import share_out
+
+_BLOCK_CELLS = 2**15
+_POWER_STEPS = 30
+
+
+class CoordinateStore(Store):
+    """Observed cells only, so that time and memory follow their number."""
+
+    def __init__(
+        self,
+        shape: Shape,
+        indices: Sequence[Array],
+        y: Array,
+        weights: Array | None = None,
+        offset: Array | None = None,
+    ) -> None:
+        self.shape = shape
+        self.weighted = weights is not None
+        self._indices, self._columns = list(indices), (y, weights, offset)
+        ends = np.linspace(0, len(y), -(-len(y) // _BLOCK_CELLS) + 1).astype(int)
+        self._blocks: list[Block] = [
+            CellBlock(shape, *self._take(slice(a, b))) for a, b in itertools.pairwise(ends)
+        ]
+
+    def _take(self, which: slice | Array) -> tuple[list[Array], Array, Array | None, Array | None]:
+        y, weights, offset = self._columns
+        return (
+            [index[which] for index in self._indices],
+            y[which],
+            None if weights is None else weights[which],
+            None if offset is None else offset[which],
+        )
+
+    def map_reduce(self, visit: Visitor, *, core_size: int = 1) -> Tally:
+        return merge(*share_out(lambda run: fold(visit, run), self._blocks))
+
+    def _gather(self, function: CellFunction) -> Array:
+        tally = self.map_reduce(lambda block, tally: tally.collect("values", (function(block),)))
+        return tally.columns("values")[0]
+
+    def split(self, side: Split) -> Store:
+        return CoordinateStore(self.shape, *self._take(self._gather(side.picks)))
+
+    def leading_vectors(
+        self, function: CellFunction, mode: int, count: int, *, against: Array, hollow: bool
+    ) -> Array:
+        values, rows, side = self._gather(function), self._indices[mode], self.shape[mode]
+        others = [k for k in range(len(self.shape)) if k != mode]
+        fibres = cell_numbers([self._indices[k] for k in others], [self.shape[k] for k in others])
+        columns = np.unique(fibres, return_inverse=True)[1]
+        if hollow:  # A fibre with one cell adds to the diagonal alone.
+            shared = np.bincount(columns)[columns] > 1
+            values, rows, columns = values[shared], rows[shared], columns[shared]
+        width = int(columns.max(initial=0)) + 1
+        matrix = scipy.sparse.csc_array((values, (rows, columns)), shape=(side, width))
+        diagonal = np.bincount(rows, values**2, side)[:, None] if hollow else 0.0
+        # Where it is the smaller of the two, form the Gram matrix once.
+        small = (np.diff(matrix.indptr).astype(float) ** 2).sum() <= 8 * len(values) or side <= 300
+        gram = matrix @ matrix.T if small else None
+
+        def apply(basis: Array) -> Array:
+            product = matrix @ (matrix.T @ basis) if gram is None else gram @ basis
+            return off_span(against, product - diagonal * basis)
+
+        # Subspace iteration: unlike Lanczos it cannot fail on a degenerate matrix.
+        basis = np.random.default_rng(side).standard_normal((side, min(side, 2 * count + 6)))
+        for _ in range(_POWER_STEPS):
+            basis = np.linalg.qr(apply(off_span(against, basis)))[0]
+        vectors = np.linalg.eigh(basis.T @ apply(off_span(against, basis)))[1]
+        return basis @ vectors[:, ::-1][:, :count]

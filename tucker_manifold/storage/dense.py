@@ -1,0 +1,217 @@
+"""Data that can be cut into boxes: arrays, memory maps and chunked arrays on disk."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..geometry.multilinear import Array, Shape, unfold
+from ..geometry.tangent import off_span
+from .blocks import Block, Box, DenseBlock, cut
+from .store import CellFunction, Split, Store, Summary, Visitor
+from .tally import Tally, merge
+from .threads import share_out
+
+# Smaller blocks make threads queue for the interpreter; larger ones leave the cache.
+BLOCK_CELLS = 400_000
+LONGEST_GRAM = 2000
+_KEPT_CELLS = 2**22 + 2**20  # Up to here, blocks are prepared once and kept.
+_LONGEST_RUN = 1024
+
+
+def block_shape(
+    shape: Shape, cells: int, *, whole: int | None = None, fortran: bool = False
+) -> Shape:
+    """Choose a box of about ``cells`` cells that is quick to read and to contract."""
+    sides = [1] * len(shape)
+    if fortran:
+        sides[0] = min(shape[0], 32)
+    if whole is not None:
+        sides[whole] = shape[whole]
+    # A long mode is first cut short, so that each row of its factor serves many cells.
+    for longest in (_LONGEST_RUN, cells):
+        for k in reversed(range(len(shape))):
+            room = cells * sides[k] // math.prod(sides)
+            sides[k] = max(sides[k], min(shape[k], longest, room))
+    return tuple(-(-d // -(-d // side)) for d, side in zip(shape, sides, strict=True))
+
+
+def tile(shape: Shape, sides: Sequence[int]) -> list[Box]:
+    """Cover a shape with boxes, in C order."""
+    cuts = [
+        [slice(start, min(start + side, d)) for start in range(0, d, side)]
+        for d, side in zip(shape, sides, strict=True)
+    ]
+    return list(itertools.product(*cuts))
+
+
+@dataclass(frozen=True)
+class Fields:
+    """The responses and the tables that go with them."""
+
+    data: Any
+    mask: Any = None
+    weights: Any = None
+    offset: Any = None
+
+    def cut(self, box: Box) -> Fields:
+        """Return the fields of a box."""
+        tables = (self.mask, self.weights, self.offset)
+        return Fields(self.data[box], *(None if t is None else cut(t, box) for t in tables))
+
+    def read(self) -> Fields:
+        """Return the fields as arrays in memory."""
+        mask, data = self.mask, np.asanyarray(self.data)
+        if np.ma.is_masked(data):
+            mask = ~data.mask if mask is None else ~data.mask & (np.asarray(mask) != 0)
+        fields = (data, mask, self.weights, self.offset)
+        return Fields(*(None if field is None else np.asarray(field) for field in fields))
+
+
+@dataclass(frozen=True)
+class Cutter:
+    """Turns boxes of fields into blocks. It is small, so it can travel to a worker."""
+
+    shape: Shape
+    side: Split | None = None
+    may_hold_nan: bool = True
+
+    def blocks(self, fields: Fields, origin: Box, cells: int, whole: int | None) -> Iterator[Block]:
+        """Read the fields of the box ``origin``, and yield their blocks."""
+        fields = fields.read()
+        data = fields.data
+        fortran = abs(data.strides[0]) < abs(data.strides[-1])
+        if data.size <= cells:
+            yield self._block(fields, origin)
+            return
+        for box in tile(data.shape, block_shape(data.shape, cells, whole=whole, fortran=fortran)):
+            pairs = zip(origin, box, strict=True)
+            place = tuple(slice(o.start + s.start, o.start + s.stop) for o, s in pairs)
+            yield self._block(fields.cut(box), place)
+
+    def _block(self, fields: Fields, box: Box) -> Block:
+        y = np.ascontiguousarray(fields.data, dtype=float)
+        block = DenseBlock(self.shape, box, y, None, fields.offset)
+        conditions = [table != 0 for table in (fields.mask, fields.weights) if table is not None]
+        if self.may_hold_nan and fields.data.dtype.kind == "f" and np.isnan(y.min()):
+            conditions.append(~np.isnan(y))
+        if self.side is not None:
+            conditions.append(self.side.picks(block))
+        if conditions:
+            seen = np.ones(y.shape, dtype=bool)
+            for condition in conditions:
+                seen &= condition
+            block.weights = seen.astype(float)
+            if fields.weights is not None:
+                block.weights *= fields.weights
+            if not seen.all():
+                block.y = np.where(seen, y, y.flat[seen.argmax()] if seen.any() else np.nan)
+        return block
+
+
+def fold(visit: Visitor, blocks: Iterator[Block]) -> Tally:
+    """Visit the blocks that have an observed cell."""
+    tally = Tally()
+    with np.errstate(all="ignore"):
+        for block in blocks:
+            if block.weights is None or not np.isnan(block.y.flat[0]):
+                visit(block, tally)
+    return tally
+
+
+class DenseStore(Store):
+    """An array that is read a box at a time, on threads.
+
+    Parameters
+    ----------
+    fields : Fields
+        The data may be anything that has ``shape`` and takes a tuple of slices.
+        If it has ``chunks``, each chunk is read once a pass.
+    """
+
+    local = True  # Whether visitors run in this process.
+
+    def __init__(self, fields: Fields, cutter: Cutter | None = None) -> None:
+        self.fields = fields
+        self.shape = tuple(int(side) for side in fields.data.shape)
+        self.weighted = fields.weights is not None
+        self.offset = fields.offset
+        self._cutter = cutter or Cutter(self.shape)
+        self._kept: dict[tuple[int, int | None], list[Block]] = {}
+
+    @cached_property
+    def summary(self) -> Summary:
+        summary = super().summary
+        if summary.count == self.size:
+            self._cutter = replace(self._cutter, may_hold_nan=False)
+        return summary
+
+    @property
+    def cheap_grams(self) -> bool:
+        return self.size <= 2**19
+
+    def split(self, side: Split) -> Store:
+        return type(self)(self.fields, replace(self._cutter, side=side))
+
+    def map_reduce(self, visit: Visitor, *, core_size: int = 1) -> Tally:
+        # Small data gets small blocks, to be shared out and to keep temporaries small.
+        cells = min(BLOCK_CELLS, max(self.size // 64, BLOCK_CELLS // 3))
+        # Powers of four, so that a growing rank seldom cuts the data anew.
+        growth = 4 ** max(0, math.ceil(math.log(core_size * 8 / cells, 4)))
+        return self._run(visit, cells * min(growth, 16), None)
+
+    def _run(self, visit: Visitor, cells: int, whole: int | None) -> Tally:
+        def blocks(boxes: Iterator[Box]) -> Iterator[Block]:
+            for box in boxes:
+                yield from self._cutter.blocks(self.fields.cut(box), box, cells, whole)
+
+        # Keeping blocks of another type would mean a float64 copy of the data.
+        most = _KEPT_CELLS if self.fields.data.dtype == float else _KEPT_CELLS // 8
+        if self.size > most or whole is not None:
+            boxes = self._boxes(cells, whole)
+            return merge(*share_out(lambda run: fold(visit, blocks(run)), boxes))
+        if (cells, whole) not in self._kept:
+            self._kept = {(cells, whole): list(blocks(iter(self._boxes(cells, whole))))}
+        return merge(*share_out(lambda run: fold(visit, run), self._kept[cells, whole]))
+
+    def _boxes(self, cells: int, whole: int | None) -> list[Box]:
+        data = self.fields.data
+        if getattr(data, "chunks", None):
+            return tile(self.shape, self._chunk_shape(whole))
+        fortran = isinstance(data, np.ndarray) and abs(data.strides[0]) < abs(data.strides[-1])
+        return tile(self.shape, block_shape(self.shape, cells, whole=whole, fortran=fortran))
+
+    def _chunk_shape(self, whole: int | None) -> list[int]:
+        chunks = [int(np.max(sides)) for sides in self.fields.data.chunks]
+        return [self.shape[k] if k == whole else side for k, side in enumerate(chunks)]
+
+    def _affords_fibres(self, mode: int) -> bool:
+        if not getattr(self.fields.data, "chunks", None):
+            return True
+        joined = math.prod(self._chunk_shape(mode))
+        return joined <= max(2**23, math.prod(self._chunk_shape(None)))
+
+    def leading_vectors(
+        self, function: CellFunction, mode: int, count: int, *, against: Array, hollow: bool
+    ) -> Array | None:
+        side = self.shape[mode]
+        long = side > LONGEST_GRAM or (side > 200 and side > 4 * (self.size // side))
+        if long or not self._affords_fibres(mode):
+            return None
+
+        def visit(block: Block, tally: Tally) -> None:
+            matrix = unfold(function(block), mode)
+            tally.table("gram", (side, side))[...] += matrix @ matrix.T
+
+        gram = self._run(visit, max(BLOCK_CELLS // 2, 256 * side), mode)["gram"]
+        if hollow:
+            np.fill_diagonal(gram, 0.0)
+        gram = off_span(against, off_span(against, gram).T)
+        gram -= np.linalg.norm(gram) * against @ against.T
+        return np.linalg.eigh(gram)[1][:, ::-1][:, :count]

@@ -1,0 +1,132 @@
+"""Check what the user passes as data, and choose the store for it."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..geometry.approximation import require_real
+from ..geometry.multilinear import Shape
+from ..geometry.ranks import validate_shape
+from .blocks import table_at
+from .coordinate import CoordinateStore
+from .dense import DenseStore, Fields, tile
+from .labelled import Labels, is_xarray, unlabel
+from .observations import Observations
+from .store import Store
+from .zeros import SparseBoxes
+
+# Dense blocks are some twenty times quicker a cell, so full lists are made dense.
+_DENSE_ENOUGH = 0.2
+
+
+def _as_array(value: Any, name: str) -> Any:
+    if not (isinstance(value, np.ndarray) or getattr(value, "chunks", None)):
+        try:
+            value = np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} is not a regular array: {error}") from None
+    if isinstance(value, np.matrix):
+        value = np.asarray(value)
+    if value.dtype == object:
+        for cell, item in np.ndenumerate(value):
+            if not (item is None or isinstance(item, int | float | np.integer | np.floating)):
+                raise ValueError(
+                    f"{name} holds text or another object, first {item!r} at cell {cell}. "
+                    "Convert it to real numbers."
+                )
+        value = value.astype(float)
+    require_real(value, name)
+    return value
+
+
+def _by_name(table: Any, labels: Labels, name: str) -> Any:
+    """Lay out a ``DataArray`` as the data is, by the names of its dimensions."""
+    for dim in table.dims:
+        if dim not in labels:
+            raise ValueError(f"{name} has dimension {dim!r}, but the data has {list(labels)}.")
+        if dim in table.coords and not np.array_equal(table[dim].values, labels[dim]):
+            raise ValueError(f"{name} and the data differ in the labels of {dim!r}. Align them.")
+    return table.expand_dims([dim for dim in labels if dim not in table.dims]).transpose(*labels)
+
+
+def as_table(value: Any, name: str, shape: Shape, labels: Labels | None = None) -> Any:
+    """Return a checked mask, weights or offset with one axis a mode, or None."""
+    if value is None:
+        return None
+    if is_xarray(value) and labels is not None:
+        value = _by_name(value, labels, name)
+    table = _as_array(unlabel(value)[0], name)
+    given = tuple(table.shape)
+    padded = (1,) * (len(shape) - len(given)) + given
+    fits = len(padded) == len(shape) and all(
+        n in (1, d) for n, d in zip(padded, shape, strict=True)
+    )
+    if not fits or (name == "mask" and given != shape):
+        need = "equal" if name == "mask" else "broadcast to"
+        raise ValueError(f"{name} has shape {given}, which must {need} the data's shape {shape}.")
+    if hasattr(table, "min"):
+        _check_values(table, name)
+    elif given == shape:  # An array on disk, checked without loading it whole.
+        for box in tile(shape, table.chunks):
+            _check_values(table[box], name)
+    else:
+        return as_table(np.asarray(table), name, shape)
+    return table if given == padded else table.reshape(padded)
+
+
+def _check_values(table: Any, name: str) -> None:
+    if table.dtype == bool:
+        return
+    if name == "mask":
+        if ((table != 0) & (table != 1)).any():
+            raise ValueError("mask must be boolean or 0/1, true where observed. Use weights.")
+        return
+    low, high = float(table.min()), float(table.max())
+    if not (math.isfinite(low) and math.isfinite(high)):
+        raise ValueError(f"{name} holds NaN or infinite values. Make them finite, and use mask.")
+    if name == "weights" and low < 0:
+        raise ValueError(f"weights must not be negative, but the least is {low:g}.")
+
+
+def _listed_store(data: Observations, tables: list[Any]) -> Store:
+    if len(data.values) >= _DENSE_ENOUGH * math.prod(data.shape):
+        return DenseStore(Fields(data.to_dense(), *tables))
+    mask, weights, offset = (
+        None if table is None else table_at(table, data.indices) for table in tables
+    )
+    seen = ~np.isnan(data.values)
+    for table in (mask, weights):
+        if table is not None:
+            seen &= table != 0
+    which = slice(None) if seen.all() else seen
+    y, weights, offset = (
+        None if column is None else column[which].astype(float, copy=False)
+        for column in (data.values, weights, offset)
+    )
+    assert y is not None
+    store = CoordinateStore(data.shape, [i[which] for i in data.indices], y, weights, offset)
+    store.offset = tables[2]
+    return store
+
+
+def as_store(data: Any, mask: Any = None, weights: Any = None, offset: Any = None) -> Store:
+    """Return the store for any accepted kind of data. Nothing is copied or changed."""
+    if isinstance(data, Store):
+        return data
+    data, labels = unlabel(data)
+    if scipy.sparse.issparse(data):
+        require_real(data, "The data")
+        validate_shape(data.shape)
+        data = SparseBoxes(data)
+    elif not isinstance(data, Observations):
+        data = _as_array(data, "The data")
+    shape = validate_shape(data.shape)
+    named = {"mask": mask, "weights": weights, "offset": offset}
+    tables = [as_table(value, name, shape, labels) for name, value in named.items()]
+    if isinstance(data, Observations):
+        return _listed_store(data, tables)
+    return DenseStore(Fields(data, *tables))

@@ -1,0 +1,183 @@
+"""A tensor with a name for each mode and a label for each slice."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+from ..extras import require
+from ..geometry.memory import require_memory
+from ..geometry.multilinear import Array, Shape
+from ..geometry.ranks import is_integer
+from .observations import Observations
+
+
+class Labels(Mapping[str, Array]):
+    """From each mode's name, or its number, to the read-only labels of its slices."""
+
+    def __init__(self, labels: Mapping[Any, Any]) -> None:
+        self._labels = {str(name): _label_array(values) for name, values in labels.items()}
+
+    def __getitem__(self, mode: str | int) -> Array:
+        return self._labels[mode] if isinstance(mode, str) else list(self._labels.values())[mode]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._labels)
+
+    def __len__(self) -> int:
+        return len(self._labels)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Mapping) or list(self) != list(other):
+            return False
+        return all(np.array_equal(self[name], other[name]) for name in self)
+
+    def __repr__(self) -> str:
+        return "(" + ", ".join(f"{name}: {len(values)}" for name, values in self.items()) + ")"
+
+    @classmethod
+    def numbered(cls, shape: Shape) -> Labels:
+        """Return the labels of data that has none: ``mode_0`` and so on, with indices."""
+        return cls({f"mode_{k}": np.arange(side) for k, side in enumerate(shape)})
+
+    def number(self, mode: str | int) -> int:
+        """Return the number of a mode given by name or number."""
+        if mode in self._labels:
+            return list(self).index(str(mode))
+        if is_integer(mode) and -len(self) <= int(mode) < len(self):
+            return int(mode) % len(self)
+        raise ValueError(f"mode must be one of {list(self)} or below {len(self)}, not {mode!r}.")
+
+    def position(self, mode: str | int, label: Any) -> int:
+        """Return the index of the slice with a label."""
+        values = self[self.number(mode)]
+        found = [i for i, text in enumerate(as_text(values)) if text == str(label)]
+        if not found and values.dtype.kind != "U" and not isinstance(label, str):
+            found = np.flatnonzero(values == label).tolist()
+        if not found:
+            raise ValueError(
+                f"Mode {mode!r} has no label {label!r}; it has {as_text(values[:3])}..."
+            )
+        return found[0]
+
+
+def _label_array(values: Any) -> Array:
+    array = np.array(values)
+    if array.dtype.kind not in "biufMmU":  # Objects could only be saved by pickling them.
+        array = np.array([str(value) for value in array.ravel()])
+    array.flags.writeable = False
+    return array
+
+
+def as_text(values: Array) -> list[str]:
+    """Write labels for people: dates in ISO form, with no idle time of day."""
+    if values.dtype.kind == "M":
+        for unit in ("D", "m", "s"):
+            if (values == values.astype(f"datetime64[{unit}]")).all():
+                return np.datetime_as_string(values, unit=unit).tolist()  # type: ignore[call-overload]
+    return [str(value) for value in values]
+
+
+class Labelled(NDArrayOperatorsMixin):
+    """Data with names for its modes and labels for its slices.
+
+    ``np.asarray`` gives the dense array, with NaN at missing cells. Indexing and array
+    methods act on that array. Arithmetic and ufuncs such as ``np.log1p`` keep the labels.
+
+    Parameters
+    ----------
+    data : array_like, sparse array or Observations
+        The tensor.
+    labels : mapping
+        From each mode's name, in order, to the labels of its slices.
+
+    Attributes
+    ----------
+    data
+        The tensor, as given.
+    labels : mapping
+        From a mode's name or number to its labels.
+    """
+
+    def __init__(self, data: Any, labels: Mapping[str, Any]) -> None:
+        self.data: Any = data if hasattr(data, "shape") else np.asarray(data)
+        self.labels = Labels(labels)
+        sizes = {name: values.shape for name, values in self.labels.items()}
+        if list(sizes.values()) != [(side,) for side in self.shape]:
+            raise ValueError(
+                f"labels must hold one label a slice for each mode of shape {self.shape}, "
+                f"but their shapes are {sizes}."
+            )
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of the tensor."""
+        return tuple(self.data.shape)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        data = self.data
+        if isinstance(data, Observations):
+            data = data.to_dense()
+        elif scipy.sparse.issparse(data):
+            require_memory(self.shape, "A dense tensor", "Use the sparse array in .data.")
+            data = data.toarray()
+        return np.array(data, dtype=dtype, copy=copy)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        labelled = [item for item in inputs if isinstance(item, Labelled)]
+        if any(item.labels != self.labels for item in labelled):
+            raise ValueError("The tensors differ in their labels. Use np.asarray to ignore them.")
+        if any(isinstance(item, Labelled) for item in options.get("out", ())):
+            raise TypeError("A Labelled tensor cannot be changed in place. Change its .data.")
+        if method == "__call__" and len(inputs) == 1 and ufunc.nout == 1 and not options:
+            data = self.data
+            if isinstance(data, Observations):
+                return Labelled(
+                    Observations(data.indices, ufunc(data.values), data.shape), self.labels
+                )
+            with np.errstate(all="ignore"):
+                if scipy.sparse.issparse(data) and ufunc(0.0) == 0:
+                    data = data.tocoo()
+                    data = scipy.sparse.coo_array((ufunc(data.data), data.coords), shape=data.shape)
+                    return Labelled(data, self.labels)
+            if hasattr(data, "dask"):
+                return Labelled(ufunc(data), self.labels)
+        arrays = [np.asarray(item) if isinstance(item, Labelled) else item for item in inputs]
+        result = getattr(ufunc, method)(*arrays, **options)
+        kept = method == "__call__" and getattr(result, "shape", None) == self.shape
+        return Labelled(result, self.labels) if kept else result
+
+    def __getitem__(self, key: Any) -> Any:
+        return np.asarray(self)[key]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "data" or not hasattr(np.ndarray, name):
+            raise AttributeError(f"'Labelled' object has no attribute {name!r}")
+        return len(self.shape) if name == "ndim" else getattr(np.asarray(self), name)
+
+    def __repr__(self) -> str:
+        return f"Labelled{self.labels!r}"
+
+    def to_xarray(self) -> Any:
+        """Return the dense tensor as an xarray ``DataArray``."""
+        xarray = require("xarray", "Making a DataArray")
+        values = self.data if hasattr(self.data, "dask") else np.asarray(self)
+        return xarray.DataArray(values, dims=list(self.labels), coords=dict(self.labels))
+
+
+def is_xarray(value: Any) -> bool:
+    """Tell whether ``value`` is a ``DataArray``, without importing xarray."""
+    return all(hasattr(value, name) for name in ("dims", "coords", "variable"))
+
+
+def unlabel(data: Any) -> tuple[Any, Labels | None]:
+    """Separate the values from the labels, if there are any."""
+    if isinstance(data, Labelled):
+        return data.data, data.labels
+    if is_xarray(data):
+        return data.data, Labels({name: data[name].values for name in data.dims})
+    return data, None

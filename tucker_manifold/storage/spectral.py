@@ -1,0 +1,108 @@
+"""Leading subspaces of a tensor that exists only block by block."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..geometry.approximation import hosvd
+from ..geometry.multilinear import Array, Shape, left_singular
+from ..geometry.point import TuckerPoint
+from ..geometry.tangent import core_of, off_span
+from .blocks import Block
+from .dense import DenseStore
+from .store import CellFunction, Store
+from .tally import Tally
+
+_HELD_WHOLE = 2**20
+
+
+def contract_store(store: Store, function: CellFunction, factors: Sequence[Array]) -> list[Array]:
+    """Return the contractions of ``function``'s values with the factors, in one pass."""
+    size = int(np.prod([factor.shape[1] for factor in factors]))
+    tally = store.map_reduce(
+        lambda block, tally: block.contract(function(block), factors, tally), core_size=size
+    )
+    return [tally["contraction", k] for k in range(len(factors))]
+
+
+def widen(basis: Array, directions: Array) -> Array:
+    """Append orthonormal columns that span ``directions``, even degenerate ones."""
+    added = np.linalg.qr(np.hstack([basis, directions]))[0][:, basis.shape[1] :]
+    return np.hstack([basis, added])
+
+
+def guess_bases(
+    store: Store,
+    function: CellFunction,
+    fixed: Sequence[Array],
+    widths: Sequence[int],
+    *,
+    grams: bool,
+    hollow: bool = False,
+    seed: int = 0,
+) -> list[Array]:
+    """Widen each fixed basis by leading Gram vectors where affordable, else at random."""
+    bases = []
+    for k, (basis, width) in enumerate(zip(fixed, widths, strict=True)):
+        side, count = len(basis), width - basis.shape[1]
+        found = None
+        if grams and 0 < count < side - basis.shape[1]:
+            found = store.leading_vectors(
+                function, k, count, against=basis, hollow=hollow and side >= 20
+            )
+        if found is None:
+            found = np.random.default_rng([seed, side]).standard_normal((side, count))
+        bases.append(widen(basis, found))
+    return bases
+
+
+def improve_bases(
+    fixed: Sequence[Array], bases: Sequence[Array], parts: Sequence[Array]
+) -> list[Array]:
+    """Take one step of orthogonal iteration on the columns that are not fixed."""
+    improved = []
+    for kept, basis, part in zip(fixed, bases, parts, strict=True):
+        count = basis.shape[1] - kept.shape[1]
+        found = left_singular(off_span(kept, part), count)[0] if count else kept[:, :0]
+        improved.append(widen(kept, found))
+    return improved
+
+
+def no_bases(shape: Shape) -> list[Array]:
+    """Return a basis with no columns for each mode."""
+    return [np.zeros((side, 0)) for side in shape]
+
+
+def blocked_hosvd(store: Store, function: CellFunction, rank: Shape) -> TuckerPoint:
+    """Return the HOSVD of ``function``'s values.
+
+    A mode too long for a Gram matrix takes its factor from contractions with the
+    other modes' factors, as in the sequentially truncated HOSVD.
+    """
+    if isinstance(store, DenseStore) and store.local and store.size <= _HELD_WHOLE:
+        whole = np.zeros(store.shape)
+        store.map_reduce(lambda block, _: block.add_into(whole, function(block)))
+        return hosvd(whole, rank)
+    empty = no_bases(store.shape)
+    exact = [
+        store.leading_vectors(function, k, r, against=empty[k], hollow=False)
+        for k, r in enumerate(rank)
+    ]
+    guesses = guess_bases(store, function, empty, rank, grams=False)
+    lacking = sum(factor is None for factor in exact)
+    for _ in range(1 + (lacking if lacking < 2 else 8)):
+        factors = [g if e is None else e for e, g in zip(exact, guesses, strict=True)]
+        parts = contract_store(store, function, factors)
+        guesses = improve_bases(empty, factors, parts)
+    return TuckerPoint(core_of(factors, parts), factors)
+
+
+def largest(store: Store, function: CellFunction) -> float:
+    """Return the largest absolute value of ``function``."""
+
+    def visit(block: Block, tally: Tally) -> None:
+        tally.collect("largest", float(np.abs(function(block)).max()))
+
+    return max(store.map_reduce(visit)["largest"])

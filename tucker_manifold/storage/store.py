@@ -1,0 +1,169 @@
+"""The interface of stored data: a map-reduce over blocks."""
+
+from __future__ import annotations
+
+import abc
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ..geometry.multilinear import Array, Shape
+from .blocks import Block, CellBlock
+from .tally import Tally
+
+Visitor: TypeAlias = Callable[[Block, Tally], None]
+CellFunction: TypeAlias = Callable[[Block], Array]
+
+SAMPLE_CELLS = 2**15
+_SAMPLE_SEED = 2**31
+
+
+@dataclass(frozen=True)
+class Split:
+    """One side of a random division of the cells into held-out and kept."""
+
+    fraction: float
+    seed: int
+    held_out: bool
+
+    def picks(self, block: Block) -> Array:
+        """Tell which cells of a block are on this side."""
+        return block.lottery(self.fraction, self.seed) == self.held_out
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What one pass learns of the observed cells."""
+
+    count: int
+    weight: float
+    low: float
+    high: float
+    slice_counts: list[Array]
+
+
+def first_cell(block: Block, bad: Array, tally: Tally, name: str) -> None:
+    """Collect the first observed cell of a block at which ``bad`` holds, with its value."""
+    if block.weights is not None:
+        bad = bad & (block.weights > 0)
+    if bad.any():
+        position = np.array([bad.argmax()])
+        cell = tuple(int(index[0]) for index in block.locate(position))
+        tally.collect(name, (cell, float(block.y.take(position)[0])))
+
+
+class Store(abc.ABC):
+    """Responses with their mask, weights and offset, wherever they are kept."""
+
+    shape: Shape
+    weighted: bool
+    offset: Any = None  # The whole table, for predictions.
+
+    @abc.abstractmethod
+    def map_reduce(self, visit: Visitor, *, core_size: int = 1) -> Tally:
+        """Call ``visit`` on every block and merge the tallies.
+
+        ``core_size`` is that of the point in use: large cores get larger blocks.
+        """
+
+    @abc.abstractmethod
+    def split(self, side: Split) -> Store:
+        """Return the store with only the cells on one side of a division observed."""
+
+    @abc.abstractmethod
+    def leading_vectors(
+        self, function: CellFunction, mode: int, count: int, *, against: Array, hollow: bool
+    ) -> Array | None:
+        """Return leading left singular vectors of an unfolding of ``function``'s values.
+
+        They are sought orthogonally to the columns of ``against``. With ``hollow``
+        the Gram matrix loses its diagonal, which noise and missing cells inflate.
+        Returns None where the store cannot afford this for the mode.
+        """
+
+    @property
+    def size(self) -> int:
+        """The number of cells, observed or not."""
+        return math.prod(self.shape)
+
+    @property
+    def cheap_grams(self) -> bool:
+        """Whether :meth:`leading_vectors` costs no more than a few passes."""
+        return True
+
+    @property
+    def plain(self) -> bool:
+        """Whether every cell is observed, with weight one."""
+        return not self.weighted and self.summary.count == self.size
+
+    @cached_property
+    def summary(self) -> Summary:
+        """Counts and range of the observed cells. Refuses infinite and empty data."""
+        return self._summarize(self.map_reduce(_survey))
+
+    def _summarize(self, tally: Tally) -> Summary:
+        if "infinite" in tally:
+            cell, value = min(tally["infinite"])
+            raise ValueError(
+                f"The data is infinite ({value}) at cell {cell}. Mask it, or set it to NaN."
+            )
+        counts = [
+            tally.get(("count", k), np.zeros(d)).astype(int) for k, d in enumerate(self.shape)
+        ]
+        lows, highs = zip(*tally.get("range", [(0.0, 0.0)]), strict=True)
+        weight = tally.get("weight", 0.0)
+        return Summary(int(counts[0].sum()), weight, min(lows), max(highs), counts)
+
+    @cached_property
+    def sample(self) -> CellBlock:
+        """A fixed sample of the observed cells: all of them when they are few."""
+        return self._draw(self.summary.count, zeros=True)
+
+    @cached_property
+    def nonzero_sample(self) -> CellBlock:
+        """A fixed sample of the observed cells that are not zero."""
+        if self.sample.y.all():
+            return self.sample
+
+        def visit(block: Block, tally: Tally) -> None:
+            tally.add("count", np.count_nonzero(_observed(block, block.y != 0)))
+
+        return self._draw(self.map_reduce(visit)["count"], zeros=False)
+
+    def _draw(self, available: int, *, zeros: bool) -> CellBlock:
+        fraction = min(1.0, SAMPLE_CELLS / max(available, 1))
+
+        def visit(block: Block, tally: Tally) -> None:
+            picked = _observed(block, block.lottery(fraction, _SAMPLE_SEED))
+            where = np.flatnonzero(picked if zeros else picked & (block.y != 0))
+            tally.collect("cells", block.columns(where))
+
+        columns = self.map_reduce(visit).columns("cells")
+        order = np.lexsort(columns[: len(self.shape)][::-1])
+        *indices, y, weights, offset = (column[order] for column in columns)
+        return CellBlock(self.shape, indices, y, weights if self.weighted else None, offset)
+
+
+def _observed(block: Block, condition: Array) -> Array:
+    return condition if block.weights is None else condition & (block.weights > 0)
+
+
+def _survey(block: Block, tally: Tally) -> None:
+    y, weights = block.y, block.weights
+    if weights is None and not isinstance(block, CellBlock):
+        for k, side in enumerate(block.shape):
+            tally.table(("count", k), (side,))[block.rows[k]] += y.size // y.shape[k]
+    else:
+        seen = _observed(block, np.ones(y.shape, dtype=bool))
+        if not seen.any():
+            return
+        block.add_slice_sums(seen.astype(float), tally, "count")
+    tally.add("weight", float(y.size if weights is None else weights.sum()))
+    low, high = float(y.min()), float(y.max())
+    tally.collect("range", (low, high))
+    if math.isinf(low) or math.isinf(high):
+        first_cell(block, np.isinf(y), tally, "infinite")

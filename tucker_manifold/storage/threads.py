@@ -1,0 +1,90 @@
+"""Share the cores between our block threads and BLAS, within the user's limits."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Once a large allocation is freed, glibc stops handing smaller ones back to the
+# system, and a block's temporaries no longer cost page faults. No page is touched.
+np.empty(31 * 2**20, dtype=np.uint8)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _allowed_threads() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limits = [library.num_threads for library in _blas().lib_controllers]
+    if not limits and os.environ.get("OMP_NUM_THREADS", "").isdigit():
+        limits = [int(os.environ["OMP_NUM_THREADS"])]
+    return max(1, min([cores or 1, *limits]))
+
+
+class _Cores:
+    """Holds BLAS to one thread while any fit runs, and owns the block threads."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limiter: Any = None
+        self.count = 1
+        self.pool: ThreadPoolExecutor
+
+    @contextmanager
+    def reserved(self) -> Iterator[None]:
+        """Reserve the cores. The last to leave restores BLAS and ends the threads."""
+        with self._lock:
+            if self._users == 0:
+                self.count = _allowed_threads()
+                self._limiter = _blas().limit(limits=1)
+                self.pool = ThreadPoolExecutor(max(1, self.count - 1), "tucker_manifold")
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if self._users == 0:
+                    self._limiter.restore_original_limits()
+                    self.pool.shutdown()
+
+
+CORES = _Cores()
+
+
+def share_out(work: Callable[[Iterator[Item]], Result], items: Sequence[Item]) -> list[Result]:
+    """Run ``work`` on one run of ``items`` a thread, and return the results in order.
+
+    An error or Ctrl-C in any thread ends the others after their current item.
+    """
+    stop = threading.Event()
+
+    def run(part: Sequence[Item]) -> Result:
+        try:
+            return work(item for item in part if not stop.is_set())
+        except BaseException:
+            stop.set()
+            raise
+
+    with CORES.reserved():
+        count = max(1, min(CORES.count, len(items)))
+        ends = [len(items) * i // count for i in range(count + 1)]
+        try:
+            others = [CORES.pool.submit(run, items[ends[i] : ends[i + 1]]) for i in range(1, count)]
+            return [run(items[: ends[1]]), *(future.result() for future in others)]
+        finally:
+            stop.set()
