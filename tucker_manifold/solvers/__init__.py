@@ -1,0 +1,1 @@
+"""The descent loop, with its step rules, pruning rules and trimming."""

@@ -1,0 +1,235 @@
+"""Riemannian gradient descent with gradient pruning."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import scipy.sparse
+from pymanopt import Problem
+from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
+
+from ..families.base import require_positive
+from ..geometry.approximation import truncate
+from ..geometry.manifold import TuckerManifold, aligned
+from ..geometry.point import TuckerPoint, TuckerTangent, distance
+from ..geometry.ranks import is_integer
+from ..geometry.tangent import Frame, tucker_form
+from ..losses.base import Evaluation, LossProblem
+from ..losses.entrywise import EntrywiseLoss
+from ..storage.threads import CORES
+from .objective import AnyProblem, Flagged, Objective, Unpruned
+from .progress import Iterate, Progress, Record, Status, has_converged, negligible, progress_bar
+from .sparse import SparseComponent
+from .steps import FixedStep, QuasiNewtonStep, Step
+from .trimming import trim
+
+Run: TypeAlias = tuple[TuckerPoint, Status, tuple[Record, ...]]
+
+_REFRESH = 5  # Iterations between updates of the curvature model.
+
+
+@dataclass
+class PrunedResult(OptimizerResult):
+    """pymanopt's result, with the sparse part, the status and the history.
+
+    Attributes
+    ----------
+    sparse : scipy.sparse.coo_array
+        The sparse part at ``point``, on the link scale.
+    status : Status
+    history : tuple of Record
+        One record an iteration, from the start to ``point``.
+    threshold : float or None
+        The score above which the automatic rule flagged a cell.
+    """
+
+    sparse: Any = None
+    status: Status = Status.CONVERGED
+    history: tuple[Record, ...] = field(default=(), repr=False)
+    threshold: float | None = None
+
+    @property
+    def converged(self) -> bool:
+        """Whether the status is ``CONVERGED``."""
+        return self.status is Status.CONVERGED
+
+
+def sparse_array(flagged: Flagged, shape: tuple[int, ...]) -> scipy.sparse.coo_array:
+    """Return the sparse part as an array."""
+    return scipy.sparse.coo_array((flagged.shift, flagged.indices), shape=shape)
+
+
+class PrunedGradientDescent(Optimizer):
+    """Cai, Li and Xia's algorithm, as a pymanopt optimizer.
+
+    Each iteration takes ``W = T - beta P_T(grad L(T + S))``, retracts
+    ``T = Trim(W)``, and prunes a new ``S``. With no sparse part and no trimming it
+    is Riemannian gradient descent, and solves any problem on a Tucker manifold.
+
+    Parameters
+    ----------
+    sparse : SparseComponent, optional
+        How ``S`` is chosen. It needs the problem of an ``EntrywiseLoss``.
+    step : "auto" or float
+        A number is the paper's ``beta``. ``"auto"`` takes scale-free quasi-Newton
+        steps with a line search.
+    spikiness : float, optional
+        The paper's ``mu_1``. Without it, the retraction is the plain HOSVD.
+    max_iterations : int
+        The most steps to take.
+    tolerance : float
+        Stop when a step is shorter than this times ``|T - mean(T)|``; an exact fit,
+        whose cost still falls by a tenth a step, goes on to its square. An entrywise
+        loss also stops when ten steps gain less than ``sqrt(tolerance)`` of the cost
+        that noise explains. 0 turns both rules off.
+    callback : callable, optional
+        Called after each step with an :class:`Iterate`. It stops the run by
+        returning True or raising ``StopIteration``.
+    progress : bool or "auto"
+        Whether to show a progress bar; ``"auto"`` shows one on a terminal.
+    """
+
+    def __init__(
+        self,
+        *,
+        sparse: SparseComponent | None = None,
+        step: float | Literal["auto"] = "auto",
+        spikiness: float | None = None,
+        max_iterations: int = 200,
+        tolerance: float = 1e-6,
+        callback: Callable[[Iterate], Any] | None = None,
+        progress: Progress = False,
+    ) -> None:
+        if not (sparse is None or isinstance(sparse, SparseComponent)):
+            raise ValueError(f"sparse must be a SparseComponent or None, not {sparse!r}.")
+        if step != "auto":
+            require_positive("step, unless 'auto',", step)
+        if spikiness is not None:
+            require_positive("spikiness", spikiness)
+        if not is_integer(max_iterations) or max_iterations < 0:
+            raise ValueError(f"max_iterations must be an integer from 0, not {max_iterations!r}.")
+        if tolerance != 0:
+            require_positive("tolerance, unless 0,", tolerance)
+        super().__init__(max_time=math.inf, max_iterations=max_iterations, verbosity=0)
+        self.sparse, self.step, self.spikiness = sparse, step, spikiness
+        self.max_iterations, self.tolerance = max_iterations, tolerance
+        self.callback, self.progress = callback, progress
+
+    def run(self, problem: Problem, *, initial_point: Any = None) -> PrunedResult:
+        """Minimise a problem from ``initial_point``, or else from a random point."""
+        manifold, began = problem.manifold, time.perf_counter()
+        if not isinstance(manifold, TuckerManifold):
+            raise ValueError("This solver needs a TuckerManifold. Use a stock one for a Product.")
+        start = manifold.random_point() if initial_point is None else initial_point
+        start = manifold.validate_point(start)
+        loss = problem.loss if isinstance(problem, LossProblem) else None
+        sparse = self.sparse or SparseComponent(0)
+        blocked = isinstance(loss, EntrywiseLoss)
+        if sparse.level != 0 and not blocked:
+            raise ValueError(
+                "Pruning needs one loss a cell: use EntrywiseLoss(...).problem(manifold), "
+                "or leave out sparse."
+            )
+        with CORES.reserved() if blocked else contextlib.nullcontext():
+            if isinstance(loss, EntrywiseLoss):
+                objective = sparse._objective(loss)
+            else:
+                objective = AnyProblem(problem) if loss is None else Unpruned(loss)
+            point, status, history = self._minimize(objective, start)
+            flagged = sparse._flagged(objective, point)
+        last = history[-1]
+        return PrunedResult(
+            point=point,
+            cost=last.cost,
+            iterations=last.iteration,
+            stopping_criterion=status.value,
+            time=time.perf_counter() - began,
+            step_size=last.change,
+            gradient_norm=last.gradient_norm,
+            sparse=sparse_array(flagged, point.shape),
+            status=status,
+            history=history,
+            threshold=objective.threshold,
+        )
+
+    def _minimize(
+        self, objective: Objective, start: TuckerPoint, tick: Callable[[], object] = lambda: None
+    ) -> Run:
+        """Follow the iterates, recording each, until one is the last."""
+        began, history, status = time.perf_counter(), list[Record](), None
+        with progress_bar(self.progress, "Fitting") as bar:
+            for state, change, status in self._iterates(objective, start):
+                gradient = Frame(state.point).coordinates(state.gradient)
+                norm, seconds = float(np.linalg.norm(gradient)), time.perf_counter() - began
+                if change is None:
+                    break
+                record = Record(len(history), state.cost, norm, change, state.pruned, seconds)
+                history.append(record)
+                if record.iteration:
+                    bar.set_postfix(cost=record.cost, outliers=record.outliers, refresh=False)
+                    bar.update()
+                    tick()
+                    if self._told_to_stop(Iterate(**vars(record), point=state.point)):
+                        status = status or Status.STOPPED
+                if status or record.iteration == self.max_iterations:
+                    break
+        return state.point, status or Status.MAX_ITERATIONS, tuple(history)
+
+    def _told_to_stop(self, iterate: Iterate) -> bool:
+        try:
+            answer = self.callback(iterate) if self.callback else None
+        except StopIteration:
+            return True
+        return isinstance(answer, bool | np.bool_) and bool(answer)
+
+    def _iterates(
+        self, objective: Objective, start: TuckerPoint
+    ) -> Iterator[tuple[Evaluation, float | None, Status | None]]:
+        """Yield each iterate with its step length, and a status when it is the last.
+
+        A length of None means that no step could be taken from the previous iterate.
+        """
+        rule = QuasiNewtonStep(objective.roughness) if self.step == "auto" else FixedStep(self.step)
+        gains: list[float] = []
+
+        def move(state: Evaluation, tangent: TuckerTangent) -> Evaluation:
+            w = tucker_form(state.point, tangent, plus=True)
+            t = trim(w, start.rank, self.spikiness) if self.spikiness else truncate(w, start.rank)
+            refresh = self.step == "auto" and (len(gains) < 2 or len(gains) % _REFRESH == 0)
+            return objective.evaluate(aligned(t, state.point), curvature=refresh)
+
+        objective.adapt(start)
+        state = objective.evaluate(start, curvature=True)
+        if math.isinf(state.cost):
+            raise ValueError("The cost or its gradient is not finite at the start. Use another.")
+        yield state, 0.0, None
+        noise, adapting = state.noise or 0.0, True
+        while True:
+            step = rule(state, move)
+            if step.reached is None:
+                yield state, None, self._dead_end(state, step, noise)
+                return
+            length = distance(state.point, step.reached.point) if self.spikiness else step.length
+            gains.append(state.cost - step.reached.cost)
+            state, noise = step.reached, step.reached.noise or noise
+            intended = length if self.spikiness else step.intended
+            done = has_converged(state.point, intended, gains, state.cost, noise, self.tolerance)
+            if done or adapting or len(gains) % _REFRESH == 0:
+                adapting = objective.adapt(state.point, converged=done)
+                if adapting:
+                    state, done = objective.evaluate(state.point, curvature=True), False
+            yield state, length, Status.CONVERGED if done else None
+
+    def _dead_end(self, state: Evaluation, step: Step, noise: float) -> Status:
+        if math.isinf(step.length):
+            return Status.DIVERGED
+        gradient = Frame(state.point).coordinates(state.gradient)
+        promised = step.intended * float(np.linalg.norm(gradient))
+        small = negligible(step.intended, state.point, max(self.tolerance, 1e-7))
+        return Status.CONVERGED if small or promised < noise else Status.STALLED

@@ -1,0 +1,89 @@
+"""Robust estimates of the noise: its scale, where that differs, and where outliers begin.
+
+Scales are gamma-divergence estimates. For normal residuals ``z`` of the right
+scale, the weights ``w = exp(-z^2 / 2)`` have mean ``1 / sqrt(2)`` and give
+``2 sum(w z^2) / sum(w) = 1``. Outliers get no weight, and since only sums are
+needed, a scale for every slice and fibre costs one pass.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import special
+
+from ..geometry.multilinear import Array
+
+_LOWEST_THRESHOLD = 2.5
+_TAIL = (3.5, 6.0)  # Scores in this range measure the density of outliers near the threshold.
+
+
+def closeness(squares: Array) -> Array:
+    """Return ``exp(-z^2 / 2)``, kept above the slow range of tiny numbers."""
+    values = squares.clip(0.0, 200.0)
+    values *= -0.5
+    return np.exp(values, out=values)
+
+
+def variance(squares: Array) -> float:
+    """Return the variance of the inliers among squared residuals."""
+    estimate = float(np.median(squares)) / 0.455 if len(squares) else 0.0
+    for _ in range(20 if 0 < estimate < math.inf else 0):
+        z = np.fmin(squares / estimate, 200.0)
+        weights = closeness(z)
+        ratio = 2 * float(weights @ z) / float(weights.sum())
+        estimate *= ratio
+        if abs(ratio - 1) < 1e-3 or estimate == 0:
+            break
+    return estimate
+
+
+def inflation(old: Array, count: Array, weight: Array, moment: Array) -> Array:
+    """Return how many times noisier than the rest each group of cells is.
+
+    The sums ``weight`` of ``w`` and ``moment`` of ``w z^2`` were taken with the
+    variance factors ``old``. A group keeps the factor 1 unless it clearly differs.
+    """
+    count = np.maximum(count, 1)
+    ratio = np.clip(2 * moment / np.maximum(weight, 1e-30), 0.25, 2.5) ** 1.5
+    # A group that has lost most of its cells is misfitted or noisy, not full of outliers.
+    lost = (weight / count < 0.35 - 1 / np.sqrt(count)) & (weight > 0)
+    new = old * np.where(lost, 9.0, ratio)
+    margin = np.where(old > 1, 3.0, 7.0) / np.sqrt(count) + 0.1
+    return np.where(np.log(new) > margin, new, 1.0)
+
+
+def highest_threshold(count: int) -> float:
+    """Return a score that pure noise in ``count`` cells is unlikely to reach."""
+    return math.sqrt(2 * math.log(count + 1) + 8)
+
+
+def tail_threshold(squares: Array, highest: float) -> float:
+    """Return the score at which outliers become as dense as normal noise."""
+    low, high = _TAIL
+    # Noise with lighter tails than normal, as of scheduled counts, shows already at 2.
+    normal = min(len(squares), np.count_nonzero(squares > 4) / special.erfc(2 / math.sqrt(2)))
+    expected = normal * special.erfc(low / math.sqrt(2))
+    excess = np.count_nonzero((squares > low**2) & (squares < high**2)) - expected
+    excess -= 3 * math.sqrt(expected) + 1
+    if excess <= 0:
+        return highest
+    peak = np.count_nonzero(squares < 1) / 0.683 * math.sqrt(2 / math.pi)
+    odds = max(peak * (high - low) / excess, 1.0)
+    return float(np.clip(math.sqrt(2 * math.log(odds)), _LOWEST_THRESHOLD, highest))
+
+
+def flip_threshold(squares: Array, minority: float, highest: float) -> float:
+    """Return the threshold that matches the likeliest rate of flipped binary labels.
+
+    With odds ``c = exp(-k^2 / 2)``, a label has probability ``(p + c) / (1 + 2c)``.
+    The rate must improve the likelihood clearly, and stay below that of the rarer label.
+    """
+    chances = closeness(squares)
+    thresholds = np.linspace(highest, 2.0, 50)
+    odds = np.exp(-(thresholds**2) / 2)
+    gains = np.array([np.log(chances + c).sum() - len(chances) * math.log1p(2 * c) for c in odds])
+    gains[1:][odds[1:] > minority / 3] = -np.inf
+    best = int(gains.argmax())
+    return float(thresholds[best]) if gains[best] > gains[0] + 2 else highest

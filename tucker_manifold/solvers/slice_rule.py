@@ -1,0 +1,210 @@
+"""The paper's gradient pruning, exact in one pass.
+
+A cell is active when it is among the ``floor(level * n)`` largest gradients of
+each of its slices, ``n`` being the slice's observed cells. Ties go to the cell
+that comes first in C order, and a zero gradient is never active.
+
+Each slice has a *band* known to hold its threshold. Cells above their bands are
+pruned and counted inside the block. Only cells within a band leave it, to be
+ranked exactly. Bands come from the last thresholds, or else from a histogram.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from ..families.base import robust_scale
+from ..geometry.multilinear import Array
+from ..geometry.point import TuckerPoint
+from ..losses.base import Evaluation
+from ..losses.cells import Cells
+from ..losses.entrywise import EntrywiseLoss, Prune, add_cells
+from ..storage.blocks import CellBlock, slice_table
+from ..storage.observations import cell_numbers
+from ..storage.tally import Tally
+from .objective import Flagged, Objective, flag, move_to_target
+
+Act: TypeAlias = Callable[[Cells, Array, Tally], None]
+
+_TINY = np.finfo(float).tiny
+_OCTAVES = 16
+_WIDEST_GUESS = 0.25
+
+
+@dataclass(frozen=True)
+class Bands:
+    """For each mode and slice, bounds on the size of the least active gradient."""
+
+    low: list[Array]
+    high: list[Array]
+
+    def sort_out(self, cells: Cells, tally: Tally) -> tuple[Array, Array]:
+        """Count the cells above each band and collect those within one.
+
+        Returns the positions of the surely active cells, and of the collected ones.
+        """
+        block = cells.block
+        floor = min(low[rows].min() for low, rows in zip(self.low, block.rows, strict=True))
+        size = np.abs(cells.gradient).reshape(-1)
+        positions = np.flatnonzero(size >= floor)
+        size, indices = size.take(positions), block.locate(positions)
+        sure, unsure = np.ones(len(size), dtype=bool), np.zeros(len(size), dtype=bool)
+        for k, index in enumerate(indices):
+            above = size > self.high[k].take(index)
+            np.add.at(tally.table(("above", k), self.low[k].shape), index, above.astype(float))
+            sure &= above
+            unsure |= (size >= self.low[k].take(index)) > above
+        where = positions[unsure]
+        if len(where):
+            tally.collect("unsure", (size[unsure], *block.columns(where)))
+        return positions[sure], where
+
+
+def _histogram_bands(
+    loss: EntrywiseLoss, point: TuckerPoint, quotas: list[Array], level: float
+) -> Bands:
+    sample = np.abs(Cells(loss._store.sample, loss.family, point).gradient)
+    centre = np.quantile(sample, 1 - level) or sample.max() or 1.0
+    # The leading bits of a positive float are its bin on a logarithmic scale.
+    bits = [int(np.clip(math.log2(loss._store.summary.count / len(q)) - 6, 0, 5)) for q in quotas]
+    lowest = int(np.float64(max(centre, 1e-290) / 2 ** (_OCTAVES // 2)).view(np.int64)) >> 52
+
+    def visit(cells: Cells, tally: Tally) -> None:
+        code = np.abs(cells.gradient).view(np.int64) - (lowest << 52)
+        code = np.clip(code >> 47, 0, (_OCTAVES << 5) - 1)
+        for k, quota in enumerate(quotas):
+            bins = _OCTAVES << bits[k]
+            rows = cells.block.lookup(slice_table(np.arange(len(quota)) * bins, k, len(quotas)))
+            keys = (code >> (5 - bits[k])) + rows
+            np.add.at(tally.table(("bins", k), (len(quota) * bins,)), keys.reshape(-1), 1.0)
+
+    tally, low, high = loss._over_cells(point, visit), [], []
+    for k, quota in enumerate(quotas):
+        bins = _OCTAVES << bits[k]
+        edges = ((lowest << 52) + (np.arange(bins + 1, dtype=np.int64) << (52 - bits[k]))).view(
+            float
+        )
+        edges[0], edges[-1] = _TINY, np.inf
+        at_least = tally["bins", k].reshape(-1, bins)[:, ::-1].cumsum(axis=1)
+        chosen = np.maximum((at_least >= quota[:, None]).sum(axis=1) - 1, 0)
+        low.append(np.where(quota > 0, edges[chosen], np.inf))
+        high.append(np.where(quota > 0, edges[chosen + 1], np.inf))
+    return Bands(low, high)
+
+
+class SliceRule(Objective):
+    """The cost ``L(T + S)``, with ``S`` from the paper's pruning at ``T``."""
+
+    roughness = 1e-2
+
+    def __init__(self, loss: EntrywiseLoss, level: float, bound: float | None) -> None:
+        self.loss, self.level, self.bound = loss, level, bound
+        counts = loss._store.summary.slice_counts
+        # The nudge keeps 0.29 * 100 from rounding down to 28.
+        self._quotas = [np.floor(level * count + 1e-9) for count in counts]
+        self._last: list[Array] | None = None
+        self._guess: Bands | None = None
+
+    def evaluate(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
+        bound = self.bound
+
+        def act(cells: Cells, positions: Array, tally: Tally) -> None:
+            move_to_target(cells, positions, bound, tally)
+
+        tally, rest, active = self._select(
+            point, act, lambda visit: self.loss._sweep(point, visit, curvature)
+        )
+        if rest is not None:
+            act(rest, active, tally)
+            add_cells(rest, point, tally)
+        return self.loss._conclude(point, tally, curvature)
+
+    def flagged(self, point: TuckerPoint) -> Flagged:
+        bound, family = self.bound, self.loss.family
+        sample = Cells(self.loss._store.nonzero_sample, family, point)
+        scale = max(robust_scale(np.sqrt(sample.deviance())), math.sqrt(family.loss_scale or 0))
+
+        def act(cells: Cells, positions: Array, tally: Tally) -> None:
+            flag(cells, positions, np.sqrt(cells.deviance().take(positions)) / scale, bound, tally)
+
+        tally, rest, active = self._select(
+            point, act, lambda visit: self.loss._over_cells(point, visit)
+        )
+        if rest is not None:
+            act(rest, active, tally)
+        return Flagged.gather(tally, len(point.shape))
+
+    def _select(
+        self, point: TuckerPoint, act: Act, run: Callable[[Prune], Tally]
+    ) -> tuple[Tally, Cells | None, Array]:
+        """Act on the surely active cells. Return the unsure ones, and which are active."""
+        for bands in (self._guess, None):
+            bands = bands or _histogram_bands(self.loss, point, self._quotas, self.level)
+            tally = run(_visitor(bands, act))
+            size, *columns = tally.columns("unsure") or [np.zeros(0)]
+            indices = columns[: len(point.shape)] or [np.zeros(0, dtype=int)] * len(point.shape)
+            active = self._rank(bands, tally, size, indices)
+            if active is not None:
+                break
+        else:  # Only NaN gradients defeat the histogram.
+            tally.add("value", np.inf)
+            active = np.zeros(0, dtype=int)
+        if not columns:
+            return tally, None, active
+        block = CellBlock(point.shape, indices, *columns[len(point.shape) :])
+        with np.errstate(all="ignore"):
+            return tally, Cells(block, self.loss.family, point), active
+
+    def _rank(self, bands: Bands, tally: Tally, size: Array, indices: list[Array]) -> Array | None:
+        """Return the active ones of the unsure cells, or None if a band missed."""
+        order = np.lexsort((cell_numbers(indices, self.loss.shape), -size))
+        size, active, thresholds = size[order], np.ones(len(size), dtype=bool), []
+        for k, quota in enumerate(self._quotas):
+            index, low, high = indices[k][order], bands.low[k], bands.high[k]
+            chosen = size > high[index]
+            within = np.flatnonzero((size >= low[index]) & ~chosen)
+            keys = index[within].astype(np.min_scalar_type(len(quota)))
+            within = within[np.argsort(keys, kind="stable")]
+            held = np.bincount(keys, minlength=len(quota))
+            room = quota - tally["above", k]
+            if (room < 0).any() or ((room > held) & (low > _TINY)).any():
+                return None
+            place = np.arange(len(within)) - (held.cumsum() - held)[index[within]]
+            chosen[within[place < room[index[within]]]] = True
+            active &= chosen
+            threshold = np.where(room > held, _TINY, high)
+            last = within[place == room[index[within]] - 1]
+            threshold[index[last]] = size[last]
+            thresholds.append(threshold)
+        self._remember(thresholds)
+        return order[active]
+
+    def _remember(self, thresholds: list[Array]) -> None:
+        last, self._last, self._guess = self._last, thresholds, None
+        with np.errstate(all="ignore"):
+            moves = [
+                np.nan_to_num(np.abs(np.log(new / old)), nan=0.0, posinf=50.0)
+                for new, old in zip(thresholds, last or thresholds, strict=True)
+            ]
+            usual = 0.03 if last is None else np.quantile(np.concatenate(moves), 0.9)
+            if usual < _WIDEST_GUESS:
+                pairs = list(
+                    zip(thresholds, (np.exp(2 * (m + usual) + 3e-3) for m in moves), strict=True)
+                )
+                self._guess = Bands(
+                    [np.maximum(t / w, _TINY) for t, w in pairs], [t * w for t, w in pairs]
+                )
+
+
+def _visitor(bands: Bands, act: Act) -> Prune:
+    def visit(cells: Cells, tally: Tally) -> None:
+        sure, unsure = bands.sort_out(cells, tally)
+        cells.drop(unsure)
+        act(cells, sure, tally)
+
+    return visit

@@ -1,0 +1,124 @@
+"""Step rules: from one evaluated point to the next."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from ..geometry.multilinear import Array
+from ..geometry.point import TuckerTangent
+from ..geometry.tangent import Frame
+from ..losses.base import Evaluation
+
+Move: TypeAlias = Callable[[Evaluation, TuckerTangent], Evaluation]
+
+_MEMORY = 8
+_BACKTRACKS = 30
+
+
+@dataclass(frozen=True)
+class Step:
+    """Where a rule went, how far, and how far it first meant to go.
+
+    ``reached`` is None when the rule found no acceptable point.
+    """
+
+    reached: Evaluation | None
+    length: float
+    intended: float
+
+
+class FixedStep:
+    """The paper's update ``T - beta P(G)``."""
+
+    def __init__(self, beta: float) -> None:
+        self.beta = beta
+
+    def __call__(self, state: Evaluation, move: Move) -> Step:
+        with np.errstate(over="ignore"):
+            gradient = Frame(state.point).coordinates(state.gradient)
+            length = self.beta * float(np.linalg.norm(gradient))
+        if not length < 1e150:
+            return Step(None, math.inf, math.inf)
+        reached = move(state, -self.beta * state.gradient)
+        if math.isinf(reached.cost):
+            return Step(None, math.inf, math.inf)
+        return Step(reached, length, length)
+
+
+class QuasiNewtonStep:
+    """Limited-memory BFGS, started from the loss's model of its own curvature.
+
+    No constant here has units. A unit step is nearly always accepted, so an
+    iteration costs one pass over the data.
+    """
+
+    def __init__(self, roughness: float) -> None:
+        self._roughness = roughness
+        self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
+        self._curvature: list[Array] | None = None
+        self._scale: float | None = None
+
+    def __call__(self, state: Evaluation, move: Move) -> Step:
+        self._curvature = state.curvature or self._curvature
+        step = self._search(state, move)
+        if step.reached is None and self._pairs:
+            self._pairs.clear()
+            self._scale = None
+            return self._search(state, move)
+        return step
+
+    def _precondition(self, frame: Frame, vector: Array) -> Array:
+        return vector if self._curvature is None else frame.solve(self._curvature, vector)
+
+    def _direction(self, frame: Frame, gradient: Array) -> Array:
+        if self._scale is None:
+            size = 0.1 * float(np.linalg.norm(frame.point.core)) or 1.0
+            self._scale = (
+                1.0 if self._curvature else size / (float(np.linalg.norm(gradient)) or 1.0)
+            )
+        vector, shares = -gradient, []
+        for s, y, product in reversed(self._pairs):
+            shares.append(s @ vector / product)
+            vector -= shares[-1] * y
+        vector = self._scale * self._precondition(frame, vector)
+        for s, y, product in self._pairs:
+            vector += (shares.pop() - y @ vector / product) * s
+        return vector
+
+    def _search(self, state: Evaluation, move: Move) -> Step:
+        frame = Frame(state.point)
+        gradient = frame.coordinates(state.gradient)
+        tangent = frame.tangent(self._direction(frame, gradient))
+        direction = frame.coordinates(tangent)
+        slope, length = float(gradient @ direction), float(np.linalg.norm(direction))
+        t, slack = 1.0, self._roughness * abs(state.cost)
+        for _ in range(_BACKTRACKS if slope < 0 and length < 1e150 else 0):
+            reached = move(state, t * tangent)
+            rise = reached.cost - state.cost
+            if rise <= slack:
+                new_frame = Frame(reached.point)
+                change = new_frame.coordinates(reached.gradient) - gradient
+                # Where the cost is too rough to tell, the slope shows an overshoot.
+                if rise <= 1e-4 * t * slope or change @ direction <= -1.9 * slope:
+                    self._learn(new_frame, t * direction, change)
+                    return Step(reached, t * length, length)
+            t *= float(np.clip(-slope * t / (2 * max(rise - slope * t, 1e-300)), 0.1, 0.5))
+            if t * length < 1e-15 * np.linalg.norm(state.point.core):
+                break
+        return Step(None, 0.0, length)
+
+    def _learn(self, frame: Frame, s: Array, y: Array) -> None:
+        assert self._scale is not None
+        product = float(s @ y)
+        if product > 1e-6 * np.linalg.norm(s) * np.linalg.norm(y):
+            self._pairs.append((s, y, product))
+            self._scale = product / abs(float(y @ self._precondition(frame, y)))
+        else:
+            self._pairs.clear()
+            self._scale *= 2
