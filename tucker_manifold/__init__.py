@@ -1,0 +1,71 @@
+"""Optimization over tensors of fixed Tucker rank, and low-rank plus sparse decomposition."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from . import starts
+from .estimation.decompose import decompose
+from .estimation.diagnostics import FitWarning
+from .estimation.result import Decomposition
+from .families.base import Family
+from .families.bernoulli import Bernoulli
+from .families.checks import check_family
+from .families.gaussian import Gaussian
+from .families.poisson import Poisson
+from .geometry.approximation import hooi, hosvd
+from .geometry.checks import check_gradient, check_hessian, check_retraction
+from .geometry.manifold import TuckerManifold
+from .geometry.point import TuckerPoint, TuckerTangent, to_dense
+from .losses.base import AutogradLoss, Loss
+from .losses.entrywise import EntrywiseLoss
+from .solvers.descent import PrunedGradientDescent
+from .solvers.progress import Status
+from .solvers.sparse import SparseComponent
+from .storage.labelled import Labelled
+from .storage.observations import Observations
+
+if TYPE_CHECKING:
+    from . import datasets
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AutogradLoss",
+    "Bernoulli",
+    "Decomposition",
+    "EntrywiseLoss",
+    "Family",
+    "FitWarning",
+    "Gaussian",
+    "Labelled",
+    "Loss",
+    "Observations",
+    "Poisson",
+    "PrunedGradientDescent",
+    "SparseComponent",
+    "Status",
+    "TuckerManifold",
+    "TuckerPoint",
+    "TuckerTangent",
+    "check_family",
+    "check_gradient",
+    "check_hessian",
+    "check_retraction",
+    "datasets",
+    "decompose",
+    "hooi",
+    "hosvd",
+    "starts",
+    "to_dense",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Import the edges of the package on first use."""
+    if name in ("datasets",):
+        return importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""The `tucker-manifold` command."""

@@ -1,0 +1,1 @@
+"""Starts, rank selection and the one-call interface."""

@@ -1,0 +1,163 @@
+"""One call from data to a fitted model."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any, Literal
+
+import numpy as np
+
+from ..families.base import Family
+from ..geometry.manifold import Seed, TuckerManifold
+from ..geometry.multilinear import Shape
+from ..geometry.point import TuckerPoint, as_point, canonical
+from ..geometry.ranks import Rank, validate_rank
+from ..losses.base import require_ridge
+from ..losses.entrywise import EntrywiseLoss
+from ..solvers.descent import PrunedGradientDescent
+from ..solvers.progress import Progress, progress_bar
+from ..solvers.sparse import SparseComponent
+from ..storage.inputs import as_store
+from ..storage.labelled import is_xarray, unlabel
+from ..storage.threads import CORES
+from . import diagnostics
+from .fitting import Fitting
+from .result import Decomposition
+from .starts import hosvd_start, robust_start, with_rank
+
+_DEFAULT_ITERATIONS = 1000
+
+
+def _sparse_component(sparsity: Any, solver: PrunedGradientDescent) -> SparseComponent:
+    sparse = sparsity if isinstance(sparsity, SparseComponent) else SparseComponent(sparsity)
+    if solver.sparse is None or solver.sparse == sparse:
+        return sparse
+    if sparsity != "auto":
+        raise ValueError("sparsity and the solver's sparse disagree. Give only one of them.")
+    return solver.sparse
+
+
+def _given_start(start: Any, shape: Shape) -> TuckerPoint | None:
+    if isinstance(start, str) and start in ("auto", "hosvd"):
+        return None
+    if isinstance(start, Decomposition):
+        start = start.low_rank
+    if not (isinstance(start, tuple | list) or hasattr(start, "factors")):
+        raise ValueError(
+            f"start must be 'auto', 'hosvd', a TuckerPoint or an earlier fit, not {start!r:.60}."
+        )
+    point = as_point(start)
+    return TuckerManifold(shape, point.rank if point.shape == shape else 1).validate_point(point)
+
+
+def decompose(
+    data: Any,
+    rank: Rank | Literal["auto"] = "auto",
+    *,
+    family: str | Family = "gaussian",
+    sparsity: float | Literal["auto"] | SparseComponent = "auto",
+    mask: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    ridge: float | Literal["auto"] = "auto",
+    start: Literal["auto", "hosvd"] | TuckerPoint | Decomposition = "auto",
+    solver: PrunedGradientDescent | None = None,
+    random_state: Seed = 0,
+    progress: Progress = "auto",
+) -> Decomposition:
+    """Split a tensor into a part of low Tucker rank and sparse outliers.
+
+    It minimises ``sum_i w_i l(y_i, T_i + S_i + o_i) + ridge |T|^2 / 2`` over the
+    observed cells, with ``T`` of low rank and ``S`` sparse.
+
+    Parameters
+    ----------
+    data : array_like
+        An array, masked array or memory map; a SciPy sparse array, whose absent cells
+        are zeros; ``Observations``, whose absent cells are missing; a ``Labelled``
+        tensor or xarray ``DataArray``; or a Dask or Zarr array. NaN means missing.
+    rank : "auto", int or sequence of int
+        The Tucker rank. ``"auto"`` chooses it, or takes that of a given start.
+    family : str or Family
+        The loss ``l`` of one cell.
+    sparsity : "auto", float or SparseComponent
+        ``"auto"`` prunes cells by their surprise. A number is the paper's level
+        ``gamma * alpha``, and 0 turns pruning off.
+    mask : array_like, optional
+        True where a cell is observed.
+    weights, offset : array_like, optional
+        ``w`` and ``o``: anything that broadcasts to the data.
+    ridge : "auto" or float
+        ``"auto"`` is 0, unless some response (a binary label, a zero count) could
+        pull its predictor to infinity. Then it is a weak ridge that prevents this.
+    start : "auto", "hosvd", TuckerPoint or Decomposition
+        ``"auto"`` is robust. ``"hosvd"`` is the HOSVD of the data on the link scale.
+        An earlier fit may have another rank.
+    solver : PrunedGradientDescent, optional
+        Settings for the final run. Its ``sparse``, if set, stands for ``sparsity``.
+    random_state : int, Generator or None
+        Seeds the start and the cells held out to choose the rank.
+    progress : "auto" or bool
+        Whether to show a progress bar; ``"auto"`` shows one on a terminal.
+
+    Returns
+    -------
+    Decomposition
+
+    Warns
+    -----
+    FitWarning
+        If the fit did not converge, a slice has no data, the data has a lower rank
+        than was asked for, or the likelihood has no finite optimum.
+    """
+    if not (solver is None or isinstance(solver, PrunedGradientDescent)):
+        raise ValueError(f"solver must be a PrunedGradientDescent, not {type(solver).__name__}.")
+    solver = copy.copy(solver or PrunedGradientDescent(max_iterations=_DEFAULT_ITERATIONS))
+    sparse = _sparse_component(sparsity, solver)
+    ridge = "auto" if isinstance(ridge, str) and ridge == "auto" else require_ridge(ridge)
+    seed = int(np.random.default_rng(random_state).integers(2**31))
+    store, labels = as_store(data, mask, weights, offset), unlabel(data)[1]
+    ranks = None if isinstance(rank, str) and rank == "auto" else validate_rank(store.shape, rank)
+    point = _given_start(start, store.shape)
+    if ranks is not None:
+        manifold = TuckerManifold(store.shape, ranks)
+        if point is not None and not isinstance(start, Decomposition):
+            manifold.validate_point(point)
+
+    with CORES.reserved(), progress_bar(progress, "Fitting") as bar:
+
+        def tick(rank: Shape) -> None:
+            bar.set_postfix_str(f"rank {rank}", refresh=False)
+            bar.update()
+
+        loss = EntrywiseLoss(store, family)
+        # Starts prune by surprise even for a fixed level, since that needs no good start.
+        early = sparse if sparse.level in (0, "auto") else SparseComponent()
+        fitting = Fitting(loss, early, ridge=ridge, seed=seed, tick=tick)
+        if point is not None:
+            point = with_rank(fitting, point, ranks or point.rank)
+        elif ranks is None:
+            raise ValueError("Give a rank.")
+        else:
+            point = hosvd_start(loss, ranks) if start == "hosvd" else robust_start(fitting, ranks)
+        if sparse is not early:
+            fitting = fitting.varied(sparse=sparse)
+        point, status, history = fitting.finish(point, solver)
+        loss, flagged = fitting.loss, fitting.sparse._flagged(fitting.objective, point)
+        penalty = loss.ridge * float(np.vdot(point.core, point.core)) / 2
+        value = history[-1].cost - penalty if flagged.value is None else flagged.value
+        fit = Decomposition(
+            low_rank=canonical(point),
+            family=loss.family,
+            labels=labels,
+            status=status,
+            history=history,
+            bic=diagnostics.bic(loss, point, len(flagged.shift), value),
+            threshold=fitting.objective.threshold,
+            ridge=loss.ridge,
+            _flagged=flagged,
+            _offset=store.offset.copy() if isinstance(store.offset, np.ndarray) else store.offset,
+            _kind="xarray" if is_xarray(data) else "array" if labels is None else "labelled",
+        )
+        diagnostics.warn_of_doubts(loss, fit)
+    return fit

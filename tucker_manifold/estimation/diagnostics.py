@@ -1,0 +1,115 @@
+"""Measures of a finished fit, and warnings about what it cannot be trusted for."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..geometry.multilinear import Array
+from ..geometry.point import TuckerPoint, singular_values
+from ..losses.cells import weigh
+from ..losses.entrywise import EntrywiseLoss
+from ..solvers.progress import Status
+from ..storage.blocks import Block
+from ..storage.labelled import Labels, as_text
+from ..storage.tally import Tally
+from .fitting import has_unreachable
+from .result import Decomposition
+
+_MENDS = {
+    Status.MAX_ITERATIONS: "Raise max_iterations in solver=, or pass this fit as start= to go on.",
+    Status.STALLED: "The loss may not be smooth: run check_family, or try another start.",
+    Status.DIVERGED: "Lower step, or leave it at 'auto'.",
+}
+
+
+class FitWarning(UserWarning):
+    """A fit was returned, but some part of it should not be trusted."""
+
+
+def deviance(loss: EntrywiseLoss, value: float) -> float:
+    """Return twice the excess of a total loss over that of a perfect fit."""
+    family = loss.family
+    if not family.quadratic:
+        value -= loss._store.map_reduce(
+            lambda block, tally: tally.add(
+                "least", weigh(block, family.saturated(block.y) + 0 * block.y).sum()
+            )
+        )["least"]
+    return max(2 * float(value), 0.0)
+
+
+def bic(loss: EntrywiseLoss, point: TuckerPoint, outliers: int, value: float) -> float:
+    """Return the paper's criterion, given ``value = L(T + S)``.
+
+    Where the scale is unknown, ``-2 log L`` is ``n log(deviance)``.
+    """
+    count, scale = loss._store.summary.count, loss.family.loss_scale
+    parameters = outliers + sum(r * d for r, d in zip(point.rank, point.shape, strict=True))
+    misfit = 2 * value / scale if scale else count * math.log(max(deviance(loss, value), 1e-300))
+    return parameters * math.log(count) + misfit
+
+
+def _name_slices(which: list[Array], labels: Labels | None) -> str:
+    names = []
+    for mode, chosen in enumerate(which):
+        found = np.flatnonzero(chosen)
+        if len(found):
+            shown = found[:5] if labels is None else labels[mode][found[:5]]
+            more = f" and {len(found) - 5} more" if len(found) > 5 else ""
+            name = "" if labels is None else f" ({list(labels)[mode]})"
+            names.append(f"mode {mode}{name}, slice {', '.join(as_text(shown))}{more}")
+    return "; ".join(names)
+
+
+def _unbounded(loss: EntrywiseLoss, fit: Decomposition) -> Iterator[str]:
+    family, point, summary = loss.family, fit.low_rank, loss._store.summary
+    ends = np.array([summary.low, summary.high])
+    sides = dict(
+        zip(ends, np.sign(family.target(ends)) * np.isinf(family.target(ends)), strict=True)
+    )
+
+    def visit(block: Block, tally: Tally) -> None:
+        pull = np.sum([side * (block.y == end) for end, side in sides.items()], axis=0)
+        pull = pull if block.weights is None else pull * (block.weights > 0)
+        block.add_slice_sums(pull, tally, "pull")
+        margin = pull * block.predictor(point)
+        tally.add("separated", np.count_nonzero(margin > 0))
+        tally.add("runaway", np.count_nonzero(margin > 2 * family.bound))
+
+    tally = loss._store.map_reduce(visit, core_size=point.core.size)
+    held = "The ridge keeps the fit finite." if loss.ridge else "Set ridge to 'auto' or above 0."
+    counts = summary.slice_counts
+    uniform = [(np.abs(tally["pull", k]) == n) & (n > 0) for k, n in enumerate(counts)]
+    if names := _name_slices(uniform, fit.labels):
+        yield f"No finite optimum exists for slices of one extreme value: {names}. {held}"
+    elif tally["separated"] == summary.count or (tally["runaway"] and not loss.ridge):
+        yield f"The data is separable, so the likelihood has no finite optimum. {held}"
+
+
+def _doubts(loss: EntrywiseLoss, fit: Decomposition) -> Iterator[str]:
+    if fit.status in _MENDS:
+        yield (
+            f"The fit did not converge: it {fit.status.value} after {fit.iterations} "
+            f"iterations. {_MENDS[fit.status]}"
+        )
+    summary = loss._store.summary
+    if names := _name_slices([count == 0 for count in summary.slice_counts], fit.labels):
+        yield f"Some slices have no observed cell, so their values are not estimates: {names}."
+    effective = tuple(int((s > 1e-11 * s[0]).sum()) for s in singular_values(fit.low_rank))
+    if effective != fit.rank and max(fit.rank) > 1:
+        yield (
+            f"The effective rank is {effective}, below the rank {fit.rank} asked for. "
+            "The further columns of the factors are arbitrary."
+        )
+    if has_unreachable(loss):
+        yield from _unbounded(loss, fit)
+
+
+def warn_of_doubts(loss: EntrywiseLoss, fit: Decomposition) -> None:
+    """Issue a :class:`FitWarning` for each reason to distrust a fit."""
+    for message in _doubts(loss, fit):
+        warnings.warn(message, FitWarning, stacklevel=3)

@@ -1,0 +1,156 @@
+"""The result of ``decompose``."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import scipy.sparse
+
+from ..extras import require
+from ..families.base import Family
+from ..geometry.memory import require_memory
+from ..geometry.multilinear import Array, Shape, entries
+from ..geometry.point import TuckerPoint
+from ..solvers.descent import sparse_array
+from ..solvers.objective import Flagged
+from ..solvers.progress import Record, Status
+from ..storage.blocks import table_at
+from ..storage.labelled import Labelled, Labels
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Decomposition:
+    """A fitted model ``link(mean) = T + S + offset``. It cannot be changed.
+
+    Attributes
+    ----------
+    low_rank : TuckerPoint
+        ``T`` on the link scale. Each factor's columns are ordered by singular value,
+        and the largest entry of each is positive.
+    family : Family
+        The family, with any parameters that were estimated.
+    labels : mapping or None
+        From each mode's name or number to the labels of its slices.
+    status : Status
+        Why the fit ended.
+    history : tuple of Record
+        One record an iteration of the final run, ending at ``low_rank``.
+    bic : float
+        The paper's ``(|S|_0 + sum r_k d_k) log n - 2 log L``, for ``n`` observed cells.
+    threshold : float or None
+        The score above which the automatic rule flagged a cell.
+    ridge : float
+        The strength of the penalty ``ridge |T|^2 / 2`` that was used.
+    """
+
+    low_rank: TuckerPoint
+    family: Family
+    labels: Labels | None
+    status: Status
+    history: tuple[Record, ...]
+    bic: float
+    threshold: float | None
+    ridge: float
+    _flagged: Flagged
+    _offset: Any
+    _kind: Literal["array", "labelled", "xarray"]
+
+    def __post_init__(self) -> None:
+        flagged = self._flagged
+        for array in (*self.low_rank, *flagged.indices, flagged.shift):
+            array.flags.writeable = False
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of the data."""
+        return self.low_rank.shape
+
+    @property
+    def rank(self) -> Shape:
+        """The Tucker rank of ``low_rank``."""
+        return self.low_rank.rank
+
+    @property
+    def sparse(self) -> scipy.sparse.coo_array:
+        """``S`` on the link scale: what moves each outlier's predictor to its response."""
+        return sparse_array(self._flagged, self.shape).copy()
+
+    @property
+    def iterations(self) -> int:
+        """The number of steps in the final run."""
+        return self.history[-1].iteration
+
+    @property
+    def converged(self) -> bool:
+        """Whether the status is ``CONVERGED``."""
+        return self.status is Status.CONVERGED
+
+    @property
+    def _names(self) -> Labels:
+        return self.labels or Labels.numbered(self.shape)
+
+    def predict(self, indices: tuple[Any, ...] | None = None) -> Any:
+        """Return the mean ``link^-1(T + offset)``. The sparse part is never included.
+
+        Parameters
+        ----------
+        indices : tuple of array_like, optional
+            One integer array a mode, as in NumPy. By default, every cell.
+
+        Returns
+        -------
+        ndarray
+            The whole tensor comes labelled as the data was: a ``DataArray`` for a
+            ``DataArray``, and a ``Labelled`` for a ``Labelled``.
+        """
+        if indices is not None:
+            return self._predict_cells(indices)
+        require_memory(self.shape, "A dense prediction", "Use predict(indices).", itemsize=16)
+        eta = self.low_rank.to_dense()
+        if self._offset is not None:
+            eta += np.asarray(self._offset)
+        return self._like_data(self.family.mean(eta))
+
+    def _like_data(self, values: Any) -> Any:
+        if self._kind == "array":
+            return values
+        labelled = Labelled(values, self._names)
+        return labelled.to_xarray() if self._kind == "xarray" else labelled
+
+    def _predict_cells(self, indices: tuple[Any, ...]) -> Array:
+        if not isinstance(indices, tuple | list) or len(indices) != len(self.shape):
+            raise ValueError(f"indices must be a tuple of {len(self.shape)} integer arrays.")
+        arrays, columns = np.broadcast_arrays(*indices), []
+        for mode, (index, side) in enumerate(zip(arrays, self.shape, strict=True)):
+            if index.size and index.dtype.kind not in "iu":
+                raise ValueError(f"The indices of mode {mode} must be integers, not {index.dtype}.")
+            if index.size and not -side <= int(index.min()) <= int(index.max()) < side:
+                raise IndexError(f"An index of mode {mode} is out of range for its {side} slices.")
+            columns.append(index.ravel().astype(np.intp) % side)
+        eta = entries(self.low_rank.core, self.low_rank.factors, columns)
+        if self._offset is not None:
+            eta += table_at(self._offset, columns)
+        return self.family.mean(eta).reshape(arrays[0].shape)[()]
+
+    def _outlier_columns(self) -> dict[str, Array]:
+        flagged = self._flagged
+        flagged = flagged.take(np.lexsort((*flagged.indices[::-1], -flagged.score)))
+        expected, score = self.predict(flagged.indices), flagged.score.astype(float)
+        measures = {"observed": flagged.observed, "expected": expected, "score": score}
+        return {
+            f"{name}_label" if name in measures else name: labels[index]
+            for (name, labels), index in zip(self._names.items(), flagged.indices, strict=True)
+        } | measures
+
+    def outliers(self) -> Any:
+        """Return the cells of the sparse part, most surprising first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One column of labels a mode, then ``observed``, ``expected`` and ``score``:
+            the size of the deviance residual in units of the noise scale.
+        """
+        return require("pandas", "The table of outliers").DataFrame(self._outlier_columns())
