@@ -7,17 +7,25 @@ from . import starts
 from .estimation.decompose import decompose
 from .estimation.diagnostics import FitWarning
 from .estimation.result import Decomposition
+from .estimation.selection import select
 from .families.base import Family
 from .families.bernoulli import Bernoulli
+from .families.binomial import Binomial
 from .families.checks import check_family
+from .families.gamma import Gamma
 from .families.gaussian import Gaussian
+from .families.huber import Huber
+from .families.negative_binomial import NegativeBinomial
 from .families.poisson import Poisson
+from .families.quantile import Quantile
+from .families.student import StudentT
 from .geometry.approximation import hooi, hosvd
 from .geometry.checks import check_gradient, check_hessian, check_retraction
 from .geometry.manifold import TuckerManifold
 from .geometry.point import TuckerPoint, TuckerTangent, to_dense
 from .losses.base import AutogradLoss, Loss
 from .losses.entrywise import EntrywiseLoss
+from .losses.regression import RegressionLoss
 from .solvers.descent import PrunedGradientDescent
 from .solvers.progress import Status
 from .solvers.sparse import SparseComponent
@@ -32,18 +40,25 @@ __version__ = "0.1.0"
 __all__ = [
     "AutogradLoss",
     "Bernoulli",
+    "Binomial",
     "Decomposition",
     "EntrywiseLoss",
     "Family",
     "FitWarning",
+    "Gamma",
     "Gaussian",
+    "Huber",
     "Labelled",
     "Loss",
+    "NegativeBinomial",
     "Observations",
     "Poisson",
     "PrunedGradientDescent",
+    "Quantile",
+    "RegressionLoss",
     "SparseComponent",
     "Status",
+    "StudentT",
     "TuckerManifold",
     "TuckerPoint",
     "TuckerTangent",
@@ -55,6 +70,7 @@ __all__ = [
     "decompose",
     "hooi",
     "hosvd",
+    "select",
     "starts",
     "to_dense",
 ]

@@ -22,8 +22,11 @@ from ..storage.labelled import is_xarray, unlabel
 from ..storage.threads import CORES
 from . import diagnostics
 from .fitting import Fitting
+from .measures import measure
+from .rank_search import search_rank
 from .result import Decomposition
 from .starts import hosvd_start, robust_start, with_rank
+from .validation import Validation, choose_influence, has_ragged_tail
 
 _DEFAULT_ITERATIONS = 1000
 
@@ -48,6 +51,33 @@ def _given_start(start: Any, shape: Shape) -> TuckerPoint | None:
         )
     point = as_point(start)
     return TuckerManifold(shape, point.rank if point.shape == shape else 1).validate_point(point)
+
+
+def _begin(
+    fitting: Fitting, rank: Shape | None, start: Any, point: TuckerPoint | None, final: bool
+) -> tuple[Fitting, TuckerPoint]:
+    """Return the fitting to finish, and the point to finish it from.
+
+    ``final`` tells whether the fitting's pruning rule is also that of the final run.
+    """
+    if point is None and rank is None:
+        fitting, point = search_rank(fitting)
+        return fitting, hosvd_start(fitting.loss, point.rank) if start == "hosvd" else point
+    if isinstance(start, Decomposition):
+        fitting.influence = start._influence
+        fitting.shrinkage = start._shrinkage if rank is None else None
+    if point is not None:
+        point = with_rank(fitting, point, rank or point.rank)
+    else:
+        assert rank is not None
+        point = hosvd_start(fitting.loss, rank) if start == "hosvd" else robust_start(fitting, rank)
+    if final and not isinstance(start, Decomposition) and has_ragged_tail(fitting, point):
+        validation = Validation(fitting)
+        if validation.usable:
+            refined = choose_influence(validation, validation.fitting.open_up(point))
+            fitting.influence = validation.fitting.influence
+            point = refined if isinstance(start, str) and start == "auto" else point
+    return fitting, point
 
 
 def decompose(
@@ -134,28 +164,24 @@ def decompose(
         # Starts prune by surprise even for a fixed level, since that needs no good start.
         early = sparse if sparse.level in (0, "auto") else SparseComponent()
         fitting = Fitting(loss, early, ridge=ridge, seed=seed, tick=tick)
-        if point is not None:
-            point = with_rank(fitting, point, ranks or point.rank)
-        elif ranks is None:
-            raise ValueError("Give a rank.")
-        else:
-            point = hosvd_start(loss, ranks) if start == "hosvd" else robust_start(fitting, ranks)
+        fitting, point = _begin(fitting, ranks, start, point, sparse is early)
         if sparse is not early:
             fitting = fitting.varied(sparse=sparse)
         point, status, history = fitting.finish(point, solver)
-        loss, flagged = fitting.loss, fitting.sparse._flagged(fitting.objective, point)
-        penalty = loss.ridge * float(np.vdot(point.core, point.core)) / 2
-        value = history[-1].cost - penalty if flagged.value is None else flagged.value
+        loss, measures = fitting.loss, measure(fitting, point)
         fit = Decomposition(
             low_rank=canonical(point),
             family=loss.family,
             labels=labels,
             status=status,
             history=history,
-            bic=diagnostics.bic(loss, point, len(flagged.shift), value),
+            bic=measures.bic,
+            explained_deviance=measures.explained_deviance,
             threshold=fitting.objective.threshold,
             ridge=loss.ridge,
-            _flagged=flagged,
+            _flagged=measures.flagged,
+            _influence=fitting.influence,
+            _shrinkage=fitting.shrinkage,
             _offset=store.offset.copy() if isinstance(store.offset, np.ndarray) else store.offset,
             _kind="xarray" if is_xarray(data) else "array" if labels is None else "labelled",
         )

@@ -1,22 +1,19 @@
-"""Measures of a finished fit, and warnings about what it cannot be trusted for."""
+"""Warnings about what a finished fit cannot be trusted for."""
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
 from ..geometry.multilinear import Array
-from ..geometry.point import TuckerPoint, singular_values
-from ..losses.cells import weigh
+from ..geometry.point import singular_values
 from ..losses.entrywise import EntrywiseLoss
 from ..solvers.progress import Status
 from ..storage.blocks import Block
 from ..storage.labelled import Labels, as_text
 from ..storage.tally import Tally
-from .fitting import has_unreachable
 from .result import Decomposition
 
 _MENDS = {
@@ -28,29 +25,6 @@ _MENDS = {
 
 class FitWarning(UserWarning):
     """A fit was returned, but some part of it should not be trusted."""
-
-
-def deviance(loss: EntrywiseLoss, value: float) -> float:
-    """Return twice the excess of a total loss over that of a perfect fit."""
-    family = loss.family
-    if not family.quadratic:
-        value -= loss._store.map_reduce(
-            lambda block, tally: tally.add(
-                "least", weigh(block, family.saturated(block.y) + 0 * block.y).sum()
-            )
-        )["least"]
-    return max(2 * float(value), 0.0)
-
-
-def bic(loss: EntrywiseLoss, point: TuckerPoint, outliers: int, value: float) -> float:
-    """Return the paper's criterion, given ``value = L(T + S)``.
-
-    Where the scale is unknown, ``-2 log L`` is ``n log(deviance)``.
-    """
-    count, scale = loss._store.summary.count, loss.family.loss_scale
-    parameters = outliers + sum(r * d for r, d in zip(point.rank, point.shape, strict=True))
-    misfit = 2 * value / scale if scale else count * math.log(max(deviance(loss, value), 1e-300))
-    return parameters * math.log(count) + misfit
 
 
 def _name_slices(which: list[Array], labels: Labels | None) -> str:
@@ -105,7 +79,7 @@ def _doubts(loss: EntrywiseLoss, fit: Decomposition) -> Iterator[str]:
             f"The effective rank is {effective}, below the rank {fit.rank} asked for. "
             "The further columns of the factors are arbitrary."
         )
-    if has_unreachable(loss):
+    if loss._unreachable().any():
         yield from _unbounded(loss, fit)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Literal
@@ -14,41 +15,42 @@ from ..geometry.point import TuckerPoint, constant
 from ..geometry.ranks import dimension
 from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss
+from ..losses.shrinkage import Shrinkage
 from ..solvers.descent import PrunedGradientDescent, Run
 from ..solvers.objective import Objective, Unpruned
+from ..solvers.progress import Status
 from ..solvers.sparse import SparseComponent
+from ..solvers.surprise import Influence
 from ..solvers.surprise_rule import SurpriseRule
 from ..storage.store import Store
 
-_PRIOR_SIZE = 0.2  # The predictor's prior deviation, as a share of the family's bound.
+_PRIOR_SIZE = 0.25  # The predictor's prior deviation, as a share of the family's bound.
 _CALIBRATIONS = 8
+OPEN_ITERATIONS = 10
+_STAGE_ITERATIONS = 25
 
 
 def _alike(a: Family, b: Family) -> bool:
     """Tell whether two calibrations of a family agree to a few percent."""
     pairs = [(value, vars(b).get(name)) for name, value in vars(a).items()]
-    return a is not b and all(
-        math.isclose(x, y, rel_tol=0.03) if isinstance(x, float) and y else x is y or np.all(x == y)
+    return all(
+        math.isclose(x, y, rel_tol=0.03) if isinstance(x, float) and y else np.all(x == y)
         for x, y in pairs
     )
-
-
-def has_unreachable(loss: EntrywiseLoss) -> bool:
-    """Tell whether some response is fitted only by an infinite predictor."""
-    summary = loss._store.summary
-    return bool(np.isinf(loss.family.target(np.array([summary.low, summary.high]))).any())
 
 
 def automatic_ridge(loss: EntrywiseLoss, rank: Shape) -> float:
     """Return 0 where an optimum surely exists, else the ridge of a wide normal prior.
 
     The prior gives each of the manifold's dimensions the variance that makes a
-    typical predictor a fifth of the family's bound: 4 on the logit or log scale.
+    typical predictor a quarter of the family's bound: 5 on the logit or log scale.
     """
-    if not has_unreachable(loss):
+    if not loss._unreachable().any():
         return 0.0
     store, family = loss._store, loss.family
     unit = (family.loss_scale or 1.0) * store.summary.weight / store.summary.count
+    if loss._shrinkage is not None:  # That penalty does most of the holding.
+        unit /= 8
     return unit * dimension(loss.shape, rank) / store.size / (_PRIOR_SIZE * family.bound) ** 2
 
 
@@ -58,9 +60,13 @@ class Fitting:
     Attributes
     ----------
     loss : EntrywiseLoss
-        The loss with the ridge and the family's parameters as last set.
+        The loss with the penalties and the family's parameters as last set.
     objective : Objective
         That loss after pruning.
+    influence : Influence
+        What the automatic rule lets a surprising cell do.
+    shrinkage : Shrinkage or None
+        The penalty on weak directions, if validation has called for one.
     """
 
     def __init__(
@@ -72,21 +78,40 @@ class Fitting:
         seed: int,
         tick: Callable[[Shape], object] = lambda rank: None,
     ) -> None:
-        self.given, self.sparse, self.ridge, self.seed, self.tick = loss, sparse, ridge, seed, tick
-        self.loss = loss
+        self.loss, self.sparse, self.ridge, self.seed, self.tick = loss, sparse, ridge, seed, tick
+        self.family = loss.family  # As given, with its free parameters still free.
+        self.influence = Influence.CUT
+        self.shrinkage: Shrinkage | None = None
         self.objective: Objective = sparse._objective(loss)
 
     def varied(
-        self, *, store: Store | None = None, sparse: SparseComponent | None = None
+        self,
+        *,
+        store: Store | None = None,
+        sparse: SparseComponent | None = None,
+        family: Family | None = None,
     ) -> Fitting:
-        """Return a fitting of other cells or with another rule, keeping what is known."""
-        loss = self.given if store is None else self.given._with(_store=store)
-        other = Fitting(
-            loss, sparse or self.sparse, ridge=self.ridge, seed=self.seed, tick=self.tick
+        """Return a fitting of other cells, or by another rule or family."""
+        other = copy.copy(self)
+        other.sparse, other.family = sparse or self.sparse, family or self.family
+        other.loss = self.loss._with(
+            _store=store or self.loss._store, family=family or self.loss.family
         )
-        if isinstance(other.objective, SurpriseRule) and isinstance(self.objective, SurpriseRule):
+        other.objective = other.sparse._objective(other.loss)
+        if isinstance(other.objective, SurpriseRule) and family is None:
             other.objective.inherit(self.objective)
         return other
+
+    @property
+    def by_surprise(self) -> bool:
+        """Whether the automatic rule is in use."""
+        return isinstance(self.objective, SurpriseRule)
+
+    @property
+    def least_squares(self) -> bool:
+        """Whether this is plain Tucker approximation of a complete tensor."""
+        loss = self.loss
+        return isinstance(self.objective, Unpruned) and loss.family.quadratic and loss._store.plain
 
     def intercept(self) -> TuckerPoint:
         """Return the constant tensor that fits best, whatever the outliers."""
@@ -102,40 +127,63 @@ class Fitting:
             value = float(grid[np.nanargmin(costs)])
         return constant(self.loss.shape, value)
 
-    def settle(self, point: TuckerPoint) -> None:
-        """Set the ridge, the family's parameters and the rule's for a point."""
+    def settle(self, point: TuckerPoint, influence: Influence | None = None) -> None:
+        """Set the penalties and the family's parameters for a point."""
         family, sample = self.loss.family, self.loss._store.sample
-        if self.given.family.calibrates:
-            cells = Cells(sample, family, point)
+        if self.family.calibrates:
             with np.errstate(all="ignore"):
+                cells = Cells(sample, family, point)
                 kept = self.objective.inliers(cells)
-                family = self.given.family.calibrate(sample.y[kept], cells.eta[kept])
-        loss = self.loss._with(family=family)
+                family = self.family.calibrate(sample.y[kept], cells.eta[kept])
+        loss = self.loss._with(family=family, _shrinkage=self.shrinkage)
         ridge = automatic_ridge(loss, point.rank) if self.ridge == "auto" else self.ridge
         self.loss = loss._with(ridge=ridge)
         self.objective.rebind(self.loss)
+        if isinstance(self.objective, SurpriseRule):
+            self.objective.influence = influence or self.influence
 
-    def refine(self, point: TuckerPoint, iterations: int, tolerance: float = 1e-3) -> TuckerPoint:
-        """Improve a point by a short run."""
-        solver = PrunedGradientDescent(max_iterations=iterations, tolerance=tolerance)
-        return self._run(point, solver, final=False)[0]
+    def refine(self, point: TuckerPoint) -> TuckerPoint:
+        """Improve a point by a short run, and by more while it heads for an exact fit."""
+        solver = PrunedGradientDescent(max_iterations=_STAGE_ITERATIONS, tolerance=1e-4)
+        for _ in range(8):
+            point, status, history = self._run(point, solver)
+            falling = 0 < history[-1].cost < history[len(history) // 2].cost / 2
+            if status is Status.CONVERGED or not falling:
+                break
+        return point
+
+    def open_up(self, point: TuckerPoint, iterations: int = OPEN_ITERATIONS) -> TuckerPoint:
+        """Take a few steps in which every cell still pulls.
+
+        Cells that a poor point misses look like outliers. This keeps them from
+        being locked out for good.
+        """
+        if not self.by_surprise or self.influence is not Influence.CUT:
+            return point
+        solver = PrunedGradientDescent(max_iterations=iterations, tolerance=1e-4)
+        return self._run(point, solver, Influence.OPEN)[0]
+
+    def refit(self, point: TuckerPoint) -> TuckerPoint:
+        """Refine a point whose rank has just changed."""
+        return self.refine(self.open_up(point))
 
     def finish(self, point: TuckerPoint, solver: PrunedGradientDescent) -> Run:
         """Make the final run, once the family's parameters have come to rest."""
-        for _ in range(_CALIBRATIONS if self.given.family.calibrates else 0):
+        for attempt in range(_CALIBRATIONS if self.family.calibrates else 0):
             before = self.loss.family
-            point = self.refine(point, 15)
-            if _alike(before, self.loss.family):
+            point = self.refine(point)
+            if attempt and _alike(before, self.loss.family):
                 break
         return self._run(point, solver, final=True)
 
-    def _run(self, point: TuckerPoint, solver: PrunedGradientDescent, *, final: bool) -> Run:
-        self.settle(point)
+    def _run(
+        self,
+        point: TuckerPoint,
+        solver: PrunedGradientDescent,
+        influence: Influence | None = None,
+        *,
+        final: bool = False,
+    ) -> Run:
+        self.settle(point, influence)
         self.objective.final = final
         return solver._minimize(self.objective, point, lambda: self.tick(point.rank))
-
-    @property
-    def least_squares(self) -> bool:
-        """Whether this is plain Tucker approximation of a complete tensor."""
-        loss = self.loss
-        return isinstance(self.objective, Unpruned) and loss.family.quadratic and loss._store.plain

@@ -15,14 +15,18 @@ import numpy as np
 
 from ..geometry.approximation import truncate
 from ..geometry.multilinear import Array, Shape
-from ..geometry.point import TuckerPoint, canonical, orthonormalize
+from ..geometry.point import TuckerPoint, canonical, orthonormalize, spread
 from ..geometry.ranks import dimension
 from ..geometry.tangent import core_of
 from ..losses.cells import Cells
-from ..storage.blocks import Block, slice_table
+from ..losses.entrywise import Prune
+from ..solvers.surprise import Influence, Surprise
+from ..storage.blocks import Block, lookup_all, slice_table
 from ..storage.spectral import contract_store, guess_bases, improve_bases
 from ..storage.tally import Tally
 from .fitting import Fitting
+
+_PATIENCE = 0.2
 
 
 def strict_penalty(order: int) -> float:
@@ -33,24 +37,59 @@ def strict_penalty(order: int) -> float:
     return 1 + 0.8 * order
 
 
-def best_rank(point: TuckerPoint, price: float, cap: Sequence[int] | None = None) -> Shape:
-    """Return the truncation that maximises energy kept less ``price`` a parameter."""
-    core = canonical(point).core[tuple(slice(r) for r in cap or point.rank)]
-    price = max(price, (1e-13 * float(np.linalg.norm(core))) ** 2, 1e-300)
-    energy = core**2
+def _energies(point: TuckerPoint) -> tuple[Array, Array]:
+    """Return the energy and the dimension of every truncation, indexed by rank less 1."""
+    energy = canonical(point).core ** 2
     energy.flat[0] = 0.0  # Always kept, and a large baseline would drown the rest.
-    for k in range(core.ndim):
+    for k in range(energy.ndim):
         energy = energy.cumsum(axis=k)
-    ranks = np.ix_(*(np.arange(1.0, r + 1) for r in core.shape))
-    worth = energy - price * dimension(point.shape, ranks)
+    ranks = np.ix_(*(np.arange(1.0, r + 1) for r in energy.shape))
     for r in ranks:
-        worth[np.broadcast_to(r * r > math.prod(ranks), worth.shape)] = -np.inf
+        energy[np.broadcast_to(r * r > math.prod(ranks), energy.shape)] = -np.inf
+    return energy, dimension(point.shape, ranks)
+
+
+def best_rank(
+    point: TuckerPoint, price: float, beyond: Shape | None = None, cap: Sequence[int] | None = None
+) -> Shape:
+    """Return the truncation that maximises energy kept less ``price`` a parameter.
+
+    With ``beyond``, the price is at least a share of the best rate of gain over that
+    rank. Weaker directions then wait until the strong ones no longer distort them.
+    """
+    energy, size = (table[tuple(map(slice, cap or point.rank))] for table in _energies(point))
+    rounding = max(1e-7 * spread(point), 1e-13 * float(np.linalg.norm(point.core)), 1e-150)
+    price = max(price, rounding**2 / size.flat[0])
+    if beyond is not None:
+        here = tuple(r - 1 for r in beyond)
+        larger = size > size[here]
+        rates = (energy[larger] - energy[here]) / (size[larger] - size[here])
+        price = max(price, _PATIENCE * rates.max(initial=0.0))
+    worth = energy - price * size
     return tuple(int(i) + 1 for i in np.unravel_index(worth.argmax(), worth.shape))
 
 
 def _rescale(point: TuckerPoint, scales: Sequence[Array]) -> TuckerPoint:
     factors = [u * scale[:, None] for u, scale in zip(point.factors, scales, strict=True)]
     return orthonormalize(TuckerPoint(point.core, factors))
+
+
+def _capped(fitting: Fitting) -> Prune | None:
+    """Return the pruning rule with one cap on every cell's pull.
+
+    Noisy slices would otherwise supply directions that look like signal.
+    """
+    rule = fitting.objective.prune
+    if not isinstance(rule, Surprise) or not rule.tables or rule.influence is Influence.CAP:
+        return rule
+
+    def prune(cells: Cells, tally: Tally) -> None:
+        share = np.sqrt(rule.variance * 9 / cells.deviance()).clip(0.0, 1.0)
+        rule(cells, tally)
+        cells.gradient *= share
+        cells.trust = share * cells.trust
+
+    return prune
 
 
 @dataclass(frozen=True)
@@ -68,7 +107,7 @@ class Whitened:
         """Measure the curvature and the noise at a point."""
         fitting.settle(point)
         fitting.objective.adapt(point)
-        state = fitting.objective.evaluate(point, curvature=True)
+        state = fitting.loss._evaluate(point, _capped(fitting), curvature=True)
         roots = [np.sqrt(w) for w in state.curvature or [np.ones(d) for d in point.shape]]
         fitted = dimension(point.shape, point.rank) / fitting.loss._store.summary.count
         noise = (state.noise or 0.0) / max(1 - fitted, 0.1)
@@ -78,9 +117,14 @@ class Whitened:
         """Return the whitened point after a share of the step."""
         return TuckerPoint(self.point.core + length * self.step, self.point.factors)
 
-    def rank(self, penalty: float, cap: Sequence[int] | None = None) -> Shape:
+    def rank(self, penalty: float) -> Shape:
         """Return the rank that is worth ``penalty`` times the noise a parameter."""
-        return best_rank(self.moved(), penalty * self.noise, cap)
+        return best_rank(self.moved(), penalty * self.noise)
+
+    def moves(self, penalty: float) -> bool:
+        """Tell whether the step as a whole is clearly more than noise."""
+        price = penalty * self.noise * dimension(self.point.shape, self.point.rank)
+        return bool(np.vdot(self.step, self.step) > price)
 
     def truncated(self, rank: Shape, length: float = 1.0) -> TuckerPoint:
         """Return the moved point at a rank, in the data's own coordinates."""
@@ -90,7 +134,7 @@ class Whitened:
         self, fitting: Fitting, point: TuckerPoint, widths: Sequence[int], *, grams: bool
     ) -> Whitened:
         """Add the leading directions of the whitened gradient, up to ``widths``."""
-        store, family, prune = fitting.loss._store, fitting.loss.family, fitting.objective.prune
+        store, family, prune = fitting.loss._store, fitting.loss.family, _capped(fitting)
         tables = [slice_table(1 / root, k, len(widths)) for k, root in enumerate(self.roots)]
 
         def residual(block: Block) -> Array:
@@ -98,10 +142,8 @@ class Whitened:
                 cells = Cells(block, family, point)
                 if prune is not None:
                     prune(cells, Tally())
-                gradient = cells.gradient
-                gradient *= -math.prod(block.lookup(table) for table in tables[:-1])
-                gradient *= block.lookup(tables[-1])
-                return gradient
+                cells.gradient *= lookup_all(block, tables, -1.0)
+                return cells.gradient
 
             return block.remember("residual", tables, compute)
 
@@ -132,15 +174,37 @@ class Whitened:
 
 
 def grow(
-    fitting: Fitting, point: TuckerPoint, penalty: float, cap: Sequence[int]
+    fitting: Fitting,
+    point: TuckerPoint,
+    penalty: float,
+    cap: Sequence[int],
+    *,
+    first: bool = False,
+    eager: bool = False,
 ) -> TuckerPoint | None:
-    """Return a point of higher rank, or None if no new direction is worth its price."""
-    widths = [max(r, min(c, r + max(4, r // 2))) for r, c in zip(point.rank, cap, strict=True)]
+    """Return a point of higher rank, or None if no new direction is worth its price.
+
+    From the ``first`` constant a step is always taken, though the rank may stay.
+    An ``eager`` step lowers the price until some direction is worth it.
+    """
+    # A rank that overshoots turns into spikes, so small ranks grow by one.
+    cap = [
+        max(r, min(most, r + (1 if r < 4 else r // 2)))
+        for r, most in zip(point.rank, cap, strict=True)
+    ]
+    widths = [min(side, most + 2) for side, most in zip(point.shape, cap, strict=True)]
     here = Whitened.at(fitting, point)
-    # Power steps from a random guess are cheap but miss weak directions.
+    # Power steps from a random guess are cheap, but miss weak directions.
     for grams in (True,) if fitting.loss._store.cheap_grams else (False, True):
         wide = here.widened(fitting, point, widths, grams=grams)
-        rank = wide.rank(penalty)
-        if any(new > old for new, old in zip(rank, point.rank, strict=True)):
-            return wide.descended(fitting, rank)
+        for share in (1.0, 0.3, 0.1, 0.0) if eager else (1.0,):
+            rank = best_rank(
+                wide.moved(), share * penalty * wide.noise, None if eager else point.rank, cap
+            )
+            larger = any(new > old for new, old in zip(rank, point.rank, strict=True))
+            if eager:
+                least = dimension(point.shape, point.rank) * (1.05 if share else 1.0)
+                larger = dimension(point.shape, rank) > least
+            if larger or (first and (grams or wide.moves(penalty))):
+                return wide.descended(fitting, rank)
     return None

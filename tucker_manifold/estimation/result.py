@@ -12,12 +12,18 @@ from ..extras import require
 from ..families.base import Family
 from ..geometry.memory import require_memory
 from ..geometry.multilinear import Array, Shape, entries
-from ..geometry.point import TuckerPoint
+from ..geometry.point import TuckerPoint, singular_values
+from ..losses.entrywise import EntrywiseLoss
+from ..losses.shrinkage import Shrinkage
 from ..solvers.descent import sparse_array
 from ..solvers.objective import Flagged
 from ..solvers.progress import Record, Status
+from ..solvers.surprise import Influence
 from ..storage.blocks import table_at
-from ..storage.labelled import Labelled, Labels
+from ..storage.inputs import as_store, as_table
+from ..storage.labelled import Labelled, Labels, unlabel
+from ..storage.threads import CORES
+from .transform import fit_rows
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -39,6 +45,9 @@ class Decomposition:
         One record an iteration of the final run, ending at ``low_rank``.
     bic : float
         The paper's ``(|S|_0 + sum r_k d_k) log n - 2 log L``, for ``n`` observed cells.
+    explained_deviance : float
+        ``1 - D(fit) / D(best constant)`` over the observed cells that are not outliers.
+        For Gaussian data it is R squared.
     threshold : float or None
         The score above which the automatic rule flagged a cell.
     ridge : float
@@ -51,9 +60,12 @@ class Decomposition:
     status: Status
     history: tuple[Record, ...]
     bic: float
+    explained_deviance: float
     threshold: float | None
     ridge: float
     _flagged: Flagged
+    _influence: Influence
+    _shrinkage: Shrinkage | None
     _offset: Any
     _kind: Literal["array", "labelled", "xarray"]
 
@@ -86,6 +98,11 @@ class Decomposition:
     def converged(self) -> bool:
         """Whether the status is ``CONVERGED``."""
         return self.status is Status.CONVERGED
+
+    @property
+    def shrinkage(self) -> float:
+        """The strength of the penalty on weak directions; 0 unless ``rank="auto"`` chose one."""
+        return self._shrinkage.strength if self._shrinkage else 0.0
 
     @property
     def _names(self) -> Labels:
@@ -154,3 +171,83 @@ class Decomposition:
             the size of the deviance residual in units of the noise scale.
         """
         return require("pandas", "The table of outliers").DataFrame(self._outlier_columns())
+
+    def impute(self, data: Any, *, mask: Any = None) -> Any:
+        """Return a copy of the data with its missing cells predicted.
+
+        Parameters
+        ----------
+        data : array_like or Observations
+            The data that was fitted. Observed cells are kept, outliers included.
+        mask : array_like, optional
+            True where a cell is observed.
+        """
+        values, labels = unlabel(data)
+        self._require_alike(np.shape(values), labels, None)
+        hidden = np.ma.getmask(values)
+        values = np.asarray(Labelled(values, self._names), dtype=float)
+        hidden = hidden | np.isnan(values)
+        if mask is not None:
+            hidden |= np.asarray(as_table(mask, "mask", self.shape, labels)) == 0
+        return self._like_data(np.where(hidden, np.asarray(self.predict()), values))
+
+    def transform(
+        self,
+        new: Any,
+        mode: int | str,
+        *,
+        mask: Any = None,
+        weights: Any = None,
+        offset: Any = None,
+    ) -> Array:
+        """Return robust factor rows for new slices along one mode.
+
+        Row ``u`` minimises the pruned loss of its slice against
+        ``C x_mode u x_{k != mode} U_k``, with the core and other factors fixed.
+
+        Parameters
+        ----------
+        new : array_like or Observations
+            Shaped as the data, but for the number of slices of ``mode``. One slice may
+            come without that axis. NaN means missing.
+        mode : int or str
+            The mode's number or name.
+        mask, weights, offset : array_like, optional
+            For the new cells. The fit's offset is reused if it does not vary along ``mode``.
+
+        Returns
+        -------
+        ndarray
+            One row a slice, comparable with those of ``low_rank.factors[mode]``. The row
+            of a slice with no observed cell is NaN.
+        """
+        k, (values, labels) = self._names.number(mode), unlabel(new)
+        if len(np.shape(values)) == len(self.shape) - 1:
+            values = np.expand_dims(values, k)
+            mask, weights, offset = (
+                np.expand_dims(t, k) if np.ndim(t) == len(self.shape) - 1 else t
+                for t in (mask, weights, offset)
+            )
+            new = values
+        self._require_alike(np.shape(values), labels, k)
+        if offset is None and self._offset is not None:
+            if self._offset.shape[k] > 1:
+                raise ValueError(f"The fit's offset varies along mode {mode!r}. Pass offset=.")
+            offset = self._offset
+        ridges = self.ridge + (self._shrinkage.ridges(self.low_rank, k) if self._shrinkage else 0)
+        penalty = ridges * singular_values(self.low_rank)[k] ** 2
+        with CORES.reserved():
+            loss = EntrywiseLoss(as_store(new, mask, weights, offset), self.family)
+            return fit_rows(loss, self.low_rank, k, penalty, self._influence)
+
+    def _require_alike(self, shape: Shape, labels: Labels | None, free: int | None) -> None:
+        """Refuse data whose modes, but for ``free``, are not those of the fit."""
+        expected = tuple("any" if k == free else side for k, side in enumerate(self.shape))
+        sides = zip(shape, expected, strict=False)
+        if len(shape) != len(expected) or any(want not in (have, "any") for have, want in sides):
+            raise ValueError(f"The data has shape {shape}, but the fit needs {expected}.")
+        if labels is not None and self.labels is not None:
+            names = [name for k, name in enumerate(self.labels) if k != free]
+            same = [name for name in labels if name in names] == names
+            if not same or not all(np.array_equal(labels[n], self.labels[n]) for n in names):
+                raise ValueError(f"The modes {names} must have the fit's labels, in its order.")

@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
+from ..families.gaussian import Gaussian
 from ..geometry.approximation import truncate
 from ..geometry.multilinear import Array, Shape, fold, left_singular, multiply, unfold
 from ..geometry.point import TuckerPoint, rotate
 from ..geometry.tangent import core_of, factor_gradient, riemannian_gradient, tucker_form
 from ..losses.entrywise import EntrywiseLoss
+from ..solvers.sparse import SparseComponent
 from ..storage.blocks import Block
+from ..storage.mapped import MappedStore
 from ..storage.spectral import blocked_hosvd, contract_store, guess_bases, improve_bases, no_bases
 from ..storage.store import CellFunction
-from .fitting import Fitting
+from .fitting import OPEN_ITERATIONS, Fitting
 from .growth import Whitened, grow, strict_penalty
 
-STAGE_ITERATIONS = 25
+_PLENTY = 50_000  # Observed cells, from which a first step seldom overshoots the true rank.
 
 
 def _working_response(loss: EntrywiseLoss) -> CellFunction:
@@ -84,10 +85,6 @@ def _sketched(bases: list[Array], parts: list[Array], rank: Shape) -> TuckerPoin
     return truncate(tucker_form(point, [0 * point.core, *step], plus=True), rank)
 
 
-def _holds_constant(point: TuckerPoint) -> bool:
-    return all(np.linalg.norm(u.sum(axis=0)) > 0.9 * math.sqrt(len(u)) for u in point.factors)
-
-
 def with_rank(fitting: Fitting, point: TuckerPoint, rank: Shape) -> TuckerPoint:
     """Move a point to another rank, by truncation or along its gradient."""
     if point.rank == rank:
@@ -99,6 +96,40 @@ def with_rank(fitting: Fitting, point: TuckerPoint, rank: Shape) -> TuckerPoint:
     return here.widened(fitting, point, widths, grams=True).descended(fitting, rank)
 
 
+def _spans_decades(loss: EntrywiseLoss) -> bool:
+    """Tell whether some cells weigh hundreds of times more than the typical one."""
+    family, store = loss.family, loss._store
+    typical = np.quantile(store.sample.y, 0.5, method="lower")
+    y = np.array([typical, store.summary.low, store.summary.high])
+    with np.errstate(all="ignore"):
+        eta = family.initial(y)
+        curvatures = np.append(family.curvature(y, eta), family.curvature(y, eta[0] + 0 * y))
+    return bool(curvatures.max() > 300 * curvatures[0] > 0 and np.isfinite(family.target(y)[0]))
+
+
+def first_directions(fitting: Fitting, cap: Shape, *, leap: bool) -> TuckerPoint:
+    """Return a first point: one step from a robust constant.
+
+    Without ``leap`` it has rank one, the safe choice when the true rank is unknown.
+    Where curvatures span many decades, as for very uneven counts, a few cells would rule
+    that step. The strong directions are then found by least squares on the link scale.
+    """
+    penalty, linear = strict_penalty(len(cap)), _spans_decades(fitting.loss)
+    if linear:
+        store = MappedStore(fitting.loss._store, fitting.loss.family.initial)
+        fitting = fitting.varied(store=store, family=Gaussian(), sparse=SparseComponent())
+    point = grow(fitting, fitting.intercept(), penalty, cap if leap else [1] * len(cap), first=True)
+    assert point is not None
+    if not linear:
+        return point
+    point = fitting.refit(point)
+    for _ in range(5):
+        if (grown := grow(fitting, point, 10 * penalty, cap)) is None:
+            break
+        point = fitting.refit(grown)
+    return point
+
+
 def robust_start(fitting: Fitting, rank: Shape) -> TuckerPoint:
     """Grow from a robust constant, taking clear directions first.
 
@@ -107,18 +138,13 @@ def robust_start(fitting: Fitting, rank: Shape) -> TuckerPoint:
     """
     if fitting.least_squares:
         return least_squares_start(fitting, rank)
-    shape, point = fitting.loss.shape, fitting.intercept()
-    # One spare direction holds the constant, which the truth may not need.
-    cap = tuple(min(d, r + 1) for d, r in zip(shape, rank, strict=True))
-    for _ in range(2 * max(rank) + 2):
-        grown = grow(fitting, point, strict_penalty(len(shape)), cap)
-        if grown is None:  # Finish first, or idle directions would fit what is left.
-            point = fitting.refine(point, STAGE_ITERATIONS, 1e-7)
-            break
-        enough = all(have >= want for have, want in zip(grown.rank, rank, strict=True))
-        if grown.rank == rank and not _holds_constant(grown):
-            return grown
-        point = fitting.refine(grown, STAGE_ITERATIONS)
-        if point.rank == cap or (enough and not _holds_constant(point)):
-            break
-    return with_rank(fitting, point, rank)
+    point, tried = (
+        first_directions(fitting, rank, leap=fitting.loss._store.summary.count > _PLENTY),
+        set[Shape](),
+    )
+    while point.rank != rank:
+        tried.add(point.rank)
+        point = fitting.refit(point)
+        grown = grow(fitting, point, strict_penalty(len(rank)), rank)
+        point = with_rank(fitting, point, rank) if grown is None or grown.rank in tried else grown
+    return fitting.open_up(point, 4 * OPEN_ITERATIONS)

@@ -88,7 +88,10 @@ class Family(abc.ABC):
     def curvature(self, y: Array, eta: Array) -> Array:
         """Return ``d^2 l / d eta^2``."""
         if type(self).gradient is Family.gradient:
-            return _derivative(autograd.elementwise_grad(self._never_linear, 1), y, eta)
+            values = _derivative(autograd.elementwise_grad(self._never_linear, 1), y, eta)
+            # On a straight stretch of the loss, autograd leaves rounding in place of 0.
+            straight = np.abs(values * (eta - y)) < 1e-14 * np.abs(self.gradient(y, eta))
+            return np.where(straight & (eta != y), 0.0, values)
         step = 1e-5 * (np.abs(eta - self.initial(y)) + 1e-3)
         return (self.gradient(y, eta + step) - self.gradient(y, eta - step)) / (2 * step)
 

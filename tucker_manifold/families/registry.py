@@ -6,15 +6,34 @@ from functools import partial
 
 from .base import Family
 from .bernoulli import Bernoulli
+from .binomial import Binomial
+from .gamma import Gamma
 from .gaussian import Gaussian
+from .huber import Huber
+from .negative_binomial import NegativeBinomial
 from .poisson import Poisson
+from .quantile import Quantile
+from .student import StudentT
 
 FAMILIES: dict[str, type[Family]] = {
     "gaussian": Gaussian,
     "bernoulli": Bernoulli,
     "poisson": Poisson,
+    "binomial": Binomial,
+    "negative_binomial": NegativeBinomial,
+    "gamma": Gamma,
+    "huber": Huber,
+    "student_t": StudentT,
+    "quantile": Quantile,
 }
-_ALIASES = {"normal": Gaussian, "logit": Bernoulli, "probit": partial(Bernoulli, link="probit")}
+_ALIASES = {
+    "student": StudentT,
+    "studentt": StudentT,
+    "negativebinomial": NegativeBinomial,
+    "normal": Gaussian,
+    "logit": Bernoulli,
+    "probit": partial(Bernoulli, link="probit"),
+}
 
 
 def as_family(family: str | Family) -> Family:

@@ -211,7 +211,11 @@ def distance(a: TuckerPoint, b: TuckerPoint) -> float:
     return float(np.linalg.norm(left - right))
 
 
+def mean(point: TuckerPoint) -> float:
+    """Return the mean of all cells."""
+    return multiply(point.core, [u.mean(axis=0, keepdims=True) for u in point.factors]).item()
+
+
 def spread(point: TuckerPoint) -> float:
     """Return the norm of the tensor less its mean, which no baseline can inflate."""
-    mean = multiply(point.core, [u.mean(axis=0, keepdims=True) for u in point.factors])
-    return distance(point, constant(point.shape, mean.item()))
+    return distance(point, constant(point.shape, mean(point)))

@@ -93,6 +93,9 @@ class Loss(abc.ABC):
     def _tensor_shape(self) -> Shape | None:
         return None
 
+    def _start(self, rank: Shape) -> TuckerPoint | None:
+        return None
+
     def _evaluate(self, point: TuckerPoint) -> Evaluation:
         array = point.to_dense()
         with np.errstate(over="ignore", invalid="ignore"):

@@ -37,6 +37,7 @@ class Cells:
     def __init__(self, block: Block, family: Family, point: TuckerPoint) -> None:
         self.block, self.family, self._point = block, family, point
         self.trust: Array | None = None
+        self.dropped: list[Array] = []
         if family.quadratic:  # The residual replaces the predictor, and the loss is not stored.
             self._residual = block.predictor(point)
             self._residual -= block.y
@@ -61,6 +62,7 @@ class Cells:
 
     def drop(self, positions: Array) -> None:
         """Take cells out of the value and the gradient."""
+        self.dropped.append(positions)
         self.gradient.reshape(-1)[positions] = 0.0
         if not self.family.quadratic:
             self._loss.put(positions, 0.0)
@@ -80,11 +82,35 @@ class Cells:
         excess *= 2
         return np.abs(excess, out=excess)
 
-    def curvature(self) -> Array:
-        """Return each cell's weighted second derivative, after pruning."""
+    def curvature(self, *, exact: bool = False) -> Array:
+        """Return each cell's weighted second derivative, after pruning.
+
+        Unless ``exact``, a loss with none to offer, such as an absolute one, gets a secant.
+        """
         block = self.block
         if self.family.quadratic:
             values = np.ones(block.y.shape) if block.weights is None else block.weights
         else:
             values = weigh(block, self.family.curvature(block.y, self.eta))
+            if not exact and not values.sum() > 0:
+                deviance = self.deviance()
+                typical = np.median(deviance[deviance > 0]) if deviance.any() else np.inf
+                values = weigh(block, self.family.gradient(block.y, self.eta)) ** 2 / typical
         return values if self.trust is None else np.where(self.trust > 0, values * self.trust, 0.0)
+
+    def total_deviance(self) -> float:
+        """Return the deviance of the cells that are not dropped."""
+        if self.family.quadratic and not self.dropped:
+            return 2 * self.value
+        return self._total(self.deviance())
+
+    def total_curvature(self) -> float:
+        """Return the curvature of the cells that are not dropped."""
+        if self.family.quadratic and self.block.weights is None:
+            return float(self.block.y.size - sum(map(len, self.dropped)))
+        return self._total(self.curvature().copy())
+
+    def _total(self, values: Array) -> float:
+        for positions in self.dropped:
+            values.put(positions, 0.0)
+        return float(values.sum())

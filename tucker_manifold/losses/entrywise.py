@@ -21,6 +21,7 @@ from ..storage.store import Store, Visitor, first_cell
 from ..storage.tally import Tally
 from .base import Evaluation, Loss, require_ridge
 from .cells import Cells, weigh
+from .shrinkage import Shrinkage
 
 Prune: TypeAlias = Callable[[Cells, Tally], None]
 
@@ -73,6 +74,8 @@ class EntrywiseLoss(Loss):
     ridge : float
     """
 
+    _shrinkage: Shrinkage | None = None
+
     def __init__(
         self,
         data: Any,
@@ -122,6 +125,11 @@ class EntrywiseLoss(Loss):
     def _tensor_shape(self) -> Shape:
         return self.shape
 
+    def _unreachable(self) -> Array:
+        """Tell whether only an infinite predictor fits the least and the largest response."""
+        summary = self._store.summary
+        return np.isinf(self.family.target(np.array([summary.low, summary.high])))
+
     def _with(self, **changes: Any) -> Self:
         """Return a copy with another ``family``, ``ridge`` or ``_store``, unchecked."""
         other = copy.copy(self)
@@ -159,6 +167,9 @@ class EntrywiseLoss(Loss):
             parts = self._penalized(tally, "contraction", point, point)
             cost = tally["value"] + 0.5 * self.ridge * np.vdot(point.core, point.core)
             gradient = formulas.factor_gradient(point, parts)
+            if self._shrinkage is not None:
+                penalty, pull = self._shrinkage(point)
+                cost, gradient[0] = cost + penalty, gradient[0] + pull
         result = Evaluation(point, float(cost), gradient, int(tally.get("pruned", 0)))
         if curvature and np.isfinite(result.cost):
             result.curvature, result.noise = self._curvature_model(tally)
@@ -195,7 +206,10 @@ class EntrywiseLoss(Loss):
         def visit(cells: Cells, tally: Tally) -> None:
             block = cells.block
             block.contract(
-                cells.curvature() * block.rebuild(direction), point.factors, tally, "along"
+                cells.curvature(exact=True) * block.rebuild(direction),
+                point.factors,
+                tally,
+                "along",
             )
             block.contract(cells.gradient, direction.factors, tally, "across")
 

@@ -18,7 +18,7 @@ from ..families.base import require_positive
 from ..geometry.approximation import truncate
 from ..geometry.manifold import TuckerManifold, aligned
 from ..geometry.point import TuckerPoint, TuckerTangent, distance
-from ..geometry.ranks import is_integer
+from ..geometry.ranks import dimension, is_integer
 from ..geometry.tangent import Frame, tucker_form
 from ..losses.base import Evaluation, LossProblem
 from ..losses.entrywise import EntrywiseLoss
@@ -126,9 +126,10 @@ class PrunedGradientDescent(Optimizer):
         manifold, began = problem.manifold, time.perf_counter()
         if not isinstance(manifold, TuckerManifold):
             raise ValueError("This solver needs a TuckerManifold. Use a stock one for a Product.")
-        start = manifold.random_point() if initial_point is None else initial_point
-        start = manifold.validate_point(start)
         loss = problem.loss if isinstance(problem, LossProblem) else None
+        if initial_point is None:
+            initial_point = (loss and loss._start(manifold.rank)) or manifold.random_point()
+        start = manifold.validate_point(initial_point)
         sparse = self.sparse or SparseComponent(0)
         blocked = isinstance(loss, EntrywiseLoss)
         if sparse.level != 0 and not blocked:
@@ -142,7 +143,7 @@ class PrunedGradientDescent(Optimizer):
             else:
                 objective = AnyProblem(problem) if loss is None else Unpruned(loss)
             point, status, history = self._minimize(objective, start)
-            flagged = sparse._flagged(objective, point)
+            flagged = sparse._flagged(objective, point)[0]
         last = history[-1]
         return PrunedResult(
             point=point,
@@ -232,4 +233,6 @@ class PrunedGradientDescent(Optimizer):
         gradient = Frame(state.point).coordinates(state.gradient)
         promised = step.intended * float(np.linalg.norm(gradient))
         small = negligible(step.intended, state.point, max(self.tolerance, 1e-7))
-        return Status.CONVERGED if small or promised < noise else Status.STALLED
+        # At a kink the gradient never vanishes, but promises less than noise explains.
+        small = small or promised < noise * dimension(state.point.shape, state.point.rank)
+        return Status.CONVERGED if small else Status.STALLED

@@ -15,6 +15,7 @@ from scipy import special
 
 from ..geometry.multilinear import Array
 
+LEAST_CLOSENESS = float(np.exp(np.full(1, -100.0))[0])
 _LOWEST_THRESHOLD = 2.5
 _TAIL = (3.5, 6.0)  # Scores in this range measure the density of outliers near the threshold.
 
@@ -28,30 +29,30 @@ def closeness(squares: Array) -> Array:
 
 def variance(squares: Array) -> float:
     """Return the variance of the inliers among squared residuals."""
-    estimate = float(np.median(squares)) / 0.455 if len(squares) else 0.0
+    estimate = rough = float(np.median(squares)) / 0.455 if len(squares) else 0.0
     for _ in range(20 if 0 < estimate < math.inf else 0):
         z = np.fmin(squares / estimate, 200.0)
         weights = closeness(z)
         ratio = 2 * float(weights @ z) / float(weights.sum())
         estimate *= ratio
-        if abs(ratio - 1) < 1e-3 or estimate == 0:
+        if abs(ratio - 1) < 1e-3 or estimate < rough / 4:
             break
-    return estimate
+    return max(estimate, rough / 4)  # Residuals that crowd at zero would draw it to nothing.
 
 
-def inflation(old: Array, count: Array, weight: Array, moment: Array) -> Array:
-    """Return how many times noisier than the rest each group of cells is.
+def updated_factors(old: Array, weight: Array, moment: Array) -> Array:
+    """Return each group's variance factor, at least 1, after one more step.
 
-    The sums ``weight`` of ``w`` and ``moment`` of ``w z^2`` were taken with the
-    variance factors ``old``. A group keeps the factor 1 unless it clearly differs.
+    The sums ``weight`` of ``w`` and ``moment`` of ``w z^2`` were taken with ``old``.
     """
-    count = np.maximum(count, 1)
-    ratio = np.clip(2 * moment / np.maximum(weight, 1e-30), 0.25, 2.5) ** 1.5
-    # A group that has lost most of its cells is misfitted or noisy, not full of outliers.
-    lost = (weight / count < 0.35 - 1 / np.sqrt(count)) & (weight > 0)
-    new = old * np.where(lost, 9.0, ratio)
-    margin = np.where(old > 1, 3.0, 7.0) / np.sqrt(count) + 0.1
-    return np.where(np.log(new) > margin, new, 1.0)
+    ratio = np.clip(2 * moment / np.maximum(weight, 1e-30), 0.1, 3.0)
+    return np.maximum(old * ratio**1.5, 1.0)
+
+
+def clear_factors(factors: Array, count: Array) -> Array:
+    """Keep the factors that chance does not explain, and set the others to 1."""
+    clear = np.log(factors) > 8 / np.sqrt(np.maximum(count, 1)) + 0.1
+    return np.where(clear, factors, 1.0)
 
 
 def highest_threshold(count: int) -> float:

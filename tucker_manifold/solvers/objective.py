@@ -15,6 +15,7 @@ from ..losses.base import Evaluation, Loss
 from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss, Prune
 from ..storage.tally import Tally
+from .surprise import Surprise
 
 
 @dataclass(frozen=True)
@@ -22,28 +23,26 @@ class Flagged:
     """The cells of the sparse part: where they are, and what they hold.
 
     ``shift`` is the sparse part itself, and ``score`` the size of the deviance
-    residual in units of the noise scale. ``value`` is ``L(T + S)`` with no penalty,
-    or None where there was no rule.
+    residual in units of the noise scale.
     """
 
     indices: tuple[Array, ...]
     observed: Array
     shift: Array
     score: Array
-    value: float | None = None
 
     @classmethod
     def gather(cls, tally: Tally, order: int) -> Flagged:
         """Join what :func:`flag` collected."""
         empty = [np.zeros(0, dtype=np.int32)] * order + [np.zeros(0)] * 3
         *indices, observed, shift, score = tally.columns("flagged") or empty
-        return cls(tuple(indices), observed, shift, score, tally.get("value"))
+        return cls(tuple(indices), observed, shift, score)
 
     def take(self, which: Array) -> Flagged:
         """Return some of the cells."""
         indices = tuple(index[which] for index in self.indices)
         columns = (self.observed[which], self.shift[which], self.score[which])
-        return Flagged(indices, *columns, self.value)
+        return Flagged(indices, *columns)
 
 
 def pruning_target(cells: Cells, positions: Array, bound: float | None) -> Array:
@@ -75,7 +74,6 @@ def flag(cells: Cells, positions: Array, score: Array, bound: float | None, tall
         columns = (block.y.take(positions), shift, score.astype(np.float32))
         tally.collect("flagged", (*block.locate(positions), *columns))
     move_to_target(cells, positions, bound, tally)
-    tally.add("value", cells.value)
 
 
 class Objective(abc.ABC):
@@ -86,17 +84,19 @@ class Objective(abc.ABC):
     roughness : float
         The share of the cost by which it may rise along a good step. It is rounding
         for a smooth cost, and more where the sparse part jumps.
-    threshold : float or None
-        The score above which a cell is flagged, if the rule has one.
     final : bool
         False in the short runs of a start or a search.
     """
 
     final = True
     roughness = 1e-13
-    threshold: float | None = None
-    prune: Prune | None = None  # The rule as a function of one block, where it is one.
+    prune: Surprise | None = None  # The automatic rule, as a function of one block.
     loss: Any
+
+    @property
+    def threshold(self) -> float | None:
+        """The score above which a cell is flagged, if the rule has one."""
+        return None
 
     @abc.abstractmethod
     def evaluate(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
@@ -114,9 +114,9 @@ class Objective(abc.ABC):
         """Tell which cells are not plainly outliers."""
         return np.ones(cells.block.y.shape, dtype=bool)
 
-    def flagged(self, point: TuckerPoint) -> Flagged:
-        """Return the sparse part at a point."""
-        return Flagged.gather(Tally(), len(point.shape))
+    def last_pass(self, point: TuckerPoint, then: Prune | None) -> Tally:
+        """Collect the sparse part, and run ``then`` on each block once it is pruned."""
+        return Tally() if then is None else self.loss._over_cells(point, then)
 
 
 class Unpruned(Objective):

@@ -89,6 +89,7 @@ def has_converged(
     if negligible(length, point, tolerance**2 if exact else tolerance):
         return True
     worth = math.sqrt(tolerance) * noise * dimension(point.shape, point.rank)
+    worth *= max(1.0, len(gains) / (2 * _WINDOW))  # A long run is creeping along a flat valley.
     return len(gains) >= _WINDOW and abs(sum(gains[-_WINDOW:])) < worth
 
 

@@ -27,7 +27,7 @@ from ..losses.entrywise import EntrywiseLoss, Prune, add_cells
 from ..storage.blocks import CellBlock, slice_table
 from ..storage.observations import cell_numbers
 from ..storage.tally import Tally
-from .objective import Flagged, Objective, flag, move_to_target
+from .objective import Objective, flag, move_to_target
 
 Act: TypeAlias = Callable[[Cells, Array, Tally], None]
 
@@ -124,20 +124,22 @@ class SliceRule(Objective):
             add_cells(rest, point, tally)
         return self.loss._conclude(point, tally, curvature)
 
-    def flagged(self, point: TuckerPoint) -> Flagged:
+    def last_pass(self, point: TuckerPoint, then: Prune | None) -> Tally:
         bound, family = self.bound, self.loss.family
         sample = Cells(self.loss._store.nonzero_sample, family, point)
         scale = max(robust_scale(np.sqrt(sample.deviance())), math.sqrt(family.loss_scale or 0))
 
         def act(cells: Cells, positions: Array, tally: Tally) -> None:
             flag(cells, positions, np.sqrt(cells.deviance().take(positions)) / scale, bound, tally)
+            if then is not None:
+                then(cells, tally)
 
         tally, rest, active = self._select(
             point, act, lambda visit: self.loss._over_cells(point, visit)
         )
         if rest is not None:
             act(rest, active, tally)
-        return Flagged.gather(tally, len(point.shape))
+        return tally
 
     def _select(
         self, point: TuckerPoint, act: Act, run: Callable[[Prune], Tally]

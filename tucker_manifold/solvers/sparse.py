@@ -10,7 +10,8 @@ import numpy as np
 
 from ..families.base import require_positive
 from ..geometry.point import TuckerPoint
-from ..losses.entrywise import EntrywiseLoss
+from ..losses.entrywise import EntrywiseLoss, Prune
+from ..storage.tally import Tally
 from .objective import Flagged, Objective, Unpruned
 from .slice_rule import SliceRule
 from .surprise_rule import SurpriseRule
@@ -69,7 +70,10 @@ class SparseComponent:
             return SurpriseRule(loss, bound=bound, threshold=self.threshold)
         return SliceRule(loss, self.level, bound) if self.level else Unpruned(loss)
 
-    def _flagged(self, objective: Objective, point: TuckerPoint) -> Flagged:
-        flagged = objective.flagged(point)
+    def _flagged(
+        self, objective: Objective, point: TuckerPoint, then: Prune | None = None
+    ) -> tuple[Flagged, Tally]:
+        tally = objective.last_pass(point, then)
+        flagged = Flagged.gather(tally, len(point.shape))
         kept = np.abs(flagged.shift) > self.cutoff
-        return flagged if kept.all() else flagged.take(kept)
+        return flagged if kept.all() else flagged.take(kept), tally

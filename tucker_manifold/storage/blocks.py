@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import abc
 import functools
+import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeAlias
 
@@ -236,3 +237,8 @@ class CellBlock(Block):
 
     def _codes(self, seed: int) -> list[Array]:
         return [_scramble(index, seed) for index in self.indices]
+
+
+def lookup_all(block: Block, tables: Sequence[Array], factor: float = 1.0) -> Any:
+    """Return ``factor`` times the product of some tables, at a block's cells."""
+    return math.prod(sorted(map(block.lookup, tables), key=np.size), start=factor)  # type: ignore[arg-type]

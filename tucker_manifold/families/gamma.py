@@ -1,0 +1,37 @@
+"""Positive amounts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+
+from .poisson import LogLinkFamily
+from .roots import Array
+
+
+@dataclass(frozen=True)
+class Gamma(LogLinkFamily):
+    """Positive data whose noise grows with its mean ``exp(eta)``: ``l = y exp(-eta) + eta``."""
+
+    support = "positive numbers"
+
+    def loss(self, y: Any, eta: Any) -> Any:
+        return y * anp.exp(-eta) + eta
+
+    def gradient(self, y: Array, eta: Array) -> Array:
+        return 1 - self.curvature(y, eta)
+
+    def curvature(self, y: Array, eta: Array) -> Array:
+        return y * np.exp(-eta)
+
+    def saturated(self, y: Array) -> Array:
+        return 1 + np.log(y)
+
+    def initial(self, y: Array) -> Array:
+        return np.log(y)
+
+    def valid(self, y: Array) -> Array:
+        return y > 0

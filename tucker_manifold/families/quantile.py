@@ -1,0 +1,67 @@
+"""A quantile of the response, in place of its mean."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .base import require_positive, robust_scale
+from .bernoulli import softplus
+from .gaussian import LocationFamily
+from .roots import Array
+
+
+@dataclass(frozen=True)
+class Quantile(LocationFamily):
+    """The pinball loss, smoothed: ``l = q (y - eta) + h log(1 + exp((eta - y) / h))``.
+
+    Predictions are the fitted quantile.
+
+    Parameters
+    ----------
+    quantile : float
+        ``q``, between 0 and 1.
+    smoothing : float, optional
+        The width ``h`` of the rounded corner, in the data's units. By default
+        ``decompose`` takes a tenth of the residuals' robust deviation; a bare loss takes 1.
+    """
+
+    quantile: float = 0.5
+    _: KW_ONLY
+    smoothing: float | None = None
+
+    def __post_init__(self) -> None:
+        require_positive("smoothing", self._width)
+        if not 0 < self.quantile < 1:
+            raise ValueError(f"quantile must lie between 0 and 1, not {self.quantile!r}.")
+
+    @property
+    def _width(self) -> float:
+        return 1.0 if self.smoothing is None else self.smoothing
+
+    def loss(self, y: Any, eta: Any) -> Any:
+        return self.quantile * (y - eta) + self._width * softplus((eta - y) / self._width)
+
+    def gradient(self, y: Array, eta: Array) -> Array:
+        return special.expit((eta - y) / self._width) - self.quantile
+
+    def curvature(self, y: Array, eta: Array) -> Array:
+        share = special.expit((eta - y) / self._width)
+        return share * (1 - share) / self._width
+
+    def target(self, y: Array) -> Array:
+        return y + self._width * special.logit(self.quantile)
+
+    def saturated(self, y: Array) -> float:
+        return self._width * float(special.entr([self.quantile, 1 - self.quantile]).sum())
+
+    @property
+    def calibrates(self) -> bool:
+        return self.smoothing is None
+
+    def calibrate(self, y: Array, eta: Array) -> Quantile:
+        residuals = y - eta
+        return replace(self, smoothing=0.1 * robust_scale(residuals - np.median(residuals)))

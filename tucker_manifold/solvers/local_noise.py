@@ -1,0 +1,105 @@
+"""Where the noise is larger than elsewhere: one variance factor a slice and a fibre."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..geometry.multilinear import Array, Shape
+from ..geometry.point import TuckerPoint
+from ..losses.cells import Cells
+from ..losses.entrywise import EntrywiseLoss
+from ..storage.blocks import lookup_all
+from ..storage.store import Store
+from ..storage.tally import Tally
+from . import noise
+
+_MOST_FIBRES = 2**20
+_SHORTEST_FIBRE = 24
+_RARE_SLICES = 0.1
+_RARE_FIBRES = 0.01
+
+
+def _table_shapes(store: Store, long_mode: int) -> list[Shape]:
+    """Return the shapes of one table of slices a mode, then of the long mode's fibres."""
+    shape = store.shape
+    shapes = [tuple(d if j == k else 1 for j, d in enumerate(shape)) for k in range(len(shape))]
+    if store.size // shape[long_mode] <= min(_MOST_FIBRES, store.summary.count / _SHORTEST_FIBRE):
+        shapes.append(tuple(1 if j == long_mode else d for j, d in enumerate(shape)))
+    return [sides for sides in dict.fromkeys(shapes) if math.prod(sides) > 1]
+
+
+def movement(old: Sequence[Array], new: Sequence[Array]) -> float:
+    """Return the change in log scale of a typical group, or of any that changed much."""
+    before, after = ({table.shape: table for table in tables} for tables in (old, new))
+    moved = 0.0
+    for sides in before | after:
+        logs = np.abs(np.log(after.get(sides, 1.0) / before.get(sides, 1.0))) / 2
+        moved = max(moved, float(logs.max() if logs.max() > 0.7 else logs.mean()))
+    return moved
+
+
+class LocalNoise:
+    """Running estimates of the factors, improved by one pass at a time.
+
+    Fibres run along the *long mode*, the one that the fit compresses most: time in
+    a video, so that each pixel has a noise level of its own.
+    """
+
+    def __init__(self) -> None:
+        self._factors: dict[Shape, Array] = {}
+
+    def update(
+        self, loss: EntrywiseLoss, point: TuckerPoint, variance: float, reveal: bool
+    ) -> tuple[Array, ...]:
+        """Return the tables of the factors that clearly exceed 1.
+
+        With ``reveal``, a few wild slices of the long mode, such as the days of a
+        storm, count as findings and not as noise.
+        """
+        long_mode = max(range(len(point.shape)), key=lambda k: point.shape[k] / point.rank[k])
+        shapes = _table_shapes(loss._store, long_mode)
+        old = {sides: self._factors.get(sides, np.ones(sides)) for sides in shapes}
+        tally = _survey(loss, point, variance, old)
+        tables, changes = [], list[Array]()
+        for sides, before in old.items():
+            # What its slices have just taken up, a fibre must not take up again.
+            taken = math.prod(c for c in changes if np.broadcast_shapes(c.shape, sides) == sides)
+            factors = noise.updated_factors(
+                before / taken, tally["weight", sides], tally["moment", sides]
+            )
+            changes.append(factors / before)
+            # The overall variance stays that of a typical group, not of the quietest.
+            factors = np.maximum(factors / np.median(factors), 1.0)
+            self._factors[sides] = factors
+            table, size = noise.clear_factors(factors, tally["count", sides]), math.prod(sides)
+            rare = _RARE_FIBRES if size > max(sides) else 0.0
+            if reveal and size == sides[long_mode]:
+                rare = _RARE_SLICES
+            if np.mean(table > 1) > rare:
+                tables.append(table)
+        return tuple(tables)
+
+
+def _survey(
+    loss: EntrywiseLoss, point: TuckerPoint, variance: float, factors: dict[Shape, Array]
+) -> Tally:
+    has_zeros = loss._store.nonzero_sample is not loss._store.sample
+    inverses = [1 / table for table in factors.values()]
+
+    def visit(cells: Cells, tally: Tally) -> None:
+        block, squares = cells.block, cells.deviance()
+        squares *= lookup_all(block, inverses, 1 / variance)
+        weight = noise.closeness(squares.clip(0.0, 200.0, out=squares))
+        counted = np.ones(squares.shape) if block.weights is None else np.sign(block.weights)
+        if has_zeros:
+            counted *= block.y != 0
+        weight *= counted
+        squares *= weight
+        for name, values in (("count", counted), ("weight", weight), ("moment", squares)):
+            for sides in factors:
+                block.add_into(tally.table((name, sides), sides), values)
+
+    return loss._over_cells(point, visit)

@@ -1,0 +1,110 @@
+"""Pruning by surprise, on one block.
+
+A cell's score ``z`` is its deviance residual over the local noise scale ``s``. It
+is flagged when ``z`` passes the threshold ``k``. The cost is that of a mixture of
+the family with outliers of flat density,
+
+    -s^2 log((exp(-z^2 / 2) + c) / (1 + c)),    c = exp(-k^2 / 2),
+
+so a cell's pull on the fit falls smoothly from full to none around ``k``. For
+binary data this is exactly the likelihood of randomly flipped labels.
+"""
+
+from __future__ import annotations
+
+import enum
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..geometry.multilinear import Array
+from ..losses.cells import Cells
+from ..storage.blocks import lookup_all
+from ..storage.tally import Tally
+from . import noise
+
+REACH = 15.0  # The score past which even a capped cell is cut off.
+
+
+class Influence(enum.Enum):
+    """What a surprising cell may still do to the fit."""
+
+    CUT = "no pull past the threshold"
+    CAP = "no more pull than at the threshold, and none when gross"
+    OPEN = "a small pull as far as misfit can reach, for the first steps at a new rank"
+
+
+def _clipped(squares: Array, limit: float) -> tuple[Array, Array]:
+    """Return Huber's cost, doubled, and the share of its pull that each cell keeps."""
+    scores = np.sqrt(squares.clip(1e-200, 1e200))
+    inner = scores.clip(0.0, limit)
+    return inner * (2 * scores - inner), np.divide(inner, scores, out=scores)
+
+
+def _mixed(squares: Array, edge: float) -> tuple[Array, Array]:
+    """Return the mixture's cost and each cell's share, which is a half at ``edge``."""
+    odds = math.exp(-min(edge, 150.0) / 2)
+    trust = noise.closeness(squares)
+    trust -= noise.LEAST_CLOSENESS  # Exactly no pull from the far tail, however gross.
+    mixture = trust + odds
+    trust /= mixture
+    mixture *= 1 / (1 + odds)
+    costs = np.log(mixture, out=mixture)
+    return np.negative(costs, out=costs), trust
+
+
+@dataclass(frozen=True)
+class Surprise:
+    """The rule's parameters. They are small, so they can travel to a worker.
+
+    A cell's noise variance is ``variance`` times its entry in each of ``tables``.
+    ``clip`` is the score at which ``Influence.OPEN`` limits the pull, and ``reach``
+    the score past which it too cuts a cell off.
+    """
+
+    variance: float
+    threshold: float
+    tables: tuple[Array, ...] = ()
+    influence: Influence = Influence.CUT
+    clip: float = 1.5
+    reach: float = 1e3
+
+    def lenient(self, clip: float = REACH) -> Surprise:
+        """Return the rule that takes all but gross cells at face value, to judge predictions."""
+        return replace(self, influence=Influence.OPEN, clip=clip, reach=1e3)
+
+    def squares(self, cells: Cells) -> Array:
+        """Return each cell's squared score."""
+        squares = cells.deviance()
+        squares /= lookup_all(cells.block, self.tables, self.variance)
+        return squares
+
+    def costs(self, cells: Cells) -> Array:
+        """Return each cell's cost."""
+        return self.variance * self._reduce(cells, self.squares(cells))[0]
+
+    def __call__(self, cells: Cells, tally: Tally) -> None:
+        """Prune a block."""
+        squares = self.squares(cells)
+        tally.add("pruned", np.count_nonzero(squares > self.threshold**2))
+        costs, cells.trust = self._reduce(cells, squares)
+        cells.gradient *= cells.trust
+        cells.value = self.variance * float(costs.sum())
+
+    def _reduce(self, cells: Cells, squares: Array) -> tuple[Array, Array]:
+        """Return the costs in units of ``variance``, and the shares of pull."""
+        k = self.threshold
+        if self.influence is Influence.OPEN:
+            costs, trust = _clipped(squares.clip(0.0, self.reach**2), self.clip)
+            costs /= 2
+            trust *= squares < self.reach**2
+        elif self.influence is Influence.CAP:
+            squares, share = _clipped(squares, k)
+            costs, trust = _mixed(squares, k * (2 * max(REACH, k) - k))
+            trust *= share
+        else:
+            costs, trust = _mixed(squares, k * k)
+        if self.tables:
+            costs *= lookup_all(cells.block, self.tables)
+        return costs, trust
