@@ -17,6 +17,7 @@ from ..losses.entrywise import EntrywiseLoss
 from ..solvers.descent import PrunedGradientDescent
 from ..solvers.progress import Progress, progress_bar
 from ..solvers.sparse import SparseComponent
+from ..storage.distributed import DaskStore
 from ..storage.inputs import as_store
 from ..storage.labelled import is_xarray, unlabel
 from ..storage.threads import CORES
@@ -183,6 +184,7 @@ def decompose(
             _influence=fitting.influence,
             _shrinkage=fitting.shrinkage,
             _offset=store.offset.copy() if isinstance(store.offset, np.ndarray) else store.offset,
+            _chunks=store.fields.data.chunks if isinstance(store, DaskStore) else None,
             _kind="xarray" if is_xarray(data) else "array" if labels is None else "labelled",
         )
         diagnostics.warn_of_doubts(loss, fit)

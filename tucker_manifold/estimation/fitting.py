@@ -129,8 +129,9 @@ class Fitting:
 
     def settle(self, point: TuckerPoint, influence: Influence | None = None) -> None:
         """Set the penalties and the family's parameters for a point."""
-        family, sample = self.loss.family, self.loss._store.sample
+        family = self.loss.family
         if self.family.calibrates:
+            sample = self.loss._store.sample
             with np.errstate(all="ignore"):
                 cells = Cells(sample, family, point)
                 kept = self.objective.inliers(cells)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..geometry.point import TuckerPoint, constant, mean
+from ..losses import zeros
 from ..losses.cells import Cells
 from ..solvers.objective import Flagged
 from ..storage.tally import Tally
@@ -54,7 +55,11 @@ def measure(fitting: Fitting, point: TuckerPoint) -> Measures:
         sums = [cells.value, cells.total_deviance(), null.total_deviance()]
         tally.add("sums", np.array([*sums, null.gradient.sum(), null.total_curvature()]))
 
-    flagged, tally = fitting.sparse._flagged(fitting.objective, point, visit)
+    sparse = fitting.loss._sparse if fitting.least_squares else None
+    flagged, tally = fitting.sparse._flagged(fitting.objective, point, None if sparse else visit)
+    if sparse:
+        value = zeros.sweep(sparse, point)["value"]
+        tally["sums"] = np.array([value, 2 * value, *sparse.moments[::-1], float(count)])
     value, deviance, null, slope, curvature = tally["sums"].tolist()
     if curvature > 0:  # One Newton step makes the constant the best one.
         null -= slope * slope / curvature

@@ -22,10 +22,11 @@ from ..losses.shrinkage import Shrinkage
 from ..solvers.surprise import Influence
 from .fitting import Fitting
 from .growth import Whitened, grow, strict_penalty
-from .starts import first_directions
+from .starts import first_directions, least_squares_start
 from .validation import Validation, choose_influence, has_ragged_tail
 
 _LARGEST_CORE = 250_000
+_LARGEST_SPARSE_CORE = 5000
 _LARGEST_SHARE = 0.6  # Parameters for each observed cell.
 _CLEARLY = 2.5  # Standard errors.
 
@@ -144,8 +145,24 @@ def _beyond_the_gap(validation: Validation, clear: TuckerPoint) -> TuckerPoint |
     return point if point is first else _climb_shrunk(validation, point, patient=False)
 
 
+def _search_sparse(fitting: Fitting) -> TuckerPoint:
+    """Choose by the price of each direction alone, since held-out zeros cannot be skipped."""
+    shape, width = fitting.loss.shape, 4
+    while True:
+        wide = fitting.refine(
+            least_squares_start(fitting, feasible_rank(shape, [width] * len(shape)))
+        )
+        here = Whitened.at(fitting, wide)
+        rank = here.rank(strict_penalty(len(shape)))
+        if max(rank) < width or (2 * width) ** len(shape) > _LARGEST_SPARSE_CORE:
+            return here.truncated(rank)
+        width *= 2
+
+
 def search_rank(whole: Fitting) -> tuple[Fitting, TuckerPoint]:
     """Return the fitting of all cells to finish with, and a point of the chosen rank."""
+    if whole.least_squares and whole.loss._sparse and whole.loss._store.size > 2**22:
+        return whole, _search_sparse(whole)
     validation = Validation(whole)
     first = first_directions(validation.fitting, whole.loss.shape, leap=False)
     clear = _climb_clear(validation, validation.fitting.refit(first))

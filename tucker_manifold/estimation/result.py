@@ -23,6 +23,7 @@ from ..storage.blocks import table_at
 from ..storage.inputs import as_store, as_table
 from ..storage.labelled import Labelled, Labels, unlabel
 from ..storage.threads import CORES
+from .lazy import lazy_mean
 from .transform import fit_rows
 
 
@@ -67,6 +68,7 @@ class Decomposition:
     _influence: Influence
     _shrinkage: Shrinkage | None
     _offset: Any
+    _chunks: tuple[tuple[int, ...], ...] | None = None
     _kind: Literal["array", "labelled", "xarray"]
 
     def __post_init__(self) -> None:
@@ -108,13 +110,16 @@ class Decomposition:
     def _names(self) -> Labels:
         return self.labels or Labels.numbered(self.shape)
 
-    def predict(self, indices: tuple[Any, ...] | None = None) -> Any:
+    def predict(self, indices: tuple[Any, ...] | None = None, *, lazy: bool | None = None) -> Any:
         """Return the mean ``link^-1(T + offset)``. The sparse part is never included.
 
         Parameters
         ----------
         indices : tuple of array_like, optional
             One integer array a mode, as in NumPy. By default, every cell.
+        lazy : bool, optional
+            Whether the whole tensor comes as a Dask array. By default it does when the
+            data did.
 
         Returns
         -------
@@ -124,7 +129,11 @@ class Decomposition:
         """
         if indices is not None:
             return self._predict_cells(indices)
-        require_memory(self.shape, "A dense prediction", "Use predict(indices).", itemsize=16)
+        if lazy or (lazy is None and self._chunks):
+            chunks = self._chunks or "auto"
+            return self._like_data(lazy_mean(self.low_rank, self.family, self._offset, chunks))
+        mend = "Use predict(indices), or predict(lazy=True)."
+        require_memory(self.shape, "A dense prediction", mend)
         eta = self.low_rank.to_dense()
         if self._offset is not None:
             eta += np.asarray(self._offset)
@@ -184,12 +193,13 @@ class Decomposition:
         """
         values, labels = unlabel(data)
         self._require_alike(np.shape(values), labels, None)
+        require_memory(self.shape, "The filled tensor", "Use predict(indices).", itemsize=32)
         hidden = np.ma.getmask(values)
         values = np.asarray(Labelled(values, self._names), dtype=float)
         hidden = hidden | np.isnan(values)
         if mask is not None:
             hidden |= np.asarray(as_table(mask, "mask", self.shape, labels)) == 0
-        return self._like_data(np.where(hidden, np.asarray(self.predict()), values))
+        return self._like_data(np.where(hidden, np.asarray(self.predict(lazy=False)), values))
 
     def transform(
         self,

@@ -7,6 +7,7 @@ they stand for, but only ``tangent_to_dense`` forms one.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -70,6 +71,10 @@ class TuckerManifold(Manifold):
         self._generator = np.random.default_rng(random_state)
         doubled = [2 * r for r in self.rank]
         require_memory(doubled, "The retraction's core", "Lower the rank.", itemsize=24)
+        widest = max(
+            d * math.prod(self.rank) // r for d, r in zip(self.shape, self.rank, strict=True)
+        )
+        require_memory([widest], "A contraction with the factors", "Lower the rank.", itemsize=24)
         name = f"Tensors of shape {self.shape} and Tucker rank {self.rank}"
         super().__init__(name, dimension(self.shape, self.rank), point_layout=len(self.shape) + 1)
 

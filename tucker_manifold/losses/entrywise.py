@@ -19,6 +19,8 @@ from ..storage.blocks import Block
 from ..storage.inputs import as_store
 from ..storage.store import Store, Visitor, first_cell
 from ..storage.tally import Tally
+from ..storage.zeros import ZerosStore
+from . import zeros
 from .base import Evaluation, Loss, require_ridge
 from .cells import Cells, weigh
 from .shrinkage import Shrinkage
@@ -92,10 +94,10 @@ class EntrywiseLoss(Loss):
         validate_responses(self._store, self.family)
 
     def value(self, array: Array) -> float:
-        array = self._dense(array)
+        array, family = self._dense(array), self.family
 
         def visit(block: Block, tally: Tally) -> None:
-            tally.add("value", weigh(block, self.family.loss(block.y, _eta(block, array))).sum())
+            tally.add("value", weigh(block, family.loss(block.y, _eta(block, array))).sum())
 
         penalty = 0.5 * self.ridge * np.vdot(array, array) if self.ridge else 0.0
         total = float(self._store.map_reduce(visit)["value"] + penalty)
@@ -124,6 +126,16 @@ class EntrywiseLoss(Loss):
 
     def _tensor_shape(self) -> Shape:
         return self.shape
+
+    @property
+    def _sparse(self) -> ZerosStore | None:
+        """The store, if this is least squares on a sparse array and zeros can be skipped."""
+        store = self._store
+        return (
+            store
+            if isinstance(store, ZerosStore) and store.bare and self.family.quadratic
+            else None
+        )
 
     def _unreachable(self) -> Array:
         """Tell whether only an infinite predictor fits the least and the largest response."""
@@ -159,6 +171,8 @@ class EntrywiseLoss(Loss):
     def _evaluate(
         self, point: TuckerPoint, prune: Prune | None = None, *, curvature: bool = False
     ) -> Evaluation:
+        if prune is None and self._sparse is not None:
+            return self._conclude(point, zeros.sweep(self._sparse, point), curvature)
         return self._conclude(point, self._sweep(point, prune, curvature), curvature)
 
     def _conclude(self, point: TuckerPoint, tally: Tally, curvature: bool) -> Evaluation:
@@ -213,7 +227,10 @@ class EntrywiseLoss(Loss):
             )
             block.contract(cells.gradient, direction.factors, tally, "across")
 
-        tally = self._over_cells(point, visit)
+        if self._sparse is None:
+            tally = self._over_cells(point, visit)
+        else:
+            tally = zeros.hessian_sweep(self._sparse, point, direction)
         along = self._penalized(tally, "along", direction, point)
         return along, self._penalized(tally, "across", point, direction)
 

@@ -156,14 +156,13 @@ class SurpriseRule(Objective):
             ones = float(np.mean(store.sample.y == store.summary.high))
             threshold = noise.flip_threshold(squares / variance, min(ones, 1 - ones), highest)
         else:
-            # Zeros are often fitted exactly, and would say that there is no noise.
-            informative = store.nonzero_sample
-            if informative is not store.sample and informative.y.size:
-                squares_of_nonzero = unit.squares(Cells(informative, family, point))
-            else:
-                squares_of_nonzero = squares
+            estimate = noise.variance(squares)
+            if store.nonzero_sample is not store.sample:
+                # Zeros are often fitted exactly, and would say that there is no noise.
+                others = unit.squares(Cells(store.nonzero_sample, family, point))
+                estimate = max(estimate, noise.variance(others))
             fitted = (self._parameters or dimension(point.shape, point.rank)) / store.summary.count
-            variance = max(variance, noise.variance(squares_of_nonzero) / max(1 - fitted, 0.2))
+            variance = max(variance, estimate / max(1 - fitted, 0.2))
             if self.prune is not None:
                 # A variance that fell faster than the fit would lock out the cells that lag.
                 variance = max(variance, _FASTEST_FALL * self.prune.variance)

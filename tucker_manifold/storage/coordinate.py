@@ -11,9 +11,9 @@ import scipy.sparse
 from ..geometry.multilinear import Array, Shape
 from ..geometry.tangent import off_span
 from .blocks import Block, CellBlock
-from .dense import fold
+from .dense import LONGEST_GRAM, fold
 from .observations import cell_numbers
-from .store import CellFunction, Split, Store, Visitor
+from .store import CellFunction, Split, Store, Visitor, gram_vectors
 from .tally import Tally, merge
 from .threads import share_out
 
@@ -72,13 +72,12 @@ class CoordinateStore(Store):
         width = int(columns.max(initial=0)) + 1
         matrix = scipy.sparse.csc_array((values, (rows, columns)), shape=(side, width))
         diagonal = np.bincount(rows, values**2, side)[:, None] if hollow else 0.0
-        # Where it is the smaller of the two, form the Gram matrix once.
-        small = (np.diff(matrix.indptr).astype(float) ** 2).sum() <= 8 * len(values) or side <= 300
-        gram = matrix @ matrix.T if small else None
+        pairs = (np.diff(matrix.indptr).astype(float) ** 2).sum()
+        if side <= LONGEST_GRAM and pairs <= 500 * len(values):
+            return gram_vectors((matrix @ matrix.T).toarray(), count, against, hollow)
 
         def apply(basis: Array) -> Array:
-            product = matrix @ (matrix.T @ basis) if gram is None else gram @ basis
-            return off_span(against, product - diagonal * basis)
+            return off_span(against, matrix @ (matrix.T @ basis) - diagonal * basis)
 
         # Subspace iteration: unlike Lanczos it cannot fail on a degenerate matrix.
         basis = np.random.default_rng(side).standard_normal((side, min(side, 2 * count + 6)))

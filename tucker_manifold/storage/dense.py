@@ -12,9 +12,8 @@ from typing import Any
 import numpy as np
 
 from ..geometry.multilinear import Array, Shape, unfold
-from ..geometry.tangent import off_span
 from .blocks import Block, Box, DenseBlock, cut
-from .store import CellFunction, Split, Store, Summary, Visitor
+from .store import CellFunction, Split, Store, Summary, Visitor, gram_vectors
 from .tally import Tally, merge
 from .threads import share_out
 
@@ -171,8 +170,9 @@ class DenseStore(Store):
             for box in boxes:
                 yield from self._cutter.blocks(self.fields.cut(box), box, cells, whole)
 
-        # Keeping blocks of another type would mean a float64 copy of the data.
-        most = _KEPT_CELLS if self.fields.data.dtype == float else _KEPT_CELLS // 8
+        # Blocks of anything but a float64 array are copies, so only few are kept.
+        data = self.fields.data
+        most = _KEPT_CELLS // (1 if isinstance(data, np.ndarray) and data.dtype == float else 8)
         if self.size > most or whole is not None:
             boxes = self._boxes(cells, whole)
             return merge(*share_out(lambda run: fold(visit, blocks(run)), boxes))
@@ -210,8 +210,4 @@ class DenseStore(Store):
             tally.table("gram", (side, side))[...] += matrix @ matrix.T
 
         gram = self._run(visit, max(BLOCK_CELLS // 2, 256 * side), mode)["gram"]
-        if hollow:
-            np.fill_diagonal(gram, 0.0)
-        gram = off_span(against, off_span(against, gram).T)
-        gram -= np.linalg.norm(gram) * against @ against.T
-        return np.linalg.eigh(gram)[1][:, ::-1][:, :count]
+        return gram_vectors(gram, count, against, hollow)

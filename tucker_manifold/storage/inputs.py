@@ -8,16 +8,19 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ..extras import require
 from ..geometry.approximation import require_real
+from ..geometry.memory import require_memory
 from ..geometry.multilinear import Shape
 from ..geometry.ranks import validate_shape
 from .blocks import table_at
 from .coordinate import CoordinateStore
 from .dense import DenseStore, Fields, tile
+from .distributed import DaskStore, is_dask
 from .labelled import Labels, is_xarray, unlabel
 from .observations import Observations
 from .store import Store
-from .zeros import SparseBoxes
+from .zeros import SparseBoxes, ZerosStore
 
 # Dense blocks are some twenty times quicker a cell, so full lists are made dense.
 _DENSE_ENOUGH = 0.2
@@ -29,6 +32,8 @@ def _as_array(value: Any, name: str) -> Any:
             value = np.asarray(value)
         except ValueError as error:
             raise ValueError(f"{name} is not a regular array: {error}") from None
+    if np.isnan(value.shape).any():
+        raise ValueError(f"{name} has chunks of unknown size. Call its compute_chunk_sizes().")
     if isinstance(value, np.matrix):
         value = np.asarray(value)
     if value.dtype == object:
@@ -125,8 +130,15 @@ def as_store(data: Any, mask: Any = None, weights: Any = None, offset: Any = Non
     elif not isinstance(data, Observations):
         data = _as_array(data, "The data")
     shape = validate_shape(data.shape)
+    require_memory(
+        [sum(shape)], "A table of all slices", "Renumber the slices in use.", itemsize=200
+    )
     named = {"mask": mask, "weights": weights, "offset": offset}
     tables = [as_table(value, name, shape, labels) for name, value in named.items()]
     if isinstance(data, Observations):
         return _listed_store(data, tables)
-    return DenseStore(Fields(data, *tables))
+    if isinstance(data, SparseBoxes):
+        return ZerosStore(Fields(data, *tables))
+    if any(map(is_dask, (data, *tables))) and not is_dask(data):
+        data = require("dask.array", "A Dask array").from_array(data, name=False)
+    return (DaskStore if is_dask(data) else DenseStore)(Fields(data, *tables))

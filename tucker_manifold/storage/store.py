@@ -10,8 +10,10 @@ from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.linalg
 
 from ..geometry.multilinear import Array, Shape
+from ..geometry.tangent import off_span
 from .blocks import Block, CellBlock
 from .tally import Tally
 
@@ -54,6 +56,15 @@ def first_cell(block: Block, bad: Array, tally: Tally, name: str) -> None:
         position = np.array([bad.argmax()])
         cell = tuple(int(index[0]) for index in block.locate(position))
         tally.collect(name, (cell, float(block.y.take(position)[0])))
+
+
+def gram_vectors(gram: Array, count: int, against: Array, hollow: bool) -> Array:
+    """Do :meth:`Store.leading_vectors`, given the Gram matrix."""
+    if hollow:
+        np.fill_diagonal(gram, 0.0)
+    gram = off_span(against, off_span(against, gram).T)
+    gram -= np.linalg.norm(gram) * against @ against.T
+    return scipy.linalg.eigh(gram, subset_by_index=(len(gram) - count, len(gram) - 1))[1][:, ::-1]
 
 
 class Store(abc.ABC):

@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..geometry.multilinear import Array
 from .blocks import Box
+from .coordinate import CoordinateStore
+from .dense import DenseStore
 from .observations import cell_numbers
+from .store import Summary, Visitor
+from .tally import Tally
+
+_MOST_VISITED = 10**11
 
 
 class SparseBoxes:
@@ -16,8 +23,6 @@ class SparseBoxes:
 
     Repeated cells are summed, as in SciPy. The caller's array is not changed.
     """
-
-    dtype = np.dtype(float)
 
     def __init__(self, array: Any) -> None:
         cells = array.tocoo()
@@ -40,3 +45,52 @@ class SparseBoxes:
         dense = np.zeros(sides)
         dense[tuple(i[inside] for i in local)] = self.values[start:stop][inside]
         return dense
+
+
+class ZerosStore(DenseStore):
+    """A sparse array. A pass makes one block dense at a time, never the whole."""
+
+    @cached_property
+    def bare(self) -> bool:
+        """Whether every cell is finite and observed, with no weights or offset."""
+        fields = self.fields
+        extras = (fields.mask, fields.weights, fields.offset, self._cutter.side)
+        return all(extra is None for extra in extras) and bool(
+            np.isfinite(fields.data.values).all()
+        )
+
+    @cached_property
+    def nonzeros(self) -> CoordinateStore:
+        """The stored cells alone; one zero if there are none."""
+        data = self.fields.data
+        if not len(data.values):
+            return CoordinateStore(
+                self.shape, [np.zeros(1, np.int32)] * len(self.shape), np.zeros(1)
+            )
+        return CoordinateStore(self.shape, data.indices, data.values)
+
+    @cached_property
+    def moments(self) -> tuple[float, float]:
+        """The sum of the cells, and of their squares."""
+        values = self.fields.data.values
+        return float(values.sum()), float(values @ values)
+
+    @cached_property
+    def summary(self) -> Summary:
+        if not self.bare:
+            return super().summary
+        values = self.fields.data.values
+        values = values if len(values) == self.size else np.append(values, 0.0)
+        counts = [np.full(side, float(self.size // side)) for side in self.shape]
+        return Summary(
+            self.size, float(self.size), float(values.min()), float(values.max()), counts
+        )
+
+    def _run(self, visit: Visitor, cells: int, whole: int | None) -> Tally:
+        if self.size > _MOST_VISITED:
+            raise ValueError(
+                f"This fit must visit all {self.size:.3g} cells, zeros included, in each pass; the "
+                f"limit is {_MOST_VISITED:.0e}. Use the Gaussian family with sparsity=0, which "
+                "visits only the non-zeros, or Observations if absent cells are missing."
+            )
+        return super()._run(visit, cells, whole)

@@ -1,0 +1,107 @@
+"""Sparse and distributed data: ``python -m tests.benchmarks scale``."""
+
+import tempfile
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+import scipy.sparse
+import zarr
+from dask.distributed import Client, LocalCluster
+
+import tucker_manifold as tm
+
+from .report import peak_megabytes, table, timed
+
+
+def values_at(point, cells):
+    rows = [u[index] for u, index in zip(point.factors, cells, strict=True)]
+    return np.einsum("nbc,nb,nc->n", np.tensordot(rows[0], point.core, 1), *rows[1:])
+
+
+def completion(side, share):
+    point, rng = tm.TuckerManifold((side,) * 3, 3).random_point(), np.random.default_rng(0)
+    count = round(share * side**3)
+    cells = np.unravel_index(rng.choice(side**3, count + 100_000, replace=False), point.shape)
+    values, held = values_at(point, cells), tuple(index[count:] for index in cells)
+    data = tm.Observations(tuple(index[:count] for index in cells), values[:count], point.shape)
+    for sparsity in (0, "auto"):
+        fit, seconds = timed(lambda s=sparsity: tm.decompose(data, 3, sparsity=s))
+        error = np.linalg.norm(fit.predict(held) - values[count:]) / np.linalg.norm(values[count:])
+        yield (
+            f"{side}³ from {share:.1%}",
+            sparsity,
+            seconds,
+            error,
+            peak_megabytes(lambda s=sparsity: tm.decompose(data, 3, sparsity=s)),
+        )
+
+
+def sparse_iterations(counts):
+    solver, rng = tm.PrunedGradientDescent(max_iterations=5, tolerance=0), np.random.default_rng(0)
+    for count in counts:
+        cells, shape = tuple(rng.integers(5000, size=(3, count))), (5000,) * 3
+        array = scipy.sparse.coo_array((rng.random(count), cells), shape=shape)
+        problem = tm.EntrywiseLoss(array).problem(tm.TuckerManifold(shape, 3))
+        result, seconds = timed(lambda p=problem: solver.run(p), 2)
+        yield (
+            count,
+            seconds / (result.iterations + 1),
+            peak_megabytes(lambda p=problem: solver.run(p)),
+        )
+
+
+def on_disk(folder, side):
+    """Write a noisy tensor with 0.1% of outliers, a slab at a time."""
+    point = tm.TuckerManifold((side,) * 3, 3).random_point()
+    array = zarr.create_array(
+        folder, shape=point.shape, chunks=(4, side, side), dtype=float, compressors=None
+    )
+    for start in range(0, side, 4):
+        rng, (first, *others) = np.random.default_rng(start), point.factors
+        slab = tm.TuckerPoint(
+            point.core * side**1.5 / 5, first[start : start + 4], *others
+        ).to_dense()
+        array[start : start + 4] = rng.normal(slab, 0.1) + 10 * (rng.random(slab.shape) < 0.001)
+    return array
+
+
+def cluster(side, megabytes):
+    options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": megabytes * 10**6}
+    with tempfile.TemporaryDirectory() as folder:
+        array = on_disk(Path(folder) / "data.zarr", side)
+        local, alone = timed(lambda: tm.decompose(array, 3))
+        with (
+            LocalCluster(host="127.0.0.1", dashboard_address=None, **options) as pool,
+            Client(pool),
+        ):
+            fit, seconds = timed(lambda: tm.decompose(da.from_zarr(array), 3))
+        gap = tm.TuckerManifold(fit.shape, 3).dist(fit.low_rank, local.low_rank)
+        yield (
+            array.nbytes / 1e6,
+            2 * megabytes,
+            seconds,
+            alone,
+            gap / np.linalg.norm(local.low_rank.core),
+        )
+
+
+def run(quick):
+    header = ["Observations", "Sparsity", "Seconds", "Held-out error", "Extra MB"]
+    table(
+        "Completion at rank 3, noiseless",
+        header,
+        completion(*((300, 0.01) if quick else (1500, 0.001))),
+    )
+    header = ["Non-zeros in 5000³", "Seconds an iteration", "Extra MB"]
+    table(
+        "A SciPy sparse array, Gaussian, unpruned", header, sparse_iterations([300_000, 3_000_000])
+    )
+    header = [
+        "MB on disk",
+        "Workers' limit, MB",
+        "Seconds on two workers",
+        "Seconds locally",
+        "Relative gap",
+    ]
+    table("A robust fit of a Zarr array", header, cluster(200 if quick else 744, 400))

@@ -1,0 +1,155 @@
+"""Time, error and memory beside the peers: ``python -m tests.benchmarks speed``."""
+
+import numpy as np
+import pyttb
+from threadpoolctl import threadpool_limits
+
+import tucker_manifold as tm
+
+from . import peers
+from .report import peak_megabytes, table, timed
+
+
+def planted(shape, rank, outliers=0.0):
+    """Noise of 0.01, and singular values that put the best error near 1%."""
+    size = np.sqrt(sum(shape))
+    return tm.datasets.simulate_gaussian(
+        shape, rank, outliers=outliers, singular_values=(1.5 * size, size / 2)
+    )
+
+
+def best_peer(fit, truth, goal):
+    """The time at the loosest tolerance whose error is within 1% of ``goal``."""
+    for tolerance in (1e-2, 1e-3, 1e-4, 1e-6):
+        point, seconds = timed(lambda t=tolerance: fit(t), 3)
+        if truth.error(point) <= 1.01 * goal:
+            break
+    return seconds, truth.error(point), peak_megabytes(lambda: fit(tolerance))
+
+
+def plain_fits(problems):
+    for shape, rank, threads in problems:
+        truth, ranks = planted(shape, rank), [rank] * len(shape)
+        data, tensor = truth.data, pyttb.tensor(truth.data)
+
+        def ours(data=data, ranks=ranks):
+            return tm.decompose(data, ranks, sparsity=0)
+
+        with threadpool_limits(threads):
+            fit, seconds = timed(ours, 5)
+            goal = truth.error(fit.low_rank)
+            rows = [
+                (seconds, goal, peak_megabytes(ours)),
+                best_peer(lambda t, x=data, r=ranks: peers.tensorly_tucker(x, r, t), truth, goal),
+                best_peer(lambda t, x=tensor, r=ranks: peers.pyttb_tucker(x, r, t), truth, goal),
+            ]
+        cells = [f"{s:.3f} s, {e:.4f}, {m:.0f} MB" for s, e, m in rows]
+        yield (
+            " x ".join(map(str, shape)),
+            rank,
+            threads,
+            *cells,
+            seconds / min(rows[1][0], rows[2][0]),
+        )
+
+
+def robust_fits(side):
+    truth = tm.datasets.simulate_gaussian((side,) * 3, 2, outliers=0.05)
+    data, dense = truth.data, truth.low_rank.to_dense()
+    methods = {
+        "Ours, automatic sparsity": (lambda: tm.decompose(data, 2).predict(), 5),
+        "Ours, automatic rank too": (lambda: tm.decompose(data).predict(), 1),
+        **{
+            f"`robust_pca`, reg_E={w}": (lambda w=w: peers.convex_rpca(data, w), 1)
+            for w in (0.02, 0.03, 0.045)
+        },
+        "Tubal RPCA": (lambda: peers.tubal_rpca(data), 1),
+        "Projected gradient descent": (
+            lambda: peers.projected_descent(tm.hosvd(data, 2), data).to_dense(),
+            1,
+        ),
+    }
+    base = None
+    for name, (work, repeats) in methods.items():
+        estimate, seconds = timed(work, repeats)
+        base = base or seconds
+        memory = peak_megabytes(work) if seconds < 20 or "0.03" in name else "as at 0.03"
+        yield (
+            name,
+            seconds,
+            seconds / base,
+            np.linalg.norm(estimate - dense) / np.linalg.norm(dense),
+            memory,
+        )
+
+
+def iteration(data, family, level, start):
+    """The mean time of iterations 2 to 11 at the default step."""
+    solver = tm.PrunedGradientDescent(
+        sparse=tm.SparseComponent(level), max_iterations=11, tolerance=0
+    )
+    problem = tm.EntrywiseLoss(data, family).problem(tm.TuckerManifold(start.shape, start.rank))
+    runs = [solver.run(problem, initial_point=start).history for _ in range(2)]
+    return min((run[-1].seconds - run[1].seconds) / (len(run) - 2) for run in runs)
+
+
+def iterations(side):
+    truth, rng = planted((side,) * 3, 3, outliers=0.05), np.random.default_rng(0)
+    data, point = truth.data, truth.low_rank
+    start = tm.TuckerPoint(0.8 * point.core, point.factors)
+    read, exp = timed(data.sum, 9)[1], timed(lambda: np.exp(data), 5)[1]
+    plain = iteration(data, "gaussian", 0, start)
+    projected = timed(lambda: peers.projected_step(start, data), 3)[1]
+    yield "Gaussian, unpruned", plain, "`array.sum()`", plain / read, "6"
+    yield (
+        "Projected-gradient step",
+        projected,
+        "our unpruned iteration",
+        projected / plain,
+        "at least 10",
+    )
+    for name, level, goal in (("level 0.05", 0.05, "15"), ("automatic sparsity", "auto", "")):
+        seconds = iteration(data, "gaussian", level, start)
+        yield f"Gaussian, {name}", seconds, "`array.sum()`", seconds / read, goal
+    scale = 0.5 / point.to_dense().std()
+    eta, start = scale * point.to_dense(), tm.TuckerPoint(scale * start.core, start.factors)
+    draws = {
+        "bernoulli": lambda: rng.logistic(eta) > 0,
+        "poisson": lambda: rng.poisson(np.exp(eta)),
+    }
+    for family, draw in draws.items():
+        seconds = iteration(draw().astype(float), family, 0, start)
+        yield family.capitalize(), seconds, "`numpy.exp`", seconds / exp, "4"
+
+
+def growth(sides):
+    for side in sides:
+        data = planted((side,) * 3, 3, outliers=0.05).data
+        for name, array in (("float64", data), ("float32", data.astype(np.float32))):
+            seconds = timed(lambda x=array: tm.decompose(x, 3), 2)[1]
+            memory = peak_megabytes(lambda x=array: tm.decompose(x, 3))
+            yield f"{side}³, {name}", seconds, memory, memory * 1e6 / array.nbytes
+
+
+def run(quick):
+    side = 100 if quick else 300
+    problems = [((side,) * 3, 3, 2), ((side,) * 3, 3, 1)]
+    if not quick:
+        problems += [((300,) * 3, rank, 2) for rank in (2, 10, 20)]
+        problems += [
+            ((20_000, 40, 30), 3, 2),
+            ((30, 40, 20_000), 3, 2),
+            ((70,) * 4, 3, 2),
+            ((50,) * 3, 3, 2),
+        ]
+    header = ["Shape", "Rank", "Threads", "Ours", "TensorLy", "pyttb", "Ours / fastest peer"]
+    table("Plain fits: time, error, extra memory", header, plain_fits(problems))
+    header = ["Work", "Seconds", "Divided by", "Ratio", "Goal"]
+    table(f"One iteration at {side}³, rank 3", header, iterations(side))
+    header = ["Data", "Seconds", "Extra MB", "Extra / data"]
+    table(
+        "Robust fits as the data grows tenfold", header, growth([round(side / 10 ** (1 / 3)), side])
+    )
+    side = 40 if quick else 100
+    header = ["Method", "Seconds", "Over ours", "Error", "Extra MB"]
+    table(f"Robust fits at {side}³ with 5% outliers", header, robust_fits(side))

@@ -1,0 +1,92 @@
+"""Dask arrays. Each chunk is visited where it lives, and only tallies travel."""
+
+from __future__ import annotations
+
+import uuid
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..extras import require
+from ..geometry.multilinear import Array
+from .dense import Cutter, DenseStore, Fields, fold
+from .store import Visitor
+from .tally import Tally, merge
+
+_FAN_IN = 16
+
+
+def is_dask(array: Any) -> bool:
+    """Tell whether this is a Dask array, without importing Dask."""
+    return hasattr(array, "__dask_graph__")
+
+
+def chunked_like(table: Any, chunks: tuple[tuple[int, ...], ...]) -> Any:
+    """Return a table as a Dask array whose chunks line up with the given ones."""
+    pairs = zip(chunks, table.shape, strict=True)
+    matching = tuple(sides if n > 1 else (1,) for sides, n in pairs)
+    if is_dask(table):
+        return table.rechunk(matching)
+    return require("dask.array", "A lazy array").from_array(table, chunks=matching, name=False)
+
+
+def chunk_box(chunks: tuple[tuple[int, ...], ...], block_id: tuple[int, ...]) -> tuple[slice, ...]:
+    """Return the box of one chunk."""
+    pairs = zip(chunks, block_id, strict=True)
+    return tuple(slice(sum(sides[:i]), sum(sides[: i + 1])) for sides, i in pairs)
+
+
+@dataclass(frozen=True)
+class _Task:
+    """The work on one chunk: the same blocks and visitor as in memory."""
+
+    visit: Visitor
+    cutter: Cutter
+    chunks: tuple[tuple[int, ...], ...]
+    names: list[str]
+    cells: int
+    whole: int | None
+
+    def __call__(self, *arrays: Array, block_id: Any = None) -> Array:
+        fields = Fields(**dict(zip(self.names, arrays, strict=True)))
+        blocks = self.cutter.blocks(
+            fields, chunk_box(self.chunks, block_id), self.cells, self.whole
+        )
+        result = np.empty((1,) * len(self.chunks), dtype=object)
+        result.flat[0] = fold(self.visit, blocks)
+        return result
+
+
+def _merge_parts(*parts: Array) -> Array:
+    result = np.empty(1, dtype=object)
+    result[0] = merge(*(part.flat[0] for part in parts))
+    return result
+
+
+class DaskStore(DenseStore):
+    """Runs each pass on the active Dask scheduler or client.
+
+    Tallies are merged in a fixed tree, so a lost worker, whose chunks Dask
+    recomputes, cannot change the result.
+    """
+
+    local = False
+
+    def _run(self, visit: Visitor, cells: int, whole: int | None) -> Tally:
+        dask, arrays = require("dask", "A Dask array"), require("dask.array", "A Dask array")
+        data = self.fields.data
+        data = data if whole is None else data.rechunk({whole: -1})
+        given = {name: field for name, field in vars(self.fields).items() if field is not None}
+        fields = [chunked_like(field, data.chunks) for field in given.values()]
+        tallies = arrays.map_blocks(
+            _Task(visit, self._cutter, data.chunks, list(given), cells, whole),
+            *fields,
+            chunks=(1,) * data.ndim,
+            meta=np.empty((0,) * data.ndim, dtype=object),
+            name=f"tucker-pass-{uuid.uuid4().hex}",
+        )
+        parts, join = list(tallies.to_delayed().flat), dask.delayed(_merge_parts)
+        while len(parts) > 1:
+            parts = [join(*parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
+        return parts[0].compute(optimize_graph=False).flat[0]
