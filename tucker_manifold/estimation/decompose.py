@@ -169,7 +169,7 @@ def decompose(
         if sparse is not early:
             fitting = fitting.varied(sparse=sparse)
         point, status, history = fitting.finish(point, solver)
-        loss, measures = fitting.loss, measure(fitting, point)
+        loss, measures = fitting.loss, measure(fitting, point, history[-1].cost)
         fit = Decomposition(
             low_rank=canonical(point),
             family=loss.family,

@@ -41,7 +41,7 @@ def _name_slices(which: list[Array], labels: Labels | None) -> str:
 
 def _unbounded(loss: EntrywiseLoss, fit: Decomposition) -> Iterator[str]:
     family, point, summary = loss.family, fit.low_rank, loss._store.summary
-    ends = np.array([summary.low, summary.high])
+    ends = loss._store.extremes
     sides = dict(
         zip(ends, np.sign(family.target(ends)) * np.isinf(family.target(ends)), strict=True)
     )

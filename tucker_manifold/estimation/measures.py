@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..geometry.point import TuckerPoint, constant, mean
-from ..losses import zeros
 from ..losses.cells import Cells
 from ..solvers.objective import Flagged
 from ..storage.tally import Tally
@@ -43,7 +42,7 @@ def _centre(fitting: Fitting, point: TuckerPoint) -> float:
     return float(low)
 
 
-def measure(fitting: Fitting, point: TuckerPoint) -> Measures:
+def measure(fitting: Fitting, point: TuckerPoint, cost: float) -> Measures:
     """Collect the sparse part, and compare the fit with a constant on the other cells."""
     family, count = fitting.loss.family, fitting.loss._store.summary.count
     level = constant(point.shape, _centre(fitting, point))
@@ -55,11 +54,12 @@ def measure(fitting: Fitting, point: TuckerPoint) -> Measures:
         sums = [cells.value, cells.total_deviance(), null.total_deviance()]
         tally.add("sums", np.array([*sums, null.gradient.sum(), null.total_curvature()]))
 
-    sparse = fitting.loss._sparse if fitting.least_squares else None
-    flagged, tally = fitting.sparse._flagged(fitting.objective, point, None if sparse else visit)
-    if sparse:
-        value = zeros.sweep(sparse, point)["value"]
-        tally["sums"] = np.array([value, 2 * value, *sparse.moments[::-1], float(count)])
+    loss = fitting.loss
+    known = fitting.least_squares and loss._expands_at(point)
+    flagged, tally = fitting.sparse._flagged(fitting.objective, point, None if known else visit)
+    if known:  # The data's moments and the last cost say it all.
+        value, summary = cost - loss._penalty(point), loss._store.summary
+        tally["sums"] = np.array([value, 2 * value, summary.squares, summary.total, float(count)])
     value, deviance, null, slope, curvature = tally["sums"].tolist()
     if curvature > 0:  # One Newton step makes the constant the best one.
         null -= slope * slope / curvature

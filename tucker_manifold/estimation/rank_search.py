@@ -161,7 +161,8 @@ def _search_sparse(fitting: Fitting) -> TuckerPoint:
 
 def search_rank(whole: Fitting) -> tuple[Fitting, TuckerPoint]:
     """Return the fitting of all cells to finish with, and a point of the chosen rank."""
-    if whole.least_squares and whole.loss._sparse and whole.loss._store.size > 2**22:
+    store = whole.loss._store
+    if whole.least_squares and store.support is not store and store.size > 2**22:
         return whole, _search_sparse(whole)
     validation = Validation(whole)
     first = first_directions(validation.fitting, whole.loss.shape, leap=False)
@@ -174,7 +175,7 @@ def search_rank(whole: Fitting) -> tuple[Fitting, TuckerPoint]:
         clear = plain.refit(here.truncated(here.rank(strict_penalty(len(clear.shape)))))
         result = validation.compare(clear, shrunk)
         if result.score > _CLEARLY or (result.score > 0 and result.second < 0.98 * result.first):
-            return validation.fitting.varied(store=whole.loss._store), shrunk
+            return validation.fitting.varied(store=store), shrunk
     validation.fitting.shrinkage = None
     point = _descend(validation, clear)
-    return validation.fitting.varied(store=whole.loss._store), point
+    return validation.fitting.varied(store=store), point

@@ -14,7 +14,7 @@ from ..solvers.sparse import SparseComponent
 from ..storage.blocks import Block
 from ..storage.mapped import MappedStore
 from ..storage.spectral import blocked_hosvd, contract_store, guess_bases, improve_bases, no_bases
-from ..storage.store import CellFunction, Store
+from ..storage.store import CellFunction
 from .fitting import OPEN_ITERATIONS, Fitting
 from .growth import Whitened, grow, strict_penalty
 
@@ -32,18 +32,15 @@ def _working_response(loss: EntrywiseLoss) -> CellFunction:
     return response
 
 
-def _support(loss: EntrywiseLoss) -> Store:
-    """Return a store with every cell whose working response is not zero."""
-    return loss._store if loss._sparse is None else loss._sparse.nonzeros
-
-
 def hosvd_start(loss: EntrywiseLoss, rank: Shape) -> TuckerPoint:
     """Return the HOSVD of the data on the link scale.
 
     Missing cells count as zeros, and the result is scaled up to make good their share.
     """
     store = loss._store
-    point = blocked_hosvd(_support(loss), _working_response(loss), rank)
+    point = blocked_hosvd(
+        store.support if loss._least_squares else store, _working_response(loss), rank
+    )
     share = 1.0 if store.plain else store.summary.count / store.size
     return TuckerPoint(point.core / share, point.factors)
 
@@ -61,7 +58,7 @@ def least_squares_start(fitting: Fitting, rank: Shape) -> TuckerPoint:
     A random guess is enough when the spectrum shows a gap at the rank. Otherwise
     the slower Gram matrices give the guess.
     """
-    store, response = _support(fitting.loss), _working_response(fitting.loss)
+    store, response = fitting.loss._store.support, _working_response(fitting.loss)
     empty, widths = (
         no_bases(store.shape),
         [min(d, r + 1) for d, r in zip(store.shape, rank, strict=True)],
@@ -106,8 +103,10 @@ def with_rank(fitting: Fitting, point: TuckerPoint, rank: Shape) -> TuckerPoint:
 def _spans_decades(loss: EntrywiseLoss) -> bool:
     """Tell whether some cells weigh hundreds of times more than the typical one."""
     family, store = loss.family, loss._store
+    if family.quadratic:
+        return False
     typical = np.quantile(store.sample.y, 0.5, method="lower")
-    y = np.array([typical, store.summary.low, store.summary.high])
+    y = np.array([typical, *store.extremes])
     with np.errstate(all="ignore"):
         eta = family.initial(y)
         curvatures = np.append(family.curvature(y, eta), family.curvature(y, eta[0] + 0 * y))

@@ -61,8 +61,11 @@ class Family(abc.ABC):
     quadratic: bool = False
 
     def __init_subclass__(cls) -> None:
+        """Withdraw a parent's shortcuts from a subclass that has another loss."""
         if "loss" in vars(cls) and "quadratic" not in vars(cls):
             cls.quadratic = False
+        if "loss" in vars(cls) and "_total_and_gradient" not in vars(cls):
+            cls._total_and_gradient = Family._total_and_gradient  # type: ignore[method-assign]
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
@@ -102,6 +105,10 @@ class Family(abc.ABC):
     def loss_and_gradient(self, y: Array, eta: Array) -> tuple[Array, Array]:
         """Return both at once, as new arrays. Override it where they share work."""
         return self.loss(y, eta), self.gradient(y, eta)
+
+    def _total_and_gradient(self, y: Array, eta: Array) -> tuple[float, Array]:
+        loss, gradient = self.loss_and_gradient(y, eta)
+        return float(loss.sum()), gradient
 
     def target(self, y: Array) -> Array:
         """Return ``argmin_eta l(y, eta)``, where pruning sends a cell. It may be infinite."""

@@ -89,10 +89,22 @@ class Bernoulli(Family):
         slope *= against
         return loss, slope
 
+    def _total_and_gradient(self, y: Array, eta: Array) -> tuple[float, Array]:
+        logits = eta if self.scale == 1 else eta / self.scale
+        if self.link != "logit" or not logits.max() < 80:
+            return super()._total_and_gradient(y, eta)
+        chance = np.exp(logits)
+        sums = (1 + chance).reshape(-1)
+        chance /= sums.reshape(chance.shape)
+        chance -= y
+        # One logarithm serves the product of eight cells, which cannot overflow here.
+        rest = sums.size % 8
+        total = np.log(sums[rest:].reshape(8, -1).prod(axis=0)).sum() + np.log(sums[:rest]).sum()
+        return float(total - np.vdot(y, logits)), chance if self.scale == 1 else chance / self.scale
+
     def curvature(self, y: Array, eta: Array) -> Array:
         if self.link == "logit":
-            tail = np.exp(np.abs(eta) / -self.scale)
-            return tail / (self.scale * (1 + tail)) ** 2
+            return (0.5 / self.scale / np.cosh((eta * (0.5 / self.scale)).clip(-300, 300))) ** 2
         x = self._against(y) * eta
         ratio = _mills(-x)
         return ratio * (ratio - x) / self.scale**2

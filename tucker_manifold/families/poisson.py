@@ -69,6 +69,12 @@ class Poisson(LogLinkFamily):
         rate, fitted = self._rate(y), np.exp(eta)
         return fitted - rate * eta, fitted - rate
 
+    def _total_and_gradient(self, y: Array, eta: Array) -> tuple[float, Array]:
+        fitted = np.exp(eta)
+        total = fitted.sum() - np.vdot(y, eta) / self.intensity
+        fitted -= self._rate(y)
+        return float(total), fitted
+
     def target(self, y: Array) -> Array:
         return super().target(self._rate(y))
 

@@ -39,7 +39,15 @@ def mode_product(tensor: Array, matrix: Array, mode: int) -> Array:
     """Apply ``matrix`` to every fibre of ``mode``, with no transposed copy."""
     shape = tensor.shape
     before, after = math.prod(shape[:mode]), math.prod(shape[mode + 1 :])
-    if after == 1:
+    # A general product first repacks the tensor, which costs more than a few dot products.
+    slab = shape[mode] * (after if after > 1 else shape[mode - 1] if mode else 0)
+    thin = len(matrix) <= 4 and shape[mode] >= 32 and 2048 <= slab <= 2**17
+    if thin and after == 1:
+        product = tensor.reshape(-1, 1, shape[mode - 1], shape[mode]) @ matrix.copy()[:, :, None]
+        product = product[..., 0].transpose(0, 2, 1).copy()
+    elif thin:
+        product = matrix.copy()[:, None] @ tensor.reshape(before, 1, shape[mode], after)
+    elif after == 1:
         product = tensor.reshape(before, shape[mode]) @ matrix.T
     else:
         product = matrix @ tensor.reshape(before, shape[mode], after)

@@ -53,6 +53,12 @@ class Evaluation:
         """The Riemannian gradient."""
         return formulas.riemannian_gradient(self.point, self.parts)
 
+    @cached_property
+    def gradient_norm(self) -> float:
+        """The norm of the Riemannian gradient."""
+        with np.errstate(over="ignore"):
+            return float(np.linalg.norm(formulas.Frame(self.point).coordinates(self.gradient)))
+
 
 def require_ridge(ridge: Any) -> float:
     """Return a checked ridge strength."""

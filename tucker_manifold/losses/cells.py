@@ -25,6 +25,7 @@ class Cells:
     """The weighted loss and gradient of a block at a point.
 
     A pruning rule may change ``gradient`` in place, and set ``value`` and ``trust``.
+    Without ``cellwise``, only the total loss is computed at first.
 
     Attributes
     ----------
@@ -34,7 +35,9 @@ class Cells:
         The share of its weight that pruning leaves each cell.
     """
 
-    def __init__(self, block: Block, family: Family, point: TuckerPoint) -> None:
+    def __init__(
+        self, block: Block, family: Family, point: TuckerPoint, *, cellwise: bool = True
+    ) -> None:
         self.block, self.family, self._point = block, family, point
         self.trust: Array | None = None
         self.dropped: list[Array] = []
@@ -44,9 +47,15 @@ class Cells:
             self.gradient = (
                 self._residual if block.weights is None else self._residual * block.weights
             )
-        else:
+        elif cellwise or block.weights is not None:
             loss, gradient = family.loss_and_gradient(block.y, self.eta)
             self._loss, self.gradient = weigh(block, loss), weigh(block, gradient)
+        else:
+            self.value, self.gradient = family._total_and_gradient(block.y, self.eta)
+
+    @cached_property
+    def _loss(self) -> Array:
+        return weigh(self.block, self.family.loss(self.block.y, self.eta))
 
     @cached_property
     def eta(self) -> Array:

@@ -19,8 +19,7 @@ from ..storage.blocks import Block
 from ..storage.inputs import as_store
 from ..storage.store import Store, Visitor, first_cell
 from ..storage.tally import Tally
-from ..storage.zeros import ZerosStore
-from . import zeros
+from . import least_squares
 from .base import Evaluation, Loss, require_ridge
 from .cells import Cells, weigh
 from .shrinkage import Shrinkage
@@ -128,19 +127,18 @@ class EntrywiseLoss(Loss):
         return self.shape
 
     @property
-    def _sparse(self) -> ZerosStore | None:
-        """The store, if this is least squares on a sparse array and zeros can be skipped."""
-        store = self._store
-        return (
-            store
-            if isinstance(store, ZerosStore) and store.bare and self.family.quadratic
-            else None
-        )
+    def _least_squares(self) -> bool:
+        """Whether this is the plain distance to a complete tensor."""
+        return self.family.quadratic and self._store.plain and self._store.offset is None
+
+    def _expands_at(self, point: TuckerPoint) -> bool:
+        return self._least_squares and least_squares.is_accurate(self._store, point)
 
     def _unreachable(self) -> Array:
         """Tell whether only an infinite predictor fits the least and the largest response."""
-        summary = self._store.summary
-        return np.isinf(self.family.target(np.array([summary.low, summary.high])))
+        if self.family.quadratic:
+            return np.zeros(2, dtype=bool)
+        return np.isinf(self.family.target(self._store.extremes))
 
     def _with(self, **changes: Any) -> Self:
         """Return a copy with another ``family``, ``ridge`` or ``_store``, unchecked."""
@@ -148,10 +146,10 @@ class EntrywiseLoss(Loss):
         vars(other).update(changes)
         return other
 
-    def _over_cells(self, point: TuckerPoint, visit: Prune) -> Tally:
+    def _over_cells(self, point: TuckerPoint, visit: Prune, *, cellwise: bool = True) -> Tally:
         """Run ``visit`` on the cells of every block at a point."""
         return self._store.map_reduce(
-            _visitor(self.family, point, visit), core_size=point.core.size
+            _visitor(self.family, point, visit, cellwise), core_size=point.core.size
         )
 
     def _sweep(self, point: TuckerPoint, prune: Prune | None, curvature: bool) -> Tally:
@@ -166,28 +164,31 @@ class EntrywiseLoss(Loss):
                 cells.block.add_slice_sums(cells.curvature(), tally, "curvature")
                 tally.add("squares", np.vdot(cells.gradient, cells.gradient))
 
-        return self._over_cells(point, visit)
+        return self._over_cells(point, visit, cellwise=prune is not None)
 
     def _evaluate(
         self, point: TuckerPoint, prune: Prune | None = None, *, curvature: bool = False
     ) -> Evaluation:
-        if prune is None and self._sparse is not None:
-            return self._conclude(point, zeros.sweep(self._sparse, point), curvature)
+        if prune is None and self._expands_at(point):
+            return self._conclude(point, least_squares.sweep(self._store, point), curvature)
         return self._conclude(point, self._sweep(point, prune, curvature), curvature)
 
     def _conclude(self, point: TuckerPoint, tally: Tally, curvature: bool) -> Evaluation:
         """Turn the sums of a pass into an evaluation, adding the penalty."""
         with np.errstate(all="ignore"):
             parts = self._penalized(tally, "contraction", point, point)
-            cost = tally["value"] + 0.5 * self.ridge * np.vdot(point.core, point.core)
+            cost = tally["value"] + self._penalty(point)
             gradient = formulas.factor_gradient(point, parts)
             if self._shrinkage is not None:
-                penalty, pull = self._shrinkage(point)
-                cost, gradient[0] = cost + penalty, gradient[0] + pull
+                gradient[0] += self._shrinkage.gradient(point)
         result = Evaluation(point, float(cost), gradient, int(tally.get("pruned", 0)))
         if curvature and np.isfinite(result.cost):
             result.curvature, result.noise = self._curvature_model(tally)
         return result
+
+    def _penalty(self, point: TuckerPoint) -> float:
+        ridge = self.ridge * float(np.vdot(point.core, point.core)) / 2
+        return ridge + (self._shrinkage.value(point) if self._shrinkage else 0.0)
 
     def _curvature_model(self, tally: Tally) -> tuple[list[Array] | None, float | None]:
         size, order = float(self._store.size), len(self.shape)
@@ -227,10 +228,10 @@ class EntrywiseLoss(Loss):
             )
             block.contract(cells.gradient, direction.factors, tally, "across")
 
-        if self._sparse is None:
-            tally = self._over_cells(point, visit)
+        if self._expands_at(point):
+            tally = least_squares.hessian_sweep(self._store, point, direction)
         else:
-            tally = zeros.hessian_sweep(self._sparse, point, direction)
+            tally = self._over_cells(point, visit)
         along = self._penalized(tally, "along", direction, point)
         return along, self._penalized(tally, "across", point, direction)
 
@@ -241,8 +242,8 @@ def add_cells(cells: Cells, point: TuckerPoint, tally: Tally) -> None:
     cells.block.contract(cells.gradient, point.factors, tally)
 
 
-def _visitor(family: Family, point: TuckerPoint, visit: Prune) -> Visitor:
-    return lambda block, tally: visit(Cells(block, family, point), tally)
+def _visitor(family: Family, point: TuckerPoint, visit: Prune, cellwise: bool) -> Visitor:
+    return lambda block, tally: visit(Cells(block, family, point, cellwise=cellwise), tally)
 
 
 def _eta(block: Block, array: Array) -> Array:

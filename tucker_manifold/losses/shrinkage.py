@@ -23,15 +23,21 @@ class Shrinkage:
     strength: float
     floor: float
 
-    def __call__(self, point: TuckerPoint) -> tuple[float, Array]:
-        """Return the penalty and its gradient, which lies in the core alone."""
-        value, gradient = 0.0, np.zeros(point.rank)
-        for k, (vectors, values) in enumerate(point._spectra):
+    def value(self, point: TuckerPoint) -> float:
+        """Return the penalty."""
+        total = 0.0
+        for k, values in enumerate(singular_values(point)):
             count = _parameters(point, k)
-            value += self.strength * count * np.log1p(values**2 / (count * self.floor)).sum() / 2
+            total += count * float(np.log1p(values**2 / (count * self.floor)).sum())
+        return self.strength * total / 2
+
+    def gradient(self, point: TuckerPoint) -> Array:
+        """Return the gradient, which lies in the core alone."""
+        gradient = np.zeros(point.rank)
+        for k, (vectors, _) in enumerate(point._spectra):
             pull = (vectors * self.ridges(point, k)) @ vectors.T @ unfold(point.core, k)
             gradient += fold(pull, k, point.rank)
-        return value, gradient
+        return gradient
 
     def ridges(self, point: TuckerPoint, mode: int) -> Array:
         """Return the ridge that each direction of a mode feels at a point."""

@@ -6,7 +6,7 @@ import contextlib
 import math
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -18,20 +18,21 @@ from ..families.base import require_positive
 from ..geometry.approximation import truncate
 from ..geometry.manifold import TuckerManifold, aligned
 from ..geometry.point import TuckerPoint, TuckerTangent, distance
-from ..geometry.ranks import dimension, is_integer
-from ..geometry.tangent import Frame, tucker_form
+from ..geometry.ranks import is_integer
+from ..geometry.tangent import tucker_form
 from ..losses.base import Evaluation, LossProblem
 from ..losses.entrywise import EntrywiseLoss
 from ..storage.threads import CORES
 from .objective import AnyProblem, Flagged, Objective, Unpruned
-from .progress import Iterate, Progress, Record, Status, has_converged, negligible, progress_bar
+from .progress import Iterate, Progress, Record, Status, Stopping, progress_bar
 from .sparse import SparseComponent
-from .steps import FixedStep, QuasiNewtonStep, Step
+from .steps import FixedStep, QuasiNewtonStep
 from .trimming import trim
 
 Run: TypeAlias = tuple[TuckerPoint, Status, tuple[Record, ...]]
 
-_REFRESH = 5  # Iterations between updates of the curvature model.
+_REFRESH_AT = frozenset({0, 2, 6, 12, *range(20, 10_000, 10)})  # When curvature is measured.
+_ADAPT_EVERY = 5
 
 
 @dataclass
@@ -166,11 +167,17 @@ class PrunedGradientDescent(Optimizer):
         began, history, status = time.perf_counter(), list[Record](), None
         with progress_bar(self.progress, "Fitting") as bar:
             for state, change, status in self._iterates(objective, start):
-                gradient = Frame(state.point).coordinates(state.gradient)
-                norm, seconds = float(np.linalg.norm(gradient)), time.perf_counter() - began
-                if change is None:
+                measures: dict[str, Any] = {
+                    "cost": state.cost,
+                    "gradient_norm": state.gradient_norm,
+                    "outliers": state.pruned,
+                }
+                if change is None:  # The point stands, though its pruning may have changed.
+                    history[-1] = replace(history[-1], **measures)
                     break
-                record = Record(len(history), state.cost, norm, change, state.pruned, seconds)
+                record = Record(
+                    len(history), change=change, seconds=time.perf_counter() - began, **measures
+                )
                 history.append(record)
                 if record.iteration:
                     bar.set_postfix(cost=record.cost, outliers=record.outliers, refresh=False)
@@ -197,42 +204,37 @@ class PrunedGradientDescent(Optimizer):
         A length of None means that no step could be taken from the previous iterate.
         """
         rule = QuasiNewtonStep(objective.roughness) if self.step == "auto" else FixedStep(self.step)
-        gains: list[float] = []
+        stopping = Stopping(self.tolerance)
 
         def move(state: Evaluation, tangent: TuckerTangent) -> Evaluation:
             w = tucker_form(state.point, tangent, plus=True)
             t = trim(w, start.rank, self.spikiness) if self.spikiness else truncate(w, start.rank)
-            refresh = self.step == "auto" and (len(gains) < 2 or len(gains) % _REFRESH == 0)
+            refresh = self.step == "auto" and len(stopping.gains) in _REFRESH_AT
             return objective.evaluate(aligned(t, state.point), curvature=refresh)
 
         objective.adapt(start)
         state = objective.evaluate(start, curvature=True)
         if math.isinf(state.cost):
             raise ValueError("The cost or its gradient is not finite at the start. Use another.")
+        stopping.observe(state)
         yield state, 0.0, None
-        noise, adapting = state.noise or 0.0, True
+        adapting = True
         while True:
-            step = rule(state, move)
+            step, length = rule(state, move, stopping.shortest(state)), None
             if step.reached is None:
-                yield state, None, self._dead_end(state, step, noise)
-                return
-            length = distance(state.point, step.reached.point) if self.spikiness else step.length
-            gains.append(state.cost - step.reached.cost)
-            state, noise = step.reached, step.reached.noise or noise
-            intended = length if self.spikiness else step.intended
-            done = has_converged(state.point, intended, gains, state.cost, noise, self.tolerance)
-            if done or adapting or len(gains) % _REFRESH == 0:
+                status: Status | None = stopping.dead_end(state, step.intended)
+            else:
+                length, intended = step.length, step.intended
+                if self.spikiness:  # Trimming can undo a step, so measure what is left of it.
+                    length = intended = distance(state.point, step.reached.point)
+                stopping.observe(step.reached, state.cost - step.reached.cost)
+                state = step.reached
+                status = Status.CONVERGED if stopping.has_converged(state, intended) else None
+            done = status is Status.CONVERGED
+            if done or (not status and (adapting or len(stopping.gains) % _ADAPT_EVERY == 0)):
                 adapting = objective.adapt(state.point, converged=done)
                 if adapting:
-                    state, done = objective.evaluate(state.point, curvature=True), False
-            yield state, length, Status.CONVERGED if done else None
-
-    def _dead_end(self, state: Evaluation, step: Step, noise: float) -> Status:
-        if math.isinf(step.length):
-            return Status.DIVERGED
-        gradient = Frame(state.point).coordinates(state.gradient)
-        promised = step.intended * float(np.linalg.norm(gradient))
-        small = negligible(step.intended, state.point, max(self.tolerance, 1e-7))
-        # At a kink the gradient never vanishes, but promises less than noise explains.
-        small = small or promised < noise * dimension(state.point.shape, state.point.rank)
-        return Status.CONVERGED if small else Status.STALLED
+                    state, status = objective.evaluate(state.point, curvature=True), None
+                    stopping.observe(state)
+            if length is not None or status:
+                yield state, length, status

@@ -50,6 +50,7 @@ class LocalNoise:
 
     def __init__(self) -> None:
         self._factors: dict[Shape, Array] = {}
+        self._even_at = math.nan  # The variance at which the noise last looked even.
 
     def update(
         self, loss: EntrywiseLoss, point: TuckerPoint, variance: float, reveal: bool
@@ -59,11 +60,13 @@ class LocalNoise:
         With ``reveal``, a few wild slices of the long mode, such as the days of a
         storm, count as findings and not as noise.
         """
+        if 0.7 < variance / self._even_at < 1.4:
+            return ()
         long_mode = max(range(len(point.shape)), key=lambda k: point.shape[k] / point.rank[k])
         shapes = _table_shapes(loss._store, long_mode)
         old = {sides: self._factors.get(sides, np.ones(sides)) for sides in shapes}
         tally = _survey(loss, point, variance, old)
-        tables, changes = [], list[Array]()
+        tables, changes, even = [], list[Array](), True
         for sides, before in old.items():
             # What its slices have just taken up, a fibre must not take up again.
             taken = math.prod(c for c in changes if np.broadcast_shapes(c.shape, sides) == sides)
@@ -74,12 +77,15 @@ class LocalNoise:
             # The overall variance stays that of a typical group, not of the quietest.
             factors = np.maximum(factors / np.median(factors), 1.0)
             self._factors[sides] = factors
-            table, size = noise.clear_factors(factors, tally["count", sides]), math.prod(sides)
+            evidence, size = noise.evidence(factors, tally["count", sides]), math.prod(sides)
+            table = np.where(evidence > 1, factors, 1.0)
+            even = even and bool(np.mean(evidence > 0.5) < _RARE_FIBRES)
             rare = _RARE_FIBRES if size > max(sides) else 0.0
             if reveal and size == sides[long_mode]:
                 rare = _RARE_SLICES
             if np.mean(table > 1) > rare:
                 tables.append(table)
+        self._even_at = variance if even and not tables else math.nan
         return tuple(tables)
 
 

@@ -49,10 +49,9 @@ def updated_factors(old: Array, weight: Array, moment: Array) -> Array:
     return np.maximum(old * ratio**1.5, 1.0)
 
 
-def clear_factors(factors: Array, count: Array) -> Array:
-    """Keep the factors that chance does not explain, and set the others to 1."""
-    clear = np.log(factors) > 8 / np.sqrt(np.maximum(count, 1)) + 0.1
-    return np.where(clear, factors, 1.0)
+def evidence(factors: Array, count: Array) -> Array:
+    """Return each factor's size on a scale where chance seldom reaches 1."""
+    return np.log(factors) / (8 / np.sqrt(np.maximum(count, 1)) + 0.1)
 
 
 def highest_threshold(count: int) -> float:

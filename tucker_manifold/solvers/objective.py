@@ -122,6 +122,8 @@ class Objective(abc.ABC):
 class Unpruned(Objective):
     """A loss with no sparse part."""
 
+    roughness = 1e-11
+
     def __init__(self, loss: Loss) -> None:
         self.loss = loss
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import enum
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
@@ -13,6 +12,7 @@ from tqdm import tqdm
 
 from ..geometry.point import TuckerPoint, spread
 from ..geometry.ranks import dimension
+from ..losses.base import Evaluation
 
 Progress: TypeAlias = bool | Literal["auto"]
 
@@ -63,34 +63,52 @@ class Iterate(Record):
     point: TuckerPoint
 
 
-def negligible(length: float, point: TuckerPoint, tolerance: float) -> bool:
-    """Tell whether a step is small beside the point's variation, or is mere rounding."""
-    norm = float(np.linalg.norm(point.core))
-    return length <= 1e-14 * norm or (
-        length <= tolerance * norm and length <= tolerance * spread(point)
-    )
+class Stopping:
+    """The two stopping rules of ``PrunedGradientDescent``.
 
-
-def has_converged(
-    point: TuckerPoint,
-    length: float,
-    gains: Sequence[float],
-    cost: float,
-    noise: float,
-    tolerance: float,
-) -> bool:
-    """Apply the two stopping rules of ``PrunedGradientDescent``.
-
-    ``gains`` holds the fall in cost of each step so far.
+    Attributes
+    ----------
+    gains : list of float
+        The fall in cost of each step so far.
     """
-    if tolerance == 0:
-        return False
-    exact = gains[-1] > 0.1 * abs(cost)
-    if negligible(length, point, tolerance**2 if exact else tolerance):
-        return True
-    worth = math.sqrt(tolerance) * noise * dimension(point.shape, point.rank)
-    worth *= max(1.0, len(gains) / (2 * _WINDOW))  # A long run is creeping along a flat valley.
-    return len(gains) >= _WINDOW and abs(sum(gains[-_WINDOW:])) < worth
+
+    def __init__(self, tolerance: float) -> None:
+        self.tolerance, self.gains = tolerance, list[float]()
+        self._noise = 0.0  # The cost that fitting noise explains, times two.
+
+    def observe(self, state: Evaluation, gain: float | None = None) -> None:
+        """Take note of an evaluated point, and of the gain of the step that led to it."""
+        if state.noise:
+            self._noise = state.noise * dimension(state.point.shape, state.point.rank)
+        if gain is not None:
+            self.gains.append(gain)
+
+    def shortest(self, state: Evaluation) -> float:
+        """Return the length below which a step is not worth taking."""
+        if not (self.tolerance and self.gains):
+            return 0.0
+        exact = self.gains[-1] > 0.1 * abs(state.cost)
+        return _negligible(state.point, self.tolerance**2 if exact else self.tolerance)
+
+    def has_converged(self, state: Evaluation, length: float) -> bool:
+        """Tell whether the last step was negligible, or the last ten gained next to nothing."""
+        # A long run is creeping along a flat valley, so the bar rises with its length.
+        worth = math.sqrt(self.tolerance) * self._noise * max(1, len(self.gains) / (2 * _WINDOW))
+        flat = len(self.gains) >= _WINDOW and abs(sum(self.gains[-_WINDOW:])) < worth
+        return flat or length < self.shortest(state)
+
+    def dead_end(self, state: Evaluation, intended: float) -> Status:
+        """Say what it means that no step was taken."""
+        if math.isinf(intended):
+            return Status.DIVERGED
+        small = intended <= _negligible(state.point, max(self.tolerance, 1e-7))
+        # At a kink the gradient never vanishes, but promises less than noise explains.
+        hopeless = intended * state.gradient_norm < self._noise
+        return Status.CONVERGED if small or hopeless else Status.STALLED
+
+
+def _negligible(point: TuckerPoint, tolerance: float) -> float:
+    return max(tolerance * spread(point), 1e-14 * float(np.linalg.norm(point.core)))
 
 
 def progress_bar(progress: Progress, description: str) -> tqdm:

@@ -39,10 +39,8 @@ class FixedStep:
     def __init__(self, beta: float) -> None:
         self.beta = beta
 
-    def __call__(self, state: Evaluation, move: Move) -> Step:
-        with np.errstate(over="ignore"):
-            gradient = Frame(state.point).coordinates(state.gradient)
-            length = self.beta * float(np.linalg.norm(gradient))
+    def __call__(self, state: Evaluation, move: Move, shortest: float) -> Step:
+        length = self.beta * state.gradient_norm
         if not length < 1e150:
             return Step(None, math.inf, math.inf)
         reached = move(state, -self.beta * state.gradient)
@@ -64,13 +62,14 @@ class QuasiNewtonStep:
         self._curvature: list[Array] | None = None
         self._scale: float | None = None
 
-    def __call__(self, state: Evaluation, move: Move) -> Step:
+    def __call__(self, state: Evaluation, move: Move, shortest: float) -> Step:
+        """Take a step, unless it would be no longer than ``shortest``."""
         self._curvature = state.curvature or self._curvature
-        step = self._search(state, move)
-        if step.reached is None and self._pairs:
+        step = self._search(state, move, shortest)
+        if step.reached is None and step.intended > shortest and self._pairs:
             self._pairs.clear()
             self._scale = None
-            return self._search(state, move)
+            return self._search(state, move, shortest)
         return step
 
     def _precondition(self, frame: Frame, vector: Array) -> Array:
@@ -91,14 +90,14 @@ class QuasiNewtonStep:
             vector += (shares.pop() - y @ vector / product) * s
         return vector
 
-    def _search(self, state: Evaluation, move: Move) -> Step:
+    def _search(self, state: Evaluation, move: Move, shortest: float) -> Step:
         frame = Frame(state.point)
         gradient = frame.coordinates(state.gradient)
         tangent = frame.tangent(self._direction(frame, gradient))
         direction = frame.coordinates(tangent)
         slope, length = float(gradient @ direction), float(np.linalg.norm(direction))
         t, slack = 1.0, self._roughness * abs(state.cost)
-        for _ in range(_BACKTRACKS if slope < 0 and length < 1e150 else 0):
+        for _ in range(_BACKTRACKS if slope < 0 and shortest < length < 1e150 else 0):
             reached = move(state, t * tangent)
             rise = reached.cost - state.cost
             if rise <= slack:

@@ -29,11 +29,10 @@ _RESOLUTION = 1e-6  # Residuals below this share of the data's variation are rou
 def _noise_floor(loss: EntrywiseLoss) -> tuple[bool, float]:
     """Tell whether the data is binary, and return the least variance its noise can have."""
     store, family = loss._store, loss.family
-    ends = np.array([store.summary.low, store.summary.high])
     unreachable, weight = loss._unreachable(), store.summary.weight / store.summary.count
     # A response that no finite predictor fits shows a discrete likelihood, of known scale.
     known = family.loss_scale or float(unreachable.any())
-    if unreachable.all() and np.isin(store.sample.y, ends).all():
+    if unreachable.all() and np.isin(store.sample.y, store.extremes).all():
         return True, known * weight
     if known:
         return False, known * min(1.0, weight)
@@ -153,7 +152,7 @@ class SurpriseRule(Objective):
         squares = unit.squares(Cells(store.sample, family, point))
         highest, variance = noise.highest_threshold(store.summary.count), self._least_variance
         if self._binary:
-            ones = float(np.mean(store.sample.y == store.summary.high))
+            ones = float(np.mean(store.sample.y == store.extremes[1]))
             threshold = noise.flip_threshold(squares / variance, min(ones, 1 - ones), highest)
         else:
             estimate = noise.variance(squares)

@@ -186,6 +186,10 @@ class DenseBlock(Block):
                 values = mode_product(values, np.ones((1, values.shape[k])), k)
         self.lookup(table)[...] += values
 
+    def add_slice_sums(self, values: Array, tally: Tally, name: str) -> None:
+        for k, sums in enumerate(contract(values, [np.ones((side, 1)) for side in values.shape])):
+            tally.table((name, k), (self.shape[k],))[self.rows[k]] += sums[:, 0]
+
     def _contract(self, values: Array, factors: Sequence[Array]) -> list[Array]:
         return contract(values, factors)
 

@@ -98,7 +98,7 @@ class Cutter:
         y = np.ascontiguousarray(fields.data, dtype=float)
         block = DenseBlock(self.shape, box, y, None, fields.offset)
         conditions = [table != 0 for table in (fields.mask, fields.weights) if table is not None]
-        if self.may_hold_nan and fields.data.dtype.kind == "f" and np.isnan(y.min()):
+        if self.may_hold_nan and fields.data.dtype.kind == "f" and np.isnan(np.vdot(y, y)):
             conditions.append(~np.isnan(y))
         if self.side is not None:
             conditions.append(self.side.picks(block))
@@ -160,7 +160,8 @@ class DenseStore(Store):
 
     def map_reduce(self, visit: Visitor, *, core_size: int = 1) -> Tally:
         # Small data gets small blocks, to be shared out and to keep temporaries small.
-        cells = min(BLOCK_CELLS, max(self.size // 64, BLOCK_CELLS // 3))
+        share = self.size // 4 + 1 if self.size < 2**21 else self.size // 64
+        cells = min(BLOCK_CELLS, max(share, BLOCK_CELLS // 3))
         # Powers of four, so that a growing rank seldom cuts the data anew.
         growth = 4 ** max(0, math.ceil(math.log(core_size * 8 / cells, 4)))
         return self._run(visit, cells * min(growth, 16), None)

@@ -43,9 +43,9 @@ class Summary:
 
     count: int
     weight: float
-    low: float
-    high: float
     slice_counts: list[Array]
+    total: float  # Of the responses, and of their squares. Right only if none is hidden.
+    squares: float
 
 
 def first_cell(block: Block, bad: Array, tally: Tally, name: str) -> None:
@@ -102,6 +102,11 @@ class Store(abc.ABC):
         return math.prod(self.shape)
 
     @property
+    def support(self) -> Store:
+        """A store that holds at least the cells that are not zero."""
+        return self
+
+    @property
     def cheap_grams(self) -> bool:
         """Whether :meth:`leading_vectors` costs no more than a few passes."""
         return True
@@ -113,7 +118,7 @@ class Store(abc.ABC):
 
     @cached_property
     def summary(self) -> Summary:
-        """Counts and range of the observed cells. Refuses infinite and empty data."""
+        """Counts and sums of the observed cells. Refuses infinite and empty data."""
         return self._summarize(self.map_reduce(_survey))
 
     def _summarize(self, tally: Tally) -> Summary:
@@ -125,9 +130,14 @@ class Store(abc.ABC):
         counts = [
             tally.get(("count", k), np.zeros(d)).astype(int) for k, d in enumerate(self.shape)
         ]
-        lows, highs = zip(*tally.get("range", [(0.0, 0.0)]), strict=True)
-        weight = tally.get("weight", 0.0)
-        return Summary(int(counts[0].sum()), weight, min(lows), max(highs), counts)
+        total, squares = tally.get("moments", (0.0, 0.0))
+        return Summary(int(counts[0].sum()), tally.get("weight", 0.0), counts, total, squares)
+
+    @cached_property
+    def extremes(self) -> Array:
+        """The least and the largest observed response."""
+        ends = self.map_reduce(lambda b, tally: tally.collect("ends", (b.y.min(), b.y.max())))
+        return np.array([np.min(ends["ends"]), np.max(ends["ends"])])
 
     @cached_property
     def sample(self) -> CellBlock:
@@ -174,7 +184,7 @@ def _survey(block: Block, tally: Tally) -> None:
             return
         block.add_slice_sums(seen.astype(float), tally, "count")
     tally.add("weight", float(y.size if weights is None else weights.sum()))
-    low, high = float(y.min()), float(y.max())
-    tally.collect("range", (low, high))
-    if math.isinf(low) or math.isinf(high):
+    moments = np.array([y.sum(), np.vdot(y, y)])
+    tally.add("moments", moments)
+    if not np.isfinite(moments).all():
         first_cell(block, np.isinf(y), tally, "infinite")

@@ -12,7 +12,7 @@ from .blocks import Box
 from .coordinate import CoordinateStore
 from .dense import DenseStore
 from .observations import cell_numbers
-from .store import Summary, Visitor
+from .store import Store, Summary, Visitor
 from .tally import Tally
 
 _MOST_VISITED = 10**11
@@ -60,9 +60,10 @@ class ZerosStore(DenseStore):
         )
 
     @cached_property
-    def nonzeros(self) -> CoordinateStore:
-        """The stored cells alone; one zero if there are none."""
+    def support(self) -> Store:
         data = self.fields.data
+        if not self.bare:
+            return self
         if not len(data.values):
             return CoordinateStore(
                 self.shape, [np.zeros(1, np.int32)] * len(self.shape), np.zeros(1)
@@ -70,21 +71,12 @@ class ZerosStore(DenseStore):
         return CoordinateStore(self.shape, data.indices, data.values)
 
     @cached_property
-    def moments(self) -> tuple[float, float]:
-        """The sum of the cells, and of their squares."""
-        values = self.fields.data.values
-        return float(values.sum()), float(values @ values)
-
-    @cached_property
     def summary(self) -> Summary:
         if not self.bare:
             return super().summary
         values = self.fields.data.values
-        values = values if len(values) == self.size else np.append(values, 0.0)
         counts = [np.full(side, float(self.size // side)) for side in self.shape]
-        return Summary(
-            self.size, float(self.size), float(values.min()), float(values.max()), counts
-        )
+        return Summary(self.size, float(self.size), counts, values.sum(), values @ values)
 
     def _run(self, visit: Visitor, cells: int, whole: int | None) -> Tally:
         if self.size > _MOST_VISITED:
