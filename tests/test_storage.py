@@ -60,7 +60,8 @@ def test_observations_fit_as_a_mask_does(family, sparsity):
     listed = tm.Observations(np.argwhere(mask)[::-1], data[mask][::-1], data.shape)
     options = {"family": family, "sparsity": sparsity, "offset": np.log(30) * (family == "poisson")}
     fit = tm.decompose(listed, 2, **options)
-    assert_same_fit(fit, tm.decompose(data, 2, mask=mask, **options), 1e-6)
+    # A long run stops on its cost, and rounding then shows at a thousandth of the noise.
+    assert_same_fit(fit, tm.decompose(data, 2, mask=mask, **options), 1e-4)
 
 
 def test_few_cells_of_a_large_tensor_recover_it():

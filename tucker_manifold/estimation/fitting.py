@@ -159,7 +159,12 @@ class Fitting:
         Cells that a poor point misses look like outliers. This keeps them from
         being locked out for good.
         """
-        if not self.by_surprise or self.influence is not Influence.CUT:
+        rule = self.objective
+        if (
+            not isinstance(rule, SurpriseRule)
+            or self.influence is Influence.CAP
+            or rule.is_faint(point)
+        ):
             return point
         solver = PrunedGradientDescent(max_iterations=iterations, tolerance=1e-4)
         return self._run(point, solver, Influence.OPEN)[0]

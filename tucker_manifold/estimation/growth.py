@@ -103,9 +103,11 @@ class Whitened:
     step: Array | float = 0.0
 
     @classmethod
-    def at(cls, fitting: Fitting, point: TuckerPoint) -> Whitened:
+    def at(
+        cls, fitting: Fitting, point: TuckerPoint, influence: Influence | None = None
+    ) -> Whitened:
         """Measure the curvature and the noise at a point."""
-        fitting.settle(point)
+        fitting.settle(point, influence)
         fitting.objective.adapt(point)
         state = fitting.loss._evaluate(point, _capped(fitting), curvature=True)
         roots = [np.sqrt(w) for w in state.curvature or [np.ones(d) for d in point.shape]]
@@ -160,6 +162,8 @@ class Whitened:
 
     def descended(self, fitting: Fitting, rank: Shape) -> TuckerPoint:
         """Return a point of a given rank along the step, shortened until the cost falls."""
+        if fitting.loss._least_squares:  # The curvature is exact, or a bound after pruning.
+            return self.truncated(rank)
         best, lowest = self.truncated(rank, 0.0), math.inf
         for length in 0.4 ** np.arange(12):
             point = self.truncated(rank, length)
@@ -193,7 +197,7 @@ def grow(
         for r, most in zip(point.rank, cap, strict=True)
     ]
     widths = [min(side, most + 2) for side, most in zip(point.shape, cap, strict=True)]
-    here = Whitened.at(fitting, point)
+    here = Whitened.at(fitting, point, Influence.OPEN if first else None)
     # Power steps from a random guess are cheap, but miss weak directions.
     for grams in (True,) if fitting.loss._store.cheap_grams else (False, True):
         wide = here.widened(fitting, point, widths, grams=grams)

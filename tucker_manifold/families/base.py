@@ -24,6 +24,12 @@ def robust_scale(residuals: Array) -> float:
     return 1.4826 * float(np.median(sizes)) if len(sizes) else 1.0
 
 
+def sum_of_logs(values: Array) -> float:
+    """Return ``sum(log(values))`` with an eighth of the logarithms, for values within 1e+-35."""
+    flat, rest = values.reshape(-1), values.size % 8
+    return float(np.log(flat[rest:].reshape(8, -1).prod(axis=0)).sum() + np.log(flat[:rest]).sum())
+
+
 def _derivative(function: Any, y: Array, eta: Array, argument: int = 1) -> Array:
     y, eta = np.broadcast_arrays(np.asarray(y, dtype=float), np.asarray(eta, dtype=float))
     pull_back, value = autograd.make_vjp(function, argument)(y, eta)

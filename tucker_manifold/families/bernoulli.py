@@ -10,7 +10,7 @@ import numpy as np
 from autograd.extend import defvjp, primitive
 from scipy import special
 
-from .base import Family, require_positive
+from .base import Family, require_positive, sum_of_logs
 from .roots import Array
 
 
@@ -94,13 +94,11 @@ class Bernoulli(Family):
         if self.link != "logit" or not logits.max() < 80:
             return super()._total_and_gradient(y, eta)
         chance = np.exp(logits)
-        sums = (1 + chance).reshape(-1)
-        chance /= sums.reshape(chance.shape)
+        sums = 1 + chance
+        chance /= sums
         chance -= y
-        # One logarithm serves the product of eight cells, which cannot overflow here.
-        rest = sums.size % 8
-        total = np.log(sums[rest:].reshape(8, -1).prod(axis=0)).sum() + np.log(sums[:rest]).sum()
-        return float(total - np.vdot(y, logits)), chance if self.scale == 1 else chance / self.scale
+        total = sum_of_logs(sums) - float(np.vdot(y, logits))
+        return total, chance if self.scale == 1 else chance / self.scale
 
     def curvature(self, y: Array, eta: Array) -> Array:
         if self.link == "logit":

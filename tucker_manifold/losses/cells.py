@@ -98,6 +98,8 @@ class Cells:
         """
         block = self.block
         if self.family.quadratic:
+            if self.trust is not None:
+                return weigh(block, self.trust)
             values = np.ones(block.y.shape) if block.weights is None else block.weights
         else:
             values = weigh(block, self.family.curvature(block.y, self.eta))

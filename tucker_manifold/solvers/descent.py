@@ -86,9 +86,9 @@ class PrunedGradientDescent(Optimizer):
         The most steps to take.
     tolerance : float
         Stop when a step is shorter than this times ``|T - mean(T)|``; an exact fit,
-        whose cost still falls by a tenth a step, goes on to its square. An entrywise
-        loss also stops when ten steps gain less than ``sqrt(tolerance)`` of the cost
-        that noise explains. 0 turns both rules off.
+        whose cost still falls fast, goes on to its square. An entrywise loss also
+        stops when its steps gain a negligible share of the cost that noise explains:
+        about ``sqrt(tolerance)`` in ten steps. 0 turns both rules off.
     callback : callable, optional
         Called after each step with an :class:`Iterate`. It stops the run by
         returning True or raising ``StopIteration``.
@@ -204,7 +204,7 @@ class PrunedGradientDescent(Optimizer):
         A length of None means that no step could be taken from the previous iterate.
         """
         rule = QuasiNewtonStep(objective.roughness) if self.step == "auto" else FixedStep(self.step)
-        stopping = Stopping(self.tolerance)
+        stopping = Stopping(self.tolerance, objective.enough(self.tolerance))
 
         def move(state: Evaluation, tangent: TuckerTangent) -> Evaluation:
             w = tucker_form(state.point, tangent, plus=True)
@@ -220,7 +220,7 @@ class PrunedGradientDescent(Optimizer):
         yield state, 0.0, None
         adapting = True
         while True:
-            step, length = rule(state, move, stopping.shortest(state)), None
+            step, length = rule(state, move, 0.0 if adapting else stopping.shortest(state)), None
             if step.reached is None:
                 status: Status | None = stopping.dead_end(state, step.intended)
             else:
@@ -229,7 +229,11 @@ class PrunedGradientDescent(Optimizer):
                     length = intended = distance(state.point, step.reached.point)
                 stopping.observe(step.reached, state.cost - step.reached.cost)
                 state = step.reached
-                status = Status.CONVERGED if stopping.has_converged(state, intended) else None
+                status = (
+                    Status.CONVERGED
+                    if stopping.has_converged(state, intended, length == intended)
+                    else None
+                )
             done = status is Status.CONVERGED
             if done or (not status and (adapting or len(stopping.gains) % _ADAPT_EVERY == 0)):
                 adapting = objective.adapt(state.point, converged=done)

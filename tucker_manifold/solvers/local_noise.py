@@ -93,19 +93,22 @@ def _survey(
     loss: EntrywiseLoss, point: TuckerPoint, variance: float, factors: dict[Shape, Array]
 ) -> Tally:
     has_zeros = loss._store.nonzero_sample is not loss._store.sample
-    inverses = [1 / table for table in factors.values()]
+    inverses = [1 / table for table in factors.values() if table.max() > 1]
 
     def visit(cells: Cells, tally: Tally) -> None:
         block, squares = cells.block, cells.deviance()
         squares *= lookup_all(block, inverses, 1 / variance)
         weight = noise.closeness(squares.clip(0.0, 200.0, out=squares))
-        counted = np.ones(squares.shape) if block.weights is None else np.sign(block.weights)
-        if has_zeros:
-            counted *= block.y != 0
-        weight *= counted
+        sums = {"weight": weight, "moment": squares}
+        if block.weights is not None or has_zeros:
+            counted = np.ones(squares.shape) if block.weights is None else np.sign(block.weights)
+            sums["count"] = counted * (block.y != 0) if has_zeros else counted
+            weight *= sums["count"]
         squares *= weight
-        for name, values in (("count", counted), ("weight", weight), ("moment", squares)):
-            for sides in factors:
+        for sides in factors:
+            for name, values in sums.items():
                 block.add_into(tally.table((name, sides), sides), values)
+            if "count" not in sums:
+                block.count_into(tally.table(("count", sides), sides))
 
     return loss._over_cells(point, visit)

@@ -20,22 +20,27 @@ _LOWEST_THRESHOLD = 2.5
 _TAIL = (3.5, 6.0)  # Scores in this range measure the density of outliers near the threshold.
 
 
-def closeness(squares: Array) -> Array:
+def closeness(squares: Array, out: Array | None = None) -> Array:
     """Return ``exp(-z^2 / 2)``, kept above the slow range of tiny numbers."""
-    values = squares.clip(0.0, 200.0)
+    values = squares.clip(0.0, 200.0, out=out)
     values *= -0.5
     return np.exp(values, out=values)
 
 
+def middle(values: Array) -> float:
+    """Return the upper median, several times quicker than ``np.median``."""
+    return float(np.partition(values, len(values) // 2)[len(values) // 2])
+
+
 def variance(squares: Array) -> float:
     """Return the variance of the inliers among squared residuals."""
-    estimate = rough = float(np.median(squares)) / 0.455 if len(squares) else 0.0
+    estimate = rough = middle(squares) / 0.455 if len(squares) else 0.0
     for _ in range(20 if 0 < estimate < math.inf else 0):
-        z = np.fmin(squares / estimate, 200.0)
+        z = (squares / estimate).clip(0.0, 200.0)
         weights = closeness(z)
         ratio = 2 * float(weights @ z) / float(weights.sum())
-        estimate *= ratio
-        if abs(ratio - 1) < 1e-3 or estimate < rough / 4:
+        estimate *= ratio**1.5  # Near its fixed point a plain step goes only half the way.
+        if abs(ratio - 1) < 3e-3 or estimate < rough / 4:
             break
     return max(estimate, rough / 4)  # Residuals that crowd at zero would draw it to nothing.
 

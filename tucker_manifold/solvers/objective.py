@@ -106,6 +106,10 @@ class Objective(abc.ABC):
         """Estimate the rule's own parameters anew, and tell whether the cost changed."""
         return False
 
+    def enough(self, tolerance: float) -> float:
+        """Return the share of the cost that noise explains, below which one gain ends a run."""
+        return 0.0
+
     def rebind(self, loss: EntrywiseLoss) -> None:
         """Go on with the same cells, but another ridge or other family parameters."""
         self.loss = loss

@@ -72,8 +72,9 @@ class Stopping:
         The fall in cost of each step so far.
     """
 
-    def __init__(self, tolerance: float) -> None:
+    def __init__(self, tolerance: float, enough: float) -> None:
         self.tolerance, self.gains = tolerance, list[float]()
+        self._enough = enough if tolerance else 0.0
         self._noise = 0.0  # The cost that fitting noise explains, times two.
 
     def observe(self, state: Evaluation, gain: float | None = None) -> None:
@@ -87,14 +88,18 @@ class Stopping:
         """Return the length below which a step is not worth taking."""
         if not (self.tolerance and self.gains):
             return 0.0
-        exact = self.gains[-1] > 0.1 * abs(state.cost)
+        exact = self.gains[-1] > 0.1 * min(abs(state.cost), self._noise or math.inf)
         return _negligible(state.point, self.tolerance**2 if exact else self.tolerance)
 
-    def has_converged(self, state: Evaluation, length: float) -> bool:
-        """Tell whether the last step was negligible, or the last ten gained next to nothing."""
+    def has_converged(self, state: Evaluation, length: float, whole: bool) -> bool:
+        """Tell whether the last step was negligible, or the last ones gained next to nothing.
+
+        ``whole`` is false if the line search cut the step short.
+        """
         # A long run is creeping along a flat valley, so the bar rises with its length.
         worth = math.sqrt(self.tolerance) * self._noise * max(1, len(self.gains) / (2 * _WINDOW))
         flat = len(self.gains) >= _WINDOW and abs(sum(self.gains[-_WINDOW:])) < worth
+        flat = flat or (whole and abs(self.gains[-1]) < self._enough * self._noise)
         return flat or length < self.shortest(state)
 
     def dead_end(self, state: Evaluation, intended: float) -> Status:

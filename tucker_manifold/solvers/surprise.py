@@ -18,6 +18,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..families.base import sum_of_logs
 from ..geometry.multilinear import Array
 from ..losses.cells import Cells
 from ..storage.blocks import lookup_all
@@ -36,22 +37,28 @@ class Influence(enum.Enum):
 
 
 def _clipped(squares: Array, limit: float) -> tuple[Array, Array]:
-    """Return Huber's cost, doubled, and the share of its pull that each cell keeps."""
-    scores = np.sqrt(squares.clip(1e-200, 1e200))
+    """Return Huber's cost, doubled, and each cell's share of pull. Overwrites ``squares``."""
+    scores = np.sqrt(squares.clip(1e-200, 1e200, out=squares), out=squares)
     inner = scores.clip(0.0, limit)
-    return inner * (2 * scores - inner), np.divide(inner, scores, out=scores)
+    share = inner / scores
+    scores *= 2
+    scores -= inner
+    scores *= inner
+    return scores, share
 
 
 def _mixed(squares: Array, edge: float) -> tuple[Array, Array]:
-    """Return the mixture's cost and each cell's share, which is a half at ``edge``."""
+    """Return each cell's likelihood, and its share of pull: a half at ``edge``.
+
+    Overwrites ``squares``.
+    """
     odds = math.exp(-min(edge, 150.0) / 2)
-    trust = noise.closeness(squares)
+    trust = noise.closeness(squares, out=squares)
     trust -= noise.LEAST_CLOSENESS  # Exactly no pull from the far tail, however gross.
     mixture = trust + odds
     trust /= mixture
     mixture *= 1 / (1 + odds)
-    costs = np.log(mixture, out=mixture)
-    return np.negative(costs, out=costs), trust
+    return mixture, trust
 
 
 @dataclass(frozen=True)
@@ -77,34 +84,39 @@ class Surprise:
     def squares(self, cells: Cells) -> Array:
         """Return each cell's squared score."""
         squares = cells.deviance()
-        squares /= lookup_all(cells.block, self.tables, self.variance)
+        squares *= 1 / lookup_all(cells.block, self.tables, self.variance)
         return squares
 
     def costs(self, cells: Cells) -> Array:
         """Return each cell's cost."""
-        return self.variance * self._reduce(cells, self.squares(cells))[0]
+        return self._costs(cells, self._reduce(self.squares(cells))[0])
 
     def __call__(self, cells: Cells, tally: Tally) -> None:
         """Prune a block."""
         squares = self.squares(cells)
         tally.add("pruned", np.count_nonzero(squares > self.threshold**2))
-        costs, cells.trust = self._reduce(cells, squares)
+        terms, cells.trust = self._reduce(squares)
         cells.gradient *= cells.trust
-        cells.value = self.variance * float(costs.sum())
-
-    def _reduce(self, cells: Cells, squares: Array) -> tuple[Array, Array]:
-        """Return the costs in units of ``variance``, and the shares of pull."""
-        k = self.threshold
-        if self.influence is Influence.OPEN:
-            costs, trust = _clipped(squares.clip(0.0, self.reach**2), self.clip)
-            costs /= 2
-            trust *= squares < self.reach**2
-        elif self.influence is Influence.CAP:
-            squares, share = _clipped(squares, k)
-            costs, trust = _mixed(squares, k * (2 * max(REACH, k) - k))
-            trust *= share
-        else:
-            costs, trust = _mixed(squares, k * k)
         if self.tables:
-            costs *= lookup_all(cells.block, self.tables)
-        return costs, trust
+            cells.value = float(self._costs(cells, terms).sum())
+        elif self.influence is Influence.OPEN:
+            cells.value = self.variance * float(terms.sum()) / 2
+        else:
+            cells.value = -self.variance * sum_of_logs(terms)
+
+    def _reduce(self, squares: Array) -> tuple[Array, Array]:
+        """Return the terms that :meth:`_costs` takes, and the shares of pull."""
+        k = self.threshold
+        if self.influence is Influence.CUT:
+            return _mixed(squares, k * k)
+        if self.influence is Influence.OPEN:
+            near = squares < self.reach**2
+            doubled, share = _clipped(squares.clip(0.0, self.reach**2, out=squares), self.clip)
+            return doubled, np.multiply(share, near, out=share)
+        doubled, share = _clipped(squares, k)
+        mixture, trust = _mixed(doubled, k * (2 * max(REACH, k) - k))
+        return mixture, np.multiply(trust, share, out=trust)
+
+    def _costs(self, cells: Cells, terms: Array) -> Array:
+        costs = terms / 2 if self.influence is Influence.OPEN else -np.log(terms)
+        return costs * lookup_all(cells.block, self.tables, self.variance)

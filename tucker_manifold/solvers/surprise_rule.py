@@ -68,6 +68,7 @@ class SurpriseRule(Objective):
 
     def rebind(self, loss: EntrywiseLoss) -> None:
         self.loss, self._changes, self._revealed = loss, 0, False
+        self._fresh = True
         if loss.family is not self._family:
             self._family = loss.family
             self._binary, self._least_variance = _noise_floor(loss)
@@ -86,6 +87,14 @@ class SurpriseRule(Objective):
     @property
     def threshold(self) -> float | None:
         return None if self.prune is None else self.prune.threshold
+
+    def enough(self, tolerance: float) -> float:
+        # The scale and threshold are estimates, so no digit below the noise has a meaning.
+        return 30 * tolerance if self.final else 0.0
+
+    def is_faint(self, point: TuckerPoint) -> bool:
+        """Tell whether the point varies so much less than the noise that no misfit stands out."""
+        return self.prune is not None and self._signal(point)[0] < self.prune.variance / 4
 
     def evaluate(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
         return self.loss._evaluate(point, self.prune, curvature=curvature)
@@ -116,11 +125,15 @@ class SurpriseRule(Objective):
                 moved = movement(self._tables, tables)
                 if moved:
                     new = self._estimate(point, tables)
-        if old is not None and old.influence is new.influence:
+        fresh, self._fresh = self._fresh and new.influence is Influence.OPEN, False
+        if old is not None and old.influence is new.influence and not fresh:
             scale = abs(math.log(new.variance / old.variance)) / 2
             moved = max(moved, scale, abs(math.log(new.threshold / old.threshold)))
             # Ever larger changes are ignored, so the rule comes to rest unless the fit is exact.
-            if moved < 0.015 * 1.2 ** min(self._changes, 50) and scale < 0.3:
+            if (
+                moved < (0.015 if self.final else 0.04) * 1.2 ** min(self._changes, 50)
+                and scale < 0.3
+            ):
                 return False
         self._changes += 1
         self.prune, self._tables = new, new.tables
@@ -130,15 +143,17 @@ class SurpriseRule(Objective):
         """Return the mean and the largest square of the point's variation, as deviances."""
         sample = self.loss._store.sample
         values = sample.rebuild(point)
-        squares = (values - np.median(values)) ** 2
-        stiffness = float(np.median(Cells(sample, self.loss.family, point).curvature()))
+        squares = (values - noise.middle(values)) ** 2
+        stiffness = 1.0
+        if not self.loss._least_squares:
+            stiffness = noise.middle(Cells(sample, self.loss.family, point).curvature())
         return stiffness * float(squares.mean()), stiffness * float(squares.max())
 
     def _opened(self, point: TuckerPoint, rule: Surprise, squares: Array) -> Surprise:
         """Return the rule for ``Influence.OPEN``, whose variance starts at the misfit's size."""
         typical, largest = self._signal(point)
         variance = rule.variance
-        if self.prune is None or self.prune.influence is not Influence.OPEN:
+        if self._fresh:
             variance = max(variance, min(float(np.quantile(squares, 0.9)), typical / 2))
         # Discrete data clipped near its own scale would be biased.
         clip = max(1.5, 2.5 * math.sqrt(self._least_variance / variance))

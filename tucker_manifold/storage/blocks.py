@@ -125,6 +125,10 @@ class Block(abc.ABC):
         for k, side in enumerate(self.shape):
             self.add_into(slice_table(tally.table((name, k), (side,)), k, len(self.shape)), values)
 
+    def count_into(self, table: Array) -> None:
+        """Add 1 for each cell, observed or not, to its entry of a table."""
+        self.add_into(table, np.ones(self.y.shape))
+
     def lottery(self, fraction: float, seed: int) -> Array:
         """Pick about ``fraction`` of the cells, by their indices alone.
 
@@ -185,6 +189,10 @@ class DenseBlock(Block):
             if table.shape[k] == 1 and values.shape[k] > 1:
                 values = mode_product(values, np.ones((1, values.shape[k])), k)
         self.lookup(table)[...] += values
+
+    def count_into(self, table: Array) -> None:
+        part = self.lookup(table)
+        part += self.y.size // part.size
 
     def add_slice_sums(self, values: Array, tally: Tally, name: str) -> None:
         for k, sums in enumerate(contract(values, [np.ones((side, 1)) for side in values.shape])):

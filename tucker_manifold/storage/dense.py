@@ -160,8 +160,7 @@ class DenseStore(Store):
 
     def map_reduce(self, visit: Visitor, *, core_size: int = 1) -> Tally:
         # Small data gets small blocks, to be shared out and to keep temporaries small.
-        share = self.size // 4 + 1 if self.size < 2**21 else self.size // 64
-        cells = min(BLOCK_CELLS, max(share, BLOCK_CELLS // 3))
+        cells = min(BLOCK_CELLS, max(self.size // 64, BLOCK_CELLS // 3))
         # Powers of four, so that a growing rank seldom cuts the data anew.
         growth = 4 ** max(0, math.ceil(math.log(core_size * 8 / cells, 4)))
         return self._run(visit, cells * min(growth, 16), None)

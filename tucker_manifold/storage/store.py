@@ -15,6 +15,7 @@ import scipy.linalg
 from ..geometry.multilinear import Array, Shape
 from ..geometry.tangent import off_span
 from .blocks import Block, CellBlock
+from .observations import cell_numbers
 from .tally import Tally
 
 Visitor: TypeAlias = Callable[[Block, Tally], None]
@@ -164,7 +165,7 @@ class Store(abc.ABC):
             tally.collect("cells", block.columns(where))
 
         columns = self.map_reduce(visit).columns("cells")
-        order = np.lexsort(columns[: len(self.shape)][::-1])
+        order = np.argsort(cell_numbers(columns[: len(self.shape)], self.shape), kind="stable")
         *indices, y, weights, offset = (column[order] for column in columns)
         return CellBlock(self.shape, indices, y, weights if self.weighted else None, offset)
 

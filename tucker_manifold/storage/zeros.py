@@ -15,7 +15,7 @@ from .observations import cell_numbers
 from .store import Store, Summary, Visitor
 from .tally import Tally
 
-_MOST_VISITED = 10**11
+_MOST_VISITED = 5 * 10**9
 
 
 class SparseBoxes:
