@@ -33,7 +33,11 @@ from .storage.labelled import Labelled
 from .storage.observations import Observations
 
 if TYPE_CHECKING:
-    from . import datasets
+    from . import analysis, datasets, plot
+    from .io.frames import from_frame
+    from .io.networks import from_hyperedges, from_layers
+    from .io.reading import read
+    from .io.saving import load
 
 __version__ = "0.1.0"
 
@@ -62,24 +66,41 @@ __all__ = [
     "TuckerManifold",
     "TuckerPoint",
     "TuckerTangent",
+    "analysis",
     "check_family",
     "check_gradient",
     "check_hessian",
     "check_retraction",
     "datasets",
     "decompose",
+    "from_frame",
+    "from_hyperedges",
+    "from_layers",
     "hooi",
     "hosvd",
+    "load",
+    "plot",
+    "read",
     "select",
     "starts",
     "to_dense",
 ]
 
+_EDGES = {
+    "from_frame": ".io.frames",
+    "from_hyperedges": ".io.networks",
+    "from_layers": ".io.networks",
+    "load": ".io.saving",
+    "read": ".io.reading",
+}
+
 
 def __getattr__(name: str) -> Any:
     """Import the edges of the package on first use."""
-    if name in ("datasets",):
+    if name in ("analysis", "datasets", "plot"):
         return importlib.import_module(f".{name}", __name__)
+    if name in _EDGES:
+        return getattr(importlib.import_module(_EDGES[name], __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -1,18 +1,118 @@
-"""Parse the command line."""
+"""Parse the command line, and turn a user's error into one line."""
 
 from __future__ import annotations
 
 import argparse
+import io
+import sys
 from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
 
+from .. import __version__
+from ..families.registry import FAMILIES
+from ..io.assemble import CHOICES
 from .demo import run_demo
+from .fit import printable, run_fit
+
+_READING = {
+    "absent": "what a cell with no row means",
+    "repeats": "how the rows of one cell combine",
+    "decimal": "the decimal mark, where the file does not show it",
+    "dates": "how to read 01/02/2024, where the file does not show it",
+    "index_base": "the first index of a .tns file",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {printable(message)}. See {self.prog} --help.\n")
+
+
+def _rank(text: str) -> Any:
+    try:
+        ranks = [text] if text == "auto" else [int(word) for word in text.strip("()").split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not auto, 3 or 3,2,3") from None
+    return ranks[0] if len(ranks) == 1 else tuple(ranks)
+
+
+def _sparsity(text: str) -> Any:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not auto, or a share such as 0.03") from None
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="tucker-manifold", description="Split multi-way data into patterns and outliers."
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True, metavar="{demo,fit}")
+    demo = commands.add_parser("demo", help="find the unusual days in a year of flights")
+    fit = commands.add_parser("fit", help="fit a file, and write a model, tables and a report")
+    fit.add_argument(
+        "file", type=Path, help="CSV, Excel, Parquet, .npy, .npz, .mat, NetCDF, Zarr or .tns"
+    )
+    reading = fit.add_argument_group("reading the file")
+    reading.add_argument("--modes", metavar="A,B,C", help="the columns that become modes")
+    reading.add_argument(
+        "--value", metavar="V", help="the column of values; without it, rows are counted"
+    )
+    for name, text in _READING.items():
+        choices: Any = CHOICES[name]
+        flag, shown = "--" + name.replace("_", "-"), "|".join(map(str, choices))
+        reading.add_argument(flag, choices=choices, type=type(choices[0]), metavar=shown, help=text)
+    reading.add_argument(
+        "--variable", metavar="NAME", help="the array or sheet, where there are several"
+    )
+    reading.add_argument(
+        "--encoding", metavar="NAME", help="such as cp1250, for text that is not UTF-8"
+    )
+    model = fit.add_argument_group("the model")
+    model.add_argument(
+        "--rank", type=_rank, default="auto", metavar="R", help="auto (default), 3, or 3,2,3"
+    )
+    model.add_argument("--family", default="gaussian", metavar="F", help=", ".join(FAMILIES))
+    model.add_argument(
+        "--sparsity",
+        type=_sparsity,
+        default="auto",
+        metavar="S",
+        help="auto (default), a level such as 0.03, or 0",
+    )
+    model.add_argument("--log1p", action="store_true", help="fit log(1 + value)")
+    fit.add_argument("--json", action="store_true", help="print the summary as JSON")
+    for command, run, folder in ((demo, run_demo, "tucker-demo"), (fit, run_fit, "tucker-results")):
+        command.add_argument(
+            "--out",
+            type=Path,
+            default=Path(folder),
+            metavar="DIR",
+            help=f"the folder for results (default {folder})",
+        )
+        command.add_argument(
+            "--force", "--overwrite", action="store_true", help="overwrite earlier results"
+        )
+        command.set_defaults(run=run)
+    return parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
-    parser = argparse.ArgumentParser(prog="tucker-manifold")
-    commands = parser.add_subparsers(dest="command", required=True)
-    commands.add_parser("demo", help="find the unusual days in a year of flights")
-    parser.parse_args(arguments)
-    run_demo()
-    return 0
+    if isinstance(
+        sys.stdout, io.TextIOWrapper
+    ):  # A label may not exist in the terminal's code page.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    parsed = _parser().parse_args(arguments)
+    try:
+        return parsed.run(parsed)
+    except (ValueError, OSError, ImportError, MemoryError) as error:
+        print(
+            f"error: {printable(str(error)) or 'The machine ran out of memory.'}", file=sys.stderr
+        )
+        return 1
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130

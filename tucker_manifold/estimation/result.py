@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -23,6 +24,7 @@ from ..storage.blocks import table_at
 from ..storage.inputs import as_store, as_table
 from ..storage.labelled import Labelled, Labels, unlabel
 from ..storage.threads import CORES
+from . import views
 from .lazy import lazy_mean
 from .transform import fit_rows
 
@@ -75,6 +77,14 @@ class Decomposition:
         flagged = self._flagged
         for array in (*self.low_rank, *flagged.indices, flagged.shift):
             array.flags.writeable = False
+
+    def __repr__(self) -> str:
+        lines = (f"  {name}: {value}" for name, value in views.facts(self).items())
+        return "\n".join(["Decomposition", *lines])
+
+    def _repr_html_(self) -> str:
+        top = views.html_table(views.top_outliers(self, 5)) if len(self._flagged.shift) else ""
+        return f"<b>Decomposition</b>{views.facts_html(self)}{top}"
 
     @property
     def shape(self) -> Shape:
@@ -160,9 +170,9 @@ class Decomposition:
             eta += table_at(self._offset, columns)
         return self.family.mean(eta).reshape(arrays[0].shape)[()]
 
-    def _outlier_columns(self) -> dict[str, Array]:
+    def _outlier_columns(self, count: int | None = None) -> dict[str, Array]:
         flagged = self._flagged
-        flagged = flagged.take(np.lexsort((*flagged.indices[::-1], -flagged.score)))
+        flagged = flagged.take(np.lexsort((*flagged.indices[::-1], -flagged.score))[:count])
         expected, score = self.predict(flagged.indices), flagged.score.astype(float)
         measures = {"observed": flagged.observed, "expected": expected, "score": score}
         return {
@@ -180,6 +190,27 @@ class Decomposition:
             the size of the deviance residual in units of the noise scale.
         """
         return require("pandas", "The table of outliers").DataFrame(self._outlier_columns())
+
+    def _factor_columns(self, mode: int) -> dict[str, Array]:
+        return {f"factor_{j}": u for j, u in enumerate(self.low_rank.factors[mode].T, 1)}
+
+    def factor(self, mode: int | str) -> Any:
+        """Return the factor ``U_k`` of a mode, given by number or name, with its labels.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row a slice, and the columns ``factor_1``, ``factor_2`` and so on.
+        """
+        k, pandas = self._names.number(mode), require("pandas", "A labelled factor")
+        index = pandas.Index(self._names[k], name=list(self._names)[k])
+        return pandas.DataFrame(self._factor_columns(k), index=index)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to one ``.npz`` file at exactly ``path``, atomically. See :func:`load`."""
+        from ..io.saving import save
+
+        save(self, path)
 
     def impute(self, data: Any, *, mask: Any = None) -> Any:
         """Return a copy of the data with its missing cells predicted.

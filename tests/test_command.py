@@ -1,0 +1,132 @@
+"""The command, as a user runs it."""
+
+import csv
+import json
+import re
+
+import numpy as np
+import pytest
+
+import tucker_manifold as tm
+from tucker_manifold.cli.main import main
+
+from .planted import corrupted
+
+DATA, _, OUTLIERS = corrupted((10, 12, 14), 2)
+NAMES = ["007", "<script>", "=1+1", "@x", "NA", "a", "b", "c", "d", "e"]
+FIT = [
+    "fit",
+    "in.csv",
+    "--modes",
+    "../who,=what,when",
+    "--value",
+    "usd",
+    "--rank",
+    "2",
+    "--out",
+    "out",
+]
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    labels = {"../who": NAMES, "=what": range(12), "when": range(14)}
+    tm.Labelled(DATA, labels).to_xarray().to_series().rename("usd").to_csv("in.csv")
+    return tmp_path
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in (folder / "out").iterdir()}
+
+
+def test_fit_writes_labelled_and_inert_results(folder, capsys):
+    assert main([*FIT, "--json"]) == 0
+    summary = json.loads(capsys.readouterr().out)
+    assert (summary["rank"], summary["outliers"], summary["converged"]) == (
+        [2, 2, 2],
+        OUTLIERS.sum(),
+        True,
+    )
+    assert sorted(path.name for path in folder.iterdir()) == ["in.csv", "out"]
+    assert len(contents(folder)) == len(summary["files"]) == 6
+    assert sorted(tm.load("out/model.npz").labels[0]) == NAMES
+    header, *rows = csv.reader((folder / "out/outliers.csv").read_text().splitlines())
+    assert header == ["../who", "'=what", "when", "observed", "expected", "score"]
+    assert {row[0] for row in rows} >= {"007", "NA", "'=1+1", "'@x"}
+    page = (folder / "out/report.html").read_text()
+    assert "&lt;script&gt;" in page
+    assert "<script" not in page
+    assert set(re.findall(r'src="(\w+):', page)) == {"data"}
+
+
+def test_earlier_results_are_safe(folder, capsys, monkeypatch):
+    monkeypatch.setattr("tucker_manifold.cli.report.can_plot", lambda: False)
+    assert main(FIT) == 0
+    assert "Most surprising cells" in capsys.readouterr().out
+    before = contents(folder)
+    assert main(FIT) == 1
+    assert "--force" in capsys.readouterr().err
+    with monkeypatch.context() as patch:
+        patch.setattr("tucker_manifold.cli.outputs.render", lambda *_: open("no/such/file"))  # noqa: SIM115
+        assert main([*FIT, "--rank", "1", "--force"]) == 1
+    assert contents(folder) == before
+    np.save("in.npy", DATA[0])
+    assert main(["fit", "in.npy", "--rank", "1", "--out", "out", "--force"]) == 0
+    assert sorted(contents(folder))[:3] == [
+        "factors_0_mode_0.csv",
+        "factors_1_mode_1.csv",
+        "model.npz",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fit", "nothing.csv"], "does not exist"),
+        ([*FIT, "--value", "eur"], "No column"),
+        ([*FIT, "--rank", "99"], "rank of mode 0"),
+        ([*FIT, "--rank", "two"], "--rank"),
+        ([*FIT, "--family", "poisson"], "non-negative"),
+        ([*FIT, "--family", "other"], "Unknown family"),
+        ([*FIT, "--sparsity", "2"], "sparsity"),
+        ([*FIT, "--log1p"], "above -1"),
+        ([*FIT, "--out", "in.csv"], "is a file"),
+        ([], "required"),
+    ],
+)
+def test_user_errors_give_one_line(arguments, message, capsys, folder):
+    try:
+        status = main(arguments)
+    except SystemExit as stop:
+        status = stop.code
+    out, err = capsys.readouterr()
+    assert status in (1, 2)
+    assert (out, err.count("\n")) == ("", 1)
+    assert message in err
+    assert not (folder / "out").exists()
+
+
+def test_an_unfinished_fit_says_so_everywhere(folder, capsys, monkeypatch):
+    monkeypatch.setattr("tucker_manifold.estimation.decompose._DEFAULT_ITERATIONS", 0)
+    monkeypatch.setattr("tucker_manifold.cli.report.can_plot", lambda: False)
+    assert main(FIT) == 3
+    assert "NOT CONVERGED" in capsys.readouterr().out
+    assert "did not converge" in (folder / "out/report.html").read_text()
+
+
+def test_demo_finds_the_blizzard(folder, capsys):
+    assert main(["demo"]) == 0
+    assert re.findall(r"2013-\d\d-\d\d", capsys.readouterr().out)[:2] == [
+        "2013-02-08",
+        "2013-02-09",
+    ]
+    assert "2013-02-08" in (folder / "tucker-demo/report.html").read_text()
+
+
+def test_trade_report_shows_fuels_and_cork(folder, data_folder):
+    tm.datasets.load_trade().to_xarray().to_series().rename("usd").to_csv("trade.csv")
+    assert main(["fit", "trade.csv", "--log1p", "--rank", "3", "--sparsity", "0.03"]) == 0
+    page = (folder / "tucker-results/report.html").read_text()
+    assert "<td>Algeria</td><td>27 mineral fuels</td>" in page
+    assert "<td>Portugal</td><td>45 cork</td>" in page

@@ -1,0 +1,94 @@
+"""From listed cells to a labelled tensor, by the user's rules for gaps and repeats."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..geometry.multilinear import Array
+from ..storage.labelled import Labelled, as_text
+from ..storage.observations import Observations, cell_numbers
+
+LONGEST_SIDE = 10**7
+_DENSE_CELLS = 2**24
+CHOICES = {
+    "absent": ("zero", "missing"),
+    "repeats": ("sum", "mean", "count"),
+    "decimal": (".", ","),
+    "dates": ("dmy", "mdy", "text"),
+    "index_base": (0, 1),
+}
+
+
+def check_choices(**given: Any) -> None:
+    """Refuse an option that is neither None nor one of its choices."""
+    for name, value in given.items():
+        if value is not None and value not in CHOICES[name]:
+            raise ValueError(f"{name} must be one of {CHOICES[name]}, not {value!r}.")
+
+
+def check_sides(shape: Sequence[int]) -> None:
+    """Refuse the shape of a tensor that no machine could label or fit."""
+    if not 2 <= len(shape) <= 32:
+        raise ValueError(f"A tensor needs 2 to 32 modes, but this one has {len(shape)}.")
+    if not 1 <= min(shape) <= max(shape) <= LONGEST_SIDE:
+        raise ValueError(
+            f"The file implies a tensor of shape {tuple(shape)}, but a side must be from 1 to "
+            f"{LONGEST_SIDE:,}: it is too large or empty. Check the indices, or renumber them."
+        )
+
+
+def assemble(
+    labels: Mapping[str, Array],
+    indices: Sequence[Array],
+    values: Array,
+    *,
+    absent: str | None,
+    repeats: str | None,
+    where: Callable[[int], str],
+) -> Labelled:
+    """Return the tensor of some cells: dense while that is small, else as a list.
+
+    ``where`` names the place of a cell in the source, for errors.
+    """
+    shape = tuple(len(slices) for slices in labels.values())
+    check_sides(shape)
+    if np.isinf(values).any():
+        raise ValueError(
+            f"{where(int(np.isinf(values).argmax()))}: the value is infinite. Empty it."
+        )
+    size, numbers = math.prod(shape), cell_numbers(indices, shape)
+    dense = size <= max(_DENSE_CELLS, 5 * len(values))
+    if not dense:
+        _, first, numbers = np.unique(numbers, return_index=True, return_inverse=True)
+    counts = np.bincount(numbers, minlength=size if dense else 0)
+    if repeats is None and counts.max(initial=0) > 1:
+        a, b = np.flatnonzero(numbers == numbers[(counts[numbers] > 1).argmax()])[:2]
+        cell = [
+            as_text(names[index[[a]]])[0]
+            for names, index in zip(labels.values(), indices, strict=True)
+        ]
+        raise ValueError(
+            f"{where(b)} repeats the cell {cell} of {where(a).lower()}. Say how repeats "
+            "combine, with repeats='sum' or 'mean' (--repeats), or add a mode that parts them."
+        )
+    if absent is None and (gaps := size - np.count_nonzero(counts)):
+        raise ValueError(
+            f"{gaps:,} of the {size:,} cells are absent. Say whether they are zeros or "
+            "unknown, with absent='zero' or absent='missing' (--absent)."
+        )
+    known = ~np.isnan(values)
+    totals = np.bincount(numbers, np.where(known, values, 0.0), len(counts)).astype(float)
+    held = counts if known.all() else np.bincount(numbers, known, len(counts))
+    totals = totals / np.maximum(held, 1) if repeats == "mean" else totals
+    totals[(held == 0) & ((counts > 0) | (absent == "missing"))] = np.nan
+    if dense:
+        return Labelled(totals.reshape(shape), labels)
+    cells = tuple(index[first] for index in indices)
+    if absent == "missing":
+        return Labelled(Observations(cells, totals, shape), labels)
+    return Labelled(scipy.sparse.coo_array((totals, cells), shape=shape), labels)

@@ -1,0 +1,145 @@
+"""Pictures with labels: the map of a mode, and heat maps of a slice."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import scipy.sparse
+
+from ..analysis.factors import embed
+from ..estimation.result import Decomposition
+from ..geometry.memory import require_memory
+from ..geometry.multilinear import Array
+from ..storage.labelled import as_text, unlabel
+from ..storage.observations import Observations
+from .text import PLAIN, axes, legend, name_points, name_ticks, short
+
+_PARTS = {"data": "Data", "low_rank": "Expected", "sparse": "Sparse part"}
+
+
+def embedding(
+    fit: Decomposition,
+    mode: int | str,
+    *,
+    groups: Sequence[Any] | None = None,
+    weighted: bool = False,
+    ax: Any = None,
+) -> Any:
+    """Draw a mode's slices where ``analysis.embed`` places them, with the names that fit.
+
+    Parameters
+    ----------
+    fit : Decomposition
+    mode : int or str
+        The mode's number or name.
+    groups : sequence, optional
+        One value a slice, to colour by.
+    weighted : bool
+        As in ``analysis.embed``.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    k, points = fit._names.number(mode), embed(fit, mode, weighted=weighted)
+    kinds = np.zeros(len(points)) if groups is None else np.array(list(groups))
+    if len(kinds) != len(points):
+        raise ValueError(f"groups has {len(kinds)} values, but the mode has {len(points)} slices.")
+    ax = axes(ax, (9.0, 6.5))
+    dots = [ax.scatter(*points[kinds == kind].T, s=18, zorder=3) for kind in np.unique(kinds)]
+    if groups is not None:
+        legend(ax, dots, as_text(np.unique(kinds)), loc="upper left", bbox_to_anchor=(1, 1))
+    ax.set_title(f"Map of {short(list(fit._names)[k])}", **PLAIN)
+    ax.set(xticks=[], yticks=[])
+    ax.margins(0.12)
+    name_points(ax, points, as_text(fit._names[k]))
+    return ax
+
+
+def _listed_slice(
+    indices: Sequence[Array], values: Array, fixed: dict[int, int], plane: Array
+) -> Array:
+    inside = np.ones(len(values), dtype=bool)
+    for k, position in fixed.items():
+        inside &= indices[k] == position
+    cells = tuple(index[inside] for k, index in enumerate(indices) if k not in fixed)
+    plane[cells] = 0.0
+    np.add.at(plane, cells, values[inside])
+    return plane
+
+
+def _slice_of(tensor: Any, fixed: dict[int, int], sides: list[int]) -> Array:
+    if isinstance(tensor, Observations):
+        return _listed_slice(tensor.indices, tensor.values, fixed, np.full(sides, np.nan))
+    if scipy.sparse.issparse(tensor):
+        cells = tensor.tocoo()
+        return _listed_slice(cells.coords, cells.data, fixed, np.zeros(sides))
+    plane = tensor[tuple(fixed.get(k, slice(None)) for k in range(len(tensor.shape)))]
+    return np.ma.filled(np.asanyarray(plane).astype(float), np.nan)
+
+
+def heatmap(
+    fit: Decomposition,
+    at: Mapping[Any, Any],
+    *,
+    part: Literal["data", "low_rank", "sparse"] = "sparse",
+    data: Any = None,
+    ax: Any = None,
+) -> Any:
+    """Draw one two-way slice of the data, the low-rank part or the sparse part.
+
+    Parameters
+    ----------
+    fit : Decomposition
+    at : mapping
+        A label for every mode but two, such as ``{"chapter": "45 cork"}``. Data with no
+        labels takes mode numbers and indices.
+    part : {"data", "low_rank", "sparse"}
+        The low-rank part is drawn as its mean, on the data's scale. The sparse part is on
+        the link scale, red where the data is above expectation.
+    data : optional
+        The data that was fitted, which a fit does not keep. Required for ``"data"``. With
+        it, data and low-rank part share their colours.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    names, modes = fit._names, list(fit._names)
+    fixed = {names.number(mode): names.position(mode, label) for mode, label in at.items()}
+    free = [k for k in range(len(modes)) if k not in fixed]
+    if len(free) != 2:
+        raise ValueError(f"at must give a label for all but two of the modes {modes}.")
+    if part not in _PARTS or (part == "data" and data is None):
+        raise ValueError("part must be 'sparse', 'low_rank', or 'data' together with data=.")
+    sides = [fit.shape[k] for k in free]
+    require_memory(sides, "The slice", "Fix one of its modes instead.", itemsize=100)
+    if part == "sparse":
+        plane = _slice_of(fit.sparse, fixed, sides)
+        limit = np.abs(plane).max() or 1.0
+        colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+    else:
+        grid = fixed | dict(zip(free, np.ix_(*map(np.arange, sides)), strict=True))
+        planes = {"low_rank": fit.predict(tuple(grid[k] for k in range(len(modes))))}
+        if data is not None:
+            values, labels = unlabel(data)
+            fit._require_alike(np.shape(values), labels, None)
+            planes["data"] = _slice_of(values, fixed, sides)
+        both = list(planes.values())
+        plane, colours = planes[part], {"vmin": np.nanmin(both), "vmax": np.nanmax(both)}
+    ax = axes(ax, (8.0, 7.0))
+    ax.figure.colorbar(
+        ax.imshow(plane, aspect="auto", interpolation="nearest", **colours), ax=ax, shrink=0.7
+    )
+    width, height = ax.get_window_extent().size / ax.figure.dpi
+    name_ticks(ax.yaxis, as_text(names[free[0]]), 1.1 * height)
+    name_ticks(ax.xaxis, as_text(names[free[1]]), 1.1 * width, rotation=90)
+    ax.set_ylabel(short(modes[free[0]]), **PLAIN)
+    ax.set_xlabel(short(modes[free[1]]), **PLAIN)
+    place = [f"{short(modes[k])} {short(as_text(names[k])[i])}" for k, i in fixed.items()]
+    ax.set_title(", ".join([_PARTS[part], *place]), **PLAIN)
+    return ax
