@@ -124,9 +124,10 @@ def test_demo_finds_the_blizzard(folder, capsys):
     assert "2013-02-08" in (folder / "tucker-demo/report.html").read_text()
 
 
-def test_trade_report_shows_fuels_and_cork(folder, data_folder):
+@pytest.mark.parametrize("rank", ["3", "12"])
+def test_trade_report_shows_fuels_and_cork(folder, data_folder, rank):
     tm.datasets.load_trade().to_xarray().to_series().rename("usd").to_csv("trade.csv")
-    assert main(["fit", "trade.csv", "--log1p", "--rank", "3", "--sparsity", "0.03"]) == 0
+    assert main(["fit", "trade.csv", "--log1p", "--rank", rank, "--sparsity", "0.03"]) == 0
     page = (folder / "tucker-results/report.html").read_text()
     assert "<td>Algeria</td><td>27 mineral fuels</td>" in page
     assert "<td>Portugal</td><td>45 cork</td>" in page

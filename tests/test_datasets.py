@@ -11,6 +11,7 @@ import pytest
 import tucker_manifold as tm
 from tucker_manifold.datasets import sources
 
+from .benchmarks.paper import coauthor_groups
 from .reference import unfold
 
 
@@ -89,3 +90,14 @@ def test_unusual_exporters(data_folder):
     mass = np.maximum(fit.sparse.toarray(), 0).sum(axis=1)
     found = [fit.labels["exporter"][mass[:, chapter - 1].argmax()] for chapter in (27, 45, 52, 80)]
     assert found == ["Algeria", "Portugal", "Pakistan", "Malaysia"]
+
+
+@pytest.mark.parametrize("level", [0, 1e-4, 5e-4])
+def test_coauthor_communities(data_folder, level):
+    hall, carroll, fan, ibrahim, zeng = coauthor_groups(level)
+    assert hall == carroll != ibrahim
+    if level < 5e-4:
+        assert len({hall, fan, ibrahim}) == 3
+        assert zeng != ibrahim
+    else:
+        assert (fan, zeng) == (hall, ibrahim)

@@ -118,3 +118,14 @@ def test_one_bit_program_agrees_with_a_general_solver():
 def test_one_bit_start_points_at_the_truth():
     truth = tm.datasets.simulate_binary((25, 25, 25), 2, outliers=0, singular_values=(300, 200))
     assert truth.error(tm.starts.one_bit(truth.data, 2, bound=2.0)) < 0.75
+
+
+def test_slice_rule_is_exact_when_thresholds_span_many_decades():
+    rng = np.random.default_rng(0)
+    sizes = [10.0 ** rng.uniform(-20, 5, side) for side in (70, 60, 80)]
+    y = rng.standard_normal((70, 60, 80)) * np.einsum("i,j,k", *sizes)
+    manifold = tm.TuckerManifold(y.shape, 1)
+    zero = tm.TuckerPoint(np.zeros(manifold.rank), manifold.random_point().factors)
+    solver = tm.PrunedGradientDescent(sparse=tm.SparseComponent(0.05), max_iterations=0)
+    result = solver.run(tm.EntrywiseLoss(y).problem(manifold), initial_point=zero)
+    assert np.array_equal(support(result), reference.active(y, 0.05))

@@ -246,3 +246,11 @@ def test_networks():
         [2, 0, 0],
     ]
     assert tm.from_layers(pd.DataFrame(edges)).sum() == 4
+
+
+def test_near_twin_labels_and_spreadsheet_errors_are_not_silent(tmp_path):
+    with pytest.warns(UserWarning, match="'Peru' and 'peru'"):
+        read(tmp_path, "a,b\nPeru,x\nperu,x")
+    pd.DataFrame({"a": ["x"], "b": ["y"], "v": ["#DIV/0!"]}).to_excel(tmp_path / "t.xlsx")
+    with pytest.raises(ValueError, match="Row 2: '#ERROR'"):
+        tm.read(tmp_path / "t.xlsx", value="v")

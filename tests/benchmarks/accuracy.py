@@ -65,7 +65,7 @@ def against_tensorly(quick):
         "covid19_serology": [(r,) * 3 for r in range(2, 9)],
         "IL2data": [(r,) * 4 for r in range(2, 7)],
         "kinetic": [(r,) * 4 for r in (4, 8, 15)] + [(15, 12, 10, 4), (40, 12, 10, 4)],
-        "indian_pines": [(30, 30, 10), (60, 60, 20), (100, 100, 20), (130, 130, 20)],
+        "indian_pines": [(60, 60, 20), (130, 130, 20)],
     }
     for name, grid in list(grids.items())[: 2 if quick else None]:
         task = real.shipped(name)

@@ -104,4 +104,4 @@ def run(quick):
         "Seconds locally",
         "Relative gap",
     ]
-    table("A robust fit of a Zarr array", header, cluster(200 if quick else 744, 400))
+    table("A robust fit of a Zarr array", header, cluster(200 if quick else 684, 320))

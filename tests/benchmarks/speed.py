@@ -1,6 +1,9 @@
 """Time, error and memory beside the peers: ``python -m tests.benchmarks speed``."""
 
+import tempfile
+
 import numpy as np
+import pandas as pd
 import pyttb
 from threadpoolctl import threadpool_limits
 
@@ -131,7 +134,23 @@ def growth(sides):
             yield f"{side}³, {name}", seconds, memory, memory * 1e6 / array.nbytes
 
 
+def reading(rows):
+    """A long table of ``rows`` cells, read by us and by pandas alone."""
+    names = [[f"label {i}" for i in range(n)] for n in (rows // 20_000, 200, 100)]
+    index = pd.MultiIndex.from_product(names, names=["a", "b", "c"])
+    values = pd.Series(np.random.default_rng(0).normal(size=len(index)).round(4), index, name="v")
+    with tempfile.TemporaryDirectory() as folder:
+        values.to_csv(path := f"{folder}/table.csv")
+        ours, theirs = (
+            timed(lambda: tm.read(path, value="v"), 2)[1],
+            timed(lambda: pd.read_csv(path), 2)[1],
+        )
+    yield rows, ours, theirs, ours / theirs
+
+
 def run(quick):
+    header = ["Rows", "`read`, seconds", "`pandas.read_csv`", "Ratio"]
+    table("Reading a CSV file", header, reading(200_000 if quick else 5_000_000))
     side = 100 if quick else 300
     problems = [((side,) * 3, 3, 2), ((side,) * 3, 3, 1)]
     if not quick:

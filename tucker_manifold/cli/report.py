@@ -6,6 +6,7 @@ import base64
 import html
 import io
 import itertools
+import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -15,10 +16,13 @@ from typing import Any
 import numpy as np
 
 from .. import plot
+from ..estimation.decompose import decompose
+from ..estimation.diagnostics import FitWarning
 from ..estimation.result import Decomposition
 from ..estimation.views import as_cells, facts_html, html_table, top_outliers
 from ..extras import require
 from ..geometry.multilinear import Array
+from ..geometry.ranks import feasible_rank
 from ..storage.labelled import as_text
 from ..storage.observations import cell_numbers
 
@@ -29,7 +33,8 @@ td, th { padding: 2px 12px; text-align: left; border-bottom: 1px solid #ddd }
 td { overflow-wrap: anywhere }
 .warning { background: #fff3cd; padding: .5em 1em } summary { cursor: pointer }
 """
-_SHOWN, _LISTED = 15, 300
+_SHOWN, _LISTED = 10, 100
+_SIMPLE_RANK = 3
 _LARGEST_PICTURE = 4_000_000
 
 
@@ -77,8 +82,6 @@ def _totals(
 
 
 def _concentrations(fit: Decomposition) -> Iterator[str]:
-    yield "<h2>Where outliers gather</h2><p>Outliers that share labels, added up by the size of"
-    yield "their sparse part. One odd cell may be a slip; many together are a pattern.</p>"
     names, order = list(fit._names), len(fit.shape)
     for modes in itertools.islice(itertools.combinations(range(order), min(2, order - 1)), 6):
         for side, sign in (("above", 1), ("below", -1)):
@@ -91,6 +94,18 @@ def _concentrations(fit: Decomposition) -> Iterator[str]:
                 yield _long_table(
                     columns | {"outlying cells": as_text(counts), "total size": as_cells(totals)}
                 )
+
+
+def _simple_view(fit: Decomposition, data: Any) -> Iterator[str]:
+    """List what a low rank misses. A high one absorbs lasting specialities as patterns."""
+    rank = feasible_rank(fit.shape, [min(r, _SIMPLE_RANK) for r in fit.rank])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        simple = decompose(data, rank, family=fit.family)
+    if simple.converged and len(simple._flagged.shift):
+        yield f"<h2>Departures from the main patterns</h2><p>A fit of rank {fit.rank} learns"
+        yield f"lasting specialities. These stand out against a second fit of rank {rank}.</p>"
+        yield from _concentrations(simple)
 
 
 def _pictures(fit: Decomposition, data: Any) -> Iterator[str]:
@@ -120,9 +135,13 @@ def _sections(fit: Decomposition, data: Any, notes: Sequence[str]) -> Iterator[s
     if len(fit._flagged.shift):
         yield "<p>The score is the residual in units of the noise. All are in outliers.csv.</p>"
         yield _long_table(top_outliers(fit, 50))
+        yield "<h2>Where outliers gather</h2><p>Outliers that share labels, added up by the size"
+        yield "of their sparse part. One odd cell may be a slip; many together are a pattern.</p>"
         yield from _concentrations(fit)
     else:
         yield "<p>No cell was flagged.</p>"
+    if max(fit.rank) > _SIMPLE_RANK + 2 and math.prod(fit.shape) <= _LARGEST_PICTURE:
+        yield from _simple_view(fit, data)
     if can_plot():
         yield from _pictures(fit, data)
     else:

@@ -6,6 +6,7 @@ import datetime
 import numbers
 import re
 import unicodedata
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -100,6 +101,16 @@ def _text_key(texts: Sequence[str]) -> Callable[[str], Any]:
     return natural_key
 
 
+def _warn_of_twins(labels: Sequence[str], name: str) -> None:
+    seen: dict[str, str] = {}
+    for label in labels:
+        twin = seen.setdefault(" ".join(label.casefold().split()), label)
+        if twin != label:
+            message = f"In {name!r}, {twin!r} and {label!r} are kept as different labels."
+            warnings.warn(f"{message} If they mean the same, spell them alike.", stacklevel=5)
+            return
+
+
 def sort_labels(values: Sequence[Any], name: str, dates: str | None) -> tuple[Array, Array]:
     """Return the distinct labels in natural order, and each value's index among them.
 
@@ -120,6 +131,7 @@ def sort_labels(values: Sequence[Any], name: str, dates: str | None) -> tuple[Ar
             typed = np.array([int(text) for text in texts])
         elif (typed := _dates(texts, dates, name)) is None:
             ordered = sorted(set(texts), key=_text_key(texts))
+            _warn_of_twins(ordered, name)
             places = {text: i for i, text in enumerate(ordered)}
             return np.array(ordered), np.array([places[text] for text in texts])
     return np.unique(_coarsest(typed) if typed.dtype.kind == "M" else typed, return_inverse=True)

@@ -149,7 +149,6 @@ def read_excel(path: Path, options: TableOptions, sheet: str | None) -> Labelled
     """Read the one sheet that holds the table, or the sheet named."""
     pandas = require("pandas", "Reading a table")
     require("xlrd" if path.suffix.lower() == ".xls" else "openpyxl", "Reading an Excel file")
-    # Error cells such as #DIV/0! come as NaN, and so count as missing.
     sheets = pandas.read_excel(path, sheet_name=None, header=None, dtype=object, na_filter=False)
     found = {
         name: _header_row(frame.head(_HEAD_ROWS).to_numpy().tolist(), options)
@@ -160,7 +159,8 @@ def read_excel(path: Path, options: TableOptions, sheet: str | None) -> Labelled
     if sheet not in sheets and (sheet is not None or (len(fitting) > 1 and best >= 0)):
         raise ValueError(f"Choose one of the sheets {list(sheets)} with variable= (--variable).")
     name = sheet or fitting[0]
-    frame, (quality, top) = sheets[name], found[name]
+    # With no NA filter, only a spreadsheet error such as #DIV/0! comes as NaN.
+    frame, (quality, top) = sheets[name].fillna("#ERROR"), found[name]
     header = list(frame.iloc[top]) if len(frame) else []
     _check_header(header, quality)
     return table_to_tensor(

@@ -32,7 +32,7 @@ def convergence(fit: Any, *, ax: Any = None) -> Any:
     """
     ax, norms = axes(ax), [record.gradient_norm for record in fit.history]
     ax.plot(norms, marker=".")
-    ax.set(yscale="log" if min(norms) > 0 else "linear", title=f"Convergence: {fit.status.value}")
+    ax.set(yscale="log" if min(norms) > 0 else "linear", title=f"Status: {fit.status.value}")
     return _finish(ax, "iteration", "gradient norm")
 
 

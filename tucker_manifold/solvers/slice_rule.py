@@ -13,7 +13,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -24,77 +23,15 @@ from ..geometry.point import TuckerPoint
 from ..losses.base import Evaluation
 from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss, Prune, add_cells
-from ..storage.blocks import CellBlock, slice_table
+from ..storage.blocks import CellBlock
 from ..storage.observations import cell_numbers
 from ..storage.tally import Tally
+from .bands import TINY, Bands, histogram_bands
 from .objective import Objective, flag, move_to_target
 
 Act: TypeAlias = Callable[[Cells, Array, Tally], None]
 
-_TINY = np.finfo(float).tiny
-_OCTAVES = 16
 _WIDEST_GUESS = 0.25
-
-
-@dataclass(frozen=True)
-class Bands:
-    """For each mode and slice, bounds on the size of the least active gradient."""
-
-    low: list[Array]
-    high: list[Array]
-
-    def sort_out(self, cells: Cells, tally: Tally) -> tuple[Array, Array]:
-        """Count the cells above each band and collect those within one.
-
-        Returns the positions of the surely active cells, and of the collected ones.
-        """
-        block = cells.block
-        floor = min(low[rows].min() for low, rows in zip(self.low, block.rows, strict=True))
-        size = np.abs(cells.gradient).reshape(-1)
-        positions = np.flatnonzero(size >= floor)
-        size, indices = size.take(positions), block.locate(positions)
-        sure, unsure = np.ones(len(size), dtype=bool), np.zeros(len(size), dtype=bool)
-        for k, index in enumerate(indices):
-            above = size > self.high[k].take(index)
-            np.add.at(tally.table(("above", k), self.low[k].shape), index, above.astype(float))
-            sure &= above
-            unsure |= (size >= self.low[k].take(index)) > above
-        where = positions[unsure]
-        if len(where):
-            tally.collect("unsure", (size[unsure], *block.columns(where)))
-        return positions[sure], where
-
-
-def _histogram_bands(
-    loss: EntrywiseLoss, point: TuckerPoint, quotas: list[Array], level: float
-) -> Bands:
-    sample = np.abs(Cells(loss._store.sample, loss.family, point).gradient)
-    centre = np.quantile(sample, 1 - level) or sample.max() or 1.0
-    # The leading bits of a positive float are its bin on a logarithmic scale.
-    bits = [int(np.clip(math.log2(loss._store.summary.count / len(q)) - 6, 0, 5)) for q in quotas]
-    lowest = int(np.float64(max(centre, 1e-290) / 2 ** (_OCTAVES // 2)).view(np.int64)) >> 52
-
-    def visit(cells: Cells, tally: Tally) -> None:
-        code = np.abs(cells.gradient).view(np.int64) - (lowest << 52)
-        code = np.clip(code >> 47, 0, (_OCTAVES << 5) - 1)
-        for k, quota in enumerate(quotas):
-            bins = _OCTAVES << bits[k]
-            rows = cells.block.lookup(slice_table(np.arange(len(quota)) * bins, k, len(quotas)))
-            keys = (code >> (5 - bits[k])) + rows
-            np.add.at(tally.table(("bins", k), (len(quota) * bins,)), keys.reshape(-1), 1.0)
-
-    tally, low, high = loss._over_cells(point, visit), [], []
-    for k, quota in enumerate(quotas):
-        bins = _OCTAVES << bits[k]
-        edges = ((lowest << 52) + (np.arange(bins + 1, dtype=np.int64) << (52 - bits[k]))).view(
-            float
-        )
-        edges[0], edges[-1] = _TINY, np.inf
-        at_least = tally["bins", k].reshape(-1, bins)[:, ::-1].cumsum(axis=1)
-        chosen = np.maximum((at_least >= quota[:, None]).sum(axis=1) - 1, 0)
-        low.append(np.where(quota > 0, edges[chosen], np.inf))
-        high.append(np.where(quota > 0, edges[chosen + 1], np.inf))
-    return Bands(low, high)
 
 
 class SliceRule(Objective):
@@ -146,7 +83,7 @@ class SliceRule(Objective):
     ) -> tuple[Tally, Cells | None, Array]:
         """Act on the surely active cells. Return the unsure ones, and which are active."""
         for bands in (self._guess, None):
-            bands = bands or _histogram_bands(self.loss, point, self._quotas, self.level)
+            bands = bands or histogram_bands(self.loss, point, self._quotas, self.level)
             tally = run(_visitor(bands, act))
             size, *columns = tally.columns("unsure") or [np.zeros(0)]
             indices = columns[: len(point.shape)] or [np.zeros(0, dtype=int)] * len(point.shape)
@@ -174,12 +111,12 @@ class SliceRule(Objective):
             within = within[np.argsort(keys, kind="stable")]
             held = np.bincount(keys, minlength=len(quota))
             room = quota - tally["above", k]
-            if (room < 0).any() or ((room > held) & (low > _TINY)).any():
+            if (room < 0).any() or ((room > held) & (low > TINY)).any():
                 return None
             place = np.arange(len(within)) - (held.cumsum() - held)[index[within]]
             chosen[within[place < room[index[within]]]] = True
             active &= chosen
-            threshold = np.where(room > held, _TINY, high)
+            threshold = np.where(room > held, TINY, high)
             last = within[place == room[index[within]] - 1]
             threshold[index[last]] = size[last]
             thresholds.append(threshold)
@@ -199,7 +136,7 @@ class SliceRule(Objective):
                     zip(thresholds, (np.exp(2 * (m + usual) + 3e-3) for m in moves), strict=True)
                 )
                 self._guess = Bands(
-                    [np.maximum(t / w, _TINY) for t, w in pairs], [t * w for t, w in pairs]
+                    [np.maximum(t / w, TINY) for t, w in pairs], [t * w for t, w in pairs]
                 )
 
 

@@ -1,0 +1,120 @@
+"""Bands that hold each slice's threshold, and how to find them with no earlier guess."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..geometry.multilinear import Array
+from ..geometry.point import TuckerPoint
+from ..losses.cells import Cells
+from ..losses.entrywise import EntrywiseLoss
+from ..storage.blocks import slice_table
+from ..storage.tally import Tally
+
+TINY = np.finfo(float).tiny
+_ROUNDS = 3
+
+
+@dataclass(frozen=True)
+class Bands:
+    """For each mode and slice, bounds on the size of the least active gradient."""
+
+    low: list[Array]
+    high: list[Array]
+
+    def sort_out(self, cells: Cells, tally: Tally) -> tuple[Array, Array]:
+        """Count the cells above each band and collect those within one.
+
+        Returns the positions of the surely active cells, and of the collected ones.
+        """
+        block = cells.block
+        lows = [low[rows] for low, rows in zip(self.low, block.rows, strict=True)]
+        floor = min(low.min() for low in lows)
+        if 2 * floor < max(low.max() for low in lows):  # Uneven slices: a floor for each cell.
+            tables = [slice_table(low, k, len(lows)) for k, low in enumerate(self.low)]
+            floor = functools.reduce(np.minimum, map(block.lookup, tables))
+        size = np.abs(cells.gradient)
+        positions = np.flatnonzero(size >= floor)
+        size, indices = size.take(positions), block.locate(positions)
+        sure, unsure = np.ones(len(size), dtype=bool), np.zeros(len(size), dtype=bool)
+        for k, index in enumerate(indices):
+            above = size > self.high[k].take(index)
+            np.add.at(tally.table(("above", k), self.low[k].shape), index, above.astype(float))
+            sure &= above
+            unsure |= (size >= self.low[k].take(index)) > above
+        where = positions[unsure]
+        if len(where):
+            tally.collect("unsure", (size[unsure], *block.columns(where)))
+        return positions[sure], where
+
+
+def _bits(value: float) -> int:
+    """Return a positive float's bits. They order as it does, on a logarithmic scale."""
+    return int(np.float64(value).view(np.int64))
+
+
+def _histograms(
+    loss: EntrywiseLoss,
+    point: TuckerPoint,
+    starts: list[Array],
+    shifts: list[Array],
+    bins: list[int],
+) -> list[Array]:
+    """Count each slice's gradients in bins ``2^shift`` wide from ``start``, with open ends."""
+
+    def visit(cells: Cells, tally: Tally) -> None:
+        code = np.abs(cells.gradient).view(np.int64)
+        for k, count in enumerate(bins):
+            vectors = (starts[k], shifts[k], np.arange(len(starts[k])) * count)
+            start, shift, row = (cells.block.lookup(slice_table(v, k, len(bins))) for v in vectors)
+            keys = code - start
+            keys >>= shift
+            keys = keys.clip(0, count - 1, out=keys) + row
+            np.add.at(tally.table(k, (len(starts[k]) * count,)), keys.reshape(-1), 1.0)
+
+    tally = loss._over_cells(point, visit)
+    return [tally[k].reshape(-1, count) for k, count in enumerate(bins)]
+
+
+def histogram_bands(
+    loss: EntrywiseLoss, point: TuckerPoint, quotas: list[Array], level: float
+) -> Bands:
+    """Return bands that surely hold the thresholds, narrowed until few cells lie in them."""
+    cells = loss._store.summary.count
+    with np.errstate(all="ignore"):
+        sample = np.nan_to_num(np.abs(Cells(loss._store.sample, loss.family, point).gradient))
+    centre = np.clip(np.quantile(sample, 1 - level) or sample.max() or 1.0, 1e-290, 1e290)
+    bins = [2 ** int(np.clip(math.log2(cells / len(quota)) - 2, 4, 9)) for quota in quotas]
+    low = [np.full(len(quota), _bits(TINY)) for quota in quotas]
+    high = [np.full(len(quota), _bits(np.inf)) for quota in quotas]
+    # The first round looks closely around the overall quantile, and later ones at each band.
+    spans = [(0 * end + _bits(centre / 256), 0 * end + _bits(centre * 256)) for end in low]
+    for _ in range(_ROUNDS):
+        starts, crowded = [start for start, _ in spans], 0.0
+        widths = [
+            np.maximum((stop - start) / n, 1) for (start, stop), n in zip(spans, bins, strict=True)
+        ]
+        shifts = [np.ceil(np.log2(width)).astype(np.int64) for width in widths]
+        for k, counts in enumerate(_histograms(loss, point, starts, shifts, bins)):
+            enough = counts[:, ::-1].cumsum(axis=1) >= quotas[k][:, None]
+            chosen = np.maximum(enough.sum(axis=1) - 1, 0)
+            edge = starts[k] + (chosen << shifts[k])
+            low[k] = np.where(chosen > 0, np.clip(edge, low[k], high[k]), low[k])
+            top = np.clip(edge + (1 << shifts[k]), low[k], high[k])
+            high[k] = np.where(chosen < bins[k] - 1, top, high[k])
+            crowded += counts[np.arange(len(chosen)), chosen][quotas[k] > 0].sum()
+        if crowded < max(100_000, 0.04 * cells):
+            break
+        spans = list(zip(low, high, strict=True))
+    low, high = (
+        [
+            np.where(quota > 0, end.view(float), np.inf)
+            for quota, end in zip(quotas, ends, strict=True)
+        ]
+        for ends in (low, high)
+    )
+    return Bands(low, high)
