@@ -71,7 +71,11 @@ def _begin(
         point = with_rank(fitting, point, rank or point.rank)
     else:
         assert rank is not None
-        point = hosvd_start(fitting.loss, rank) if start == "hosvd" else robust_start(fitting, rank)
+        if start == "hosvd":
+            point = hosvd_start(fitting.loss, rank)
+            point = fitting.open_up(point) if final else point
+        else:
+            point = robust_start(fitting, rank)
     if final and not isinstance(start, Decomposition) and has_ragged_tail(fitting, point):
         validation = Validation(fitting)
         if validation.usable:

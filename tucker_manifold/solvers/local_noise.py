@@ -16,7 +16,6 @@ from ..storage.store import Store
 from ..storage.tally import Tally
 from . import noise
 
-_MOST_FIBRES = 2**20
 _SHORTEST_FIBRE = 24
 _RARE_SLICES = 0.1
 _RARE_FIBRES = 0.01
@@ -26,7 +25,9 @@ def _table_shapes(store: Store, long_mode: int) -> list[Shape]:
     """Return the shapes of one table of slices a mode, then of the long mode's fibres."""
     shape = store.shape
     shapes = [tuple(d if j == k else 1 for j, d in enumerate(shape)) for k in range(len(shape))]
-    if store.size // shape[long_mode] <= min(_MOST_FIBRES, store.summary.count / _SHORTEST_FIBRE):
+    if store.size // shape[long_mode] <= min(
+        store.largest_table, store.summary.count / _SHORTEST_FIBRE
+    ):
         shapes.append(tuple(1 if j == long_mode else d for j, d in enumerate(shape)))
     return [sides for sides in dict.fromkeys(shapes) if math.prod(sides) > 1]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import uuid
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +15,7 @@ from .dense import Cutter, DenseStore, Fields, fold
 from .store import Visitor
 from .tally import Tally, merge
 
-_FAN_IN = 16
+_FAN_IN = 8
 
 
 def is_dask(array: Any) -> bool:
@@ -72,6 +73,11 @@ class DaskStore(DenseStore):
     """
 
     local = False
+
+    @property
+    def largest_table(self) -> int:
+        # Every chunk returns a whole table, which must stay small beside the chunk.
+        return min(super().largest_table, max(2**16, math.prod(self.fields.data.chunksize) // 16))
 
     def _run(self, visit: Visitor, cells: int, whole: int | None) -> Tally:
         dask, arrays = require("dask", "A Dask array"), require("dask.array", "A Dask array")

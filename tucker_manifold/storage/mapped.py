@@ -29,6 +29,10 @@ class MappedStore(Store):
         self._mapped = mapped
 
     @property
+    def largest_table(self) -> int:
+        return self._store.largest_table
+
+    @property
     def cheap_grams(self) -> bool:
         return self._store.cheap_grams
 

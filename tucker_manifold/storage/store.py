@@ -108,6 +108,11 @@ class Store(abc.ABC):
         return self
 
     @property
+    def largest_table(self) -> int:
+        """The most entries that a table of sums over fibres may have."""
+        return 2**20
+
+    @property
     def cheap_grams(self) -> bool:
         """Whether :meth:`leading_vectors` costs no more than a few passes."""
         return True
