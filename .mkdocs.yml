@@ -1,0 +1,34 @@
+site_name: tucker_manifold
+strict: true
+theme:
+  name: readthedocs
+  highlightjs: false
+nav:
+  - index.md
+  - model.md
+  - geometry.md
+  - losses.md
+  - parameters.md
+  - files.md
+  - large-data.md
+  - benchmarks.md
+  - paper.md
+  - limits.md
+  - reference.md
+  - contributing.md
+validation:
+  anchors: warn
+  omitted_files: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            show_source: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_bases: false
+            heading_level: 3
+            filters: ["!^_"]

@@ -1,0 +1,47 @@
+"""The package as a whole: its docs run, and it needs no extra."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+import tucker_manifold as tm
+
+ROOT = Path(__file__).parents[1]
+PAGES = [
+    p
+    for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if "```python" in p.read_text("utf-8")
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_in_the_docs_runs(page, tmp_path, monkeypatch):
+    matplotlib.use("agg")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for code in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+        exec(compile(code, page.name, "exec"), names)
+    assert names["tm"] is tm
+
+
+def test_every_public_name_is_documented():
+    reference = (ROOT / "docs/reference.md").read_text("utf-8")
+    for name in tm.__all__:
+        assert getattr(tm, name).__doc__
+        assert f"tucker_manifold.{name}\n" in reference
+
+
+def test_the_toolkit_works_without_extras():
+    result = subprocess.run([sys.executable, ROOT / "tests/without_extras.py"], capture_output=True)
+    assert result.returncode == 0, result.stderr.decode()
+
+
+def test_importing_loads_no_edge_and_no_extra():
+    code = "import sys, tucker_manifold; print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    edges = {f"tucker_manifold.{name}" for name in ("io", "datasets", "analysis", "plot", "cli")}
+    assert not loaded & {*edges, "pandas", "matplotlib", "dask", "sklearn"}
