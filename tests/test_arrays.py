@@ -160,3 +160,19 @@ def test_predict_takes_indices_as_numpy_does():
         assert np.allclose(fit.predict(index), whole[index])
     with pytest.raises(IndexError, match="mode 1"):
         fit.predict((0, 20, 0))
+
+
+def test_full_rank_reproduces_the_data():
+    assert error(tm.decompose(DATA[:4, :5, :4], (4, 5, 4)), DATA[:4, :5, :4]) < 1e-10
+
+
+def test_extreme_units_work_or_are_refused():
+    assert error(tm.decompose(1e100 * DATA, RANK), 1e100 * TRUTH) < 0.015
+    for factor in (1e170, 1e-170):
+        with pytest.raises(ValueError, match="Rescale"):
+            tm.decompose(factor * DATA, RANK)
+
+
+def test_masked_weights_are_not_ignored():
+    with pytest.raises(ValueError, match="weights has masked"):
+        tm.decompose(DATA, RANK, weights=np.ma.array(np.ones(DATA.shape), mask=~MASK))

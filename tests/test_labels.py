@@ -110,3 +110,8 @@ def test_names_on_a_map_do_not_overlap(fit):
     boxes = [matplotlib.text.Text.get_window_extent(text) for text in ax.texts]
     assert len(boxes) >= 22
     assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+
+
+def test_functions_of_small_integers_keep_full_precision():
+    table = tm.Labelled(np.full((1, 1), 200, np.uint8), {"a": [1], "b": [1]})
+    assert np.log1p(table)[0, 0] == np.log(201)

@@ -45,9 +45,6 @@ def _log1p(table: Labelled) -> Labelled:
     store = as_store(table).support
     if store.summary.count and store.extremes[0] <= -1:
         raise ValueError(f"--log1p needs values above -1, but the least is {store.extremes[0]:g}.")
-    data = table.data  # Small integers would otherwise give half precision.
-    if isinstance(data, np.ndarray) and data.dtype.kind != "f":
-        table = Labelled(data.astype(float), table.labels)
     return np.log1p(table)  # type: ignore[return-value]
 
 

@@ -11,7 +11,7 @@ from ..families.base import Family
 from ..geometry.manifold import Seed, TuckerManifold
 from ..geometry.multilinear import Shape
 from ..geometry.point import TuckerPoint, as_point, canonical
-from ..geometry.ranks import Rank, validate_rank
+from ..geometry.ranks import Rank, dimension, validate_rank
 from ..losses.base import require_ridge
 from ..losses.entrywise import EntrywiseLoss
 from ..solvers.descent import PrunedGradientDescent
@@ -20,6 +20,7 @@ from ..solvers.sparse import SparseComponent
 from ..storage.distributed import DaskStore
 from ..storage.inputs import as_store
 from ..storage.labelled import is_xarray, unlabel
+from ..storage.store import Store
 from ..storage.threads import CORES
 from . import diagnostics
 from .fitting import Fitting
@@ -54,6 +55,11 @@ def _given_start(start: Any, shape: Shape) -> TuckerPoint | None:
     return TuckerManifold(shape, point.rank if point.shape == shape else 1).validate_point(point)
 
 
+def _saturates(store: Store, rank: Shape) -> bool:
+    """Tell whether a rank leaves too few cells to spare for an outlier to be told."""
+    return bool(dimension(store.shape, rank) >= 0.8 * store.summary.count)
+
+
 def _begin(
     fitting: Fitting, rank: Shape | None, start: Any, point: TuckerPoint | None, final: bool
 ) -> tuple[Fitting, TuckerPoint]:
@@ -63,7 +69,9 @@ def _begin(
     """
     if point is None and rank is None:
         fitting, point = search_rank(fitting)
-        return fitting, hosvd_start(fitting.loss, point.rank) if start == "hosvd" else point
+        if start == "auto":
+            return fitting, point
+        point, rank = None, point.rank
     if isinstance(start, Decomposition):
         fitting.influence = start._influence
         fitting.shrinkage = start._shrinkage if rank is None else None
@@ -166,6 +174,9 @@ def decompose(
             bar.update()
 
         loss = EntrywiseLoss(store, family)
+        fixed = ranks or (point and point.rank)
+        if fixed and sparse == SparseComponent() and _saturates(store, fixed):
+            sparse = SparseComponent(0)
         # Starts prune by surprise even for a fixed level, since that needs no good start.
         early = sparse if sparse.level in (0, "auto") else SparseComponent()
         fitting = Fitting(loss, early, ridge=ridge, seed=seed, tick=tick)

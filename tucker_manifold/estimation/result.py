@@ -225,9 +225,8 @@ class Decomposition:
         values, labels = unlabel(data)
         self._require_alike(np.shape(values), labels, None)
         require_memory(self.shape, "The filled tensor", "Use predict(indices).", itemsize=32)
-        hidden = np.ma.getmask(values)
         values = np.asarray(Labelled(values, self._names), dtype=float)
-        hidden = hidden | np.isnan(values)
+        hidden = np.isnan(values)
         if mask is not None:
             hidden |= np.asarray(as_table(mask, "mask", self.shape, labels)) == 0
         return self._like_data(np.where(hidden, np.asarray(self.predict(lazy=False)), values))

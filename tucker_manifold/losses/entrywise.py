@@ -32,6 +32,11 @@ def validate_responses(store: Store, family: Family) -> None:
     if store.summary.count == 0:
         raise ValueError("The data is empty: every cell is missing, masked or of weight 0.")
 
+    if not 1e-150 < store.summary.squares < 1e280 and store.support.nonzero_sample.y.size:
+        typical = np.median(np.abs(store.support.nonzero_sample.y))
+        if not 1e-90 < typical < 1e130:
+            raise ValueError(f"Values near {typical:.0e} cannot be squared. Rescale the data.")
+
     def refuse(invalid: Callable[[Block], Any]) -> None:
         tally = store.map_reduce(
             lambda block, tally: first_cell(block, invalid(block), tally, "bad")

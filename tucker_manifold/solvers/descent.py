@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeAlias
 
@@ -15,24 +16,18 @@ from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
 from ..families.base import require_positive
-from ..geometry.approximation import truncate
-from ..geometry.manifold import TuckerManifold, aligned
-from ..geometry.point import TuckerPoint, TuckerTangent, distance
+from ..geometry.manifold import TuckerManifold
+from ..geometry.point import TuckerPoint
 from ..geometry.ranks import is_integer
-from ..geometry.tangent import tucker_form
-from ..losses.base import Evaluation, LossProblem
+from ..losses.base import LossProblem
 from ..losses.entrywise import EntrywiseLoss
 from ..storage.threads import CORES
+from .iteration import Iteration
 from .objective import AnyProblem, Flagged, Objective, Unpruned
-from .progress import Iterate, Progress, Record, Status, Stopping, progress_bar
+from .progress import Iterate, Progress, Record, Status, progress_bar
 from .sparse import SparseComponent
-from .steps import FixedStep, QuasiNewtonStep
-from .trimming import trim
 
 Run: TypeAlias = tuple[TuckerPoint, Status, tuple[Record, ...]]
-
-_REFRESH_AT = frozenset({0, 2, 6, 12, *range(20, 10_000, 10)})  # When curvature is measured.
-_ADAPT_EVERY = 5
 
 
 @dataclass
@@ -164,30 +159,28 @@ class PrunedGradientDescent(Optimizer):
         self, objective: Objective, start: TuckerPoint, tick: Callable[[], object] = lambda: None
     ) -> Run:
         """Follow the iterates, recording each, until one is the last."""
-        began, history, status = time.perf_counter(), list[Record](), None
+        began, beta = time.perf_counter(), None if self.step == "auto" else self.step
+        run = Iteration(
+            objective, start, beta=beta, spikiness=self.spikiness, tolerance=self.tolerance
+        )
+
+        def record(iteration: int, change: float) -> Record:
+            state, seconds = run.state, time.perf_counter() - began
+            return Record(iteration, state.cost, state.gradient_norm, change, state.pruned, seconds)
+
+        history = [record(0, 0.0)]
         with progress_bar(self.progress, "Fitting") as bar:
-            for state, change, status in self._iterates(objective, start):
-                measures: dict[str, Any] = {
-                    "cost": state.cost,
-                    "gradient_norm": state.gradient_norm,
-                    "outliers": state.pruned,
-                }
-                if change is None:  # The point stands, though its pruning may have changed.
-                    history[-1] = replace(history[-1], **measures)
-                    break
-                record = Record(
-                    len(history), change=change, seconds=time.perf_counter() - began, **measures
-                )
-                history.append(record)
-                if record.iteration:
-                    bar.set_postfix(cost=record.cost, outliers=record.outliers, refresh=False)
-                    bar.update()
-                    tick()
-                    if self._told_to_stop(Iterate(**vars(record), point=state.point)):
-                        status = status or Status.STOPPED
-                if status or record.iteration == self.max_iterations:
-                    break
-        return state.point, status or Status.MAX_ITERATIONS, tuple(history)
+            for change in itertools.islice(run, self.max_iterations):
+                history.append(record(len(history), change))
+                bar.set_postfix(cost=run.state.cost, outliers=run.state.pruned, refresh=False)
+                bar.update()
+                tick()
+                if self._told_to_stop(Iterate(**vars(history[-1]), point=run.state.point)):
+                    run.status = run.status or Status.STOPPED
+        # The pruning may have changed since the last step, though the point has not.
+        last = history[-1]
+        history[-1] = replace(record(last.iteration, last.change), seconds=last.seconds)
+        return run.state.point, run.status or Status.MAX_ITERATIONS, tuple(history)
 
     def _told_to_stop(self, iterate: Iterate) -> bool:
         try:
@@ -195,50 +188,3 @@ class PrunedGradientDescent(Optimizer):
         except StopIteration:
             return True
         return isinstance(answer, bool | np.bool_) and bool(answer)
-
-    def _iterates(
-        self, objective: Objective, start: TuckerPoint
-    ) -> Iterator[tuple[Evaluation, float | None, Status | None]]:
-        """Yield each iterate with its step length, and a status when it is the last.
-
-        A length of None means that no step could be taken from the previous iterate.
-        """
-        rule = QuasiNewtonStep(objective.roughness) if self.step == "auto" else FixedStep(self.step)
-        stopping = Stopping(self.tolerance, objective.enough(self.tolerance))
-
-        def move(state: Evaluation, tangent: TuckerTangent) -> Evaluation:
-            w = tucker_form(state.point, tangent, plus=True)
-            t = trim(w, start.rank, self.spikiness) if self.spikiness else truncate(w, start.rank)
-            refresh = self.step == "auto" and len(stopping.gains) in _REFRESH_AT
-            return objective.evaluate(aligned(t, state.point), curvature=refresh)
-
-        objective.adapt(start)
-        state = objective.evaluate(start, curvature=True)
-        if math.isinf(state.cost):
-            raise ValueError("The cost or its gradient is not finite at the start. Use another.")
-        stopping.observe(state)
-        yield state, 0.0, None
-        adapting = True
-        while True:
-            step, length = rule(state, move, 0.0 if adapting else stopping.shortest(state)), None
-            if step.reached is None:
-                status: Status | None = stopping.dead_end(state, step.intended)
-            else:
-                length, intended = step.length, step.intended
-                if self.spikiness:  # Trimming can undo a step, so measure what is left of it.
-                    length = intended = distance(state.point, step.reached.point)
-                stopping.observe(step.reached, state.cost - step.reached.cost)
-                state = step.reached
-                status = (
-                    Status.CONVERGED
-                    if stopping.has_converged(state, intended, length == intended)
-                    else None
-                )
-            done = status is Status.CONVERGED
-            if done or (not status and (adapting or len(stopping.gains) % _ADAPT_EVERY == 0)):
-                adapting = objective.adapt(state.point, converged=done)
-                if adapting:
-                    state, status = objective.evaluate(state.point, curvature=True), None
-                    stopping.observe(state)
-            if length is not None or status:
-                yield state, length, status

@@ -115,7 +115,7 @@ class SurpriseRule(Objective):
     def adapt(self, point: TuckerPoint, *, converged: bool = False) -> bool:
         if converged and self.final and not self._revealed:
             self._revealed, self._changes = True, 0
-        old, moved = self.prune, 0.0
+        moved = 0.0
         if self.influence is Influence.OPEN:  # Misfit is not noise, and would let outliers in.
             self._local, self._tables = LocalNoise(), ()
         with np.errstate(all="ignore"):
@@ -125,19 +125,23 @@ class SurpriseRule(Objective):
                 moved = movement(self._tables, tables)
                 if moved:
                     new = self._estimate(point, tables)
-        fresh, self._fresh = self._fresh and new.influence is Influence.OPEN, False
-        if old is not None and old.influence is new.influence and not fresh:
-            scale = abs(math.log(new.variance / old.variance)) / 2
-            moved = max(moved, scale, abs(math.log(new.threshold / old.threshold)))
-            # Ever larger changes are ignored, so the rule comes to rest unless the fit is exact.
-            if (
-                moved < (0.015 if self.final else 0.04) * 1.2 ** min(self._changes, 50)
-                and scale < 0.3
-            ):
-                return False
+        annealing, self._fresh = self._fresh and new.influence is Influence.OPEN, False
+        if not (annealing or self._differs(new, moved)):
+            return False
         self._changes += 1
         self.prune, self._tables = new, new.tables
         return True
+
+    def _differs(self, new: Surprise, moved: float) -> bool:
+        """Tell whether new parameters are worth a change, given how far the tables moved."""
+        old = self.prune
+        if old is None or old.influence is not new.influence:
+            return True
+        scale = abs(math.log(new.variance / old.variance)) / 2
+        moved = max(moved, scale, abs(math.log(new.threshold / old.threshold)))
+        # Ever larger changes are ignored, so the rule comes to rest unless the fit is exact.
+        least = (0.015 if self.final else 0.04) * 1.2 ** min(self._changes, 50)
+        return moved >= least or scale >= 0.3
 
     def _signal(self, point: TuckerPoint) -> tuple[float, float]:
         """Return the mean and the largest square of the point's variation, as deviances."""

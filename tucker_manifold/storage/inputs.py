@@ -65,6 +65,8 @@ def as_table(value: Any, name: str, shape: Shape, labels: Labels | None = None) 
     if is_xarray(value) and labels is not None:
         value = _by_name(value, labels, name)
     table = _as_array(unlabel(value)[0], name)
+    if np.ma.is_masked(table):
+        raise ValueError(f"{name} has masked entries. Fill them, and mask the data instead.")
     given = tuple(table.shape)
     padded = (1,) * (len(shape) - len(given)) + given
     fits = len(padded) == len(shape) and all(

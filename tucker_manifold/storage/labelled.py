@@ -125,6 +125,8 @@ class Labelled(NDArrayOperatorsMixin):
         elif scipy.sparse.issparse(data):
             require_memory(self.shape, "A dense tensor", "Use the sparse array in .data.")
             data = data.toarray()
+        elif np.ma.is_masked(data):
+            data = data.astype(float).filled(np.nan)
         return np.array(data, dtype=dtype, copy=copy)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
@@ -134,22 +136,14 @@ class Labelled(NDArrayOperatorsMixin):
         if any(isinstance(item, Labelled) for item in options.get("out", ())):
             raise TypeError("A Labelled tensor cannot be changed in place. Change its .data.")
         if method == "__call__" and len(inputs) == 1 and ufunc.nout == 1 and not options:
-            data = self.data
-            if isinstance(data, Observations):
-                return Labelled(
-                    Observations(data.indices, ufunc(data.values), data.shape), self.labels
-                )
-            with np.errstate(all="ignore"):
-                if scipy.sparse.issparse(data) and ufunc(0.0) == 0:
-                    data = data.tocoo()
-                    data = scipy.sparse.coo_array((ufunc(data.data), data.coords), shape=data.shape)
-                    return Labelled(data, self.labels)
-            if hasattr(data, "dask"):
-                return Labelled(ufunc(data), self.labels)
+            return Labelled(_apply(ufunc, self), self.labels)
         arrays = [np.asarray(item) if isinstance(item, Labelled) else item for item in inputs]
         result = getattr(ufunc, method)(*arrays, **options)
         kept = method == "__call__" and getattr(result, "shape", None) == self.shape
         return Labelled(result, self.labels) if kept else result
+
+    def __len__(self) -> int:
+        return self.shape[0]
 
     def __getitem__(self, key: Any) -> Any:
         return np.asarray(self)[key]
@@ -167,6 +161,26 @@ class Labelled(NDArrayOperatorsMixin):
         xarray = require("xarray", "Making a DataArray")
         values = self.data if hasattr(self.data, "dask") else np.asarray(self)
         return xarray.DataArray(values, dims=list(self.labels), coords=dict(self.labels))
+
+
+def _apply(ufunc: np.ufunc, tensor: Labelled) -> Any:
+    """Apply a function of one argument, keeping sparse and lazy data as it is."""
+
+    def function(values: Any) -> Any:
+        # NumPy would give the logarithm of small integers in half precision.
+        real = values.dtype.kind in "biu" and "d->d" in ufunc.types and "l->l" not in ufunc.types
+        return ufunc(values.astype(float) if real else values)
+
+    data = tensor.data
+    if isinstance(data, Observations):
+        return Observations(data.indices, function(data.values), data.shape)
+    with np.errstate(all="ignore"):
+        keeps_zero = ufunc(0) == 0
+    if scipy.sparse.issparse(data) and keeps_zero:
+        data = data.tocoo(copy=True)
+        data.sum_duplicates()
+        return scipy.sparse.coo_array((function(data.data), data.coords), shape=data.shape)
+    return function(data if hasattr(data, "dask") or np.ma.isMA(data) else np.asarray(tensor))
 
 
 def is_xarray(value: Any) -> bool:

@@ -64,7 +64,7 @@ def gram_vectors(gram: Array, count: int, against: Array, hollow: bool) -> Array
     if hollow:
         np.fill_diagonal(gram, 0.0)
     gram = off_span(against, off_span(against, gram).T)
-    gram -= np.linalg.norm(gram) * against @ against.T
+    gram -= len(gram) * np.abs(gram).max() * against @ against.T
     return scipy.linalg.eigh(gram, subset_by_index=(len(gram) - count, len(gram) - 1))[1][:, ::-1]
 
 
