@@ -133,8 +133,6 @@ def _beyond_the_gap(validation: Validation, clear: TuckerPoint) -> TuckerPoint |
         return None
     fitting.shrinkage = Shrinkage(noise, floor / 2)
     shrunk = fitting.refine(clear)
-    if validation.compare(clear, shrunk).score < -_CLEARLY:
-        shrunk = _tune_shrinkage(validation, shrunk)
     gapless = fitting.influence is Influence.CAP or max(clear.rank) > 5
     first = point = _climb_shrunk(validation, shrunk, patient=gapless)
     if point is shrunk and not gapless:
@@ -142,7 +140,7 @@ def _beyond_the_gap(validation: Validation, clear: TuckerPoint) -> TuckerPoint |
     if has_ragged_tail(fitting, point):
         point = choose_influence(validation, point)
     point = _tune_shrinkage(validation, point)
-    return point if point is first else _climb_shrunk(validation, point, patient=False)
+    return point if point is first else _climb_shrunk(validation, point, patient=True)
 
 
 def _search_sparse(fitting: Fitting) -> TuckerPoint:
