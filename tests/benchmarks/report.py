@@ -7,12 +7,14 @@ import numpy as np
 
 
 def timed(work, repeats=1):
-    """Return the last result and the least time."""
+    """Return the last result and the least time. Work of over 5 seconds is not repeated."""
     times = []
     for _ in range(repeats):
         began = time.perf_counter()
         result = work()
         times.append(time.perf_counter() - began)
+        if times[-1] > 5:
+            break
     return result, min(times)
 
 

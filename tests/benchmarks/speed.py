@@ -76,7 +76,7 @@ def robust_fits(side):
     for name, (work, repeats) in methods.items():
         estimate, seconds = timed(work, repeats)
         base = base or seconds
-        memory = peak_megabytes(work) if seconds < 5 or "0.03" in name else "not traced"
+        memory = peak_megabytes(work) if seconds < 5 else "not traced"
         yield (
             name,
             seconds,
