@@ -78,6 +78,12 @@ SAVED = {
 }
 
 
+@pytest.fixture(autouse=True, params=["small", "as if large"])
+def parser(request, monkeypatch):
+    if request.param != "small":
+        monkeypatch.setattr("tucker_manifold.io.tables._QUICK_FROM", 0)
+
+
 @pytest.mark.parametrize("form", SAVED)
 def test_saved_forms_read_as_the_clean_one(form, tmp_path):
     assert_clean(read(tmp_path, SAVED[form], **OPTIONS))

@@ -81,9 +81,10 @@ def assemble(
             f"{gaps:,} of the {size:,} cells are absent. Say whether they are zeros or "
             "unknown, with absent='zero' or absent='missing' (--absent)."
         )
-    known = ~np.isnan(values)
-    totals = np.bincount(numbers, np.where(known, values, 0.0), len(counts)).astype(float)
-    held = counts if known.all() else np.bincount(numbers, known, len(counts))
+    held, unknown = counts, np.isnan(values)
+    if unknown.any():
+        values, held = np.where(unknown, 0.0, values), np.bincount(numbers, ~unknown, len(counts))
+    totals = np.bincount(numbers, values, len(counts)).astype(float, copy=False)
     totals = totals / np.maximum(held, 1) if repeats == "mean" else totals
     totals[(held == 0) & ((counts > 0) | (absent == "missing"))] = np.nan
     if dense:

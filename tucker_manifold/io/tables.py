@@ -19,6 +19,7 @@ from .text import read_utf8
 
 _DELIMITERS = (",", ";", "\t", "|")
 _HEAD_ROWS = 300
+_QUICK_FROM = 2**18  # Bytes.
 
 
 def _filled(row: Sequence[Any]) -> int:
@@ -84,10 +85,8 @@ def read_delimited(path: Path, options: TableOptions, encoding: str | None) -> L
     start, first_line = len(head[: stream.tell()].encode()), reader.line_num + 1
     value = choose_columns(pandas.DataFrame(body, columns=range(width)), header, options)[1]
 
-    def parse(**numeric: Any) -> Any:
-        types = dict.fromkeys(range(width), "category")
-        if value is not None:
-            types[value] = "float64" if numeric else "object"
+    def parse() -> Any:
+        types = {i: "object" if i == value else "category" for i in range(width)}
         source = io.BytesIO(raw)
         source.seek(start)
         with warnings.catch_warnings():
@@ -101,19 +100,13 @@ def read_delimited(path: Path, options: TableOptions, encoding: str | None) -> L
                 keep_default_na=False,
                 skip_blank_lines=False,
                 skipinitialspace=True,
-                low_memory=len(raw) < 2**20,
-                **numeric,
             )
 
     frame = None
     try:
-        if value is not None and (
-            mark := _evident_mark([row[value] for row in body], options, raw)
-        ):
-            try:  # pandas' own parser is the quick way, for numbers with no grouping.
-                frame = parse(decimal=mark, na_values={value: list(MISSING)})
-            except ValueError:
-                frame = None
+        mark = options.decimal or _evident_mark(body, value, delimiter, raw)
+        if mark and len(raw) > _QUICK_FROM:
+            frame = _regular_table(raw, start, delimiter, width, value, mark)
         frame = parse() if frame is None else frame
     except pandas.errors.ParserError as error:
         raise ValueError(_parser_message(str(error), first_line)) from None
@@ -131,10 +124,42 @@ def read_delimited(path: Path, options: TableOptions, encoding: str | None) -> L
 _TOO_MANY = "has more fields than the header. Put quotes around text that holds the delimiter."
 
 
-def _evident_mark(texts: Sequence[str], options: TableOptions, raw: bytes) -> str | None:
+def _regular_table(
+    raw: bytes, start: int, delimiter: str, width: int, value: int | None, mark: str
+) -> Any:
+    """Parse quickly with Arrow. Return None for ragged rows or grouped numbers."""
+    arrow, formats = (
+        require("pyarrow", "Reading a table"),
+        require("pyarrow.csv", "Reading a table"),
+    )
+    quoted = b'"' in raw
+    if quoted and (f'{delimiter} "'.encode() in raw or b'\n "' in raw or raw.count(b'"') % 2):
+        return None
+    text = arrow.dictionary(arrow.int32(), arrow.string())
+    types = {str(i): arrow.float64() if i == value else text for i in range(width)}
+    try:
+        table = formats.read_csv(
+            arrow.BufferReader(memoryview(raw)[start:]),
+            formats.ReadOptions(column_names=list(types)),
+            formats.ParseOptions(
+                delimiter=delimiter, newlines_in_values=quoted, ignore_empty_lines=False
+            ),
+            formats.ConvertOptions(
+                column_types=types, null_values=list(MISSING), decimal_point=mark
+            ),
+        )
+    except arrow.ArrowInvalid:
+        return None
+    return table.to_pandas().set_axis(range(width), axis=1)
+
+
+def _evident_mark(
+    body: Sequence[Sequence[str]], value: int | None, delimiter: str, raw: bytes
+) -> str | None:
     """Return the decimal mark if the first rows settle it, or nothing later can unsettle it."""
-    mark = options.decimal or proven_mark([tidy(text) for text in texts])
-    return mark or ("." if not re.search(rb"\d\.\d{3}\b", raw) else None)
+    if value is not None and (mark := proven_mark([tidy(row[value]) for row in body])):
+        return mark
+    return "." if value is None or delimiter == "," or not re.search(rb"\.\d{3}\b", raw) else None
 
 
 def _parser_message(text: str, first_line: int) -> str:

@@ -43,9 +43,9 @@ def _read_bytes(path: Path) -> bytes:
     limit, pieces = total_memory() // 8, list[bytes]()
     size = path.stat().st_size
     with _open(path) as file:
-        while size <= limit and (piece := file.read(2**26)):
+        while size <= limit and (piece := file.read(max(size, 2**26))):
             pieces.append(piece)
-            size = max(size, sum(map(len, pieces)))
+            size = max(size, sum(map(len, pieces)))  # Compressed text shows its size only now.
     if size > limit:
         raise TooLargeError(
             f"The text is over {format_bytes(limit)}, an eighth of this machine's memory. "

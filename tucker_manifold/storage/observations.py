@@ -22,7 +22,9 @@ def cell_numbers(indices: Sequence[Array], shape: Sequence[int]) -> Array:
         if span * side >= 2**63:
             distinct, numbers = np.unique(numbers, return_inverse=True)
             span = len(distinct)
-        numbers, span = numbers * side + index, span * side
+        numbers *= side
+        numbers += index.astype(np.int64) if index.dtype == np.uint64 else index
+        span *= side
     return numbers
 
 
