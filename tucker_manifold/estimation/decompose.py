@@ -68,10 +68,10 @@ def _begin(
     ``final`` tells whether the fitting's pruning rule is also that of the final run.
     """
     if point is None and rank is None:
-        fitting, point = search_rank(fitting)
+        fitting, found = search_rank(fitting)
         if start == "auto":
-            return fitting, point
-        point, rank = None, point.rank
+            return fitting, found
+        rank = found.rank
     if isinstance(start, Decomposition):
         fitting.influence = start._influence
         fitting.shrinkage = start._shrinkage if rank is None else None

@@ -30,6 +30,8 @@ class Iteration:
         Set once the run has ended.
     """
 
+    state: Evaluation
+
     def __init__(
         self,
         objective: Objective,
