@@ -63,6 +63,11 @@ def assemble(
         )
     size, numbers = math.prod(shape), cell_numbers(indices, shape)
     dense = size <= max(_DENSE_CELLS, 5 * len(values))
+    if size == len(values):  # The usual table lists each cell once, and needs no counting.
+        seen, totals = np.zeros(size, dtype=bool), np.empty(size)
+        seen[numbers], totals[numbers] = True, values
+        if seen.all():
+            return Labelled(totals.reshape(shape), labels)
     if not dense:
         _, first, numbers = np.unique(numbers, return_index=True, return_inverse=True)
     counts = np.bincount(numbers, minlength=size if dense else 0)

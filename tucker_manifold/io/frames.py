@@ -146,7 +146,7 @@ def table_to_tensor(
         raise ValueError(
             f"{where(row)} has no {name!r}. Fill it in, or remove it if it is a note or total."
         )
-    rows = np.flatnonzero(~empty)
+    rows = np.flatnonzero(~empty) if empty.any() else range(len(empty))
     if not len(rows):
         raise ValueError("The table is empty: it has no rows of data.")
     kept, labels, indices = rows if empty.any() else slice(None), {}, []
@@ -159,7 +159,9 @@ def table_to_tensor(
         if name in labels:
             raise ValueError(f"More than one column is named {name!r}. Rename one.")
         codes = codes[kept]
-        used = np.flatnonzero(np.bincount(codes))
+        occurs = np.zeros(len(distinct), dtype=bool)
+        occurs[codes] = True
+        used = np.flatnonzero(occurs)
         present, places = [distinct[i] for i in used], np.zeros(len(distinct), dtype=np.int32)
         if getattr(frame.iloc[:, position].dtype, "ordered", False):
             labels[name], places[used] = np.array(present), np.arange(len(used))
