@@ -15,6 +15,7 @@ from tensorly.decomposition import tucker
 
 import tucker_manifold as tm
 from tucker_manifold.geometry.tangent import Frame
+from tucker_manifold.solvers.preconditioner import Preconditioner
 
 from . import reference
 
@@ -117,7 +118,7 @@ def test_preconditioner_inverts_a_separable_weighting(case):
     weights = [np.random.default_rng(d).uniform(0.1, 9, d) for d in manifold.shape]
     weighted = reference.times(manifold.tangent_to_dense(point, v), list(map(np.diag, weights)))
     frame = Frame(point)
-    solved = frame.solve(weights, frame.coordinates(manifold.projection(point, weighted)))
+    solved = Preconditioner(frame, weights)(frame.coordinates(manifold.projection(point, weighted)))
     assert_allclose(solved, frame.coordinates(v), atol=1e-9)
 
 

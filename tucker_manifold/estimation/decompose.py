@@ -24,11 +24,12 @@ from ..storage.store import Store
 from ..storage.threads import CORES
 from . import diagnostics
 from .fitting import Fitting
+from .influence import choose_influence, in_doubt
 from .measures import measure
 from .rank_search import search_rank
 from .result import Decomposition
 from .starts import hosvd_start, robust_start, with_rank
-from .validation import Validation, choose_influence, has_ragged_tail
+from .validation import Validation
 
 _DEFAULT_ITERATIONS = 1000
 
@@ -61,20 +62,27 @@ def _saturates(store: Store, rank: Shape) -> bool:
 
 
 def _begin(
-    fitting: Fitting, rank: Shape | None, start: Any, point: TuckerPoint | None, final: bool
+    fitting: Fitting,
+    rank: Shape | None,
+    start: Any,
+    point: TuckerPoint | None,
+    *,
+    final: bool,
+    shrink: bool,
 ) -> tuple[Fitting, TuckerPoint]:
     """Return the fitting to finish, and the point to finish it from.
 
-    ``final`` tells whether the fitting's pruning rule is also that of the final run.
+    ``final`` tells whether the fitting's pruning rule is also that of the final run,
+    and ``shrink`` whether that run can bear a shrinkage penalty.
     """
     if point is None and rank is None:
-        fitting, found = search_rank(fitting)
+        fitting, found = search_rank(fitting, shrink=shrink)
         if start == "auto":
             return fitting, found
         rank = found.rank
     if isinstance(start, Decomposition):
         fitting.influence = start._influence
-        fitting.shrinkage = start._shrinkage if rank is None else None
+        fitting.shrinkage = start._shrinkage if shrink and rank is None else None
     if point is not None:
         point = with_rank(fitting, point, rank or point.rank)
     else:
@@ -84,7 +92,7 @@ def _begin(
             point = fitting.open_up(point) if final else point
         else:
             point = robust_start(fitting, rank)
-    if final and not isinstance(start, Decomposition) and has_ragged_tail(fitting, point):
+    if final and not isinstance(start, Decomposition) and in_doubt(fitting, point):
         validation = Validation(fitting)
         if validation.usable:
             refined = choose_influence(validation, validation.fitting.open_up(point))
@@ -180,7 +188,9 @@ def decompose(
         # Starts prune by surprise even for a fixed level, since that needs no good start.
         early = sparse if sparse.level in (0, "auto") else SparseComponent()
         fitting = Fitting(loss, early, ridge=ridge, seed=seed, tick=tick)
-        fitting, point = _begin(fitting, ranks, start, point, sparse is early)
+        # The penalty is far stiffer than the loss, so a fixed step would diverge on it.
+        shrink = solver.step == "auto" and not solver.spikiness
+        fitting, point = _begin(fitting, ranks, start, point, final=sparse is early, shrink=shrink)
         if sparse is not early:
             fitting = fitting.varied(sparse=sparse)
         point, status, history = fitting.finish(point, solver)

@@ -12,10 +12,9 @@ import numpy as np
 from ..families.base import Family
 from ..geometry.multilinear import Shape
 from ..geometry.point import TuckerPoint, constant
-from ..geometry.ranks import dimension
 from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss
-from ..losses.shrinkage import Shrinkage
+from ..losses.shrinkage import Penalty, Shrinkage
 from ..solvers.descent import PrunedGradientDescent, Run
 from ..solvers.objective import Objective, Unpruned
 from ..solvers.progress import Status
@@ -28,6 +27,7 @@ _PRIOR_SIZE = 0.25  # The predictor's prior deviation, as a share of the family'
 _CALIBRATIONS = 8
 OPEN_ITERATIONS = 10
 _STAGE_ITERATIONS = 25
+_SHRUNK_ITERATIONS = 6
 
 
 def _alike(a: Family, b: Family) -> bool:
@@ -39,7 +39,7 @@ def _alike(a: Family, b: Family) -> bool:
     )
 
 
-def automatic_ridge(loss: EntrywiseLoss, rank: Shape) -> float:
+def automatic_ridge(loss: EntrywiseLoss, point: TuckerPoint) -> float:
     """Return 0 where an optimum surely exists, else the ridge of a wide normal prior.
 
     The prior gives each of the manifold's dimensions the variance that makes a
@@ -51,7 +51,7 @@ def automatic_ridge(loss: EntrywiseLoss, rank: Shape) -> float:
     unit = (family.loss_scale or 1.0) * store.summary.weight / store.summary.count
     if loss._shrinkage is not None:  # That penalty does most of the holding.
         unit /= 8
-    return unit * dimension(loss.shape, rank) / store.size / (_PRIOR_SIZE * family.bound) ** 2
+    return unit * loss._parameters(point) / store.size / (_PRIOR_SIZE * family.bound) ** 2
 
 
 class Fitting:
@@ -102,6 +102,10 @@ class Fitting:
             other.objective.inherit(self.objective)
         return other
 
+    def adopt(self, other: Fitting) -> None:
+        """Become a variation of this fitting that did better."""
+        vars(self).update(vars(other))
+
     @property
     def by_surprise(self) -> bool:
         """Whether the automatic rule is in use."""
@@ -136,8 +140,13 @@ class Fitting:
                 cells = Cells(sample, family, point)
                 kept = self.objective.inliers(cells)
                 family = self.family.calibrate(sample.y[kept], cells.eta[kept])
-        loss = self.loss._with(family=family, _shrinkage=self.shrinkage)
-        ridge = automatic_ridge(loss, point.rank) if self.ridge == "auto" else self.ridge
+        loss = self.loss._with(family=family, _shrinkage=None)
+        if isinstance(self.objective, SurpriseRule):
+            self.objective.weigh_slices(point if self.shrinkage else None)
+        if self.shrinkage is not None:
+            curvature = loss._evaluate(point, self.objective.prune, curvature=True).curvature
+            loss = loss._with(_shrinkage=Penalty(self.shrinkage, point, curvature))
+        ridge = automatic_ridge(loss, point) if self.ridge == "auto" else self.ridge
         self.loss = loss._with(ridge=ridge)
         self.objective.rebind(self.loss)
         if isinstance(self.objective, SurpriseRule):
@@ -145,6 +154,9 @@ class Fitting:
 
     def refine(self, point: TuckerPoint) -> TuckerPoint:
         """Improve a point by a short run, and by more while it heads for an exact fit."""
+        if self.shrinkage is not None:  # The prior is learnt anew for each run, so keep it brief.
+            brief = PrunedGradientDescent(max_iterations=_SHRUNK_ITERATIONS, tolerance=1e-4)
+            return self._run(point, brief)[0]
         solver = PrunedGradientDescent(max_iterations=_STAGE_ITERATIONS, tolerance=1e-4)
         for _ in range(8):
             point, status, history = self._run(point, solver)
@@ -162,7 +174,7 @@ class Fitting:
         rule = self.objective
         if (
             not isinstance(rule, SurpriseRule)
-            or self.influence is Influence.CAP
+            or self.influence is not Influence.CUT
             or rule.is_faint(point)
         ):
             return point

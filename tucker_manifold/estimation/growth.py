@@ -14,9 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..geometry.approximation import truncate
-from ..geometry.multilinear import Array, Shape
+from ..geometry.multilinear import Array, Shape, outer
 from ..geometry.point import TuckerPoint, canonical, orthonormalize, spread
-from ..geometry.ranks import dimension
+from ..geometry.ranks import dimension, feasible_rank
 from ..geometry.tangent import core_of
 from ..losses.cells import Cells
 from ..losses.entrywise import Prune
@@ -65,7 +65,10 @@ def best_rank(
         larger = size > size[here]
         rates = (energy[larger] - energy[here]) / (size[larger] - size[here])
         price = max(price, _PATIENCE * rates.max(initial=0.0))
-    worth = energy - price * size
+    return _best(energy - price * size)
+
+
+def _best(worth: Array) -> Shape:
     return tuple(int(i) + 1 for i in np.unravel_index(worth.argmax(), worth.shape))
 
 
@@ -80,7 +83,7 @@ def _capped(fitting: Fitting) -> Prune | None:
     Noisy slices would otherwise supply directions that look like signal.
     """
     rule = fitting.objective.prune
-    if not isinstance(rule, Surprise) or not rule.tables or rule.influence is Influence.CAP:
+    if not isinstance(rule, Surprise) or not rule.tables or fitting.influence is not Influence.CUT:
         return rule
 
     def prune(cells: Cells, tally: Tally) -> None:
@@ -111,7 +114,7 @@ class Whitened:
         fitting.objective.adapt(point)
         state = fitting.loss._evaluate(point, _capped(fitting), curvature=True)
         roots = [np.sqrt(w) for w in state.curvature or [np.ones(d) for d in point.shape]]
-        fitted = dimension(point.shape, point.rank) / fitting.loss._store.summary.count
+        fitted = fitting.loss._parameters(point) / fitting.loss._store.summary.count
         noise = (state.noise or 0.0) / max(1 - fitted, 0.1)
         return cls(_rescale(point, roots), roots, state.cost, noise)
 
@@ -184,12 +187,10 @@ def grow(
     cap: Sequence[int],
     *,
     first: bool = False,
-    eager: bool = False,
 ) -> TuckerPoint | None:
     """Return a point of higher rank, or None if no new direction is worth its price.
 
     From the ``first`` constant a step is always taken, though the rank may stay.
-    An ``eager`` step lowers the price until some direction is worth it.
     """
     # A rank that overshoots turns into spikes, so small ranks grow by one.
     cap = [
@@ -201,14 +202,22 @@ def grow(
     # Power steps from a random guess are cheap, but miss weak directions.
     for grams in (True,) if fitting.loss._store.cheap_grams else (False, True):
         wide = here.widened(fitting, point, widths, grams=grams)
-        for share in (1.0, 0.3, 0.1, 0.0) if eager else (1.0,):
-            rank = best_rank(
-                wide.moved(), share * penalty * wide.noise, None if eager else point.rank, cap
-            )
-            larger = any(new > old for new, old in zip(rank, point.rank, strict=True))
-            if eager:
-                least = dimension(point.shape, point.rank) * (1.05 if share else 1.0)
-                larger = dimension(point.shape, rank) > least
-            if larger or (first and (grams or wide.moves(penalty))):
-                return wide.descended(fitting, rank)
+        rank = best_rank(wide.moved(), penalty * wide.noise, point.rank, cap)
+        larger = any(new > old for new, old in zip(rank, point.rank, strict=True))
+        if larger or (first and (grams or wide.moves(penalty))):
+            return wide.descended(fitting, rank)
     return None
+
+
+def double(fitting: Fitting, point: TuckerPoint) -> TuckerPoint | None:
+    """Return the best affordable point of up to twice the rank, or None if it is no larger."""
+    most = fitting.loss._store.largest_core
+    widths = feasible_rank(point.shape, [2 * r + 1 for r in point.rank])
+    if widths == point.rank or 1.1 * point.core.size > most:
+        return None
+    plain = fitting.varied()
+    plain.shrinkage = None
+    wide = Whitened.at(plain, point).widened(plain, point, widths, grams=True)
+    energy, cores = _energies(wide.moved())[0], outer([np.arange(1, r + 1) for r in widths])
+    rank = _best(np.where(cores <= most, energy, -np.inf))
+    return wide.descended(plain, rank) if math.prod(rank) > 1.1 * point.core.size else None

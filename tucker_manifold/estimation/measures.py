@@ -55,10 +55,10 @@ def measure(fitting: Fitting, point: TuckerPoint, cost: float) -> Measures:
         tally.add("sums", np.array([*sums, null.gradient.sum(), null.total_curvature()]))
 
     loss = fitting.loss
-    known = fitting.least_squares and loss._expands_at(point)
+    known = fitting.least_squares and not fitting.shrinkage and loss._expands_at(point)
     flagged, tally = fitting.sparse._flagged(fitting.objective, point, None if known else visit)
     if known:  # The data's moments and the last cost say it all.
-        value, summary = cost - loss._penalty(point), loss._store.summary
+        value, summary = cost - loss._ridge_cost(point), loss._store.summary
         tally["sums"] = np.array([value, 2 * value, summary.squares, summary.total, float(count)])
     value, deviance, null, slope, curvature = tally["sums"].tolist()
     if curvature > 0:  # One Newton step makes the constant the best one.

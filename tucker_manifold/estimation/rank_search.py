@@ -3,96 +3,67 @@
 1. Add directions while they stand clear of the noise and held-out cells agree.
    Where the spectrum has a gap, this finds the rank.
 2. Real spectra have none. So go on into weaker directions, with a penalty that
-   shrinks them, for as long as held-out cells are predicted better.
+   shrinks them, for as long as held-out cells are predicted better: see ``gapless``.
 3. If that gained nothing, drop the penalty, and any direction not worth its price.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
-from dataclasses import replace
-
-import numpy as np
 
 from ..geometry.multilinear import Shape
 from ..geometry.point import TuckerPoint, distance, spread
 from ..geometry.ranks import dimension, feasible_rank
-from ..losses.shrinkage import Shrinkage
 from ..solvers.surprise import Influence
 from .fitting import Fitting
+from .gapless import beyond_the_gap
 from .growth import Whitened, grow, strict_penalty
+from .influence import choose_influence, in_doubt
 from .starts import first_directions, least_squares_start
-from .validation import Validation, choose_influence, has_ragged_tail
+from .validation import CLEARLY, Validation
 
 _LARGEST_CORE = 250_000
 _LARGEST_SPARSE_CORE = 5000
 _LARGEST_SHARE = 0.6  # Parameters for each observed cell.
-_CLEARLY = 2.5  # Standard errors.
 
 
-def _next(fitting: Fitting, point: TuckerPoint, *, eager: bool) -> TuckerPoint | None:
+def _next(fitting: Fitting, point: TuckerPoint) -> TuckerPoint | None:
     """Grow a point, unless the result would be too large for the data or for time."""
-    penalty = 1.0 if eager else strict_penalty(len(point.shape))
-    grown = grow(fitting, point, penalty, point.shape, eager=eager)
+    grown = grow(fitting, point, strict_penalty(len(point.shape)), point.shape)
     if grown is None or grown.core.size > _LARGEST_CORE:
         return None
     most = _LARGEST_SHARE * fitting.loss._store.summary.count
     return grown if dimension(grown.shape, grown.rank) <= most else None
 
 
-def _climb_clear(validation: Validation, point: TuckerPoint) -> TuckerPoint:
+def _climb_clear(validation: Validation, point: TuckerPoint, *, shrink: bool) -> TuckerPoint:
+    """Add clear directions. With ``shrink``, leave off at the first sign of no gap."""
     fitting, rising, tried = validation.fitting, True, set[Shape]()
     while rising:
-        grown, rising = _next(fitting, point, eager=False), False
+        grown, rising = _next(fitting, point), False
         if grown is not None and grown.rank not in tried:
             tried.add(grown.rank)
             grown = fitting.refit(grown)
             rising = validation.compare(point, grown).score > (-1 if max(grown.rank) <= 4 else 1)
             point = grown if rising else point
-        if (
-            validation.usable
-            and (not rising or max(point.rank) > 4)
-            and has_ragged_tail(fitting, point)
-        ):
+        due = validation.usable and (not rising or max(point.rank) > 4)
+        if due and fitting.influence is Influence.CUT and in_doubt(fitting, point):
             point = choose_influence(validation, point)
-            rising = rising or fitting.influence is Influence.CAP
+            if fitting.influence is not Influence.CUT:
+                rising = not shrink
     return point
 
 
-def _climb_shrunk(validation: Validation, point: TuckerPoint, *, patient: bool) -> TuckerPoint:
-    """Climb while held-out cells gain. A ``patient`` climb also crosses dips."""
-    fitting, best, misses = validation.fitting, point, 0
-    while misses < 3 and (grown := _next(fitting, point, eager=True)) is not None:
-        point = fitting.refine(grown)
-        result = validation.compare(best, point)
-        if result.score > (0 if patient else _CLEARLY) and result.second < 0.998 * result.first:
-            best, misses, patient = point, 0, True
-        elif patient and result.score > -_CLEARLY:
-            misses += 1
-        elif not patient and result.score > 1:
-            misses += 2
-        else:
-            break
-    return best
-
-
-def _tune_shrinkage(validation: Validation, point: TuckerPoint) -> TuckerPoint:
-    fitting = validation.fitting
-    for factor in (2.0, 0.5):
-        first = point
-        for _ in range(3):
-            kept = fitting.shrinkage
-            assert kept is not None
-            fitting.shrinkage = replace(kept, strength=factor * kept.strength)
-            trial = fitting.refine(point)
-            if validation.compare(point, trial).score <= (0 if factor > 1 else 1):
-                fitting.shrinkage = kept
-                break
-            point = trial
-        if point is not first:
-            break
-    return point
+def _plain_rival(validation: Validation, shrunk: TuckerPoint) -> TuckerPoint | None:
+    """Return the plain fit of the directions that stand clear, if it is just as good."""
+    here, plain = Whitened.at(validation.fitting, shrunk), validation.fitting.varied()
+    plain.shrinkage = None
+    clear = here.truncated(here.rank(strict_penalty(len(shrunk.shape))))
+    result = validation.compare(clear, shrunk)
+    if result.score < 2 * CLEARLY or result.gain < 0.05:  # Otherwise no refit would catch up.
+        clear = plain.refit(clear)
+        result = validation.compare(clear, shrunk)
+    return None if result.score > (0 if result.gain > 0.02 else CLEARLY) else clear
 
 
 def _lower_ranks(here: Whitened, penalty: float) -> Iterator[Shape]:
@@ -116,31 +87,10 @@ def _descend(validation: Validation, point: TuckerPoint) -> TuckerPoint:
         smaller = trial.refit(smaller)
         rise = trial.objective.evaluate(smaller).cost - trial.objective.evaluate(point).cost
         judge = trial.objective.prune
-        if validation.compare(smaller, point, judge).score < (_CLEARLY if rise < price else -1):
+        if validation.compare(smaller, point, judge).score < (CLEARLY if rise < price else -1):
             validation.fitting = trial
             return _descend(validation, smaller)
     return point
-
-
-def _beyond_the_gap(validation: Validation, clear: TuckerPoint) -> TuckerPoint | None:
-    """Return the best point under shrinkage, or None where that shows no promise."""
-    fitting = validation.fitting
-    here = Whitened.at(fitting, clear)
-    noise = max(here.noise, fitting.loss.family.loss_scale or 0.0)
-    floor = noise / math.prod(float(np.mean(root**2)) for root in here.roots)
-    exact = floor * fitting.loss._store.size <= (1e-5 * spread(clear)) ** 2
-    if exact or not validation.usable:
-        return None
-    fitting.shrinkage = Shrinkage(noise, floor / 2)
-    shrunk = fitting.refine(clear)
-    gapless = fitting.influence is Influence.CAP or max(clear.rank) > 5
-    first = point = _climb_shrunk(validation, shrunk, patient=gapless)
-    if point is shrunk and not gapless:
-        return None
-    if has_ragged_tail(fitting, point):
-        point = choose_influence(validation, point)
-    point = _tune_shrinkage(validation, point)
-    return point if point is first else _climb_shrunk(validation, point, patient=True)
 
 
 def _search_sparse(fitting: Fitting) -> TuckerPoint:
@@ -157,23 +107,22 @@ def _search_sparse(fitting: Fitting) -> TuckerPoint:
         width *= 2
 
 
-def search_rank(whole: Fitting) -> tuple[Fitting, TuckerPoint]:
-    """Return the fitting of all cells to finish with, and a point of the chosen rank."""
+def search_rank(whole: Fitting, *, shrink: bool) -> tuple[Fitting, TuckerPoint]:
+    """Return the fitting of all cells to finish with, and a point of the chosen rank.
+
+    Without ``shrink``, the search ends at the last clear direction.
+    """
     store = whole.loss._store
     if whole.least_squares and store.support is not store and store.size > 2**22:
         return whole, _search_sparse(whole)
     validation = Validation(whole)
     first = first_directions(validation.fitting, whole.loss.shape, leap=False)
-    clear = _climb_clear(validation, validation.fitting.refit(first))
-    shrunk = _beyond_the_gap(validation, clear)
-    if shrunk is not None:
-        # The plain fit of the directions that still stand clear may be just as good.
-        here, plain = Whitened.at(validation.fitting, shrunk), validation.fitting.varied()
-        plain.shrinkage = None
-        clear = plain.refit(here.truncated(here.rank(strict_penalty(len(clear.shape)))))
-        result = validation.compare(clear, shrunk)
-        if result.score > _CLEARLY or (result.score > 0 and result.second < 0.98 * result.first):
+    clear = _climb_clear(validation, validation.fitting.refit(first), shrink=shrink)
+    if shrink and validation.usable and (shrunk := beyond_the_gap(validation, clear)) is not None:
+        rival = _plain_rival(validation, shrunk)
+        if rival is None:
             return validation.fitting.varied(store=store), shrunk
+        clear = rival
     validation.fitting.shrinkage = None
     point = _descend(validation, clear)
     return validation.fitting.varied(store=store), point

@@ -274,7 +274,9 @@ class Decomposition:
             if self._offset.shape[k] > 1:
                 raise ValueError(f"The fit's offset varies along mode {mode!r}. Pass offset=.")
             offset = self._offset
-        ridges = self.ridge + (self._shrinkage.ridges(self.low_rank, k) if self._shrinkage else 0)
+        ridges = self.ridge + (
+            self._shrinkage.ridges(self.low_rank, k, self.shape[k]) if self._shrinkage else 0
+        )
         penalty = ridges * singular_values(self.low_rank)[k] ** 2
         with CORES.reserved():
             loss = EntrywiseLoss(as_store(new, mask, weights, offset), self.family)

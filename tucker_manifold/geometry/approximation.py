@@ -8,9 +8,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .multilinear import Array, left_singular, multiply, unfold
-from .point import TuckerPoint, canonical, orthonormalize, rotate
+from .multilinear import (
+    Array,
+    left_singular,
+    mode_product,
+    multiply,
+    nearest_rotation,
+    unfold,
+    widen,
+)
+from .point import TuckerPoint, canonical, free_modes, orthonormalize, rotate
 from .ranks import Rank, validate_rank, validate_shape
+from .tangent import corner
 
 
 def require_real(array: Any, name: str) -> None:
@@ -54,6 +63,28 @@ def truncate(tucker: TuckerPoint, rank: Sequence[int]) -> TuckerPoint:
     """Return the HOSVD of a tensor in Tucker form, through its core alone."""
     point = orthonormalize(tucker)
     return rotate(point, _leading_factors(point.core, rank))
+
+
+def retract(point: TuckerPoint, tangent: Sequence[Array]) -> TuckerPoint:
+    """Return the HOSVD of a point plus a tangent, with factors aligned to the point's.
+
+    The sum is written on ``[U_k, Q_k]``, where ``Q_k`` spans ``W_k``. So its core has
+    at most twice the rank, and no more than the rank where a factor cannot move.
+    """
+    rank, free = point.rank, free_modes(point)
+    bases = list(point.factors)
+    for k in free:
+        bases[k] = widen(bases[k], tangent[k + 1])
+    core = np.zeros([basis.shape[1] for basis in bases])
+    core[corner(point, None)] = point.core + tangent[0]
+    for k in free:
+        across = bases[k][:, rank[k] :].T @ tangent[k + 1]
+        core[corner(point, k)] = mode_product(point.core, across, k)
+    turns = {k: left_singular(unfold(core, k), rank[k])[0] for k in free}
+    for k, turn in turns.items():
+        turn = turn @ nearest_rotation(turn[: rank[k]].T)
+        core, bases[k] = mode_product(core, turn.T, k), bases[k] @ turn
+    return TuckerPoint(core, bases)
 
 
 def hosvd(array: ArrayLike, rank: Rank) -> TuckerPoint:

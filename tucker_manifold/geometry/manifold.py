@@ -16,21 +16,14 @@ import scipy.sparse
 from pymanopt.manifolds.manifold import Manifold
 
 from . import tangent as formulas
-from .approximation import truncate
+from .approximation import retract
 from .memory import require_memory
 from .multilinear import Array, contract, contract_entries
-from .point import TuckerPoint, TuckerTangent, as_point, distance, orthonormalize, rotate
+from .point import TuckerPoint, TuckerTangent, as_point, distance, orthonormalize
 from .ranks import Rank, dimension, validate_rank, validate_shape
 
 Parts: TypeAlias = Sequence[Array]
 Seed: TypeAlias = int | np.random.Generator | None
-
-
-def aligned(point: TuckerPoint, reference: TuckerPoint) -> TuckerPoint:
-    """Return the same tensor with its factors rotated as near as can be to a reference's."""
-    pairs = zip(point.factors, reference.factors, strict=True)
-    svds = [np.linalg.svd(new.T @ old) for new, old in pairs]
-    return rotate(point, [left @ right for left, _, right in svds])
 
 
 def contractions(tensor: Any, factors: Parts) -> list[Array]:
@@ -133,8 +126,7 @@ class TuckerManifold(Manifold):
     def retraction(self, point: Parts, tangent_vector: Parts) -> TuckerPoint:
         """Return the HOSVD of point plus tangent, through a core of twice the rank."""
         point = as_point(point)
-        moved = formulas.tucker_form(point, tangent_vector, plus=True)
-        return aligned(truncate(moved, self.rank), point)
+        return retract(point, self.to_tangent_space(point, tangent_vector))
 
     def transport(self, point_a: Parts, point_b: Parts, tangent_vector_a: Parts) -> TuckerTangent:
         """Project a tangent at ``point_a`` on the tangent space at ``point_b``."""

@@ -6,6 +6,7 @@ of that mode in C order.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -21,6 +22,7 @@ Shape: TypeAlias = tuple[int, ...]
 # would cost digits, and the slower QR route is taken.
 _GRAM_RANGE = 1e-7
 _WORK_CELLS = 2**19
+_SLAB_CELLS = 2**21
 
 
 def unfold(tensor: Array, mode: int) -> Array:
@@ -35,8 +37,13 @@ def fold(matrix: Array, mode: int, shape: Shape) -> Array:
     return stacked.transpose(*range(1, mode + 1), 0, *range(mode + 1, len(shape)))
 
 
+def outer(vectors: Sequence[Array]) -> Array:
+    """Return the outer product of one vector a mode."""
+    return functools.reduce(np.multiply.outer, vectors)
+
+
 def mode_product(tensor: Array, matrix: Array, mode: int) -> Array:
-    """Apply ``matrix`` to every fibre of ``mode``, with no transposed copy."""
+    """Apply ``matrix`` to every fibre of ``mode``."""
     shape = tensor.shape
     before, after = math.prod(shape[:mode]), math.prod(shape[mode + 1 :])
     # A general product first repacks the tensor, which costs more than a few dot products.
@@ -49,6 +56,10 @@ def mode_product(tensor: Array, matrix: Array, mode: int) -> Array:
         product = matrix.copy()[:, None] @ tensor.reshape(before, 1, shape[mode], after)
     elif after == 1:
         product = tensor.reshape(before, shape[mode]) @ matrix.T
+    elif after < 12 and len(matrix) >= 16:  # Many narrow products would each repack the matrix.
+        fibres = tensor.reshape(before, shape[mode], after).transpose(0, 2, 1)
+        product = fibres.reshape(-1, shape[mode]) @ matrix.T
+        product = product.reshape(before, after, len(matrix)).transpose(0, 2, 1).copy()
     else:
         product = matrix @ tensor.reshape(before, shape[mode], after)
     return product.reshape(*shape[:mode], len(matrix), *shape[mode + 1 :])
@@ -90,12 +101,26 @@ def _cell_runs(count: int, width: int) -> list[slice]:
     return [slice(start, start + step) for start in range(0, count, step)]
 
 
+def _entries_by_slabs(core: Array, factors: Sequence[Array], indices: Sequence[Array]) -> Array:
+    """Pick cells from the dense tensor, built a few slices of the first mode at a time."""
+    first, *others = factors
+    step = _SLAB_CELLS // math.prod(map(len, others))
+    if step >= len(first):
+        return multiply(core, factors)[tuple(indices)]
+    values, rows = np.empty(len(indices[0])), indices[0] % len(first)
+    for start in range(0, len(first), step):
+        inside = np.flatnonzero((rows >= start) & (rows < start + step))
+        slab = multiply(core, [first[start : start + step], *others])
+        values[inside] = slab[rows[inside] - start, *(index[inside] for index in indices[1:])]
+    return values
+
+
 def entries(core: Array, factors: Sequence[Array], indices: Sequence[Array]) -> Array:
     """Return the cells of a Tucker tensor at one flat index array a mode."""
     count, width = len(indices[0]), core.size // core.shape[0]
-    cells = math.prod(len(factor) for factor in factors)
-    if cells <= min(2**22, count * width // 2):
-        return multiply(core, factors)[tuple(indices)]
+    first, *others = map(len, factors)
+    if 0 < first * math.prod(others) <= count * width // 2 and math.prod(others) <= _SLAB_CELLS:
+        return _entries_by_slabs(core, factors, indices)
     values = np.empty(count)
     for run in _cell_runs(count, width):
         rows = [f.T.take(i[run], axis=1) for f, i in zip(factors, indices, strict=True)]
@@ -127,6 +152,18 @@ def contract_entries(
 def triangle(matrix: Array) -> Array:
     """Return the ``R`` of a QR decomposition."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def widen(basis: Array, directions: Array) -> Array:
+    """Append orthonormal columns that span ``directions``, even degenerate ones."""
+    added = np.linalg.qr(np.hstack([basis, directions]))[0][:, basis.shape[1] :]
+    return np.hstack([basis, added])
+
+
+def nearest_rotation(matrix: Array) -> Array:
+    """Return the orthogonal matrix nearest to a square one."""
+    left, _, right = np.linalg.svd(matrix)
+    return left @ right
 
 
 def left_singular(matrix: Array, count: int) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ in place, since solvers keep references to them.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any, Self
@@ -16,7 +17,16 @@ import autograd.numpy as anp
 import numpy as np
 
 from .memory import require_memory
-from .multilinear import Array, Shape, left_singular, multiply, triangle, unfold
+from .multilinear import (
+    Array,
+    Shape,
+    left_singular,
+    multiply,
+    nearest_rotation,
+    outer,
+    triangle,
+    unfold,
+)
 
 _NULL = 1e-14
 
@@ -118,8 +128,8 @@ class TuckerPoint(_Parts):
         return orthonormalize(cls(tucker))
 
     @cached_property
-    def _spectra(self) -> list[tuple[Array, Array]]:
-        return [left_singular(unfold(self.core, k), r) for k, r in enumerate(self.rank)]
+    def _spectra(self) -> dict[int, tuple[Array, Array]]:
+        return {}
 
 
 class TuckerTangent(_Parts):
@@ -168,14 +178,26 @@ def orthonormalize(tucker: TuckerPoint) -> TuckerPoint:
     return TuckerPoint(multiply(tucker.core, triangles), bases)
 
 
+def free_modes(point: TuckerPoint) -> list[int]:
+    """Return the modes whose factor does not span everything, and so can move."""
+    return [k for k, factor in enumerate(point.factors) if factor.shape[1] < len(factor)]
+
+
+def spectrum(point: TuckerPoint, mode: int) -> tuple[Array, Array]:
+    """Return the left singular vectors and values of the core's unfolding, largest first."""
+    if mode not in point._spectra:
+        point._spectra[mode] = left_singular(unfold(point.core, mode), point.rank[mode])
+    return point._spectra[mode]
+
+
 def singular_values(point: TuckerPoint) -> list[Array]:
     """Return the singular values of each unfolding, largest first."""
-    return [values for _, values in point._spectra]
+    return [spectrum(point, k)[1] for k in range(point.core.ndim)]
 
 
 def gram_power(point: TuckerPoint, mode: int, power: float) -> Array:
     """Return ``(C_k C_k')^power``, with zero on the directions that the core lacks."""
-    vectors, values = point._spectra[mode]
+    vectors, values = spectrum(point, mode)
     kept = values > _NULL * values[0]
     return (vectors[:, kept] * values[kept] ** (2 * power)) @ vectors[:, kept].T
 
@@ -183,7 +205,8 @@ def gram_power(point: TuckerPoint, mode: int, power: float) -> Array:
 def canonical(point: TuckerPoint) -> TuckerPoint:
     """Order each factor's columns by singular value, with the largest entry positive."""
     rotations = []
-    for factor, (vectors, _) in zip(point.factors, point._spectra, strict=True):
+    for k, factor in enumerate(point.factors):
+        vectors = spectrum(point, k)[0]
         ordered = factor @ vectors
         # The first entry within rounding of the largest, so that ties cannot flip a sign.
         peaks = (np.abs(ordered) >= (1 - 1e-6) * np.abs(ordered).max(axis=0)).argmax(axis=0)
@@ -195,6 +218,12 @@ def rotate(point: TuckerPoint, rotations: Sequence[Array]) -> TuckerPoint:
     """Replace each ``U_k`` by ``U_k Q_k`` and project the tensor on the new factors."""
     factors = [u @ q for u, q in zip(point.factors, rotations, strict=True)]
     return TuckerPoint(multiply(point.core, [q.T for q in rotations]), factors)
+
+
+def aligned(point: TuckerPoint, reference: TuckerPoint) -> TuckerPoint:
+    """Return the same tensor with its factors rotated as near as can be to a reference's."""
+    pairs = zip(point.factors, reference.factors, strict=True)
+    return rotate(point, [nearest_rotation(new.T @ old) for new, old in pairs])
 
 
 def constant(shape: Shape, value: float) -> TuckerPoint:
@@ -218,4 +247,11 @@ def mean(point: TuckerPoint) -> float:
 
 def spread(point: TuckerPoint) -> float:
     """Return the norm of the tensor less its mean, which no baseline can inflate."""
-    return distance(point, constant(point.shape, mean(point)))
+    level, inside = mean(point), [u.sum(axis=0) for u in point.factors]
+    # The constant's energy outside the factors' spans, summed so that nothing cancels.
+    within, outside = 1.0, 0.0
+    for u, sums in zip(point.factors, inside, strict=True):
+        outside = outside * len(u) + within * float(np.sum((1 - u @ sums) ** 2))
+        within *= float(sums @ sums)
+    centred = float(np.linalg.norm(point.core - level * outer(inside)))
+    return math.hypot(centred, level * math.sqrt(outside))

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .multilinear import Array, fold, multiply, unfold
-from .point import TuckerPoint, TuckerTangent, gram_power
+from .point import TuckerPoint, TuckerTangent, free_modes, gram_power
 
 
 def off_span(basis: Array, matrix: Array) -> Array:
@@ -53,12 +53,14 @@ def factor_hessian(
     core, *factors = factor_gradient(point, along)
     wide_core, *wide_factors = factor_gradient(direction, across)
     for k, r in enumerate(point.rank):
-        core = core + wide_core[_corner(point, k)]
+        core = core + wide_core[corner(point, k)]
         factors[k] = factors[k] + wide_factors[k][:, :r]
     return [core, *factors]
 
 
 def _divide_by_gram(point: TuckerPoint, mode: int, matrix: Array) -> Array:
+    if mode not in free_modes(point):
+        return np.zeros_like(matrix)
     # Two half powers keep the rounding of strong directions out of weak ones.
     root = gram_power(point, mode, -0.5)
     return off_span(point.factors[mode], matrix @ root) @ root
@@ -88,16 +90,17 @@ def riemannian_hessian(
     return TuckerTangent(core, factors)
 
 
-def _corner(point: TuckerPoint, mode: int | None) -> tuple[slice, ...]:
+def corner(point: TuckerPoint, mode: int | None) -> tuple[slice, ...]:
+    """Index the block of a widened core that lies past the rank in ``mode`` alone."""
     return tuple(slice(r, None) if k == mode else slice(r) for k, r in enumerate(point.rank))
 
 
 def tucker_form(point: TuckerPoint, tangent: Sequence[Array], *, plus: bool = False) -> TuckerPoint:
     """Write a tangent, or the point plus it, on the factors ``[U_k, W_k]``."""
     core = np.zeros([2 * r for r in point.rank])
-    core[_corner(point, None)] = point.core + tangent[0] if plus else tangent[0]
+    core[corner(point, None)] = point.core + tangent[0] if plus else tangent[0]
     for k in range(core.ndim):
-        core[_corner(point, k)] = point.core
+        core[corner(point, k)] = point.core
     pairs = zip(point.factors, tangent[1:], strict=True)
     return TuckerPoint(core, [np.hstack(pair) for pair in pairs])
 
@@ -111,42 +114,24 @@ class Frame:
 
     def __init__(self, point: TuckerPoint) -> None:
         self.point = point
-        self._inverse_roots = [gram_power(point, k, -0.5) for k in range(point.core.ndim)]
         self._ends = np.cumsum([part.size for part in point])[:-1]
 
     def coordinates(self, tangent: Sequence[Array]) -> Array:
         """Return a tangent as one vector."""
-        scaled = [w @ gram_power(self.point, k, 0.5) for k, w in enumerate(tangent[1:])]
-        return np.concatenate([np.ravel(part) for part in (tangent[0], *scaled)])
+        parts = list(tangent[1:])
+        for k in free_modes(self.point):
+            parts[k] = parts[k] @ gram_power(self.point, k, 0.5)
+        return np.concatenate([np.ravel(part) for part in (tangent[0], *parts)])
 
     def tangent(self, vector: Array) -> TuckerTangent:
         """Return the tangent nearest to a vector of coordinates."""
-        core, *parts = self._split(vector)
-        triples = zip(self.point.factors, parts, self._inverse_roots, strict=True)
-        return TuckerTangent(core, [off_span(u, part) @ root for u, part, root in triples])
+        core, *parts = self.split(vector)
+        parts = list(map(off_span, self.point.factors, parts))
+        for k in free_modes(self.point):
+            parts[k] = parts[k] @ gram_power(self.point, k, -0.5)
+        return TuckerTangent(core, parts)
 
-    def solve(self, weights: Sequence[Array], vector: Array) -> Array:
-        """Invert, on the tangent space, multiplication by ``prod_k weights[k][i_k]``.
-
-        Rescaling slices maps the manifold to itself, so this has a closed form.
-        """
-        point = self.point
-        core, *parts = self._split(vector)
-        grams = [(u.T * d) @ u for u, d in zip(point.factors, weights, strict=True)]
-        inverses = [np.linalg.inv(gram) for gram in grams]
-        weighted_core = multiply(core, inverses)
-        factors = []
-        for k, u in enumerate(point.factors):
-            rows = self._inverse_roots[k] @ unfold(point.core, k)
-            metric = unfold(multiply(fold(rows, k, point.rank), grams, skip=k), k) @ rows.T
-            pull = off_span(u, parts[k]) + u @ (unfold(core, k) @ rows.T)
-            move = pull / weights[k][:, None] - u @ (inverses[k] @ (u.T @ pull))
-            jitter = (1e-12 * metric.trace() or 1.0) * np.eye(len(metric))
-            move = move @ np.linalg.inv(metric + jitter)
-            weighted_core = weighted_core + fold(u.T @ move @ rows, k, point.rank)
-            factors.append(off_span(u, move))
-        return np.concatenate([part.ravel() for part in (weighted_core, *factors)])
-
-    def _split(self, vector: Array) -> list[Array]:
+    def split(self, vector: Array) -> list[Array]:
+        """Cut a vector of coordinates into the core's and each factor's."""
         pieces = zip(np.split(vector, self._ends), self.point, strict=True)
         return [piece.reshape(part.shape) for piece, part in pieces]

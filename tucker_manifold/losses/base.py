@@ -18,6 +18,7 @@ from ..geometry import tangent as formulas
 from ..geometry.manifold import TuckerManifold
 from ..geometry.multilinear import Array, Shape, contract
 from ..geometry.point import TuckerPoint, TuckerTangent
+from .core_prior import CorePrior
 
 
 @dataclass
@@ -34,6 +35,8 @@ class Evaluation:
         One weight a slice, whose product over modes models each cell's curvature.
     noise : float or None
         The cost that noise adds for each fitted parameter, times two.
+    prior : CorePrior or None
+        A prior on the core, whose curvature adds to that of the cells.
     """
 
     point: TuckerPoint
@@ -42,6 +45,7 @@ class Evaluation:
     pruned: int = 0
     curvature: list[Array] | None = None
     noise: float | None = None
+    prior: CorePrior | None = None
 
     def __post_init__(self) -> None:
         # Line searches accept a NaN cost, but never an infinite one.

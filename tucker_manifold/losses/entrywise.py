@@ -15,6 +15,7 @@ from ..geometry import tangent as formulas
 from ..geometry.memory import require_memory
 from ..geometry.multilinear import Array, Shape
 from ..geometry.point import TuckerPoint
+from ..geometry.ranks import dimension
 from ..storage.blocks import Block
 from ..storage.inputs import as_store
 from ..storage.store import Store, Visitor, first_cell
@@ -22,7 +23,7 @@ from ..storage.tally import Tally
 from . import least_squares
 from .base import Evaluation, Loss, require_ridge
 from .cells import Cells, weigh
-from .shrinkage import Shrinkage
+from .shrinkage import Penalty
 
 Prune: TypeAlias = Callable[[Cells, Tally], None]
 
@@ -80,7 +81,7 @@ class EntrywiseLoss(Loss):
     ridge : float
     """
 
-    _shrinkage: Shrinkage | None = None
+    _shrinkage: Penalty | None = None
 
     def __init__(
         self,
@@ -145,6 +146,10 @@ class EntrywiseLoss(Loss):
             return np.zeros(2, dtype=bool)
         return np.isinf(self.family.target(self._store.extremes))
 
+    def _parameters(self, point: TuckerPoint) -> float:
+        """Return how many parameters a fit has in effect: fewer under shrinkage."""
+        return self._shrinkage.parameters if self._shrinkage else dimension(self.shape, point.rank)
+
     def _with(self, **changes: Any) -> Self:
         """Return a copy with another ``family``, ``ridge`` or ``_store``, unchecked."""
         other = copy.copy(self)
@@ -182,18 +187,19 @@ class EntrywiseLoss(Loss):
         """Turn the sums of a pass into an evaluation, adding the penalty."""
         with np.errstate(all="ignore"):
             parts = self._penalized(tally, "contraction", point, point)
-            cost = tally["value"] + self._penalty(point)
+            cost = tally["value"] + self._ridge_cost(point)
             gradient = formulas.factor_gradient(point, parts)
             if self._shrinkage is not None:
-                gradient[0] += self._shrinkage.gradient(point)
+                penalty, pull = self._shrinkage.value_and_gradient(point)
+                cost, gradient[0] = cost + penalty, gradient[0] + pull
         result = Evaluation(point, float(cost), gradient, int(tally.get("pruned", 0)))
+        result.prior = self._shrinkage.prior if self._shrinkage else None
         if curvature and np.isfinite(result.cost):
             result.curvature, result.noise = self._curvature_model(tally)
         return result
 
-    def _penalty(self, point: TuckerPoint) -> float:
-        ridge = self.ridge * float(np.vdot(point.core, point.core)) / 2
-        return ridge + (self._shrinkage.value(point) if self._shrinkage else 0.0)
+    def _ridge_cost(self, point: TuckerPoint) -> float:
+        return self.ridge * float(np.vdot(point.core, point.core)) / 2
 
     def _curvature_model(self, tally: Tally) -> tuple[list[Array] | None, float | None]:
         size, order = float(self._store.size), len(self.shape)

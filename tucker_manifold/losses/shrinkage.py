@@ -1,51 +1,73 @@
-"""A penalty that shrinks weak directions and leaves strong ones alone."""
+"""A penalty that shrinks what the data barely supports, and leaves the rest alone."""
 
 from __future__ import annotations
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..geometry.multilinear import Array, fold, unfold
-from ..geometry.point import TuckerPoint, singular_values
+from ..geometry.multilinear import Array, mode_product
+from ..geometry.point import TuckerPoint, free_modes, spectrum
+from .core_prior import CorePrior
 
 
 @dataclass(frozen=True)
 class Shrinkage:
-    """The penalty ``(strength / 2) sum_k p_k sum_j log(1 + s_kj^2 / (p_k floor))``.
+    """How hard to shrink.
 
-    ``s_kj`` are the singular values of mode ``k``, and ``p_k`` is the number of
-    parameters in one of its directions. With ``strength`` equal to the noise
-    variance, a direction shrinks by the James-Stein factor ``1 - p_k strength / s^2``.
+    Attributes
+    ----------
+    strength : float
+        The noise variance that the penalty assumes.
+    floor : float
+        The energy a parameter below which a direction is taken for noise.
     """
 
     strength: float
     floor: float
 
-    def value(self, point: TuckerPoint) -> float:
-        """Return the penalty."""
-        total = 0.0
-        for k, values in enumerate(singular_values(point)):
-            count = _parameters(point, k)
-            total += count * float(np.log1p(values**2 / (count * self.floor)).sum())
-        return self.strength * total / 2
-
-    def gradient(self, point: TuckerPoint) -> Array:
-        """Return the gradient, which lies in the core alone."""
-        gradient = np.zeros(point.rank)
-        for k, (vectors, _) in enumerate(point._spectra):
-            pull = (vectors * self.ridges(point, k)) @ vectors.T @ unfold(point.core, k)
-            gradient += fold(pull, k, point.rank)
-        return gradient
-
-    def ridges(self, point: TuckerPoint, mode: int) -> Array:
-        """Return the ridge that each direction of a mode feels at a point."""
-        count = _parameters(point, mode)
-        return self.strength * count / (singular_values(point)[mode] ** 2 + count * self.floor)
+    def ridges(self, point: TuckerPoint, mode: int, parameters: int) -> Array:
+        """Return the ridge on each direction of a mode, if each has so many parameters."""
+        squares = spectrum(point, mode)[1] ** 2
+        return self.strength * parameters / (squares + parameters * self.floor)
 
 
-def _parameters(point: TuckerPoint, mode: int) -> float:
-    """Count a direction's factor column, and its share of the core."""
-    rank = point.rank
-    return point.shape[mode] - rank[mode] + math.prod(rank) / rank[mode] / len(rank)
+class Penalty:
+    """The shrinkage of one run: a learnt prior on the core, and a price on the factors.
+
+    The price is ``(strength / 2) sum_k p_k sum_j log(1 + s_kj^2 / (p_k floor))``, where
+    ``s_kj`` are the singular values of mode ``k``, and ``p_k = d_k - r_k`` counts the free
+    entries of a factor column. It shrinks a direction by the James-Stein factor
+    ``1 - p_k strength / s^2``.
+
+    The prior is learnt at ``point``, and holds for points aligned with it.
+
+    Attributes
+    ----------
+    prior : CorePrior
+    parameters : float
+        How many parameters the fit has in effect.
+    """
+
+    def __init__(
+        self, shrinkage: Shrinkage, point: TuckerPoint, curvature: Sequence[Array] | None
+    ) -> None:
+        self._shrinkage = shrinkage
+        self._free = {k: point.shape[k] - point.rank[k] for k in free_modes(point)}
+        self.prior = CorePrior(point, curvature, shrinkage.strength)
+        self.parameters = self.prior.parameters
+        for k, free in self._free.items():
+            squares = spectrum(point, k)[1] ** 2
+            self.parameters += free * float(np.sum(squares / (squares + free * shrinkage.floor)))
+
+    def value_and_gradient(self, point: TuckerPoint) -> tuple[float, Array]:
+        """Return the penalty, and its gradient, which lies in the core alone."""
+        value, gradient = self.prior.value_and_gradient(point.core)
+        for k, free in self._free.items():
+            vectors, values = spectrum(point, k)
+            price = float(np.log1p(values**2 / (free * self._shrinkage.floor)).sum())
+            value += self._shrinkage.strength * free * price / 2
+            ridges = self._shrinkage.ridges(point, k, free)
+            gradient += mode_product(point.core, (vectors * ridges) @ vectors.T, k)
+        return value, gradient

@@ -5,9 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from ..geometry.approximation import truncate
-from ..geometry.manifold import aligned
-from ..geometry.point import TuckerPoint, TuckerTangent, distance
+from ..geometry.approximation import retract
+from ..geometry.point import TuckerPoint, TuckerTangent, aligned, distance
 from ..geometry.tangent import tucker_form
 from ..losses.base import Evaluation
 from .objective import Objective
@@ -61,11 +60,13 @@ class Iteration:
 
     def _move(self, state: Evaluation, step: TuckerTangent) -> Evaluation:
         """Do ``W = T + step``, then ``T = Trim(W)``, then prune ``S`` at the new ``T``."""
-        rank = state.point.rank
-        w = tucker_form(state.point, step, plus=True)
-        t = trim(w, rank, self._spikiness) if self._spikiness else truncate(w, rank)
+        t = state.point
+        if self._spikiness:
+            t = aligned(trim(tucker_form(t, step, plus=True), t.rank, self._spikiness), t)
+        else:
+            t = retract(t, step)
         measure = not self._fixed and len(self._stopping.gains) in _MEASURE_CURVATURE_AT
-        return self._objective.evaluate(aligned(t, state.point), curvature=measure)
+        return self._objective.evaluate(t, curvature=measure)
 
     def _step(self) -> float | None:
         """Move as the step rule says. Return how far, or None if it took no step."""

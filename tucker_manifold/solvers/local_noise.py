@@ -10,13 +10,14 @@ import numpy as np
 from ..geometry.multilinear import Array, Shape
 from ..geometry.point import TuckerPoint
 from ..losses.cells import Cells
-from ..losses.entrywise import EntrywiseLoss
-from ..storage.blocks import lookup_all
+from ..losses.entrywise import EntrywiseLoss, Prune
+from ..storage.blocks import lookup_all, slice_table
 from ..storage.store import Store
 from ..storage.tally import Tally
 from . import noise
 
 _SHORTEST_FIBRE = 24
+_WEIGHT_POWER = 2 / 3
 _RARE_SLICES = 0.1
 _RARE_FIBRES = 0.01
 
@@ -32,13 +33,13 @@ def _table_shapes(store: Store, long_mode: int) -> list[Shape]:
     return [sides for sides in dict.fromkeys(shapes) if math.prod(sides) > 1]
 
 
-def movement(old: Sequence[Array], new: Sequence[Array]) -> float:
-    """Return the change in log scale of a typical group, or of any that changed much."""
+def movement(old: Sequence[Array], new: Sequence[Array], *, each: bool) -> float:
+    """Return the change in log scale of a typical group, or with ``each`` of any that jumped."""
     before, after = ({table.shape: table for table in tables} for tables in (old, new))
     moved = 0.0
     for sides in before | after:
         logs = np.abs(np.log(after.get(sides, 1.0) / before.get(sides, 1.0))) / 2
-        moved = max(moved, float(logs.max() if logs.max() > 0.7 else logs.mean()))
+        moved = max(moved, float(logs.max() if each and logs.max() > 0.7 else logs.mean()))
     return moved
 
 
@@ -113,3 +114,27 @@ def _survey(
                 block.count_into(tally.table(("count", sides), sides))
 
     return loss._over_cells(point, visit)
+
+
+def slice_weights(loss: EntrywiseLoss, point: TuckerPoint, prune: Prune) -> tuple[Array, ...]:
+    """Return one table a mode, with lower weights for slices that are clearly noisier.
+
+    Part of a residual is misfit, so a weight falls more slowly than the variance rises.
+    """
+
+    def visit(cells: Cells, tally: Tally) -> None:
+        prune(cells, tally)
+        cells.block.add_slice_sums(cells.gradient**2, tally, "squares")
+        cells.block.add_slice_sums(cells.curvature().clip(0.0), tally, "curvature")
+
+    tally, tables = loss._over_cells(point, visit), []
+    for k, counts in enumerate(loss._store.summary.slice_counts):
+        squares, curvature = tally["squares", k], tally["curvature", k]
+        if not (0 < squares.sum() < math.inf and 0 < curvature.sum() < math.inf):
+            return ()
+        ratios = squares / squares.sum() / np.maximum(curvature / curvature.sum(), 1e-30)
+        logs = np.log(ratios.clip(0.3, 100.0))
+        chance = 4 * np.sqrt(2 / np.maximum(counts, 1))
+        logs *= 1 - (chance / np.maximum(np.abs(logs), chance)) ** 2
+        tables.append(slice_table(np.exp(-_WEIGHT_POWER * logs), k, len(point.shape)))
+    return tuple(tables)

@@ -79,6 +79,19 @@ def tail_threshold(squares: Array, highest: float) -> float:
     return float(np.clip(math.sqrt(2 * math.log(odds)), _LOWEST_THRESHOLD, highest))
 
 
+def tail_end(squares: Array, threshold: float) -> float:
+    """Return the score that parts the tail of the noise from a group of cells beyond it.
+
+    Cells are counted by octaves from the threshold on. A tail thins out, or stays
+    level, so the answer is the thinnest octave before a clear rise, or else infinite.
+    """
+    octaves = np.log2(np.fmin(squares[squares > threshold**2], 1e70) / threshold**2) // 2
+    counts = np.bincount(octaves.astype(int))
+    least = np.minimum.accumulate(counts)
+    rises = np.flatnonzero(counts > 1.3 * least + 2 * np.sqrt(least + 1))
+    return threshold * 2 ** (counts[: rises[0]].argmin() + 0.5) if len(rises) else math.inf
+
+
 def flip_threshold(squares: Array, minority: float, highest: float) -> float:
     """Return the threshold that matches the likeliest rate of flipped binary labels.
 

@@ -14,6 +14,8 @@ from ..geometry.multilinear import Array
 from ..geometry.point import TuckerTangent
 from ..geometry.tangent import Frame
 from ..losses.base import Evaluation
+from ..losses.core_prior import CorePrior
+from .preconditioner import Preconditioner
 
 Move: TypeAlias = Callable[[Evaluation, TuckerTangent], Evaluation]
 
@@ -60,11 +62,13 @@ class QuasiNewtonStep:
         self._roughness = roughness
         self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
         self._curvature: list[Array] | None = None
+        self._prior: CorePrior | None = None
+        self._solve: Preconditioner | None = None
         self._scale: float | None = None
 
     def __call__(self, state: Evaluation, move: Move, shortest: float) -> Step:
         """Take a step, unless it would be no longer than ``shortest``."""
-        self._curvature = state.curvature or self._curvature
+        self._curvature, self._prior = state.curvature or self._curvature, state.prior
         step = self._search(state, move, shortest)
         if step.reached is None and step.intended > shortest and self._pairs:
             self._pairs.clear()
@@ -73,7 +77,12 @@ class QuasiNewtonStep:
         return step
 
     def _precondition(self, frame: Frame, vector: Array) -> Array:
-        return vector if self._curvature is None else frame.solve(self._curvature, vector)
+        if self._curvature is None:
+            return vector
+        solve = self._solve
+        if not (solve and solve.frame.point is frame.point and solve.weights is self._curvature):
+            solve = self._solve = Preconditioner(frame, self._curvature, self._prior)
+        return solve(vector)
 
     def _direction(self, frame: Frame, gradient: Array) -> Array:
         if self._scale is None:

@@ -25,14 +25,15 @@ from ..storage.blocks import lookup_all
 from ..storage.tally import Tally
 from . import noise
 
-REACH = 15.0  # The score past which even a capped cell is cut off.
+REACH = 15.0  # The score past which a cell is gross.
 
 
 class Influence(enum.Enum):
     """What a surprising cell may still do to the fit."""
 
     CUT = "no pull past the threshold"
-    CAP = "no more pull than at the threshold, and none when gross"
+    CAP = "no more pull than at the threshold"
+    KEEP = "full pull, unless gross"
     OPEN = "a small pull as far as misfit can reach, for the first steps at a new rank"
 
 
@@ -66,8 +67,9 @@ class Surprise:
     """The rule's parameters. They are small, so they can travel to a worker.
 
     A cell's noise variance is ``variance`` times its entry in each of ``tables``.
-    ``clip`` is the score at which ``Influence.OPEN`` limits the pull, and ``reach``
-    the score past which it too cuts a cell off.
+    Unless cells are cut at the threshold, the cost is Huber's: ``clip`` is the score
+    at which the pull stops growing, and ``reach`` the score past which it is none.
+    ``weights`` are tables that multiply a cell's cost, but not its score.
     """
 
     variance: float
@@ -76,6 +78,7 @@ class Surprise:
     influence: Influence = Influence.CUT
     clip: float = 1.5
     reach: float = 1e3
+    weights: tuple[Array, ...] = ()
 
     def lenient(self, clip: float = REACH) -> Surprise:
         """Return the rule that takes all but gross cells at face value, to judge predictions."""
@@ -88,35 +91,34 @@ class Surprise:
         return squares
 
     def costs(self, cells: Cells) -> Array:
-        """Return each cell's cost."""
-        return self._costs(cells, self._reduce(self.squares(cells))[0])
+        """Return each cell's cost, with no regard to ``weights``."""
+        costs = self._costs(self._reduce(self.squares(cells))[0])
+        return costs * lookup_all(cells.block, self.tables, self.variance)
 
     def __call__(self, cells: Cells, tally: Tally) -> None:
         """Prune a block."""
         squares = self.squares(cells)
         tally.add("pruned", np.count_nonzero(squares > self.threshold**2))
         terms, cells.trust = self._reduce(squares)
+        if self.weights:
+            cells.trust *= lookup_all(cells.block, self.weights)
         cells.gradient *= cells.trust
-        if self.tables:
-            cells.value = float(self._costs(cells, terms).sum())
-        elif self.influence is Influence.OPEN:
+        if self.tables or self.weights:
+            costs = self._costs(terms)
+            costs *= lookup_all(cells.block, self.tables + self.weights, self.variance)
+            cells.value = float(costs.sum())
+        elif self.influence is not Influence.CUT:
             cells.value = self.variance * float(terms.sum()) / 2
         else:
             cells.value = -self.variance * sum_of_logs(terms)
 
     def _reduce(self, squares: Array) -> tuple[Array, Array]:
         """Return the terms that :meth:`_costs` takes, and the shares of pull."""
-        k = self.threshold
         if self.influence is Influence.CUT:
-            return _mixed(squares, k * k)
-        if self.influence is Influence.OPEN:
-            near = squares < self.reach**2
-            doubled, share = _clipped(squares.clip(0.0, self.reach**2, out=squares), self.clip)
-            return doubled, np.multiply(share, near, out=share)
-        doubled, share = _clipped(squares, k)
-        mixture, trust = _mixed(doubled, k * (2 * max(REACH, k) - k))
-        return mixture, np.multiply(trust, share, out=trust)
+            return _mixed(squares, self.threshold**2)
+        near = squares < self.reach**2
+        doubled, share = _clipped(squares.clip(0.0, self.reach**2, out=squares), self.clip)
+        return doubled, np.multiply(share, near, out=share)
 
-    def _costs(self, cells: Cells, terms: Array) -> Array:
-        costs = terms / 2 if self.influence is Influence.OPEN else -np.log(terms)
-        return costs * lookup_all(cells.block, self.tables, self.variance)
+    def _costs(self, terms: Array) -> Array:
+        return -np.log(terms) if self.influence is Influence.CUT else terms / 2

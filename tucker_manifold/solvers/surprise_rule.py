@@ -11,15 +11,14 @@ import numpy as np
 from ..families.base import Family
 from ..geometry.multilinear import Array
 from ..geometry.point import TuckerPoint
-from ..geometry.ranks import dimension
 from ..losses.base import Evaluation
 from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss, Prune
 from ..storage.tally import Tally
 from . import noise
-from .local_noise import LocalNoise, movement
+from .local_noise import LocalNoise, movement, slice_weights
 from .objective import Objective, flag
-from .surprise import Influence, Surprise
+from .surprise import REACH, Influence, Surprise
 
 _FASTEST_FALL = 0.5  # Of the variance, in one iteration.
 _SHORTEST_REACH = 8.0
@@ -63,6 +62,7 @@ class SurpriseRule(Objective):
         self.influence = Influence.CUT
         self._local = LocalNoise()
         self._tables: tuple[Array, ...] = ()
+        self._weights: tuple[Array, ...] = ()
         self._family: Family | None = None
         self.rebind(loss)
 
@@ -78,6 +78,15 @@ class SurpriseRule(Objective):
         if isinstance(other, SurpriseRule):
             self._local, self._tables = copy.deepcopy(other._local), other._tables
             self.prune = other.prune
+
+    def weigh_slices(self, point: TuckerPoint | None) -> None:
+        """Count noisy slices for less from now on, as seen at a point. None ends that."""
+        self._weights = ()
+        if self.prune is not None:
+            self.prune = replace(self.prune, weights=())
+            if point is not None and not self._binary:
+                self._weights = slice_weights(self.loss, point, self.prune)
+                self.prune = replace(self.prune, weights=self._weights)
 
     def inliers(self, cells: Cells) -> Array:
         if self.prune is None:
@@ -122,7 +131,9 @@ class SurpriseRule(Objective):
             new = self._estimate(point, self._tables)
             if not self._binary and self.influence is not Influence.OPEN:
                 tables = self._local.update(self.loss, point, new.variance, self._revealed)
-                moved = movement(self._tables, tables)
+                # Among thousands of fibres some always jump. That matters only to cells cut off.
+                each = self.influence is Influence.CUT and self._changes < 4
+                moved = movement(self._tables, tables, each=each)
                 if moved:
                     new = self._estimate(point, tables)
         annealing, self._fresh = self._fresh and new.influence is Influence.OPEN, False
@@ -135,7 +146,7 @@ class SurpriseRule(Objective):
     def _differs(self, new: Surprise, moved: float) -> bool:
         """Tell whether new parameters are worth a change, given how far the tables moved."""
         old = self.prune
-        if old is None or old.influence is not new.influence:
+        if old is None or old.influence is not new.influence or old.weights is not new.weights:
             return True
         scale = abs(math.log(new.variance / old.variance)) / 2
         moved = max(moved, scale, abs(math.log(new.threshold / old.threshold)))
@@ -153,16 +164,19 @@ class SurpriseRule(Objective):
             stiffness = noise.middle(Cells(sample, self.loss.family, point).curvature())
         return stiffness * float(squares.mean()), stiffness * float(squares.max())
 
-    def _opened(self, point: TuckerPoint, rule: Surprise, squares: Array) -> Surprise:
-        """Return the rule for ``Influence.OPEN``, whose variance starts at the misfit's size."""
-        typical, largest = self._signal(point)
-        variance = rule.variance
-        if self._fresh:
+    def _pulling(self, point: TuckerPoint, rule: Surprise, squares: Array) -> Surprise:
+        """Return a rule under which cells pull from as far off as misfit can put them."""
+        (typical, largest), variance = self._signal(point), rule.variance
+        if rule.influence is Influence.OPEN and self._fresh:  # Start at the misfit's size.
             variance = max(variance, min(float(np.quantile(squares, 0.9)), typical / 2))
-        # Discrete data clipped near its own scale would be biased.
-        clip = max(1.5, 2.5 * math.sqrt(self._least_variance / variance))
-        reach = max(_SHORTEST_REACH, math.sqrt(2 * max(largest, 0.0) / variance))
-        return replace(rule, variance=variance, clip=clip, reach=reach)
+        misfit = math.sqrt(2 * max(largest, 0.0) / variance)
+        if rule.influence is Influence.OPEN:
+            # Discrete data clipped near its own scale would be biased.
+            clip = max(1.5, 2.5 * math.sqrt(self._least_variance / variance))
+            return replace(rule, variance=variance, clip=clip, reach=max(_SHORTEST_REACH, misfit))
+        reach = max(REACH, min(misfit, noise.tail_end(squares / variance, rule.threshold)))
+        clip = rule.threshold if rule.influence is Influence.CAP else REACH
+        return replace(rule, clip=clip, reach=reach)
 
     def _estimate(self, point: TuckerPoint, tables: tuple[Array, ...]) -> Surprise:
         """Estimate the overall variance and the threshold from the sample."""
@@ -179,12 +193,14 @@ class SurpriseRule(Objective):
                 # Zeros are often fitted exactly, and would say that there is no noise.
                 others = unit.squares(Cells(store.nonzero_sample, family, point))
                 estimate = max(estimate, noise.variance(others))
-            fitted = (self._parameters or dimension(point.shape, point.rank)) / store.summary.count
+            fitted = (self._parameters or self.loss._parameters(point)) / store.summary.count
             variance = max(variance, estimate / max(1 - fitted, 0.2))
             if self.prune is not None:
                 # A variance that fell faster than the fit would lock out the cells that lag.
                 variance = max(variance, _FASTEST_FALL * self.prune.variance)
             threshold = noise.tail_threshold(squares / variance, highest)
         influence = Influence.CUT if self._binary else self.influence
-        rule = Surprise(variance, self._fixed_threshold or threshold, tables, influence)
-        return self._opened(point, rule, squares) if influence is Influence.OPEN else rule
+        rule = Surprise(
+            variance, self._fixed_threshold or threshold, tables, influence, weights=self._weights
+        )
+        return rule if influence is Influence.CUT else self._pulling(point, rule, squares)

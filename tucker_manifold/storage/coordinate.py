@@ -52,6 +52,11 @@ class CoordinateStore(Store):
     def map_reduce(self, visit: Visitor, *, core_size: int = 1) -> Tally:
         return merge(*share_out(lambda run: fold(visit, run), self._blocks))
 
+    @property
+    def largest_core(self) -> int:
+        # Listed cells share no work, so each one costs a pass through the core.
+        return min(super().largest_core, max(5000, 10**10 // self.summary.count))
+
     def _gather(self, function: CellFunction) -> Array:
         tally = self.map_reduce(lambda block, tally: tally.collect("values", (function(block),)))
         return tally.columns("values")[0]

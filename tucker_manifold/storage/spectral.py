@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..geometry.approximation import hosvd
-from ..geometry.multilinear import Array, Shape, left_singular
+from ..geometry.multilinear import Array, Shape, left_singular, widen
 from ..geometry.point import TuckerPoint
 from ..geometry.tangent import core_of, off_span
 from .blocks import Block
@@ -25,12 +25,6 @@ def contract_store(store: Store, function: CellFunction, factors: Sequence[Array
         lambda block, tally: block.contract(function(block), factors, tally), core_size=size
     )
     return [tally["contraction", k] for k in range(len(factors))]
-
-
-def widen(basis: Array, directions: Array) -> Array:
-    """Append orthonormal columns that span ``directions``, even degenerate ones."""
-    added = np.linalg.qr(np.hstack([basis, directions]))[0][:, basis.shape[1] :]
-    return np.hstack([basis, added])
 
 
 def guess_bases(

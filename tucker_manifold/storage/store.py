@@ -6,13 +6,14 @@ import abc
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.linalg
 
 from ..geometry.multilinear import Array, Shape
+from ..geometry.point import TuckerPoint
 from ..geometry.tangent import off_span
 from .blocks import Block, CellBlock
 from .observations import cell_numbers
@@ -47,6 +48,13 @@ class Summary:
     slice_counts: list[Array]
     total: float  # Of the responses, and of their squares. Right only if none is hidden.
     squares: float
+
+
+class Sample(CellBlock):
+    """A few cells that are read again and again, so it keeps the last point's values."""
+
+    def rebuild(self, point: TuckerPoint) -> Array:
+        return self.remember("values", point, partial(super().rebuild, point)).copy()
 
 
 def first_cell(block: Block, bad: Array, tally: Tally, name: str) -> None:
@@ -113,6 +121,11 @@ class Store(abc.ABC):
         return 2**20
 
     @property
+    def largest_core(self) -> int:
+        """The most entries that a core may have for a search to end in good time."""
+        return 500_000
+
+    @property
     def cheap_grams(self) -> bool:
         """Whether :meth:`leading_vectors` costs no more than a few passes."""
         return True
@@ -172,7 +185,7 @@ class Store(abc.ABC):
         columns = self.map_reduce(visit).columns("cells")
         order = np.argsort(cell_numbers(columns[: len(self.shape)], self.shape), kind="stable")
         *indices, y, weights, offset = (column[order] for column in columns)
-        return CellBlock(self.shape, indices, y, weights if self.weighted else None, offset)
+        return Sample(self.shape, indices, y, weights if self.weighted else None, offset)
 
 
 def _observed(block: Block, condition: Array) -> Array:
