@@ -15,7 +15,7 @@ from ..geometry.point import TuckerPoint, spread
 from ..losses.shrinkage import Shrinkage
 from ..solvers.surprise import Influence
 from .fitting import Fitting
-from .growth import Whitened, best_rank, double
+from .growth import Whitened, best_rank, double, strict_penalty
 from .influence import choose_influence, in_doubt
 from .validation import CLEARLY, Validation
 
@@ -39,6 +39,18 @@ def _current(fitting: Fitting) -> Shrinkage:
     return fitting.shrinkage
 
 
+def _plain_rival(validation: Validation, shrunk: TuckerPoint) -> TuckerPoint | None:
+    """Return the plain fit of the directions that stand clear, if it is just as good."""
+    here, plain = Whitened.at(validation.fitting, shrunk), validation.fitting.varied()
+    plain.shrinkage = None
+    clear = here.truncated(here.rank(strict_penalty(len(shrunk.shape))))
+    result = validation.compare(clear, shrunk)
+    if result.score < 2 * CLEARLY or result.gain < 0.05:  # Otherwise no refit would catch up.
+        clear = plain.refit(clear)
+        result = validation.compare(clear, shrunk)
+    return None if result.score > (0 if result.gain > 0.02 else CLEARLY) else clear
+
+
 def _climb(validation: Validation, point: TuckerPoint, *, sure: bool) -> TuckerPoint:
     """Double the rank until it is too large, or the new directions shrink to nothing.
 
@@ -55,7 +67,11 @@ def _climb(validation: Validation, point: TuckerPoint, *, sure: bool) -> TuckerP
             if max(best.rank) <= _MIDDLING < max(point.rank) and in_doubt(fitting, point):
                 point = choose_influence(validation, point)
             best, sure, misses = point, True, 0
-            fitting.shrinkage = _shrinkage(validation, point)
+            last, fitting.shrinkage = _current(fitting), _shrinkage(validation, point)
+            steep = _current(fitting).strength < last.strength / 10  # A sign of a gap after all.
+            if steep and (rival := _plain_rival(validation, point)) is not None:
+                fitting.shrinkage = None
+                return rival
         else:
             misses += 1 if sure or result.score > 1 else _MISSES
         if all(new < 1.5 * old for new, old in zip(point.rank, before, strict=True)):
@@ -99,19 +115,24 @@ def _trim(validation: Validation, point: TuckerPoint) -> TuckerPoint:
     return smaller
 
 
-def beyond_the_gap(validation: Validation, clear: TuckerPoint) -> TuckerPoint | None:
-    """Return the best point under shrinkage, or None where that shows no promise."""
+def beyond_the_gap(validation: Validation, clear: TuckerPoint) -> TuckerPoint:
+    """Return the point that predicts best, and set the fitting's shrinkage if it needs one."""
     fitting = validation.fitting
     fitting.settle(clear)
     fitting.objective.adapt(clear)
     shrinkage = _shrinkage(validation, clear)
     if shrinkage.floor * fitting.loss._store.size <= (1e-5 * spread(clear)) ** 2:
-        return None  # The fit is exact.
+        return clear  # The fit is exact.
     fitting.shrinkage = shrinkage
-    shrunk = fitting.refine(fitting.refine(clear))
+    first = fitting.refine(fitting.refine(clear))
     sure = fitting.influence is not Influence.CUT or max(clear.rank) > 5
-    point = _climb(validation, shrunk, sure=sure)
-    if point is shrunk and not sure:
-        return None
+    point = _climb(validation, first, sure=sure)
+    if point is first and not sure:
+        fitting.shrinkage, point = None, clear
+    if fitting.shrinkage is None:
+        return point
     point = _trim(validation, _tune(validation, point))
-    return choose_influence(validation, point) if in_doubt(fitting, point) else point
+    point = choose_influence(validation, point) if in_doubt(fitting, point) else point
+    if (rival := _plain_rival(validation, point)) is not None:
+        fitting.shrinkage, point = None, rival
+    return point

@@ -17,6 +17,7 @@ from .fitting import Fitting
 from .validation import CLEARLY, Validation
 
 _LADDER = (Influence.CUT, Influence.CAP, Influence.KEEP)
+_SURVEYS = 5
 
 
 def in_doubt(fitting: Fitting, point: TuckerPoint) -> bool:
@@ -30,15 +31,24 @@ def in_doubt(fitting: Fitting, point: TuckerPoint) -> bool:
     if fitting.influence is not Influence.CUT:
         return True
     fitting.settle(point)
-    fitting.objective.adapt(point)
+    for _ in range(_SURVEYS):  # Uneven noise looks like a tail until its levels are known.
+        changed = fitting.objective.adapt(point)
+        if not _has_ragged_tail(fitting, point):
+            return False
+        if not changed:
+            break
+    return True
+
+
+def _has_ragged_tail(fitting: Fitting, point: TuckerPoint) -> bool:
     rule, loss = fitting.objective.prune, fitting.loss
     assert isinstance(rule, Surprise)
     with np.errstate(all="ignore"):
         squares = rule.squares(Cells(loss._store.sample, loss.family, point))
     k, end = rule.threshold, noise.tail_end(squares, rule.threshold)
     near, _, far = np.histogram(squares, (k + np.arange(0, 10, 3)) ** 2)[0]
-    apart = np.count_nonzero(squares > end**2) / max(np.count_nonzero(squares > k**2), 1)
-    return bool(near > max(10, 0.003 * len(squares), 2.5 * far) and apart < 0.25)
+    apart = np.count_nonzero(squares > end**2) / max(np.count_nonzero(squares > 4 * k**2), 1)
+    return bool(near > max(10, 0.003 * len(squares), 2.5 * far) and apart < 0.35)
 
 
 def choose_influence(validation: Validation, point: TuckerPoint) -> TuckerPoint:

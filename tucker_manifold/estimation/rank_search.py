@@ -24,6 +24,7 @@ from .validation import CLEARLY, Validation
 
 _LARGEST_CORE = 250_000
 _LARGEST_SPARSE_CORE = 5000
+_ROUNDS = 3  # Shrinkage can find clear directions that the first climb missed.
 _LARGEST_SHARE = 0.6  # Parameters for each observed cell.
 
 
@@ -54,18 +55,6 @@ def _climb_clear(validation: Validation, point: TuckerPoint, *, shrink: bool) ->
     return point
 
 
-def _plain_rival(validation: Validation, shrunk: TuckerPoint) -> TuckerPoint | None:
-    """Return the plain fit of the directions that stand clear, if it is just as good."""
-    here, plain = Whitened.at(validation.fitting, shrunk), validation.fitting.varied()
-    plain.shrinkage = None
-    clear = here.truncated(here.rank(strict_penalty(len(shrunk.shape))))
-    result = validation.compare(clear, shrunk)
-    if result.score < 2 * CLEARLY or result.gain < 0.05:  # Otherwise no refit would catch up.
-        clear = plain.refit(clear)
-        result = validation.compare(clear, shrunk)
-    return None if result.score > (0 if result.gain > 0.02 else CLEARLY) else clear
-
-
 def _lower_ranks(here: Whitened, penalty: float) -> Iterator[Shape]:
     rank = here.point.rank
     trials = [here.rank(penalty), [r - 1 for r in rank]]
@@ -88,7 +77,7 @@ def _descend(validation: Validation, point: TuckerPoint) -> TuckerPoint:
         rise = trial.objective.evaluate(smaller).cost - trial.objective.evaluate(point).cost
         judge = trial.objective.prune
         if validation.compare(smaller, point, judge).score < (CLEARLY if rise < price else -1):
-            validation.fitting = trial
+            fitting.adopt(trial)
             return _descend(validation, smaller)
     return point
 
@@ -117,12 +106,14 @@ def search_rank(whole: Fitting, *, shrink: bool) -> tuple[Fitting, TuckerPoint]:
         return whole, _search_sparse(whole)
     validation = Validation(whole)
     first = first_directions(validation.fitting, whole.loss.shape, leap=False)
-    clear = _climb_clear(validation, validation.fitting.refit(first), shrink=shrink)
-    if shrink and validation.usable and (shrunk := beyond_the_gap(validation, clear)) is not None:
-        rival = _plain_rival(validation, shrunk)
-        if rival is None:
-            return validation.fitting.varied(store=store), shrunk
-        clear = rival
-    validation.fitting.shrinkage = None
-    point = _descend(validation, clear)
-    return validation.fitting.varied(store=store), point
+    fitting, point = validation.fitting, validation.fitting.refit(first)
+    for _ in range(_ROUNDS):
+        point = clear = _climb_clear(validation, point, shrink=shrink)
+        if shrink and validation.usable:
+            point = beyond_the_gap(validation, clear)
+        if fitting.shrinkage is not None:
+            return fitting.varied(store=store), point
+        if point.core.size <= clear.core.size:
+            break
+    point = _descend(validation, point)
+    return fitting.varied(store=store), point

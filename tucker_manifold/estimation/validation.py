@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..geometry.multilinear import Array
 from ..geometry.point import TuckerPoint
 from ..losses.cells import Cells
+from ..solvers.noise import variance
 from ..solvers.surprise import Influence, Surprise
 from ..storage.store import Split
 from ..storage.tally import Tally
@@ -65,10 +66,22 @@ class Validation:
         """Return twice the mean cost of a held-out cell."""
         return 2 * self.compare(point, point).first / self.held.summary.count
 
+    def _rule(self, point: TuckerPoint) -> Surprise | None:
+        """Return the fitting's rule, at a scale that suits held-out cells.
+
+        A shrunk fit of high rank leaves its own cells far smaller residuals than others.
+        """
+        fitting, rule = self.fitting, self.fitting.objective.prune
+        if rule is None or fitting.shrinkage is None or fitting.loss._unreachable().all():
+            return rule
+        with np.errstate(all="ignore"):
+            squares = rule.squares(Cells(self.held.sample, fitting.loss.family, point))
+        return replace(rule, variance=rule.variance * max(1.0, variance(squares)))
+
     def noise(self, point: TuckerPoint) -> tuple[float, float]:
         """Return a typical cell's curvature, and the noise that held-out cells show."""
         loss = self.fitting.loss._with(_store=self.held, _shrinkage=None, ridge=0.0)
-        state = loss._evaluate(point, self.fitting.objective.prune, curvature=True)
+        state = loss._evaluate(point, self._rule(point), curvature=True)
         share = self.fitting.loss._store.summary.count / self.held.summary.count
         return share * math.prod(float(w.mean()) for w in state.curvature or []), state.noise or 0.0
 
@@ -78,10 +91,7 @@ class Validation:
         """Compare two points cell by cell, by ``judge``'s cost or else the fitting's own."""
         if not self.usable:
             return Comparison(0.0, 0.0, 0.0)
-        loss, rule = (
-            self.fitting.loss._with(_store=self.held),
-            judge or self.fitting.objective.prune,
-        )
+        loss, rule = self.fitting.loss._with(_store=self.held), judge or self._rule(first)
         family = loss.family
         if rule and rule.influence in (Influence.CAP, Influence.KEEP):
             rule = rule.lenient(max(rule.clip, 2 * rule.threshold))

@@ -18,6 +18,7 @@ from . import noise
 
 _SHORTEST_FIBRE = 24
 _WEIGHT_POWER = 2 / 3
+_QUIETEST = 0.1  # The least factor.
 _RARE_SLICES = 0.1
 _RARE_FIBRES = 0.01
 
@@ -48,10 +49,18 @@ class LocalNoise:
 
     Fibres run along the *long mode*, the one that the fit compresses most: time in
     a video, so that each pixel has a noise level of its own.
+
+    Attributes
+    ----------
+    levels : tuple of ndarray
+        The last tables, by which to estimate the overall variance. Once a fit has come
+        to rest they hold small and uncertain factors too. Before that, quiet groups may
+        draw the variance down, which an exact fit needs to shed its last outliers.
     """
 
     def __init__(self) -> None:
         self._factors: dict[Shape, Array] = {}
+        self.levels: tuple[Array, ...] = ()
         self._even_at = math.nan  # The variance at which the noise last looked even.
 
     def update(
@@ -68,6 +77,7 @@ class LocalNoise:
         shapes = _table_shapes(loss._store, long_mode)
         old = {sides: self._factors.get(sides, np.ones(sides)) for sides in shapes}
         tally = _survey(loss, point, variance, old)
+        least = _QUIETEST if reveal else 1.0
         tables, changes, even = [], list[Array](), True
         for sides, before in old.items():
             # What its slices have just taken up, a fibre must not take up again.
@@ -75,9 +85,10 @@ class LocalNoise:
             factors = noise.updated_factors(
                 before / taken, tally["weight", sides], tally["moment", sides]
             )
+            factors = np.maximum(factors, least)
             changes.append(factors / before)
             # The overall variance stays that of a typical group, not of the quietest.
-            factors = np.maximum(factors / np.median(factors), 1.0)
+            factors = np.maximum(factors / np.median(factors), least)
             self._factors[sides] = factors
             evidence, size = noise.evidence(factors, tally["count", sides]), math.prod(sides)
             table = np.where(evidence > 1, factors, 1.0)
@@ -88,6 +99,7 @@ class LocalNoise:
             if np.mean(table > 1) > rare:
                 tables.append(table)
         self._even_at = variance if even and not tables else math.nan
+        self.levels = tuple(self._factors[t.shape] if reveal else t for t in tables)
         return tuple(tables)
 
 
@@ -95,7 +107,7 @@ def _survey(
     loss: EntrywiseLoss, point: TuckerPoint, variance: float, factors: dict[Shape, Array]
 ) -> Tally:
     has_zeros = loss._store.nonzero_sample is not loss._store.sample
-    inverses = [1 / table for table in factors.values() if table.max() > 1]
+    inverses = [1 / table for table in factors.values() if (table != 1).any()]
 
     def visit(cells: Cells, tally: Tally) -> None:
         block, squares = cells.block, cells.deviance()

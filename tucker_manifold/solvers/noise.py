@@ -46,12 +46,12 @@ def variance(squares: Array) -> float:
 
 
 def updated_factors(old: Array, weight: Array, moment: Array) -> Array:
-    """Return each group's variance factor, at least 1, after one more step.
+    """Return each group's variance factor after one more step.
 
     The sums ``weight`` of ``w`` and ``moment`` of ``w z^2`` were taken with ``old``.
     """
     ratio = np.clip(2 * moment / np.maximum(weight, 1e-30), 0.1, 3.0)
-    return np.maximum(old * ratio**1.5, 1.0)
+    return old * ratio**1.5
 
 
 def evidence(factors: Array, count: Array) -> Array:

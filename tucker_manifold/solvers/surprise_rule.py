@@ -169,7 +169,8 @@ class SurpriseRule(Objective):
         (typical, largest), variance = self._signal(point), rule.variance
         if rule.influence is Influence.OPEN and self._fresh:  # Start at the misfit's size.
             variance = max(variance, min(float(np.quantile(squares, 0.9)), typical / 2))
-        misfit = math.sqrt(2 * max(largest, 0.0) / variance)
+        # A cell that was drawn the wrong way misses by more than the point's whole range.
+        misfit = 3 * math.sqrt(max(largest, 0.0) / variance)
         if rule.influence is Influence.OPEN:
             # Discrete data clipped near its own scale would be biased.
             clip = max(1.5, 2.5 * math.sqrt(self._least_variance / variance))
@@ -181,17 +182,18 @@ class SurpriseRule(Objective):
     def _estimate(self, point: TuckerPoint, tables: tuple[Array, ...]) -> Surprise:
         """Estimate the overall variance and the threshold from the sample."""
         store, family = self.loss._store, self.loss.family
-        unit = Surprise(1.0, math.inf, tables)
-        squares = unit.squares(Cells(store.sample, family, point))
+        cells = Cells(store.sample, family, point)
+        squares = Surprise(1.0, math.inf, tables).squares(cells)
         highest, variance = noise.highest_threshold(store.summary.count), self._least_variance
         if self._binary:
             ones = float(np.mean(store.sample.y == store.extremes[1]))
             threshold = noise.flip_threshold(squares / variance, min(ones, 1 - ones), highest)
         else:
-            estimate = noise.variance(squares)
+            even = Surprise(1.0, math.inf, self._local.levels)
+            estimate = noise.variance(even.squares(cells) if tables else squares)
             if store.nonzero_sample is not store.sample:
                 # Zeros are often fitted exactly, and would say that there is no noise.
-                others = unit.squares(Cells(store.nonzero_sample, family, point))
+                others = even.squares(Cells(store.nonzero_sample, family, point))
                 estimate = max(estimate, noise.variance(others))
             fitted = (self._parameters or self.loss._parameters(point)) / store.summary.count
             variance = max(variance, estimate / max(1 - fitted, 0.2))
