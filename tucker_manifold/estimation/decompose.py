@@ -82,7 +82,11 @@ def _begin(
         rank = found.rank
     if isinstance(start, Decomposition):
         fitting.influence = start._influence
-        fitting.shrinkage = start._shrinkage if shrink and rank is None else None
+        alike = type(start.family) is type(fitting.family)
+        if start._shrinkage and shrink and rank is None and alike:
+            fitting.shrinkage = start._shrinkage
+            if fitting.family.calibrates:  # The strength is in the units of that calibration.
+                fitting.loss = fitting.loss._with(family=start.family)
     if point is not None:
         point = with_rank(fitting, point, rank or point.rank)
     else:

@@ -131,16 +131,23 @@ class Fitting:
             value = float(grid[np.nanargmin(costs)])
         return constant(self.loss.shape, value)
 
-    def settle(self, point: TuckerPoint, influence: Influence | None = None) -> None:
-        """Set the penalties and the family's parameters for a point."""
-        family = self.loss.family
+    def calibrate(self, point: TuckerPoint, store: Store) -> None:
+        """Estimate the family's free parameters from the inliers of a store."""
         if self.family.calibrates:
-            sample = self.loss._store.sample
             with np.errstate(all="ignore"):
-                cells = Cells(sample, family, point)
+                cells = Cells(store.sample, self.loss.family, point)
                 kept = self.objective.inliers(cells)
-                family = self.family.calibrate(sample.y[kept], cells.eta[kept])
-        loss = self.loss._with(family=family, _shrinkage=None)
+                family = self.family.calibrate(store.sample.y[kept], cells.eta[kept])
+            self.loss = self.loss._with(family=family)
+
+    def settle(self, point: TuckerPoint, influence: Influence | None = None) -> None:
+        """Set the penalties and the family's parameters for a point.
+
+        A shrunk fit's own residuals are too small, so its family stays as last calibrated.
+        """
+        if self.shrinkage is None:
+            self.calibrate(point, self.loss._store)
+        loss = self.loss._with(_shrinkage=None)
         if isinstance(self.objective, SurpriseRule):
             self.objective.weigh_slices(point if self.shrinkage else None)
         if self.shrinkage is not None:
@@ -187,7 +194,7 @@ class Fitting:
 
     def finish(self, point: TuckerPoint, solver: PrunedGradientDescent) -> Run:
         """Make the final run, once the family's parameters have come to rest."""
-        for attempt in range(_CALIBRATIONS if self.family.calibrates else 0):
+        for attempt in range(_CALIBRATIONS if self.family.calibrates and not self.shrinkage else 0):
             before = self.loss.family
             point = self.refine(point)
             if attempt and _alike(before, self.loss.family):

@@ -29,8 +29,10 @@ def _shrinkage(validation: Validation, point: TuckerPoint) -> Shrinkage:
 
     That error rises as a fit overfits, where the fit's own residuals would fall.
     """
+    fitting = validation.fitting
+    fitting.calibrate(point, validation.held)
     curvature, noise = validation.noise(point)
-    noise = max(noise, validation.fitting.loss.family.loss_scale or 0.0)
+    noise = max(noise, fitting.loss.family.loss_scale or 0.0)
     return Shrinkage(noise, noise / curvature / 2)
 
 
@@ -87,14 +89,13 @@ def _tune(validation: Validation, point: TuckerPoint) -> TuckerPoint:
     """Double or halve the strength while held-out cells gain, then interpolate."""
     fitting, rises = validation.fitting, dict[float, float]()
     point = fitting.refine(point)
-    for factor in [2.0] * 4 + [0.5] * 3:
+    for factor in (2.0, 2.0, 2.0, 2.0, 0.5):  # Too little does more harm than too much.
         if factor in rises:  # That neighbour is known to be worse.
             continue
         trial = fitting.varied()
         trial.shrinkage = _scaled(fitting, factor)
         reached = trial.refine(point)
         result = validation.compare(point, reached)
-        # Too little shrinkage does more harm than too much.
         if result.score > 0 and (factor > 1 or (result.score > 1 and result.gain > 2 * _SLIGHT)):
             fitting.adopt(trial)
             point, rises[1 / factor] = reached, result.gain

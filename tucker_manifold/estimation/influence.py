@@ -47,8 +47,8 @@ def _has_ragged_tail(fitting: Fitting, point: TuckerPoint) -> bool:
         squares = rule.squares(Cells(loss._store.sample, loss.family, point))
     k, end = rule.threshold, noise.tail_end(squares, rule.threshold)
     near, _, far = np.histogram(squares, (k + np.arange(0, 10, 3)) ** 2)[0]
-    apart = np.count_nonzero(squares > end**2) / max(np.count_nonzero(squares > 4 * k**2), 1)
-    return bool(near > max(10, 0.003 * len(squares), 2.5 * far) and apart < 0.35)
+    apart, distant = (np.count_nonzero(squares > score**2) for score in (end, 2 * k))
+    return bool(near > max(10, 0.003 * len(squares), 2.5 * int(far)) and apart <= 0.35 * distant)
 
 
 def choose_influence(validation: Validation, point: TuckerPoint) -> TuckerPoint:

@@ -66,17 +66,19 @@ def _lower_ranks(here: Whitened, penalty: float) -> Iterator[Shape]:
 def _descend(validation: Validation, point: TuckerPoint) -> TuckerPoint:
     fitting, penalty = validation.fitting, strict_penalty(len(point.shape))
     here, size = Whitened.at(fitting, point), dimension(point.shape, point.rank)
+    rounding = (1e-6 * spread(here.point)) ** 2
     for rank in _lower_ranks(here, penalty):
         price = penalty * here.noise * (size - dimension(point.shape, rank)) / 2
-        price = max(price, (1e-7 * spread(here.point)) ** 2)
+        price = max(price, rounding)
         smaller, trial = here.truncated(rank), fitting.varied()
         needed = fitting.objective.evaluate(smaller).cost - here.cost > 10 * price
         if needed and distance(smaller, point) > 0.2 * spread(point):
             continue
         smaller = trial.refit(smaller)
         rise = trial.objective.evaluate(smaller).cost - trial.objective.evaluate(point).cost
-        judge = trial.objective.prune
-        if validation.compare(smaller, point, judge).score < (CLEARLY if rise < price else -1):
+        result = validation.compare(smaller, point, trial.objective.prune)
+        exact = max(abs(rise), result.first) < rounding and validation.usable
+        if exact or result.score < (CLEARLY if rise < price else -1):
             fitting.adopt(trial)
             return _descend(validation, smaller)
     return point

@@ -170,7 +170,7 @@ class SurpriseRule(Objective):
         if rule.influence is Influence.OPEN and self._fresh:  # Start at the misfit's size.
             variance = max(variance, min(float(np.quantile(squares, 0.9)), typical / 2))
         # A cell that was drawn the wrong way misses by more than the point's whole range.
-        misfit = 3 * math.sqrt(max(largest, 0.0) / variance)
+        misfit = 2.2 * math.sqrt(max(largest, 0.0) / variance)
         if rule.influence is Influence.OPEN:
             # Discrete data clipped near its own scale would be biased.
             clip = max(1.5, 2.5 * math.sqrt(self._least_variance / variance))
