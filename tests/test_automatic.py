@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import tucker_manifold as tm
 
-from .benchmarks import cases, real
+from .benchmarks import cases
 from .planted import corrupted, error, signal, support
 
 PROBLEMS = [
@@ -66,6 +66,40 @@ def test_background_of_a_scene(flat):
     fit = tm.decompose(video.reshape(-1, 60), 1) if flat else tm.decompose(video, (24, 24, 1))
     ours = fit.predict().reshape(video.shape) - background[..., None]
     assert np.mean(ours**2) <= np.mean((np.median(video, axis=2) - background) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("seed", "shape"),
+    [(1, (21, 24, 60)), (5, (21, 24, 60)), (2, (120, 24, 60))],
+    ids=["bright pixel", "dark pixel", "small objects"],
+)
+def test_hard_scenes_keep_objects_out_and_clean_cells_in(seed, shape):
+    video, background = cases.scene(seed, *shape)
+    fit = tm.decompose(video, (min(shape[:2]),) * 2 + (1,))
+    ours = fit.predict() - background[..., None]
+    assert np.mean(ours**2) <= np.mean((np.median(video, axis=2) - background) ** 2)
+    assert np.mean(support(fit) & ~np.isin(video, (220, 20, 160))) < 0.015
+
+
+def test_a_small_start_escapes_rows_of_the_wrong_sign():
+    case = cases.gaussian((20, 24, 22), (2, 3, 2), 4, baseline=0)
+    assert case.error(case.rank) <= 1.15 * case.oracle()
+
+
+@pytest.mark.parametrize(
+    ("problem", "options"),
+    [
+        (((40, 30, 30), (2, 3, 4), 4), {"baseline": 100}),
+        (((30, 30, 30), (5, 5, 5), 10), {"size": 2, "share": 0.2}),
+        (((16, 12, 14, 15), (2, 3, 2, 3), 4), {"share": 0}),
+    ],
+    ids=str,
+)
+def test_an_exact_rank_is_found_after_a_climb_that_falters(problem, options):
+    case = cases.gaussian(*problem, noise=0, **options)
+    fit = case.fit()
+    assert fit.rank == case.rank
+    assert error(fit, case.truth) < 1e-5
 
 
 def test_outliers_do_not_depend_on_units_or_baseline():
@@ -205,17 +239,3 @@ def test_tiny_and_flat_data_give_finite_fits(shape, fill, family):
 def test_pure_noise_gets_the_least_rank_and_no_outliers():
     fit = tm.decompose(np.random.default_rng(0).standard_normal((30, 30, 30)))
     assert (fit.rank, fit.sparse.nnz) == ((1, 1, 1), 0)
-
-
-@pytest.mark.parametrize("name", ["covid19_serology", "IL2data"])
-def test_real_data_is_predicted_better_than_by_tensorly(name):
-    task = real.shipped(name)
-    theirs = min(task.tensorly([r] * task.data.ndim) for r in range(2, 7))
-    fit = task.fit()
-    assert task.score(fit.predict()) < theirs
-    assert fit.shrinkage > 0
-
-
-def test_kinship_precision(data_folder):
-    task = real.kinship()
-    assert task.score(task.fit().predict()) >= 0.90

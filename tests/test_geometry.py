@@ -14,6 +14,9 @@ from numpy.testing import assert_allclose
 from tensorly.decomposition import tucker
 
 import tucker_manifold as tm
+from tucker_manifold.geometry.multilinear import entries
+from tucker_manifold.geometry.point import spread
+from tucker_manifold.geometry.ranks import feasible_rank
 from tucker_manifold.geometry.tangent import Frame
 from tucker_manifold.solvers.preconditioner import Preconditioner
 
@@ -236,3 +239,17 @@ def test_checks_fail_on_what_is_wrong():
     assert not tm.check_retraction(Sloppy((5, 6, 7), 2))
     gauged = pymanopt.function.autograd(manifold)(lambda *point: anp.sum(point[1] ** 4))
     assert "rotated" in tm.check_gradient(pymanopt.Problem(manifold, gauged)).message
+
+
+def test_spread_is_the_norm_about_the_mean_under_any_baseline(case):
+    manifold, point, _, _ = case
+    dense = point.to_dense()
+    assert_allclose(spread(point), np.linalg.norm(dense - dense.mean()))
+    lifted = tm.hosvd(dense + 1e8, feasible_rank(manifold.shape, [r + 1 for r in manifold.rank]))
+    assert_allclose(spread(lifted), spread(point), rtol=1e-5)
+
+
+def test_many_cells_of_a_large_tensor_match_the_dense_ones():
+    point = tm.TuckerManifold((150, 140, 130), (20, 25, 22)).random_point()
+    cells = tuple(np.random.default_rng(0).integers(0, point.shape, (20_000, 3)).T)
+    assert_allclose(entries(point.core, point.factors, cells), point.to_dense()[cells], atol=1e-12)

@@ -65,13 +65,24 @@ def against_tensorly(quick):
         "covid19_serology": [(r,) * 3 for r in range(2, 9)],
         "IL2data": [(r,) * 4 for r in range(2, 7)],
         "kinetic": [(r,) * 4 for r in (4, 8, 15)] + [(15, 12, 10, 4), (40, 12, 10, 4)],
-        "indian_pines": [(60, 60, 20), (130, 130, 20)],
+        "indian_pines": [(60, 60, 20), (80, 80, 25), (100, 100, 10), (100, 100, 30), (145, 145, 6)],
     }
     for name, grid in list(grids.items())[: 2 if quick else None]:
         task = real.shipped(name)
         fit, seconds = timed(task.fit)
         theirs, rank = min((task.tensorly(rank), rank) for rank in grid)
         yield name, task.score(fit.predict()), fit.rank, seconds, theirs, rank
+
+
+def without_a_gap(seeds):
+    for shape in ((40, 50, 30), (20, 15, 12, 18), (1000, 12, 10)):
+        case = cases.gapless(shape, seeds[0])
+        ranks = [tuple(min(r, side) for side in shape) for r in (4, 6, 8, 10, 13, 16, 20, 25)]
+        fitting = [r for r in ranks if tm.TuckerManifold(shape, r).dim < 0.5 * case.data.size]
+        known = {"sparsity": 0, "mask": ~case.outliers}
+        fit = case.fit()
+        best = min((case.error(rank, **known), rank) for rank in fitting)
+        yield shape, error(fit, case.truth), fit.rank, *best
 
 
 def scenes(seeds):
@@ -86,6 +97,8 @@ def run(quick):
     seeds = range(20, 21 if quick else 23)
     header = ["Data", "True rank found", "Error divided by", "Median", "Worst"]
     table("Planted tensors", header, planted(seeds))
+    header = ["Shape", "Our error", "Rank", "Best plain fit, outliers masked", "At rank"]
+    table("Planted tensors with no gap", header, without_a_gap(seeds))
     table("A scene's background, RMSE", ["Seed", "Ours", "Median over time"], scenes(seeds))
     table("Held-out cells", ["Data", "Score by seed", "Rank", "Seconds"], held_out(seeds))
     header = ["Data", "Our RMSE", "Rank", "Seconds", "TensorLy's best", "At rank"]

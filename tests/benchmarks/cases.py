@@ -71,6 +71,16 @@ def student(shape, rank, seed):
     return Case(data, truth, rank, np.zeros(shape, dtype=bool))
 
 
+def gapless(shape, seed, *, share=0.1, noise=0.1):
+    """Full rank, with directions that fade as 1 / j in each mode. A fifth of it is missing."""
+    rng = np.random.default_rng([seed, 2])
+    turns = [np.linalg.qr(rng.standard_normal((d, d)))[0] / np.arange(1, d + 1) for d in shape]
+    truth = tm.to_dense(rng.standard_normal(shape), *turns)
+    truth, outliers = truth / truth.std(), rng.random(shape) < share
+    data = truth + noise * rng.standard_normal(shape) + outliers * 5 * rng.standard_normal(shape)
+    return Case(np.where(rng.random(shape) < 0.2, np.nan, data), truth, shape, outliers)
+
+
 def scene(seed, height=30, width=40, frames=80):
     """A textured background, noise that differs by pixel, and objects that move and pause."""
     rng = np.random.default_rng(seed)

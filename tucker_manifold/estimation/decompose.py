@@ -61,6 +61,13 @@ def _saturates(store: Store, rank: Shape) -> bool:
     return bool(dimension(store.shape, rank) >= 0.8 * store.summary.count)
 
 
+def _resumes_shrunk(start: Any, rank: Shape | None, family: Family) -> bool:
+    """Tell whether a fit goes on from a shrunk one, at its rank and in its family."""
+    if not (isinstance(start, Decomposition) and start.shrinkage):
+        return False
+    return rank in (None, start.rank) and type(start.family) is type(family)
+
+
 def _begin(
     fitting: Fitting,
     rank: Shape | None,
@@ -82,11 +89,10 @@ def _begin(
         rank = found.rank
     if isinstance(start, Decomposition):
         fitting.influence = start._influence
-        alike = type(start.family) is type(fitting.family)
-        if start._shrinkage and shrink and rank is None and alike:
-            fitting.shrinkage = start._shrinkage
-            if fitting.family.calibrates:  # The strength is in the units of that calibration.
-                fitting.loss = fitting.loss._with(family=start.family)
+    if shrink and _resumes_shrunk(start, rank, fitting.family):
+        fitting.shrinkage = start._shrinkage
+        if fitting.family.calibrates:  # The strength is in the units of that calibration.
+            fitting.loss = fitting.loss._with(family=start.family)
     if point is not None:
         point = with_rank(fitting, point, rank or point.rank)
     else:
@@ -163,7 +169,8 @@ def decompose(
     -----
     FitWarning
         If the fit did not converge, a slice has no data, the data has a lower rank
-        than was asked for, or the likelihood has no finite optimum.
+        than was asked for, the rank has more parameters than there are observed cells,
+        or the likelihood has no finite optimum.
     """
     if not (solver is None or isinstance(solver, PrunedGradientDescent)):
         raise ValueError(f"solver must be a PrunedGradientDescent, not {type(solver).__name__}.")
@@ -186,14 +193,15 @@ def decompose(
             bar.update()
 
         loss = EntrywiseLoss(store, family)
-        fixed = ranks or (point and point.rank)
+        # The penalty is far stiffer than the loss, so a fixed step would diverge on it.
+        shrink = solver.step == "auto" and not solver.spikiness
+        shrunk = shrink and _resumes_shrunk(start, ranks, loss.family)
+        fixed = None if shrunk else ranks or (point and point.rank)
         if fixed and sparse == SparseComponent() and _saturates(store, fixed):
             sparse = SparseComponent(0)
         # Starts prune by surprise even for a fixed level, since that needs no good start.
         early = sparse if sparse.level in (0, "auto") else SparseComponent()
         fitting = Fitting(loss, early, ridge=ridge, seed=seed, tick=tick)
-        # The penalty is far stiffer than the loss, so a fixed step would diverge on it.
-        shrink = solver.step == "auto" and not solver.spikiness
         fitting, point = _begin(fitting, ranks, start, point, final=sparse is early, shrink=shrink)
         if sparse is not early:
             fitting = fitting.varied(sparse=sparse)

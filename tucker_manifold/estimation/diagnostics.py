@@ -9,6 +9,7 @@ import numpy as np
 
 from ..geometry.multilinear import Array
 from ..geometry.point import singular_values
+from ..geometry.ranks import dimension
 from ..losses.entrywise import EntrywiseLoss
 from ..solvers.progress import Status
 from ..storage.blocks import Block
@@ -73,6 +74,12 @@ def _doubts(loss: EntrywiseLoss, fit: Decomposition) -> Iterator[str]:
     summary = loss._store.summary
     if names := _name_slices([count == 0 for count in summary.slice_counts], fit.labels):
         yield f"Some slices have no observed cell, so their values are not estimates: {names}."
+    parameters = dimension(fit.shape, fit.rank)
+    if parameters > summary.count and not (fit.shrinkage or fit.ridge):
+        yield (
+            f"Rank {fit.rank} has {parameters} parameters, more than the {summary.count} observed "
+            "cells, so the missing cells are not determined. Lower the rank, or use 'auto'."
+        )
     effective = tuple(int((s > 1e-11 * s[0]).sum()) for s in singular_values(fit.low_rank))
     if effective != fit.rank and max(fit.rank) > 1:
         yield (

@@ -41,8 +41,13 @@ def _current(fitting: Fitting) -> Shrinkage:
     return fitting.shrinkage
 
 
-def _plain_rival(validation: Validation, shrunk: TuckerPoint) -> TuckerPoint | None:
-    """Return the plain fit of the directions that stand clear, if it is just as good."""
+def _plain_rival(
+    validation: Validation, shrunk: TuckerPoint, *, likely: bool = False
+) -> TuckerPoint | None:
+    """Return the plain fit of the directions that stand clear, if it is just as good.
+
+    Where a gap is ``likely``, it need only be not clearly worse.
+    """
     here, plain = Whitened.at(validation.fitting, shrunk), validation.fitting.varied()
     plain.shrinkage = None
     clear = here.truncated(here.rank(strict_penalty(len(shrunk.shape))))
@@ -50,7 +55,7 @@ def _plain_rival(validation: Validation, shrunk: TuckerPoint) -> TuckerPoint | N
     if result.score < 2 * CLEARLY or result.gain < 0.05:  # Otherwise no refit would catch up.
         clear = plain.refit(clear)
         result = validation.compare(clear, shrunk)
-    return None if result.score > (0 if result.gain > 0.02 else CLEARLY) else clear
+    return None if result.score > (0 if result.gain > 0.02 and not likely else CLEARLY) else clear
 
 
 def _climb(validation: Validation, point: TuckerPoint, *, sure: bool) -> TuckerPoint:
@@ -71,7 +76,7 @@ def _climb(validation: Validation, point: TuckerPoint, *, sure: bool) -> TuckerP
             best, sure, misses = point, True, 0
             last, fitting.shrinkage = _current(fitting), _shrinkage(validation, point)
             steep = _current(fitting).strength < last.strength / 10  # A sign of a gap after all.
-            if steep and (rival := _plain_rival(validation, point)) is not None:
+            if steep and (rival := _plain_rival(validation, point, likely=True)) is not None:
                 fitting.shrinkage = None
                 return rival
         else:

@@ -18,6 +18,7 @@ from .validation import CLEARLY, Validation
 
 _LADDER = (Influence.CUT, Influence.CAP, Influence.KEEP)
 _SURVEYS = 5
+_CROWDED = 0.12  # A share of cells just past the threshold that is too large for outliers.
 
 
 def in_doubt(fitting: Fitting, point: TuckerPoint) -> bool:
@@ -46,6 +47,8 @@ def _has_ragged_tail(fitting: Fitting, point: TuckerPoint) -> bool:
     with np.errstate(all="ignore"):
         squares = rule.squares(Cells(loss._store.sample, loss.family, point))
     k, end = rule.threshold, noise.tail_end(squares, rule.threshold)
+    if np.mean((squares > k**2) & (squares < (4 * k) ** 2)) > _CROWDED:
+        return True  # The scale may have shrunk to that of a smooth region, such as a sky.
     near, _, far = np.histogram(squares, (k + np.arange(0, 10, 3)) ** 2)[0]
     apart, distant = (np.count_nonzero(squares > score**2) for score in (end, 2 * k))
     return bool(near > max(10, 0.003 * len(squares), 2.5 * int(far)) and apart <= 0.35 * distant)

@@ -136,6 +136,27 @@ def first_directions(fitting: Fitting, cap: Shape, *, leap: bool) -> TuckerPoint
     return point
 
 
+def _by_detour(fitting: Fitting, point: TuckerPoint) -> TuckerPoint:
+    """Return a point reached through a higher rank, if that is clearly better.
+
+    With few cells, a start can settle where some rows have the wrong sign. Directions
+    to spare let them turn round.
+    """
+    rank, trial = point.rank, fitting.varied()
+    other = direct = trial.refine(point)
+    for _ in range(2):
+        if (grown := grow(trial, other, strict_penalty(len(rank)), point.shape)) is None:
+            break
+        other = trial.refit(grown)
+    if any(new < old for new, old in zip(other.rank, rank, strict=True)) or other.rank == rank:
+        return point
+    other = trial.refit(with_rank(trial, other, rank))
+    if trial.objective.evaluate(other).cost < 0.9 * trial.objective.evaluate(direct).cost:
+        fitting.adopt(trial)
+        return other
+    return point
+
+
 def robust_start(fitting: Fitting, rank: Shape) -> TuckerPoint:
     """Grow from a robust constant, taking clear directions first.
 
@@ -144,13 +165,12 @@ def robust_start(fitting: Fitting, rank: Shape) -> TuckerPoint:
     """
     if fitting.least_squares:
         return least_squares_start(fitting, rank)
-    point, tried = (
-        first_directions(fitting, rank, leap=fitting.loss._store.summary.count > _PLENTY),
-        set[Shape](),
-    )
+    plenty, tried = fitting.loss._store.summary.count > _PLENTY, set[Shape]()
+    point = first_directions(fitting, rank, leap=plenty)
     while point.rank != rank:
         tried.add(point.rank)
         point = fitting.refit(point)
         grown = grow(fitting, point, strict_penalty(len(rank)), rank)
         point = with_rank(fitting, point, rank) if grown is None or grown.rank in tried else grown
-    return fitting.open_up(point, 4 * OPEN_ITERATIONS)
+    point = fitting.open_up(point, 4 * OPEN_ITERATIONS)
+    return point if plenty or not fitting.by_surprise else _by_detour(fitting, point)

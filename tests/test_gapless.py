@@ -1,0 +1,138 @@
+"""Data whose spectrum has no gap: the shrinkage penalty, and the search that uses it."""
+
+import functools
+
+import numpy as np
+import pytest
+import sklearn.datasets
+
+import tucker_manifold as tm
+from tucker_manifold.losses.core_prior import CorePrior
+from tucker_manifold.losses.shrinkage import Penalty, Shrinkage
+from tucker_manifold.solvers.noise import tail_end
+
+from .benchmarks import cases, real
+from .planted import error, support
+
+
+def uneven_point(shape, rank, seed):
+    rng = np.random.default_rng(seed)
+    point = tm.TuckerManifold(shape, rank, random_state=seed).random_point()
+    return point, [rng.uniform(0.3, 3, side) for side in shape], rng
+
+
+@pytest.mark.parametrize("rank", [(3, 4, 2), (5, 6, 4), (5, 3, 4)], ids=str)
+def test_the_penalty_has_the_gradient_of_its_value(rank):
+    point, curvature, rng = uneven_point((5, 6, 4), rank, 0)
+    penalty, step = Penalty(Shrinkage(0.3, 0.1), point, curvature), rng.standard_normal(rank)
+    ahead, behind = (
+        penalty.value_and_gradient(tm.TuckerPoint(point.core + h * step, point.factors))[0]
+        for h in (1e-6, -1e-6)
+    )
+    slope = np.vdot(penalty.value_and_gradient(point)[1], step)
+    assert slope == pytest.approx((ahead - behind) / 2e-6, rel=1e-5)
+
+
+def test_the_prior_inverts_its_curvature_plus_that_of_the_loss():
+    point, curvature, rng = uneven_point((7, 6, 5), (3, 4, 2), 1)
+    prior, core = CorePrior(point, curvature, 0.3), rng.standard_normal(point.rank)
+    dense = functools.reduce(np.multiply.outer, curvature) * tm.to_dense(core, *point.factors)
+    product = tm.to_dense(dense, *(u.T for u in point.factors)) + prior.value_and_gradient(core)[1]
+    assert np.allclose(prior.solve(product), core)
+
+
+def test_the_prior_has_fewer_parameters_as_the_noise_grows():
+    point, curvature, _ = uneven_point((7, 6, 5), (3, 4, 2), 2)
+    counts = [CorePrior(point, curvature, noise).parameters for noise in (1e-8, 0.1, 1, 1e8)]
+    assert counts == sorted(counts, reverse=True)
+    assert (counts[0], counts[-1]) == pytest.approx((24, 0), abs=0.01)
+
+
+def test_a_tail_ends_only_before_a_separate_group():
+    rng = np.random.default_rng(0)
+    heavy = rng.standard_t(2, 30_000)
+    assert tail_end(heavy**2, 3.0) == np.inf
+    assert 15 < tail_end(np.append(heavy, rng.normal(150, 10, 500)) ** 2, 3.0) < 100
+
+
+@functools.cache
+def fitted(shape):
+    case = cases.gapless(shape, 0)
+    return case, case.fit()
+
+
+@pytest.mark.parametrize("shape", [(24, 20, 22), (10, 9, 11, 8), (300, 8, 7)], ids=str)
+def test_it_beats_every_plain_rank_that_knows_the_outliers(shape):
+    case, fit = fitted(shape)
+    ranks = [[min(r, side) for side in shape] for r in (4, 6, 8, 11, 14)][
+        : 5 if len(shape) == 3 else 2
+    ]
+    assert error(fit, case.truth) < min(
+        case.error(rank, sparsity=0, mask=~case.outliers) for rank in ranks
+    )
+    assert np.mean(support(fit)[case.outliers & ~np.isnan(case.data)]) > 0.75
+
+
+def test_a_shrunk_fit_does_not_depend_on_units():
+    case, fit = fitted((24, 20, 22))
+    other = tm.decompose(1e-9 * case.data)
+    assert other.shrinkage == pytest.approx(1e-18 * fit.shrinkage, rel=0.1)
+    assert error(other, 1e-9 * case.truth) == pytest.approx(error(fit, case.truth), rel=0.05)
+
+
+def test_a_saved_shrunk_fit_resumes_and_transforms(tmp_path):
+    case, fit = fitted((24, 20, 22))
+    fit.save(tmp_path / "fit.npz")
+    again = case.fit(start=tm.load(tmp_path / "fit.npz"))
+    assert (again.rank, again.shrinkage) == (fit.rank, fit.shrinkage)
+    assert case.fit(fit.rank, start=fit).shrinkage == fit.shrinkage
+    assert error(again, case.truth) < 1.05 * error(fit, case.truth)
+    assert np.allclose(fit.transform(case.data[:3], 0), fit.low_rank.factors[0][:3], atol=0.15)
+
+
+def test_the_rank_of_a_shrunk_fit_is_not_trusted_without_its_shrinkage():
+    case, fit = fitted((24, 20, 22))
+    with pytest.warns(tm.FitWarning, match="more than the .* observed cells"):
+        assert case.fit(fit.rank).shrinkage == 0
+
+
+def test_a_fixed_step_runs_without_shrinkage():
+    case, _ = fitted((24, 20, 22))
+    fit = case.fit(solver=tm.PrunedGradientDescent(step=1.0, max_iterations=2000))
+    assert (fit.converged, fit.shrinkage) == (True, 0)
+    assert error(fit, case.truth) < 0.35
+
+
+@pytest.mark.parametrize("rank", [(15, 15, 3), "auto"], ids=str)
+def test_texture_is_not_taken_for_outliers(rank):
+    photo = sklearn.datasets.load_sample_image("china.jpg")[::5, ::5].astype(float)
+    held = np.random.default_rng(0).random(photo.shape) < 0.2
+    task = real.HeldOut(photo, ~held, held)
+    robust, plain = (task.score(task.fit(rank, sparsity=s).predict()) for s in ("auto", 0))
+    assert robust < 1.1 * plain
+
+
+def test_a_scale_does_not_collapse_under_shrinkage():
+    case = cases.gapless((24, 20, 22), 1, share=0)
+    fit = tm.decompose(case.data, family="student_t")
+    assert 0.07 < fit.family.scale < 0.2
+
+
+@pytest.mark.parametrize(("family", "most"), [("gaussian", 24.9), ("poisson", 28)])
+def test_hangzhou_error(family, most, data_folder):
+    task = real.hangzhou(family=family)
+    assert task.score(task.fit().predict()) < most
+
+
+@pytest.mark.parametrize("name", ["covid19_serology", "IL2data"])
+def test_real_data_is_predicted_better_than_by_tensorly(name):
+    task = real.shipped(name)
+    theirs = min(task.tensorly([r] * task.data.ndim) for r in range(2, 7))
+    fit = task.fit()
+    assert task.score(fit.predict()) < theirs
+    assert fit.shrinkage > 0
+
+
+def test_kinship_precision(data_folder):
+    task = real.kinship()
+    assert task.score(task.fit().predict()) >= 0.90
