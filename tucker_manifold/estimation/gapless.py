@@ -32,7 +32,8 @@ def _shrinkage(validation: Validation, point: TuckerPoint) -> Shrinkage:
     fitting = validation.fitting
     fitting.calibrate(point, validation.held)
     curvature, noise = validation.noise(point)
-    noise = max(noise, fitting.loss.family.loss_scale or 0.0)
+    rounding = curvature * (1e-13 * spread(point)) ** 2 / fitting.loss._store.size
+    noise = max(noise, fitting.loss.family.loss_scale or 0.0, rounding)
     return Shrinkage(noise, noise / curvature / 2)
 
 
