@@ -12,6 +12,7 @@ import numpy as np
 
 from ..geometry.approximation import truncate
 from ..geometry.point import TuckerPoint, spread
+from ..geometry.ranks import dimension
 from ..losses.shrinkage import Shrinkage
 from ..solvers.surprise import Influence
 from .fitting import Fitting
@@ -53,7 +54,10 @@ def _plain_rival(
     plain.shrinkage = None
     clear = here.truncated(here.rank(strict_penalty(len(shrunk.shape))))
     result = validation.compare(clear, shrunk)
-    if result.score < 2 * CLEARLY or result.gain < 0.05:  # Otherwise no refit would catch up.
+    # No plain refit catches up with weak directions that matter, or with a much shrunk core.
+    behind = result.score > 2 * CLEARLY and result.gain > 0.05
+    spent = validation.fitting.loss._parameters(shrunk) / dimension(clear.shape, clear.rank)
+    if likely or not (behind or spent < 0.7):
         clear = plain.refit(clear)
         result = validation.compare(clear, shrunk)
     return None if result.score > (0 if result.gain > 0.02 and not likely else CLEARLY) else clear

@@ -210,11 +210,14 @@ def grow(
 
 
 def double(fitting: Fitting, point: TuckerPoint) -> TuckerPoint | None:
-    """Return the best affordable point of up to twice the rank, or None if it is no larger."""
+    """Return the best affordable point of about twice the rank, or None if it is no larger."""
     most = fitting.loss._store.largest_core
     widths = feasible_rank(point.shape, [2 * r + 1 for r in point.rank])
     if widths == point.rank or 1.1 * point.core.size > most:
         return None
+    if math.prod(widths) > most:  # The last step, so let it choose which modes need the room.
+        wider = feasible_rank(point.shape, [3 * r for r in point.rank])
+        widths = wider if math.prod(wider) <= 8 * most else widths
     plain = fitting.varied()
     plain.shrinkage = None
     wide = Whitened.at(plain, point).widened(plain, point, widths, grams=True)
