@@ -64,7 +64,8 @@ def against_tensorly(quick):
     grids = {
         "covid19_serology": [(r,) * 3 for r in range(2, 9)],
         "IL2data": [(r,) * 4 for r in range(2, 7)],
-        "kinetic": [(r,) * 4 for r in (4, 8, 15)] + [(15, 12, 10, 4), (40, 12, 10, 4)],
+        "kinetic": [(r,) * 4 for r in (4, 8, 15)]
+        + [(15, 12, 10, 4), (40, 12, 10, 4), (64, 12, 10, 3)],
         "indian_pines": [(60, 60, 20), (90, 90, 16), (100, 100, 10), (100, 100, 30), (145, 145, 6)],
     }
     for name, grid in list(grids.items())[: 2 if quick else None]:
