@@ -55,7 +55,7 @@ class CoordinateStore(Store):
     @property
     def largest_core(self) -> int:
         # Listed cells share no work, so each one costs a pass through the core.
-        return min(super().largest_core, max(5000, 10**10 // self.summary.count))
+        return min(super().largest_core, max(5000, 2 * 10**9 // self.summary.count))
 
     def _gather(self, function: CellFunction) -> Array:
         tally = self.map_reduce(lambda block, tally: tally.collect("values", (function(block),)))
