@@ -102,6 +102,12 @@ class Fitting:
             other.objective.inherit(self.objective)
         return other
 
+    def unshrunk(self) -> Fitting:
+        """Return a variation with no shrinkage."""
+        other = self.varied()
+        other.shrinkage = None
+        return other
+
     def adopt(self, other: Fitting) -> None:
         """Become a variation of this fitting that did better."""
         vars(self).update(vars(other))

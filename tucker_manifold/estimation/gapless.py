@@ -50,8 +50,7 @@ def _plain_rival(
 
     Where a gap is ``likely``, it need only be not clearly worse.
     """
-    here, plain = Whitened.at(validation.fitting, shrunk), validation.fitting.varied()
-    plain.shrinkage = None
+    here, plain = Whitened.at(validation.fitting, shrunk), validation.fitting.unshrunk()
     clear = here.truncated(here.rank(strict_penalty(len(shrunk.shape))))
     result = validation.compare(clear, shrunk)
     # No plain refit catches up with weak directions that matter, or with a much shrunk core.

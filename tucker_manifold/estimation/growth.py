@@ -218,8 +218,7 @@ def double(fitting: Fitting, point: TuckerPoint) -> TuckerPoint | None:
     if math.prod(widths) > most:  # The last step, so let it choose which modes need the room.
         wider = feasible_rank(point.shape, [3 * r for r in point.rank])
         widths = wider if math.prod(wider) <= 8 * most else widths
-    plain = fitting.varied()
-    plain.shrinkage = None
+    plain = fitting.unshrunk()
     wide = Whitened.at(plain, point).widened(plain, point, widths, grams=True)
     energy, cores = _energies(wide.moved())[0], outer([np.arange(1, r + 1) for r in widths])
     rank = _best(np.where(cores <= most, energy, -np.inf))

@@ -100,6 +100,5 @@ def _shift_gain(validation: Validation, point: TuckerPoint, judge: Surprise) -> 
         judge(cells, tally)
         tally.add("sums", np.array([cells.gradient.sum(), cells.curvature().sum()]))
 
-    loss = validation.fitting.loss._with(_store=validation.held)
-    slope, curvature = loss._over_cells(point, visit)["sums"].tolist()
+    slope, curvature = validation.held_loss._over_cells(point, visit)["sums"].tolist()
     return slope * slope / (2 * curvature) if curvature > 0 else 0.0

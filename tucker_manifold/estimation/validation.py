@@ -10,6 +10,7 @@ import numpy as np
 from ..geometry.multilinear import Array
 from ..geometry.point import TuckerPoint
 from ..losses.cells import Cells
+from ..losses.entrywise import EntrywiseLoss
 from ..solvers.noise import variance
 from ..solvers.surprise import Influence, Surprise
 from ..storage.store import Split
@@ -62,6 +63,11 @@ class Validation:
         self.usable = self.held.summary.count >= _FEWEST_HELD and kept.summary.count > 0
         self.fitting = whole.varied(store=kept if self.usable else None)
 
+    @property
+    def held_loss(self) -> EntrywiseLoss:
+        """The fitting's current loss, on the held-out cells."""
+        return self.fitting.loss._with(_store=self.held)
+
     def mean_deviance(self, point: TuckerPoint) -> float:
         """Return twice the mean cost of a held-out cell."""
         return 2 * self.compare(point, point).first / self.held.summary.count
@@ -80,7 +86,7 @@ class Validation:
 
     def noise(self, point: TuckerPoint) -> tuple[float, float]:
         """Return a typical cell's curvature, and the noise that held-out cells show."""
-        loss = self.fitting.loss._with(_store=self.held, _shrinkage=None, ridge=0.0)
+        loss = self.held_loss._with(_shrinkage=None, ridge=0.0)
         state = loss._evaluate(point, self._rule(point), curvature=True)
         share = self.fitting.loss._store.summary.count / self.held.summary.count
         return share * math.prod(float(w.mean()) for w in state.curvature or []), state.noise or 0.0
@@ -91,7 +97,7 @@ class Validation:
         """Compare two points cell by cell, by ``judge``'s cost or else the fitting's own."""
         if not self.usable:
             return Comparison(0.0, 0.0, 0.0)
-        loss, rule = self.fitting.loss._with(_store=self.held), judge or self._rule(first)
+        loss, rule = self.held_loss, judge or self._rule(first)
         family = loss.family
         if rule and rule.influence in (Influence.CAP, Influence.KEEP):
             rule = rule.lenient(max(rule.clip, 2 * rule.threshold))

@@ -62,7 +62,6 @@ class SurpriseRule(Objective):
         self.influence = Influence.CUT
         self._local = LocalNoise()
         self._tables: tuple[Array, ...] = ()
-        self._weights: tuple[Array, ...] = ()
         self._family: Family | None = None
         self.rebind(loss)
 
@@ -81,12 +80,11 @@ class SurpriseRule(Objective):
 
     def weigh_slices(self, point: TuckerPoint | None) -> None:
         """Count noisy slices for less from now on, as seen at a point. None ends that."""
-        self._weights = ()
         if self.prune is not None:
             self.prune = replace(self.prune, weights=())
             if point is not None and not self._binary:
-                self._weights = slice_weights(self.loss, point, self.prune)
-                self.prune = replace(self.prune, weights=self._weights)
+                weights = slice_weights(self.loss, point, self.prune)
+                self.prune = replace(self.prune, weights=weights)
 
     def inliers(self, cells: Cells) -> Array:
         if self.prune is None:
@@ -146,7 +144,7 @@ class SurpriseRule(Objective):
     def _differs(self, new: Surprise, moved: float) -> bool:
         """Tell whether new parameters are worth a change, given how far the tables moved."""
         old = self.prune
-        if old is None or old.influence is not new.influence or old.weights is not new.weights:
+        if old is None or old.influence is not new.influence:
             return True
         scale = abs(math.log(new.variance / old.variance)) / 2
         moved = max(moved, scale, abs(math.log(new.threshold / old.threshold)))
@@ -202,7 +200,8 @@ class SurpriseRule(Objective):
                 variance = max(variance, _FASTEST_FALL * self.prune.variance)
             threshold = noise.tail_threshold(squares / variance, highest)
         influence = Influence.CUT if self._binary else self.influence
+        weights = () if self.prune is None else self.prune.weights
         rule = Surprise(
-            variance, self._fixed_threshold or threshold, tables, influence, weights=self._weights
+            variance, self._fixed_threshold or threshold, tables, influence, weights=weights
         )
         return rule if influence is Influence.CUT else self._pulling(point, rule, squares)
