@@ -124,9 +124,17 @@ class TuckerManifold(Manifold):
         return formulas.tucker_form(as_point(point), tangent_vector).to_dense()
 
     def retraction(self, point: Parts, tangent_vector: Parts) -> TuckerPoint:
-        """Return the HOSVD of point plus tangent, through a core of twice the rank."""
+        """Return the HOSVD of point plus tangent, through a core of twice the rank.
+
+        A step with no finite length leads nowhere, and the point itself is returned.
+        Stock solvers propose one at a zero gradient, since they divide by its norm before
+        they test it. They then stop where they are; a NaN point they would accept.
+        """
         point = as_point(point)
-        return retract(point, self.to_tangent_space(point, tangent_vector))
+        with np.errstate(over="ignore", invalid="ignore"):
+            tangent = self.to_tangent_space(point, tangent_vector)
+            length = self.norm(point, tangent)
+        return retract(point, tangent) if np.isfinite(length) else point
 
     def transport(self, point_a: Parts, point_b: Parts, tangent_vector_a: Parts) -> TuckerTangent:
         """Project a tangent at ``point_a`` on the tangent space at ``point_b``."""

@@ -36,26 +36,34 @@ def _require_dense(shape: Sequence[int]) -> None:
 
 
 def to_dense(core: Any, *factors: Any) -> Any:
-    """Multiply out a Tucker tensor, in a way that autograd can differentiate.
+    """Multiply out a Tucker tensor, in a way that autograd, JAX and PyTorch can differentiate.
 
     Parameters
     ----------
-    core : ndarray
+    core : array
         The core ``C``.
-    *factors : ndarray
+    *factors : array
         One matrix ``U_k`` a mode. Call it as ``to_dense(*point)``.
 
     Returns
     -------
-    ndarray
-        ``C x_1 U_1 ... x_m U_m``.
+    array
+        ``C x_1 U_1 ... x_m U_m``, as an array of the same library as its parts.
     """
-    if len(factors) != anp.ndim(core):
-        raise ValueError("to_dense takes a core and one factor a mode: call to_dense(*point).")
-    _require_dense([anp.shape(factor)[0] for factor in factors])
-    for factor in factors:
-        core = anp.tensordot(core, factor, axes=([0], [1]))
-    return core
+    mend = "to_dense takes a core and one factor a mode: call to_dense(*point)."
+    if not factors:
+        raise ValueError(mend)
+    core, *matrices = (p if hasattr(p, "reshape") else anp.array(p) for p in (core, *factors))
+    if [tuple(matrix.shape[1:]) for matrix in matrices] != [(r,) for r in core.shape]:
+        shapes = [tuple(part.shape) for part in (core, *matrices)]
+        raise ValueError(f"{mend} The parts have shapes {shapes}, which do not match.")
+    shape = tuple(matrix.shape[0] for matrix in matrices)
+    _require_dense(shape)
+    # Every array library has these three operations, so none need be imported. Each
+    # product uses up the first axis and appends a new one.
+    for matrix in matrices:
+        core = core.reshape((matrix.shape[1], -1)).T @ matrix.T
+    return core.reshape(shape)
 
 
 class _Parts(tuple[Array, ...]):
@@ -155,7 +163,8 @@ class TuckerTangent(_Parts):
         return TuckerTangent(*(a - b for a, b in zip(self, other, strict=True)))
 
     def __mul__(self, scalar: float) -> TuckerTangent:  # type: ignore[override]
-        return TuckerTangent(*(scalar * part for part in self))
+        with np.errstate(over="ignore", invalid="ignore"):  # Solvers try infinite steps.
+            return TuckerTangent(*(scalar * part for part in self))
 
     def __rmul__(self, scalar: float) -> TuckerTangent:  # type: ignore[override]
         return self * scalar
