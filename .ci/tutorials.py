@@ -1,9 +1,11 @@
 """Run the tutorials: ``python .ci/tutorials.py [--write] [NOTEBOOK ...]``.
 
 A notebook fails if a cell raises or writes to standard error, where warnings go with
-their local paths. ``--write`` stores the outputs.
+their local paths. ``--write`` stores the outputs. A ``.txt`` file is run as a notebook with
+one cell after each ``# %%``: the release's tutorials are kept so.
 """
 
+import os
 import sys
 import time
 from pathlib import Path
@@ -11,16 +13,28 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
+ROOT = Path(__file__).resolve().parents[1]
+# The kernel must import this checkout, whichever copy is installed.
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.getenv("PYTHONPATH")]))
+
+
+def read(path):
+    if path.suffix == ".ipynb":
+        return nbformat.read(path, 4)
+    cells = path.read_text("utf-8").split("# %%\n")[1:]
+    return nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(cell) for cell in cells])
+
+
 given = [Path(argument) for argument in sys.argv[1:] if argument != "--write"]
-for path in given or sorted(Path(__file__).parents[1].glob("tutorials/*.ipynb")):
-    notebook, began = nbformat.read(path, 4), time.perf_counter()
+for path in given or sorted(ROOT.glob("tutorials/*.ipynb")):
+    notebook, began = read(path), time.perf_counter()
     metadata = dict(notebook.metadata)
     NotebookClient(notebook, timeout=300, record_timing=False, coalesce_streams=True).execute()
     for cell in notebook.cells:
         for output in cell.get("outputs", []):
             if output.get("name") == "stderr":
                 sys.exit(f"{path.name} wrote to standard error:\n{output.text}")
-    if "--write" in sys.argv:
+    if "--write" in sys.argv and path.suffix == ".ipynb":
         notebook.metadata = metadata
         nbformat.write(notebook, path)
     print(f"{path.name}: {time.perf_counter() - began:.0f} s", flush=True)
