@@ -149,8 +149,26 @@ def test_a_faulty_family_is_caught_before_fitting(loss, message):
             use(family)
 
 
-def test_closed_forms_left_stale_by_a_subclass_are_caught():
-    class Doubled(tm.Gaussian):
+def test_a_subclass_with_a_new_loss_loses_the_closed_forms_of_the_old():
+    class Halved(tm.Gaussian):
+        def loss(self, y, eta):
+            return (y - 2 * eta) ** 2
+
+    truth = signal(SHAPE, 2)
+    fit = tm.decompose(truth, 2, family=Halved())
+    assert_allclose(fit.low_rank.to_dense(), truth / 2, atol=1e-4)
+    assert_allclose(fit.predict(), truth, atol=1e-4)
+
+
+def test_closed_forms_of_your_own_left_stale_are_caught():
+    class Squared(tm.Family):
+        def loss(self, y, eta):
+            return (y - eta) ** 2 / 2
+
+        def gradient(self, y, eta):
+            return eta - y
+
+    class Doubled(Squared):
         def loss(self, y, eta):
             return (y - eta) ** 2
 

@@ -3,13 +3,27 @@
 from __future__ import annotations
 
 import abc
+import inspect
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import autograd
 import numpy as np
 
-from .roots import Array, solve_increasing
+from .domains import REAL_LINE, Domain, clip_inside, onto
+from .inputs import Array, Inputs, declared_inputs, ignoring_other_inputs, takes_any_input
+from .inverse_link import best_response
+from .roots import solve_increasing
+
+_Result = TypeVar("_Result")
+_CELLWISE: list[str] = []
+# What holds for one loss only. A subclass of a built-in family with a new loss loses these.
+_CLOSED_FORMS = (
+    *("gradient", "curvature", "loss_and_gradient", "target", "saturated", "deviance"),
+    *("initial", "mean", "loss_scale", "bound"),
+)
+_HUGE = 1e60  # Where the search for a target in a half-line stops.
 
 
 def require_positive(name: str, value: Any) -> None:
@@ -30,9 +44,26 @@ def sum_of_logs(values: Array) -> float:
     return float(np.log(flat[rest:].reshape(8, -1).prod(axis=0)).sum() + np.log(flat[:rest]).sum())
 
 
-def _derivative(function: Any, y: Array, eta: Array, argument: int = 1) -> Array:
-    y, eta = np.broadcast_arrays(np.asarray(y, dtype=float), np.asarray(eta, dtype=float))
-    pull_back, value = autograd.make_vjp(function, argument)(y, eta)
+def is_from_library(kind: type) -> bool:
+    """Tell whether a class is defined in this package."""
+    return kind.__module__.startswith(f"{__package__}.")
+
+
+def overrides(family: Family, name: str) -> bool:
+    """Tell whether a family has its own version of a method or attribute."""
+    return inspect.getattr_static(family, name) is not vars(Family)[name]
+
+
+def _cellwise(method: Callable[..., _Result]) -> Callable[..., _Result]:
+    """Mark a method that is called with all inputs, of which an override names those it needs."""
+    _CELLWISE.append(method.__name__)
+    return method
+
+
+def _derivative(function: Any, y: Array, eta: Array, inputs: Inputs) -> Array:
+    y, eta = np.asarray(y, dtype=float), np.asarray(eta, dtype=float)
+    y, eta, *_ = np.broadcast_arrays(y, eta, *inputs.values())
+    pull_back, value = autograd.make_vjp(function, 1)(y, eta, **inputs)
     return pull_back(np.ones_like(value))
 
 
@@ -43,15 +74,22 @@ class Family(abc.ABC):
     method has a default derived from it, and may be overridden in closed form for
     speed. All methods work cell by cell on arrays.
 
+    Each further parameter of ``loss`` declares an *input*: an array with a value for
+    each cell, given to a fit as ``inputs={name: array}``. Every method is called with
+    all inputs by name, and an override receives those that it names.
+
     Attributes
     ----------
     support : str
         The valid responses in words, for error messages.
+    domain : tuple of float
+        The open interval of predictors at which the loss is defined.
     loss_scale : float or None
         The ``phi`` for which ``loss / phi`` is a negative log-likelihood, or None
         when it is an unknown variance that must be estimated.
     bound : float
-        The size of predictor that stands in for an infinite :meth:`target`.
+        The size of predictor that stands in for an infinite :meth:`target`. Unless a
+        subclass sets it, a fit takes it from the loss and the data.
     quadratic : bool
         True only when the loss is ``(y - eta)^2 / 2``, which allows shortcuts.
 
@@ -64,14 +102,28 @@ class Family(abc.ABC):
     """
 
     support: str = "values at which its loss is finite"
+    domain: Domain = REAL_LINE
     quadratic: bool = False
 
     def __init_subclass__(cls) -> None:
-        """Withdraw a parent's shortcuts from a subclass that has another loss."""
-        if "loss" in vars(cls) and "quadratic" not in vars(cls):
-            cls.quadratic = False
-        if "loss" in vars(cls) and "_total_and_gradient" not in vars(cls):
-            cls._total_and_gradient = Family._total_and_gradient  # type: ignore[method-assign]
+        """Withdraw what a parent wrote for another loss, and let methods ignore inputs."""
+
+        def author(name: str) -> type:
+            return next(kind for kind in cls.__mro__ if name in vars(kind))
+
+        parents = cls.__mro__[cls.__mro__.index(author("loss")) + 1 :]
+        stale = [name for name in ("quadratic", "total_and_gradient") if author(name) in parents]
+        if any(is_from_library(p) and p is not Family and "loss" in vars(p) for p in parents):
+            stale += [
+                n for n in _CLOSED_FORMS if is_from_library(author(n)) and author(n) in parents
+            ]
+        for name in stale:
+            if author(name) is not Family:
+                setattr(cls, name, vars(Family)[name])
+        for name in _CELLWISE:
+            method = vars(author(name))[name]
+            if (tolerant := ignoring_other_inputs(method)) is not method:
+                setattr(cls, name, tolerant)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
@@ -86,80 +138,123 @@ class Family(abc.ABC):
         """The size of predictor that stands in for an infinite target."""
         return 20.0
 
+    @property
+    def input_names(self) -> dict[str, bool]:
+        """From the name of each input to whether it is required."""
+        names: dict[str, bool] = {}
+        for kind in type(self).__mro__:
+            if (loss := vars(kind).get("loss")) is not None:
+                loss = loss.__get__(self, type(self)) if hasattr(loss, "__get__") else loss
+                names = declared_inputs(loss) | names
+                if not takes_any_input(loss):  # Otherwise it may hand them to its parent.
+                    break
+        return names
+
+    def slice_inputs(self, labels: Any) -> dict[str, tuple[int, Array]]:
+        """Return the inputs that the family makes for itself from the data's labels.
+
+        Each name maps to the number of a mode, and one value for each of its slices.
+        """
+        return {}
+
+    @_cellwise
     @abc.abstractmethod
-    def loss(self, y: Any, eta: Any) -> Any:
+    def loss(self, y: Any, eta: Any, **inputs: Any) -> Any:
         """Return ``l(y, eta)``, up to a term that does not depend on ``eta``."""
 
-    def gradient(self, y: Array, eta: Array) -> Array:
+    @_cellwise
+    def gradient(self, y: Array, eta: Array, **inputs: Any) -> Array:
         """Return ``dl / d eta``."""
-        return _derivative(self.loss, y, eta)
+        return _derivative(self.loss, y, eta, inputs)
 
-    def curvature(self, y: Array, eta: Array) -> Array:
+    @_cellwise
+    def curvature(self, y: Array, eta: Array, **inputs: Any) -> Array:
         """Return ``d^2 l / d eta^2``."""
-        if type(self).gradient is Family.gradient:
-            values = _derivative(autograd.elementwise_grad(self._never_linear, 1), y, eta)
+        if not overrides(self, "gradient"):
+            values = _derivative(autograd.elementwise_grad(self._never_linear, 1), y, eta, inputs)
             # On a straight stretch of the loss, autograd leaves rounding in place of 0.
-            straight = np.abs(values * (eta - y)) < 1e-14 * np.abs(self.gradient(y, eta))
+            straight = np.abs(values * (eta - y)) < 1e-14 * np.abs(self.gradient(y, eta, **inputs))
             return np.where(straight & (eta != y), 0.0, values)
-        step = 1e-5 * (np.abs(eta - self.initial(y)) + 1e-3)
-        return (self.gradient(y, eta + step) - self.gradient(y, eta - step)) / (2 * step)
+        miss = np.abs(eta - self.initial(y, **inputs))
+        step = 1e-5 * (miss + 1e-3 * robust_scale(np.ravel(miss))) + 1e-11 * np.abs(eta)
+        step = np.minimum(step, 1e-3 * np.minimum(eta - self.domain[0], self.domain[1] - eta))
+        ahead, behind = (self.gradient(y, eta + move, **inputs) for move in (step, -step))
+        return (ahead - behind) / (2 * step)
 
-    def _never_linear(self, y: Any, eta: Any) -> Any:
+    def _never_linear(self, y: Any, eta: Any, **inputs: Any) -> Any:
         # Autograd warns when a gradient is piecewise constant, as for an absolute loss.
-        return self.loss(y, eta) + 0.0 * eta * eta
+        return self.loss(y, eta, **inputs) + 0.0 * eta * eta
 
-    def loss_and_gradient(self, y: Array, eta: Array) -> tuple[Array, Array]:
+    @_cellwise
+    def loss_and_gradient(self, y: Array, eta: Array, **inputs: Any) -> tuple[Array, Array]:
         """Return both at once, as new arrays. Override it where they share work."""
-        return self.loss(y, eta), self.gradient(y, eta)
+        return self.loss(y, eta, **inputs), self.gradient(y, eta, **inputs)
 
-    def _total_and_gradient(self, y: Array, eta: Array) -> tuple[float, Array]:
-        loss, gradient = self.loss_and_gradient(y, eta)
+    @_cellwise
+    def total_and_gradient(self, y: Array, eta: Array, **inputs: Any) -> tuple[float, Array]:
+        """Return the sum of the loss, and each cell's gradient."""
+        loss, gradient = self.loss_and_gradient(y, eta, **inputs)
         return float(loss.sum()), gradient
 
-    def target(self, y: Array) -> Array:
-        """Return ``argmin_eta l(y, eta)``, where pruning sends a cell. It may be infinite."""
-        with np.errstate(all="ignore"):
-            defined_at_zero = np.isfinite(self.gradient(np.ravel(y)[:1], np.zeros(1))).all()
-            start = 0.0 if defined_at_zero else float(np.median(y)) or 1.0
-        return solve_increasing(self.gradient, y, start)
+    @_cellwise
+    def inside(self, eta: Array, **inputs: Any) -> Array:
+        """Return ``eta`` clipped to just within the domain."""
+        return clip_inside(self.domain, eta)
 
-    def saturated(self, y: Array) -> Array | float:
+    @_cellwise
+    def bounds(self, **inputs: Any) -> Array | float:
+        """Return ``bound`` cell by cell."""
+        return self.bound
+
+    @_cellwise
+    def target(self, y: Array, **inputs: Any) -> Array:
+        """Return ``argmin_eta l(y, eta)``, where pruning sends a cell.
+
+        It may be infinite, or on the edge of the domain.
+        """
+
+        def slope(y: Array, x: Array, **inputs: Any) -> Array:
+            eta = clip_inside(self.domain, onto(self.domain, x))
+            return self.gradient(y, eta.clip(-_HUGE, _HUGE), **inputs)
+
+        roots = solve_increasing(slope, y, inputs, lambda y: (0.0, y, 1.0, -1.0), fades=True)
+        return onto(self.domain, roots)
+
+    @_cellwise
+    def saturated(self, y: Array, **inputs: Any) -> Array | float:
         """Return ``min_eta l(y, eta)``, from which the deviance is measured."""
-        target = self.target(y)
+        target = self.target(y, **inputs)
         with np.errstate(all="ignore"):
-            eta = np.where(np.isinf(target), np.sign(target) * self.bound, target)
-            least = self.loss(y, eta)
+            eta = np.where(np.isinf(target), np.sign(target) * self.bounds(**inputs), target)
+            least = self.loss(y, self.inside(eta, **inputs), **inputs)
             for _ in range(4):  # A naive formula can overflow at the bound.
                 if np.isfinite(least).all():
                     break
                 eta = np.where(np.isfinite(least), eta, eta / 2)
-                least = self.loss(y, eta)
+                least = self.loss(y, self.inside(eta, **inputs), **inputs)
         return least
 
-    def deviance(self, y: Array, eta: Array) -> Array:
+    @_cellwise
+    def deviance(self, y: Array, eta: Array, **inputs: Any) -> Array:
         """Return ``2 (l(y, eta) - min l(y, .))``, the squared deviance residual."""
-        return np.maximum(2 * (self.loss(y, eta) - self.saturated(y)), 0.0)
+        return np.maximum(2 * (self.loss(y, eta, **inputs) - self.saturated(y, **inputs)), 0.0)
 
-    def initial(self, y: Array) -> Array:
+    @_cellwise
+    def initial(self, y: Array, **inputs: Any) -> Array:
         """Return a finite predictor that fits each response, for starts."""
-        target = self.target(y)
+        target = self.target(y, **inputs)
         finite = target[np.isfinite(target)]
         low, high = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
-        return np.clip(target, min(low, 0.0) - 1, max(high, 0.0) + 1)
+        return self.inside(np.clip(target, min(low, 0.0) - 1, max(high, 0.0) + 1), **inputs)
 
-    def mean(self, eta: Array) -> Array:
+    @_cellwise
+    def mean(self, eta: Array, **inputs: Any) -> Array:
         """Return the response that ``eta`` fits best: the inverse link of a GLM."""
-        eta = np.asarray(eta, dtype=float)
-        with np.errstate(all="ignore"):
-            at = [self.gradient(np.full_like(eta, y), eta) for y in (0.0, 1.0, 0.5)]
-            slope = at[0] - at[1]
-            linear = np.abs(at[0] + at[1] - 2 * at[2]) <= 1e-12 * np.abs(at[0]) + 1e-12 * slope
-            if linear.all() and (slope > 1e-4 * np.abs(at[0])).all():
-                return at[0] / slope  # An exponential family: the gradient is linear in y.
-        return solve_increasing(lambda given, y: -self.gradient(y, given), eta, 0.5)
+        return best_response(self.gradient, self.valid, eta, inputs)
 
-    def valid(self, y: Array) -> Array | bool:
-        """Tell which responses are possible."""
+    @_cellwise
+    def valid(self, y: Array, **inputs: Any) -> Array | bool:
+        """Tell which responses are possible. The loss is never given any other."""
         return True
 
     @property
@@ -167,6 +262,12 @@ class Family(abc.ABC):
         """Whether the family has a parameter that :meth:`calibrate` should estimate."""
         return False
 
-    def calibrate(self, y: Array, eta: Array) -> Family:
+    @_cellwise
+    def guess_parameters(self, y: Array, **inputs: Any) -> Family:
+        """Return a copy to start a fit with, given a sample of responses and no fit yet."""
+        return self
+
+    @_cellwise
+    def calibrate(self, y: Array, eta: Array, **inputs: Any) -> Family:
         """Return a copy with its free parameters estimated from a sample of fitted cells."""
         return self

@@ -11,7 +11,7 @@ from autograd.extend import defvjp, primitive
 from scipy import special
 
 from .base import Family, require_positive, sum_of_logs
-from .roots import Array
+from .inputs import Array
 
 
 def softplus_and_sigmoid(x: Array) -> tuple[Array, Array]:
@@ -77,7 +77,7 @@ class Bernoulli(Family):
         return softplus(x) if self.link == "logit" else -_log_normal_cdf(-x)
 
     def gradient(self, y: Array, eta: Array) -> Array:
-        return self.loss_and_gradient(y, eta)[1]
+        return Bernoulli.loss_and_gradient(self, y, eta)[1]
 
     def loss_and_gradient(self, y: Array, eta: Array) -> tuple[Array, Array]:
         against = self._against(y)
@@ -89,10 +89,10 @@ class Bernoulli(Family):
         slope *= against
         return loss, slope
 
-    def _total_and_gradient(self, y: Array, eta: Array) -> tuple[float, Array]:
+    def total_and_gradient(self, y: Array, eta: Array) -> tuple[float, Array]:
         logits = eta if self.scale == 1 else eta / self.scale
         if self.link != "logit" or not logits.max() < 80:
-            return super()._total_and_gradient(y, eta)
+            return super().total_and_gradient(y, eta)
         chance = np.exp(logits)
         sums = 1 + chance
         chance /= sums

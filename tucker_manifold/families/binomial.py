@@ -5,11 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from scipy import special
 
 from .base import Family, require_positive
 from .bernoulli import softplus, softplus_and_sigmoid
-from .roots import Array
+from .inputs import Array
 
 
 @dataclass(frozen=True)
@@ -19,12 +20,13 @@ class Binomial(Family):
     Parameters
     ----------
     trials : float
-        ``n``. When it differs from cell to cell, leave it at 1, and pass shares as
-        the data and the trials as ``weights``.
+        ``n``. When it differs from cell to cell, give the fit ``inputs={"trials": n}``,
+        which takes its place. A cell with no trials has no effect on the loss.
     """
 
     trials: float = 1
-    support = "numbers from 0 to its trials, set as in Binomial(trials=10)"
+    support = "numbers from 0 to its trials, set as in Binomial(trials=10) or inputs={'trials': n}"
+    bound = 20.0
 
     def __post_init__(self) -> None:
         require_positive("trials", self.trials)
@@ -33,30 +35,41 @@ class Binomial(Family):
     def loss_scale(self) -> float:
         return 1.0
 
-    def loss(self, y: Any, eta: Any) -> Any:
-        return self.trials * softplus(eta) - y * eta
+    def _count(self, trials: Array | None) -> Any:
+        return self.trials if trials is None else trials
 
-    def gradient(self, y: Array, eta: Array) -> Array:
-        return self.mean(eta) - y
+    def _share(self, y: Array, trials: Array | None) -> Array:
+        if trials is None:
+            return y / self.trials
+        return np.where(trials > 0, y, 0.5) / np.where(trials > 0, trials, 1)
 
-    def loss_and_gradient(self, y: Array, eta: Array) -> tuple[Array, Array]:
+    def loss(self, y: Any, eta: Any, trials: Array | None = None) -> Any:
+        return self._count(trials) * softplus(eta) - y * eta
+
+    def gradient(self, y: Array, eta: Array, trials: Array | None = None) -> Array:
+        return self._count(trials) * special.expit(eta) - y
+
+    def loss_and_gradient(
+        self, y: Array, eta: Array, trials: Array | None = None
+    ) -> tuple[Array, Array]:
         total, chance = softplus_and_sigmoid(eta)
-        return self.trials * total - y * eta, self.trials * chance - y
+        return self._count(trials) * total - y * eta, self._count(trials) * chance - y
 
-    def curvature(self, y: Array, eta: Array) -> Array:
-        return self.mean(eta) * special.expit(-eta)
+    def curvature(self, y: Array, eta: Array, trials: Array | None = None) -> Array:
+        return self._count(trials) * special.expit(eta) * special.expit(-eta)
 
-    def target(self, y: Array) -> Array:
-        return special.logit(y / self.trials)
+    def target(self, y: Array, trials: Array | None = None) -> Array:
+        return special.logit(self._share(y, trials))
 
-    def saturated(self, y: Array) -> Array:
-        return self.trials * (special.entr(y / self.trials) + special.entr(1 - y / self.trials))
+    def saturated(self, y: Array, trials: Array | None = None) -> Array:
+        share = self._share(y, trials)
+        return self._count(trials) * (special.entr(share) + special.entr(1 - share))
 
-    def initial(self, y: Array) -> Array:
-        return special.logit((y + 0.5) / (self.trials + 1))
+    def initial(self, y: Array, trials: Array | None = None) -> Array:
+        return special.logit((y + 0.5) / (self._count(trials) + 1.0))
 
-    def mean(self, eta: Array) -> Array:
-        return self.trials * special.expit(eta)
+    def mean(self, eta: Array, trials: Array | None = None) -> Array:
+        return self._count(trials) * special.expit(eta)
 
-    def valid(self, y: Array) -> Array:
-        return (y >= 0) & (y <= self.trials)
+    def valid(self, y: Array, trials: Array | None = None) -> Array:
+        return (y >= 0) & (y <= self._count(trials))

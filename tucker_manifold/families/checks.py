@@ -2,75 +2,94 @@
 
 from __future__ import annotations
 
+import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .base import Family
-from .roots import Array
+from .base import Family, overrides, robust_scale
+from .domains import onto
+from .inputs import Array, Inputs, flatten, select
+from .mixed import Mixed
+from .registry import is_built_in
+from .working import source_family, working_family
 
 _PROBES = (0.0, 1.0, 2.0, 5.0, 0.3, 2.6, -0.7)
+_MOVES = (-1.13, -0.29, 0.41, 1.37)  # From each response's initial predictor, in its step size.
 _AUTOGRAD = (
     "Write loss with `import autograd.numpy as anp`, not with plain numpy, scipy or math, "
     "and use anp.where in place of `if`; or define gradient yourself."
 )
+_CELLWISE = (
+    "A family is given a few cells at a time, in any shape, so it cannot close over a whole "
+    "array or work along an axis. For an array with a value a cell, add a parameter to loss "
+    "and pass inputs={name: array}. For a loss that couples cells, such as a softmax, use "
+    "AutogradLoss."
+)
+_DOMAIN = "If the loss holds only for some predictors, say so, as in `domain = (0, np.inf)`."
+_SHAPE_ERROR = re.compile("broadcast|reshape|axis|mismatch|too many indices|not aligned")
 
 
-def _call(family: Family, method: str, y: Array, *eta: Array) -> Array:
-    name = f"{type(family).__name__}.{method}"
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            values = np.asarray(getattr(family, method)(y, *eta), dtype=float)
-    except Exception as error:
-        raise ValueError(f"{name} fails on arrays ({error!r}). {_AUTOGRAD}") from error
-    if values.shape[-1:] != y.shape:
-        raise ValueError(f"{name} must return one value a cell, not shape {values.shape}: no sum.")
-    return values
+@dataclass(frozen=True)
+class _Sample:
+    """A family with flat responses and their inputs."""
+
+    family: Family
+    y: Array
+    inputs: Inputs
+
+    @property
+    def name(self) -> str:
+        return type(source_family(self.family)).__name__
+
+    def take(self, cells: Any) -> _Sample:
+        return _Sample(self.family, self.y[cells], select(self.inputs, cells))
+
+    def anywhere(self) -> Array:
+        """Return unequal predictors in the domain."""
+        return onto(self.family.domain, np.linspace(0.37, 0.73, len(self.y)))
+
+    def call(self, method: str, *eta: Array) -> Array:
+        """Return a method's values, or raise with the likely cause of its failure."""
+        name, arguments = f"{self.name}.{method}", eta if method == "mean" else (self.y, *eta)
+        try:
+            values = np.asarray(getattr(self.family, method)(*arguments, **self.inputs), float)
+        except Exception as error:
+            mend = _CELLWISE if _SHAPE_ERROR.search(str(error)) else _AUTOGRAD
+            if (
+                isinstance(error, IndexError)
+                and "out of bounds" in str(error)
+                and not hasattr(error, "axis")
+            ):
+                mend = "If some responses are impossible, define valid(y). " + _CELLWISE
+            raise ValueError(f"{name} fails on arrays ({error!r}). {mend}") from error
+        if method in ("valid", "saturated") and not values.ndim:
+            return np.broadcast_to(values, self.y.shape)
+        if values.shape != (2,) * (method == "loss_and_gradient") + self.y.shape:
+            raise ValueError(
+                f"{name} must return one value a cell, with no sum, but gives shape "
+                f"{values.shape} for {len(self.y)} cells. {_CELLWISE}"
+            )
+        return values
 
 
-def _require_finite(family: Family, method: str, values: Array, y: Array, eta: Array) -> None:
-    bad = np.flatnonzero(~np.isfinite(values))
-    if len(bad):
-        raise ValueError(
-            f"{type(family).__name__}.{method} is {values[bad[0]]} (NaN or infinite) at "
-            f"y = {y[bad[0]]:g}, eta = {eta[bad[0]]:g}. Make it finite for every real eta: use "
-            "a link such as anp.exp, and guard both branches of anp.where, sqrt and log."
-        )
-
-
-def _matches(
-    derivative: Array, function: Callable[[Array], Array], eta: Array, size: Array
+def check_family(
+    family: Family,
+    responses: ArrayLike | None = None,
+    *,
+    inputs: Mapping[str, ArrayLike] | None = None,
 ) -> bool:
-    """Tell whether some step's difference confirms the derivative at nearly all cells."""
-    confirmed = np.zeros(eta.shape, dtype=bool)
-    for step in size * 10.0 ** -np.arange(2.0, 9.0, 2)[:, None]:
-        ahead, behind = function(eta + step), function(eta - step)
-        rounding = 1e-14 * (np.abs(ahead) + np.abs(behind) + np.abs(derivative * eta)) / step
-        error = np.abs((ahead - behind) / (2 * step) - derivative)
-        confirmed |= error <= 1e-3 * np.abs(derivative) + rounding + 1e-12
-    return bool(confirmed.mean() >= 0.95)  # A loss may have kinks.
-
-
-def _own_responses(family: Family) -> Array:
-    y = np.array(_PROBES)
-    finite = np.isfinite(_call(family, "loss", y, np.full(y.shape, 0.37)))
-    y = y[finite & family.valid(y)] if finite.any() else y
-    # A response whose loss falls without end is outside the family's range.
-    far = [_call(family, "loss", y, np.full(y.shape, eta)) for eta in (-30.0, -15.0, 15.0, 30.0)]
-    endless = (far[0] < far[1] - 1) | (far[3] < far[2] - 1)
-    return y if endless.all() else y[~endless]
-
-
-def check_family(family: Family, responses: ArrayLike | None = None) -> bool:
     """Test a family's methods against its loss, and raise on the first fault.
 
-    The loss must work on arrays, be finite and have a least value. The gradient and
-    curvature must match finite differences, and the target must minimise the loss.
-    Every fit runs this check on a few of its observed responses.
+    The loss must work cell by cell on arrays, be finite in its domain and have a least
+    value. The gradient and curvature must match finite differences, the target must
+    minimise the loss, and predictions must be finite. Every fit runs this check on a
+    sample of its observed responses.
 
     Parameters
     ----------
@@ -78,6 +97,8 @@ def check_family(family: Family, responses: ArrayLike | None = None) -> bool:
         The family to test.
     responses : array_like, optional
         Valid responses. By default, a few small numbers that the family accepts.
+    inputs : mapping, optional
+        The family's inputs by name. Each broadcasts against ``responses``.
 
     Returns
     -------
@@ -89,48 +110,169 @@ def check_family(family: Family, responses: ArrayLike | None = None) -> bool:
     ValueError
         With the fault and its mend.
     """
-    with np.errstate(all="ignore"):
-        y = _own_responses(family) if responses is None else np.ravel(responses).astype(float)
-        _check(family, y)
+    family, given = source_family(family), dict(inputs or {})
+    _check_declarations(family, given)
+    if isinstance(family, Mixed):
+        _check_members(family, responses, given)
+        return True
+    if responses is None:
+        given = {name: np.expand_dims(values, -1) for name, values in given.items()}
+    _, flat, (y,) = flatten(given, _PROBES if responses is None else responses)
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        sample = _Sample(family, y, flat).take(np.isfinite(y))
+        sample = sample.take(sample.call("valid") > 0)
+        if not len(sample.y):
+            raise ValueError(
+                f"{sample.name}.valid accepts none of {y[:7].tolist()}. Pass some that it does."
+            )
+        sample = _Sample(
+            family.guess_parameters(sample.y, **sample.inputs), sample.y, sample.inputs
+        )
+        _check_cellwise(sample)
+        _check(_plausible(sample) if responses is None else sample)
     return True
 
 
-def _check(family: Family, responses: Array) -> None:
-    name = type(family).__name__
-    for method in ("loss", "gradient"):
-        _call(family, method, responses, np.full(responses.shape, 0.37))
-    initial = _call(family, "initial", responses)
-    y = np.tile(responses, 4)
-    size = np.tile(np.maximum(1e-3 * np.abs(initial), min(1.0, family.bound / 20)), 4)
-    eta = np.tile(np.nan_to_num(initial), 4)
-    eta += np.nan_to_num(size, nan=1.0) * np.repeat([-1.13, -0.29, 0.41, 1.37], len(responses))
+def _check_declarations(family: Family, inputs: Inputs) -> None:
+    name, domain = type(family).__name__, family.domain
+    if (
+        np.shape(domain) != (2,)
+        or np.asarray(domain).dtype.kind not in "iuf"
+        or not domain[0] < domain[1]
+    ):
+        raise ValueError(f"{name}.domain must be a pair (low, high) in order, not {domain!r}.")
+    for key, required in family.input_names.items():
+        if required and key not in inputs:
+            raise ValueError(
+                f"{name}.loss takes the input {key!r}. Pass inputs={{{key!r}: array}}."
+            )
+
+
+def _check_members(family: Mixed, responses: ArrayLike | None, inputs: Inputs) -> None:
+    if responses is None or "member" not in inputs:
+        for member in family.families:
+            check_family(member, responses, inputs=inputs)
+        return
+    _, flat, (y,) = flatten(inputs, responses)
+    for member, cells, own in family.samples(flat):
+        if len(cells) and not is_built_in(member):
+            check_family(member, y[cells], inputs=own)
+
+
+def _check_cellwise(sample: _Sample) -> None:
+    """Require that a cell's loss is the same whichever cells come with it."""
+    sample = sample.take(np.tile(np.arange(len(sample.y)), 3))
+    eta, some = sample.anywhere(), slice(len(sample.y) // 2, 0, -1)
+    together, apart = sample.call("loss", eta)[some], sample.take(some).call("loss", eta[some])
+    rounding = 1e-12 * np.abs(together[np.isfinite(together)]).max(initial=0.0)
+    if not np.allclose(together, apart, rtol=1e-9, atol=rounding, equal_nan=True):
+        raise ValueError(
+            f"{sample.name}.loss couples cells: its value at one depends on the others. {_CELLWISE}"
+        )
+    sample.call("gradient", eta)
+
+
+def _endless(sample: _Sample, target: Array, initial: Array) -> Array:
+    """Tell which responses have a loss that falls without end."""
+    far = np.where(np.isinf(target), 1.5 * np.sign(target) * sample.family.bound, initial)
+    there, here = (-np.sign(target) * sample.call("gradient", eta) for eta in (far, initial))
+    return np.isinf(target) & (there > 0) & (there >= here / 2)
+
+
+def _working(sample: _Sample) -> _Sample:
+    sample.call("target")
+    return _Sample(working_family(sample.family, sample.y, sample.inputs), sample.y, sample.inputs)
+
+
+def _plausible(sample: _Sample) -> _Sample:
+    """Drop made-up responses that seem to lie outside the family's range, unless all do."""
+    if (finite := np.isfinite(sample.call("loss", sample.anywhere()))).any():
+        sample = sample.take(finite)
+    working = _working(sample)
+    target = working.call("target")
+    outside = _endless(working, target, working.call("initial"))
+    outside |= (sample.y < 0) & (sample.call("target") != target)
+    return sample if outside.all() else sample.take(~outside)
+
+
+def _probes(sample: _Sample, initial: Array) -> tuple[_Sample, Array, Array]:
+    """Return each response several times, predictors near its initial one, and their step size."""
+    cells = np.tile(np.arange(len(initial)), len(_MOVES))
+    moves, spread = np.repeat(_MOVES, len(initial)), robust_scale(initial - np.median(initial))
+    sample, initial, (low, high) = sample.take(cells), initial[cells], sample.family.domain
+    size = np.maximum(spread / 2, 1e-6 * np.abs(initial))
+    size = np.minimum(size, np.minimum(initial - low, high - initial) / 2)
+    for _ in range(4):  # The loss may be far narrower than the data, and overflow.
+        wide = initial + 1.1 * size * moves
+        total = sum(sample.call(method, wide) for method in ("loss", "gradient", "curvature"))
+        size = np.where(np.isfinite(total), size, size / 10)
+    return sample, initial + size * moves, size
+
+
+def _matches(
+    derivative: Array, function: Callable[[Array], Array], eta: Array, size: Array
+) -> bool:
+    """Tell whether some step's difference confirms the derivative at nearly all cells."""
+    confirmed = np.zeros(eta.shape, dtype=bool)
+    for step in size * 10.0 ** -np.arange(2.0, 9.0, 2)[:, None]:
+        ahead, behind = function(eta + step), function(eta - step)
+        rounding = 1e-14 * (np.abs(ahead) + np.abs(behind) + np.abs(derivative * eta)) / step
+        error = np.abs((ahead - behind) / (2 * step) - derivative)
+        slack = 1e-3 * np.abs(derivative) + 1e-9 * np.median(np.abs(derivative))
+        confirmed |= error <= slack + rounding
+    return bool(confirmed.mean() >= 0.95)  # A loss may have kinks.
+
+
+def _check_derivatives(sample: _Sample, eta: Array, size: Array) -> None:
     values = {}
     for method in ("loss", "gradient", "curvature"):
-        values[method] = _call(family, method, y, eta)
-        _require_finite(family, method, values[method], y, eta)
-    for method, parent in (("gradient", "loss"), ("curvature", "gradient")):
-        if not _matches(values[method], partial(getattr(family, parent), y), eta, size):
+        values[method] = sample.call(method, eta)
+        if len(bad := np.flatnonzero(~np.isfinite(values[method]))):
             raise ValueError(
-                f"{name}.{method} is not the derivative of {parent} in eta. Correct it, or "
-                f"remove it to have it derived. {_AUTOGRAD}"
+                f"{sample.name}.{method} is {values[method][bad[0]]} (NaN or infinite) at "
+                f"y = {sample.y[bad[0]]:g}, eta = {eta[bad[0]]:g}. {_DOMAIN} Otherwise make it "
+                "finite for every real eta: use a link such as anp.exp, and guard both branches "
+                "of anp.where, sqrt and log."
             )
-    fused = _call(family, "loss_and_gradient", y, eta)
-    if not np.allclose(fused, [values["loss"], values["gradient"]], rtol=1e-8):
-        raise ValueError(
-            f"{name}.loss_and_gradient disagrees with loss and gradient. Override all."
-        )
-    target = _call(family, "target", y)
-    least = np.broadcast_to(family.saturated(y), y.shape)
-    beyond = family.loss(
-        y, np.where(np.isinf(target), 1.5 * np.sign(target) * family.bound, target)
-    )
-    slack = 1e-6 * (np.abs(least) + 1)
-    wrong = ~(least <= values["loss"] + slack) | (
-        np.isfinite(target) & (abs(beyond - least) > slack)
-    )
-    wrong |= np.isfinite(beyond) & (beyond < least - 1)
+    for method, parent in (("gradient", "loss"), ("curvature", "gradient")):
+        if not _matches(values[method], partial(sample.call, parent), eta, size):
+            raise ValueError(
+                f"{sample.name}.{method} is not the derivative of {parent} in eta. Correct it, "
+                f"or remove it to have it derived. {_AUTOGRAD}"
+            )
+    fused = sample.call("loss_and_gradient", eta)
+    for found, expected in zip(fused, (values["loss"], values["gradient"]), strict=True):
+        if not np.allclose(found, expected, rtol=1e-6, atol=1e-8 * np.abs(expected).max()):
+            raise ValueError(
+                f"{sample.name}.loss_and_gradient disagrees with loss and gradient. Override all."
+            )
+
+
+def _check_least_loss(sample: _Sample, eta: Array) -> None:
+    target, least, loss = sample.call("target"), sample.call("saturated"), sample.call("loss", eta)
+    reached = sample.call("loss", np.where(np.isfinite(target), target, eta))
+    slack = 1e-6 * np.abs(least) + 1e-3 * np.abs(loss - least).mean()
+    wrong = ~(least <= loss + slack) | (np.isfinite(target) & (np.abs(reached - least) > slack))
+    wrong |= _endless(sample, target, sample.call("initial"))
     if wrong.any():
         raise ValueError(
-            f"{name}: target and saturated do not give the least loss at y = {y[wrong][0]:g}. "
-            "Check the loss's sign, that this response is valid, and any closed forms."
+            f"{sample.name}: target and saturated do not give the least loss at "
+            f"y = {sample.y[wrong][0]:g}. Check the loss's sign, that this response is valid, "
+            f"and any closed forms. {_DOMAIN}"
+        )
+
+
+def _check(sample: _Sample) -> None:
+    working = _working(sample)
+    initial = working.call("initial")
+    initial = np.where(np.isfinite(initial), initial, sample.anywhere())
+    probes, eta, size = _probes(sample, initial)
+    _check_derivatives(probes, eta, size)
+    _check_least_loss(_Sample(working.family, probes.y, probes.inputs), eta)
+    bad = ~np.isfinite(probes.call("mean", eta))
+    if bad.any() and not overrides(sample.family, "mean"):
+        raise ValueError(
+            f"{sample.name}: no response fits eta = {eta[bad][0]:g} best, so there is nothing to "
+            "predict. Define mean(eta), or valid(y) if some responses are impossible."
         )

@@ -8,8 +8,8 @@ from typing import Any
 import autograd.numpy as anp
 import numpy as np
 
+from .inputs import Array
 from .poisson import LogLinkFamily
-from .roots import Array
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Gamma(LogLinkFamily):
         return y * anp.exp(-eta) + eta
 
     def gradient(self, y: Array, eta: Array) -> Array:
-        return 1 - self.curvature(y, eta)
+        return 1 - y * np.exp(-eta)
 
     def curvature(self, y: Array, eta: Array) -> Array:
         return y * np.exp(-eta)

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from .base import Family
-from .roots import Array
+from .inputs import Array
 
 
 class LocationFamily(Family):
     """A loss of ``y - eta`` alone, with its least value 0 at ``eta = y``."""
 
     support = "real numbers"
+    bound = 20.0  # No target is infinite, so a fit need not look for a better one.
 
     def target(self, y: Array) -> Array:
         return np.asarray(y, dtype=float)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import autograd.numpy as anp
@@ -10,7 +10,7 @@ import numpy as np
 
 from .base import require_positive, robust_scale
 from .gaussian import LocationFamily
-from .roots import Array
+from .inputs import Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,4 +48,4 @@ class Huber(LocationFamily):
         return self.delta is None
 
     def calibrate(self, y: Array, eta: Array) -> Huber:
-        return Huber(delta=1.345 * robust_scale(y - eta))
+        return replace(self, delta=1.345 * robust_scale(y - eta))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,8 @@ from scipy import optimize, special
 
 from .base import require_positive
 from .bernoulli import softplus, softplus_and_sigmoid
+from .inputs import Array
 from .poisson import LogLinkFamily
-from .roots import Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +45,7 @@ class NegativeBinomial(LogLinkFamily):
         return (y + 1 / self._alpha) * softplus(eta + math.log(self._alpha)) - y * eta
 
     def gradient(self, y: Array, eta: Array) -> Array:
-        return self.loss_and_gradient(y, eta)[1]
+        return NegativeBinomial.loss_and_gradient(self, y, eta)[1]
 
     def loss_and_gradient(self, y: Array, eta: Array) -> tuple[Array, Array]:
         total, share = softplus_and_sigmoid(eta + math.log(self._alpha))
@@ -70,4 +70,4 @@ class NegativeBinomial(LogLinkFamily):
             return float(np.sum(NegativeBinomial(dispersion=1 / size).loss(y, eta) + constant))
 
         best = optimize.minimize_scalar(cost, bounds=(-12, 6), options={"xatol": 3e-3})
-        return NegativeBinomial(dispersion=math.exp(best.x))
+        return replace(self, dispersion=math.exp(best.x))

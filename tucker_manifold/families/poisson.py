@@ -9,13 +9,14 @@ import autograd.numpy as anp
 import numpy as np
 
 from .base import Family, require_positive
-from .roots import Array
+from .inputs import Array
 
 
 class LogLinkFamily(Family):
     """A family of non-negative responses whose mean is ``exp(eta)``."""
 
     support = "non-negative numbers"
+    bound = 20.0
 
     def valid(self, y: Array) -> Array:
         return y >= 0
@@ -69,7 +70,7 @@ class Poisson(LogLinkFamily):
         rate, fitted = self._rate(y), np.exp(eta)
         return fitted - rate * eta, fitted - rate
 
-    def _total_and_gradient(self, y: Array, eta: Array) -> tuple[float, Array]:
+    def total_and_gradient(self, y: Array, eta: Array) -> tuple[float, Array]:
         fitted = np.exp(eta)
         total = fitted.sum() - np.vdot(y, eta) / self.intensity
         fitted -= self._rate(y)

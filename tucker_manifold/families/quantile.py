@@ -11,7 +11,7 @@ from scipy import special
 from .base import require_positive, robust_scale
 from .bernoulli import softplus
 from .gaussian import LocationFamily
-from .roots import Array
+from .inputs import Array
 
 
 @dataclass(frozen=True)

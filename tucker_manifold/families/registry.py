@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import partial
 
-from .base import Family
+from .base import Family, is_from_library
 from .bernoulli import Bernoulli
 from .binomial import Binomial
 from .gamma import Gamma
@@ -47,3 +47,11 @@ def as_family(family: str | Family) -> Family:
     if make is None:
         raise ValueError(f"Unknown family {family!r}. Use a Family, or one of {list(FAMILIES)}.")
     return make()  # type: ignore[operator]
+
+
+def is_built_in(family: Family) -> bool:
+    """Tell whether a family, and every family that it is made of, comes with the library."""
+    if not is_from_library(type(family)):
+        return False
+    parts = [p for v in vars(family).values() for p in (v if isinstance(v, tuple) else [v])]
+    return all(is_built_in(part) for part in parts if isinstance(part, Family))

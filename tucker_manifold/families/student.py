@@ -10,7 +10,7 @@ from scipy import special
 
 from .base import require_positive, robust_scale
 from .gaussian import LocationFamily
-from .roots import Array
+from .inputs import Array
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -51,7 +51,7 @@ class Cells:
             loss, gradient = family.loss_and_gradient(block.y, self.eta)
             self._loss, self.gradient = weigh(block, loss), weigh(block, gradient)
         else:
-            self.value, self.gradient = family._total_and_gradient(block.y, self.eta)
+            self.value, self.gradient = family.total_and_gradient(block.y, self.eta)
 
     @cached_property
     def _loss(self) -> Array:

@@ -1,0 +1,60 @@
+"""Per-cell inputs: arrays, by name, that broadcast against the responses."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Inputs: TypeAlias = Mapping[str, Any]
+
+
+def flatten(inputs: Inputs, *arrays: Any) -> tuple[tuple[int, ...], dict[str, Array], list[Array]]:
+    """Return the common shape, and the inputs and arrays with one value for each of its cells."""
+    shape = np.broadcast_shapes(*map(np.shape, (*arrays, *inputs.values())))
+    flat = {name: np.broadcast_to(values, shape).ravel() for name, values in inputs.items()}
+    return shape, flat, [np.broadcast_to(np.asarray(a, dtype=float), shape).ravel() for a in arrays]
+
+
+def select(inputs: Inputs, cells: Any) -> dict[str, Array]:
+    """Return flat inputs at some of their cells."""
+    return {name: values[cells] for name, values in inputs.items()}
+
+
+def takes_any_input(function: Callable[..., Any]) -> bool:
+    """Tell whether a function has a ``**`` parameter."""
+    parameters = inspect.signature(function).parameters.values()
+    return any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
+
+
+def declared_inputs(loss: Callable[..., Any]) -> dict[str, bool]:
+    """Return the parameters of a bound loss after ``y`` and ``eta``, and which are required."""
+    return {
+        parameter.name: parameter.default is parameter.empty
+        for parameter in list(inspect.signature(loss).parameters.values())[2:]
+        if parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
+    }
+
+
+def ignoring_other_inputs(method: Any) -> Any:
+    """Return a class's method in a form that drops the inputs which it does not name."""
+    if isinstance(method, staticmethod | classmethod):
+        inner = ignoring_other_inputs(method.__func__)
+        return method if inner is method.__func__ else type(method)(inner)
+    if not inspect.isfunction(method) or hasattr(method, "named") or takes_any_input(method):
+        return method
+    named = frozenset(inspect.signature(method).parameters)
+
+    @functools.wraps(method)
+    def call(*arguments: Any, **inputs: Any) -> Any:
+        if not inputs:
+            return method(*arguments)
+        return method(*arguments, **{name: inputs[name] for name in named.intersection(inputs)})
+
+    vars(call)["named"] = named
+    return call
