@@ -31,10 +31,10 @@ def _mills_ratio(x: Array) -> Array:
 
 
 # Stable forms, with their derivatives for autograd.
-_mills = primitive(_mills_ratio)
-defvjp(_mills, lambda value, x: lambda cotangent: -cotangent * value * (value + x))
-_log_normal_cdf = primitive(special.log_ndtr)
-defvjp(_log_normal_cdf, lambda _, x: lambda cotangent: cotangent * _mills(x))
+mills = primitive(_mills_ratio)
+defvjp(mills, lambda value, x: lambda cotangent: -cotangent * value * (value + x))
+log_normal_cdf = primitive(special.log_ndtr)
+defvjp(log_normal_cdf, lambda _, x: lambda cotangent: cotangent * mills(x))
 softplus = primitive(lambda x: softplus_and_sigmoid(x)[0])
 defvjp(softplus, lambda value, x: lambda cotangent: cotangent * anp.exp(x - value))
 
@@ -74,7 +74,7 @@ class Bernoulli(Family):
 
     def loss(self, y: Any, eta: Any) -> Any:
         x = self._against(y) * eta
-        return softplus(x) if self.link == "logit" else -_log_normal_cdf(-x)
+        return softplus(x) if self.link == "logit" else -log_normal_cdf(-x)
 
     def gradient(self, y: Array, eta: Array) -> Array:
         return Bernoulli.loss_and_gradient(self, y, eta)[1]
@@ -85,7 +85,7 @@ class Bernoulli(Family):
         if self.link == "logit":
             loss, slope = softplus_and_sigmoid(x)
         else:
-            loss, slope = -special.log_ndtr(-x), _mills(-x)
+            loss, slope = -special.log_ndtr(-x), mills(-x)
         slope *= against
         return loss, slope
 
@@ -104,7 +104,7 @@ class Bernoulli(Family):
         if self.link == "logit":
             return (0.5 / self.scale / np.cosh((eta * (0.5 / self.scale)).clip(-300, 300))) ** 2
         x = self._against(y) * eta
-        ratio = _mills(-x)
+        ratio = mills(-x)
         return ratio * (ratio - x) / self.scale**2
 
     def target(self, y: Array) -> Array:

@@ -7,13 +7,17 @@ from functools import partial
 from .base import Family, is_from_library
 from .bernoulli import Bernoulli
 from .binomial import Binomial
+from .censored import CensoredGaussian
 from .gamma import Gamma
 from .gaussian import Gaussian
 from .huber import Huber
 from .negative_binomial import NegativeBinomial
+from .ordinal import Ordinal
 from .poisson import Poisson
 from .quantile import Quantile
 from .student import StudentT
+from .tweedie import Tweedie
+from .zero_inflated import ZeroInflatedPoisson
 
 FAMILIES: dict[str, type[Family]] = {
     "gaussian": Gaussian,
@@ -25,12 +29,17 @@ FAMILIES: dict[str, type[Family]] = {
     "huber": Huber,
     "student_t": StudentT,
     "quantile": Quantile,
+    "ordinal": Ordinal,
+    "tweedie": Tweedie,
+    "zero_inflated_poisson": ZeroInflatedPoisson,
+    "censored_gaussian": CensoredGaussian,
 }
 _ALIASES = {
     "student": StudentT,
     "studentt": StudentT,
     "negativebinomial": NegativeBinomial,
     "normal": Gaussian,
+    "tobit": CensoredGaussian,
     "logit": Bernoulli,
     "probit": partial(Bernoulli, link="probit"),
 }

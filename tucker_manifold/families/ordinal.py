@@ -1,0 +1,146 @@
+"""Ordered categories, such as ratings."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import optimize, special
+
+from .base import Family
+from .bernoulli import softplus
+from .inputs import Array
+
+_MOST_LEVELS = 200
+_PRIOR_COUNT = 0.5  # Cells added to each level, so that one never seen keeps a width.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ordinal(Family):
+    """Ordered levels with cumulative logits: ``P(y <= level_k) = expit(cut_k - eta)``.
+
+    The loss is ``l = -log P(y)``. Predictions are the expected level, and
+    :meth:`probabilities` gives the chance of each.
+
+    Parameters
+    ----------
+    levels : sequence of float, optional
+        The possible responses, in increasing order. By default ``decompose`` takes those
+        in a sample of the data, and a level too rare to be in it counts as its nearest.
+    cuts : sequence of float, optional
+        The increasing cut points, one fewer than the levels. By default ``decompose``
+        estimates them by maximum likelihood. They are the model's intercept.
+    """
+
+    levels: Sequence[float] | None = None
+    cuts: Sequence[float] | None = None
+    support = "its levels, set as in Ordinal(levels=[1, 2, 3])"
+
+    def __post_init__(self) -> None:
+        for name, fewest in (("levels", 2), ("cuts", 1)):
+            if (given := getattr(self, name)) is None:
+                continue
+            values = np.asarray(given, dtype=float)
+            ordered = values.ndim == 1 and np.isfinite(values).all() and (np.diff(values) > 0).all()
+            if not ordered or len(values) < fewest:
+                raise ValueError(f"{name} must be {fewest} or more increasing numbers: {given!r}.")
+            object.__setattr__(self, name, tuple(values.tolist()))
+        if self.cuts is not None and len(self.levels or ()) != len(self.cuts) + 1:
+            raise ValueError(
+                f"{len(self.cuts)} cuts need levels= with {len(self.cuts) + 1} values."
+            )
+
+    @property
+    def loss_scale(self) -> float:
+        return 1.0
+
+    @property
+    def bound(self) -> float:
+        return 20.0 + float(np.abs(self.cuts or 0.0).max())
+
+    def _edges(self) -> Array:
+        if self.cuts is None:
+            raise ValueError("This Ordinal has no cuts yet. Give levels= and cuts=, or fit it.")
+        return np.array([-np.inf, *self.cuts, np.inf])
+
+    def _codes(self, y: Array) -> Array:
+        levels = np.asarray(self.levels)
+        return np.searchsorted((levels[1:] + levels[:-1]) / 2, y)
+
+    def _interval(self, y: Array) -> tuple[Array, Array]:
+        edges, codes = self._edges(), self._codes(y)
+        return edges[codes], edges[codes + 1]
+
+    def loss(self, y: Any, eta: Any) -> Any:
+        low, high = self._interval(y)
+        return softplus(eta - high) + softplus(low - eta) - np.log(-np.expm1(low - high))
+
+    def gradient(self, y: Array, eta: Array) -> Array:
+        low, high = self._interval(y)
+        return special.expit(eta - high) - special.expit(low - eta)
+
+    def curvature(self, y: Array, eta: Array) -> Array:
+        low, high = (special.expit(-np.abs(eta - edge)) for edge in self._interval(y))
+        return low * (1 - low) + high * (1 - high)
+
+    def target(self, y: Array) -> Array:
+        low, high = self._interval(y)
+        return (low + high) / 2
+
+    def initial(self, y: Array) -> Array:
+        edges = self._edges()
+        return np.clip(Ordinal.target(self, y), edges[1] - 1, edges[-2] + 1)
+
+    def probabilities(self, eta: Array) -> Array:
+        """Return the chance of each level at each predictor, along a new last axis."""
+        return np.diff(special.expit(self._edges() - np.expand_dims(eta, -1)), axis=-1)
+
+    def mean(self, eta: Array) -> Array:
+        cuts, levels = self._edges()[1:-1], np.asarray(self.levels)
+        steps = zip(np.diff(levels), cuts, strict=True)
+        return levels[0] + sum(rise * special.expit(eta - cut) for rise, cut in steps)
+
+    def valid(self, y: Array) -> Array | bool:
+        return self.levels is None or np.isin(y, self.levels)
+
+    @property
+    def calibrates(self) -> bool:
+        return self.cuts is None
+
+    def guess_parameters(self, y: Array) -> Ordinal:
+        if self.cuts is not None:
+            return self
+        levels = np.unique(y).tolist() if self.levels is None else self.levels
+        if self.levels is None and not 2 <= len(levels) <= _MOST_LEVELS:
+            raise ValueError(
+                f"Ordinal needs 2 to {_MOST_LEVELS} levels, but the data has {len(levels)}. "
+                "Give them as levels=, or choose another family."
+            )
+        family = replace(self, levels=levels)
+        counts = np.bincount(family._codes(y), minlength=len(levels)) + _PRIOR_COUNT
+        return replace(family, cuts=special.logit(np.cumsum(counts)[:-1] / counts.sum()))
+
+    def calibrate(self, y: Array, eta: Array) -> Ordinal:
+        family = replace(self, cuts=None).guess_parameters(y)
+        count, centre = len(family._edges()) - 1, np.median(eta)
+        codes = np.append(family._codes(y), np.arange(count))
+        weights = np.append(np.ones(len(y)), np.full(count, _PRIOR_COUNT)) / len(y)
+        eta = np.append(eta - centre, np.zeros(count))
+        inner = np.bincount(codes, weights)[1:-1]
+
+        def cost(steps: Array) -> tuple[float, Array]:
+            """Take the first cut and the gaps after it."""
+            edges, gaps = np.array([-np.inf, *np.cumsum(steps), np.inf]), steps[1:]
+            over, under = eta - edges[codes + 1], edges[codes] - eta
+            value = weights @ (softplus(over) + softplus(under)) - inner @ np.log(-np.expm1(-gaps))
+            up, down = (np.bincount(codes, weights * special.expit(x)) for x in (over, under))
+            slope = np.cumsum((down[1:] - up[:-1])[::-1])[::-1]
+            slope[1:] += inner * np.exp(-gaps) / np.expm1(-gaps)
+            return value, slope
+
+        start = np.diff(family._edges()[1:-1], prepend=0.0)
+        limits = [(None, None)] + [(1e-9, None)] * (count - 2)
+        best = optimize.minimize(cost, start, jac=True, bounds=limits, tol=1e-11)
+        return replace(family, cuts=np.cumsum(best.x) + centre)

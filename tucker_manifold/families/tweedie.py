@@ -1,0 +1,89 @@
+"""Amounts that are often exactly zero, such as rainfall or insurance claims."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+
+from .base import Family, require_positive
+from .inputs import Array
+
+_RESOLUTION = 1e-6  # The noise of exact data is taken to be this share of its size.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tweedie(Family):
+    """Compound Poisson-gamma data with mean ``mu = exp(eta)`` and variance ``phi mu^p``.
+
+    The loss is ``l = mu^(2 - p) / (2 - p) + y mu^(1 - p) / (p - 1)``.
+
+    Parameters
+    ----------
+    power : float
+        ``p``, between 1 (Poisson) and 2 (gamma).
+    dispersion : float, optional
+        ``phi``. By default ``decompose`` estimates it from the squared residuals of the
+        cells that are not outliers.
+    """
+
+    power: float = 1.5
+    dispersion: float | None = None
+    support = "non-negative numbers"
+
+    def __post_init__(self) -> None:
+        require_positive("power", self.power)
+        require_positive("dispersion", 1.0 if self.dispersion is None else self.dispersion)
+        if not 1 < self.power < 2:
+            raise ValueError(
+                f"power must lie between 1 and 2, not {self.power!r}. Use Poisson or Gamma there."
+            )
+
+    @property
+    def loss_scale(self) -> float | None:
+        return self.dispersion
+
+    def _terms(self, y: Any, eta: Any) -> tuple[Any, Any]:
+        return anp.exp((2 - self.power) * eta), y * anp.exp((1 - self.power) * eta)
+
+    def loss(self, y: Any, eta: Any) -> Any:
+        rising, falling = self._terms(y, eta)
+        return rising / (2 - self.power) + falling / (self.power - 1)
+
+    def gradient(self, y: Array, eta: Array) -> Array:
+        return np.subtract(*self._terms(y, eta))
+
+    def curvature(self, y: Array, eta: Array) -> Array:
+        rising, falling = self._terms(y, eta)
+        return (2 - self.power) * rising + (self.power - 1) * falling
+
+    def target(self, y: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.log(y)
+
+    def saturated(self, y: Array) -> Array:
+        return y ** (2 - self.power) / ((2 - self.power) * (self.power - 1))
+
+    def mean(self, eta: Array) -> Array:
+        return np.exp(eta)
+
+    def valid(self, y: Array) -> Array:
+        return y >= 0
+
+    @property
+    def calibrates(self) -> bool:
+        return self.dispersion is None
+
+    def guess_parameters(self, y: Array) -> Tweedie:
+        if not (self.calibrates and y.any()):
+            return self
+        capped = np.minimum(y, np.quantile(y[y > 0], 0.9))  # Outliers are not yet known.
+        return self.calibrate(capped, np.full(y.shape, np.log(capped.mean())))
+
+    def calibrate(self, y: Array, eta: Array) -> Tweedie:
+        # A ratio of sums, since Pearson's mean of ratios is ruled by the smallest means.
+        mean = np.exp(eta)
+        squares = np.maximum((y - mean) ** 2 / mean, _RESOLUTION**2 * mean)
+        return replace(self, dispersion=float(squares.sum() / np.sum(mean ** (self.power - 1))))
