@@ -8,8 +8,8 @@ import sklearn.datasets
 
 import tucker_manifold as tm
 from tucker_manifold.losses.core_prior import CorePrior
-from tucker_manifold.losses.shrinkage import Penalty, Shrinkage
-from tucker_manifold.solvers.noise import tail_end
+from tucker_manifold.losses.shrinkage import Shrinkage, ShrinkagePenalty
+from tucker_manifold.pruning.noise import tail_end
 
 from .benchmarks import cases, real
 from .planted import error, support
@@ -24,7 +24,10 @@ def uneven_point(shape, rank, seed):
 @pytest.mark.parametrize("rank", [(3, 4, 2), (5, 6, 4), (5, 3, 4)], ids=str)
 def test_the_penalty_has_the_gradient_of_its_value(rank):
     point, curvature, rng = uneven_point((5, 6, 4), rank, 0)
-    penalty, step = Penalty(Shrinkage(0.3, 0.1), point, curvature), rng.standard_normal(rank)
+    penalty, step = (
+        ShrinkagePenalty(Shrinkage(0.3, 0.1), point, curvature),
+        rng.standard_normal(rank),
+    )
     ahead, behind = (
         penalty.value_and_gradient(tm.TuckerPoint(point.core + h * step, point.factors))[0]
         for h in (1e-6, -1e-6)

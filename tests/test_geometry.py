@@ -18,7 +18,7 @@ from tucker_manifold.geometry.multilinear import entries
 from tucker_manifold.geometry.point import spread
 from tucker_manifold.geometry.ranks import feasible_rank
 from tucker_manifold.geometry.tangent import Frame
-from tucker_manifold.solvers.preconditioner import Preconditioner
+from tucker_manifold.solvers.preconditioner import Preconditioner, mode_metrics
 
 from . import reference
 
@@ -121,7 +121,9 @@ def test_preconditioner_inverts_a_separable_weighting(case):
     weights = [np.random.default_rng(d).uniform(0.1, 9, d) for d in manifold.shape]
     weighted = reference.times(manifold.tangent_to_dense(point, v), list(map(np.diag, weights)))
     frame = Frame(point)
-    solved = Preconditioner(frame, weights)(frame.coordinates(manifold.projection(point, weighted)))
+    solved = Preconditioner(frame, mode_metrics(weights))(
+        frame.coordinates(manifold.projection(point, weighted))
+    )
     assert_allclose(solved, frame.coordinates(v), atol=1e-9)
 
 

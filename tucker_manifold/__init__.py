@@ -5,30 +5,36 @@ from typing import TYPE_CHECKING, Any
 
 from . import starts
 from .estimation.decompose import decompose
-from .estimation.diagnostics import FitWarning
-from .estimation.result import Decomposition
 from .estimation.selection import select
 from .families.base import Family
 from .families.bernoulli import Bernoulli
 from .families.binomial import Binomial
+from .families.censored import CensoredGaussian
 from .families.checks import check_family
 from .families.gamma import Gamma
 from .families.gaussian import Gaussian
 from .families.huber import Huber
+from .families.mixed import Mixed
 from .families.negative_binomial import NegativeBinomial
+from .families.ordinal import Ordinal
 from .families.poisson import Poisson
 from .families.quantile import Quantile
 from .families.student import StudentT
+from .families.tweedie import Tweedie
+from .families.zero_inflated import ZeroInflatedPoisson
 from .geometry.approximation import hooi, hosvd
 from .geometry.checks import check_gradient, check_hessian, check_retraction
 from .geometry.manifold import TuckerManifold
 from .geometry.point import TuckerPoint, TuckerTangent, to_dense
 from .losses.base import AutogradLoss, Loss
 from .losses.entrywise import EntrywiseLoss
+from .losses.penalties import Penalty, Roughness
 from .losses.regression import RegressionLoss
+from .pruning.sparse import SparseComponent
+from .results.decomposition import Decomposition, load
+from .results.diagnostics import FitWarning
 from .solvers.descent import PrunedGradientDescent
 from .solvers.progress import Status
-from .solvers.sparse import SparseComponent
 from .storage.labelled import Labelled
 from .storage.observations import Observations
 
@@ -37,7 +43,6 @@ if TYPE_CHECKING:
     from .io.frames import from_frame
     from .io.networks import from_hyperedges, from_layers
     from .io.reading import read
-    from .io.saving import load
 
 __version__ = "0.1.0"
 
@@ -45,6 +50,7 @@ __all__ = [
     "AutogradLoss",
     "Bernoulli",
     "Binomial",
+    "CensoredGaussian",
     "Decomposition",
     "EntrywiseLoss",
     "Family",
@@ -54,18 +60,24 @@ __all__ = [
     "Huber",
     "Labelled",
     "Loss",
+    "Mixed",
     "NegativeBinomial",
     "Observations",
+    "Ordinal",
+    "Penalty",
     "Poisson",
     "PrunedGradientDescent",
     "Quantile",
     "RegressionLoss",
+    "Roughness",
     "SparseComponent",
     "Status",
     "StudentT",
     "TuckerManifold",
     "TuckerPoint",
     "TuckerTangent",
+    "Tweedie",
+    "ZeroInflatedPoisson",
     "analysis",
     "check_family",
     "check_gradient",
@@ -90,7 +102,6 @@ _EDGES = {
     "from_frame": ".io.frames",
     "from_hyperedges": ".io.networks",
     "from_layers": ".io.networks",
-    "load": ".io.saving",
     "read": ".io.reading",
 }
 

@@ -1,5 +1,6 @@
-"""The paper's three starts, exactly as printed."""
+"""Starting points: the default one, and the paper's three exactly as printed."""
 
 from .estimation.published import one_bit, poisson_log, truncated_hooi
+from .estimation.starts import robust
 
-__all__ = ["one_bit", "poisson_log", "truncated_hooi"]
+__all__ = ["one_bit", "poisson_log", "robust", "truncated_hooi"]

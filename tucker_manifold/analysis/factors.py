@@ -6,11 +6,11 @@ from typing import Literal
 
 import numpy as np
 
-from ..estimation.result import Decomposition
 from ..extras import require
 from ..geometry.multilinear import Array
 from ..geometry.point import singular_values
 from ..geometry.ranks import is_integer
+from ..results.decomposition import Decomposition
 
 
 def embed(
@@ -39,7 +39,7 @@ def embed(
     """
     if not is_integer(dimensions) or dimensions < 1:
         raise ValueError(f"dimensions must be a positive integer, not {dimensions!r}.")
-    k = fit._names.number(mode)
+    k = fit.names.number(mode)
     rows = fit.low_rank.factors[k] * (singular_values(fit.low_rank)[k] if weighted else 1.0)
     # Centring ties all singular values of an orthonormal factor but one. The tiny tilt
     # settles the tie in favour of the stronger directions.
@@ -91,7 +91,7 @@ def communities(
     ndarray
         Each slice's community, in the order of the mode's labels. 0 is the largest.
     """
-    factor = fit.low_rank.factors[fit._names.number(mode)]
+    factor = fit.low_rank.factors[fit.names.number(mode)]
     if method not in ("spectral", "score"):
         raise ValueError(f"method must be 'spectral' or 'score', not {method!r}.")
     if not is_integer(count) or not 1 <= count <= len(factor):

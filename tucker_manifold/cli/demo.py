@@ -8,6 +8,7 @@ import numpy as np
 
 from ..datasets import load_flights
 from ..estimation.decompose import decompose
+from ..results.views import outlier_columns
 from .outputs import earlier_results, write_results
 from .report import can_plot
 
@@ -16,7 +17,7 @@ def run_demo(arguments: argparse.Namespace) -> int:
     """Fit the flight counts, and print the days with the most unusual hours."""
     flights = load_flights()
     fit = decompose(flights, (3, 2, 3), family="poisson")
-    days, hours = np.unique(fit._outlier_columns()["day"], return_counts=True)
+    days, hours = np.unique(outlier_columns(fit)["day"], return_counts=True)
     departures = dict(zip(flights.labels["day"], flights.sum(axis=(0, 2)), strict=True))
     print("Departures from New York in 2013: 3 airports x 365 days x 19 hours.")
     print(f"Poisson fit of rank {fit.rank}: {fit.status.value}, {hours.sum()} unusual cells.\n")

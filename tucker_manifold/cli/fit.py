@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from ..estimation.decompose import decompose
-from ..estimation.result import Decomposition
-from ..estimation.views import facts, top_outliers
 from ..families.registry import as_family
 from ..io.reading import read
-from ..solvers.sparse import SparseComponent
+from ..pruning.sparse import SparseComponent
+from ..results.decomposition import Decomposition
+from ..results.views import facts, top_outliers
 from ..storage.inputs import as_store
 from ..storage.labelled import Labelled
 from .outputs import earlier_results, write_results
@@ -51,7 +51,7 @@ def _log1p(table: Labelled) -> Labelled:
 def _print_summary(fit: Decomposition, folder: Path) -> None:
     for name, value in facts(fit).items():
         print(f"{name + ':':<20}{printable(value)}")
-    if len(fit._flagged.shift):
+    if len(fit.flagged):
         print("\nMost surprising cells:")
         columns = [
             [printable(c)[:30] for c in (name, *cells)]
@@ -66,14 +66,14 @@ def _print_summary(fit: Decomposition, folder: Path) -> None:
 
 def _as_json(fit: Decomposition, files: list[Path], notes: list[str]) -> str:
     summary: dict[str, Any] = {
-        "modes": list(fit._names),
+        "modes": list(fit.names),
         "shape": fit.shape,
         "rank": fit.rank,
         "family": repr(fit.family),
         "converged": fit.converged,
         "status": fit.status.name.lower(),
         "iterations": fit.iterations,
-        "outliers": len(fit._flagged.shift),
+        "outliers": len(fit.flagged),
         "warnings": notes,
         "files": list(map(str, files)),
     }

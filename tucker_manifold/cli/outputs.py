@@ -10,8 +10,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..estimation.result import Decomposition
 from ..geometry.multilinear import Array
+from ..results.decomposition import Decomposition
+from ..results.views import factor_columns, outlier_columns
 from ..storage.labelled import as_text
 from .report import render
 
@@ -49,9 +50,9 @@ def write_results(
     with tempfile.TemporaryDirectory(prefix=".draft-", dir=folder) as name:
         draft = Path(name)
         fit.save(draft / "model.npz")
-        _write_csv(draft / "outliers.csv", fit._outlier_columns())
-        for k, (mode, labels) in enumerate(fit._names.items()):
-            columns = fit._factor_columns(k)
+        _write_csv(draft / "outliers.csv", outlier_columns(fit))
+        for k, (mode, labels) in enumerate(fit.names.items()):
+            columns = factor_columns(fit, k)
             key = f"{mode}_label" if mode in columns else mode
             safe = re.sub(r"[^\w-]+", "_", mode)[:40]
             _write_csv(draft / f"factors_{k}_{safe}.csv", {key: labels, **columns})

@@ -17,12 +17,12 @@ import numpy as np
 
 from .. import plot
 from ..estimation.decompose import decompose
-from ..estimation.diagnostics import FitWarning
-from ..estimation.result import Decomposition
-from ..estimation.views import as_cells, facts_html, html_table, top_outliers
 from ..extras import require
 from ..geometry.multilinear import Array
 from ..geometry.ranks import feasible_rank
+from ..results.decomposition import Decomposition
+from ..results.diagnostics import FitWarning
+from ..results.views import as_cells, facts_html, html_table, top_outliers
 from ..storage.labelled import as_text
 from ..storage.observations import cell_numbers
 
@@ -71,7 +71,7 @@ def _totals(
     fit: Decomposition, modes: Sequence[int], sizes: Array
 ) -> tuple[list[Array], Array, Array]:
     """Add up ``sizes`` over the outliers that share their labels in ``modes``, largest first."""
-    indices = [fit._flagged.indices[k][sizes > 0] for k in modes]
+    indices = [fit.flagged.indices[k][sizes > 0] for k in modes]
     numbers = cell_numbers(indices, [fit.shape[k] for k in modes])
     _, first, groups, counts = np.unique(
         numbers, return_index=True, return_inverse=True, return_counts=True
@@ -82,13 +82,13 @@ def _totals(
 
 
 def _concentrations(fit: Decomposition) -> Iterator[str]:
-    names, order = list(fit._names), len(fit.shape)
+    names, order = list(fit.names), len(fit.shape)
     for modes in itertools.islice(itertools.combinations(range(order), min(2, order - 1)), 6):
         for side, sign in (("above", 1), ("below", -1)):
-            indices, counts, totals = _totals(fit, modes, sign * fit._flagged.shift)
+            indices, counts, totals = _totals(fit, modes, sign * fit.flagged.shift)
             if counts.max(initial=0) > 1:
                 columns = {
-                    names[k]: as_text(fit._names[k][i]) for k, i in zip(modes, indices, strict=True)
+                    names[k]: as_text(fit.names[k][i]) for k, i in zip(modes, indices, strict=True)
                 }
                 yield f"<h3>{html.escape(' and '.join(columns))}: {side} expectation</h3>"
                 yield _long_table(
@@ -102,7 +102,7 @@ def _simple_view(fit: Decomposition, data: Any) -> Iterator[str]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         simple = decompose(data, rank, family=fit.family)
-    if simple.converged and len(simple._flagged.shift):
+    if simple.converged and len(simple.flagged):
         yield f"<h2>Departures from the main patterns</h2><p>A fit of rank {fit.rank} learns"
         yield f"lasting specialities. These stand out against a second fit of rank {rank}.</p>"
         yield from _concentrations(simple)
@@ -110,7 +110,7 @@ def _simple_view(fit: Decomposition, data: Any) -> Iterator[str]:
 
 def _pictures(fit: Decomposition, data: Any) -> Iterator[str]:
     yield "<h2>Which are alike</h2><p>Labels that lie close have similar fitted slices.</p>"
-    for k, name in enumerate(fit._names):
+    for k, name in enumerate(fit.names):
         if fit.rank[k] > 1 and 2 < fit.shape[k] <= 20_000:
             yield _picture(
                 f"Map of {name}", (10, 7), partial(plot.embedding, fit, k, weighted=fit.rank[k] > 5)
@@ -118,9 +118,9 @@ def _pictures(fit: Decomposition, data: Any) -> Iterator[str]:
     # Draw the first two modes, unless one is so short that another pair shows more.
     free = (0, 1) if min(fit.shape[:2]) > 5 else tuple(sorted(np.argsort(fit.shape)[-2:]))
     fixed = [k for k in range(len(fit.shape)) if k not in free]
-    if len(fit._flagged.shift) and fit.shape[free[0]] * fit.shape[free[1]] <= _LARGEST_PICTURE:
-        indices = _totals(fit, fixed, np.abs(fit._flagged.shift))[0] if fixed else []
-        at = {k: as_text(fit._names[k])[index[0]] for k, index in zip(fixed, indices, strict=True)}
+    if len(fit.flagged) and fit.shape[free[0]] * fit.shape[free[1]] <= _LARGEST_PICTURE:
+        indices = _totals(fit, fixed, np.abs(fit.flagged.shift))[0] if fixed else []
+        at = {k: as_text(fit.names[k])[index[0]] for k, index in zip(fixed, indices, strict=True)}
         yield "<h2>The slice with the most unexplained</h2>"
         for part in ("data", "low_rank", "sparse"):
             yield _picture(part, (10, 8), partial(plot.heatmap, fit, at, part=part, data=data))
@@ -132,7 +132,7 @@ def _sections(fit: Decomposition, data: Any, notes: Sequence[str]) -> Iterator[s
     yield from (f'<p class="warning">{html.escape(note)}</p>' for note in notes)
     yield facts_html(fit)
     yield "<h2>Most surprising cells</h2>"
-    if len(fit._flagged.shift):
+    if len(fit.flagged):
         yield "<p>The score is the residual in units of the noise. All are in outliers.csv.</p>"
         yield _long_table(top_outliers(fit, 50))
         yield "<h2>Where outliers gather</h2><p>Outliers that share labels, added up by the size"

@@ -3,39 +3,38 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
-import numpy as np
-
 from ..families.base import Family
-from ..geometry.manifold import Seed, TuckerManifold
+from ..geometry.manifold import Seed, TuckerManifold, checked_point
 from ..geometry.multilinear import Shape
-from ..geometry.point import TuckerPoint, as_point, canonical
+from ..geometry.point import TuckerPoint
 from ..geometry.ranks import Rank, dimension, validate_rank
-from ..losses.base import require_ridge
+from ..losses.base import Loss
 from ..losses.entrywise import EntrywiseLoss
+from ..losses.responses import family_store
+from ..losses.ridge import require_ridge
+from ..pruning.sparse import SparseComponent, as_sparse
+from ..results.decomposition import Decomposition
+from ..results.diagnostics import warn_of_doubts
+from ..results.measures import measure
 from ..solvers.descent import PrunedGradientDescent
 from ..solvers.progress import Progress, progress_bar
-from ..solvers.sparse import SparseComponent
-from ..storage.distributed import DaskStore
-from ..storage.inputs import as_store
-from ..storage.labelled import is_xarray, unlabel
-from ..storage.store import Store
 from ..storage.threads import CORES
-from . import diagnostics
-from .fitting import Fitting
-from .influence import choose_influence, in_doubt
-from .measures import measure
+from .estimate import Estimate, Settings, as_seed
+from .influence import choose_influence, influence_is_open
 from .rank_search import search_rank
-from .result import Decomposition
 from .starts import hosvd_start, robust_start, with_rank
 from .validation import Validation
 
 _DEFAULT_ITERATIONS = 1000
+_SATURATED = 0.8  # Parameters for each cell, from which too few are left to tell an outlier by.
 
 
 def _sparse_component(sparsity: Any, solver: PrunedGradientDescent) -> SparseComponent:
-    sparse = sparsity if isinstance(sparsity, SparseComponent) else SparseComponent(sparsity)
+    sparse = as_sparse(sparsity)
     if solver.sparse is None or solver.sparse == sparse:
         return sparse
     if sparsity != "auto":
@@ -43,72 +42,76 @@ def _sparse_component(sparsity: Any, solver: PrunedGradientDescent) -> SparseCom
     return solver.sparse
 
 
-def _given_start(start: Any, shape: Shape) -> TuckerPoint | None:
+def _given_start(start: Any, shape: Shape, rank: Shape | None) -> TuckerPoint | None:
     if isinstance(start, str) and start in ("auto", "hosvd"):
         return None
     if isinstance(start, Decomposition):
-        start = start.low_rank
+        return checked_point(start.low_rank, shape, "start")
     if not (isinstance(start, tuple | list) or hasattr(start, "factors")):
         raise ValueError(
             f"start must be 'auto', 'hosvd', a TuckerPoint or an earlier fit, not {start!r:.60}."
         )
-    point = as_point(start)
-    return TuckerManifold(shape, point.rank if point.shape == shape else 1).validate_point(point)
+    point = checked_point(start, shape, "start")
+    return TuckerManifold(shape, rank).validate_point(point) if rank else point
 
 
-def _saturates(store: Store, rank: Shape) -> bool:
-    """Tell whether a rank leaves too few cells to spare for an outlier to be told."""
-    return bool(dimension(store.shape, rank) >= 0.8 * store.summary.count)
+def _penalties(penalty: Any, loss: EntrywiseLoss) -> tuple[Loss, ...]:
+    if penalty is None:
+        return ()
+    if not isinstance(penalty, Loss):
+        raise ValueError(
+            f"penalty must be a Loss or a Penalty, not {penalty!r:.60}. Add several with +, and "
+            "wrap a function of the dense tensor in AutogradLoss."
+        )
+    return (penalty.for_tensor(loss.shape, loss.store.layout.names(loss.shape)),)
 
 
-def _resumes_shrunk(start: Any, rank: Shape | None, family: Family) -> bool:
-    """Tell whether a fit goes on from a shrunk one, at its rank and in its family."""
-    if not (isinstance(start, Decomposition) and start.shrinkage):
-        return False
-    return rank in (None, start.rank) and type(start.family) is type(family)
+def _resumed(blank: Estimate, fit: Decomposition, rank: Shape | None, shrink: bool) -> Estimate:
+    """Take over an earlier fit's influence, and at its rank and in its family its shrinkage."""
+    blank = replace(blank, influence=fit.influence)
+    alike = rank in (None, fit.rank) and type(fit.family) is type(blank.loss.family)
+    if not (shrink and alike and fit.prior):
+        return blank
+    if blank.settings.family.calibrates:  # The strength is in the units of that calibration.
+        blank = replace(blank, loss=blank.loss.varied(family=fit.family))
+    return blank.shrunk(fit.prior)
 
 
 def _begin(
-    fitting: Fitting,
+    blank: Estimate,
     rank: Shape | None,
     start: Any,
     point: TuckerPoint | None,
     *,
     final: bool,
     shrink: bool,
-) -> tuple[Fitting, TuckerPoint]:
-    """Return the fitting to finish, and the point to finish it from.
+) -> Estimate:
+    """Return the estimate from which to make the final run.
 
-    ``final`` tells whether the fitting's pruning rule is also that of the final run,
+    ``final`` tells whether the estimate's pruning rule is also that of the final run,
     and ``shrink`` whether that run can bear a shrinkage penalty.
     """
     if point is None and rank is None:
-        fitting, found = search_rank(fitting, shrink=shrink)
+        blank = search_rank(blank, shrink=shrink)
         if start == "auto":
-            return fitting, found
-        rank = found.rank
-    if isinstance(start, Decomposition):
-        fitting.influence = start._influence
-    if shrink and _resumes_shrunk(start, rank, fitting.family):
-        fitting.shrinkage = start._shrinkage
-        if fitting.family.calibrates:  # The strength is in the units of that calibration.
-            fitting.loss = fitting.loss._with(family=start.family)
+            return blank
+        rank = blank.rank
     if point is not None:
-        point = with_rank(fitting, point, rank or point.rank)
+        estimate = with_rank(blank.at(point), rank or point.rank)
     else:
         assert rank is not None
         if start == "hosvd":
-            point = hosvd_start(fitting.loss, rank)
-            point = fitting.open_up(point) if final else point
+            estimate = blank.at(hosvd_start(blank.loss, rank))
+            estimate = estimate.annealed() if final else estimate
         else:
-            point = robust_start(fitting, rank)
-    if final and not isinstance(start, Decomposition) and in_doubt(fitting, point):
-        validation = Validation(fitting)
-        if validation.usable:
-            refined = choose_influence(validation, validation.fitting.open_up(point))
-            fitting.influence = validation.fitting.influence
-            point = refined if isinstance(start, str) and start == "auto" else point
-    return fitting, point
+            estimate = robust_start(blank, rank)
+    if final and not isinstance(start, Decomposition) and influence_is_open(estimate):
+        store = estimate.loss.store
+        if (validation := Validation(store, estimate.settings.seed)).usable:
+            chosen = choose_influence(validation, estimate.on(validation.kept).annealed())
+            estimate = replace(estimate, influence=chosen.influence)
+            return estimate.at(chosen.point) if point is None and start == "auto" else estimate
+    return estimate
 
 
 def decompose(
@@ -120,6 +123,8 @@ def decompose(
     mask: Any = None,
     weights: Any = None,
     offset: Any = None,
+    inputs: Mapping[str, Any] | None = None,
+    penalty: Loss | None = None,
     ridge: float | Literal["auto"] = "auto",
     start: Literal["auto", "hosvd"] | TuckerPoint | Decomposition = "auto",
     solver: PrunedGradientDescent | None = None,
@@ -128,8 +133,8 @@ def decompose(
 ) -> Decomposition:
     """Split a tensor into a part of low Tucker rank and sparse outliers.
 
-    It minimises ``sum_i w_i l(y_i, T_i + S_i + o_i) + ridge |T|^2 / 2`` over the
-    observed cells, with ``T`` of low rank and ``S`` sparse.
+    It minimises ``sum_i w_i l(y_i, T_i + S_i + o_i) + ridge |T|^2 / 2 + P(T)`` over
+    the observed cells, with ``T`` of low rank and ``S`` sparse.
 
     Parameters
     ----------
@@ -143,11 +148,16 @@ def decompose(
         The loss ``l`` of one cell.
     sparsity : "auto", float or SparseComponent
         ``"auto"`` prunes cells by their surprise. A number is the paper's level
-        ``gamma * alpha``, and 0 turns pruning off.
+        ``gamma * alpha``, and 0 turns pruning off. A ``SparseComponent`` can prune one
+        side, whole fibres or slices, or by a rule of your own.
     mask : array_like, optional
         True where a cell is observed.
     weights, offset : array_like, optional
         ``w`` and ``o``: anything that broadcasts to the data.
+    inputs : mapping, optional
+        The family's own inputs by name, such as trials. They broadcast as weights do.
+    penalty : Loss, optional
+        ``P``: a ``Penalty`` such as ``Roughness``, any other loss, or a sum of them.
     ridge : "auto" or float
         ``"auto"`` is 0, unless some response (a binary label, a zero count) could
         pull its predictor to infinity. Then it is a weak ridge that prevents this.
@@ -177,14 +187,11 @@ def decompose(
     solver = copy.copy(solver or PrunedGradientDescent(max_iterations=_DEFAULT_ITERATIONS))
     sparse = _sparse_component(sparsity, solver)
     ridge = "auto" if isinstance(ridge, str) and ridge == "auto" else require_ridge(ridge)
-    seed = int(np.random.default_rng(random_state).integers(2**31))
-    store, labels = as_store(data, mask, weights, offset), unlabel(data)[1]
+    store = family_store(data, family, mask, weights, offset, inputs)
     ranks = None if isinstance(rank, str) and rank == "auto" else validate_rank(store.shape, rank)
-    point = _given_start(start, store.shape)
     if ranks is not None:
-        manifold = TuckerManifold(store.shape, ranks)
-        if point is not None and not isinstance(start, Decomposition):
-            manifold.validate_point(point)
+        TuckerManifold(store.shape, ranks)  # Refuses a rank that is too large for memory.
+    point = _given_start(start, store.shape, ranks)
 
     with CORES.reserved(), progress_bar(progress, "Fitting") as bar:
 
@@ -193,36 +200,22 @@ def decompose(
             bar.update()
 
         loss = EntrywiseLoss(store, family)
-        # The penalty is far stiffer than the loss, so a fixed step would diverge on it.
-        shrink = solver.step == "auto" and not solver.spikiness
-        shrunk = shrink and _resumes_shrunk(start, ranks, loss.family)
-        fixed = None if shrunk else ranks or (point and point.rank)
-        if fixed and sparse == SparseComponent() and _saturates(store, fixed):
-            sparse = SparseComponent(0)
-        # Starts prune by surprise even for a fixed level, since that needs no good start.
-        early = sparse if sparse.level in (0, "auto") else SparseComponent()
-        fitting = Fitting(loss, early, ridge=ridge, seed=seed, tick=tick)
-        fitting, point = _begin(fitting, ranks, start, point, final=sparse is early, shrink=shrink)
-        if sparse is not early:
-            fitting = fitting.varied(sparse=sparse)
-        point, status, history = fitting.finish(point, solver)
-        loss, measures = fitting.loss, measure(fitting, point, history[-1].cost)
-        fit = Decomposition(
-            low_rank=canonical(point),
-            family=loss.family,
-            labels=labels,
-            status=status,
-            history=history,
-            bic=measures.bic,
-            explained_deviance=measures.explained_deviance,
-            threshold=fitting.objective.threshold,
-            ridge=loss.ridge,
-            _flagged=measures.flagged,
-            _influence=fitting.influence,
-            _shrinkage=fitting.shrinkage,
-            _offset=store.offset.copy() if isinstance(store.offset, np.ndarray) else store.offset,
-            _chunks=store.fields.data.chunks if isinstance(store, DaskStore) else None,
-            _kind="xarray" if is_xarray(data) else "array" if labels is None else "labelled",
+        settings = Settings(
+            loss.family, ridge, _penalties(penalty, loss), as_seed(random_state), tick
         )
-        diagnostics.warn_of_doubts(loss, fit)
+        blank = Estimate.blank(loss, sparse, settings)
+        # Shrinkage is far stiffer than the loss, so a fixed step would diverge on it.
+        shrink = solver.step == "auto" and not solver.spikiness
+        if isinstance(start, Decomposition):
+            blank = _resumed(blank, start, ranks, shrink)
+        fixed = None if blank.shrinkage else ranks or (point and point.rank)
+        saturated = fixed and dimension(store.shape, fixed) >= _SATURATED * store.summary.count
+        if saturated and sparse == SparseComponent():
+            sparse = SparseComponent(0)
+            blank = replace(blank, rule=sparse.search_rule())
+        final = sparse.rule(loss, blank.rule) is blank.rule
+        estimate = _begin(blank, ranks, start, point, final=final, shrink=shrink)
+        estimate, run = replace(estimate, rule=sparse.rule(loss, estimate.rule)).finished(solver)
+        fit = Decomposition(**vars(measure(run, sparse, estimate.influence, estimate.shrinkage)))
+        warn_of_doubts(estimate.loss, fit, penalized=bool(settings.penalties))
     return fit

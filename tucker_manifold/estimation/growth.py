@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,11 +20,11 @@ from ..geometry.ranks import dimension, feasible_rank
 from ..geometry.tangent import core_of
 from ..losses.cells import Cells
 from ..losses.entrywise import Prune
-from ..solvers.surprise import Influence, Surprise
+from ..pruning.surprise import Influence
 from ..storage.blocks import Block, lookup_all, slice_table
 from ..storage.spectral import contract_store, guess_bases, improve_bases
-from ..storage.tally import Tally
-from .fitting import Fitting
+from ..storage.totals import Totals
+from .estimate import Estimate
 
 _PATIENCE = 0.2
 
@@ -77,28 +77,15 @@ def _rescale(point: TuckerPoint, scales: Sequence[Array]) -> TuckerPoint:
     return orthonormalize(TuckerPoint(point.core, factors))
 
 
-def _capped(fitting: Fitting) -> Prune | None:
-    """Return the pruning rule with one cap on every cell's pull.
-
-    Noisy slices would otherwise supply directions that look like signal.
-    """
-    rule = fitting.objective.prune
-    if not isinstance(rule, Surprise) or not rule.tables or fitting.influence is not Influence.CUT:
-        return rule
-
-    def prune(cells: Cells, tally: Tally) -> None:
-        share = np.sqrt(rule.variance * 9 / cells.deviance()).clip(0.0, 1.0)
-        rule(cells, tally)
-        cells.gradient *= share
-        cells.trust = share * cells.trust
-
-    return prune
+def _pruner(estimate: Estimate) -> Prune | None:
+    return None if (rule := estimate.rule.surprise) is None else rule.for_growth
 
 
 @dataclass(frozen=True)
 class Whitened:
-    """A point in whitened coordinates, and a Newton step from it in wider bases."""
+    """An estimate's point in whitened coordinates, and a Newton step from it in wider bases."""
 
+    estimate: Estimate
     point: TuckerPoint
     roots: list[Array]
     cost: float
@@ -106,17 +93,20 @@ class Whitened:
     step: Array | float = 0.0
 
     @classmethod
-    def at(
-        cls, fitting: Fitting, point: TuckerPoint, influence: Influence | None = None
-    ) -> Whitened:
-        """Measure the curvature and the noise at a point."""
-        fitting.settle(point, influence)
-        fitting.objective.adapt(point)
-        state = fitting.loss._evaluate(point, _capped(fitting), curvature=True)
+    def at(cls, estimate: Estimate, influence: Influence | None = None) -> Whitened:
+        """Measure the curvature and the noise of an estimate."""
+        estimate = estimate.surveyed(influence)
+        loss, point, prune = estimate.loss, estimate.point, _pruner(estimate)
+        if prune is None:
+            state = loss.evaluate_at(point, curvature=True)
+        else:
+            state = loss.conclude(point, loss.sweep(point, prune, True), True)
+        cost = state.cost + sum(
+            term.evaluate_at(point).cost for term in estimate.settings.penalties
+        )
         roots = [np.sqrt(w) for w in state.curvature or [np.ones(d) for d in point.shape]]
-        fitted = fitting.loss._parameters(point) / fitting.loss._store.summary.count
-        noise = (state.noise or 0.0) / max(1 - fitted, 0.1)
-        return cls(_rescale(point, roots), roots, state.cost, noise)
+        noise = (state.noise or 0.0) / max(1 - estimate.parameters / loss.store.summary.count, 0.1)
+        return cls(estimate, _rescale(point, roots), roots, cost, noise)
 
     def moved(self, length: float = 1.0) -> TuckerPoint:
         """Return the whitened point after a share of the step."""
@@ -135,42 +125,39 @@ class Whitened:
         """Return the moved point at a rank, in the data's own coordinates."""
         return _rescale(truncate(self.moved(length), rank), [1 / root for root in self.roots])
 
-    def widened(
-        self, fitting: Fitting, point: TuckerPoint, widths: Sequence[int], *, grams: bool
-    ) -> Whitened:
+    def widened(self, widths: Sequence[int], *, grams: bool) -> Whitened:
         """Add the leading directions of the whitened gradient, up to ``widths``."""
-        store, family, prune = fitting.loss._store, fitting.loss.family, _capped(fitting)
+        loss, point, prune = self.estimate.loss, self.estimate.point, _pruner(self.estimate)
+        store, family, seed = loss.store, loss.working, self.estimate.settings.seed
         tables = [slice_table(1 / root, k, len(widths)) for k, root in enumerate(self.roots)]
 
         def residual(block: Block) -> Array:
             def compute() -> Array:
                 cells = Cells(block, family, point)
                 if prune is not None:
-                    prune(cells, Tally())
+                    prune(cells, Totals())
                 cells.gradient *= lookup_all(block, tables, -1.0)
                 return cells.gradient
 
             return block.remember("residual", tables, compute)
 
         fixed = self.point.factors
-        bases = guess_bases(
-            store, residual, fixed, widths, grams=grams, hollow=True, seed=fitting.seed
-        )
+        bases = guess_bases(store, residual, fixed, widths, grams=grams, hollow=True, seed=seed)
         for _ in range(2 if grams else 3):
             bases = improve_bases(fixed, bases, contract_store(store, residual, bases))
         step = core_of(bases, contract_store(store, residual, bases))
         core = np.zeros(step.shape)
         core[tuple(slice(r) for r in point.rank)] = self.point.core
-        return Whitened(TuckerPoint(core, bases), self.roots, self.cost, self.noise, step)
+        return replace(self, point=TuckerPoint(core, bases), step=step)
 
-    def descended(self, fitting: Fitting, rank: Shape) -> TuckerPoint:
+    def descended(self, rank: Shape) -> TuckerPoint:
         """Return a point of a given rank along the step, shortened until the cost falls."""
-        if fitting.loss._least_squares:  # The curvature is exact, or a bound after pruning.
+        if self.estimate.loss.least_squares:  # The curvature is exact, or a bound after pruning.
             return self.truncated(rank)
         best, lowest = self.truncated(rank, 0.0), math.inf
         for length in 0.4 ** np.arange(12):
             point = self.truncated(rank, length)
-            cost = fitting.objective.evaluate(point).cost
+            cost = self.estimate.cost(point)
             if cost >= lowest and math.isfinite(lowest):
                 break
             if cost < lowest:
@@ -181,45 +168,40 @@ class Whitened:
 
 
 def grow(
-    fitting: Fitting,
-    point: TuckerPoint,
-    penalty: float,
-    cap: Sequence[int],
-    *,
-    first: bool = False,
-) -> TuckerPoint | None:
-    """Return a point of higher rank, or None if no new direction is worth its price.
+    estimate: Estimate, penalty: float, cap: Sequence[int], *, first: bool = False
+) -> Estimate | None:
+    """Return an estimate of higher rank, or None if no new direction is worth its price.
 
     From the ``first`` constant a step is always taken, though the rank may stay.
     """
+    point = estimate.point
     # A rank that overshoots turns into spikes, so small ranks grow by one.
     cap = [
         max(r, min(most, r + (1 if r < 4 else r // 2)))
         for r, most in zip(point.rank, cap, strict=True)
     ]
     widths = [min(side, most + 2) for side, most in zip(point.shape, cap, strict=True)]
-    here = Whitened.at(fitting, point, Influence.OPEN if first else None)
+    here = Whitened.at(estimate, Influence.OPEN if first else None)
     # Power steps from a random guess are cheap, but miss weak directions.
-    for grams in (True,) if fitting.loss._store.cheap_grams else (False, True):
-        wide = here.widened(fitting, point, widths, grams=grams)
+    for grams in (True,) if estimate.loss.store.cheap_grams else (False, True):
+        wide = here.widened(widths, grams=grams)
         rank = best_rank(wide.moved(), penalty * wide.noise, point.rank, cap)
         larger = any(new > old for new, old in zip(rank, point.rank, strict=True))
         if larger or (first and (grams or wide.moves(penalty))):
-            return wide.descended(fitting, rank)
+            return here.estimate.at(wide.descended(rank))
     return None
 
 
-def double(fitting: Fitting, point: TuckerPoint) -> TuckerPoint | None:
+def double(estimate: Estimate) -> TuckerPoint | None:
     """Return the best affordable point of about twice the rank, or None if it is no larger."""
-    most = fitting.loss._store.largest_core
+    point, most = estimate.point, estimate.loss.store.largest_core
     widths = feasible_rank(point.shape, [2 * r + 1 for r in point.rank])
     if widths == point.rank or 1.1 * point.core.size > most:
         return None
     if math.prod(widths) > most:  # The last step, so let it choose which modes need the room.
         wider = feasible_rank(point.shape, [3 * r for r in point.rank])
         widths = wider if math.prod(wider) <= 8 * most else widths
-    plain = fitting.unshrunk()
-    wide = Whitened.at(plain, point).widened(plain, point, widths, grams=True)
+    wide = Whitened.at(estimate.shrunk(None)).widened(widths, grams=True)
     energy, cores = _energies(wide.moved())[0], outer([np.arange(1, r + 1) for r in widths])
     rank = _best(np.where(cores <= most, energy, -np.inf))
-    return wide.descended(plain, rank) if math.prod(rank) > 1.1 * point.core.size else None
+    return wide.descended(rank) if math.prod(rank) > 1.1 * point.core.size else None

@@ -6,99 +6,71 @@ the noise may be signal that the rank does not hold, and held-out cells tell whi
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from ..geometry.point import TuckerPoint
 from ..losses.cells import Cells
-from ..solvers import noise
-from ..solvers.surprise import Influence, Surprise
-from ..storage.tally import Tally
-from .fitting import Fitting
+from ..pruning.surprise import Influence, Surprise
+from ..storage.totals import Totals
+from .estimate import Estimate
 from .validation import CLEARLY, Validation
 
 _LADDER = (Influence.CUT, Influence.CAP, Influence.KEEP)
-_SURVEYS = 5
-_CROWDED = 0.12  # A share of cells just past the threshold that is too large for outliers.
 
 
-def in_doubt(fitting: Fitting, point: TuckerPoint) -> bool:
+def influence_is_open(estimate: Estimate) -> bool:
     """Tell whether surprising cells pull now, or are many and mostly the noise's own tail.
 
     Where many stand apart, held-out cells are no judge: they would reward a pull
     towards outliers that cluster, such as an object that pauses in a scene.
     """
-    if not fitting.by_surprise or fitting.sparse.threshold or fitting.loss._unreachable().all():
+    if not estimate.rule.prunes:
         return False
-    if fitting.influence is not Influence.CUT:
+    if estimate.influence is not Influence.CUT:
         return True
-    fitting.settle(point)
-    for _ in range(_SURVEYS):  # Uneven noise looks like a tail until its levels are known.
-        changed = fitting.objective.adapt(point)
-        if not _has_ragged_tail(fitting, point):
-            return False
-        if not changed:
-            break
-    return True
+    ready = estimate.prepared()
+    return ready.rule.has_heavy_tail(ready.loss, ready.point)
 
 
-def _has_ragged_tail(fitting: Fitting, point: TuckerPoint) -> bool:
-    rule, loss = fitting.objective.prune, fitting.loss
-    assert isinstance(rule, Surprise)
-    with np.errstate(all="ignore"):
-        squares = rule.squares(Cells(loss._store.sample, loss.family, point))
-    k, end = rule.threshold, noise.tail_end(squares, rule.threshold)
-    if np.mean((squares > k**2) & (squares < (4 * k) ** 2)) > _CROWDED:
-        return True  # The scale may have shrunk to that of a smooth region, such as a sky.
-    near, _, far = np.histogram(squares, (k + np.arange(0, 10, 3)) ** 2)[0]
-    apart, distant = (np.count_nonzero(squares > score**2) for score in (end, 2 * k))
-    return bool(near > max(10, 0.003 * len(squares), 2.5 * int(far)) and apart <= 0.35 * distant)
-
-
-def choose_influence(validation: Validation, point: TuckerPoint) -> TuckerPoint:
-    """Give surprising cells more pull, or less, while held-out cells are predicted better.
-
-    Sets the fitting's influence, and returns the point refined under it.
-    """
-    fitting = validation.fitting
-    first = point = fitting.refine(point)
-    start = _LADDER.index(fitting.influence)
+def choose_influence(validation: Validation, estimate: Estimate) -> Estimate:
+    """Give surprising cells more pull, or less, while held-out cells are predicted better."""
+    first = best = estimate.refined()
+    start = _LADDER.index(first.influence)
     for upward, others in ((True, _LADDER[start + 1 :]), (False, _LADDER[:start][::-1])):
         for influence in others:
-            trial = fitting.varied()
-            trial.influence = influence
-            reached = trial.refine(point)
-            pair = (point, reached) if upward else (reached, point)
-            if _pull_pays(validation, *pair, influence if upward else fitting.influence) != upward:
+            trial = replace(best, influence=influence).refined()
+            pair = (best, trial) if upward else (trial, best)
+            if _pull_pays(validation, best, *pair) != upward:
                 break
-            fitting.adopt(trial)
-            point = reached
-        if point is not first:
+            best = trial
+        if best is not first:
             break
-    return point
+    return best
 
 
 def _pull_pays(
-    validation: Validation, strict: TuckerPoint, lenient: TuckerPoint, influence: Influence
+    validation: Validation, under: Estimate, strict: Estimate, lenient: Estimate
 ) -> bool:
-    """Tell whether the point fitted under ``influence`` beats that of the rung below."""
-    fitting = validation.fitting
-    assert isinstance(fitting.objective.prune, Surprise)
-    judge = fitting.objective.prune.lenient()
-    whole = validation.compare(strict, lenient, judge)
+    """Tell whether a lenient fit beats that of the rung below."""
+    assert under.rule.surprise is not None
+    judge = under.rule.surprise.lenient()
+    whole = validation.compare(under, strict.point, lenient.point, judge)
     # One-sided outliers also reward a pull, but a mere shift of the fit earns as much.
-    gain = whole.first - whole.second - _shift_gain(validation, strict, judge)
+    gain = whole.first - whole.second - _shift_gain(validation, under.at(strict.point), judge)
     # A small rank speaks for a model that is right, with a tail that is noise.
-    if fitting.shrinkage is None and max(strict.rank) <= 6:
+    if under.shrinkage is None and max(strict.rank) <= 6:
         return gain > max(whole.error, 0.005 * whole.first)
-    return gain > (CLEARLY * whole.error if influence is Influence.KEEP else 0.0)
+    return gain > (CLEARLY * whole.error if lenient.influence is Influence.KEEP else 0.0)
 
 
-def _shift_gain(validation: Validation, point: TuckerPoint, judge: Surprise) -> float:
+def _shift_gain(validation: Validation, estimate: Estimate, judge: Surprise) -> float:
     """Return how much a constant added to the predictor lowers the held-out cost."""
 
-    def visit(cells: Cells, tally: Tally) -> None:
-        judge(cells, tally)
-        tally.add("sums", np.array([cells.gradient.sum(), cells.curvature().sum()]))
+    def visit(cells: Cells, totals: Totals) -> None:
+        judge(cells, totals)
+        totals.add("sums", np.array([cells.gradient.sum(), cells.curvature().sum()]))
 
-    slope, curvature = validation.held_loss._over_cells(point, visit)["sums"].tolist()
+    totals = validation.held_loss(estimate).over_cells(estimate.point, visit)
+    slope, curvature = totals["sums"].tolist()
     return slope * slope / (2 * curvature) if curvature > 0 else 0.0

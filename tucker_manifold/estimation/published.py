@@ -15,7 +15,7 @@ from ..geometry.approximation import complete_array, hooi, hosvd
 from ..geometry.multilinear import Array, Shape, left_singular
 from ..geometry.point import TuckerPoint, canonical
 from ..geometry.ranks import Rank, validate_rank
-from ..losses.entrywise import validate_responses
+from ..losses.responses import validate_responses
 from ..solvers.trimming import trim, trim_limit
 from ..storage.inputs import as_store
 

@@ -3,7 +3,7 @@
 1. Add directions while they stand clear of the noise and held-out cells agree.
    Where the spectrum has a gap, this finds the rank.
 2. Real spectra have none. So go on into weaker directions, with a penalty that
-   shrinks them, for as long as held-out cells are predicted better: see ``gapless``.
+   shrinks them, for as long as held-out cells are predicted better: see ``shrinkage_path``.
 3. If that gained nothing, drop the penalty, and any direction not worth its price.
 """
 
@@ -12,13 +12,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from ..geometry.multilinear import Shape
-from ..geometry.point import TuckerPoint, distance, spread
-from ..geometry.ranks import dimension, feasible_rank
-from ..solvers.surprise import Influence
-from .fitting import Fitting
-from .gapless import beyond_the_gap
+from ..geometry.point import distance, spread
+from ..geometry.ranks import feasible_rank
+from ..pruning.surprise import Influence
+from .estimate import Estimate
 from .growth import Whitened, grow, strict_penalty
-from .influence import choose_influence, in_doubt
+from .influence import choose_influence, influence_is_open
+from .shrinkage_path import beyond_the_gap
 from .starts import first_directions, least_squares_start
 from .validation import CLEARLY, Validation
 
@@ -28,31 +28,32 @@ _ROUNDS = 3  # Shrinkage can find clear directions that the first climb missed.
 _LARGEST_SHARE = 0.6  # Parameters for each observed cell.
 
 
-def _next(fitting: Fitting, point: TuckerPoint) -> TuckerPoint | None:
-    """Grow a point, unless the result would be too large for the data or for time."""
-    grown = grow(fitting, point, strict_penalty(len(point.shape)), point.shape)
-    if grown is None or grown.core.size > _LARGEST_CORE:
+def _next(estimate: Estimate) -> Estimate | None:
+    """Grow an estimate, unless the result would be too large for the data or for time."""
+    shape = estimate.loss.shape
+    grown = grow(estimate, strict_penalty(len(shape)), shape)
+    if grown is None or grown.point.core.size > _LARGEST_CORE:
         return None
-    most = _LARGEST_SHARE * fitting.loss._store.summary.count
-    return grown if dimension(grown.shape, grown.rank) <= most else None
+    return grown if grown.parameters <= _LARGEST_SHARE * grown.loss.store.summary.count else None
 
 
-def _climb_clear(validation: Validation, point: TuckerPoint, *, shrink: bool) -> TuckerPoint:
+def _climb_clear(validation: Validation, best: Estimate, *, shrink: bool) -> Estimate:
     """Add clear directions. With ``shrink``, leave off at the first sign of no gap."""
-    fitting, rising, tried = validation.fitting, True, set[Shape]()
+    rising, tried = True, set[Shape]()
     while rising:
-        grown, rising = _next(fitting, point), False
+        grown, rising = _next(best), False
         if grown is not None and grown.rank not in tried:
             tried.add(grown.rank)
-            grown = fitting.refit(grown)
-            rising = validation.compare(point, grown).score > (-1 if max(grown.rank) <= 4 else 1)
-            point = grown if rising else point
-        due = validation.usable and (not rising or max(point.rank) > 4)
-        if due and fitting.influence is Influence.CUT and in_doubt(fitting, point):
-            point = choose_influence(validation, point)
-            if fitting.influence is not Influence.CUT:
+            grown = grown.refitted()
+            score = validation.compare(grown, best.point, grown.point).score
+            rising = score > (-1 if max(grown.rank) <= 4 else 1)
+            best = grown if rising else best
+        due = validation.usable and (not rising or max(best.rank) > 4)
+        if due and best.influence is Influence.CUT and influence_is_open(best):
+            best = choose_influence(validation, best)
+            if best.influence is not Influence.CUT:
                 rising = not shrink
-    return point
+    return best
 
 
 def _lower_ranks(here: Whitened, penalty: float) -> Iterator[Shape]:
@@ -63,59 +64,53 @@ def _lower_ranks(here: Whitened, penalty: float) -> Iterator[Shape]:
     return (trial for trial in lower if trial != rank)
 
 
-def _descend(validation: Validation, point: TuckerPoint) -> TuckerPoint:
-    fitting, penalty = validation.fitting, strict_penalty(len(point.shape))
-    here, size = Whitened.at(fitting, point), dimension(point.shape, point.rank)
+def _descend(validation: Validation, estimate: Estimate) -> Estimate:
+    here, point = Whitened.at(estimate), estimate.point
+    estimate, penalty = here.estimate, strict_penalty(len(point.shape))
     rounding = (1e-6 * spread(here.point)) ** 2
     for rank in _lower_ranks(here, penalty):
-        price = penalty * here.noise * (size - dimension(point.shape, rank)) / 2
-        price = max(price, rounding)
-        smaller, trial = here.truncated(rank), fitting.varied()
-        needed = fitting.objective.evaluate(smaller).cost - here.cost > 10 * price
-        if needed and distance(smaller, point) > 0.2 * spread(point):
+        trial = estimate.at(here.truncated(rank))
+        price = max(penalty * here.noise * (estimate.parameters - trial.parameters) / 2, rounding)
+        needed = estimate.cost(trial.point) - here.cost > 10 * price
+        if needed and distance(trial.point, point) > 0.2 * spread(point):
             continue
-        smaller = trial.refit(smaller)
-        rise = trial.objective.evaluate(smaller).cost - trial.objective.evaluate(point).cost
-        result = validation.compare(smaller, point, trial.objective.prune)
+        trial = trial.refitted()
+        rise = trial.cost(trial.point) - trial.cost(point)
+        result = validation.compare(estimate, trial.point, point, trial.rule.surprise)
         exact = max(abs(rise), result.first) < rounding and validation.usable
         if exact or result.score < (CLEARLY if rise < price else -1):
-            fitting.adopt(trial)
-            return _descend(validation, smaller)
-    return point
+            return _descend(validation, trial)
+    return estimate
 
 
-def _search_sparse(fitting: Fitting) -> TuckerPoint:
+def _search_sparse(estimate: Estimate) -> Estimate:
     """Choose by the price of each direction alone, since held-out zeros cannot be skipped."""
-    shape, width = fitting.loss.shape, 4
+    shape, width = estimate.loss.shape, 4
     while True:
-        wide = fitting.refine(
-            least_squares_start(fitting, feasible_rank(shape, [width] * len(shape)))
-        )
-        here = Whitened.at(fitting, wide)
+        wide = least_squares_start(estimate, feasible_rank(shape, [width] * len(shape)))
+        here = Whitened.at(wide.refined())
         rank = here.rank(strict_penalty(len(shape)))
         if max(rank) < width or (2 * width) ** len(shape) > _LARGEST_SPARSE_CORE:
-            return here.truncated(rank)
+            return here.estimate.at(here.truncated(rank))
         width *= 2
 
 
-def search_rank(whole: Fitting, *, shrink: bool) -> tuple[Fitting, TuckerPoint]:
-    """Return the fitting of all cells to finish with, and a point of the chosen rank.
+def search_rank(blank: Estimate, *, shrink: bool) -> Estimate:
+    """Return an estimate of the chosen rank, to be finished on all cells.
 
     Without ``shrink``, the search ends at the last clear direction.
     """
-    store = whole.loss._store
-    if whole.least_squares and store.support is not store and store.size > 2**22:
-        return whole, _search_sparse(whole)
-    validation = Validation(whole)
-    first = first_directions(validation.fitting, whole.loss.shape, leap=False)
-    fitting, point = validation.fitting, validation.fitting.refit(first)
+    store = blank.loss.store
+    if blank.least_squares and store.support is not store and store.size > 2**22:
+        return _search_sparse(blank)
+    validation = Validation(store, blank.settings.seed)
+    best = first_directions(blank.on(validation.kept), store.shape, leap=False).refitted()
     for _ in range(_ROUNDS):
-        point = clear = _climb_clear(validation, point, shrink=shrink)
+        best = clear = _climb_clear(validation, best, shrink=shrink)
         if shrink and validation.usable:
-            point = beyond_the_gap(validation, clear)
-        if fitting.shrinkage is not None:
-            return fitting.varied(store=store), point
-        if point.core.size <= clear.core.size:
+            best = beyond_the_gap(validation, clear)
+        if best.shrinkage is not None:
+            return best.on(store)
+        if best.point.core.size <= clear.point.core.size:
             break
-    point = _descend(validation, point)
-    return fitting.varied(store=store), point
+    return _descend(validation, best).on(store)

@@ -4,22 +4,25 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal
 
 from ..extras import require
 from ..families.base import Family
 from ..families.registry import as_family
 from ..geometry.multilinear import Shape
+from ..geometry.point import TuckerPoint
 from ..geometry.ranks import Rank, validate_rank
 from ..losses.entrywise import EntrywiseLoss
-from ..solvers.sparse import SparseComponent
-from ..storage.inputs import as_store
+from ..losses.responses import family_store
+from ..pruning.sparse import SparseComponent, as_sparse
+from ..results.decomposition import Decomposition
+from ..results.diagnostics import FitWarning
+from ..storage.store import Store
 from .decompose import decompose
-from .diagnostics import FitWarning
-from .fitting import Fitting
-from .result import Decomposition
+from .estimate import Estimate, Settings
 from .validation import Validation
 
 
@@ -72,13 +75,14 @@ def select(
     mask: Any = None,
     weights: Any = None,
     offset: Any = None,
+    inputs: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Selection:
     """Fit every pair of rank and sparsity level, and score each.
 
     Parameters
     ----------
-    data, family, mask, weights, offset, **options
+    data, family, mask, weights, offset, inputs, **options
         As in :func:`decompose`.
     ranks : iterable
         The ranks to try, each an integer or one integer a mode.
@@ -95,12 +99,12 @@ def select(
     """
     if criterion not in ("bic", "validation"):
         raise ValueError(f"criterion must be 'bic' or 'validation', not {criterion!r}.")
-    store = as_store(data, mask, weights, offset)
+    whole = store = family_store(data, family, mask, weights, offset, inputs)
     grid = [validate_rank(store.shape, rank) for rank in ranks]
-    rules = [s if isinstance(s, SparseComponent) else SparseComponent(s) for s in sparsities]
+    rules = list(map(as_sparse, sparsities))
     if not (grid and rules):
         raise ValueError("ranks and sparsities must each hold at least one value.")
-    family, validation, scored = as_family(family), None, []
+    family, judge, scored = as_family(family), None, []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # The table says which fits converged.
         if family.calibrates or criterion == "validation":
@@ -109,26 +113,25 @@ def select(
             pilot = decompose(store, largest, family=family, **options)
             family = pilot.family
             if criterion == "validation":
-                validation = _judge(EntrywiseLoss(store, family), pilot)
-                store = validation.fitting.loss._store
+                store, judge = _held_out(EntrywiseLoss(store, family), pilot)
         for rank in grid:
             for rule in rules:
                 fit = decompose(store, rank, family=family, sparsity=rule, **options)
-                score = fit.bic if validation is None else validation.mean_deviance(fit.low_rank)
-                count = len(fit._flagged.shift)
+                score = fit.bic if judge is None else judge(fit.low_rank)
+                count = len(fit.flagged)
                 scored.append((Candidate(rank, rule.level, score, count, fit.converged), rule))
     best, rule = min(scored, key=lambda pair: pair[0].score)
-    tables = {"mask": mask, "weights": weights, "offset": offset}
-    fit = decompose(data, best.rank, family=family, sparsity=rule, **tables, **options)
+    fit = decompose(whole, best.rank, family=family, sparsity=rule, **options)
     return Selection(criterion, tuple(candidate for candidate, _ in scored), best, fit)
 
 
-def _judge(loss: EntrywiseLoss, pilot: Decomposition) -> Validation:
-    fitting = Fitting(loss, SparseComponent(), ridge=0.0, seed=0)
-    fitting.influence = pilot._influence
-    validation = Validation(fitting)
+def _held_out(
+    loss: EntrywiseLoss, pilot: Decomposition
+) -> tuple[Store, Callable[[TuckerPoint], float]]:
+    """Return the cells to fit, and the function that scores a point on the others."""
+    validation = Validation(loss.store, 0)
     if not validation.usable:
         raise ValueError("There are too few observed cells to hold any out. Use criterion='bic'.")
-    validation.fitting.settle(pilot.low_rank)
-    validation.fitting.objective.adapt(pilot.low_rank)
-    return validation
+    blank = Estimate.blank(loss, SparseComponent(), Settings(loss.family, 0.0))
+    judge = replace(blank, influence=pilot.influence).on(validation.kept).at(pilot.low_rank)
+    return validation.kept, partial(validation.mean_deviance, judge.surveyed())

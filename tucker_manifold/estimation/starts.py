@@ -2,30 +2,38 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import Literal
+
 import numpy as np
 
 from ..families.gaussian import Gaussian
+from ..families.working import best_constant
 from ..geometry.approximation import truncate
+from ..geometry.manifold import Seed
 from ..geometry.multilinear import Array, Shape, fold, left_singular, multiply, unfold
-from ..geometry.point import TuckerPoint, rotate
+from ..geometry.point import TuckerPoint, constant, rotate
+from ..geometry.ranks import Rank, validate_rank
 from ..geometry.tangent import core_of, factor_gradient, riemannian_gradient, tucker_form
+from ..losses.base import Loss
 from ..losses.entrywise import EntrywiseLoss
-from ..solvers.sparse import SparseComponent
+from ..pruning.sparse import SparseComponent, as_sparse
 from ..storage.blocks import Block
 from ..storage.mapped import MappedStore
 from ..storage.spectral import blocked_hosvd, contract_store, guess_bases, improve_bases, no_bases
 from ..storage.store import CellFunction
-from .fitting import OPEN_ITERATIONS, Fitting
+from ..storage.threads import CORES
+from .estimate import ANNEALING_ITERATIONS, Estimate, Settings, as_seed
 from .growth import Whitened, grow, strict_penalty
 
 _PLENTY = 50_000  # Observed cells, from which a first step seldom overshoots the true rank.
 
 
 def _working_response(loss: EntrywiseLoss) -> CellFunction:
-    family = loss.family
+    family = loss.working
 
     def response(block: Block) -> Array:
-        values = block.y if family.quadratic else family.initial(block.y)
+        values = block.y if family.quadratic else family.initial(block.y, **block.inputs)
         values = values if block.offset is None else values - block.offset
         return values if block.weights is None else values * (block.weights > 0)
 
@@ -37,9 +45,9 @@ def hosvd_start(loss: EntrywiseLoss, rank: Shape) -> TuckerPoint:
 
     Missing cells count as zeros, and the result is scaled up to make good their share.
     """
-    store = loss._store
+    store = loss.store
     point = blocked_hosvd(
-        store.support if loss._least_squares else store, _working_response(loss), rank
+        store.support if loss.least_squares else store, _working_response(loss), rank
     )
     share = 1.0 if store.plain else store.summary.count / store.size
     return TuckerPoint(point.core / share, point.factors)
@@ -52,26 +60,26 @@ def _has_gap(part: Array, rank: int) -> bool:
     return bool(values[-2] > 2 * values[-1])
 
 
-def least_squares_start(fitting: Fitting, rank: Shape) -> TuckerPoint:
+def least_squares_start(blank: Estimate, rank: Shape) -> Estimate:
     """Return a few steps of orthogonal iteration on a complete tensor.
 
     A random guess is enough when the spectrum shows a gap at the rank. Otherwise
     the slower Gram matrices give the guess.
     """
-    store, response = fitting.loss._store.support, _working_response(fitting.loss)
+    store, response = blank.loss.store.support, _working_response(blank.loss)
     empty, widths = (
         no_bases(store.shape),
         [min(d, r + 1) for d, r in zip(store.shape, rank, strict=True)],
     )
     for grams in (False, True):
-        bases = guess_bases(store, response, empty, widths, grams=grams, seed=fitting.seed)
+        bases = guess_bases(store, response, empty, widths, grams=grams, seed=blank.settings.seed)
         parts = contract_store(store, response, bases)
         for _ in range(1 if grams else 3):
             bases = improve_bases(empty, bases, parts)
             parts = contract_store(store, response, bases)
             if all(map(_has_gap, parts, rank)):
-                return _sketched(bases, parts, rank)
-    return _sketched(bases, parts, rank)
+                return blank.at(_sketched(bases, parts, rank))
+    return blank.at(_sketched(bases, parts, rank))
 
 
 def _sketched(bases: list[Array], parts: list[Array], rank: Shape) -> TuckerPoint:
@@ -87,90 +95,149 @@ def _sketched(bases: list[Array], parts: list[Array], rank: Shape) -> TuckerPoin
     return truncate(tucker_form(point, [0 * point.core, *step], plus=True), rank)
 
 
-def with_rank(fitting: Fitting, point: TuckerPoint, rank: Shape) -> TuckerPoint:
-    """Move a point to another rank, by truncation or along its gradient."""
-    if point.rank == rank:
-        return point
-    here = Whitened.at(fitting, point)
-    if all(old >= new for old, new in zip(point.rank, rank, strict=True)):
-        return here.truncated(rank)
-    if fitting.least_squares:
-        return least_squares_start(fitting, rank)
-    widths = list(map(max, point.rank, rank))
-    return here.widened(fitting, point, widths, grams=True).descended(fitting, rank)
+def with_rank(estimate: Estimate, rank: Shape) -> Estimate:
+    """Move an estimate to another rank, by truncation or along its gradient."""
+    if estimate.rank == rank:
+        return estimate
+    here = Whitened.at(estimate)
+    if all(old >= new for old, new in zip(estimate.rank, rank, strict=True)):
+        return here.estimate.at(here.truncated(rank))
+    if estimate.least_squares:
+        return least_squares_start(estimate, rank)
+    widths = list(map(max, estimate.rank, rank))
+    return here.estimate.at(here.widened(widths, grams=True).descended(rank))
 
 
 def _spans_decades(loss: EntrywiseLoss) -> bool:
     """Tell whether some cells weigh hundreds of times more than the typical one."""
-    family, store = loss.family, loss._store
-    if family.quadratic:
+    if loss.working.quadratic:
         return False
-    typical = np.quantile(store.sample.y, 0.5, method="lower")
-    y = np.array([typical, *store.extremes])
+    family, sample, ends = loss.working, loss.store.sample, loss.store.extreme_cells
+    middle = np.argsort(sample.y, kind="stable")[[(len(sample.y) - 1) // 2]]
+    y = np.append(sample.y[middle], ends.y)
+    inputs = {name: np.append(v, ends.inputs[name]) for name, v in sample.inputs_at(middle).items()}
     with np.errstate(all="ignore"):
-        eta = family.initial(y)
-        curvatures = np.append(family.curvature(y, eta), family.curvature(y, eta[0] + 0 * y))
-    return bool(curvatures.max() > 300 * curvatures[0] > 0 and np.isfinite(family.target(y)[0]))
+        eta = family.initial(y, **inputs)
+        curvatures = np.ravel([family.curvature(y, at, **inputs) for at in (eta, eta[0] + 0 * y)])
+        reachable = np.isfinite(family.target(y, **inputs)[0])
+    return bool(curvatures.max() > 300 * curvatures[0] > 0 and reachable)
 
 
-def first_directions(fitting: Fitting, cap: Shape, *, leap: bool) -> TuckerPoint:
-    """Return a first point: one step from a robust constant.
+def _intercept(loss: EntrywiseLoss) -> TuckerPoint:
+    """Return the constant tensor that fits best, whatever the outliers."""
+    sample, family = loss.store.sample, loss.working
+    y, inputs, offset = sample.y, sample.inputs, 0.0 if sample.offset is None else sample.offset
+    value = float(np.median(family.initial(y, **inputs) - offset))
+    if loss.saturated_share > 0.1:
+        # A median says little of discrete data: take the likelihood, with the top capped.
+        y = y if inputs else np.minimum(y, np.quantile(np.unique(y), 0.5, method="higher"))
+        best = best_constant(family, y, inputs, None, offset)
+        value = float(np.clip(best, value - 0.6 * family.bound, value + 0.6 * family.bound))
+    return constant(loss.shape, value)
+
+
+def _on_link_scale(estimate: Estimate) -> Estimate:
+    """Return the robust least squares problem of the predictors that fit each response."""
+    family, gaussian = estimate.loss.working, Gaussian()
+    store = MappedStore(estimate.loss.store, lambda b: b.varied(y=family.initial(b.y, **b.inputs)))
+    loss = estimate.loss.varied(store=store, family=gaussian)
+    settings = replace(estimate.settings, family=gaussian, penalties=())
+    return Estimate(estimate.point, loss, SparseComponent().search_rule(), settings)
+
+
+def first_directions(blank: Estimate, cap: Shape, *, leap: bool) -> Estimate:
+    """Return a first estimate: one step from a robust constant.
 
     Without ``leap`` it has rank one, the safe choice when the true rank is unknown.
     Where curvatures span many decades, as for very uneven counts, a few cells would rule
     that step. The strong directions are then found by least squares on the link scale.
     """
-    penalty, linear = strict_penalty(len(cap)), _spans_decades(fitting.loss)
-    if linear:
-        store = MappedStore(fitting.loss._store, fitting.loss.family.initial)
-        fitting = fitting.varied(store=store, family=Gaussian(), sparse=SparseComponent())
-    point = grow(fitting, fitting.intercept(), penalty, cap if leap else [1] * len(cap), first=True)
-    assert point is not None
+    penalty, linear = strict_penalty(len(cap)), _spans_decades(blank.loss)
+    estimate = _on_link_scale(blank) if linear else blank
+    estimate = estimate.at(_intercept(estimate.loss))
+    first = grow(estimate, penalty, cap if leap else [1] * len(cap), first=True)
+    assert first is not None
     if not linear:
-        return point
-    point = fitting.refit(point)
+        return first
+    estimate = first.refitted()
     for _ in range(5):
-        if (grown := grow(fitting, point, 10 * penalty, cap)) is None:
+        if (grown := grow(estimate, 10 * penalty, cap)) is None:
             break
-        point = fitting.refit(grown)
-    return point
+        estimate = grown.refitted()
+    return blank.at(estimate.point)
 
 
-def _by_detour(fitting: Fitting, point: TuckerPoint) -> TuckerPoint:
-    """Return a point reached through a higher rank, if that is clearly better.
+def _by_detour(start: Estimate) -> Estimate:
+    """Return an estimate reached through a higher rank, if that is clearly better.
 
     With few cells, a start can settle where some rows have the wrong sign. Directions
     to spare let them turn round.
     """
-    rank, trial = point.rank, fitting.varied()
-    other = direct = trial.refine(point)
+    rank = start.rank
+    other = direct = start.refined()
     for _ in range(2):
-        if (grown := grow(trial, other, strict_penalty(len(rank)), point.shape)) is None:
+        if (grown := grow(other, strict_penalty(len(rank)), start.loss.shape)) is None:
             break
-        other = trial.refit(grown)
+        other = grown.refitted()
     if any(new < old for new, old in zip(other.rank, rank, strict=True)) or other.rank == rank:
-        return point
-    other = trial.refit(with_rank(trial, other, rank))
-    if trial.objective.evaluate(other).cost < 0.9 * trial.objective.evaluate(direct).cost:
-        fitting.adopt(trial)
-        return other
-    return point
+        return start
+    other = with_rank(other, rank).refitted()
+    return other if other.cost(other.point) < 0.9 * other.cost(direct.point) else start
 
 
-def robust_start(fitting: Fitting, rank: Shape) -> TuckerPoint:
+def robust_start(blank: Estimate, rank: Shape) -> Estimate:
     """Grow from a robust constant, taking clear directions first.
 
     Each stage removes what hides the next: a baseline hides the signal, strong
     directions hide weak ones, and the signal hides small outliers.
     """
-    if fitting.least_squares:
-        return least_squares_start(fitting, rank)
-    plenty, tried = fitting.loss._store.summary.count > _PLENTY, set[Shape]()
-    point = first_directions(fitting, rank, leap=plenty)
-    while point.rank != rank:
-        tried.add(point.rank)
-        point = fitting.refit(point)
-        grown = grow(fitting, point, strict_penalty(len(rank)), rank)
-        point = with_rank(fitting, point, rank) if grown is None or grown.rank in tried else grown
-    point = fitting.open_up(point, 4 * OPEN_ITERATIONS)
-    return point if plenty or not fitting.by_surprise else _by_detour(fitting, point)
+    if blank.least_squares:
+        return least_squares_start(blank, rank)
+    plenty, tried = blank.loss.store.summary.count > _PLENTY, set[Shape]()
+    estimate = first_directions(blank, rank, leap=plenty)
+    while estimate.rank != rank:
+        tried.add(estimate.rank)
+        estimate = estimate.refitted()
+        grown = grow(estimate, strict_penalty(len(rank)), rank)
+        estimate = with_rank(estimate, rank) if grown is None or grown.rank in tried else grown
+    estimate = estimate.annealed(4 * ANNEALING_ITERATIONS)
+    return estimate if plenty or not estimate.rule.prunes else _by_detour(estimate)
+
+
+def robust(
+    loss: Loss,
+    rank: Rank,
+    *,
+    sparsity: float | Literal["auto"] | SparseComponent = "auto",
+    random_state: Seed = 0,
+) -> TuckerPoint:
+    """Return the default start of ``decompose``, which outliers and gaps do not mislead.
+
+    From the best constant, it adds the leading directions of the pruned gradient a few at
+    a time, and refits briefly after each.
+
+    Parameters
+    ----------
+    loss : Loss
+        An ``EntrywiseLoss``, alone or plus penalties.
+    rank : int or sequence of int
+        The Tucker rank.
+    sparsity : "auto", float or SparseComponent
+        As in ``decompose``. Unless it is 0, the start prunes by surprise.
+    random_state : int, Generator or None
+        Seeds the search for directions.
+
+    Returns
+    -------
+    TuckerPoint
+    """
+    entrywise, others = loss.split_entrywise() if isinstance(loss, Loss) else ([], [])
+    if not entrywise:
+        raise ValueError("loss must be an EntrywiseLoss, alone or in a sum with other losses.")
+    data, others = entrywise[0], [*entrywise[1:], *others]
+    labels = data.store.layout.names(data.shape)
+    penalties = tuple(term.for_tensor(data.shape, labels) for term in others)
+    settings = Settings(data.family, data.ridge or "auto", penalties, as_seed(random_state))
+    with CORES.reserved():
+        blank = Estimate.blank(data, as_sparse(sparsity), settings)
+        return robust_start(blank, validate_rank(data.shape, rank)).point

@@ -11,13 +11,15 @@ from ..geometry.multilinear import Array
 from ..geometry.point import TuckerPoint
 from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss
-from ..solvers.noise import variance
-from ..solvers.surprise import Influence, Surprise
-from ..storage.store import Split
-from ..storage.tally import Tally
-from .fitting import Fitting
+from ..losses.ridge import Ridge
+from ..pruning.noise import variance
+from ..pruning.surprise import Influence, Surprise
+from ..storage.store import Split, Store
+from ..storage.totals import Totals
+from .estimate import Estimate
 
 CLEARLY = 2.5  # Standard errors.
+_HELD_SHARE = 0.1
 _FEWEST_HELD = 20
 
 
@@ -48,57 +50,59 @@ class Comparison:
 
 
 class Validation:
-    """A fitting of most cells, and the cells held out from it.
+    """A random division of a store's cells into kept and held-out ones.
 
     Attributes
     ----------
-    fitting : Fitting
-        Sees the kept cells only.
+    kept, held : Store
+        If too few cells are held out to be ``usable``, all are kept.
     """
 
-    def __init__(self, whole: Fitting, fraction: float = 0.1) -> None:
-        store = whole.loss._store
-        self.held = store.split(Split(fraction, whole.seed, True))
-        kept = store.split(Split(fraction, whole.seed, False))
+    def __init__(self, store: Store, seed: int) -> None:
+        self.held = store.split(Split(_HELD_SHARE, seed, True))
+        kept = store.split(Split(_HELD_SHARE, seed, False))
         self.usable = self.held.summary.count >= _FEWEST_HELD and kept.summary.count > 0
-        self.fitting = whole.varied(store=kept if self.usable else None)
+        self.kept = kept if self.usable else store
 
-    @property
-    def held_loss(self) -> EntrywiseLoss:
-        """The fitting's current loss, on the held-out cells."""
-        return self.fitting.loss._with(_store=self.held)
+    def held_loss(self, estimate: Estimate) -> EntrywiseLoss:
+        """Return an estimate's loss on the held-out cells, with no ridge."""
+        return estimate.loss.varied(store=self.held, ridge=Ridge())
 
-    def mean_deviance(self, point: TuckerPoint) -> float:
+    def mean_deviance(self, under: Estimate, point: TuckerPoint) -> float:
         """Return twice the mean cost of a held-out cell."""
-        return 2 * self.compare(point, point).first / self.held.summary.count
+        return 2 * self.compare(under, point, point).first / self.held.summary.count
 
-    def _rule(self, point: TuckerPoint) -> Surprise | None:
-        """Return the fitting's rule, at a scale that suits held-out cells.
+    def _rule(self, estimate: Estimate, point: TuckerPoint) -> Surprise | None:
+        """Return an estimate's rule, at a scale that suits held-out cells.
 
         A shrunk fit of high rank leaves its own cells far smaller residuals than others.
         """
-        fitting, rule = self.fitting, self.fitting.objective.prune
-        if rule is None or fitting.shrinkage is None or fitting.loss._unreachable().all():
+        rule = estimate.rule.surprise
+        if rule is None or estimate.shrinkage is None or estimate.loss.binary:
             return rule
         with np.errstate(all="ignore"):
-            squares = rule.squares(Cells(self.held.sample, fitting.loss.family, point))
+            squares = rule.squares(estimate.loss.sampled(point, self.held.sample))
         return replace(rule, variance=rule.variance * max(1.0, variance(squares)))
 
-    def noise(self, point: TuckerPoint) -> tuple[float, float]:
+    def noise(self, estimate: Estimate) -> tuple[float, float]:
         """Return a typical cell's curvature, and the noise that held-out cells show."""
-        loss = self.held_loss._with(_shrinkage=None, ridge=0.0)
-        state = loss._evaluate(point, self._rule(point), curvature=True)
-        share = self.fitting.loss._store.summary.count / self.held.summary.count
+        loss, point = self.held_loss(estimate), estimate.point
+        state = loss.conclude(point, loss.sweep(point, self._rule(estimate, point), True), True)
+        share = self.kept.summary.count / self.held.summary.count
         return share * math.prod(float(w.mean()) for w in state.curvature or []), state.noise or 0.0
 
     def compare(
-        self, first: TuckerPoint, second: TuckerPoint, judge: Surprise | None = None
+        self,
+        under: Estimate,
+        first: TuckerPoint,
+        second: TuckerPoint,
+        judge: Surprise | None = None,
     ) -> Comparison:
-        """Compare two points cell by cell, by ``judge``'s cost or else the fitting's own."""
+        """Compare two points cell by cell, by ``judge``'s cost or else that of ``under``."""
         if not self.usable:
             return Comparison(0.0, 0.0, 0.0)
-        loss, rule = self.held_loss, judge or self._rule(first)
-        family = loss.family
+        loss, rule = self.held_loss(under), judge or self._rule(under, first)
+        family = loss.working
         if rule and rule.influence in (Influence.CAP, Influence.KEEP):
             rule = rule.lenient(max(rule.clip, 2 * rule.threshold))
         most = rule.variance * rule.threshold**2 / 2 if rule else math.inf
@@ -106,14 +110,12 @@ class Validation:
         def costs(cells: Cells) -> Array:
             return rule.costs(cells) if rule else cells.deviance() / 2
 
-        def visit(cells: Cells, tally: Tally) -> None:
+        def visit(cells: Cells, totals: Totals) -> None:
             a, b = costs(cells), costs(Cells(cells.block, family, second))
-            tally.add(
-                "sums",
-                np.array([a.sum(), b.sum(), np.vdot(a - b, a - b), np.minimum(a, most).sum()]),
-            )
+            sums = [a.sum(), b.sum(), np.vdot(a - b, a - b), np.minimum(a, most).sum()]
+            totals.add("sums", np.array(sums))
 
-        a, b, squares, inliers = loss._over_cells(first, visit)["sums"].tolist()
+        a, b, squares, inliers = loss.over_cells(first, visit)["sums"].tolist()
         spread = squares - (a - b) * (a - b) / self.held.summary.count
         least = rule.variance if rule else 0.0  # Less than one cell's noise is no difference.
         return Comparison(a, b, max(math.sqrt(max(spread, 1e-6 * squares)), least), inliers)

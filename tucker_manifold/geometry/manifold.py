@@ -185,3 +185,13 @@ class TuckerManifold(Manifold):
 
     def _normal(self, seed: Seed) -> Any:
         return (self._generator if seed is None else np.random.default_rng(seed)).standard_normal
+
+
+def checked_point(point: Any, shape: Sequence[int], name: str) -> TuckerPoint:
+    """Return a copy of a point of any rank, with orthonormal factors, if it has this shape."""
+    if not (isinstance(point, tuple | list) or hasattr(point, "factors")):
+        raise ValueError(f"{name} must be a TuckerPoint, or a core and factors, not {point!r:.60}.")
+    point = TuckerPoint(*(part.copy() for part in as_point(point)))
+    if point.shape != tuple(shape):
+        raise ValueError(f"The {name} has shape {point.shape}, but the data has shape {shape}.")
+    return TuckerManifold(shape, point.rank).validate_point(point)

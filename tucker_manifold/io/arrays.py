@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,10 +13,9 @@ from ..extras import require
 from ..geometry.approximation import require_real
 from ..geometry.memory import require_memory
 from ..geometry.multilinear import Array, Shape
+from ..storage.archives import TO_DISK, npz_shapes
 from ..storage.labelled import Labelled, Labels, unlabel
 from .assemble import check_sides
-
-TO_DISK = "Convert it to .npy or Zarr, which are read from disk."
 
 
 def choose_variable(shapes: Mapping[str, Shape], wanted: str | None) -> str:
@@ -58,24 +56,6 @@ def read_npy(path: Path) -> Labelled:
     with path.open("rb") as file:
         np.lib.format.read_magic(file)
     return numbered(np.load(path, mmap_mode="r"))
-
-
-def npz_shapes(path: Path) -> dict[str, Shape]:
-    """Return each member's shape, having checked that the archive can hold it."""
-    shapes = {}
-    with zipfile.ZipFile(path) as archive:
-        for member in archive.infolist():
-            with archive.open(member) as file:
-                old = np.lib.format.read_magic(file) == (1, 0)
-                formats = np.lib.format
-                shape, _, dtype = (
-                    formats.read_array_header_1_0 if old else formats.read_array_header_2_0
-                )(file)
-            require_memory(
-                shape, f"The array {member.filename!r}", TO_DISK, itemsize=dtype.itemsize
-            )
-            shapes[member.filename.removesuffix(".npy")] = shape
-    return shapes
 
 
 def read_npz(path: Path, variable: str | None) -> Labelled:

@@ -14,8 +14,9 @@ from ..extras import require
 from ..geometry.memory import require_memory
 from ..geometry.multilinear import Shape
 from ..geometry.point import TuckerPoint
+from ..storage.archives import TO_DISK
 from ..storage.labelled import Labelled, Labels
-from .arrays import TO_DISK, choose_variable, from_kruskal, numbered
+from .arrays import choose_variable, from_kruskal, numbered
 from .assemble import assemble, check_sides
 
 _OBJECTS = ({"subs", "vals", "size"}, {"data", "size"}, {"lambda", "u"}, {"core", "u"})

@@ -1,13 +1,12 @@
-"""A loss of the dense tensor, and the pymanopt problem that it defines."""
+"""A loss of the dense tensor, sums of losses, and the pymanopt problem that they define."""
 
 from __future__ import annotations
 
 import abc
+import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import autograd
@@ -17,67 +16,31 @@ import pymanopt
 from ..geometry import tangent as formulas
 from ..geometry.manifold import TuckerManifold
 from ..geometry.multilinear import Array, Shape, contract
-from ..geometry.point import TuckerPoint, TuckerTangent
-from .core_prior import CorePrior
-
-
-@dataclass
-class Evaluation:
-    """A cost and its derivatives at one point.
-
-    Attributes
-    ----------
-    parts : list of ndarray
-        The gradient with respect to the core and each factor.
-    pruned : int
-        The number of cells in the sparse part.
-    curvature : list of ndarray or None
-        One weight a slice, whose product over modes models each cell's curvature.
-    noise : float or None
-        The cost that noise adds for each fitted parameter, times two.
-    prior : CorePrior or None
-        A prior on the core, whose curvature adds to that of the cells.
-    """
-
-    point: TuckerPoint
-    cost: float
-    parts: Sequence[Array]
-    pruned: int = 0
-    curvature: list[Array] | None = None
-    noise: float | None = None
-    prior: CorePrior | None = None
-
-    def __post_init__(self) -> None:
-        # Line searches accept a NaN cost, but never an infinite one.
-        if not (math.isfinite(self.cost) and all(np.isfinite(p).all() for p in self.parts)):
-            self.cost = math.inf
-
-    @cached_property
-    def gradient(self) -> TuckerTangent:
-        """The Riemannian gradient."""
-        return formulas.riemannian_gradient(self.point, self.parts)
-
-    @cached_property
-    def gradient_norm(self) -> float:
-        """The norm of the Riemannian gradient."""
-        with np.errstate(over="ignore"):
-            return float(np.linalg.norm(formulas.Frame(self.point).coordinates(self.gradient)))
-
-
-def require_ridge(ridge: Any) -> float:
-    """Return a checked ridge strength."""
-    if not isinstance(ridge, int | float | np.number) or not 0 <= ridge < math.inf:
-        raise ValueError(f"ridge must be a finite number of at least 0, not {ridge!r}.")
-    return float(ridge)
+from ..geometry.point import TuckerPoint
+from ..storage.labelled import Labels
+from .evaluation import NOT_FINITE, Evaluation
 
 
 class Loss(abc.ABC):
-    """A smooth function ``L(T)`` of a tensor.
+    """A smooth function ``L(T)`` of a tensor. Losses add: ``first + second`` is a loss.
 
     A subclass writes :meth:`value` and :meth:`euclidean_gradient`. The Hessian then
     comes from differences of the gradient, unless :meth:`euclidean_hessian` is
     written too.
     """
+
+    blocked = False  # Whether it runs on our own threads, for which BLAS must make room.
+
+    def __init_subclass__(cls) -> None:
+        """Withdraw a parent's Hessian from a subclass that has another gradient."""
+        if "euclidean_gradient" in vars(cls) and "euclidean_hessian" not in vars(cls):
+            cls.euclidean_hessian = Loss.euclidean_hessian  # type: ignore[method-assign]
+
+    def __add__(self, other: Loss) -> Loss:
+        return Sum(self, other) if isinstance(other, Loss) else NotImplemented
+
+    def __radd__(self, other: Any) -> Loss:
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # For sum().
 
     @abc.abstractmethod
     def value(self, array: Array) -> float:
@@ -95,18 +58,16 @@ class Loss(abc.ABC):
 
     def problem(self, manifold: TuckerManifold) -> pymanopt.Problem:
         """Return the problem of minimising this loss on a manifold, with its Hessian."""
-        shape = self._tensor_shape()
-        if shape is not None and shape != manifold.shape:
-            raise ValueError(f"The loss is of shape {shape}, but the manifold of {manifold.shape}.")
-        return LossProblem(manifold, self)
+        labels = self.mode_labels() or Labels.numbered(manifold.shape)
+        return LossProblem(manifold, self.for_tensor(manifold.shape, labels))
 
-    def _tensor_shape(self) -> Shape | None:
-        return None
+    # What solvers call. A loss that needs no dense tensor overrides these.
 
-    def _start(self, rank: Shape) -> TuckerPoint | None:
-        return None
+    def evaluate_at(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
+        """Return the cost and its gradient in the core and factors.
 
-    def _evaluate(self, point: TuckerPoint) -> Evaluation:
+        With ``curvature``, a loss that has a model of its own curvature adds it.
+        """
         array = point.to_dense()
         with np.errstate(over="ignore", invalid="ignore"):
             gradient = np.asarray(self.euclidean_gradient(array))
@@ -117,13 +78,84 @@ class Loss(abc.ABC):
             parts = formulas.factor_gradient(point, contract(gradient, point.factors))
             return Evaluation(point, float(self.value(array)), parts)
 
-    def _hessian_contractions(
-        self, point: TuckerPoint, direction: TuckerPoint
-    ) -> tuple[list[Array], list[Array]]:
-        """Return the two sets of contractions that ``factor_hessian`` takes."""
-        array = point.to_dense()
+    def hessian_at(self, point: TuckerPoint, tangent: Sequence[Array]) -> list[Array]:
+        """Return the derivative of the gradient in the core and factors, along a tangent."""
+        array, direction = point.to_dense(), formulas.tucker_form(point, tangent)
         along = contract(self.euclidean_hessian(array, direction.to_dense()), point.factors)
-        return along, contract(self.euclidean_gradient(array), direction.factors)
+        across = contract(self.euclidean_gradient(array), direction.factors)
+        return formulas.factor_hessian(point, direction, along, across)
+
+    def dense_value(self, array: Array) -> float:
+        """Return ``L`` at a dense tensor, whatever :meth:`value` takes."""
+        return self.value(array)
+
+    def for_tensor(self, shape: Shape, labels: Labels) -> Loss:
+        """Return this loss ready for tensors of a shape and labels, or refuse them."""
+        return self
+
+    def mode_labels(self) -> Labels | None:
+        """Return the labels of the loss's data, if it has any."""
+        return None
+
+    def default_start(self, rank: Shape) -> TuckerPoint | None:
+        """Return a start that is better than a random one, if the loss knows one."""
+        return None
+
+    def split_entrywise(self) -> tuple[list[Any], list[Loss]]:
+        """Return the terms that can be pruned, each an ``EntrywiseLoss``, and the others."""
+        return [], [self]
+
+
+def require_shape(own: Shape, shape: Shape) -> None:
+    """Refuse to put a loss of one shape on tensors of another."""
+    if own != shape:
+        raise ValueError(f"The loss is of shape {own}, but the manifold of {shape}.")
+
+
+class Sum(Loss):
+    """The sum of some losses. Each is evaluated in its own way."""
+
+    def __init__(self, *terms: Loss) -> None:
+        self.terms, self.blocked = terms, any(term.blocked for term in terms)
+
+    def _named_terms(self, shape: Shape) -> Sequence[Loss]:
+        labels = self.mode_labels() or Labels.numbered(shape)
+        return [term.for_tensor(shape, labels) for term in self.terms]
+
+    def value(self, array: Array) -> float:
+        return sum(term.dense_value(array) for term in self._named_terms(np.shape(array)))
+
+    def euclidean_gradient(self, array: Array) -> Array:
+        terms = self._named_terms(np.shape(array))
+        return _total([term.euclidean_gradient(array) for term in terms])
+
+    def euclidean_hessian(self, array: Array, direction: Array) -> Array:
+        terms = self._named_terms(np.shape(array))
+        return _total([term.euclidean_hessian(array, direction) for term in terms])
+
+    def evaluate_at(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
+        return _total([term.evaluate_at(point, curvature=curvature) for term in self.terms])
+
+    def hessian_at(self, point: TuckerPoint, tangent: Sequence[Array]) -> list[Array]:
+        products = [term.hessian_at(point, tangent) for term in self.terms]
+        return [_total(parts) for parts in zip(*products, strict=True)]
+
+    def for_tensor(self, shape: Shape, labels: Labels) -> Loss:
+        return Sum(*(term.for_tensor(shape, labels) for term in self.terms))
+
+    def mode_labels(self) -> Labels | None:
+        return next(filter(None, (term.mode_labels() for term in self.terms)), None)
+
+    def default_start(self, rank: Shape) -> TuckerPoint | None:
+        return next(filter(None, (term.default_start(rank) for term in self.terms)), None)
+
+    def split_entrywise(self) -> tuple[list[Any], list[Loss]]:
+        entrywise, others = zip(*(term.split_entrywise() for term in self.terms), strict=True)
+        return _total(entrywise), _total(others)
+
+
+def _total(terms: Sequence[Any]) -> Any:
+    return functools.reduce(operator.add, terms)
 
 
 class LossProblem(pymanopt.Problem):
@@ -134,17 +166,20 @@ class LossProblem(pymanopt.Problem):
         self._recent: list[Evaluation] = []
         count = manifold.num_values
 
+        def gradient(*parts: Array) -> list[Array]:
+            evaluation = self._at(parts)
+            if math.isinf(evaluation.cost) and len(self._recent) == 1:
+                raise ValueError(NOT_FINITE)
+            return list(evaluation.parts)
+
         def hessian(*parts: Array) -> list[Array]:
-            point = self._at(parts[:count]).point
-            direction = formulas.tucker_form(point, parts[count:])
-            products = loss._hessian_contractions(point, direction)
-            return formulas.factor_hessian(point, direction, *products)
+            return loss.hessian_at(self._at(parts[:count]).point, parts[count:])
 
         plain = pymanopt.function.numpy(manifold)
         super().__init__(
             manifold,
             plain(lambda *point: self._at(point).cost),
-            euclidean_gradient=plain(lambda *point: list(self._at(point).parts)),
+            euclidean_gradient=plain(gradient),
             euclidean_hessian=plain(hessian),
         )
 
@@ -152,7 +187,7 @@ class LossProblem(pymanopt.Problem):
         for evaluation in self._recent:
             if all(map(operator.is_, evaluation.point, parts)):
                 return evaluation
-        evaluation = self.loss._evaluate(TuckerPoint(*parts))
+        evaluation = self.loss.evaluate_at(TuckerPoint(*parts))
         self._recent = [evaluation, *self._recent[:1]]
         return evaluation
 

@@ -48,14 +48,14 @@ class Cells:
                 self._residual if block.weights is None else self._residual * block.weights
             )
         elif cellwise or block.weights is not None:
-            loss, gradient = family.loss_and_gradient(block.y, self.eta)
+            loss, gradient = family.loss_and_gradient(block.y, self.eta, **block.inputs)
             self._loss, self.gradient = weigh(block, loss), weigh(block, gradient)
         else:
-            self.value, self.gradient = family.total_and_gradient(block.y, self.eta)
+            self.value, self.gradient = family.total_and_gradient(block.y, self.eta, **block.inputs)
 
     @cached_property
     def _loss(self) -> Array:
-        return weigh(self.block, self.family.loss(self.block.y, self.eta))
+        return weigh(self.block, self.family.loss(self.block.y, self.eta, **self.block.inputs))
 
     @cached_property
     def eta(self) -> Array:
@@ -86,7 +86,9 @@ class Cells:
         if self.family.quadratic:
             return self.gradient * self._residual
         block, family = self.block, self.family
-        least = block.remember("saturated", family, lambda: weigh(block, family.saturated(block.y)))
+        least = block.remember(
+            "saturated", family, lambda: weigh(block, family.saturated(block.y, **block.inputs))
+        )
         excess = self._loss - least
         excess *= 2
         return np.abs(excess, out=excess)
@@ -102,11 +104,14 @@ class Cells:
                 return weigh(block, self.trust)
             values = np.ones(block.y.shape) if block.weights is None else block.weights
         else:
-            values = weigh(block, self.family.curvature(block.y, self.eta))
+            values = weigh(block, self.family.curvature(block.y, self.eta, **block.inputs))
             if not exact and not values.sum() > 0:
                 deviance = self.deviance()
                 typical = np.median(deviance[deviance > 0]) if deviance.any() else np.inf
-                values = weigh(block, self.family.gradient(block.y, self.eta)) ** 2 / typical
+                values = (
+                    weigh(block, self.family.gradient(block.y, self.eta, **block.inputs)) ** 2
+                    / typical
+                )
         return values if self.trust is None else np.where(self.trust > 0, values * self.trust, 0.0)
 
     def total_deviance(self) -> float:

@@ -3,63 +3,44 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, Self, TypeAlias
 
 import numpy as np
 
 from ..families.base import Family
-from ..families.checks import check_family
-from ..families.registry import FAMILIES, as_family
+from ..families.registry import as_family
+from ..families.working import source_family, working_family
 from ..geometry import tangent as formulas
 from ..geometry.memory import require_memory
 from ..geometry.multilinear import Array, Shape
 from ..geometry.point import TuckerPoint
-from ..geometry.ranks import dimension
 from ..storage.blocks import Block
-from ..storage.inputs import as_store
-from ..storage.store import Store, Visitor, first_cell
-from ..storage.tally import Tally
+from ..storage.labelled import Labels
+from ..storage.store import Split, Store, Visitor
+from ..storage.totals import Totals
 from . import least_squares
-from .base import Evaluation, Loss, require_ridge
+from .base import Loss, require_shape
 from .cells import Cells, weigh
-from .shrinkage import Penalty
+from .evaluation import Evaluation
+from .responses import family_store, validate_responses
+from .ridge import Ridge, require_ridge
 
-Prune: TypeAlias = Callable[[Cells, Tally], None]
+Prune: TypeAlias = Callable[[Cells, Totals], None]
 
-
-def validate_responses(store: Store, family: Family) -> None:
-    """Refuse data that the family cannot have produced, and a faulty family."""
-    if store.summary.count == 0:
-        raise ValueError("The data is empty: every cell is missing, masked or of weight 0.")
-
-    if not 1e-150 < store.summary.squares < 1e280 and store.support.nonzero_sample.y.size:
-        typical = np.median(np.abs(store.support.nonzero_sample.y))
-        if not 1e-90 < typical < 1e130:
-            raise ValueError(f"Values near {typical:.0e} cannot be squared. Rescale the data.")
-
-    def refuse(invalid: Callable[[Block], Any]) -> None:
-        tally = store.map_reduce(
-            lambda block, tally: first_cell(block, invalid(block), tally, "bad")
-        )
-        if tally:
-            cell, value = min(tally["bad"])
-            raise ValueError(
-                f"The {type(family).__name__} family takes {family.support}, but cell {cell} "
-                f"holds {value:g}. Correct or mask it, or choose another family."
-            )
-
-    if type(family).valid is not Family.valid:
-        refuse(lambda block: np.logical_not(family.valid(block.y)))
-    if type(family) not in FAMILIES.values():
-        check_family(family, np.quantile(store.sample.y, [0.1, 0.3, 0.5, 0.7, 0.9], method="lower"))
-        refuse(lambda block: np.isnan(family.loss(block.y, family.initial(block.y))))
+_RESOLUTION = 1e-6  # Residuals below this share of the data's variation are rounding.
+_STIFFEST = 3  # Times the median slice: a few very stiff ones must not make the others look soft.
+_SOFTEST = 1e-3  # Of the typical slice, so that a step in a slice with little data stays finite.
 
 
 class EntrywiseLoss(Loss):
     """The loss ``sum_i w_i l(y_i, T_i + o_i) + ridge |T|^2 / 2`` over observed cells.
 
-    Its problem is evaluated block by block on threads, and forms no dense tensor.
+    Its problem is evaluated block by block on threads, and forms no dense tensor. That
+    holds in a sum with other losses too, where it is the term that gets pruned. A subclass
+    with its own ``value`` or ``euclidean_gradient`` is evaluated through those.
 
     Parameters
     ----------
@@ -73,6 +54,8 @@ class EntrywiseLoss(Loss):
         ``w`` and ``o``: anything that broadcasts to the data.
     ridge : float
         The strength of the penalty.
+    inputs : mapping, optional
+        The family's own inputs by name, each of which broadcasts to the data.
 
     Attributes
     ----------
@@ -81,7 +64,7 @@ class EntrywiseLoss(Loss):
     ridge : float
     """
 
-    _shrinkage: Penalty | None = None
+    blocked = True
 
     def __init__(
         self,
@@ -92,169 +75,267 @@ class EntrywiseLoss(Loss):
         weights: Any = None,
         offset: Any = None,
         ridge: float = 0.0,
+        inputs: Mapping[str, Any] | None = None,
     ) -> None:
         self.family, self.ridge = as_family(family), require_ridge(ridge)
-        self._store = as_store(data, mask, weights, offset)
-        self.shape = self._store.shape
-        validate_responses(self._store, self.family)
+        self.store = family_store(data, self.family, mask, weights, offset, inputs)
+        self.shape, self._ridge_shape = self.store.shape, Ridge()
+        validate_responses(self.store, self.family)
+
+    def varied(
+        self,
+        *,
+        store: Store | None = None,
+        family: Family | None = None,
+        ridge: Ridge | None = None,
+    ) -> Self:
+        """Return a copy with other cells, another family or another ridge, unchecked."""
+        other = copy.copy(self)
+        other.store = store or self.store
+        if family is not None and family is not self.family:
+            other.family = family
+            for derived in ("working", "_targets", "saturated_share", "least_variance"):
+                vars(other).pop(derived, None)
+        if ridge is not None:
+            other.ridge, other._ridge_shape = ridge.strength, ridge
+        return other
+
+    @cached_property
+    def working(self) -> Family:
+        """The family as solvers evaluate it: finite everywhere, and scaled to the data."""
+        if self.family.quadratic and np.isinf(self.family.domain).all():
+            return self.family  # No sample need be drawn.
+        sample = self.store.sample
+        return working_family(self.family, sample.y, sample.inputs, sample.weights)
+
+    @property
+    def ridge_term(self) -> Ridge:
+        """The ridge, with its share in each slice."""
+        return replace(self._ridge_shape, strength=self.ridge)
+
+    @cached_property
+    def _targets(self) -> Array:
+        if self.working.quadratic:
+            return np.zeros(1)
+        family, probes = source_family(self.working), (self.store.sample, self.store.extreme_cells)
+        return np.concatenate([family.target(b.y, **b.inputs) for b in probes])
+
+    @property
+    def unbounded(self) -> bool:
+        """Whether only an infinite predictor fits some response, as for a zero count."""
+        return bool(np.isinf(self._targets).any())
+
+    @cached_property
+    def saturated_share(self) -> float:
+        """The share of responses that pull their predictor to an end of the domain."""
+        low, high = self.family.domain
+        return float(np.mean((self._targets <= low) | (self._targets >= high)))
+
+    @property
+    def binary(self) -> bool:
+        """Whether every response pulls its predictor to one end or the other."""
+        return self.saturated_share == 1
+
+    @cached_property
+    def least_variance(self) -> float:
+        """The least variance that the noise can have, as a weighted deviance."""
+        store, family = self.store, self.working
+        weight = store.summary.weight / store.summary.count
+        # A response that no finite predictor fits shows a discrete likelihood, of known scale.
+        if known := family.loss_scale or float(self.unbounded or self.binary):
+            # Weights above 1 count trials, unless the data is binary and they only stress cells.
+            return known * (weight if self.binary else min(1.0, weight))
+        cells = store.nonzero_sample if store.nonzero_sample.y.size else store.sample
+        with np.errstate(all="ignore"):
+            own = family.initial(cells.y, **cells.inputs)
+            centre = np.full(own.shape, np.median(own))
+            typical = np.median(family.deviance(cells.y, centre, **cells.inputs))
+            rounding = np.median(family.deviance(cells.y, own * (1 + 1e-13), **cells.inputs))
+        return max(float(_RESOLUTION**2 * typical + np.nan_to_num(rounding)) * weight, 1e-200)
+
+    @property
+    def least_squares(self) -> bool:
+        """Whether this is the plain distance to a complete tensor."""
+        return self.working.quadratic and self.store.plain and self.store.layout.offset is None
+
+    def expands_at(self, point: TuckerPoint) -> bool:
+        """Tell whether a pass can skip the predictor: see :mod:`.least_squares`."""
+        return self.least_squares and least_squares.is_accurate(self.store, point)
+
+    # As a function of the dense tensor.
 
     def value(self, array: Array) -> float:
-        array, family = self._dense(array), self.family
+        array, family = self._dense(array), self.working
 
-        def visit(block: Block, tally: Tally) -> None:
-            tally.add("value", weigh(block, family.loss(block.y, _eta(block, array))).sum())
+        def visit(block: Block, totals: Totals) -> None:
+            loss = family.loss(block.y, _eta(block, array), **block.inputs)
+            totals.add("value", weigh(block, loss).sum())
 
-        penalty = 0.5 * self.ridge * np.vdot(array, array) if self.ridge else 0.0
-        total = float(self._store.map_reduce(visit)["value"] + penalty)
+        penalty = np.vdot(array, self.ridge_term.table(array.ndim) * array) / 2 if self.ridge else 0
+        total = float(self.store.map_reduce(visit)["value"] + penalty)
         return total if np.isfinite(total) else np.inf
 
     def euclidean_gradient(self, array: Array) -> Array:
-        array = self._dense(array)
-        return self._spread(self.family.gradient, array) + self.ridge * array
+        slopes = self._spread(self.working.gradient, array := self._dense(array))
+        return slopes + self.ridge_term.table(array.ndim) * array
 
     def euclidean_hessian(self, array: Array, direction: Array) -> Array:
-        return (self._spread(self.family.curvature, self._dense(array)) + self.ridge) * direction
+        curvatures = self._spread(self.working.curvature, array := self._dense(array))
+        return (curvatures + self.ridge_term.table(array.ndim)) * direction
 
     def _dense(self, array: Array) -> Array:
         if np.shape(array) != self.shape:
             raise ValueError(f"The array has shape {np.shape(array)}, but the data {self.shape}.")
         return np.asarray(array, dtype=float)
 
-    def _spread(self, derivative: Callable[[Array, Array], Array], array: Array) -> Array:
+    def _spread(self, derivative: Callable[..., Array], array: Array) -> Array:
         require_memory(self.shape, "A dense gradient", "Use loss.problem(manifold).", itemsize=24)
 
-        def visit(block: Block, tally: Tally) -> None:
-            values = weigh(block, derivative(block.y, _eta(block, array)))
-            block.add_into(tally.table("dense", array.shape), values)
+        def visit(block: Block, totals: Totals) -> None:
+            values = weigh(block, derivative(block.y, _eta(block, array), **block.inputs))
+            block.add_into(totals.table("dense", array.shape), values)
 
-        return self._store.map_reduce(visit)["dense"]
+        return self.store.map_reduce(visit)["dense"]
 
-    def _tensor_shape(self) -> Shape:
-        return self.shape
+    # As a term of a problem.
 
     @property
-    def _least_squares(self) -> bool:
-        """Whether this is the plain distance to a complete tensor."""
-        return self.family.quadratic and self._store.plain and self._store.offset is None
+    def _overridden(self) -> bool:
+        own = type(self)
+        dense = ("value", "euclidean_gradient", "euclidean_hessian")
+        return any(getattr(own, name) is not getattr(EntrywiseLoss, name) for name in dense)
 
-    def _expands_at(self, point: TuckerPoint) -> bool:
-        return self._least_squares and least_squares.is_accurate(self._store, point)
+    def for_tensor(self, shape: Shape, labels: Labels) -> Loss:
+        require_shape(self.shape, shape)
+        return self
 
-    def _unreachable(self) -> Array:
-        """Tell whether only an infinite predictor fits the least and the largest response."""
-        if self.family.quadratic:
-            return np.zeros(2, dtype=bool)
-        return np.isinf(self.family.target(self._store.extremes))
+    def mode_labels(self) -> Labels | None:
+        return self.store.layout.labels
 
-    def _parameters(self, point: TuckerPoint) -> float:
-        """Return how many parameters a fit has in effect: fewer under shrinkage."""
-        return self._shrinkage.parameters if self._shrinkage else dimension(self.shape, point.rank)
+    def split_entrywise(self) -> tuple[list[Any], list[Loss]]:
+        if not self._overridden:
+            return [self], []
+        addition, other = _Addition(self), self.varied(store=self.store.split(Split(0.5, 0, True)))
+        probe = np.random.default_rng(0).uniform(0.5, 1.0, self.shape)
+        slopes = [term.euclidean_gradient(probe) for term in (addition, _Addition(other))]
+        if (
+            np.abs(slopes[0] - slopes[1]).max()
+            > 1e-9 * np.abs(self.euclidean_gradient(probe)).max()
+        ):
+            raise ValueError(
+                f"{type(self).__name__} changes the loss of each cell, so pruning cannot tell what "
+                "a cell costs. Write that loss as a Family, or leave out sparse."
+            )
+        return [addition.plain], [addition]
 
-    def _with(self, **changes: Any) -> Self:
-        """Return a copy with another ``family``, ``ridge`` or ``_store``, unchecked."""
-        other = copy.copy(self)
-        vars(other).update(changes)
-        return other
+    def evaluate_at(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
+        if self._overridden:
+            return super().evaluate_at(point)
+        if self.expands_at(point):
+            return self.conclude(point, least_squares.sweep(self.store, point), curvature)
+        return self.conclude(point, self.sweep(point, None, curvature), curvature)
 
-    def _over_cells(self, point: TuckerPoint, visit: Prune, *, cellwise: bool = True) -> Tally:
-        """Run ``visit`` on the cells of every block at a point."""
-        return self._store.map_reduce(
-            _visitor(self.family, point, visit, cellwise), core_size=point.core.size
-        )
+    def hessian_at(self, point: TuckerPoint, tangent: Sequence[Array]) -> list[Array]:
+        if self._overridden:
+            return super().hessian_at(point, tangent)
+        direction = formulas.tucker_form(point, tangent)
 
-    def _sweep(self, point: TuckerPoint, prune: Prune | None, curvature: bool) -> Tally:
-        """Rebuild, evaluate, prune and contract each block: the one pass of an iteration."""
-        curvature = curvature and not (self.family.quadratic and self._store.plain and not prune)
+        def visit(cells: Cells, totals: Totals) -> None:
+            block = cells.block
+            change = cells.curvature(exact=True) * block.rebuild(direction)
+            block.contract(change, point.factors, totals, "along")
+            block.contract(cells.gradient, direction.factors, totals, "across")
 
-        def visit(cells: Cells, tally: Tally) -> None:
-            if prune is not None:
-                prune(cells, tally)
-            add_cells(cells, point, tally)
-            if curvature:
-                cells.block.add_slice_sums(cells.curvature(), tally, "curvature")
-                tally.add("squares", np.vdot(cells.gradient, cells.gradient))
-
-        return self._over_cells(point, visit, cellwise=prune is not None)
-
-    def _evaluate(
-        self, point: TuckerPoint, prune: Prune | None = None, *, curvature: bool = False
-    ) -> Evaluation:
-        if prune is None and self._expands_at(point):
-            return self._conclude(point, least_squares.sweep(self._store, point), curvature)
-        return self._conclude(point, self._sweep(point, prune, curvature), curvature)
-
-    def _conclude(self, point: TuckerPoint, tally: Tally, curvature: bool) -> Evaluation:
-        """Turn the sums of a pass into an evaluation, adding the penalty."""
-        with np.errstate(all="ignore"):
-            parts = self._penalized(tally, "contraction", point, point)
-            cost = tally["value"] + self._ridge_cost(point)
-            gradient = formulas.factor_gradient(point, parts)
-            if self._shrinkage is not None:
-                penalty, pull = self._shrinkage.value_and_gradient(point)
-                cost, gradient[0] = cost + penalty, gradient[0] + pull
-        result = Evaluation(point, float(cost), gradient, int(tally.get("pruned", 0)))
-        result.prior = self._shrinkage.prior if self._shrinkage else None
-        if curvature and np.isfinite(result.cost):
-            result.curvature, result.noise = self._curvature_model(tally)
-        return result
-
-    def _ridge_cost(self, point: TuckerPoint) -> float:
-        return self.ridge * float(np.vdot(point.core, point.core)) / 2
-
-    def _curvature_model(self, tally: Tally) -> tuple[list[Array] | None, float | None]:
-        size, order = float(self._store.size), len(self.shape)
-        if "squares" in tally:
-            sums, squares = [tally["curvature", k] for k in range(order)], tally["squares"]
+        if self.expands_at(point):
+            totals = least_squares.hessian_sweep(self.store, point, direction)
         else:
-            sums, squares = [np.full(d, size / d) for d in self.shape], 2 * tally["value"]
-        total = float(sums[0].sum())
+            totals = self.over_cells(point, visit)
+        along = self._with_ridge(totals, "along", direction, point)
+        across = self._with_ridge(totals, "across", point, direction)
+        return formulas.factor_hessian(point, direction, along, across)
+
+    # The passes that pruning rules build on.
+
+    def over_cells(self, point: TuckerPoint, visit: Prune, *, cellwise: bool = True) -> Totals:
+        """Run ``visit`` on the cells of every block at a point."""
+        visitor = _visitor(self.working, point, visit, cellwise)
+        return self.store.map_reduce(visitor, core_size=point.core.size)
+
+    def sampled(self, point: TuckerPoint, block: Block | None = None) -> Cells:
+        """Return the cells of the store's sample at a point, or those of another block."""
+        with np.errstate(all="ignore"):
+            return Cells(block or self.store.sample, self.working, point)
+
+    def sweep(self, point: TuckerPoint, prune: Prune | None, curvature: bool) -> Totals:
+        """Rebuild, evaluate, prune and contract each block: the one pass of an iteration."""
+        curvature = curvature and not (self.working.quadratic and self.store.plain and not prune)
+
+        def visit(cells: Cells, totals: Totals) -> None:
+            if prune is not None:
+                prune(cells, totals)
+            add_cells(cells, point, totals)
+            if curvature:
+                cells.block.add_slice_sums(cells.curvature(), totals, "curvature")
+                totals.add("squares", np.vdot(cells.gradient, cells.gradient))
+
+        return self.over_cells(point, visit, cellwise=prune is not None)
+
+    def conclude(self, point: TuckerPoint, totals: Totals, curvature: bool) -> Evaluation:
+        """Turn the totals of a sweep into an evaluation, adding the ridge."""
+        with np.errstate(all="ignore"):
+            parts = self._with_ridge(totals, "contraction", point, point)
+            cost = float(totals["value"] + (self.ridge_term.cost(point) if self.ridge else 0.0))
+            gradient = formulas.factor_gradient(point, parts)
+        model = self._curvature_model(totals) if curvature and np.isfinite(cost) else (None, None)
+        return Evaluation(point, cost, gradient, int(totals.get("pruned", 0)), *model)
+
+    def _curvature_model(self, totals: Totals) -> tuple[list[Array] | None, float | None]:
+        size, order = float(self.store.size), len(self.shape)
+        if "squares" in totals:
+            sums, squares = [totals["curvature", k] for k in range(order)], totals["squares"]
+        else:
+            sums, squares = [np.full(d, size / d) for d in self.shape], 2 * totals["value"]
+        total, ridge = float(sums[0].sum()), self.ridge_term
         if not 0 < total < np.inf:
             return None, None
-        means = [np.maximum(s, 0) * (len(s) / size) + self.ridge for s in sums]
-        # A few very stiff slices must not make all the others look soft.
-        typical = min(means[0].mean(), *(3 * np.median(m[m > 0]) for m in means))
-        weights = [np.maximum(m, 1e-3 * typical) / typical ** (1 - 1 / order) for m in means]
+        means = [s.clip(0) * (len(s) / size) + ridge.slice_means(k) for k, s in enumerate(sums)]
+        typical = min(means[0].mean(), *(_STIFFEST * np.median(m[m > 0]) for m in means))
+        weights = [np.maximum(m, _SOFTEST * typical) / typical ** (1 - 1 / order) for m in means]
         return weights, float(squares) / total
 
-    def _penalized(
-        self, tally: Tally, name: str, tensor: TuckerPoint, at: TuckerPoint
+    def _with_ridge(
+        self, totals: Totals, name: str, tensor: TuckerPoint, at: TuckerPoint
     ) -> list[Array]:
-        """Return summed contractions, plus those of ``ridge * tensor`` with ``at``'s factors."""
-        parts = [tally[name, k] for k in range(len(self.shape))]
+        """Return summed contractions with ``at``'s factors, plus the ridge's at ``tensor``."""
+        parts = [totals[name, k] for k in range(len(self.shape))]
         if not self.ridge:
             return parts
-        extras = formulas.contract_tucker(tensor, at.factors)
-        return [part + self.ridge * extra for part, extra in zip(parts, extras, strict=True)]
-
-    def _hessian_contractions(
-        self, point: TuckerPoint, direction: TuckerPoint
-    ) -> tuple[list[Array], list[Array]]:
-        def visit(cells: Cells, tally: Tally) -> None:
-            block = cells.block
-            block.contract(
-                cells.curvature(exact=True) * block.rebuild(direction),
-                point.factors,
-                tally,
-                "along",
-            )
-            block.contract(cells.gradient, direction.factors, tally, "across")
-
-        if self._expands_at(point):
-            tally = least_squares.hessian_sweep(self._store, point, direction)
-        else:
-            tally = self._over_cells(point, visit)
-        along = self._penalized(tally, "along", direction, point)
-        return along, self._penalized(tally, "across", point, direction)
+        extras = formulas.contract_tucker(self.ridge_term.gradient(tensor), at.factors)
+        return [part + extra for part, extra in zip(parts, extras, strict=True)]
 
 
-def add_cells(cells: Cells, point: TuckerPoint, tally: Tally) -> None:
-    """Add a block's value and contracted gradient to the sums of a pass."""
-    tally.add("value", cells.value)
-    cells.block.contract(cells.gradient, point.factors, tally)
+class _Addition(Loss):
+    """What a subclass of ``EntrywiseLoss`` adds to the plain loss of its data."""
+
+    def __init__(self, whole: EntrywiseLoss) -> None:
+        self.whole, self.plain = whole, object.__new__(EntrywiseLoss)
+        vars(self.plain).update(vars(whole))
+
+    def value(self, array: Array) -> float:
+        return self.whole.value(array) - self.plain.value(array)
+
+    def euclidean_gradient(self, array: Array) -> Array:
+        return self.whole.euclidean_gradient(array) - self.plain.euclidean_gradient(array)
+
+
+def add_cells(cells: Cells, point: TuckerPoint, totals: Totals) -> None:
+    """Add a block's value and contracted gradient to the totals of a pass."""
+    totals.add("value", cells.value)
+    cells.block.contract(cells.gradient, point.factors, totals)
 
 
 def _visitor(family: Family, point: TuckerPoint, visit: Prune, cellwise: bool) -> Visitor:
-    return lambda block, tally: visit(Cells(block, family, point, cellwise=cellwise), tally)
+    return lambda block, totals: visit(Cells(block, family, point, cellwise=cellwise), totals)
 
 
 def _eta(block: Block, array: Array) -> Array:

@@ -14,7 +14,7 @@ from ..geometry.point import TuckerPoint
 from ..geometry.tangent import contract_tucker, core_of
 from ..storage.spectral import contract_store
 from ..storage.store import Store
-from ..storage.tally import Tally
+from ..storage.totals import Totals
 
 
 def _data_contractions(store: Store, at: TuckerPoint) -> list[Array]:
@@ -22,10 +22,10 @@ def _data_contractions(store: Store, at: TuckerPoint) -> list[Array]:
 
 
 def _add_residual(
-    tally: Tally, name: str, point: TuckerPoint, at: TuckerPoint, data: list[Array]
+    totals: Totals, name: str, point: TuckerPoint, at: TuckerPoint, data: list[Array]
 ) -> None:
     for k, fitted in enumerate(contract_tucker(point, at.factors)):
-        tally[name, k] = fitted - data[k]
+        totals[name, k] = fitted - data[k]
 
 
 def is_accurate(store: Store, point: TuckerPoint) -> bool:
@@ -37,18 +37,18 @@ def is_accurate(store: Store, point: TuckerPoint) -> bool:
     return store.support is not store or 1e-3 * store.summary.squares < gap < np.inf
 
 
-def sweep(store: Store, point: TuckerPoint) -> Tally:
+def sweep(store: Store, point: TuckerPoint) -> Totals:
     """Return the sums of an unpruned pass."""
-    data, tally = _data_contractions(store, point), Tally()
-    _add_residual(tally, "contraction", point, point, data)
+    data, totals = _data_contractions(store, point), Totals()
+    _add_residual(totals, "contraction", point, point, data)
     overlap = np.vdot(point.core - 2 * core_of(point.factors, data), point.core)
-    tally["value"] = max(store.summary.squares + overlap, 0.0) / 2
-    return tally
+    totals["value"] = max(store.summary.squares + overlap, 0.0) / 2
+    return totals
 
 
-def hessian_sweep(store: Store, point: TuckerPoint, direction: TuckerPoint) -> Tally:
+def hessian_sweep(store: Store, point: TuckerPoint, direction: TuckerPoint) -> Totals:
     """Return the sums of a pass for a Hessian product."""
     along = contract_tucker(direction, point.factors)
-    tally = Tally({("along", k): part for k, part in enumerate(along)})
-    _add_residual(tally, "across", point, direction, _data_contractions(store, direction))
-    return tally
+    totals = Totals({("along", k): part for k, part in enumerate(along)})
+    _add_residual(totals, "across", point, direction, _data_contractions(store, direction))
+    return totals

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,10 @@ from ..geometry.approximation import complete_array, hooi
 from ..geometry.multilinear import Array, Shape
 from ..geometry.point import TuckerPoint
 from ..geometry.ranks import Rank
-from .base import Loss, require_ridge
+from ..storage.labelled import Labels
+from .base import Loss, require_shape
 from .entrywise import EntrywiseLoss
+from .ridge import require_ridge
 
 
 def _column(values: Any, name: str, count: int) -> Any:
@@ -44,6 +47,8 @@ class RegressionLoss(Loss):
         ``w`` and ``o``: a number, or one value a sample.
     ridge : float
         The strength of the penalty.
+    inputs : mapping, optional
+        The family's own inputs by name, each a number or one value a sample.
 
     Attributes
     ----------
@@ -62,6 +67,7 @@ class RegressionLoss(Loss):
         weights: Any = None,
         offset: Any = None,
         ridge: float = 0.0,
+        inputs: Mapping[str, Any] | None = None,
     ) -> None:
         stacked = complete_array(covariates, "covariates")
         if stacked.ndim < 3:
@@ -73,6 +79,7 @@ class RegressionLoss(Loss):
             family,
             weights=_column(weights, "weights", count),
             offset=_column(offset, "offset", count),
+            inputs={name: _column(v, name, count) for name, v in (inputs or {}).items()},
         )
         self.family, self.ridge = self._samples.family, require_ridge(ridge)
 
@@ -82,10 +89,11 @@ class RegressionLoss(Loss):
     def _backward(self, values: Array) -> Array:
         return (values.T @ self._design).reshape(self.shape)
 
-    def _tensor_shape(self) -> Shape:
-        return self.shape
+    def for_tensor(self, shape: Shape, labels: Labels) -> Loss:
+        require_shape(self.shape, shape)
+        return self
 
-    def _start(self, rank: Shape) -> TuckerPoint:
+    def default_start(self, rank: Shape) -> TuckerPoint:
         return self.spectral_start(rank)
 
     def value(self, array: Array) -> float:

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..geometry.multilinear import Array, mode_product
 from ..geometry.point import TuckerPoint, free_modes, spectrum
 from .core_prior import CorePrior
+from .evaluation import Evaluation
+from .penalties import Penalty
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,7 @@ class Shrinkage:
         return self.strength * parameters / (squares + parameters * self.floor)
 
 
-class Penalty:
+class ShrinkagePenalty(Penalty):
     """The shrinkage of one run: a learnt prior on the core, and a price on the factors.
 
     The price is ``(strength / 2) sum_k p_k sum_j log(1 + s_kj^2 / (p_k floor))``, where
@@ -60,6 +63,16 @@ class Penalty:
         for k, free in self._free.items():
             squares = spectrum(point, k)[1] ** 2
             self.parameters += free * float(np.sum(squares / (squares + free * shrinkage.floor)))
+
+    def value(self, point: Any) -> float:
+        return self.value_and_gradient(point)[0]
+
+    def evaluate_at(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
+        with np.errstate(all="ignore"):
+            value, pull = self.value_and_gradient(point)
+        return Evaluation(
+            point, value, [pull, *map(np.zeros_like, point.factors)], prior=self.prior
+        )
 
     def value_and_gradient(self, point: TuckerPoint) -> tuple[float, Array]:
         """Return the penalty, and its gradient, which lies in the core alone."""

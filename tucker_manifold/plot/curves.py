@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..estimation.result import Decomposition
 from ..estimation.selection import Selection
 from ..geometry.point import singular_values
+from ..results.decomposition import Decomposition
 from .text import axes, legend
 
 
@@ -52,7 +52,7 @@ def scree(fit: Decomposition, *, ax: Any = None) -> Any:
     """
     ax, spectra = axes(ax), singular_values(fit.low_rank)
     lines = [ax.plot(np.arange(1, len(values) + 1), values, marker=".")[0] for values in spectra]
-    legend(ax, lines, list(fit._names))
+    legend(ax, lines, list(fit.names))
     ax.set(yscale="log" if spectra[0][0] > 0 else "linear", title="Singular values")
     return _finish(ax, "direction", "singular value")
 

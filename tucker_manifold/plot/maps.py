@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse
 
 from ..analysis.factors import embed
-from ..estimation.result import Decomposition
 from ..geometry.memory import require_memory
 from ..geometry.multilinear import Array
+from ..results.decomposition import Decomposition
 from ..storage.labelled import as_text, unlabel
 from ..storage.observations import Observations
 from .text import PLAIN, axes, legend, name_points, name_ticks, short
@@ -44,7 +44,7 @@ def embedding(
     -------
     matplotlib.axes.Axes
     """
-    k, points = fit._names.number(mode), embed(fit, mode, weighted=weighted)
+    k, points = fit.names.number(mode), embed(fit, mode, weighted=weighted)
     kinds = np.zeros(len(points)) if groups is None else np.array(list(groups))
     if len(kinds) != len(points):
         raise ValueError(f"groups has {len(kinds)} values, but the mode has {len(points)} slices.")
@@ -52,10 +52,10 @@ def embedding(
     dots = [ax.scatter(*points[kinds == kind].T, s=18, zorder=3) for kind in np.unique(kinds)]
     if groups is not None:
         legend(ax, dots, as_text(np.unique(kinds)), loc="upper left", bbox_to_anchor=(1, 1))
-    ax.set_title(f"Map of {short(list(fit._names)[k])}", **PLAIN)
+    ax.set_title(f"Map of {short(list(fit.names)[k])}", **PLAIN)
     ax.set(xticks=[], yticks=[])
     ax.margins(0.12)
-    name_points(ax, points, as_text(fit._names[k]))
+    name_points(ax, points, as_text(fit.names[k]))
     return ax
 
 
@@ -109,7 +109,7 @@ def heatmap(
     -------
     matplotlib.axes.Axes
     """
-    names, modes = fit._names, list(fit._names)
+    names, modes = fit.names, list(fit.names)
     fixed = {names.number(mode): names.position(mode, label) for mode, label in at.items()}
     free = [k for k in range(len(modes)) if k not in fixed]
     if len(free) != 2:
@@ -127,7 +127,7 @@ def heatmap(
         planes = {"low_rank": fit.predict(tuple(grid[k] for k in range(len(modes))))}
         if data is not None:
             values, labels = unlabel(data)
-            fit._require_alike(np.shape(values), labels, None)
+            fit.require_alike(np.shape(values), labels, None)
             planes["data"] = _slice_of(values, fixed, sides)
         both = list(planes.values())
         plane, colours = planes[part], {"vmin": np.nanmin(both), "vmax": np.nanmax(both)}

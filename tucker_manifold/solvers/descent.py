@@ -8,10 +8,9 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, TypeAlias
+from typing import Any, Generic, Literal
 
 import numpy as np
-import scipy.sparse
 from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
@@ -19,15 +18,24 @@ from ..families.base import require_positive
 from ..geometry.manifold import TuckerManifold
 from ..geometry.point import TuckerPoint
 from ..geometry.ranks import is_integer
-from ..losses.base import LossProblem
-from ..losses.entrywise import EntrywiseLoss
+from ..losses.base import Loss, LossProblem
+from ..pruning.flagged import Flagged
+from ..pruning.sparse import SparseComponent
 from ..storage.threads import CORES
+from ..storage.totals import Totals
 from .iteration import Iteration
-from .objective import AnyProblem, Flagged, Objective, Unpruned
+from .objective import AnyProblem, Cost, Objective, Pruned, Smooth
 from .progress import Iterate, Progress, Record, Status, progress_bar
-from .sparse import SparseComponent
 
-Run: TypeAlias = tuple[TuckerPoint, Status, tuple[Record, ...]]
+
+@dataclass(frozen=True)
+class Run(Generic[Cost]):
+    """Where a run ended and why, with its objective as the pruning rule left it."""
+
+    point: TuckerPoint
+    objective: Cost
+    status: Status
+    history: tuple[Record, ...]
 
 
 @dataclass
@@ -56,11 +64,6 @@ class PrunedResult(OptimizerResult):
         return self.status is Status.CONVERGED
 
 
-def sparse_array(flagged: Flagged, shape: tuple[int, ...]) -> scipy.sparse.coo_array:
-    """Return the sparse part as an array."""
-    return scipy.sparse.coo_array((flagged.shift, flagged.indices), shape=shape)
-
-
 class PrunedGradientDescent(Optimizer):
     """Cai, Li and Xia's algorithm, as a pymanopt optimizer.
 
@@ -71,7 +74,7 @@ class PrunedGradientDescent(Optimizer):
     Parameters
     ----------
     sparse : SparseComponent, optional
-        How ``S`` is chosen. It needs the problem of an ``EntrywiseLoss``.
+        How ``S`` is chosen. It needs the problem of an ``EntrywiseLoss``, alone or in a sum.
     step : "auto" or float
         A number is the paper's ``beta``. ``"auto"`` takes scale-free quasi-Newton
         steps with a line search.
@@ -124,41 +127,38 @@ class PrunedGradientDescent(Optimizer):
             raise ValueError("This solver needs a TuckerManifold. Use a stock one for a Product.")
         loss = problem.loss if isinstance(problem, LossProblem) else None
         if initial_point is None:
-            initial_point = (loss and loss._start(manifold.rank)) or manifold.random_point()
+            initial_point = (loss and loss.default_start(manifold.rank)) or manifold.random_point()
         start = manifold.validate_point(initial_point)
-        sparse = self.sparse or SparseComponent(0)
-        blocked = isinstance(loss, EntrywiseLoss)
-        if sparse.level != 0 and not blocked:
-            raise ValueError(
-                "Pruning needs one loss a cell: use EntrywiseLoss(...).problem(manifold), "
-                "or leave out sparse."
-            )
-        with CORES.reserved() if blocked else contextlib.nullcontext():
-            if isinstance(loss, EntrywiseLoss):
-                objective = sparse._objective(loss)
-            else:
-                objective = AnyProblem(problem) if loss is None else Unpruned(loss)
-            point, status, history = self._minimize(objective, start)
-            flagged = sparse._flagged(objective, point)[0]
-        last = history[-1]
+        run: Run[Any]
+        flagged, threshold = Flagged.gather(Totals(), len(start.shape)), None
+        if self.sparse is None or self.sparse.level == 0:
+            smooth: Objective = AnyProblem(problem) if loss is None else Smooth(loss)
+            with CORES.reserved() if loss and loss.blocked else contextlib.nullcontext():
+                run = self.minimize(smooth, start)
+        else:
+            with CORES.reserved():
+                run = self.minimize(_pruned(loss, self.sparse), start)
+                rule, threshold = run.objective.rule, run.objective.rule.threshold
+                flagged = self.sparse.collect(rule, run.objective.loss, run.point)[0]
+        last = run.history[-1]
         return PrunedResult(
-            point=point,
+            point=run.point,
             cost=last.cost,
             iterations=last.iteration,
-            stopping_criterion=status.value,
+            stopping_criterion=run.status.value,
             time=time.perf_counter() - began,
             step_size=last.change,
             gradient_norm=last.gradient_norm,
-            sparse=sparse_array(flagged, point.shape),
-            status=status,
-            history=history,
-            threshold=objective.threshold,
+            sparse=flagged.as_array(start.shape),
+            status=run.status,
+            history=run.history,
+            threshold=threshold,
         )
 
-    def _minimize(
-        self, objective: Objective, start: TuckerPoint, tick: Callable[[], object] = lambda: None
-    ) -> Run:
-        """Follow the iterates, recording each, until one is the last."""
+    def minimize(
+        self, objective: Cost, start: TuckerPoint, tick: Callable[[], object] = lambda: None
+    ) -> Run[Cost]:
+        """Follow the iterates of an objective, recording each, until one is the last."""
         began, beta = time.perf_counter(), None if self.step == "auto" else self.step
         run = Iteration(
             objective, start, beta=beta, spikiness=self.spikiness, tolerance=self.tolerance
@@ -180,7 +180,8 @@ class PrunedGradientDescent(Optimizer):
         # The pruning may have changed since the last step, though the point has not.
         last = history[-1]
         history[-1] = replace(record(last.iteration, last.change), seconds=last.seconds)
-        return run.state.point, run.status or Status.MAX_ITERATIONS, tuple(history)
+        status = run.status or Status.MAX_ITERATIONS
+        return Run(run.state.point, run.objective, status, tuple(history))
 
     def _told_to_stop(self, iterate: Iterate) -> bool:
         try:
@@ -188,3 +189,18 @@ class PrunedGradientDescent(Optimizer):
         except StopIteration:
             return True
         return isinstance(answer, bool | np.bool_) and bool(answer)
+
+
+def _pruned(loss: Loss | None, sparse: SparseComponent) -> Pruned:
+    entrywise, others = loss.split_entrywise() if loss else ([], [])
+    if not entrywise:
+        raise ValueError(
+            "Pruning needs one loss a cell: use EntrywiseLoss(...).problem(manifold), "
+            "or leave out sparse."
+        )
+    if len(entrywise) > 1:
+        raise ValueError(
+            f"The sum has {len(entrywise)} EntrywiseLoss terms, and one sparse part cannot serve "
+            "them all. Give decompose the data to prune, and the other terms as penalty=."
+        )
+    return Pruned(entrywise[0], sparse.rule(entrywise[0]), others)

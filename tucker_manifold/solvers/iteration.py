@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from typing import Generic
 
 from ..geometry.approximation import retract
 from ..geometry.point import TuckerPoint, TuckerTangent, aligned, distance
 from ..geometry.tangent import tucker_form
-from ..losses.base import Evaluation
-from .objective import Objective
+from ..losses.evaluation import NOT_FINITE, Evaluation
+from .objective import Cost
 from .progress import Status, Stopping
 from .steps import FixedStep, QuasiNewtonStep
 from .trimming import trim
@@ -18,13 +19,15 @@ _MEASURE_CURVATURE_AT = frozenset({0, 2, 6, 12, *range(20, 10_000, 10)})
 _ADAPT_EVERY = 5
 
 
-class Iteration:
+class Iteration(Generic[Cost]):
     """One run of the algorithm. Iterating over it takes the steps.
 
     Attributes
     ----------
     state : Evaluation
         The current ``T``, with the cost and gradient at ``T + S``.
+    objective : Objective
+        The cost in force, with what its pruning rule has learnt so far.
     status : Status or None
         Set once the run has ended.
     """
@@ -33,22 +36,22 @@ class Iteration:
 
     def __init__(
         self,
-        objective: Objective,
+        objective: Cost,
         start: TuckerPoint,
         *,
         beta: float | None,
         spikiness: float | None,
         tolerance: float,
     ) -> None:
-        self._objective, self._spikiness, self._fixed = objective, spikiness, beta is not None
-        self._rule = QuasiNewtonStep(objective.roughness) if beta is None else FixedStep(beta)
+        self.objective: Cost = objective.adapted(start)[0]
+        self._spikiness, self._fixed = spikiness, beta is not None
+        self._rule = QuasiNewtonStep(objective.slack) if beta is None else FixedStep(beta)
         self._stopping = Stopping(tolerance, objective.enough(tolerance))
         self._adapting = True
         self.status: Status | None = None
-        objective.adapt(start)
         self._restart(start)
         if math.isinf(self.state.cost):
-            raise ValueError("The cost or its gradient is not finite at the start. Use another.")
+            raise ValueError(NOT_FINITE)
 
     def __iter__(self) -> Iterator[float]:
         """Yield the length of each step."""
@@ -66,7 +69,7 @@ class Iteration:
         else:
             t = retract(t, step)
         measure = not self._fixed and len(self._stopping.gains) in _MEASURE_CURVATURE_AT
-        return self._objective.evaluate(t, curvature=measure)
+        return self.objective.evaluate(t, curvature=measure)
 
     def _step(self) -> float | None:
         """Move as the step rule says. Return how far, or None if it took no step."""
@@ -88,10 +91,12 @@ class Iteration:
         done = self.status is Status.CONVERGED
         due = self._adapting or len(self._stopping.gains) % _ADAPT_EVERY == 0
         if done or (due and self.status is None):
-            self._adapting = self._objective.adapt(self.state.point, converged=done)
+            self.objective, self._adapting = self.objective.adapted(
+                self.state.point, converged=done
+            )
             if self._adapting:
                 self._restart(self.state.point)
 
     def _restart(self, point: TuckerPoint) -> None:
-        self.state, self.status = self._objective.evaluate(point, curvature=True), None
+        self.state, self.status = self.objective.evaluate(point, curvature=True), None
         self._stopping.observe(self.state)

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
 
 from ..geometry.multilinear import Array, fold, multiply, unfold
 from ..geometry.point import free_modes, gram_power
@@ -12,19 +16,49 @@ from ..geometry.tangent import Frame, off_span
 from ..losses.core_prior import CorePrior
 
 
-class Preconditioner:
-    """Inverts multiplication by ``prod_k weights[k][i_k]``, in a frame's coordinates.
+class ModeMetric:
+    """One mode's factor of the curvature: a weight a slice, plus a sparse matrix if any."""
 
-    Rescaling slices maps the manifold to itself, so this has a closed form. With a
+    def __init__(self, weights: Array, stiffness: Any = None) -> None:
+        self._weights, self._stiffness = weights[:, None], stiffness
+        if stiffness is not None:
+            whole = scipy.sparse.csc_array(scipy.sparse.diags_array(weights) + stiffness)
+            self._factored = scipy.sparse.linalg.splu(whole)
+
+    def times(self, matrix: Array) -> Array:
+        """Apply the metric to each column."""
+        scaled = self._weights * matrix
+        return scaled if self._stiffness is None else scaled + self._stiffness @ matrix
+
+    def solve(self, matrix: Array) -> Array:
+        """Invert :meth:`times`."""
+        return matrix / self._weights if self._stiffness is None else self._factored.solve(matrix)
+
+
+def mode_metrics(
+    weights: Sequence[Array], stiffness: Sequence[tuple[int, Any]] = ()
+) -> list[ModeMetric]:
+    """Return the metrics whose Kronecker product is near that of ``weights`` plus ``stiffness``."""
+    means, metrics = [float(w.mean()) for w in weights], []
+    for k, own in enumerate(weights):
+        added = [matrix * means[k] / math.prod(means) for mode, matrix in stiffness if mode == k]
+        metrics.append(ModeMetric(own, sum(added) if added else None))
+    return metrics
+
+
+class Preconditioner:
+    """Inverts the Kronecker product of one metric a mode, in a frame's coordinates.
+
+    A matrix on one mode maps the manifold to itself, so this has a closed form. With a
     ``prior``, the core is solved apart from the factors, under the prior's curvature too.
     """
 
     def __init__(
-        self, frame: Frame, weights: Sequence[Array], prior: CorePrior | None = None
+        self, frame: Frame, metrics: Sequence[ModeMetric], prior: CorePrior | None = None
     ) -> None:
-        self.frame, self.weights, self._prior = frame, weights, prior
+        self.frame, self.metrics, self._prior = frame, metrics, prior
         point = frame.point
-        grams = [(u.T * d) @ u for u, d in zip(point.factors, weights, strict=True)]
+        grams = [u.T @ m.times(u) for u, m in zip(point.factors, metrics, strict=True)]
         self._inverses = [np.linalg.inv(gram) for gram in grams]
         self._modes = {}
         for k in free_modes(point):
@@ -43,7 +77,7 @@ class Preconditioner:
             pull = off_span(u, parts[k])
             if prior is None:
                 pull += u @ (unfold(core, k) @ rows.T)
-            move = pull / self.weights[k][:, None] - u @ (self._inverses[k] @ (u.T @ pull))
+            move = self.metrics[k].solve(pull) - u @ (self._inverses[k] @ (u.T @ pull))
             move = move @ inverse
             if prior is None:
                 solved = solved + fold(u.T @ move @ rows, k, point.rank)

@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from ..geometry.point import TuckerPoint, spread
 from ..geometry.ranks import dimension
-from ..losses.base import Evaluation
+from ..losses.evaluation import Evaluation
 
 Progress: TypeAlias = bool | Literal["auto"]
 
@@ -27,6 +27,7 @@ class Status(enum.Enum):
     STOPPED = "stopped by the callback"
     STALLED = "found no step that lowers the cost"
     DIVERGED = "diverged"
+    GIVEN = "given, not fitted"
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,8 @@ import numpy as np
 from ..geometry.multilinear import Array
 from ..geometry.point import TuckerTangent
 from ..geometry.tangent import Frame
-from ..losses.base import Evaluation
-from ..losses.core_prior import CorePrior
-from .preconditioner import Preconditioner
+from ..losses.evaluation import Evaluation
+from .preconditioner import ModeMetric, Preconditioner, mode_metrics
 
 Move: TypeAlias = Callable[[Evaluation, TuckerTangent], Evaluation]
 
@@ -58,17 +57,18 @@ class QuasiNewtonStep:
     iteration costs one pass over the data.
     """
 
-    def __init__(self, roughness: float) -> None:
-        self._roughness = roughness
+    def __init__(self, slack: float) -> None:
+        self._slack = slack
         self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
-        self._curvature: list[Array] | None = None
-        self._prior: CorePrior | None = None
+        self._metrics: list[ModeMetric] | None = None
+        self._measured: Evaluation | None = None
         self._solve: Preconditioner | None = None
         self._scale: float | None = None
 
     def __call__(self, state: Evaluation, move: Move, shortest: float) -> Step:
         """Take a step, unless it would be no longer than ``shortest``."""
-        self._curvature, self._prior = state.curvature or self._curvature, state.prior
+        if state.curvature:
+            self._measured, self._metrics = state, mode_metrics(state.curvature, state.stiffness)
         step = self._search(state, move, shortest)
         if step.reached is None and step.intended > shortest and self._pairs:
             self._pairs.clear()
@@ -77,19 +77,17 @@ class QuasiNewtonStep:
         return step
 
     def _precondition(self, frame: Frame, vector: Array) -> Array:
-        if self._curvature is None:
+        if self._metrics is None or self._measured is None:
             return vector
         solve = self._solve
-        if not (solve and solve.frame.point is frame.point and solve.weights is self._curvature):
-            solve = self._solve = Preconditioner(frame, self._curvature, self._prior)
+        if not (solve and solve.frame.point is frame.point and solve.metrics is self._metrics):
+            solve = self._solve = Preconditioner(frame, self._metrics, self._measured.prior)
         return solve(vector)
 
     def _direction(self, frame: Frame, gradient: Array) -> Array:
         if self._scale is None:
             size = 0.1 * float(np.linalg.norm(frame.point.core)) or 1.0
-            self._scale = (
-                1.0 if self._curvature else size / (float(np.linalg.norm(gradient)) or 1.0)
-            )
+            self._scale = 1.0 if self._metrics else size / (float(np.linalg.norm(gradient)) or 1.0)
         vector, shares = -gradient, []
         for s, y, product in reversed(self._pairs):
             shares.append(s @ vector / product)
@@ -105,7 +103,7 @@ class QuasiNewtonStep:
         tangent = frame.tangent(self._direction(frame, gradient))
         direction = frame.coordinates(tangent)
         slope, length = float(gradient @ direction), float(np.linalg.norm(direction))
-        t, slack = 1.0, self._roughness * abs(state.cost)
+        t, slack = 1.0, self._slack * abs(state.cost)
         for _ in range(_BACKTRACKS if slope < 0 and shortest < length < 1e150 else 0):
             reached = move(state, t * tangent)
             rise = reached.cost - state.cost

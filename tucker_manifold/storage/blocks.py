@@ -8,10 +8,11 @@ as one value a slice or one value a fibre.
 from __future__ import annotations
 
 import abc
+import copy
 import functools
 import math
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -25,7 +26,7 @@ from ..geometry.multilinear import (
     multiply,
 )
 from ..geometry.point import TuckerPoint
-from .tally import Tally
+from .totals import Totals
 
 Box: TypeAlias = tuple[slice, ...]
 
@@ -53,6 +54,12 @@ def table_at(table: Any, indices: Sequence[Array]) -> Array:
     return np.broadcast_to(table[_within(table, indices)], indices[0].shape)
 
 
+def as_input(values: Any) -> Array:
+    """Return a family's input in 64 bits, so that arithmetic on it cannot wrap round."""
+    array = np.asarray(values)
+    return array.astype(float if array.dtype.kind == "f" else np.int64, copy=False)
+
+
 def _scramble(indices: Array, seed: int) -> Array:
     bits = indices.astype(np.uint64) + np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
     for multiplier in (0xD1342543DE82EF95, 0xAF251AF3B0F025B5, 0xD1342543DE82EF95):
@@ -73,6 +80,9 @@ class Block(abc.ABC):
         Shaped as ``y``, and zero at hidden cells. None stands for ones.
     offset : ndarray or None
         Broadcasts to ``y``.
+    inputs : mapping
+        The family's own inputs, which broadcast to ``y``. A hidden cell holds those of
+        the cell whose response it holds.
     rows : list
         For each mode, the slices that the block touches.
     """
@@ -81,6 +91,7 @@ class Block(abc.ABC):
     y: Array
     weights: Array | None
     offset: Array | None
+    inputs: Mapping[str, Array]
     rows: Sequence[Any]
     _memo: dict[Hashable, tuple[Any, Any]]
 
@@ -91,6 +102,11 @@ class Block(abc.ABC):
     @abc.abstractmethod
     def locate(self, positions: Array) -> list[Array]:
         """Return the indices in the whole tensor of flat positions in ``y``."""
+
+    @property
+    @abc.abstractmethod
+    def grid(self) -> tuple[Array, ...]:
+        """One index array a mode, all of which broadcast to ``y``."""
 
     @abc.abstractmethod
     def lookup(self, table: Array) -> Array:
@@ -103,9 +119,6 @@ class Block(abc.ABC):
     @abc.abstractmethod
     def _contract(self, values: Array, factors: Sequence[Array]) -> list[Array]: ...
 
-    @abc.abstractmethod
-    def _codes(self, seed: int) -> list[Array]: ...
-
     def predictor(self, point: TuckerPoint) -> Array:
         """Return the point's values plus the offset."""
         eta = self.rebuild(point)
@@ -114,28 +127,29 @@ class Block(abc.ABC):
         return eta
 
     def contract(
-        self, values: Array, factors: Sequence[Array], tally: Tally, name: str = "contraction"
+        self, values: Array, factors: Sequence[Array], totals: Totals, name: str = "contraction"
     ) -> None:
-        """Add the block's share of each mode's contraction to ``tally[name, mode]``."""
+        """Add the block's share of each mode's contraction to ``totals[name, mode]``."""
         for k, part in enumerate(self._contract(values, self._restrict(factors))):
-            tally.table((name, k), (self.shape[k], part.shape[1]))[self.rows[k]] += part
+            totals.table((name, k), (self.shape[k], part.shape[1]))[self.rows[k]] += part
 
-    def add_slice_sums(self, values: Array, tally: Tally, name: str) -> None:
-        """Add the sum of ``values`` over each slice to ``tally[name, mode]``."""
+    def add_slice_sums(self, values: Array, totals: Totals, name: str) -> None:
+        """Add the sum of ``values`` over each slice to ``totals[name, mode]``."""
         for k, side in enumerate(self.shape):
-            self.add_into(slice_table(tally.table((name, k), (side,)), k, len(self.shape)), values)
+            self.add_into(slice_table(totals.table((name, k), (side,)), k, len(self.shape)), values)
 
     def count_into(self, table: Array) -> None:
         """Add 1 for each cell, observed or not, to its entry of a table."""
         self.add_into(table, np.ones(self.y.shape))
 
-    def lottery(self, fraction: float, seed: int) -> Array:
+    def subsample(self, fraction: float, seed: int) -> Array:
         """Pick about ``fraction`` of the cells, by their indices alone.
 
         The pick does not depend on storage, blocking or the order of the modes,
         and it takes the mirror cells of a symmetric tensor together.
         """
-        return functools.reduce(np.add, self._codes(seed)) <= np.uint32(fraction * (2**32 - 1))
+        codes = [_scramble(index, seed) for index in self.grid]
+        return functools.reduce(np.add, codes) <= np.uint32(fraction * (2**32 - 1))
 
     def at(self, values: Array, positions: Array) -> Array:
         """Return an array that broadcasts to ``y`` at flat positions."""
@@ -143,12 +157,23 @@ class Block(abc.ABC):
             return values.take(positions)
         return np.broadcast_to(values, self.y.shape)[np.unravel_index(positions, self.y.shape)]
 
+    def inputs_at(self, positions: Array) -> dict[str, Array]:
+        """Return the family's inputs at flat positions."""
+        return {name: self.at(values, positions) for name, values in self.inputs.items()}
+
     def columns(self, positions: Array) -> tuple[Array, ...]:
-        """Return the indices, responses, weights and offsets at flat positions."""
+        """Return the indices, responses, weights, offsets and inputs at flat positions."""
         ones = np.ones(len(positions))
         weights = ones if self.weights is None else self.weights.take(positions)
         offset = 0 * ones if self.offset is None else self.at(self.offset, positions)
-        return (*self.locate(positions), self.y.take(positions), weights, offset)
+        inputs = self.inputs_at(positions).values()
+        return (*self.locate(positions), self.y.take(positions), weights, offset, *inputs)
+
+    def varied(self, **changes: Any) -> Self:
+        """Return the same cells with other responses, weights or inputs."""
+        twin = copy.copy(self)
+        vars(twin).update(changes, _memo={})
+        return twin
 
     def remember(self, name: Hashable, owner: Any, compute: Callable[[], Any]) -> Any:
         """Return ``compute()``, reusing it while the block and ``owner`` stay the same."""
@@ -168,7 +193,7 @@ class DenseBlock(Block):
         self, shape: Shape, box: Box, y: Array, weights: Array | None, offset: Array | None
     ) -> None:
         self.shape, self.rows, self.y, self.weights, self.offset = shape, box, y, weights, offset
-        self._memo = {}
+        self.inputs, self._memo = {}, {}
 
     def rebuild(self, point: TuckerPoint) -> Array:
         return multiply(point.core, self._restrict(point.factors))
@@ -194,18 +219,16 @@ class DenseBlock(Block):
         part = self.lookup(table)
         part += self.y.size // part.size
 
-    def add_slice_sums(self, values: Array, tally: Tally, name: str) -> None:
+    def add_slice_sums(self, values: Array, totals: Totals, name: str) -> None:
         for k, sums in enumerate(contract(values, [np.ones((side, 1)) for side in values.shape])):
-            tally.table((name, k), (self.shape[k],))[self.rows[k]] += sums[:, 0]
+            totals.table((name, k), (self.shape[k],))[self.rows[k]] += sums[:, 0]
 
     def _contract(self, values: Array, factors: Sequence[Array]) -> list[Array]:
         return contract(values, factors)
 
-    def _codes(self, seed: int) -> list[Array]:
-        return [
-            slice_table(_scramble(np.arange(rows.start, rows.stop), seed), k, len(self.shape))
-            for k, rows in enumerate(self.rows)
-        ]
+    @property
+    def grid(self) -> tuple[Array, ...]:
+        return np.ix_(*(np.arange(rows.start, rows.stop) for rows in self.rows))
 
 
 class CellBlock(Block):
@@ -218,9 +241,10 @@ class CellBlock(Block):
         y: Array,
         weights: Array | None = None,
         offset: Array | None = None,
+        inputs: Mapping[str, Array] | None = None,
     ) -> None:
         self.shape, self.y, self.weights, self.offset = shape, y, weights, offset
-        self._memo = {}
+        self.inputs, self._memo = inputs or {}, {}
         self.indices = list(indices)
         self.rows, self._local = [], []
         for index, side in zip(indices, shape, strict=True):
@@ -230,6 +254,15 @@ class CellBlock(Block):
                 rows, local = np.unique(index, return_inverse=True)  # type: ignore[assignment]
             self.rows.append(rows)
             self._local.append(local.astype(np.int32, copy=False))
+
+    @classmethod
+    def from_columns(
+        cls, shape: Shape, columns: Sequence[Array], names: Iterable[str], *, weighted: bool = True
+    ) -> Self:
+        """Invert :meth:`Block.columns`, given the ``names`` of the inputs."""
+        y, weights, offset, *inputs = columns[len(shape) :]
+        named = dict(zip(names, inputs, strict=True))
+        return cls(shape, columns[: len(shape)], y, weights if weighted else None, offset, named)
 
     def rebuild(self, point: TuckerPoint) -> Array:
         return entries(point.core, self._restrict(point.factors), self._local)
@@ -247,8 +280,9 @@ class CellBlock(Block):
     def _contract(self, values: Array, factors: Sequence[Array]) -> list[Array]:
         return contract_entries(values, factors, self._local)
 
-    def _codes(self, seed: int) -> list[Array]:
-        return [_scramble(index, seed) for index in self.indices]
+    @property
+    def grid(self) -> tuple[Array, ...]:
+        return tuple(self.indices)
 
 
 def lookup_all(block: Block, tables: Sequence[Array], factor: float = 1.0) -> Any:

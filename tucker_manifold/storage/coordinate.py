@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -12,10 +13,11 @@ from ..geometry.multilinear import Array, Shape
 from ..geometry.tangent import off_span
 from .blocks import Block, CellBlock
 from .dense import LONGEST_GRAM, fold
+from .layout import Layout
 from .observations import cell_numbers
 from .store import CellFunction, Split, Store, Visitor, gram_vectors
-from .tally import Tally, merge
 from .threads import share_out
+from .totals import Totals, merge
 
 _BLOCK_CELLS = 2**15
 _POWER_STEPS = 30
@@ -31,25 +33,26 @@ class CoordinateStore(Store):
         y: Array,
         weights: Array | None = None,
         offset: Array | None = None,
+        inputs: Mapping[str, Array] | None = None,
+        *,
+        layout: Layout | None = None,
     ) -> None:
-        self.shape = shape
+        self.shape, self.layout = shape, layout or Layout()
         self.weighted = weights is not None
-        self._indices, self._columns = list(indices), (y, weights, offset)
+        self._indices, self._columns, self._inputs = list(indices), (y, weights, offset), inputs
         ends = np.linspace(0, len(y), -(-len(y) // _BLOCK_CELLS) + 1).astype(int)
         self._blocks: list[Block] = [
             CellBlock(shape, *self._take(slice(a, b))) for a, b in itertools.pairwise(ends)
         ]
 
-    def _take(self, which: slice | Array) -> tuple[list[Array], Array, Array | None, Array | None]:
-        y, weights, offset = self._columns
+    def _take(self, which: slice | Array) -> tuple[Any, ...]:
         return (
             [index[which] for index in self._indices],
-            y[which],
-            None if weights is None else weights[which],
-            None if offset is None else offset[which],
+            *(None if column is None else column[which] for column in self._columns),
+            {name: column[which] for name, column in (self._inputs or {}).items()},
         )
 
-    def map_reduce(self, visit: Visitor, *, core_size: int = 1) -> Tally:
+    def map_reduce(self, visit: Visitor, *, core_size: int = 1) -> Totals:
         return merge(*share_out(lambda run: fold(visit, run), self._blocks))
 
     @property
@@ -58,11 +61,13 @@ class CoordinateStore(Store):
         return min(super().largest_core, max(5000, 2 * 10**9 // self.summary.count))
 
     def _gather(self, function: CellFunction) -> Array:
-        tally = self.map_reduce(lambda block, tally: tally.collect("values", (function(block),)))
-        return tally.columns("values")[0]
+        totals = self.map_reduce(lambda block, totals: totals.collect("values", (function(block),)))
+        return totals.columns("values")[0]
 
     def split(self, side: Split) -> Store:
-        return CoordinateStore(self.shape, *self._take(self._gather(side.picks)))
+        return CoordinateStore(
+            self.shape, *self._take(self._gather(side.picks)), layout=self.layout
+        )
 
     def leading_vectors(
         self, function: CellFunction, mode: int, count: int, *, against: Array, hollow: bool

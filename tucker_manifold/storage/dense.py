@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..geometry.multilinear import Array, Shape, unfold
-from .blocks import Block, Box, DenseBlock, cut
+from .blocks import Block, Box, DenseBlock, as_input, cut
+from .layout import Layout
 from .store import CellFunction, Split, Store, Summary, Visitor, gram_vectors
-from .tally import Tally, merge
 from .threads import share_out
+from .totals import Totals, merge
 
 # Smaller blocks make threads queue for the interpreter; larger ones leave the cache.
 BLOCK_CELLS = 400_000
@@ -58,19 +59,36 @@ class Fields:
     mask: Any = None
     weights: Any = None
     offset: Any = None
+    inputs: Mapping[str, Any] = field(default_factory=dict)
+
+    def map(self, function: Callable[[Any], Any]) -> Fields:
+        """Return the fields with a function applied to each array, in a fixed order."""
+        own = (self.data, self.mask, self.weights, self.offset)
+        data, mask, weights, offset = (None if a is None else function(a) for a in own)
+        inputs = {name: function(table) for name, table in self.inputs.items()}
+        return Fields(data, mask, weights, offset, inputs)
+
+    def arrays(self) -> list[Any]:
+        """Return the arrays that are present."""
+        found: list[Any] = []
+        self.map(found.append)
+        return found
+
+    def filled(self, arrays: Iterable[Any]) -> Fields:
+        """Invert :meth:`arrays`: return fields like these, with other arrays."""
+        remaining = iter(arrays)
+        return self.map(lambda _: next(remaining))
 
     def cut(self, box: Box) -> Fields:
         """Return the fields of a box."""
-        tables = (self.mask, self.weights, self.offset)
-        return Fields(self.data[box], *(None if t is None else cut(t, box) for t in tables))
+        return self.map(lambda table: cut(table, box))
 
     def read(self) -> Fields:
         """Return the fields as arrays in memory."""
         mask, data = self.mask, np.asanyarray(self.data)
         if np.ma.is_masked(data):
             mask = ~data.mask if mask is None else ~data.mask & (np.asarray(mask) != 0)
-        fields = (data, mask, self.weights, self.offset)
-        return Fields(*(None if field is None else np.asarray(field) for field in fields))
+        return replace(self, data=data, mask=mask).map(np.asarray)
 
 
 @dataclass(frozen=True)
@@ -97,6 +115,7 @@ class Cutter:
     def _block(self, fields: Fields, box: Box) -> Block:
         y = np.ascontiguousarray(fields.data, dtype=float)
         block = DenseBlock(self.shape, box, y, None, fields.offset)
+        block.inputs = {name: as_input(table) for name, table in fields.inputs.items()}
         conditions = [table != 0 for table in (fields.mask, fields.weights) if table is not None]
         if self.may_hold_nan and fields.data.dtype.kind == "f" and np.isnan(np.vdot(y, y)):
             conditions.append(~np.isnan(y))
@@ -111,17 +130,21 @@ class Cutter:
                 block.weights *= fields.weights
             if not seen.all():
                 block.y = np.where(seen, y, y.flat[seen.argmax()] if seen.any() else np.nan)
+                block.inputs = {
+                    name: np.where(seen, block.inputs[name], stand_in[0])
+                    for name, stand_in in block.inputs_at(np.array([seen.argmax()])).items()
+                }
         return block
 
 
-def fold(visit: Visitor, blocks: Iterator[Block]) -> Tally:
+def fold(visit: Visitor, blocks: Iterator[Block]) -> Totals:
     """Visit the blocks that have an observed cell."""
-    tally = Tally()
+    totals = Totals()
     with np.errstate(all="ignore"):
         for block in blocks:
             if block.weights is None or not np.isnan(block.y.flat[0]):
-                visit(block, tally)
-    return tally
+                visit(block, totals)
+    return totals
 
 
 class DenseStore(Store):
@@ -136,11 +159,12 @@ class DenseStore(Store):
 
     local = True  # Whether visitors run in this process.
 
-    def __init__(self, fields: Fields, cutter: Cutter | None = None) -> None:
-        self.fields = fields
+    def __init__(
+        self, fields: Fields, layout: Layout | None = None, cutter: Cutter | None = None
+    ) -> None:
+        self.fields, self.layout = fields, layout or Layout()
         self.shape = tuple(int(side) for side in fields.data.shape)
         self.weighted = fields.weights is not None
-        self.offset = fields.offset
         self._cutter = cutter or Cutter(self.shape)
         self._kept: dict[tuple[int, int | None], list[Block]] = {}
 
@@ -156,16 +180,16 @@ class DenseStore(Store):
         return self.size <= 2**19
 
     def split(self, side: Split) -> Store:
-        return type(self)(self.fields, replace(self._cutter, side=side))
+        return type(self)(self.fields, self.layout, replace(self._cutter, side=side))
 
-    def map_reduce(self, visit: Visitor, *, core_size: int = 1) -> Tally:
+    def map_reduce(self, visit: Visitor, *, core_size: int = 1) -> Totals:
         # Small data gets small blocks, to be shared out and to keep temporaries small.
         cells = min(BLOCK_CELLS, max(self.size // 64, BLOCK_CELLS // 3))
         # Powers of four, so that a growing rank seldom cuts the data anew.
         growth = 4 ** max(0, math.ceil(math.log(core_size * 8 / cells, 4)))
         return self._run(visit, cells * min(growth, 16), None)
 
-    def _run(self, visit: Visitor, cells: int, whole: int | None) -> Tally:
+    def _run(self, visit: Visitor, cells: int, whole: int | None) -> Totals:
         def blocks(boxes: Iterator[Box]) -> Iterator[Block]:
             for box in boxes:
                 yield from self._cutter.blocks(self.fields.cut(box), box, cells, whole)
@@ -205,9 +229,9 @@ class DenseStore(Store):
         if long or not self._affords_fibres(mode):
             return None
 
-        def visit(block: Block, tally: Tally) -> None:
+        def visit(block: Block, totals: Totals) -> None:
             matrix = unfold(function(block), mode)
-            tally.table("gram", (side, side))[...] += matrix @ matrix.T
+            totals.table("gram", (side, side))[...] += matrix @ matrix.T
 
         gram = self._run(visit, max(BLOCK_CELLS // 2, 256 * side), mode)["gram"]
         return gram_vectors(gram, count, against, hollow)

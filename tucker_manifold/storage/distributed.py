@@ -1,4 +1,4 @@
-"""Dask arrays. Each chunk is visited where it lives, and only tallies travel."""
+"""Dask arrays. Each chunk is visited where it lives, and only totals travel."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ..extras import require
 from ..geometry.multilinear import Array
 from .dense import Cutter, DenseStore, Fields, fold
 from .store import Visitor
-from .tally import Tally, merge
+from .totals import Totals, merge
 
 _FAN_IN = 8
 
@@ -45,12 +45,12 @@ class _Task:
     visit: Visitor
     cutter: Cutter
     chunks: tuple[tuple[int, ...], ...]
-    names: list[str]
+    template: Fields
     cells: int
     whole: int | None
 
     def __call__(self, *arrays: Array, block_id: Any = None) -> Array:
-        fields = Fields(**dict(zip(self.names, arrays, strict=True)))
+        fields = self.template.filled(arrays)
         blocks = self.cutter.blocks(
             fields, chunk_box(self.chunks, block_id), self.cells, self.whole
         )
@@ -68,7 +68,7 @@ def _merge_parts(*parts: Array) -> Array:
 class DaskStore(DenseStore):
     """Runs each pass on the active Dask scheduler or client.
 
-    Tallies are merged in a fixed tree, so a lost worker, whose chunks Dask
+    Totals are merged in a fixed tree, so a lost worker, whose chunks Dask
     recomputes, cannot change the result.
     """
 
@@ -79,20 +79,19 @@ class DaskStore(DenseStore):
         # Every chunk returns a whole table, which must stay small beside the chunk.
         return min(super().largest_table, max(2**16, math.prod(self.fields.data.chunksize) // 16))
 
-    def _run(self, visit: Visitor, cells: int, whole: int | None) -> Tally:
+    def _run(self, visit: Visitor, cells: int, whole: int | None) -> Totals:
         dask, arrays = require("dask", "A Dask array"), require("dask.array", "A Dask array")
         data = self.fields.data
         data = data if whole is None else data.rechunk({whole: -1})
-        given = {name: field for name, field in vars(self.fields).items() if field is not None}
-        fields = [chunked_like(field, data.chunks) for field in given.values()]
-        tallies = arrays.map_blocks(
-            _Task(visit, self._cutter, data.chunks, list(given), cells, whole),
+        fields = [chunked_like(field, data.chunks) for field in self.fields.arrays()]
+        by_chunk = arrays.map_blocks(
+            _Task(visit, self._cutter, data.chunks, self.fields.map(lambda _: True), cells, whole),
             *fields,
             chunks=(1,) * data.ndim,
             meta=np.empty((0,) * data.ndim, dtype=object),
             name=f"tucker-pass-{uuid.uuid4().hex}",
         )
-        parts, join = list(tallies.to_delayed().flat), dask.delayed(_merge_parts)
+        parts, join = list(by_chunk.to_delayed().flat), dask.delayed(_merge_parts)
         while len(parts) > 1:
             parts = [join(*parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
         return parts[0].compute(optimize_graph=False).flat[0]

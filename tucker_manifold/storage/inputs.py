@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,11 +15,12 @@ from ..geometry.approximation import require_real
 from ..geometry.memory import require_memory
 from ..geometry.multilinear import Shape
 from ..geometry.ranks import validate_shape
-from .blocks import table_at
+from .blocks import as_input, table_at
 from .coordinate import CoordinateStore
 from .dense import DenseStore, Fields, tile
 from .distributed import DaskStore, is_dask
 from .labelled import Labels, is_xarray, unlabel
+from .layout import Kind, Layout
 from .observations import Observations
 from .store import Store
 from .zeros import SparseBoxes, ZerosStore
@@ -58,7 +61,9 @@ def _by_name(table: Any, labels: Labels, name: str) -> Any:
     return table.expand_dims([dim for dim in labels if dim not in table.dims]).transpose(*labels)
 
 
-def as_table(value: Any, name: str, shape: Shape, labels: Labels | None = None) -> Any:
+def as_table(
+    value: Any, name: str, shape: Shape, labels: Labels | None = None, *, finite: bool = True
+) -> Any:
     """Return a checked mask, weights or offset with one axis a mode, or None."""
     if value is None:
         return None
@@ -75,13 +80,12 @@ def as_table(value: Any, name: str, shape: Shape, labels: Labels | None = None) 
     if not fits or (name == "mask" and given != shape):
         need = "equal" if name == "mask" else "broadcast to"
         raise ValueError(f"{name} has shape {given}, which must {need} the data's shape {shape}.")
-    if hasattr(table, "min"):
-        _check_values(table, name)
-    elif given == shape:  # An array on disk, checked without loading it whole.
-        for box in tile(shape, table.chunks):
-            _check_values(table[box], name)
-    else:
-        return as_table(np.asarray(table), name, shape)
+    on_disk = not hasattr(table, "min")
+    if on_disk and given != shape:
+        return as_table(np.asarray(table), name, shape, finite=finite)
+    if finite:  # An array on disk is checked without loading it whole.
+        for part in (table[box] for box in tile(shape, table.chunks)) if on_disk else [table]:
+            _check_values(part, name)
     return table if given == padded else table.reshape(padded)
 
 
@@ -99,32 +103,39 @@ def _check_values(table: Any, name: str) -> None:
         raise ValueError(f"weights must not be negative, but the least is {low:g}.")
 
 
-def _listed_store(data: Observations, tables: list[Any]) -> Store:
+def _listed_store(data: Observations, fields: Fields, layout: Layout) -> Store:
     if len(data.values) >= _DENSE_ENOUGH * math.prod(data.shape):
-        return DenseStore(Fields(data.to_dense(), *tables))
-    mask, weights, offset = (
-        None if table is None else table_at(table, data.indices) for table in tables
-    )
+        return DenseStore(replace(fields, data=data.to_dense()), layout)
+    cells = replace(fields, data=None).map(lambda table: table_at(table, data.indices))
     seen = ~np.isnan(data.values)
-    for table in (mask, weights):
+    for table in (cells.mask, cells.weights):
         if table is not None:
             seen &= table != 0
     which = slice(None) if seen.all() else seen
     y, weights, offset = (
         None if column is None else column[which].astype(float, copy=False)
-        for column in (data.values, weights, offset)
+        for column in (data.values, cells.weights, cells.offset)
     )
     assert y is not None
-    store = CoordinateStore(data.shape, [i[which] for i in data.indices], y, weights, offset)
-    store.offset = tables[2]
-    return store
+    inputs = {name: as_input(column[which]) for name, column in cells.inputs.items()}
+    indices = [index[which] for index in data.indices]
+    return CoordinateStore(data.shape, indices, y, weights, offset, inputs, layout=layout)
 
 
-def as_store(data: Any, mask: Any = None, weights: Any = None, offset: Any = None) -> Store:
-    """Return the store for any accepted kind of data. Nothing is copied or changed."""
+def as_store(
+    data: Any,
+    mask: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    inputs: Callable[[Shape, Labels], Mapping[str, Any]] | None = None,
+) -> Store:
+    """Return the store for any accepted kind of data. Nothing is copied or changed.
+
+    ``inputs`` gives a family's inputs for the data's shape and labels.
+    """
     if isinstance(data, Store):
         return data
-    data, labels = unlabel(data)
+    given, (data, labels) = data, unlabel(data)
     if scipy.sparse.issparse(data):
         require_real(data, "The data")
         validate_shape(data.shape)
@@ -136,11 +147,22 @@ def as_store(data: Any, mask: Any = None, weights: Any = None, offset: Any = Non
         [sum(shape)], "A table of all slices", "Renumber the slices in use.", itemsize=200
     )
     named = {"mask": mask, "weights": weights, "offset": offset}
-    tables = [as_table(value, name, shape, labels) for name, value in named.items()]
+    mask, weights, offset = (as_table(value, name, shape, labels) for name, value in named.items())
+    tables = {  # These may hold NaN at hidden cells.
+        name: as_table(table, f"The input {name!r}", shape, labels, finite=False)
+        for name, table in (
+            inputs(shape, labels or Labels.numbered(shape)) if inputs else {}
+        ).items()
+    }
+    fields = Fields(data, mask, weights, offset, tables)
+    kind: Kind = "xarray" if is_xarray(given) else "array" if labels is None else "labelled"
+    layout = Layout(labels, kind, offset, tables)
     if isinstance(data, Observations):
-        return _listed_store(data, tables)
+        return _listed_store(data, fields, layout)
     if isinstance(data, SparseBoxes):
-        return ZerosStore(Fields(data, *tables))
-    if any(map(is_dask, (data, *tables))) and not is_dask(data):
+        return ZerosStore(fields, layout)
+    if not any(map(is_dask, fields.arrays())):
+        return DenseStore(fields, layout)
+    if not is_dask(data):
         data = require("dask.array", "A Dask array").from_array(data, name=False)
-    return (DaskStore if is_dask(data) else DenseStore)(Fields(data, *tables))
+    return DaskStore(replace(fields, data=data), replace(layout, chunks=data.chunks))

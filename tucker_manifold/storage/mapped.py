@@ -1,44 +1,41 @@
-"""A store seen through a function of its responses."""
+"""A store seen through a function of its blocks."""
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 
 from ..geometry.multilinear import Array
 from .blocks import Block
 from .store import CellFunction, Split, Store, Visitor
-from .tally import Tally
+from .totals import Totals
 
 
 class MappedStore(Store):
-    """The same cells, with ``function(y)`` as their responses."""
+    """The same cells, with each block replaced by ``function(block)``.
 
-    def __init__(self, store: Store, function: Callable[[Array], Array]) -> None:
-        self.shape, self.weighted = store.shape, store.weighted
+    The function may change responses, or hide cells by a weight of 0.
+    """
+
+    def __init__(self, store: Store, function: Callable[[Block], Block]) -> None:
+        self.shape, self.weighted, self.layout = store.shape, store.weighted, store.layout
         self._store, self._function = store, function
-
-        def mapped(block: Block) -> Block:
-            def compute() -> Block:
-                twin = copy.copy(block)
-                twin.y, twin._memo = function(block.y), {}
-                return twin
-
-            return block.remember("mapped", function, compute)
-
-        self._mapped = mapped
+        self._mapped = lambda block: block.remember("mapped", function, lambda: function(block))
 
     @property
     def largest_table(self) -> int:
         return self._store.largest_table
 
     @property
+    def largest_core(self) -> int:
+        return self._store.largest_core
+
+    @property
     def cheap_grams(self) -> bool:
         return self._store.cheap_grams
 
-    def map_reduce(self, visit: Visitor, *, core_size: int = 1) -> Tally:
+    def map_reduce(self, visit: Visitor, *, core_size: int = 1) -> Totals:
         mapped = self._mapped
-        return self._store.map_reduce(lambda b, tally: visit(mapped(b), tally), core_size=core_size)
+        return self._store.map_reduce(lambda b, sums: visit(mapped(b), sums), core_size=core_size)
 
     def split(self, side: Split) -> Store:
         return MappedStore(self._store.split(side), self._function)

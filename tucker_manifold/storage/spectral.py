@@ -13,7 +13,7 @@ from ..geometry.tangent import core_of, off_span
 from .blocks import Block
 from .dense import DenseStore
 from .store import CellFunction, Store
-from .tally import Tally
+from .totals import Totals
 
 _HELD_WHOLE = 2**20
 
@@ -21,10 +21,10 @@ _HELD_WHOLE = 2**20
 def contract_store(store: Store, function: CellFunction, factors: Sequence[Array]) -> list[Array]:
     """Return the contractions of ``function``'s values with the factors, in one pass."""
     size = int(np.prod([factor.shape[1] for factor in factors]))
-    tally = store.map_reduce(
-        lambda block, tally: block.contract(function(block), factors, tally), core_size=size
+    totals = store.map_reduce(
+        lambda block, totals: block.contract(function(block), factors, totals), core_size=size
     )
-    return [tally["contraction", k] for k in range(len(factors))]
+    return [totals["contraction", k] for k in range(len(factors))]
 
 
 def guess_bases(
@@ -96,7 +96,7 @@ def blocked_hosvd(store: Store, function: CellFunction, rank: Shape) -> TuckerPo
 def largest(store: Store, function: CellFunction) -> float:
     """Return the largest absolute value of ``function``."""
 
-    def visit(block: Block, tally: Tally) -> None:
-        tally.collect("largest", float(np.abs(function(block)).max()))
+    def visit(block: Block, totals: Totals) -> None:
+        totals.collect("largest", float(np.abs(function(block)).max()))
 
     return max(store.map_reduce(visit)["largest"])

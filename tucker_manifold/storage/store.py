@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import scipy.linalg
@@ -16,10 +16,11 @@ from ..geometry.multilinear import Array, Shape
 from ..geometry.point import TuckerPoint
 from ..geometry.tangent import off_span
 from .blocks import Block, CellBlock
+from .layout import Layout
 from .observations import cell_numbers
-from .tally import Tally
+from .totals import Totals
 
-Visitor: TypeAlias = Callable[[Block, Tally], None]
+Visitor: TypeAlias = Callable[[Block, Totals], None]
 CellFunction: TypeAlias = Callable[[Block], Array]
 
 SAMPLE_CELLS = 2**15
@@ -36,7 +37,7 @@ class Split:
 
     def picks(self, block: Block) -> Array:
         """Tell which cells of a block are on this side."""
-        return block.lottery(self.fraction, self.seed) == self.held_out
+        return block.subsample(self.fraction, self.seed) == self.held_out
 
 
 @dataclass(frozen=True)
@@ -57,14 +58,14 @@ class Sample(CellBlock):
         return self.remember("values", point, partial(super().rebuild, point)).copy()
 
 
-def first_cell(block: Block, bad: Array, tally: Tally, name: str) -> None:
+def first_cell(block: Block, bad: Array, totals: Totals, name: str) -> None:
     """Collect the first observed cell of a block at which ``bad`` holds, with its value."""
     if block.weights is not None:
         bad = bad & (block.weights > 0)
     if bad.any():
         position = np.array([bad.argmax()])
         cell = tuple(int(index[0]) for index in block.locate(position))
-        tally.collect(name, (cell, float(block.y.take(position)[0])))
+        totals.collect(name, (cell, float(block.y.take(position)[0])))
 
 
 def gram_vectors(gram: Array, count: int, against: Array, hollow: bool) -> Array:
@@ -81,11 +82,11 @@ class Store(abc.ABC):
 
     shape: Shape
     weighted: bool
-    offset: Any = None  # The whole table, for predictions.
+    layout: Layout = Layout()
 
     @abc.abstractmethod
-    def map_reduce(self, visit: Visitor, *, core_size: int = 1) -> Tally:
-        """Call ``visit`` on every block and merge the tallies.
+    def map_reduce(self, visit: Visitor, *, core_size: int = 1) -> Totals:
+        """Call ``visit`` on every block and merge the totals.
 
         ``core_size`` is that of the point in use: large cores get larger blocks.
         """
@@ -140,23 +141,34 @@ class Store(abc.ABC):
         """Counts and sums of the observed cells. Refuses infinite and empty data."""
         return self._summarize(self.map_reduce(_survey))
 
-    def _summarize(self, tally: Tally) -> Summary:
-        if "infinite" in tally:
-            cell, value = min(tally["infinite"])
+    def _summarize(self, totals: Totals) -> Summary:
+        if "infinite" in totals:
+            cell, value = min(totals["infinite"])
             raise ValueError(
                 f"The data is infinite ({value}) at cell {cell}. Mask it, or set it to NaN."
             )
         counts = [
-            tally.get(("count", k), np.zeros(d)).astype(int) for k, d in enumerate(self.shape)
+            totals.get(("count", k), np.zeros(d)).astype(int) for k, d in enumerate(self.shape)
         ]
-        total, squares = tally.get("moments", (0.0, 0.0))
-        return Summary(int(counts[0].sum()), tally.get("weight", 0.0), counts, total, squares)
+        total, squares = totals.get("moments", (0.0, 0.0))
+        return Summary(int(counts[0].sum()), totals.get("weight", 0.0), counts, total, squares)
 
     @cached_property
     def extremes(self) -> Array:
         """The least and the largest observed response."""
-        ends = self.map_reduce(lambda b, tally: tally.collect("ends", (b.y.min(), b.y.max())))
-        return np.array([np.min(ends["ends"]), np.max(ends["ends"])])
+        return self.extreme_cells.y
+
+    @cached_property
+    def extreme_cells(self) -> CellBlock:
+        """A cell with the least observed response, and one with the largest."""
+
+        def visit(block: Block, totals: Totals) -> None:
+            totals.collect("cells", block.columns(np.array([block.y.argmin(), block.y.argmax()])))
+
+        columns = self.map_reduce(visit).columns("cells")
+        y = columns[len(self.shape)]
+        ends = [column[[y.argmin(), y.argmax()]] for column in columns]
+        return CellBlock.from_columns(self.shape, ends, self.layout.inputs, weighted=False)
 
     @cached_property
     def sample(self) -> CellBlock:
@@ -169,41 +181,41 @@ class Store(abc.ABC):
         if self.sample.y.all():
             return self.sample
 
-        def visit(block: Block, tally: Tally) -> None:
-            tally.add("count", np.count_nonzero(_observed(block, block.y != 0)))
+        def visit(block: Block, totals: Totals) -> None:
+            totals.add("count", np.count_nonzero(_observed(block, block.y != 0)))
 
         return self._draw(self.map_reduce(visit)["count"], zeros=False)
 
     def _draw(self, available: int, *, zeros: bool) -> CellBlock:
         fraction = min(1.0, SAMPLE_CELLS / max(available, 1))
 
-        def visit(block: Block, tally: Tally) -> None:
-            picked = _observed(block, block.lottery(fraction, _SAMPLE_SEED))
+        def visit(block: Block, totals: Totals) -> None:
+            picked = _observed(block, block.subsample(fraction, _SAMPLE_SEED))
             where = np.flatnonzero(picked if zeros else picked & (block.y != 0))
-            tally.collect("cells", block.columns(where))
+            totals.collect("cells", block.columns(where))
 
         columns = self.map_reduce(visit).columns("cells")
         order = np.argsort(cell_numbers(columns[: len(self.shape)], self.shape), kind="stable")
-        *indices, y, weights, offset = (column[order] for column in columns)
-        return Sample(self.shape, indices, y, weights if self.weighted else None, offset)
+        columns = [column[order] for column in columns]
+        return Sample.from_columns(self.shape, columns, self.layout.inputs, weighted=self.weighted)
 
 
 def _observed(block: Block, condition: Array) -> Array:
     return condition if block.weights is None else condition & (block.weights > 0)
 
 
-def _survey(block: Block, tally: Tally) -> None:
+def _survey(block: Block, totals: Totals) -> None:
     y, weights = block.y, block.weights
     if weights is None and not isinstance(block, CellBlock):
         for k, side in enumerate(block.shape):
-            tally.table(("count", k), (side,))[block.rows[k]] += y.size // y.shape[k]
+            totals.table(("count", k), (side,))[block.rows[k]] += y.size // y.shape[k]
     else:
         seen = _observed(block, np.ones(y.shape, dtype=bool))
         if not seen.any():
             return
-        block.add_slice_sums(seen.astype(float), tally, "count")
-    tally.add("weight", float(y.size if weights is None else weights.sum()))
+        block.add_slice_sums(seen.astype(float), totals, "count")
+    totals.add("weight", float(y.size if weights is None else weights.sum()))
     moments = np.array([y.sum(), np.vdot(y, y)])
-    tally.add("moments", moments)
+    totals.add("moments", moments)
     if not np.isfinite(moments).all():
-        first_cell(block, np.isinf(y), tally, "infinite")
+        first_cell(block, np.isinf(y), totals, "infinite")

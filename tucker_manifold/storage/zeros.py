@@ -13,7 +13,7 @@ from .coordinate import CoordinateStore
 from .dense import DenseStore
 from .observations import cell_numbers
 from .store import Store, Summary, Visitor
-from .tally import Tally
+from .totals import Totals
 
 _MOST_VISITED = 5 * 10**9
 
@@ -33,6 +33,7 @@ class SparseBoxes:
         self.values = np.bincount(inverse, cells.data.astype(float), len(first))
 
     def __getitem__(self, box: Box) -> Array:
+        box = tuple(slice(*s.indices(d)) for s, d in zip(box, self.shape, strict=True))
         start, stop = 0, len(self.values)
         for index, rows in zip(self.indices, box, strict=True):
             ends = np.array([rows.start, rows.stop], dtype=index.dtype)
@@ -55,9 +56,8 @@ class ZerosStore(DenseStore):
         """Whether every cell is finite and observed, with no weights or offset."""
         fields = self.fields
         extras = (fields.mask, fields.weights, fields.offset, self._cutter.side)
-        return all(extra is None for extra in extras) and bool(
-            np.isfinite(fields.data.values).all()
-        )
+        finite = bool(np.isfinite(fields.data.values).all())
+        return all(extra is None for extra in extras) and not fields.inputs and finite
 
     @cached_property
     def support(self) -> Store:
@@ -78,7 +78,7 @@ class ZerosStore(DenseStore):
         counts = [np.full(side, float(self.size // side)) for side in self.shape]
         return Summary(self.size, float(self.size), counts, values.sum(), values @ values)
 
-    def _run(self, visit: Visitor, cells: int, whole: int | None) -> Tally:
+    def _run(self, visit: Visitor, cells: int, whole: int | None) -> Totals:
         if self.size > _MOST_VISITED:
             raise ValueError(
                 f"This fit must visit all {self.size:.3g} cells, zeros included, in each pass; the "

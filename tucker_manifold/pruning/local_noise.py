@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss, Prune
 from ..storage.blocks import lookup_all, slice_table
 from ..storage.store import Store
-from ..storage.tally import Tally
+from ..storage.totals import Totals
 from . import noise
 
 _SHORTEST_FIBRE = 24
@@ -44,6 +45,7 @@ def movement(old: Sequence[Array], new: Sequence[Array], *, each: bool) -> float
     return moved
 
 
+@dataclass(frozen=True, eq=False)
 class LocalNoise:
     """Running estimates of the factors, improved by one pass at a time.
 
@@ -58,39 +60,38 @@ class LocalNoise:
         draw the variance down, which an exact fit needs to shed its last outliers.
     """
 
-    def __init__(self) -> None:
-        self._factors: dict[Shape, Array] = {}
-        self.levels: tuple[Array, ...] = ()
-        self._even_at = math.nan  # The variance at which the noise last looked even.
+    factors: Mapping[Shape, Array] = field(default_factory=dict)
+    levels: tuple[Array, ...] = ()
+    even_at: float = math.nan  # The variance at which the noise last looked even.
 
-    def update(
+    def updated(
         self, loss: EntrywiseLoss, point: TuckerPoint, variance: float, reveal: bool
-    ) -> tuple[Array, ...]:
-        """Return the tables of the factors that clearly exceed 1.
+    ) -> tuple[LocalNoise, tuple[Array, ...]]:
+        """Return better estimates, and the tables of the factors that clearly exceed 1.
 
         With ``reveal``, a few wild slices of the long mode, such as the days of a
         storm, count as findings and not as noise.
         """
-        if 0.7 < variance / self._even_at < 1.4:
-            return ()
+        if 0.7 < variance / self.even_at < 1.4:
+            return self, ()
         long_mode = max(range(len(point.shape)), key=lambda k: point.shape[k] / point.rank[k])
-        shapes = _table_shapes(loss._store, long_mode)
-        old = {sides: self._factors.get(sides, np.ones(sides)) for sides in shapes}
-        tally = _survey(loss, point, variance, old)
+        shapes = _table_shapes(loss.store, long_mode)
+        old = {sides: self.factors.get(sides, np.ones(sides)) for sides in shapes}
+        totals = _survey(loss, point, variance, old)
         least = _QUIETEST if reveal else 1.0
-        tables, changes, even = [], list[Array](), True
+        tables, changes, even, found = [], list[Array](), True, dict(self.factors)
         for sides, before in old.items():
             # What its slices have just taken up, a fibre must not take up again.
             taken = math.prod(c for c in changes if np.broadcast_shapes(c.shape, sides) == sides)
             factors = noise.updated_factors(
-                before / taken, tally["weight", sides], tally["moment", sides]
+                before / taken, totals["weight", sides], totals["moment", sides]
             )
             factors = np.maximum(factors, least)
             changes.append(factors / before)
             # The overall variance stays that of a typical group, not of the quietest.
             factors = np.maximum(factors / np.median(factors), least)
-            self._factors[sides] = factors
-            evidence, size = noise.evidence(factors, tally["count", sides]), math.prod(sides)
+            found[sides] = factors
+            evidence, size = noise.evidence(factors, totals["count", sides]), math.prod(sides)
             table = np.where(evidence > 1, factors, 1.0)
             even = even and bool(np.mean(evidence > 0.5) < _RARE_FIBRES)
             rare = _RARE_FIBRES if size > max(sides) else 0.0
@@ -98,18 +99,19 @@ class LocalNoise:
                 rare = _RARE_SLICES
             if np.mean(table > 1) > rare:
                 tables.append(table)
-        self._even_at = variance if even and not tables else math.nan
-        self.levels = tuple(self._factors[t.shape] if reveal else t for t in tables)
-        return tuple(tables)
+        levels = tuple(found[t.shape] if reveal else t for t in tables)
+        return LocalNoise(found, levels, variance if even and not tables else math.nan), tuple(
+            tables
+        )
 
 
 def _survey(
     loss: EntrywiseLoss, point: TuckerPoint, variance: float, factors: dict[Shape, Array]
-) -> Tally:
-    has_zeros = loss._store.nonzero_sample is not loss._store.sample
+) -> Totals:
+    has_zeros = loss.store.nonzero_sample is not loss.store.sample
     inverses = [1 / table for table in factors.values() if (table != 1).any()]
 
-    def visit(cells: Cells, tally: Tally) -> None:
+    def visit(cells: Cells, totals: Totals) -> None:
         block, squares = cells.block, cells.deviance()
         squares *= lookup_all(block, inverses, 1 / variance)
         weight = noise.closeness(squares.clip(0.0, 200.0, out=squares))
@@ -121,11 +123,11 @@ def _survey(
         squares *= weight
         for sides in factors:
             for name, values in sums.items():
-                block.add_into(tally.table((name, sides), sides), values)
+                block.add_into(totals.table((name, sides), sides), values)
             if "count" not in sums:
-                block.count_into(tally.table(("count", sides), sides))
+                block.count_into(totals.table(("count", sides), sides))
 
-    return loss._over_cells(point, visit)
+    return loss.over_cells(point, visit)
 
 
 def slice_weights(loss: EntrywiseLoss, point: TuckerPoint, prune: Prune) -> tuple[Array, ...]:
@@ -134,14 +136,14 @@ def slice_weights(loss: EntrywiseLoss, point: TuckerPoint, prune: Prune) -> tupl
     Part of a residual is misfit, so a weight falls more slowly than the variance rises.
     """
 
-    def visit(cells: Cells, tally: Tally) -> None:
-        prune(cells, tally)
-        cells.block.add_slice_sums(cells.gradient**2, tally, "squares")
-        cells.block.add_slice_sums(cells.curvature().clip(0.0), tally, "curvature")
+    def visit(cells: Cells, totals: Totals) -> None:
+        prune(cells, totals)
+        cells.block.add_slice_sums(cells.gradient**2, totals, "squares")
+        cells.block.add_slice_sums(cells.curvature().clip(0.0), totals, "curvature")
 
-    tally, tables = loss._over_cells(point, visit), []
-    for k, counts in enumerate(loss._store.summary.slice_counts):
-        squares, curvature = tally["squares", k], tally["curvature", k]
+    totals, tables = loss.over_cells(point, visit), []
+    for k, counts in enumerate(loss.store.summary.slice_counts):
+        squares, curvature = totals["squares", k], totals["curvature", k]
         if not (0 < squares.sum() < math.inf and 0 < curvature.sum() < math.inf):
             return ()
         ratios = squares / squares.sum() / np.maximum(curvature / curvature.sum(), 1e-30)

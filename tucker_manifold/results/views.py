@@ -1,23 +1,26 @@
-"""A fit in words, as plain text or as HTML."""
+"""A fit as columns and words, in plain text or HTML."""
 
 from __future__ import annotations
 
 import html
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import numpy as np
 
 from ..geometry.multilinear import Array
+from ..solvers.progress import Status
 from ..storage.labelled import as_text
-
-if TYPE_CHECKING:
-    from .result import Decomposition
+from .model import Model
 
 
-def facts(fit: Decomposition) -> dict[str, str]:
+def facts(fit: Model) -> dict[str, str]:
     """Return the few things worth knowing first."""
-    sides = zip(fit._names, fit.shape, strict=True)
-    outliers = f"{len(fit._flagged.shift):,}"
-    status = fit.status.value if fit.converged else f"NOT CONVERGED, {fit.status.value}"
+    sides = zip(fit.names, fit.shape, strict=True)
+    outliers = f"{len(fit.flagged):,}"
+    status = f"{fit.status.value} after {fit.iterations} iterations"
+    if not fit.converged:
+        status = fit.status.value if fit.status is Status.GIVEN else f"NOT CONVERGED, {status}"
     return {
         "shape": " x ".join(f"{side} {name}" if fit.labels else str(side) for name, side in sides),
         "rank": str(fit.rank),
@@ -25,7 +28,7 @@ def facts(fit: Decomposition) -> dict[str, str]:
         "outliers": outliers
         + (f" with a score above {fit.threshold:.1f}" if fit.threshold else ""),
         "explained deviance": f"{fit.explained_deviance:.1%}",
-        "status": f"{status} after {fit.iterations} iterations",
+        "status": status,
     }
 
 
@@ -46,14 +49,31 @@ def html_table(columns: Mapping[str, Sequence[Any]], *, header: bool = True) -> 
     return f'<table class="tex2jax_ignore mathjax_ignore">\n{body}</table>'
 
 
-def facts_html(fit: Decomposition) -> str:
+def facts_html(fit: Model) -> str:
     """Return the facts as a table."""
     known = facts(fit)
     return html_table({"name": list(known), "value": list(known.values())}, header=False)
 
 
-def top_outliers(fit: Decomposition, count: int) -> dict[str, list[str]]:
+def outlier_columns(fit: Model, count: int | None = None) -> dict[str, Array]:
+    """Return the most surprising cells: one column of labels a mode, then their measures."""
+    flagged = fit.flagged
+    flagged = flagged.take(np.lexsort((*flagged.indices[::-1], -flagged.score))[:count])
+    expected, score = fit.means_at(flagged.indices), flagged.score.astype(float)
+    measures = {"observed": flagged.observed, "expected": expected, "score": score}
+    return {
+        f"{name}_label" if name in measures else name: labels[index]
+        for (name, labels), index in zip(fit.names.items(), flagged.indices, strict=True)
+    } | measures
+
+
+def factor_columns(fit: Model, mode: int) -> dict[str, Array]:
+    """Return the columns of a factor, by name."""
+    return {f"factor_{j}": u for j, u in enumerate(fit.low_rank.factors[mode].T, 1)}
+
+
+def top_outliers(fit: Model, count: int) -> dict[str, list[str]]:
     """Return the most surprising cells as columns of text."""
-    columns = list(fit._outlier_columns(count).items())
+    columns = list(outlier_columns(fit, count).items())
     order = len(fit.shape)
     return {name: (as_text if i < order else as_cells)(c) for i, (name, c) in enumerate(columns)}

@@ -10,7 +10,7 @@ import numpy as np
 from ..geometry.multilinear import Array
 
 
-class Tally(dict[Hashable, Any]):
+class Totals(dict[Hashable, Any]):
     """Named results of a pass. Merging adds numbers and arrays, and joins lists."""
 
     def add(self, name: Hashable, value: Any) -> None:
@@ -33,10 +33,10 @@ class Tally(dict[Hashable, Any]):
         return [np.concatenate(columns.pop(0)) for _ in range(len(columns))]
 
 
-def merge(*tallies: Tally) -> Tally:
-    """Combine tallies in order, changing none of them."""
-    total = Tally()
-    for tally in tallies:
-        for name, value in tally.items():
+def merge(*parts: Totals) -> Totals:
+    """Combine totals in order, changing none of them."""
+    total = Totals()
+    for totals in parts:
+        for name, value in totals.items():
             total.add(name, value)
     return total

@@ -22,7 +22,7 @@ from ..families.base import sum_of_logs
 from ..geometry.multilinear import Array
 from ..losses.cells import Cells
 from ..storage.blocks import lookup_all
-from ..storage.tally import Tally
+from ..storage.totals import Totals
 from . import noise
 
 REACH = 15.0  # The score past which a cell is gross.
@@ -69,7 +69,8 @@ class Surprise:
     A cell's noise variance is ``variance`` times its entry in each of ``tables``.
     Unless cells are cut at the threshold, the cost is Huber's: ``clip`` is the score
     at which the pull stops growing, and ``reach`` the score past which it is none.
-    ``weights`` are tables that multiply a cell's cost, but not its score.
+    ``weights`` are tables that multiply a cell's cost, but not its score. A ``side`` of
+    1 or -1 spares the cells below or above expectation.
     """
 
     variance: float
@@ -79,6 +80,7 @@ class Surprise:
     clip: float = 1.5
     reach: float = 1e3
     weights: tuple[Array, ...] = ()
+    side: int = 0
 
     def lenient(self, clip: float = REACH) -> Surprise:
         """Return the rule that takes all but gross cells at face value, to judge predictions."""
@@ -90,27 +92,55 @@ class Surprise:
         squares *= 1 / lookup_all(cells.block, self.tables, self.variance)
         return squares
 
+    def scores(self, cells: Cells) -> Array:
+        """Return each cell's score, positive above expectation."""
+        return np.copysign(np.sqrt(np.fmin(self.squares(cells), 1e70)), -cells.gradient)
+
+    def flags(self, cells: Cells, squares: Array | None = None) -> Array:
+        """Tell which cells are outliers, given their squared scores if those are at hand."""
+        beyond = (self.squares(cells) if squares is None else squares) > self.threshold**2
+        return beyond & (self.side * cells.gradient < 0) if self.side else beyond
+
     def costs(self, cells: Cells) -> Array:
         """Return each cell's cost, with no regard to ``weights``."""
-        costs = self._costs(self._reduce(self.squares(cells))[0])
+        costs = self._cellwise(cells, self.squares(cells))[0]
         return costs * lookup_all(cells.block, self.tables, self.variance)
 
-    def __call__(self, cells: Cells, tally: Tally) -> None:
+    def __call__(self, cells: Cells, totals: Totals) -> None:
         """Prune a block."""
         squares = self.squares(cells)
-        tally.add("pruned", np.count_nonzero(squares > self.threshold**2))
-        terms, cells.trust = self._reduce(squares)
-        if self.weights:
-            cells.trust *= lookup_all(cells.block, self.weights)
-        cells.gradient *= cells.trust
-        if self.tables or self.weights:
-            costs = self._costs(terms)
+        totals.add("pruned", np.count_nonzero(self.flags(cells, squares)))
+        if self.tables or self.weights or self.side:
+            costs, cells.trust = self._cellwise(cells, squares)
             costs *= lookup_all(cells.block, self.tables + self.weights, self.variance)
             cells.value = float(costs.sum())
-        elif self.influence is not Influence.CUT:
-            cells.value = self.variance * float(terms.sum()) / 2
+            if self.weights:
+                cells.trust *= lookup_all(cells.block, self.weights)
         else:
-            cells.value = -self.variance * sum_of_logs(terms)
+            terms, cells.trust = self._reduce(squares)
+            total = -sum_of_logs(terms) if self.influence is Influence.CUT else terms.sum() / 2
+            cells.value = self.variance * float(total)
+        cells.gradient *= cells.trust
+
+    def for_growth(self, cells: Cells, totals: Totals) -> None:
+        """Prune a block, with one cap on every cell's pull.
+
+        Noisy slices would otherwise supply directions that look like signal.
+        """
+        if not self.tables or self.influence is not Influence.CUT:
+            return self(cells, totals)
+        share = np.sqrt(self.variance * 9 / cells.deviance()).clip(0.0, 1.0)
+        self(cells, totals)
+        cells.gradient *= share
+        cells.trust = share * cells.trust
+
+    def _cellwise(self, cells: Cells, squares: Array) -> tuple[Array, Array]:
+        """Return each cell's cost over its variance, and its share of pull."""
+        if not self.side:
+            terms, trust = self._reduce(squares)
+            return self._costs(terms), trust
+        spared, (terms, trust) = self.side * cells.gradient > 0, self._reduce(squares.copy())
+        return np.where(spared, squares / 2, self._costs(terms)), np.where(spared, 1.0, trust)
 
     def _reduce(self, squares: Array) -> tuple[Array, Array]:
         """Return the terms that :meth:`_costs` takes, and the shares of pull."""

@@ -1,8 +1,9 @@
 """A fit as one versioned ``.npz`` file, with no pickle.
 
-Version 1 holds a JSON ``header`` and the arrays ``core``, ``factor_k``,
+Version 2 holds a JSON ``header`` and the arrays ``core``, ``factor_k``,
 ``outlier_index_k``, ``outlier_observed``, ``outlier_shift``, ``outlier_score`` and
-``history``, with ``labels_k`` and ``offset`` where the fit has them.
+``history``. Where the fit has them it adds ``labels_k``, ``offset``, ``input_j`` and
+``family_NAME``. Version 1 lacks what :data:`_SINCE_VERSION_1` fills in.
 """
 
 from __future__ import annotations
@@ -16,63 +17,62 @@ from typing import Any
 
 import numpy as np
 
-from ..estimation.result import Decomposition
 from ..families.base import Family
-from ..families.registry import FAMILIES
+from ..families.state import describe, restore
 from ..geometry.manifold import TuckerManifold
 from ..geometry.memory import require_memory
 from ..geometry.point import TuckerPoint
 from ..losses.shrinkage import Shrinkage
-from ..solvers.objective import Flagged
+from ..pruning.flagged import Flagged
+from ..pruning.surprise import Influence
 from ..solvers.progress import Record, Status
-from ..solvers.surprise import Influence
+from ..storage.archives import npz_shapes
 from ..storage.inputs import as_table
 from ..storage.labelled import Labelled, Labels
-from .arrays import npz_shapes
+from ..storage.layout import Layout
+from .model import Model
 
-FORMAT, VERSION = "tucker_manifold", 1
-_NUMBERS = ("bic", "explained_deviance", "threshold", "ridge")
+FORMAT, VERSION = "tucker_manifold", 2
+_SINCE_VERSION_1 = {"inputs": [], "side": 0}
+_NUMBERS = ("bic", "explained_deviance", "threshold", "ridge", "side")
 _OUTLIER_COLUMNS = ("observed", "shift", "score")
 _HISTORY_COLUMNS = ("iteration", "cost", "gradient_norm", "change", "outliers", "seconds")
 
 
-def _describe(family: Any) -> dict[str, Any]:
-    for name, kind in FAMILIES.items():
-        if type(family) is kind:
-            return {"name": name, "parameters": dict(vars(family))}
-    return {"class": type(family).__name__}
-
-
-def _arrays(fit: Decomposition) -> dict[str, Any]:
+def _arrays(fit: Model) -> dict[str, Any]:
+    layout, (family, parameters) = fit.layout, describe(fit.family)
     header = {
         "format": FORMAT,
         "version": VERSION,
-        "family": _describe(fit.family),
+        "family": family,
         "modes": fit.labels and list(fit.labels),
         "status": fit.status.name,
-        "influence": fit._influence.name,
-        "shrinkage": fit._shrinkage and dataclasses.asdict(fit._shrinkage),
-        "kind": fit._kind,
-        "offset": fit._offset is not None,
+        "influence": fit.influence.name,
+        "shrinkage": fit.prior and dataclasses.asdict(fit.prior),
+        "kind": layout.kind,
+        "offset": layout.offset is not None,
+        "inputs": list(layout.inputs),
         **{name: getattr(fit, name) for name in _NUMBERS},
     }
     arrays: dict[str, Any] = {
         "header": np.array(json.dumps(header, default=float)),
         "core": fit.low_rank.core,
         "history": np.array([[getattr(r, name) for name in _HISTORY_COLUMNS] for r in fit.history]),
-        **{f"outlier_{name}": getattr(fit._flagged, name) for name in _OUTLIER_COLUMNS},
+        **{f"outlier_{name}": getattr(fit.flagged, name) for name in _OUTLIER_COLUMNS},
     }
     for k, factor in enumerate(fit.low_rank.factors):
-        arrays |= {f"factor_{k}": factor, f"outlier_index_{k}": fit._flagged.indices[k]}
+        arrays |= {f"factor_{k}": factor, f"outlier_index_{k}": fit.flagged.indices[k]}
         if fit.labels is not None:
             arrays[f"labels_{k}"] = fit.labels[k]
-    if fit._offset is not None:
-        require_memory(fit._offset.shape, "Saving an offset", "Use one that broadcasts.")
-        arrays["offset"] = np.asarray(fit._offset)
-    return arrays
+    tables = {f"input_{j}": table for j, table in enumerate(layout.inputs.values())}
+    for name, table in {"offset": layout.offset, **tables}.items():
+        if table is not None:
+            require_memory(table.shape, "Saving an offset or input", "Use one that broadcasts.")
+            arrays[name] = np.asarray(table)
+    return arrays | {f"family_{name}": array for name, array in parameters.items()}
 
 
-def save(fit: Decomposition, path: str | os.PathLike[str]) -> None:
+def write(fit: Model, path: str | os.PathLike[str]) -> None:
     """Write a fit, replacing ``path`` only once the new file is whole."""
     path = Path(path).expanduser()
     if not path.parent.is_dir():
@@ -92,19 +92,16 @@ class _RefusalError(ValueError):
     """The file is whole, but cannot be loaded as asked."""
 
 
-def _family(saved: dict[str, Any], given: Family | None) -> Family:
-    built_in = FAMILIES[saved["name"]](**saved["parameters"]) if "name" in saved else None
-    name = saved.get("class") or type(built_in).__name__
-    if given is not None and not (isinstance(given, Family) and type(given).__name__ == name):
-        raise _RefusalError(f"was fitted with the family {name}, not with {given!r}.")
-    family = built_in or given
-    if family is None:
-        raise _RefusalError(f"was fitted with your own family. Pass it in: family={name}().")
-    return family
+def _family(saved: dict[str, Any], arrays: dict[str, Any], given: Family | None) -> Family:
+    own = {n.removeprefix("family_"): a for n, a in arrays.items() if n.startswith("family_")}
+    try:
+        return restore(saved, own, given)
+    except ValueError as error:
+        raise _RefusalError(str(error)) from None
 
 
-def _build(arrays: dict[str, Any], family: Family | None) -> Decomposition:
-    header = json.loads(arrays["header"].item())
+def _build(arrays: dict[str, Any], family: Family | None) -> Model:
+    header = _SINCE_VERSION_1 | json.loads(arrays["header"].item())
     if header["format"] != FORMAT or header["version"] < 1:
         raise ValueError("its header names another format")
     if header["version"] > VERSION:
@@ -125,43 +122,29 @@ def _build(arrays: dict[str, Any], family: Family | None) -> Decomposition:
         Record(int(i), cost, norm, change, int(count), seconds)
         for i, cost, norm, change, count, seconds in arrays["history"].tolist()
     )
-    fit = Decomposition(
+    offset = as_table(arrays["offset"], "offset", point.shape) if header["offset"] else None
+    inputs = {
+        name: as_table(arrays[f"input_{j}"], name, point.shape, finite=False)
+        for j, name in enumerate(header["inputs"])
+    }
+    fit = Model(
         low_rank=point,
-        family=_family(header["family"], family),
-        labels=labels,
+        family=_family(header["family"], arrays, family),
         status=Status[header["status"]],
         history=history,
         **{name: header[name] for name in _NUMBERS},
-        _flagged=flagged,
-        _influence=Influence[header["influence"]],
-        _shrinkage=header["shrinkage"] and Shrinkage(**header["shrinkage"]),
-        _offset=as_table(arrays["offset"], "offset", point.shape) if header["offset"] else None,
-        _kind=header["kind"],
+        flagged=flagged,
+        influence=Influence[header["influence"]],
+        prior=header["shrinkage"] and Shrinkage(**header["shrinkage"]),
+        layout=Layout(labels, header["kind"], offset, inputs),
     )
     if not (history and fit.sparse.nnz == len(flagged.observed) == len(flagged.score)):
         raise ValueError("its arrays disagree in length")
     return fit
 
 
-def load(path: str | os.PathLike[str], *, family: Family | None = None) -> Decomposition:
-    """Read a fit that ``Decomposition.save`` wrote. No code in the file is ever run.
-
-    Parameters
-    ----------
-    path : path-like
-        The file.
-    family : Family, optional
-        Required if the fit used a family of your own, which a file cannot hold.
-
-    Returns
-    -------
-    Decomposition
-
-    Raises
-    ------
-    ValueError
-        If the file is damaged, is not a fit, or comes from a newer release.
-    """
+def read(path: str | os.PathLike[str], family: Family | None) -> Model:
+    """Read a file of any version."""
     path = Path(path).expanduser()
     try:
         npz_shapes(path)

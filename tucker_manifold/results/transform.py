@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..geometry.multilinear import Array, unfold
-from ..geometry.point import TuckerPoint
+from ..geometry.point import TuckerPoint, singular_values
 from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss
-from ..solvers.surprise import Influence, Surprise
-from ..solvers.surprise_rule import SurpriseRule
-from ..storage.tally import Tally
+from ..pruning.surprise import Influence, Surprise
+from ..pruning.surprise_rule import SurpriseRule
+from ..storage.totals import Totals
+from .model import Model
 
 _OPEN_STEPS = 20
 _STEPS = 100
@@ -21,10 +24,10 @@ def _with_rows(point: TuckerPoint, mode: int, rows: Array) -> TuckerPoint:
 
 
 def _costs(loss: EntrywiseLoss, rule: Surprise, point: TuckerPoint, mode: int) -> Array:
-    def visit(cells: Cells, tally: Tally) -> None:
-        cells.block.add_slice_sums(rule.costs(cells), tally, "cost")
+    def visit(cells: Cells, totals: Totals) -> None:
+        cells.block.add_slice_sums(rule.costs(cells), totals, "cost")
 
-    return loss._over_cells(point, visit)["cost", mode]
+    return loss.over_cells(point, visit)["cost", mode]
 
 
 def _derivatives(
@@ -34,33 +37,32 @@ def _derivatives(
     count, rank = point.factors[mode].shape
     units = [_with_rows(point, mode, np.tile(unit, (count, 1))) for unit in np.eye(rank)]
 
-    def visit(cells: Cells, tally: Tally) -> None:
-        rule(cells, tally)
+    def visit(cells: Cells, totals: Totals) -> None:
+        rule(cells, totals)
         block, curvature = cells.block, cells.curvature().clip(0.0)
-        block.contract(cells.gradient, point.factors, tally, "gradient")
+        block.contract(cells.gradient, point.factors, totals, "gradient")
         for j, unit in enumerate(units):
-            block.contract(curvature * block.rebuild(unit), point.factors, tally, f"column {j}")
+            block.contract(curvature * block.rebuild(unit), point.factors, totals, f"column {j}")
 
-    tally, core = loss._over_cells(point, visit), unfold(point.core, mode)
-    hessian = np.stack([tally[f"column {j}", mode] @ core.T for j in range(rank)], axis=-1)
-    return tally["gradient", mode] @ core.T, hessian
+    totals, core = loss.over_cells(point, visit), unfold(point.core, mode)
+    hessian = np.stack([totals[f"column {j}", mode] @ core.T for j in range(rank)], axis=-1)
+    return totals["gradient", mode] @ core.T, hessian
 
 
-def fit_rows(
-    loss: EntrywiseLoss, model: TuckerPoint, mode: int, penalty: Array, influence: Influence
-) -> Array:
-    """Return the robust rows for the slices in ``loss``, by damped Newton steps.
-
-    ``penalty`` is the ridge on each column.
-    """
+def fit_rows(loss: EntrywiseLoss, fit: Model, mode: int) -> Array:
+    """Return the robust rows for the slices in ``loss``, by damped Newton steps."""
+    model = fit.low_rank
+    ridges = fit.ridge + (fit.prior.ridges(model, mode, fit.shape[mode]) if fit.prior else 0)
+    penalty = ridges * singular_values(model)[mode] ** 2
     rows = np.tile(model.factors[mode].mean(axis=0), (loss.shape[mode], 1))
     sizes = np.linalg.norm(unfold(model.core, mode), axis=1)
     sizes[sizes == 0] = 1.0
-    objective = SurpriseRule(loss, parameters=rows.size)
+    pruning = SurpriseRule(parameters=rows.size, side=fit.side)
     for iteration in range(_STEPS):
-        objective.influence = Influence.OPEN if iteration < _OPEN_STEPS else influence
+        influence = Influence.OPEN if iteration < _OPEN_STEPS else fit.influence
         point = _with_rows(model, mode, rows)
-        adapted, rule = objective.adapt(point), objective.prune
+        pruning, adapted = replace(pruning, influence=influence).adapted(loss, point)
+        rule = pruning.surprise
         assert rule is not None
         gradient, hessian = _derivatives(loss, rule, point, mode)
         scaled = (hessian + np.diag(penalty)) / np.outer(sizes, sizes)
@@ -80,4 +82,4 @@ def fit_rows(
         small = np.linalg.norm(step * sizes) <= 1e-9 * np.linalg.norm(rows * sizes)
         if small and not adapted and iteration >= _OPEN_STEPS:
             break
-    return np.where(loss._store.summary.slice_counts[mode][:, None] > 0, rows, np.nan)
+    return np.where(loss.store.summary.slice_counts[mode][:, None] > 0, rows, np.nan)

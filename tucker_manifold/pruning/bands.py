@@ -13,10 +13,15 @@ from ..geometry.point import TuckerPoint
 from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss
 from ..storage.blocks import slice_table
-from ..storage.tally import Tally
+from ..storage.totals import Totals
 
 TINY = np.finfo(float).tiny
 _ROUNDS = 3
+
+
+def gradient_sizes(cells: Cells, side: int) -> Array:
+    """Return the size of each gradient. A ``side`` of 1 or -1 makes it 0 below or above."""
+    return np.abs((side * cells.gradient).clip(max=0.0) if side else cells.gradient)
 
 
 @dataclass(frozen=True)
@@ -26,7 +31,7 @@ class Bands:
     low: list[Array]
     high: list[Array]
 
-    def sort_out(self, cells: Cells, tally: Tally) -> tuple[Array, Array]:
+    def sort_out(self, cells: Cells, side: int, totals: Totals) -> tuple[Array, Array]:
         """Count the cells above each band and collect those within one.
 
         Returns the positions of the surely active cells, and of the collected ones.
@@ -37,18 +42,18 @@ class Bands:
         if 2 * floor < max(low.max() for low in lows):  # Uneven slices: a floor for each cell.
             tables = [slice_table(low, k, len(lows)) for k, low in enumerate(self.low)]
             floor = functools.reduce(np.minimum, map(block.lookup, tables))
-        size = np.abs(cells.gradient)
+        size = gradient_sizes(cells, side)
         positions = np.flatnonzero(size >= floor)
         size, indices = size.take(positions), block.locate(positions)
         sure, unsure = np.ones(len(size), dtype=bool), np.zeros(len(size), dtype=bool)
         for k, index in enumerate(indices):
             above = size > self.high[k].take(index)
-            np.add.at(tally.table(("above", k), self.low[k].shape), index, above.astype(float))
+            np.add.at(totals.table(("above", k), self.low[k].shape), index, above.astype(float))
             sure &= above
             unsure |= (size >= self.low[k].take(index)) > above
         where = positions[unsure]
         if len(where):
-            tally.collect("unsure", (size[unsure], *block.columns(where)))
+            totals.collect("unsure", (size[unsure], *block.columns(where)))
         return positions[sure], where
 
 
@@ -63,30 +68,31 @@ def _histograms(
     starts: list[Array],
     shifts: list[Array],
     bins: list[int],
+    side: int,
 ) -> list[Array]:
     """Count each slice's gradients in bins ``2^shift`` wide from ``start``, with open ends."""
 
-    def visit(cells: Cells, tally: Tally) -> None:
-        code = np.abs(cells.gradient).view(np.int64)
+    def visit(cells: Cells, totals: Totals) -> None:
+        code = gradient_sizes(cells, side).view(np.int64)
         for k, count in enumerate(bins):
             vectors = (starts[k], shifts[k], np.arange(len(starts[k])) * count)
             start, shift, row = (cells.block.lookup(slice_table(v, k, len(bins))) for v in vectors)
             keys = code - start
             keys >>= shift
             keys = keys.clip(0, count - 1, out=keys) + row
-            np.add.at(tally.table(k, (len(starts[k]) * count,)), keys.reshape(-1), 1.0)
+            np.add.at(totals.table(k, (len(starts[k]) * count,)), keys.reshape(-1), 1.0)
 
-    tally = loss._over_cells(point, visit)
-    return [tally[k].reshape(-1, count) for k, count in enumerate(bins)]
+    totals = loss.over_cells(point, visit)
+    return [totals[k].reshape(-1, count) for k, count in enumerate(bins)]
 
 
 def histogram_bands(
-    loss: EntrywiseLoss, point: TuckerPoint, quotas: list[Array], level: float
+    loss: EntrywiseLoss, point: TuckerPoint, quotas: list[Array], level: float, side: int
 ) -> Bands:
     """Return bands that surely hold the thresholds, narrowed until few cells lie in them."""
-    cells = loss._store.summary.count
+    cells = loss.store.summary.count
     with np.errstate(all="ignore"):
-        sample = np.nan_to_num(np.abs(Cells(loss._store.sample, loss.family, point).gradient))
+        sample = np.nan_to_num(gradient_sizes(loss.sampled(point), side))
     centre = np.clip(np.quantile(sample, 1 - level) or sample.max() or 1.0, 1e-290, 1e290)
     bins = [2 ** int(np.clip(math.log2(cells / len(quota)) - 2, 4, 9)) for quota in quotas]
     low = [np.full(len(quota), _bits(TINY)) for quota in quotas]
@@ -99,7 +105,7 @@ def histogram_bands(
             np.maximum((stop - start) / n, 1) for (start, stop), n in zip(spans, bins, strict=True)
         ]
         shifts = [np.ceil(np.log2(width)).astype(np.int64) for width in widths]
-        for k, counts in enumerate(_histograms(loss, point, starts, shifts, bins)):
+        for k, counts in enumerate(_histograms(loss, point, starts, shifts, bins, side)):
             enough = counts[:, ::-1].cumsum(axis=1) >= quotas[k][:, None]
             chosen = np.maximum(enough.sum(axis=1) - 1, 0)
             edge = starts[k] + (chosen << shifts[k])

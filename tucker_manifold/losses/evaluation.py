@@ -1,0 +1,80 @@
+"""What a loss reports at one point."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..geometry.multilinear import Array
+from ..geometry.point import TuckerPoint, TuckerTangent
+from ..geometry.tangent import Frame, riemannian_gradient
+from .core_prior import CorePrior
+
+NOT_FINITE = (
+    "The cost or its gradient is not finite at the start. Either the data inside the loss holds "
+    "NaN or infinite values, which must be masked before any arithmetic (EntrywiseLoss does so), "
+    "or the loss is not defined at this start, and needs another."
+)
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A cost and its derivatives at one point. Those of two losses add.
+
+    Attributes
+    ----------
+    parts : list of ndarray
+        The gradient with respect to the core and each factor.
+    pruned : int
+        The number of cells in the sparse part.
+    curvature : list of ndarray or None
+        One weight a slice, whose product over modes models each cell's curvature.
+    noise : float or None
+        The cost that noise adds for each fitted parameter, times two.
+    stiffness : tuple
+        Pairs of a mode and a sparse matrix that acts on its fibres, as further curvature.
+    prior : CorePrior or None
+        A prior on the core, whose curvature adds to that of the cells.
+    """
+
+    point: TuckerPoint
+    cost: float
+    parts: Sequence[Array]
+    pruned: int = 0
+    curvature: list[Array] | None = None
+    noise: float | None = None
+    stiffness: tuple[tuple[int, Any], ...] = ()
+    prior: CorePrior | None = None
+
+    def __post_init__(self) -> None:
+        # Line searches accept a NaN cost, but never an infinite one.
+        if not (math.isfinite(self.cost) and all(np.isfinite(p).all() for p in self.parts)):
+            object.__setattr__(self, "cost", math.inf)
+
+    def __add__(self, other: Evaluation) -> Evaluation:
+        with np.errstate(all="ignore"):
+            parts = [a + b for a, b in zip(self.parts, other.parts, strict=True)]
+        return replace(
+            self if self.curvature or not other.curvature else other,
+            cost=self.cost + other.cost,
+            parts=parts,
+            pruned=self.pruned + other.pruned,
+            stiffness=self.stiffness + other.stiffness,
+            prior=self.prior or other.prior,
+        )
+
+    @cached_property
+    def gradient(self) -> TuckerTangent:
+        """The Riemannian gradient."""
+        return riemannian_gradient(self.point, self.parts)
+
+    @cached_property
+    def gradient_norm(self) -> float:
+        """The norm of the Riemannian gradient."""
+        with np.errstate(over="ignore"):
+            return float(np.linalg.norm(Frame(self.point).coordinates(self.gradient)))

@@ -1,0 +1,97 @@
+"""Check that data and a family belong together."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..families.base import Family, overrides
+from ..families.checks import check_family
+from ..families.registry import as_family, is_built_in
+from ..geometry.multilinear import Shape
+from ..storage.blocks import Block, slice_table
+from ..storage.inputs import as_store
+from ..storage.labelled import Labels, as_text
+from ..storage.store import Store, first_cell
+
+_CHECKED_QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)
+
+
+def _inputs(family: Family, given: Any, shape: Shape, labels: Labels) -> dict[str, Any]:
+    """Return the inputs given, with those that the family makes. Refuse any gap or surplus."""
+    if not isinstance(given := {} if given is None else given, Mapping):
+        raise ValueError("inputs must map names to arrays, as in inputs={'trials': n}.")
+    made = {
+        name: slice_table(values, mode, len(shape))
+        for name, (mode, values) in family.slice_inputs(labels).items()
+    }
+    names, kind = family.input_names, type(family).__name__
+    if surplus := [name for name in given if name not in names and name not in made]:
+        raise ValueError(
+            f"{kind} takes no input {surplus[0]!r}. Remove it from inputs=, or name it in the "
+            f"family, as in `def loss(self, y, eta, {surplus[0]})`."
+        )
+    if lacking := [n for n, needed in names.items() if needed and n not in {**given, **made}]:
+        raise ValueError(
+            f"{kind}.loss needs {lacking[0]!r} for each cell. Pass inputs={{{lacking[0]!r}: ...}}."
+        )
+    return {**given, **made}
+
+
+def family_store(
+    data: Any, family: Family | str, mask: Any, weights: Any, offset: Any, inputs: Any
+) -> Store:
+    """Return the store of some data, with all the inputs that a family takes."""
+    return as_store(data, mask, weights, offset, partial(_inputs, as_family(family), inputs))
+
+
+def _first(store: Store, bad: Callable[[Block], Any]) -> tuple[str, float] | None:
+    """Return the name and the response of the first observed cell at which ``bad`` holds."""
+    found = store.map_reduce(lambda block, totals: first_cell(block, bad(block), totals, "bad"))
+    if not found:
+        return None
+    cell, value = min(found["bad"])
+    if (labels := store.layout.labels) is None:
+        return str(cell), value
+    pairs = zip(labels.items(), cell, strict=True)
+    named = ", ".join(f"{mode} {as_text(names[[i]])[0]}" for (mode, names), i in pairs)
+    return f"({named}), at index {cell},", value
+
+
+def validate_responses(store: Store, family: Family) -> None:
+    """Refuse data that the family cannot have produced, and a faulty family."""
+    if store.summary.count == 0:
+        raise ValueError("The data is empty: every cell is missing, masked or of weight 0.")
+    if not 1e-150 < store.summary.squares < 1e280 and store.support.nonzero_sample.y.size:
+        typical = np.median(np.abs(store.support.nonzero_sample.y))
+        if not 1e-90 < typical < 1e130:
+            raise ValueError(f"Values near {typical:.0e} cannot be squared. Rescale the data.")
+    for name in store.layout.inputs:
+        if found := _first(store, _lacks(name)):
+            raise ValueError(
+                f"The input {name!r} is NaN or infinite at the observed cell {found[0]}. "
+                "Fill it in, or mask the cell."
+            )
+
+    def refuse(invalid: Callable[[Block], Any]) -> None:
+        if found := _first(store, invalid):
+            raise ValueError(
+                f"The {type(family).__name__} family takes {family.support}, but cell {found[0]} "
+                f"holds {found[1]:g}. Correct or mask it, or choose another family."
+            )
+
+    if overrides(family, "valid"):
+        refuse(lambda block: np.logical_not(family.valid(block.y, **block.inputs)))
+    if not is_built_in(family):
+        sample = store.sample
+        places = (np.array(_CHECKED_QUANTILES) * (len(sample.y) - 1)).astype(int)
+        chosen = np.argsort(sample.y, kind="stable")[places]
+        check_family(family, sample.y[chosen], inputs=sample.inputs_at(chosen))
+        refuse(lambda b: np.isnan(family.loss(b.y, family.initial(b.y, **b.inputs), **b.inputs)))
+
+
+def _lacks(name: str) -> Callable[[Block], Any]:
+    return lambda block: np.broadcast_to(~np.isfinite(block.inputs[name]), block.y.shape)

@@ -1,0 +1,63 @@
+"""The ridge ``strength |T|^2 / 2``, which may bear on some slices more than on others."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..geometry.multilinear import Array, mode_product
+from ..geometry.point import TuckerPoint
+from ..storage.blocks import slice_table
+
+
+def require_ridge(ridge: Any) -> float:
+    """Return a checked ridge strength."""
+    if not isinstance(ridge, int | float | np.number) or not 0 <= ridge < math.inf:
+        raise ValueError(f"ridge must be a finite number of at least 0, not {ridge!r}.")
+    return float(ridge)
+
+
+@dataclass(frozen=True)
+class Ridge:
+    """The cost ``(strength / 2) sum share T^2``.
+
+    Attributes
+    ----------
+    strength : float
+    mode : int
+    shares : ndarray or None
+        One number from 0 to 1 for each slice of ``mode``. None stands for ones.
+    """
+
+    strength: float = 0.0
+    mode: int = 0
+    shares: Array | None = None
+
+    def table(self, order: int) -> Array | float:
+        """Return each cell's strength, as a table."""
+        if self.shares is None:
+            return self.strength
+        return self.strength * slice_table(self.shares, self.mode, order)
+
+    def slice_means(self, mode: int) -> Array | float:
+        """Return the mean strength in each slice of a mode."""
+        if self.shares is None:
+            return self.strength
+        return self.strength * (self.shares if mode == self.mode else float(self.shares.mean()))
+
+    def gradient(self, tensor: TuckerPoint) -> TuckerPoint:
+        """Return the gradient at a tensor, in Tucker form."""
+        factors = list(tensor.factors)
+        if self.shares is not None:
+            factors[self.mode] = factors[self.mode] * self.shares[:, None]
+        return TuckerPoint(self.strength * tensor.core, factors)
+
+    def cost(self, point: TuckerPoint) -> float:
+        """Return the cost at a point."""
+        pulled, u = point.core, point.factors[self.mode]
+        if self.shares is not None:
+            pulled = mode_product(pulled, (u.T * self.shares) @ u, self.mode)
+        return self.strength * float(np.vdot(point.core, pulled)) / 2

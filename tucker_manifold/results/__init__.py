@@ -1,0 +1,1 @@
+"""A finished fit: its values, its views, and its file."""

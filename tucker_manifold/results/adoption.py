@@ -1,0 +1,48 @@
+"""Describe a point that some other solver found, as if a run had ended there."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from pymanopt.optimizers.optimizer import OptimizerResult
+
+from ..geometry.manifold import checked_point
+from ..losses.entrywise import EntrywiseLoss
+from ..pruning.calibration import at_rest, calibrated
+from ..pruning.sparse import SparseComponent
+from ..solvers.descent import PrunedResult, Run
+from ..solvers.objective import Pruned
+from ..solvers.progress import Record, Status
+
+_CALIBRATIONS = 3  # The inliers and the family's parameters depend on each other.
+
+
+def _status(result: OptimizerResult) -> Status:
+    """Translate the sentence in which a stock solver says why it stopped."""
+    reason = str(result.stopping_criterion)
+    if "min grad norm" in reason or "min step_size" in reason:
+        return Status.CONVERGED
+    return Status.MAX_ITERATIONS if "max " in reason else Status.GIVEN
+
+
+def as_run(found: Any, loss: EntrywiseLoss, sparse: SparseComponent) -> Run[Pruned]:
+    """Fit the family's parameters and the noise to a point or a result, which stays as it is."""
+    solved = isinstance(found, OptimizerResult)
+    point = checked_point(found.point if solved else found, loss.shape, "point")
+    family, rule = loss.family, sparse.search_rule()
+    for _ in range(_CALIBRATIONS if family.calibrates else 0):
+        loss = calibrated(loss, family, rule, point)
+        rule = at_rest(sparse.search_rule(), loss, point)
+    objective = Pruned(loss, at_rest(sparse.rule(loss), loss, point))
+    state = objective.evaluate(point)
+    if state.cost == float("inf"):
+        raise ValueError(f"The loss of {family!r} overflows at this point. Is it the right family?")
+    record = Record(0, state.cost, state.gradient_norm, 0.0, state.pruned, 0.0)
+    if isinstance(found, PrunedResult):  # Its last cost may hold penalties that this one lacks.
+        last = replace(found.history[-1], cost=state.cost, outliers=state.pruned)
+        return Run(point, objective, found.status, (*found.history[:-1], last))
+    if solved:
+        norm = record.gradient_norm if found.gradient_norm is None else float(found.gradient_norm)
+        record = replace(record, iteration=found.iterations, gradient_norm=norm, seconds=found.time)
+    return Run(point, objective, _status(found) if solved else Status.GIVEN, (record,))

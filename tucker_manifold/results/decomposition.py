@@ -1,0 +1,257 @@
+"""The result of ``decompose``."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from ..extras import require
+from ..families.base import Family
+from ..geometry.memory import require_memory
+from ..geometry.multilinear import Array
+from ..losses.entrywise import EntrywiseLoss
+from ..pruning.sparse import SparseComponent, as_sparse
+from ..storage.inputs import as_table
+from ..storage.labelled import Labelled, unlabel
+from ..storage.threads import CORES
+from . import saving, views
+from .adoption import as_run
+from .lazy import lazy_mean
+from .measures import measure
+from .model import Model, cell_indices, response_mean
+from .transform import fit_rows
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Decomposition(Model):
+    """A fitted model ``link(mean) = T + S + offset``. It cannot be changed.
+
+    Attributes
+    ----------
+    low_rank : TuckerPoint
+        ``T`` on the link scale. Each factor's columns are ordered by singular value,
+        and the largest entry of each is positive.
+    family : Family
+        The family, with any parameters that were estimated.
+    status : Status
+        Why the fit ended.
+    history : tuple of Record
+        One record an iteration of the final run, ending at ``low_rank``.
+    bic : float
+        The paper's ``(|S|_0 + sum r_k d_k) log n - 2 log L``, for ``n`` observed cells.
+    explained_deviance : float
+        ``1 - D(fit) / D(best constant)`` over the observed cells that are not outliers.
+        For Gaussian data it is R squared.
+    threshold : float or None
+        The score above which the automatic rule flagged a cell.
+    ridge : float
+        The strength of the penalty ``ridge |T|^2 / 2`` that was used.
+    """
+
+    @classmethod
+    def from_point(
+        cls,
+        point: Any,
+        data: Any,
+        *,
+        family: str | Family = "gaussian",
+        sparsity: float | Literal["auto"] | SparseComponent = "auto",
+        mask: Any = None,
+        weights: Any = None,
+        offset: Any = None,
+        inputs: Mapping[str, Any] | None = None,
+    ) -> Decomposition:
+        """Give a point from any solver its labels, outliers, plots and saving.
+
+        The point is not moved. The noise, the family's free parameters and the sparse
+        part are estimated at it.
+
+        Parameters
+        ----------
+        point : TuckerPoint, tuple or a solver's result
+            ``T`` on the link scale. A result brings its status; a bare point is ``GIVEN``.
+        data, family, sparsity, mask, weights, offset, inputs
+            As in :func:`decompose`.
+
+        Returns
+        -------
+        Decomposition
+        """
+        sparse = as_sparse(sparsity)
+        with CORES.reserved():
+            loss = EntrywiseLoss(
+                data, family, mask=mask, weights=weights, offset=offset, inputs=inputs
+            )
+            return cls(**vars(measure(as_run(point, loss, sparse), sparse)))
+
+    def __repr__(self) -> str:
+        lines = (f"  {name}: {value}" for name, value in views.facts(self).items())
+        return "\n".join(["Decomposition", *lines])
+
+    def _repr_html_(self) -> str:
+        top = views.html_table(views.top_outliers(self, 5)) if len(self.flagged) else ""
+        return f"<b>Decomposition</b>{views.facts_html(self)}{top}"
+
+    def predict(self, indices: tuple[Any, ...] | None = None, *, lazy: bool | None = None) -> Any:
+        """Return the mean ``link^-1(T + offset)``. The sparse part is never included.
+
+        Parameters
+        ----------
+        indices : tuple of array_like, optional
+            One integer array a mode, as in NumPy. By default, every cell.
+        lazy : bool, optional
+            Whether the whole tensor comes as a Dask array. By default it does when the
+            data did.
+
+        Returns
+        -------
+        ndarray
+            The whole tensor comes labelled as the data was: a ``DataArray`` for a
+            ``DataArray``, and a ``Labelled`` for a ``Labelled``.
+        """
+        layout = self.layout
+        if indices is not None:
+            columns, shape = cell_indices(indices, self.shape)
+            return self.means_at(columns).reshape(shape)[()]
+        if lazy or (lazy is None and layout.chunks):
+            return layout.like_data(lazy_mean(self))
+        mend = "Use predict(indices), or predict(lazy=True)."
+        require_memory(self.shape, "A dense prediction", mend)
+        eta = self.low_rank.to_dense()
+        if layout.offset is not None:
+            eta += np.asarray(layout.offset)
+        return layout.like_data(response_mean(self.family, eta, dict(layout.inputs)))
+
+    def outliers(self) -> Any:
+        """Return the cells of the sparse part, most surprising first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One column of labels a mode, then ``observed``, ``expected`` and ``score``:
+            the size of the deviance residual in units of the noise scale.
+        """
+        return require("pandas", "The table of outliers").DataFrame(views.outlier_columns(self))
+
+    def factor(self, mode: int | str) -> Any:
+        """Return the factor ``U_k`` of a mode, given by number or name, with its labels.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row a slice, and the columns ``factor_1``, ``factor_2`` and so on.
+        """
+        k, pandas = self.names.number(mode), require("pandas", "A labelled factor")
+        index = pandas.Index(self.names[k], name=list(self.names)[k])
+        return pandas.DataFrame(views.factor_columns(self, k), index=index)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to one ``.npz`` file at exactly ``path``, atomically. See :func:`load`."""
+        saving.write(self, path)
+
+    def impute(self, data: Any, *, mask: Any = None) -> Any:
+        """Return a copy of the data with its missing cells predicted.
+
+        Parameters
+        ----------
+        data : array_like or Observations
+            The data that was fitted. Observed cells are kept, outliers included.
+        mask : array_like, optional
+            True where a cell is observed.
+        """
+        values, labels = unlabel(data)
+        self.require_alike(np.shape(values), labels, None)
+        require_memory(self.shape, "The filled tensor", "Use predict(indices).", itemsize=32)
+        values = np.asarray(Labelled(values, self.names), dtype=float)
+        hidden = np.isnan(values)
+        if mask is not None:
+            hidden |= np.asarray(as_table(mask, "mask", self.shape, labels)) == 0
+        return self.layout.like_data(np.where(hidden, np.asarray(self.predict(lazy=False)), values))
+
+    def transform(
+        self,
+        new: Any,
+        mode: int | str,
+        *,
+        mask: Any = None,
+        weights: Any = None,
+        offset: Any = None,
+        inputs: Mapping[str, Any] | None = None,
+    ) -> Array:
+        """Return robust factor rows for new slices along one mode.
+
+        Row ``u`` minimises the pruned loss of its slice against
+        ``C x_mode u x_{k != mode} U_k``, with the core and other factors fixed. Cells
+        are pruned by surprise, and a ``penalty`` of the fit is not applied.
+
+        Parameters
+        ----------
+        new : array_like or Observations
+            Shaped as the data, but for the number of slices of ``mode``. One slice may
+            come without that axis. NaN means missing.
+        mode : int or str
+            The mode's number or name.
+        mask, weights, offset, inputs : optional
+            For the new cells. The fit's offset and inputs are reused if they do not vary
+            along ``mode``.
+
+        Returns
+        -------
+        ndarray
+            One row a slice, comparable with those of ``low_rank.factors[mode]``. The row
+            of a slice with no observed cell is NaN.
+        """
+        k, (values, labels) = self.names.number(mode), unlabel(new)
+        tables = {"mask": mask, "weights": weights, "offset": offset}
+        inputs, order = dict(inputs or {}), len(self.shape)
+        if len(np.shape(values)) == order - 1:
+            new = values = np.expand_dims(values, k)
+            tables, inputs = (
+                {
+                    n: np.expand_dims(t, k) if np.ndim(t) == order - 1 else t
+                    for n, t in given.items()
+                }
+                for given in (tables, inputs)
+            )
+        self.require_alike(np.shape(values), labels, k)
+        if self.labels is not None and unlabel(new)[1] is None:
+            fresh = {list(self.labels)[k]: np.arange(np.shape(values)[k])}
+            new = Labelled(values, {**self.labels, **fresh})
+        for name, table in {"offset": self.layout.offset, **self.layout.inputs}.items():
+            given = tables if name == "offset" else inputs
+            if table is not None and given.get(name) is None:
+                if table.shape[k] > 1:
+                    option = name if name == "offset" else "inputs"
+                    raise ValueError(
+                        f"The fit's {name} varies along mode {mode!r}. Pass {option}=."
+                    )
+                given[name] = table
+        with CORES.reserved():
+            return fit_rows(EntrywiseLoss(new, self.family, inputs=inputs, **tables), self, k)
+
+
+def load(path: str | os.PathLike[str], *, family: Family | None = None) -> Decomposition:
+    """Read a fit that ``Decomposition.save`` wrote. No code in the file is ever run.
+
+    Parameters
+    ----------
+    path : path-like
+        The file.
+    family : Family, optional
+        Required if the fit used a family of your own, whose code a file cannot hold.
+        The fit gets a copy of it, with the parameters that were saved.
+
+    Returns
+    -------
+    Decomposition
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is not a fit, or comes from a newer release.
+    """
+    return Decomposition(**vars(saving.read(path, family)))

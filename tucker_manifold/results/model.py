@@ -1,0 +1,138 @@
+"""The values that make up a fit. Views and files work from these alone."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..families.base import Family
+from ..geometry.multilinear import Array, Shape, entries
+from ..geometry.point import TuckerPoint
+from ..losses.shrinkage import Shrinkage
+from ..pruning.flagged import Flagged
+from ..pruning.surprise import Influence
+from ..solvers.progress import Record, Status
+from ..storage.blocks import as_input, table_at
+from ..storage.labelled import Labels
+from ..storage.layout import Layout
+
+
+def response_mean(family: Family, eta: Array, inputs: dict[str, Any]) -> Array:
+    """Return the family's mean at predictors, which are first brought within its domain."""
+    inputs = {name: as_input(values) for name, values in inputs.items()}
+    return family.mean(family.inside(eta, **inputs), **inputs)
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Model:
+    """The fields of a ``Decomposition``, which documents the public ones.
+
+    Attributes
+    ----------
+    flagged : Flagged
+        The cells of the sparse part.
+    influence : Influence
+        What the automatic rule let a surprising cell do.
+    side : int
+        1 or -1 if only cells above or below expectation could be flagged, else 0.
+    prior : Shrinkage or None
+        The penalty on weak directions, if the search called for one.
+    layout : Layout
+        The data's labels, offset and inputs.
+    """
+
+    low_rank: TuckerPoint
+    family: Family
+    status: Status
+    history: tuple[Record, ...]
+    bic: float
+    explained_deviance: float
+    threshold: float | None
+    ridge: float
+    flagged: Flagged
+    influence: Influence
+    side: int
+    prior: Shrinkage | None
+    layout: Layout
+
+    def __post_init__(self) -> None:
+        for array in (*self.low_rank, *self.flagged.indices, self.flagged.shift):
+            array.flags.writeable = False
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of the data."""
+        return self.low_rank.shape
+
+    @property
+    def rank(self) -> Shape:
+        """The Tucker rank of ``low_rank``."""
+        return self.low_rank.rank
+
+    @property
+    def labels(self) -> Labels | None:
+        """From each mode's name or number to the labels of its slices, if the data had any."""
+        return self.layout.labels
+
+    @property
+    def names(self) -> Labels:
+        """The labels, or numbers in their place."""
+        return self.layout.names(self.shape)
+
+    @property
+    def sparse(self) -> scipy.sparse.coo_array:
+        """``S`` on the link scale: what moves each outlier's predictor to its response."""
+        return self.flagged.as_array(self.shape).copy()
+
+    @property
+    def iterations(self) -> int:
+        """The number of steps in the final run."""
+        return self.history[-1].iteration
+
+    @property
+    def converged(self) -> bool:
+        """Whether the status is ``CONVERGED``."""
+        return self.status is Status.CONVERGED
+
+    @property
+    def shrinkage(self) -> float:
+        """The strength of the penalty on weak directions; 0 unless ``rank="auto"`` chose one."""
+        return self.prior.strength if self.prior else 0.0
+
+    def means_at(self, indices: Sequence[Array]) -> Array:
+        """Return the mean of some cells, given one flat array of valid indices a mode."""
+        eta = entries(self.low_rank.core, self.low_rank.factors, indices)
+        if self.layout.offset is not None:
+            eta += table_at(self.layout.offset, indices)
+        inputs = {name: table_at(table, indices) for name, table in self.layout.inputs.items()}
+        return response_mean(self.family, eta, inputs)
+
+    def require_alike(self, shape: Shape, labels: Labels | None, free: int | None) -> None:
+        """Refuse data whose modes, but for ``free``, are not those of the fit."""
+        expected = tuple("any" if k == free else side for k, side in enumerate(self.shape))
+        sides = zip(shape, expected, strict=False)
+        if len(shape) != len(expected) or any(want not in (have, "any") for have, want in sides):
+            raise ValueError(f"The data has shape {shape}, but the fit needs {expected}.")
+        if labels is not None and self.labels is not None:
+            names = [name for k, name in enumerate(self.labels) if k != free]
+            same = [name for name in labels if name in names] == names
+            if not same or not all(np.array_equal(labels[n], self.labels[n]) for n in names):
+                raise ValueError(f"The modes {names} must have the fit's labels, in its order.")
+
+
+def cell_indices(indices: Any, shape: Shape) -> tuple[list[Array], Shape]:
+    """Check indices as NumPy takes them. Return them flat, and the shape they broadcast to."""
+    if not isinstance(indices, tuple | list) or len(indices) != len(shape):
+        raise ValueError(f"indices must be a tuple of {len(shape)} integer arrays.")
+    arrays, columns = np.broadcast_arrays(*indices), []
+    for mode, (index, side) in enumerate(zip(arrays, shape, strict=True)):
+        if index.size and index.dtype.kind not in "iu":
+            raise ValueError(f"The indices of mode {mode} must be integers, not {index.dtype}.")
+        if index.size and not -side <= int(index.min()) <= int(index.max()) < side:
+            raise IndexError(f"An index of mode {mode} is out of range for its {side} slices.")
+        columns.append(index.ravel().astype(np.intp) % side)
+    return columns, arrays[0].shape
