@@ -7,6 +7,8 @@ nav:
   - index.md
   - model.md
   - geometry.md
+  - extending.md
+  - families.md
   - losses.md
   - parameters.md
   - files.md
@@ -30,5 +32,6 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             show_bases: false
+            inherited_members: [shape, rank, labels, sparse, iterations, converged, shrinkage]
             heading_level: 3
             filters: ["!^_"]

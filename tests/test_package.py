@@ -1,5 +1,6 @@
 """The package as a whole: its docs run, and it needs no extra."""
 
+import ast
 import re
 import subprocess
 import sys
@@ -33,6 +34,22 @@ def test_every_public_name_is_documented():
     for name in tm.__all__:
         assert getattr(tm, name).__doc__
         assert f"tucker_manifold.{name}\n" in reference
+
+
+def test_no_package_uses_anothers_private_names():
+    for package in (path for path in (ROOT / "tucker_manifold").iterdir() if path.is_dir()):
+        nodes = [n for file in package.glob("*.py") for n in ast.walk(ast.parse(file.read_bytes()))]
+        attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}
+        own |= {
+            node.id
+            for node in nodes
+            if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
+        }
+        own |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
+        used = {node.attr for node in attributes}
+        used |= {node.name for node in nodes if isinstance(node, ast.alias)}
+        assert not {name for name in used - own if re.match("_[^_]", name)}, package.name
 
 
 def test_the_toolkit_works_without_extras():

@@ -25,7 +25,7 @@ from ..solvers.progress import Progress, progress_bar
 from ..storage.threads import CORES
 from .estimate import Estimate, Settings, as_seed
 from .influence import choose_influence, influence_is_open
-from .rank_search import search_rank
+from .rank_search import search_rank, search_without_active
 from .starts import hosvd_start, robust_start, with_rank
 from .validation import Validation
 
@@ -215,6 +215,8 @@ def decompose(
             blank = replace(blank, rule=sparse.search_rule())
         final = sparse.rule(loss, blank.rule) is blank.rule
         estimate = _begin(blank, ranks, start, point, final=final, shrink=shrink)
+        if not (final or fixed) and sparse.names_cells:
+            estimate = search_without_active(blank, estimate, sparse, shrink=shrink)
         estimate, run = replace(estimate, rule=sparse.rule(loss, estimate.rule)).finished(solver)
         fit = Decomposition(**vars(measure(run, sparse, estimate.influence, estimate.shrinkage)))
         warn_of_doubts(estimate.loss, fit, penalized=bool(settings.penalties))

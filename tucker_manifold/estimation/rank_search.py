@@ -14,7 +14,12 @@ from collections.abc import Iterator
 from ..geometry.multilinear import Shape
 from ..geometry.point import distance, spread
 from ..geometry.ranks import feasible_rank
+from ..losses.cells import Cells
+from ..pruning.calibration import at_rest
+from ..pruning.sparse import SparseComponent
 from ..pruning.surprise import Influence
+from ..storage.blocks import Block
+from ..storage.mapped import MappedStore
 from .estimate import Estimate
 from .growth import Whitened, grow, strict_penalty
 from .influence import choose_influence, influence_is_open
@@ -114,3 +119,20 @@ def search_rank(blank: Estimate, *, shrink: bool) -> Estimate:
         if best.point.core.size <= clear.point.core.size:
             break
     return _descend(validation, best).on(store)
+
+
+def search_without_active(
+    blank: Estimate, found: Estimate, sparse: SparseComponent, *, shrink: bool
+) -> Estimate:
+    """Search again, hiding the cells that a rule names at ``found``, which may have learnt them."""
+    store, family = found.loss.store, found.loss.working
+    rule, point = at_rest(sparse.rule(found.loss, found.rule), found.loss, found.point), found.point
+
+    def hidden(block: Block) -> Block:
+        kept = rule.inliers(Cells(block, family, point))
+        return block.varied(weights=kept * (1.0 if block.weights is None else block.weights))
+
+    rest = MappedStore(store, hidden)
+    if rest.summary.count in (0, store.summary.count):
+        return found
+    return search_rank(blank.on(rest), shrink=shrink).on(store)

@@ -117,6 +117,11 @@ class SparseComponent:
         return _SIDES[self.side]
 
     @property
+    def names_cells(self) -> bool:
+        """Whether the rule can name cells that pruning by surprise would leave in."""
+        return self._own_rule or self.along is not None
+
+    @property
     def _own_rule(self) -> bool:
         return type(self).active is not SparseComponent.active
 
