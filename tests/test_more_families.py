@@ -127,6 +127,17 @@ def test_calibration_finds_the_parameter_and_survives_json(name):
     assert type(as_family(description["name"])) is type(free)
 
 
+@pytest.mark.parametrize("name", ["tweedie", "censored"])
+def test_outliers_do_not_inflate_the_noise_that_would_hide_them(name):
+    (family, free, parameter, _), (y, eta) = CASES[name], sample(name, 30_000)
+    if name == "tweedie":
+        y[::30] += 100
+    else:
+        y[::30], eta[::30] = 1.5, -20
+    fitted = free.calibrate(y, eta)
+    assert_allclose(getattr(fitted, parameter), getattr(family, parameter), rtol=0.05)
+
+
 def test_cuts_maximise_the_likelihood():
     y, eta = sample("ordinal", 5000)
 
@@ -184,7 +195,7 @@ def test_mixed_matches_families_to_slices_by_place_or_label():
     assert mode == 1
     assert [mapped.families[k] for k in members] == [tm.Gaussian(), tm.Bernoulli(), tm.Poisson()]
     assert mapped.valid(np.full(3, 2.0), member=members).tolist() == [True, False, True]
-    assert "in b (Bernoulli)" in mapped.support
+    assert "in slices b (Bernoulli)" in mapped.support
     assert is_built_in(mapped)
     for families, message in [
         (["gaussian"] * 2, "2 families.*3 slices"),

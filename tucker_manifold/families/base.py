@@ -264,7 +264,10 @@ class Family(abc.ABC):
 
     @_cellwise
     def guess_parameters(self, y: Array, **inputs: Any) -> Family:
-        """Return a copy to start a fit with, given a sample of responses and no fit yet."""
+        """Return a copy to start a fit with, given a sample of responses and no fit yet.
+
+        It is also called after each calibration, so it must keep parameters that are set.
+        """
         return self
 
     @_cellwise

@@ -144,9 +144,9 @@ class Mixed(Family):
             names = [str(self.labels[k] if self.labels else k) for k in members]
             kind = type(self.families[members[0]]).__name__
             parts.append(
-                f"{support} in {', '.join(names[:5] + ['...'] * (len(names) > 5))} ({kind})"
+                f"{support} in slices {', '.join(names[:5] + ['...'] * (len(names) > 5))} ({kind})"
             )
-        return f"in the slices of mode {self.mode!r}: " + "; ".join(parts)
+        return f"{'; '.join(parts)} of mode {self.mode!r}"
 
     @property
     def loss_scale(self) -> float:
@@ -279,7 +279,17 @@ class Mixed(Family):
         )
 
     def guess_parameters(self, y: Array, **inputs: Any) -> Mixed:
-        return self._estimated(y, None, inputs) if self.calibrates else self
+        if not self.calibrates:
+            return self
+        if self.dispersions is None:
+            return self._estimated(y, None, inputs)
+        # It may be calibrated already, and a fit at a constant would undo that.
+        _, inputs, (y,) = flatten(inputs, y)
+        families = [
+            family.guess_parameters(y[cells], **own) if len(cells) else family
+            for family, cells, own in self.samples(inputs)
+        ]
+        return replace(self, families=families)
 
     def calibrate(self, y: Array, eta: Array, **inputs: Any) -> Mixed:
         return self._estimated(y, eta, inputs)

@@ -8,10 +8,11 @@ from typing import Any
 import autograd.numpy as anp
 import numpy as np
 
-from .base import Family, require_positive
+from .base import Family, require_positive, robust_scale
 from .inputs import Array
 
 _RESOLUTION = 1e-6  # The noise of exact data is taken to be this share of its size.
+_FARTHEST = 4.0  # Cells more robust deviations away than this do not enter the dispersion.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,7 +84,10 @@ class Tweedie(Family):
         return self.calibrate(capped, np.full(y.shape, np.log(capped.mean())))
 
     def calibrate(self, y: Array, eta: Array) -> Tweedie:
+        # Outliers that entered the dispersion would hide behind it, and never be pruned.
+        misses = np.sqrt(self.deviance(y, eta))
+        near = misses <= max(_FARTHEST * robust_scale(misses[y > 0]), np.median(misses))
         # A ratio of sums, since Pearson's mean of ratios is ruled by the smallest means.
-        mean = np.exp(eta)
+        y, mean = y[near], np.exp(eta[near])
         squares = np.maximum((y - mean) ** 2 / mean, _RESOLUTION**2 * mean)
         return replace(self, dispersion=float(squares.sum() / np.sum(mean ** (self.power - 1))))
