@@ -10,12 +10,10 @@ from ..extras import require
 from ..geometry.multilinear import Array
 from ..geometry.point import singular_values
 from ..geometry.ranks import is_integer
-from ..results.decomposition import Decomposition
+from .subject import Subject, point_and_names
 
 
-def embed(
-    fit: Decomposition, mode: int | str, *, dimensions: int = 2, weighted: bool = False
-) -> Array:
+def embed(fit: Subject, mode: int | str, *, dimensions: int = 2, weighted: bool = False) -> Array:
     """Place the slices of a mode by classical multidimensional scaling.
 
     The distance between two slices is that between their rows of ``U_k``, as in the
@@ -23,7 +21,7 @@ def embed(
 
     Parameters
     ----------
-    fit : Decomposition
+    fit : Decomposition, a solver's result or a point
     mode : int or str
         The mode's number or name.
     dimensions : int
@@ -39,8 +37,9 @@ def embed(
     """
     if not is_integer(dimensions) or dimensions < 1:
         raise ValueError(f"dimensions must be a positive integer, not {dimensions!r}.")
-    k = fit.names.number(mode)
-    rows = fit.low_rank.factors[k] * (singular_values(fit.low_rank)[k] if weighted else 1.0)
+    point, names = point_and_names(fit)
+    k = names.number(mode)
+    rows = point.factors[k] * (singular_values(point)[k] if weighted else 1.0)
     # Centring ties all singular values of an orthonormal factor but one. The tiny tilt
     # settles the tie in favour of the stronger directions.
     tilt = 1 - 1e-7 * np.arange(rows.shape[1])
@@ -61,7 +60,7 @@ def _ratios(factor: Array, clip: float) -> Array:
 
 
 def communities(
-    fit: Decomposition,
+    fit: Subject,
     mode: int | str,
     count: int,
     *,
@@ -73,7 +72,7 @@ def communities(
 
     Parameters
     ----------
-    fit : Decomposition
+    fit : Decomposition, a solver's result or a point
     mode : int or str
         The mode's number or name.
     count : int
@@ -91,7 +90,8 @@ def communities(
     ndarray
         Each slice's community, in the order of the mode's labels. 0 is the largest.
     """
-    factor = fit.low_rank.factors[fit.names.number(mode)]
+    point, names = point_and_names(fit)
+    factor = point.factors[names.number(mode)]
     if method not in ("spectral", "score"):
         raise ValueError(f"method must be 'spectral' or 'score', not {method!r}.")
     if not is_integer(count) or not 1 <= count <= len(factor):

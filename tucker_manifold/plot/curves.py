@@ -5,10 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from pymanopt.optimizers.optimizer import OptimizerResult
 
+from ..analysis.subject import Subject, point_and_names
 from ..estimation.selection import Selection
 from ..geometry.point import singular_values
 from ..results.decomposition import Decomposition
+from ..solvers.descent import PrunedResult
 from .text import axes, legend
 
 
@@ -18,41 +21,63 @@ def _finish(ax: Any, x: str, y: str) -> Any:
     return ax
 
 
-def convergence(fit: Any, *, ax: Any = None) -> Any:
+def _progress(fit: Decomposition | OptimizerResult) -> tuple[list[int], list[float], str]:
+    """Return the steps taken before each recorded gradient, its norm, and why the run ended."""
+    if isinstance(fit, Decomposition | PrunedResult):
+        steps = [record.iteration for record in fit.history]
+        return steps, [record.gradient_norm for record in fit.history], fit.status.value
+    if not isinstance(fit, OptimizerResult):
+        raise ValueError(
+            f"A {type(fit).__name__} has no iterations. Pass a Decomposition or a solver's result."
+        )
+    norms = ((fit.log or {}).get("iterations") or {}).get("gradient_norm")
+    if not norms:
+        raise ValueError(
+            "This result has no log of its gradients. Give SteepestDescent or ConjugateGradient "
+            "log_verbosity=1. TrustRegions keeps no log."
+        )
+    reason = str(fit.stopping_criterion).removeprefix("Terminated - ").partition(" after ")[0]
+    return list(range(len(norms))), norms, reason
+
+
+def convergence(fit: Decomposition | OptimizerResult, *, ax: Any = None) -> Any:
     """Plot the norm of the Riemannian gradient at each iteration.
 
     Parameters
     ----------
-    fit : Decomposition, or a result of ``PrunedGradientDescent``
+    fit : Decomposition or a solver's result
+        One of pymanopt's solvers must have run with ``log_verbosity=1``.
     ax : matplotlib.axes.Axes, optional
 
     Returns
     -------
     matplotlib.axes.Axes
     """
-    ax, norms = axes(ax), [record.gradient_norm for record in fit.history]
-    ax.plot(norms, marker=".")
-    ax.set(yscale="log" if min(norms) > 0 else "linear", title=f"Status: {fit.status.value}")
+    steps, norms, status = _progress(fit)
+    ax = axes(ax)
+    ax.plot(steps, norms, marker=".")
+    ax.set(yscale="log" if min(norms) > 0 else "linear", title=f"Status: {status}")
     return _finish(ax, "iteration", "gradient norm")
 
 
-def scree(fit: Decomposition, *, ax: Any = None) -> Any:
+def scree(fit: Subject, *, ax: Any = None) -> Any:
     """Plot the singular values of each mode of the low-rank part.
 
     Fit a generous rank to see where they fall off.
 
     Parameters
     ----------
-    fit : Decomposition
+    fit : Decomposition, a solver's result or a point
     ax : matplotlib.axes.Axes, optional
 
     Returns
     -------
     matplotlib.axes.Axes
     """
-    ax, spectra = axes(ax), singular_values(fit.low_rank)
+    point, names = point_and_names(fit)
+    ax, spectra = axes(ax), singular_values(point)
     lines = [ax.plot(np.arange(1, len(values) + 1), values, marker=".")[0] for values in spectra]
-    legend(ax, lines, list(fit.names))
+    legend(ax, lines, list(names))
     ax.set(yscale="log" if spectra[0][0] > 0 else "linear", title="Singular values")
     return _finish(ax, "direction", "singular value")
 

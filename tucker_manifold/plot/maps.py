@@ -9,8 +9,10 @@ import numpy as np
 import scipy.sparse
 
 from ..analysis.factors import embed
+from ..analysis.subject import Subject, point_and_names
 from ..geometry.memory import require_memory
-from ..geometry.multilinear import Array
+from ..geometry.multilinear import Array, multiply
+from ..geometry.point import TuckerPoint
 from ..results.decomposition import Decomposition
 from ..storage.labelled import as_text, unlabel
 from ..storage.observations import Observations
@@ -20,7 +22,7 @@ _PARTS = {"data": "Data", "low_rank": "Expected", "sparse": "Sparse part"}
 
 
 def embedding(
-    fit: Decomposition,
+    fit: Subject,
     mode: int | str,
     *,
     groups: Sequence[Any] | None = None,
@@ -31,7 +33,7 @@ def embedding(
 
     Parameters
     ----------
-    fit : Decomposition
+    fit : Decomposition, a solver's result or a point
     mode : int or str
         The mode's number or name.
     groups : sequence, optional
@@ -44,7 +46,8 @@ def embedding(
     -------
     matplotlib.axes.Axes
     """
-    k, points = fit.names.number(mode), embed(fit, mode, weighted=weighted)
+    names = point_and_names(fit)[1]
+    k, points = names.number(mode), embed(fit, mode, weighted=weighted)
     kinds = np.zeros(len(points)) if groups is None else np.array(list(groups))
     if len(kinds) != len(points):
         raise ValueError(f"groups has {len(kinds)} values, but the mode has {len(points)} slices.")
@@ -52,10 +55,10 @@ def embedding(
     dots = [ax.scatter(*points[kinds == kind].T, s=18, zorder=3) for kind in np.unique(kinds)]
     if groups is not None:
         legend(ax, dots, as_text(np.unique(kinds)), loc="upper left", bbox_to_anchor=(1, 1))
-    ax.set_title(f"Map of {short(list(fit.names)[k])}", **PLAIN)
+    ax.set_title(f"Map of {short(list(names)[k])}", **PLAIN)
     ax.set(xticks=[], yticks=[])
     ax.margins(0.12)
-    name_points(ax, points, as_text(fit.names[k]))
+    name_points(ax, points, as_text(names[k]))
     return ax
 
 
@@ -81,11 +84,22 @@ def _slice_of(tensor: Any, fixed: dict[int, int], sides: list[int]) -> Array:
     return np.ma.filled(np.asanyarray(plane).astype(float), np.nan)
 
 
+def _expected(fit: Subject, point: TuckerPoint, fixed: dict[int, int], sides: list[int]) -> Array:
+    """Return a slice of a fit's mean, or of the tensor itself where there is no family."""
+    if isinstance(fit, Decomposition):
+        grid = iter(np.ix_(*map(np.arange, sides)))
+        return fit.predict(
+            tuple(fixed[k] if k in fixed else next(grid) for k in range(len(fit.shape)))
+        )
+    rows = [u[[fixed[k]]] if k in fixed else u for k, u in enumerate(point.factors)]
+    return multiply(point.core, rows).reshape(sides)
+
+
 def heatmap(
-    fit: Decomposition,
+    fit: Subject,
     at: Mapping[Any, Any],
     *,
-    part: Literal["data", "low_rank", "sparse"] = "sparse",
+    part: Literal["data", "low_rank", "sparse"] | None = None,
     data: Any = None,
     ax: Any = None,
 ) -> Any:
@@ -93,41 +107,56 @@ def heatmap(
 
     Parameters
     ----------
-    fit : Decomposition
+    fit : Decomposition, a solver's result or a point
     at : mapping
         A label for every mode but two, such as ``{"chapter": "45 cork"}``. Data with no
         labels takes mode numbers and indices.
-    part : {"data", "low_rank", "sparse"}
+    part : {"data", "low_rank", "sparse"}, optional
+        By default the sparse part; of a point, or a result that pruned nothing, the low-rank one.
         The low-rank part is drawn as its mean, on the data's scale. The sparse part is on
         the link scale, red where the data is above expectation.
     data : optional
         The data that was fitted, which a fit does not keep. Required for ``"data"``. With
-        it, data and low-rank part share their colours.
+        it, data and low-rank part share their colours. Its labels serve a point or a result.
     ax : matplotlib.axes.Axes, optional
 
     Returns
     -------
     matplotlib.axes.Axes
+
+    Notes
+    -----
+    A point or a result knows no family, so its low-rank part is ``T`` itself, on the link
+    scale. ``Decomposition.from_point`` gives it a mean and a sparse part.
     """
-    names, modes = fit.names, list(fit.names)
+    point, names = point_and_names(fit)
+    values, labels = unlabel(data)
+    if data is not None and isinstance(fit, Decomposition):
+        fit.require_alike(np.shape(values), labels, None)
+    elif data is not None:
+        if np.shape(values) != point.shape:
+            raise ValueError(f"The data has shape {np.shape(values)}, but the point {point.shape}.")
+        names = labels or names
+    sparse, modes = getattr(fit, "sparse", None), list(names)
+    pruned = isinstance(fit, Decomposition) or (sparse is not None and sparse.nnz)
+    part = part or ("sparse" if pruned else "low_rank")
     fixed = {names.number(mode): names.position(mode, label) for mode, label in at.items()}
     free = [k for k in range(len(modes)) if k not in fixed]
     if len(free) != 2:
         raise ValueError(f"at must give a label for all but two of the modes {modes}.")
     if part not in _PARTS or (part == "data" and data is None):
         raise ValueError("part must be 'sparse', 'low_rank', or 'data' together with data=.")
-    sides = [fit.shape[k] for k in free]
+    if part == "sparse" and sparse is None:
+        raise ValueError("There is no sparse part. Decomposition.from_point(fit, data) finds one.")
+    sides = [point.shape[k] for k in free]
     require_memory(sides, "The slice", "Fix one of its modes instead.", itemsize=100)
     if part == "sparse":
-        plane = _slice_of(fit.sparse, fixed, sides)
+        plane = _slice_of(sparse, fixed, sides)
         limit = np.abs(plane).max() or 1.0
         colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
     else:
-        grid = fixed | dict(zip(free, np.ix_(*map(np.arange, sides)), strict=True))
-        planes = {"low_rank": fit.predict(tuple(grid[k] for k in range(len(modes))))}
+        planes = {"low_rank": _expected(fit, point, fixed, sides)}
         if data is not None:
-            values, labels = unlabel(data)
-            fit.require_alike(np.shape(values), labels, None)
             planes["data"] = _slice_of(values, fixed, sides)
         both = list(planes.values())
         plane, colours = planes[part], {"vmin": np.nanmin(both), "vmax": np.nanmax(both)}
@@ -141,5 +170,6 @@ def heatmap(
     ax.set_ylabel(short(modes[free[0]]), **PLAIN)
     ax.set_xlabel(short(modes[free[1]]), **PLAIN)
     place = [f"{short(modes[k])} {short(as_text(names[k])[i])}" for k, i in fixed.items()]
-    ax.set_title(", ".join([_PARTS[part], *place]), **PLAIN)
+    bare = part == "low_rank" and not isinstance(fit, Decomposition)
+    ax.set_title(", ".join(["Low-rank part" if bare else _PARTS[part], *place]), **PLAIN)
     return ax
