@@ -29,7 +29,9 @@ given = [Path(argument) for argument in sys.argv[1:] if argument != "--write"]
 for path in given or sorted(ROOT.glob("tutorials/*.ipynb")):
     notebook, began = read(path), time.perf_counter()
     metadata = dict(notebook.metadata)
-    NotebookClient(notebook, timeout=300, record_timing=False, coalesce_streams=True).execute()
+    client = NotebookClient(notebook, timeout=300, record_timing=False, coalesce_streams=True)
+    # Jupyter starts a notebook in its own folder, and the tutorials find their data from there.
+    client.execute(cwd=path.parent if path.suffix == ".ipynb" else Path.cwd())
     for cell in notebook.cells:
         for output in cell.get("outputs", []):
             if output.get("name") == "stderr":
