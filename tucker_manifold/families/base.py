@@ -13,7 +13,7 @@ import numpy as np
 
 from .domains import REAL_LINE, Domain, clip_inside, onto
 from .inputs import Array, Inputs, declared_inputs, ignoring_other_inputs, takes_any_input
-from .inverse_link import best_response
+from .inverse_link import best_response, response_with_residual
 from .roots import solve_increasing
 
 _Result = TypeVar("_Result")
@@ -21,8 +21,9 @@ _CELLWISE: list[str] = []
 # What holds for one loss only. A subclass of a built-in family with a new loss loses these.
 _CLOSED_FORMS = (
     *("gradient", "curvature", "loss_and_gradient", "target", "saturated", "deviance"),
-    *("initial", "mean", "loss_scale", "bound"),
+    *("initial", "mean", "loss_scale", "bound", "response_at"),
 )
+_NUDGE = 1e-3  # A relative step in the predictor that moves the mean by more than rounding.
 _HUGE = 1e60  # Where the search for a target in a half-line stops.
 
 
@@ -256,6 +257,45 @@ class Family(abc.ABC):
     def valid(self, y: Array, **inputs: Any) -> Array | bool:
         """Tell which responses are possible. The loss is never given any other."""
         return True
+
+    @_cellwise
+    def response_at(
+        self, score: float, eta: Array, dispersion: Array | float, **inputs: Any
+    ) -> Array:
+        """Return the quantile of the response at ``Phi(score)``.
+
+        By default it is the ``y`` whose signed deviance residual is
+        ``score * sqrt(dispersion)``, or else the nearest valid response. Discrete and
+        censored built-in families give their exact quantile, and take a dispersion
+        below their ``loss_scale`` to be equal to it.
+
+        Parameters
+        ----------
+        score : float
+            A standard normal score.
+        eta : ndarray
+            The predictors.
+        dispersion : ndarray or float
+            The variance of the deviance residual, in the units of the loss: the noise
+            variance of a Gaussian, and 1 for counts that are exactly Poisson.
+        """
+        eta = self.inside(np.asarray(eta, dtype=float), **inputs)
+        ahead = self.inside(eta + _NUDGE * np.maximum(np.abs(eta), 1.0), **inputs)
+        # The response falls as the predictor rises where that is a rate or a precision.
+        sense = np.where(self.mean(ahead, **inputs) < self.mean(eta, **inputs), -1.0, 1.0)
+
+        def residual(y: Array, eta: Array, **inputs: Any) -> Array:
+            slope = self.gradient(y, eta, **inputs)
+            side = np.sign(np.where(slope == 0, y - eta, -slope))
+            return side * np.sqrt(self.deviance(y, eta, **inputs))
+
+        goal = score * np.sqrt(dispersion)
+        return response_with_residual(residual, self.valid, eta, goal, sense, inputs)
+
+    @_cellwise
+    def scalable(self, **inputs: Any) -> Array | bool:
+        """Tell where a response and its predictor may be divided by any unit, with the same fit."""
+        return self.quadratic and tuple(self.domain) == REAL_LINE
 
     @property
     def calibrates(self) -> bool:

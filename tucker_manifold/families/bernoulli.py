@@ -121,3 +121,7 @@ class Bernoulli(Family):
 
     def valid(self, y: Array) -> Array:
         return (y == 0) | (y == 1)
+
+    def response_at(self, score: float, eta: Array, dispersion: Array | float) -> Array:
+        one = Bernoulli.mean(self, eta) > special.ndtr(-score)
+        return one + np.zeros(np.shape(dispersion))

@@ -10,7 +10,15 @@ from scipy import special
 
 from .base import Family, require_positive
 from .bernoulli import softplus, softplus_and_sigmoid
-from .inputs import Array
+from .inputs import Array, flatten
+from .quantiles import least_count, variance_ratio
+
+
+def _cdf(k: Array, trials: Array, miss: Array, ratio: Array) -> Array:
+    """Return ``P(y <= k)``. Trials that come in runs of ``ratio`` have that times the variance."""
+    # The half keeps the mean in place, whatever the ratio.
+    failures, successes = (trials - k - 0.5) / ratio + 0.5, (k + 0.5) / ratio + 0.5
+    return np.where(k < trials, special.betainc(failures, successes, miss), 1.0)
 
 
 @dataclass(frozen=True)
@@ -73,3 +81,12 @@ class Binomial(Family):
 
     def valid(self, y: Array, trials: Array | None = None) -> Array:
         return (y >= 0) & (y <= self._count(trials))
+
+    def response_at(
+        self, score: float, eta: Array, dispersion: Array | float, trials: Array | None = None
+    ) -> Array:
+        columns = self._count(trials), special.expit(-eta), variance_ratio(dispersion)
+        shape, _, (count, miss, ratio) = flatten({}, *columns)
+        guess = count * (1 - miss) + score * np.sqrt(ratio * count * miss * (1 - miss))
+        least = least_count(_cdf, special.ndtr(score), guess, count, miss, ratio)
+        return np.minimum(least, count).reshape(shape)

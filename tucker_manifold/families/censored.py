@@ -13,6 +13,7 @@ from scipy import optimize, special
 from .base import Family, require_positive, robust_scale
 from .bernoulli import log_normal_cdf, mills
 from .inputs import Array
+from .quantiles import variance_ratio
 
 _RESOLUTION = 1e-6  # The noise of exact data is taken to be this share of its variation.
 _FARTHEST = 4.0  # Cells more robust deviations away than this do not enter the scale.
@@ -104,6 +105,10 @@ class CensoredGaussian(Family):
 
     def valid(self, y: Array) -> Array:
         return (y >= self._limits[0]) & (y <= self._limits[1])
+
+    def response_at(self, score: float, eta: Array, dispersion: Array | float) -> Array:
+        deviation = self._scale * np.sqrt(variance_ratio(dispersion))
+        return np.clip(eta + score * deviation, *self._limits)
 
     @property
     def calibrates(self) -> bool:

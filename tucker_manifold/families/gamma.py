@@ -7,9 +7,12 @@ from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
+from scipy import special
 
 from .inputs import Array
 from .poisson import LogLinkFamily
+
+_LEAST_DISPERSION = 1e-30  # Its deviation is below rounding, yet its inverse is finite.
 
 
 @dataclass(frozen=True)
@@ -35,3 +38,8 @@ class Gamma(LogLinkFamily):
 
     def valid(self, y: Array) -> Array:
         return y > 0
+
+    def response_at(self, score: float, eta: Array, dispersion: Array | float) -> Array:
+        shape = 1 / np.maximum(dispersion, _LEAST_DISPERSION)
+        response = np.exp(eta) * special.gammaincinv(shape, special.ndtr(score)) / shape
+        return np.maximum(response, np.finfo(float).tiny)

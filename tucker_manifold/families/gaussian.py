@@ -41,3 +41,6 @@ class Gaussian(LocationFamily):
 
     def curvature(self, y: Array, eta: Array) -> Array:
         return np.ones(np.broadcast(y, eta).shape)
+
+    def response_at(self, score: float, eta: Array, dispersion: Array | float) -> Array:
+        return eta + score * np.sqrt(dispersion)

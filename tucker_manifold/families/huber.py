@@ -43,6 +43,11 @@ class Huber(LocationFamily):
     def curvature(self, y: Array, eta: Array) -> Array:
         return (np.abs(eta - y) < self._delta).astype(float)
 
+    def response_at(self, score: float, eta: Array, dispersion: Array | float) -> Array:
+        size = abs(score) * np.sqrt(dispersion)
+        miss = np.where(size <= self._delta, size, (size**2 / self._delta + self._delta) / 2)
+        return eta + np.sign(score) * miss
+
     @property
     def calibrates(self) -> bool:
         return self.delta is None

@@ -1,4 +1,4 @@
-"""The response that a predictor fits best, found from the gradient alone."""
+"""The response that a predictor fits best, or misses by a given residual, found by search."""
 
 from __future__ import annotations
 
@@ -71,4 +71,32 @@ def best_response(gradient: Function, valid: Function, eta: Array, inputs: Input
         y[left] = solve_increasing(
             pull, eta[left], select(flat, left), _responses_to_try, fades=False
         )
+    return y.reshape(shape)
+
+
+def response_with_residual(
+    residual: Function, valid: Function, eta: Array, goal: Array, sense: Array, inputs: Inputs
+) -> Array:
+    """Return the valid response nearest to where ``sense * residual(y, eta)`` rises to ``goal``."""
+    # The two extra columns travel with the inputs, under names that no parameter can have.
+    shape, flat, (eta,) = flatten({**inputs, "<goal>": goal, "<sense>": sense}, eta)
+
+    def own(columns: Inputs) -> Inputs:
+        return {name: columns[name] for name in inputs}
+
+    def shortfall(y: Array, eta: Array, **columns: Any) -> Array:
+        return columns["<goal>"] - columns["<sense>"] * residual(y, eta, **own(columns))
+
+    def allowed(y: Array, **columns: Any) -> Array:
+        return np.broadcast_to(valid(y, **own(columns)), y.shape)
+
+    y = best_response(shortfall, allowed, eta, flat)
+    cells = np.flatnonzero(np.isfinite(y))
+    cells = cells[~allowed(y[cells], **select(flat, cells))]  # These lie between whole responses.
+    nearest = np.round(y[cells])
+    side = np.where(y[cells] < nearest, -1.0, 1.0)
+    for move in range(_WIDEST_GAP, -1, -1):
+        whole = nearest + move * side
+        ok = allowed(whole, **select(flat, cells))
+        y[cells[ok]] = whole[ok]
     return y.reshape(shape)

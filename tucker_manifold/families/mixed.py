@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -75,6 +75,8 @@ class Mixed(Family):
         ``loss_scale`` comes first.
     labels : sequence, optional
         The label of each family's slice. A mapping sets it.
+    estimated : bool
+        Whether ``dispersions`` came from the data, and not from the user. A fit sets it.
 
     Examples
     --------
@@ -86,6 +88,7 @@ class Mixed(Family):
     _: KW_ONLY
     dispersions: Sequence[float] | None = None
     labels: Sequence[Any] | None = None
+    estimated: bool = field(default=False, compare=False)
 
     def __post_init__(self) -> None:
         families, labels = self.families, self.labels
@@ -199,15 +202,25 @@ class Mixed(Family):
         names = self._names[self._kinds[member]]
         return {name: values[cells] for name, values in inputs.items() if name in names}
 
-    def _each(self, method: str, inputs: Inputs, *arrays: Any, outputs: int = 1) -> Array:
-        """Return a method's results from each cell's own family, stacked on a first axis."""
+    def _each(
+        self,
+        method: str,
+        inputs: Inputs,
+        *arrays: Any,
+        outputs: int = 1,
+        first: tuple[float, ...] = (),
+    ) -> Array:
+        """Return a method's results from each cell's own family, stacked on a first axis.
+
+        The method takes the numbers in ``first`` before the arrays.
+        """
         kinds = self._kinds[self._members(inputs)]
         shape, flat, columns = flatten({**inputs, "member": kinds}, *arrays)
         results = np.empty((outputs, len(flat["member"])))
         for kind, cells in _cells_of_each(flat["member"]):
             own = self._own(kind, flat, cells)
             results[:, cells] = getattr(self.families[kind], method)(
-                *(column[cells] for column in columns), **own
+                *first, *(column[cells] for column in columns), **own
             )
         return results.reshape(outputs, *shape)
 
@@ -257,6 +270,16 @@ class Mixed(Family):
 
     def valid(self, y: Array, **inputs: Any) -> Array:
         return self._each("valid", inputs, y)[0].astype(bool)
+
+    def response_at(
+        self, score: float, eta: Array, dispersion: Array | float, **inputs: Any
+    ) -> Array:
+        own = dispersion / self._precisions[self._members(inputs)]
+        return self._each("response_at", inputs, eta, own, first=(score,))[0]
+
+    def scalable(self, **inputs: Any) -> Array:
+        free = self.dispersions is None or self.estimated
+        return self._each("scalable", inputs)[0].astype(bool) & free
 
     def bounds(self, **inputs: Any) -> Array:
         return np.array([family.bound for family in self.families])[self._members(inputs)]
@@ -312,4 +335,6 @@ class Mixed(Family):
                     dispersion = _dispersion(family, y[cells], at, own)
             families.append(family)
             dispersions.append(family.loss_scale or dispersion)
-        return replace(self, families=families, dispersions=self.dispersions or dispersions)
+        if self.dispersions is not None:
+            return replace(self, families=families)
+        return replace(self, families=families, dispersions=dispersions, estimated=True)

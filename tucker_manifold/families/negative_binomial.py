@@ -13,6 +13,7 @@ from .base import require_positive
 from .bernoulli import softplus, softplus_and_sigmoid
 from .inputs import Array
 from .poisson import LogLinkFamily
+from .quantiles import count_quantile, variance_ratio
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +59,10 @@ class NegativeBinomial(LogLinkFamily):
 
     def saturated(self, y: Array) -> Array:
         return (y + 1 / self._alpha) * np.log1p(self._alpha * y) - special.xlogy(y, y)
+
+    def response_at(self, score: float, eta: Array, dispersion: Array | float) -> Array:
+        mean = np.exp(eta)
+        return count_quantile(score, mean, variance_ratio(dispersion) * (1 + self._alpha * mean))
 
     @property
     def calibrates(self) -> bool:

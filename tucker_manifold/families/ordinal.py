@@ -12,6 +12,7 @@ from scipy import optimize, special
 from .base import Family
 from .bernoulli import softplus
 from .inputs import Array
+from .quantiles import variance_ratio
 
 _MOST_LEVELS = 200
 _PRIOR_COUNT = 0.5  # Cells added to each level, so that one never seen keeps a width.
@@ -104,6 +105,12 @@ class Ordinal(Family):
 
     def valid(self, y: Array) -> Array | bool:
         return self.levels is None or np.isin(y, self.levels)
+
+    def response_at(self, score: float, eta: Array, dispersion: Array | float) -> Array:
+        logit = special.log_ndtr(score) - special.log_ndtr(-score)
+        latent = eta + logit * np.sqrt(variance_ratio(dispersion))
+        codes = np.searchsorted(self._edges()[1:-1], latent)
+        return np.asarray(self.levels)[codes]
 
     @property
     def calibrates(self) -> bool:

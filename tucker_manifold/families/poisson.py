@@ -10,6 +10,7 @@ import numpy as np
 
 from .base import Family, require_positive
 from .inputs import Array
+from .quantiles import count_quantile, variance_ratio
 
 
 class LogLinkFamily(Family):
@@ -85,3 +86,7 @@ class Poisson(LogLinkFamily):
 
     def mean(self, eta: Array) -> Array:
         return self.intensity * np.exp(eta)
+
+    def response_at(self, score: float, eta: Array, dispersion: Array | float) -> Array:
+        ratio = variance_ratio(dispersion, 1 / self.intensity)
+        return count_quantile(score, self.intensity * np.exp(eta), ratio)

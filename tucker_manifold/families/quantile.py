@@ -12,6 +12,9 @@ from .base import require_positive, robust_scale
 from .bernoulli import softplus
 from .gaussian import LocationFamily
 from .inputs import Array
+from .quantiles import invert_residual
+
+_REACH = 1e15  # In widths of the corner. Past this a float no longer sees the corner.
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,12 @@ class Quantile(LocationFamily):
 
     def saturated(self, y: Array) -> float:
         return self._width * float(special.entr([self.quantile, 1 - self.quantile]).sum())
+
+    def response_at(self, score: float, eta: Array, dispersion: Array | float) -> Array:
+        unit, corner = Quantile(self.quantile), special.logit(self.quantile)
+        residual = score * np.sqrt(dispersion / self._width)
+        miss = invert_residual(lambda x: unit.deviance(x, corner), residual, _REACH)
+        return eta + self._width * (miss - corner)
 
     @property
     def calibrates(self) -> bool:

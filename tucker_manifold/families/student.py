@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import autograd.numpy as anp
+import numpy as np
 from scipy import special
 
 from .base import require_positive, robust_scale
@@ -46,6 +47,10 @@ class StudentT(LocationFamily):
     def curvature(self, y: Array, eta: Array) -> Array:
         square = (eta - y) ** 2
         return (self.degrees + 1) * (self._width - square) / (self._width + square) ** 2
+
+    def response_at(self, score: float, eta: Array, dispersion: Array | float) -> Array:
+        square = self._width * np.expm1(score**2 * dispersion / (self.degrees + 1))
+        return eta + np.sign(score) * np.sqrt(square)
 
     @property
     def calibrates(self) -> bool:

@@ -10,8 +10,10 @@ import numpy as np
 
 from .base import Family, require_positive, robust_scale
 from .inputs import Array
+from .quantiles import invert_residual
 
 _RESOLUTION = 1e-6  # The noise of exact data is taken to be this share of its size.
+_REACH = 100.0  # The logarithm of the largest ratio of a quantile to the mean that is sought.
 _FARTHEST = 4.0  # Cells more robust deviations away than this do not enter the dispersion.
 
 
@@ -72,6 +74,16 @@ class Tweedie(Family):
 
     def valid(self, y: Array) -> Array:
         return y >= 0
+
+    def response_at(self, score: float, eta: Array, dispersion: Array | float) -> Array:
+        rise, fall = 2 - self.power, self.power - 1
+
+        def deviance(log_y: Array) -> Array:  # At a mean of 1.
+            return 2 * (np.expm1(log_y) - np.expm1(rise * log_y) / rise) / fall
+
+        residual = score * np.sqrt(dispersion) * np.exp(-rise * eta / 2)
+        response = np.exp(eta + invert_residual(deviance, residual, _REACH))
+        return np.where(residual <= -np.sqrt(2 / rise), 0.0, response)
 
     @property
     def calibrates(self) -> bool:

@@ -89,6 +89,15 @@ class Working(Family):
     def mean(self, eta: Array, **inputs: Any) -> Array:
         return self.family.mean(self.family.inside(eta, **inputs), **inputs)
 
+    def response_at(
+        self, score: float, eta: Array, dispersion: Array | float, **inputs: Any
+    ) -> Array:
+        eta = self.family.inside(eta, **inputs)
+        return self.family.response_at(score, eta, dispersion, **inputs)
+
+    def scalable(self, **inputs: Any) -> Array | bool:
+        return self.family.scalable(**inputs)
+
     def _quadratics(self, y: Array, eta: Array, inputs: Inputs) -> tuple[Array, ...] | None:
         """Return which cells are past an edge; and their distance, slope there and curvature."""
         low, high = self.edges
@@ -265,6 +274,7 @@ def _adapt_members(family: Mixed, y: Array, inputs: Inputs, weights: Array) -> M
         members,
         dispersions=family.dispersions,
         labels=family.labels,
+        estimated=family.estimated,
         source=family,
         reachable=tuple(reachable),
     )

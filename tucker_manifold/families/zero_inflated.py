@@ -12,6 +12,7 @@ from scipy import optimize, special
 
 from .inputs import Array
 from .poisson import LogLinkFamily
+from .quantiles import count_quantile, variance_ratio
 
 _LOGITS = (-12.0, 7.0)  # The range in which the share is sought.
 
@@ -66,6 +67,12 @@ class ZeroInflatedPoisson(LogLinkFamily):
 
     def mean(self, eta: Array) -> Array:
         return (1 - self._share) * np.exp(eta)
+
+    def response_at(self, score: float, eta: Array, dispersion: Array | float) -> Array:
+        above = special.ndtr(-score) / (1 - self._share)  # The tail left to the counts.
+        if above >= 1:
+            return np.zeros(np.broadcast(eta, dispersion).shape)
+        return count_quantile(-special.ndtri(above), np.exp(eta), variance_ratio(dispersion))
 
     @property
     def calibrates(self) -> bool:

@@ -1,0 +1,64 @@
+"""Quantiles of counts, and the inverse of a residual that has no closed form."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from .inputs import Array, flatten
+
+_LARGEST_WHOLE = 2.0**52  # Past this, floats cannot tell neighbouring counts apart.
+_NO_EXCESS = 1e-9  # A variance ratio this near 1 is Poisson's, and its own formula is unstable.
+_KNOTS = 2**14  # Linear interpolation between so many is right to about six digits.
+_NEAREST = 1e-4  # A residual is straight within this, and its formula would cancel.
+
+
+def variance_ratio(dispersion: Array | float, loss_scale: float = 1.0) -> Array:
+    """Return ``max(dispersion / loss_scale, 1)``: an exact likelihood is never narrowed."""
+    return np.maximum(np.divide(dispersion, loss_scale), 1.0)
+
+
+def least_count(cdf: Callable[..., Array], chance: float, guess: Array, *given: Array) -> Array:
+    """Return the least whole ``k >= 0`` with ``cdf(k, *given) >= chance``, on flat arrays.
+
+    It walks from a guess in doubling steps until the answer is enclosed, then halves.
+    """
+    counts = np.maximum(np.round(guess), 0.0)
+    cells = np.flatnonzero(counts < _LARGEST_WHOLE)
+    trial, step = counts[cells], 1.0
+    low, high = np.full(len(cells), -1.0), np.full(len(cells), _LARGEST_WHOLE)
+    while len(cells):
+        short = cdf(trial, *(values[cells] for values in given)) < chance
+        low, high = np.where(short, trial, low), np.where(short, high, trial)
+        counts[cells], left = high, high - low > 1
+        cells, low, high, short = cells[left], low[left], high[left], short[left]
+        move = np.minimum(step, (high - low) // 2)
+        trial, step = np.where(short, low + move, high - move), 2 * step
+    return counts
+
+
+def count_cdf(k: Array, mean: Array, ratio: Array) -> Array:
+    """Return ``P(y <= k)`` for a negative binomial with variance ``ratio * mean``, or Poisson."""
+    k, mean, ratio = np.broadcast_arrays(k, mean, ratio)
+    chances, over = np.empty(k.shape), (ratio > 1 + _NO_EXCESS) & (mean > 0)
+    chances[~over] = special.pdtr(k[~over], mean[~over])
+    chances[over] = special.betainc(mean[over] / (ratio[over] - 1), k[over] + 1, 1 / ratio[over])
+    return chances
+
+
+def count_quantile(score: float, mean: Array, ratio: Array) -> Array:
+    """Invert :func:`count_cdf` at ``Phi(score)``, from the Cornish-Fisher expansion."""
+    shape, _, (mean, ratio) = flatten({}, mean, ratio)
+    with np.errstate(invalid="ignore"):
+        guess = mean + score * np.sqrt(mean * ratio) + (score**2 - 1) * (2 * ratio - 1) / 6
+    guess = np.where(np.isinf(mean), mean, guess)
+    return least_count(count_cdf, special.ndtr(score), guess, mean, ratio).reshape(shape)
+
+
+def invert_residual(deviance: Callable[[Array], Array], residual: Array, reach: float) -> Array:
+    """Return the ``x`` within ``+-reach`` at which ``sign(x) sqrt(deviance(x)) = residual``."""
+    sizes = np.geomspace(_NEAREST, reach, _KNOTS)
+    x = np.concatenate([-sizes[::-1], sizes])
+    return np.interp(residual, np.maximum.accumulate(np.sign(x) * np.sqrt(deviance(x))), x)
