@@ -49,11 +49,12 @@ def count_cdf(k: Array, mean: Array, ratio: Array) -> Array:
 
 
 def count_quantile(score: float, mean: Array, ratio: Array) -> Array:
-    """Invert :func:`count_cdf` at ``Phi(score)``, from the Cornish-Fisher expansion."""
+    """Invert :func:`count_cdf` at ``Phi(score)``, from Wilson and Hilferty's approximation."""
     shape, _, (mean, ratio) = flatten({}, mean, ratio)
-    with np.errstate(invalid="ignore"):
-        guess = mean + score * np.sqrt(mean * ratio) + (score**2 - 1) * (2 * ratio - 1) / 6
-    guess = np.where(np.isinf(mean), mean, guess)
+    with np.errstate(all="ignore"):
+        size = mean / ratio  # Of the gamma law with the same mean and variance.
+        root = np.fmax(1 - 1 / (9 * size) + score / (3 * np.sqrt(size)), 0.0)
+        guess = mean * root**3 - (score**2 - 1) / 6  # Counts are less skewed than that law.
     return least_count(count_cdf, special.ndtr(score), guess, mean, ratio).reshape(shape)
 
 
