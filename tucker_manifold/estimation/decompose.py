@@ -219,5 +219,10 @@ def decompose(
             estimate = search_without_active(blank, estimate, sparse, shrink=shrink)
         estimate, run = replace(estimate, rule=sparse.rule(loss, estimate.rule)).finished(solver)
         fit = Decomposition(**vars(measure(run, sparse, estimate.influence, estimate.shrinkage)))
-        warn_of_doubts(estimate.loss, fit, penalized=bool(settings.penalties))
+        warn_of_doubts(
+            estimate.loss,
+            fit,
+            penalized=bool(settings.penalties),
+            by_groups=sparse.along is not None,
+        )
     return fit

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
+from scipy import special
 
 from ..geometry.multilinear import Array
 from ..geometry.point import singular_values
@@ -15,6 +16,7 @@ from ..solvers.progress import Status
 from ..storage.blocks import Block
 from ..storage.labelled import Labels, as_text
 from ..storage.totals import Totals
+from .extrapolation import wild_cells
 from .model import Model
 
 _MENDS = {
@@ -22,6 +24,8 @@ _MENDS = {
     Status.STALLED: "The loss may not be smooth: run check_family, or try another start.",
     Status.DIVERGED: "Lower step, or leave it at 'auto'.",
 }
+_CHANCE = 1e-3  # How often scattered outliers may be taken for a bad slice, in any slice of a fit.
+_MOST_SCATTERED = 1 / 3  # A larger share of all cells is more than scattered outliers.
 
 
 class FitWarning(UserWarning):
@@ -62,15 +66,60 @@ def _unbounded(loss: EntrywiseLoss, fit: Model) -> Iterator[str]:
         yield f"The data is separable, so the likelihood has no finite optimum. {held}"
 
 
-def _doubts(loss: EntrywiseLoss, fit: Model, penalized: bool) -> Iterator[str]:
+def _mostly_flagged(counts: list[Array], fit: Model) -> Iterator[str]:
+    """Name slices with most cells flagged, and more than the overall rate gives by chance."""
+    if not len(fit.flagged):
+        return
+    rate, which = min(len(fit.flagged) / counts[0].sum(), _MOST_SCATTERED), []
+    for index, count in zip(fit.flagged.indices, counts, strict=True):
+        flagged = np.bincount(index, minlength=len(count))
+        most = 2 * flagged > count
+        tail = special.betainc(flagged[most], count[most] - flagged[most] + 1, rate)
+        most[most] = tail < _CHANCE / sum(fit.shape)
+        which.append(most)
+    if names := _name_slices(which, fit.labels):
+        yield (
+            f"Most cells of some slices were flagged as outliers, so their expected values rest "
+            f"on little or nothing: {names}. If they hold a code for missing values, such as "
+            "-9999, set it to NaN. If they are real, raise the rank or give them a family of their "
+            "own with Mixed."
+        )
+
+
+def _wild(loss: EntrywiseLoss, fit: Model) -> Iterator[str]:
+    """Name the least observed slice of each cell whose prediction is wild."""
+    if loss.least_squares and not len(fit.flagged):
+        return  # Each slice is a projection of its own data, so it is no larger.
+    indices, means, shown = wild_cells(loss.store, loss.working, fit)
+    if not len(means):
+        return
+    pairs = zip(loss.store.summary.slice_counts, indices, strict=True)
+    thinnest = np.argmin([count[index] * len(count) for count, index in pairs], axis=0)
+    which = [np.isin(np.arange(d), indices[k][thinnest == k]) for k, d in enumerate(fit.shape)]
+    cell = ", ".join(as_text(fit.names[k][index[:1]])[0] for k, index in enumerate(indices))
+    yield (
+        "Some predictions are far outside anything that their slices have shown: "
+        f"{_name_slices(which, fit.labels)}. Cell ({cell}) is predicted as {means[0]:.3g}, against "
+        f"about {shown[0, 0]:.3g} to {shown[1, 0]:.3g}. Lower the rank, leave rank and ridge at "
+        "'auto', or leave out slices with few observed cells."
+    )
+
+
+def _doubts(
+    loss: EntrywiseLoss, fit: Model, penalized: bool, by_groups: bool, foreseen: Collection[int]
+) -> Iterator[str]:
     if fit.status in _MENDS:
         yield (
             f"The fit did not converge: it {fit.status.value} after {fit.iterations} "
             f"iterations. {_MENDS[fit.status]}"
         )
     summary = loss.store.summary
-    if names := _name_slices([count == 0 for count in summary.slice_counts], fit.labels):
-        yield f"Some slices have no observed cell, so their values are not estimates: {names}."
+    empty = [(count == 0) & (k not in foreseen) for k, count in enumerate(summary.slice_counts)]
+    if names := _name_slices(empty, fit.labels):
+        yield (
+            "Some slices have no observed cell, so their predictions rest on no data of their "
+            f"own: {names}. Leave them out, or say what is known of their mode with structure=."
+        )
     parameters = dimension(fit.shape, fit.rank)
     if parameters > summary.count and not (fit.shrinkage or fit.ridge or penalized):
         yield (
@@ -85,9 +134,31 @@ def _doubts(loss: EntrywiseLoss, fit: Model, penalized: bool) -> Iterator[str]:
         )
     if loss.unbounded:
         yield from _unbounded(loss, fit)
+    if not by_groups:
+        yield from _mostly_flagged(summary.slice_counts, fit)
+    yield from _wild(loss, fit)
 
 
-def warn_of_doubts(loss: EntrywiseLoss, fit: Model, *, penalized: bool) -> None:
-    """Issue a :class:`FitWarning` for each reason to distrust a fit."""
-    for message in _doubts(loss, fit, penalized):
+def warn_of_doubts(
+    loss: EntrywiseLoss,
+    fit: Model,
+    *,
+    penalized: bool,
+    by_groups: bool = False,
+    foreseen: Collection[int] = (),
+) -> None:
+    """Issue a :class:`FitWarning` for each reason to distrust a fit.
+
+    Parameters
+    ----------
+    loss, fit
+        The data and the family, and their fit, in the same units.
+    penalized : bool
+        Whether a penalty may determine what the cells do not.
+    by_groups : bool
+        Whether the pruning rule removes whole fibres or slices on purpose.
+    foreseen : collection of int
+        The modes whose empty slices are meant to be predicted.
+    """
+    for message in _doubts(loss, fit, penalized, by_groups, foreseen):
         warnings.warn(message, FitWarning, stacklevel=3)
