@@ -138,7 +138,7 @@ def test_an_identity_link_gives_the_closed_form_of_independence():
     margins = [y.sum(axis=axes) for axes in ((1, 2), (0, 2), (0, 1))]
     expected = np.einsum("i,j,k->ijk", *margins) / y.sum() ** 2
     assert (y == 0).mean() > 0.3
-    assert_allclose(tm.decompose(y, 1, family=Identity()).predict(), expected, rtol=2e-3)
+    assert_allclose(tm.decompose(y, 1, family=Identity(), ridge=0).predict(), expected, rtol=2e-3)
     with pytest.raises(ValueError, match="domain"):
         tm.decompose(y, 1, family=own(Identity().loss))
 
@@ -155,7 +155,6 @@ def test_new_families_recover_a_planted_tensor_and_their_parameter(name, tmp_pat
     assert np.array_equal(tm.load(tmp_path / "fit.npz").predict(), fit.predict())
 
 
-@pytest.mark.xfail(strict=True, reason="The first constant is fitted with the top levels capped.")
 def test_cuts_do_not_drift_when_most_responses_are_at_the_top():
     family, free, _, draw = CASES["ordinal"]
     fit = tm.decompose(draw(MODERATE + 3, np.random.default_rng(0)), family=free)
@@ -163,10 +162,7 @@ def test_cuts_do_not_drift_when_most_responses_are_at_the_top():
     assert_allclose(fit.family.cuts, np.array(family.cuts) - 3, atol=0.2)
 
 
-FAR_APART = pytest.param(
-    np.array([1e-3, 1, 1, 10, 100, 1e4]),
-    marks=pytest.mark.xfail(strict=True, reason="The curvature model limits how slices differ."),
-)
+FAR_APART = np.array([1e-3, 1, 1, 10, 100, 1e4])
 
 
 @pytest.mark.parametrize("units", [np.array([1, 1, 1, 3, 10, 10]), FAR_APART])

@@ -8,7 +8,6 @@ import sklearn.datasets
 
 import tucker_manifold as tm
 from tucker_manifold.losses.core_prior import CorePrior
-from tucker_manifold.losses.shrinkage import Shrinkage, ShrinkagePenalty
 from tucker_manifold.pruning.noise import tail_end
 
 from .benchmarks import cases, real
@@ -19,21 +18,6 @@ def uneven_point(shape, rank, seed):
     rng = np.random.default_rng(seed)
     point = tm.TuckerManifold(shape, rank, random_state=seed).random_point()
     return point, [rng.uniform(0.3, 3, side) for side in shape], rng
-
-
-@pytest.mark.parametrize("rank", [(3, 4, 2), (5, 6, 4), (5, 3, 4)], ids=str)
-def test_the_penalty_has_the_gradient_of_its_value(rank):
-    point, curvature, rng = uneven_point((5, 6, 4), rank, 0)
-    penalty, step = (
-        ShrinkagePenalty(Shrinkage(0.3, 0.1), point, curvature),
-        rng.standard_normal(rank),
-    )
-    ahead, behind = (
-        penalty.value_and_gradient(tm.TuckerPoint(point.core + h * step, point.factors))[0]
-        for h in (1e-6, -1e-6)
-    )
-    slope = np.vdot(penalty.value_and_gradient(point)[1], step)
-    assert slope == pytest.approx((ahead - behind) / 2e-6, rel=1e-5)
 
 
 def test_the_prior_inverts_its_curvature_plus_that_of_the_loss():

@@ -22,11 +22,12 @@ def test_offsets_shift_and_equal_weights_cancel(sparsity):
     assert_same_fit(other, plain, 2e-3)
 
 
-def test_weights_by_precision_beat_none():
+def test_precisions_help_as_weights_and_are_learnt_without():
     sizes = np.geomspace(0.02, 1, 22)
     data = np.random.default_rng(0).normal(TRUTH, sizes)
     weighted = tm.decompose(data, RANK, weights=sizes**-2)
-    assert error(weighted, TRUTH) < 0.8 * error(tm.decompose(data, RANK), TRUTH)
+    assert error(weighted, TRUTH) < 0.8 * error(tm.decompose(data, RANK, sparsity=0), TRUTH)
+    assert error(tm.decompose(data, RANK), TRUTH) < 1.1 * error(weighted, TRUTH)
     assert weighted.sparse.nnz == 0
 
 

@@ -7,6 +7,7 @@ import pytest
 import tucker_manifold as tm
 
 from . import reference
+from .benchmarks import cases
 from .planted import assert_same_fit, corrupted, error, signal, support
 
 RANK = (2, 3, 2)
@@ -137,3 +138,11 @@ def test_faulty_rules_are_named():
         tm.SparseComponent(side="up")
     with pytest.raises(ValueError, match="not all"):
         tm.decompose(DATA, RANK, sparsity=tm.SparseComponent(along=(0, 1, 2)))
+
+
+@pytest.mark.parametrize("rule", [Upward(), tm.SparseComponent(along=2)], ids=["own", "along"])
+def test_a_rule_ends_a_shrunk_search(rule):
+    case = cases.gapless((16, 14, 15), 0, share=0)
+    fit = case.fit(sparsity=rule)
+    assert fit.shrinkage > 0
+    assert error(fit, case.truth) < 1.1 * case.error()

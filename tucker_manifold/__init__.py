@@ -30,6 +30,7 @@ from .losses.base import AutogradLoss, Loss
 from .losses.entrywise import EntrywiseLoss
 from .losses.penalties import Penalty, Roughness
 from .losses.regression import RegressionLoss
+from .priors.structure import Covariates, Ordered
 from .pruning.sparse import SparseComponent
 from .results.decomposition import Decomposition, load
 from .results.diagnostics import FitWarning
@@ -51,6 +52,7 @@ __all__ = [
     "Bernoulli",
     "Binomial",
     "CensoredGaussian",
+    "Covariates",
     "Decomposition",
     "EntrywiseLoss",
     "Family",
@@ -63,6 +65,7 @@ __all__ = [
     "Mixed",
     "NegativeBinomial",
     "Observations",
+    "Ordered",
     "Ordinal",
     "Penalty",
     "Poisson",

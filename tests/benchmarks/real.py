@@ -60,6 +60,36 @@ def hangzhou(seed=0, family="poisson"):
     return HeldOut(data, ~held, held & (data > 0), family)
 
 
+# Chen and others' masks, with the lower of their LRTC-TNN and LATC errors.
+HANGZHOU_MASKS = {
+    ("random cells", 0.3): 24.95,
+    ("random cells", 0.7): 28.25,
+    ("random cells", 0.9): 34.44,
+    ("days of a station", 0.3): 47.38,
+    ("days of a station", 0.7): 41.83,
+    ("hours at all stations", 0.3): 28.64,
+}
+
+
+def hangzhou_masked(kind, rate):
+    """Hangzhou under a published mask. Zeros are neither fitted nor scored."""
+    data, draw = tm.datasets.load_hangzhou().data * 1.0, np.random.RandomState(1000).rand
+    if kind == "random cells":
+        uniform = draw(80, 108, 25).transpose(0, 2, 1)
+    elif kind == "days of a station":
+        uniform = draw(80, 25)[..., None]
+    else:
+        uniform = np.repeat(draw(450), 6).reshape(25, 108)
+    hidden = np.round(uniform + 0.5 - rate) == 0
+    return HeldOut(data, ~hidden & (data > 0), hidden & (data > 0))
+
+
+def coverage(fit, data, cells):
+    """The share of some cells that the 90% intervals cover."""
+    low, high = fit.interval(np.nonzero(cells))
+    return float(np.mean((low <= data[cells]) & (data[cells] <= high)))
+
+
 def shipped(name, seed=0):
     """One of TensorLy's data sets, less a tenth of its cells."""
     bunch = getattr(tensorly.datasets, f"load_{name}")()

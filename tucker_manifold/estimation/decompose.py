@@ -11,26 +11,24 @@ from ..families.base import Family
 from ..geometry.manifold import Seed, TuckerManifold, checked_point
 from ..geometry.multilinear import Shape
 from ..geometry.point import TuckerPoint
-from ..geometry.ranks import Rank, dimension, validate_rank
+from ..geometry.ranks import Rank, validate_rank
 from ..losses.base import Loss
 from ..losses.entrywise import EntrywiseLoss
 from ..losses.responses import family_store
 from ..losses.ridge import require_ridge
+from ..priors.structure import resolve
 from ..pruning.sparse import SparseComponent, as_sparse
 from ..results.decomposition import Decomposition
 from ..results.diagnostics import warn_of_doubts
-from ..results.measures import measure
 from ..solvers.descent import PrunedGradientDescent
 from ..solvers.progress import Progress, progress_bar
+from ..storage.inputs import as_store
 from ..storage.threads import CORES
-from .estimate import Estimate, Settings, as_seed
-from .influence import choose_influence, influence_is_open
-from .rank_search import search_rank, search_without_active
-from .starts import hosvd_start, robust_start, with_rank
-from .validation import Validation
+from .estimate import Settings, as_seed
+from .family_choice import choose_family
+from .pipeline import Plan, fit_model
 
 _DEFAULT_ITERATIONS = 1000
-_SATURATED = 0.8  # Parameters for each cell, from which too few are left to tell an outlier by.
 
 
 def _sparse_component(sparsity: Any, solver: PrunedGradientDescent) -> SparseComponent:
@@ -66,54 +64,6 @@ def _penalties(penalty: Any, loss: EntrywiseLoss) -> tuple[Loss, ...]:
     return (penalty.for_tensor(loss.shape, loss.store.layout.names(loss.shape)),)
 
 
-def _resumed(blank: Estimate, fit: Decomposition, rank: Shape | None, shrink: bool) -> Estimate:
-    """Take over an earlier fit's influence, and at its rank and in its family its shrinkage."""
-    blank = replace(blank, influence=fit.influence)
-    alike = rank in (None, fit.rank) and type(fit.family) is type(blank.loss.family)
-    if not (shrink and alike and fit.prior):
-        return blank
-    if blank.settings.family.calibrates:  # The strength is in the units of that calibration.
-        blank = replace(blank, loss=blank.loss.varied(family=fit.family))
-    return blank.shrunk(fit.prior)
-
-
-def _begin(
-    blank: Estimate,
-    rank: Shape | None,
-    start: Any,
-    point: TuckerPoint | None,
-    *,
-    final: bool,
-    shrink: bool,
-) -> Estimate:
-    """Return the estimate from which to make the final run.
-
-    ``final`` tells whether the estimate's pruning rule is also that of the final run,
-    and ``shrink`` whether that run can bear a shrinkage penalty.
-    """
-    if point is None and rank is None:
-        blank = search_rank(blank, shrink=shrink)
-        if start == "auto":
-            return blank
-        rank = blank.rank
-    if point is not None:
-        estimate = with_rank(blank.at(point), rank or point.rank)
-    else:
-        assert rank is not None
-        if start == "hosvd":
-            estimate = blank.at(hosvd_start(blank.loss, rank))
-            estimate = estimate.annealed() if final else estimate
-        else:
-            estimate = robust_start(blank, rank)
-    if final and not isinstance(start, Decomposition) and influence_is_open(estimate):
-        store = estimate.loss.store
-        if (validation := Validation(store, estimate.settings.seed)).usable:
-            chosen = choose_influence(validation, estimate.on(validation.kept).annealed())
-            estimate = replace(estimate, influence=chosen.influence)
-            return estimate.at(chosen.point) if point is None and start == "auto" else estimate
-    return estimate
-
-
 def decompose(
     data: Any,
     rank: Rank | Literal["auto"] = "auto",
@@ -125,6 +75,7 @@ def decompose(
     offset: Any = None,
     inputs: Mapping[str, Any] | None = None,
     penalty: Loss | None = None,
+    structure: Mapping[int | str, Any] | None = None,
     ridge: float | Literal["auto"] = "auto",
     start: Literal["auto", "hosvd"] | TuckerPoint | Decomposition = "auto",
     solver: PrunedGradientDescent | None = None,
@@ -145,7 +96,8 @@ def decompose(
     rank : "auto", int or sequence of int
         The Tucker rank. ``"auto"`` chooses it, or takes that of a given start.
     family : str or Family
-        The loss ``l`` of one cell.
+        The loss ``l`` of one cell. ``"auto"`` picks a built-in family by the data's support
+        and held-out likelihood.
     sparsity : "auto", float or SparseComponent
         ``"auto"`` prunes cells by their surprise. A number is the paper's level
         ``gamma * alpha``, and 0 turns pruning off. A ``SparseComponent`` can prune one
@@ -158,9 +110,13 @@ def decompose(
         The family's own inputs by name, such as trials. They broadcast as weights do.
     penalty : Loss, optional
         ``P``: a ``Penalty`` such as ``Roughness``, any other loss, or a sum of them.
+    structure : mapping, optional
+        From a mode to what is known of its slices: ``Ordered``, ``Covariates``, a list of
+        them, or None. A mode labelled with dates is ordered by default.
     ridge : "auto" or float
-        ``"auto"`` is 0, unless some response (a binary label, a zero count) could
-        pull its predictor to infinity. Then it is a weak ridge that prevents this.
+        ``"auto"`` learns a prior on each mode's rows, unless there is a ``penalty``. Where
+        a binary label or a zero count could pull its predictor to infinity, it adds a weak
+        ridge. A number is that ridge alone: 0, with a given rank, is the paper's estimator.
     start : "auto", "hosvd", TuckerPoint or Decomposition
         ``"auto"`` is robust. ``"hosvd"`` is the HOSVD of the data on the link scale.
         An earlier fit may have another rank.
@@ -180,14 +136,19 @@ def decompose(
     FitWarning
         If the fit did not converge, a slice has no data, the data has a lower rank
         than was asked for, the rank has more parameters than there are observed cells,
-        or the likelihood has no finite optimum.
+        the likelihood has no finite optimum, most of a slice is flagged, or a prediction
+        lies far outside anything that its slices have shown.
     """
     if not (solver is None or isinstance(solver, PrunedGradientDescent)):
         raise ValueError(f"solver must be a PrunedGradientDescent, not {type(solver).__name__}.")
     solver = copy.copy(solver or PrunedGradientDescent(max_iterations=_DEFAULT_ITERATIONS))
     sparse = _sparse_component(sparsity, solver)
     ridge = "auto" if isinstance(ridge, str) and ridge == "auto" else require_ridge(ridge)
-    store = family_store(data, family, mask, weights, offset, inputs)
+    picked = isinstance(family, str) and family == "auto"
+    if picked:
+        store = as_store(data, mask, weights, offset, lambda *_: inputs or {})
+    else:
+        store = family_store(data, family, mask, weights, offset, inputs)
     ranks = None if isinstance(rank, str) and rank == "auto" else validate_rank(store.shape, rank)
     if ranks is not None:
         TuckerManifold(store.shape, ranks)  # Refuses a rank that is too large for memory.
@@ -199,30 +160,30 @@ def decompose(
             bar.set_postfix_str(f"rank {rank}", refresh=False)
             bar.update()
 
+        seed = as_seed(random_state)
+        if picked:
+            family = choose_family(
+                store, lambda cells, f: decompose(cells, family=f, random_state=seed)
+            )
+            store = family_store(data, family, mask, weights, offset, inputs)
         loss = EntrywiseLoss(store, family)
-        settings = Settings(
-            loss.family, ridge, _penalties(penalty, loss), as_seed(random_state), tick
-        )
-        blank = Estimate.blank(loss, sparse, settings)
-        # Shrinkage is far stiffer than the loss, so a fixed step would diverge on it.
-        shrink = solver.step == "auto" and not solver.spikiness
-        if isinstance(start, Decomposition):
-            blank = _resumed(blank, start, ranks, shrink)
-        fixed = None if blank.shrinkage else ranks or (point and point.rank)
-        saturated = fixed and dimension(store.shape, fixed) >= _SATURATED * store.summary.count
-        if saturated and sparse == SparseComponent():
-            sparse = SparseComponent(0)
-            blank = replace(blank, rule=sparse.search_rule())
-        final = sparse.rule(loss, blank.rule) is blank.rule
-        estimate = _begin(blank, ranks, start, point, final=final, shrink=shrink)
-        if not (final or fixed) and sparse.names_cells:
-            estimate = search_without_active(blank, estimate, sparse, shrink=shrink)
-        estimate, run = replace(estimate, rule=sparse.rule(loss, estimate.rule)).finished(solver)
-        fit = Decomposition(**vars(measure(run, sparse, estimate.influence, estimate.shrinkage)))
+        penalties = _penalties(penalty, loss)
+        # Priors can be far stiffer than the loss, so a fixed step would diverge on them.
+        free_step = solver.step == "auto" and not solver.spikiness
+        # A given level on complete data is the paper's own setting.
+        papers = sparse.level != "auto" and store.summary.count == store.size
+        learnt = ridge == "auto" and not penalties and free_step and not papers
+        known = resolve(structure, store.layout.names(store.shape), dates=learnt)
+        if known and not free_step:
+            raise ValueError("structure needs a solver with step='auto' and no spikiness.")
+        settings = Settings(loss.family, ridge, penalties, seed, known, tick)
+        plan = Plan(ranks, start, point, sparse, solver, settings, free_step, learnt or bool(known))
+        fit = Decomposition(**vars(replace(fit_model(loss, plan), picked=picked)))
         warn_of_doubts(
-            estimate.loss,
+            loss.varied(family=fit.family),
             fit,
-            penalized=bool(settings.penalties),
+            penalized=bool(penalties),
             by_groups=sparse.along is not None,
+            foreseen=known,
         )
     return fit

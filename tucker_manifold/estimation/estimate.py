@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 
 from ..families.base import Family
-from ..families.state import alike
 from ..geometry.manifold import Seed
 from ..geometry.multilinear import Shape
 from ..geometry.point import TuckerPoint, constant
 from ..geometry.ranks import dimension
 from ..losses.base import Loss
+from ..losses.core_prior import CorePrior
 from ..losses.entrywise import EntrywiseLoss
 from ..losses.ridge import Ridge
-from ..losses.shrinkage import Shrinkage, ShrinkagePenalty
+from ..losses.shrinkage import Shrinkage
+from ..priors.learnt import LearntRows
+from ..priors.penalties import CorePenalty, RowPenalty
+from ..priors.structure import Structure
 from ..pruning.calibration import calibrated
 from ..pruning.rule import Rule
 from ..pruning.sparse import SparseComponent
@@ -25,10 +28,14 @@ from ..pruning.surprise import Influence
 from ..solvers.descent import PrunedGradientDescent, Run
 from ..solvers.objective import Pruned
 from ..solvers.progress import Status
+from ..storage.blocks import Block
 from ..storage.store import Store
+from .readmission import readmitted
 
 _PRIOR_SIZE = 0.25  # The predictor's prior deviation, as a share of the family's bound.
-_CALIBRATIONS = 8
+
+# Part of a residual may be misfit, so a weight falls more slowly than the variance rises.
+MISFIT_POWER = 0.5
 ANNEALING_ITERATIONS = 10
 _STAGE_ITERATIONS = 25
 _SHRUNK_ITERATIONS = 6
@@ -73,7 +80,28 @@ class Settings:
     ridge: float | Literal["auto"] = "auto"
     penalties: tuple[Loss, ...] = ()
     seed: int = 0
+    structure: Mapping[int, Sequence[Structure]] = field(default_factory=dict)
     tick: Callable[[Shape], object] = lambda rank: None
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The priors of one run: on each mode's rows, and under shrinkage on the core."""
+
+    rows: LearntRows
+    core: CorePenalty | None
+
+    @property
+    def penalties(self) -> tuple[Loss, ...]:
+        """The priors as terms of the cost."""
+        rows = RowPenalty(self.rows)
+        return (rows,) if self.core is None else (rows, self.core)
+
+    @property
+    def parameters(self) -> float:
+        """How many parameters the fit has in effect."""
+        core = self.core.prior.parameters if self.core else self.rows.point.core.size
+        return core + sum(prior.parameters for prior in self.rows.priors)
 
 
 @dataclass(frozen=True)
@@ -86,8 +114,16 @@ class Estimate:
         What the automatic rule lets a surprising cell do.
     shrinkage : Shrinkage or None
         How hard to shrink weak directions, if validation has called for it.
-    prior : ShrinkagePenalty or None
-        That shrinkage, as learnt near this point.
+    prior : Prior or None
+        The priors as learnt near this point.
+    power : float
+        A cell's weight is its relative noise variance to the power ``-power``. It is 0 while
+        the rank climbs, since misfit would hide the very cells that call for a higher rank.
+    holds_rows, structured : bool
+        Whether the rows have a prior even with no shrinkage, and whether that uses the
+        modes' structures.
+    held_out : tuple or None
+        A sample of cells, and the shrunk point of the search, which did not see them.
     """
 
     point: TuckerPoint
@@ -96,7 +132,11 @@ class Estimate:
     settings: Settings
     influence: Influence = Influence.CUT
     shrinkage: Shrinkage | None = None
-    prior: ShrinkagePenalty | None = None
+    prior: Prior | None = None
+    power: float = 0.0
+    holds_rows: bool = False
+    structured: bool = False
+    held_out: tuple[Block, TuckerPoint] | None = None
 
     @classmethod
     def blank(cls, loss: EntrywiseLoss, sparse: SparseComponent, settings: Settings) -> Estimate:
@@ -111,7 +151,7 @@ class Estimate:
     @property
     def objective(self) -> Pruned:
         """The cost that a run from here minimises."""
-        learnt = () if self.prior is None else (self.prior,)
+        learnt = () if self.prior is None else self.prior.penalties
         return Pruned(self.loss, self.rule, self.settings.penalties + learnt)
 
     @property
@@ -139,29 +179,54 @@ class Estimate:
 
     def shrunk(self, shrinkage: Shrinkage | None) -> Estimate:
         """Return the estimate under another shrinkage, or none."""
-        return replace(self, shrinkage=shrinkage, prior=None)
+        return replace(
+            self,
+            shrinkage=shrinkage,
+            prior=None,
+            holds_rows=False,
+            power=MISFIT_POWER if shrinkage else 0.0,
+        )
 
     def calibrated(self, store: Store | None = None) -> Estimate:
         """Estimate the family's free parameters from the inliers of a store."""
         loss = calibrated(self.loss, self.settings.family, self.rule, self.point, store)
         return replace(self, loss=loss)
 
+    def learnt_rows(
+        self, modes: Sequence[int] | None = None, *, careful: bool = False
+    ) -> LearntRows:
+        """Learn the priors on the rows of some modes, or all, at this point."""
+        structure = self.settings.structure if self.structured else {}
+        noise = self.shrinkage.strength if self.shrinkage else None
+        return LearntRows.at(
+            self.loss,
+            self.rule.surprise,
+            self.point,
+            structure,
+            noise=noise,
+            modes=modes,
+            careful=careful,
+        )
+
     def prepared(self, influence: Influence | None = None, *, final: bool = False) -> Estimate:
         """Set the penalties and the family's parameters for a run from this point.
 
         A shrunk fit's own residuals are too small, so its family stays as last calibrated.
         """
-        point, shrinkage, prior = self.point, self.shrinkage, None
-        loss = self.loss if shrinkage else self.calibrated().loss
-        rule = self.rule.with_slice_weights(loss, point if shrinkage else None)
-        parameters = held = dimension(point.shape, point.rank)
-        if shrinkage is not None:
-            prior = ShrinkagePenalty(shrinkage, point, rule.evaluate(loss, point, True).curvature)
-            parameters, held = prior.parameters, prior.parameters / 8  # The prior does the rest.
-        given = self.settings.ridge
-        loss = loss.varied(ridge=automatic_ridge(loss, held) if given == "auto" else Ridge(given))
-        rule = rule.restarted(influence or self.influence, parameters=parameters, final=final)
-        return replace(self, loss=loss, rule=rule, prior=prior)
+        ready, point = (self if self.shrinkage else self.calibrated()).at(self.point), self.point
+        if self.shrinkage or self.holds_rows:
+            core = None
+            if self.shrinkage:
+                curvature = self.rule.evaluate(self.loss, point, True).curvature
+                core = CorePenalty(CorePrior(point, curvature, self.shrinkage.strength))
+            ready = replace(ready, prior=Prior(ready.learnt_rows(), core))
+        parameters, given = ready.parameters, self.settings.ridge
+        held = parameters / 8 if self.shrinkage else parameters  # The core's prior does the rest.
+        ridge = automatic_ridge(ready.loss, held) if given == "auto" else Ridge(given)
+        rule = self.rule.restarted(
+            influence or self.influence, parameters=parameters, final=final, power=self.power
+        )
+        return replace(ready, loss=ready.loss.varied(ridge=ridge), rule=rule)
 
     def surveyed(self, influence: Influence | None = None) -> Estimate:
         """Prepare, and let the rule measure the noise at this point."""
@@ -186,7 +251,9 @@ class Estimate:
             return self.run(_brief(_SHRUNK_ITERATIONS))[0]
         estimate = self
         for _ in range(8):
-            estimate, run = estimate.run(_brief(_STAGE_ITERATIONS))
+            estimate, run = estimate.run(
+                _brief(_SHRUNK_ITERATIONS if self.holds_rows else _STAGE_ITERATIONS)
+            )
             falling = 0 < run.history[-1].cost < run.history[len(run.history) // 2].cost / 2
             if run.status is Status.CONVERGED or not falling:
                 break
@@ -204,16 +271,12 @@ class Estimate:
 
     def refitted(self) -> Estimate:
         """Refine a point whose rank has just changed."""
-        return self.annealed().refined()
+        return self.annealed().refined().readmitted()
 
-    def finished(self, solver: PrunedGradientDescent) -> tuple[Estimate, Run[Pruned]]:
-        """Make the final run, once the family's parameters have come to rest."""
-        estimate, free = self, self.settings.family.calibrates and not self.shrinkage
-        for attempt in range(_CALIBRATIONS if free else 0):
-            before, estimate = estimate.loss.family, estimate.refined()
-            if attempt and alike(before, estimate.loss.family):
-                break
-        return estimate.run(solver, final=True)
+    def readmitted(self) -> Estimate:
+        """Refit the rows of any slices that are locked out whole."""
+        point = readmitted(self.loss, self.rule, self.point)
+        return self if point is None else self.at(point).annealed().refined()
 
 
 def _brief(iterations: int) -> PrunedGradientDescent:

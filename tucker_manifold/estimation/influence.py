@@ -14,8 +14,9 @@ from ..losses.cells import Cells
 from ..pruning.surprise import Influence, Surprise
 from ..storage.totals import Totals
 from .estimate import Estimate
-from .validation import CLEARLY, Validation
+from .validation import CLEARLY, SLIGHT, Validation
 
+_SMALL_RANK = 6
 _LADDER = (Influence.CUT, Influence.CAP, Influence.KEEP)
 
 
@@ -59,9 +60,10 @@ def _pull_pays(
     # One-sided outliers also reward a pull, but a mere shift of the fit earns as much.
     gain = whole.first - whole.second - _shift_gain(validation, under.at(strict.point), judge)
     # A small rank speaks for a model that is right, with a tail that is noise.
-    if under.shrinkage is None and max(strict.rank) <= 6:
-        return gain > max(whole.error, 0.005 * whole.first)
-    return gain > (CLEARLY * whole.error if lenient.influence is Influence.KEEP else 0.0)
+    if under.shrinkage is None and max(strict.rank) <= _SMALL_RANK:
+        return gain > max(whole.error, SLIGHT * whole.first)
+    rising_to_full = lenient.influence is Influence.KEEP and under is strict
+    return gain > (CLEARLY * whole.error if rising_to_full else 0.0)
 
 
 def _shift_gain(validation: Validation, estimate: Estimate, judge: Surprise) -> float:

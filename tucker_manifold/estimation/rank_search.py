@@ -10,6 +10,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from ..geometry.multilinear import Shape
 from ..geometry.point import distance, spread
@@ -20,7 +21,9 @@ from ..pruning.sparse import SparseComponent
 from ..pruning.surprise import Influence
 from ..storage.blocks import Block
 from ..storage.mapped import MappedStore
+from .copies import Copies
 from .estimate import Estimate
+from .final import weighted
 from .growth import Whitened, grow, strict_penalty
 from .influence import choose_influence, influence_is_open
 from .shrinkage_path import beyond_the_gap
@@ -29,6 +32,7 @@ from .validation import CLEARLY, Validation
 
 _LARGEST_CORE = 250_000
 _LARGEST_SPARSE_CORE = 5000
+_SMALL_RANK = 4  # Up to here a clear direction is kept unless held-out cells speak against it.
 _ROUNDS = 3  # Shrinkage can find clear directions that the first climb missed.
 _LARGEST_SHARE = 0.6  # Parameters for each observed cell.
 
@@ -51,9 +55,9 @@ def _climb_clear(validation: Validation, best: Estimate, *, shrink: bool) -> Est
             tried.add(grown.rank)
             grown = grown.refitted()
             score = validation.compare(grown, best.point, grown.point).score
-            rising = score > (-1 if max(grown.rank) <= 4 else 1)
+            rising = score > (-1 if max(grown.rank) <= _SMALL_RANK else 1)
             best = grown if rising else best
-        due = validation.usable and (not rising or max(best.rank) > 4)
+        due = validation.usable and (not rising or max(best.rank) > _SMALL_RANK)
         if due and best.influence is Influence.CUT and influence_is_open(best):
             best = choose_influence(validation, best)
             if best.influence is not Influence.CUT:
@@ -108,17 +112,22 @@ def search_rank(blank: Estimate, *, shrink: bool) -> Estimate:
     store = blank.loss.store
     if blank.least_squares and store.support is not store and store.size > 2**22:
         return _search_sparse(blank)
-    validation = Validation(store, blank.settings.seed)
-    best = first_directions(blank.on(validation.kept), store.shape, leap=False).refitted()
+    copies = Copies(store)
+    found = _search(blank, Validation(copies.hidden(), blank.settings.seed), shrink=shrink)
+    return found.on(store).at(copies.filled(found.point))
+
+
+def _search(blank: Estimate, validation: Validation, *, shrink: bool) -> Estimate:
+    best = first_directions(blank.on(validation.kept), blank.loss.shape, leap=False).refitted()
     for _ in range(_ROUNDS):
         best = clear = _climb_clear(validation, best, shrink=shrink)
         if shrink and validation.usable:
             best = beyond_the_gap(validation, clear)
         if best.shrinkage is not None:
-            return best.on(store)
+            return replace(best, held_out=(validation.held.sample, best.point))
         if best.point.core.size <= clear.point.core.size:
             break
-    return _descend(validation, best).on(store)
+    return _descend(validation, weighted(best))
 
 
 def search_without_active(

@@ -99,6 +99,8 @@ def select(
     """
     if criterion not in ("bic", "validation"):
         raise ValueError(f"criterion must be 'bic' or 'validation', not {criterion!r}.")
+    if isinstance(family, str) and family == "auto":
+        raise ValueError("select compares ranks in one family. Name it, or use decompose.")
     whole = store = family_store(data, family, mask, weights, offset, inputs)
     grid = [validate_rank(store.shape, rank) for rank in ranks]
     rules = list(map(as_sparse, sparsities))

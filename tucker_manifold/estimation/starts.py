@@ -130,7 +130,8 @@ def _intercept(loss: EntrywiseLoss) -> TuckerPoint:
     value = float(np.median(family.initial(y, **inputs) - offset))
     if loss.saturated_share > 0.1:
         # A median says little of discrete data: take the likelihood, with the top capped.
-        y = y if inputs else np.minimum(y, np.quantile(np.unique(y), 0.5, method="higher"))
+        if not inputs and np.ptp(y):
+            y = np.minimum(y, np.quantile(y[y > y.min()], 0.9, method="higher"))
         best = best_constant(family, y, inputs, None, offset)
         value = float(np.clip(best, value - 0.6 * family.bound, value + 0.6 * family.bound))
     return constant(loss.shape, value)
@@ -200,8 +201,9 @@ def robust_start(blank: Estimate, rank: Shape) -> Estimate:
         estimate = estimate.refitted()
         grown = grow(estimate, strict_penalty(len(rank)), rank)
         estimate = with_rank(estimate, rank) if grown is None or grown.rank in tried else grown
-    estimate = estimate.annealed(4 * ANNEALING_ITERATIONS)
-    return estimate if plenty or not estimate.rule.prunes else _by_detour(estimate)
+    estimate = estimate.annealed(4 * ANNEALING_ITERATIONS).readmitted()
+    spare = estimate.parameters < blank.loss.store.summary.count
+    return _by_detour(estimate) if spare and estimate.rule.prunes and not plenty else estimate
 
 
 def robust(

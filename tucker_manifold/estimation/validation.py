@@ -19,6 +19,7 @@ from ..storage.totals import Totals
 from .estimate import Estimate
 
 CLEARLY = 2.5  # Standard errors.
+SLIGHT = 0.005  # A share of the held-out cost that is not worth a richer model.
 _HELD_SHARE = 0.1
 _FEWEST_HELD = 20
 
@@ -39,6 +40,11 @@ class Comparison:
     def gain(self) -> float:
         """What the second point saves, as a share of the cost that is not from outliers."""
         return (self.first - self.second) / self.inliers if self.inliers > 0 else 0.0
+
+    @property
+    def worthwhile(self) -> bool:
+        """Whether the second point saves over a standard error, and more than a slight share."""
+        return self.score > 1 and self.gain > SLIGHT
 
     @property
     def score(self) -> float:
@@ -103,6 +109,8 @@ class Validation:
             return Comparison(0.0, 0.0, 0.0)
         loss, rule = self.held_loss(under), judge or self._rule(under, first)
         family = loss.working
+        if rule and under.power < 1:  # Levels that hold misfit would excuse it.
+            rule = replace(rule, power=0.0)
         if rule and rule.influence in (Influence.CAP, Influence.KEEP):
             rule = rule.lenient(max(rule.clip, 2 * rule.threshold))
         most = rule.variance * rule.threshold**2 / 2 if rule else math.inf

@@ -131,6 +131,24 @@ def entries(core: Array, factors: Sequence[Array], indices: Sequence[Array]) -> 
     return values
 
 
+def fibre_rows(core: Array, factors: Sequence[Array], indices: Sequence[Array], mode: int) -> Array:
+    """Return for each cell the vector that the row of ``mode`` is multiplied by to give it."""
+    others = [k for k in range(core.ndim) if k != mode]
+    count, fibres = len(indices[0]), math.prod(len(factors[k]) for k in others)
+    if fibres * core.shape[mode] <= min(count * core.size // 8, 8 * _SLAB_CELLS):
+        table = np.moveaxis(multiply(core, factors, skip=mode), mode, -1)
+        return table[tuple(indices[k] for k in others)]
+    rows = np.empty((count, core.shape[mode]))
+    for run in _cell_runs(count, core.size // core.shape[mode]):
+        product = np.ones((len(indices[0][run]), 1))
+        for k in others:
+            product = (product[..., None] * factors[k][indices[k][run], None]).reshape(
+                len(product), -1
+            )
+        rows[run] = product @ unfold(core, mode).T
+    return rows
+
+
 def contract_entries(
     values: Array, factors: Sequence[Array], indices: Sequence[Array]
 ) -> list[Array]:

@@ -41,8 +41,10 @@ class CorePrior:
 
     Attributes
     ----------
+    determined : ndarray
+        Each entry's ``v / (v + noise)``.
     parameters : float
-        The effective number of entries, ``sum v / (v + noise)``.
+        Their sum: the effective number of entries.
     """
 
     def __init__(self, point: TuckerPoint, curvature: Sequence[Array] | None, noise: float) -> None:
@@ -63,7 +65,8 @@ class CorePrior:
             core, maps[k] = mode_product(core, vectors.T, k), vectors.T @ maps[k]
         self._ridges = 1 / outer(spectra)
         self._maps, self._inverses = maps, [np.linalg.inv(m) for m in maps]
-        self.parameters = float(np.sum(1 / (1 + self._ridges)))
+        self.determined = 1 / (1 + self._ridges)
+        self.parameters = float(self.determined.sum())
 
     def value_and_gradient(self, core: Array) -> tuple[float, Array]:
         """Return the cost of a core, and its gradient."""

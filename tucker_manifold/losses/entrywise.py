@@ -145,10 +145,12 @@ class EntrywiseLoss(Loss):
         if known := family.loss_scale or float(self.unbounded or self.binary):
             # Weights above 1 count trials, unless the data is binary and they only stress cells.
             return known * (weight if self.binary else min(1.0, weight))
-        cells = store.nonzero_sample if store.nonzero_sample.y.size else store.sample
+        sample = store.sample
+        cells = store.untied_sample if store.untied_sample.y.size else sample
         with np.errstate(all="ignore"):
             own = family.initial(cells.y, **cells.inputs)
-            centre = np.full(own.shape, np.median(own))
+            every = own if cells is sample else family.initial(sample.y, **sample.inputs)
+            centre = np.full(own.shape, np.median(every))
             typical = np.median(family.deviance(cells.y, centre, **cells.inputs))
             rounding = np.median(family.deviance(cells.y, own * (1 + 1e-13), **cells.inputs))
         return max(float(_RESOLUTION**2 * typical + np.nan_to_num(rounding)) * weight, 1e-200)

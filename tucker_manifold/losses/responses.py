@@ -65,9 +65,9 @@ def validate_responses(store: Store, family: Family) -> None:
     """Refuse data that the family cannot have produced, and a faulty family."""
     if store.summary.count == 0:
         raise ValueError("The data is empty: every cell is missing, masked or of weight 0.")
-    if not 1e-150 < store.summary.squares < 1e280 and store.support.nonzero_sample.y.size:
-        typical = np.median(np.abs(store.support.nonzero_sample.y))
-        if not 1e-90 < typical < 1e130:
+    if not 1e-150 < store.summary.squares < 1e280:
+        y = np.abs(np.append(store.support.sample.y, store.support.untied_sample.y))
+        if y.any() and not 1e-90 < (typical := np.median(y[y > 0])) < 1e130:
             raise ValueError(f"Values near {typical:.0e} cannot be squared. Rescale the data.")
     for name in store.layout.inputs:
         if found := _first(store, _lacks(name)):

@@ -48,7 +48,12 @@ class ActiveSetRule(Rule):
         return self.noise.surprise
 
     def restarted(
-        self, influence: Influence, *, parameters: float | None = None, final: bool = False
+        self,
+        influence: Influence,
+        *,
+        parameters: float | None = None,
+        final: bool = False,
+        power: float = 1.0,
     ) -> Self:
         scales = self.noise.restarted(Influence.CUT, parameters=parameters, final=final)
         return replace(self, noise=scales, changes=0)
@@ -141,7 +146,8 @@ def by_group(sides: Shape, share: float | None, threshold: float | None, side: i
 
     def choose(loss: EntrywiseLoss, point: TuckerPoint, surprise: Surprise) -> Active:
         # A group's own noise level would explain it away.
-        rule = replace(surprise, tables=tuple(t for t in surprise.tables if t.shape != sides))
+        others = tuple(table for table in surprise.levels.tables if table.shape != sides)
+        rule = replace(surprise, levels=replace(surprise.levels, tables=others))
 
         def visit(cells: Cells, totals: Totals) -> None:
             block, scores = cells.block, rule.scores(cells)

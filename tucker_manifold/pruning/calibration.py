@@ -24,7 +24,7 @@ def calibrated(
         cells = loss.sampled(point, sample)
         kept = np.flatnonzero(rule.inliers(cells))
         inputs = sample.inputs_at(kept)
-        eta = family.inside(cells.eta[kept], **inputs)
+        eta = loss.working.inside(cells.eta[kept], **inputs)
         return loss.varied(family=family.calibrate(sample.y[kept], eta, **inputs))
 
 

@@ -1,47 +1,51 @@
-"""Where the noise is larger than elsewhere: one variance factor a slice and a fibre."""
+"""Estimate where the noise differs: with the mean, by slice, and by fibre."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..families.base import overrides
 from ..geometry.multilinear import Array, Shape
 from ..geometry.point import TuckerPoint
 from ..losses.cells import Cells
-from ..losses.entrywise import EntrywiseLoss, Prune
-from ..storage.blocks import lookup_all, slice_table
+from ..losses.entrywise import EntrywiseLoss
+from ..storage.blocks import slice_table
 from ..storage.store import Store
+from ..storage.ties import untied
 from ..storage.totals import Totals
 from . import noise
+from .levels import Levels, VarianceFunction, fit_variance_function
 
 _SHORTEST_FIBRE = 24
-_WEIGHT_POWER = 2 / 3
-_QUIETEST = 0.1  # The least factor.
+_QUIETEST = 0.1  # The least factor, unless a slice's values are as much smaller.
 _RARE_SLICES = 0.1
 _RARE_FIBRES = 0.01
+_JUMP = 0.7  # In log scale.
 
 
 def _table_shapes(store: Store, long_mode: int) -> list[Shape]:
     """Return the shapes of one table of slices a mode, then of the long mode's fibres."""
     shape = store.shape
     shapes = [tuple(d if j == k else 1 for j, d in enumerate(shape)) for k in range(len(shape))]
-    if store.size // shape[long_mode] <= min(
-        store.largest_table, store.summary.count / _SHORTEST_FIBRE
-    ):
+    fibres = store.size // shape[long_mode]
+    if fibres <= min(store.largest_table, store.summary.count / _SHORTEST_FIBRE):
         shapes.append(tuple(1 if j == long_mode else d for j, d in enumerate(shape)))
     return [sides for sides in dict.fromkeys(shapes) if math.prod(sides) > 1]
 
 
-def movement(old: Sequence[Array], new: Sequence[Array], *, each: bool) -> float:
-    """Return the change in log scale of a typical group, or with ``each`` of any that jumped."""
-    before, after = ({table.shape: table for table in tables} for tables in (old, new))
-    moved = 0.0
-    for sides in before | after:
-        logs = np.abs(np.log(after.get(sides, 1.0) / before.get(sides, 1.0))) / 2
-        moved = max(moved, float(logs.max() if each and logs.max() > 0.7 else logs.mean()))
+def movement(old: Levels, new: Levels, store: Store, *, each: bool) -> float:
+    """Return the change in a typical cell's log scale, or with ``each`` in any that jumped."""
+    if not (old or new):
+        return 0.0
+    moved = float(np.mean(np.abs(np.log(new.at(store.sample) / old.at(store.sample))))) / 2
+    before, after = ({table.shape: table for table in levels.tables} for levels in (old, new))
+    for sides in (before | after) if each else ():
+        jump = float(np.abs(np.log(after.get(sides, 1.0) / before.get(sides, 1.0))).max()) / 2
+        moved = max(moved, jump if jump > _JUMP else 0.0)
     return moved
 
 
@@ -54,71 +58,112 @@ class LocalNoise:
 
     Attributes
     ----------
-    levels : tuple of ndarray
-        The last tables, by which to estimate the overall variance. Once a fit has come
-        to rest they hold small and uncertain factors too. Before that, quiet groups may
-        draw the variance down, which an exact fit needs to shed its last outliers.
+    clear : Levels
+        The factors that clearly differ from 1. They score and weigh the cells.
+    every : Levels
+        Those by which to estimate the overall variance. Once a fit has come to rest they
+        hold uncertain factors too. Before that, quiet groups may draw the variance down,
+        which an exact fit needs to shed its last outliers.
     """
 
     factors: Mapping[Shape, Array] = field(default_factory=dict)
-    levels: tuple[Array, ...] = ()
+    clear: Levels = field(default_factory=Levels)
+    every: Levels = field(default_factory=Levels)
     even_at: float = math.nan  # The variance at which the noise last looked even.
+    by_mean: bool = False
 
     def updated(
-        self, loss: EntrywiseLoss, point: TuckerPoint, variance: float, reveal: bool
-    ) -> tuple[LocalNoise, tuple[Array, ...]]:
-        """Return better estimates, and the tables of the factors that clearly exceed 1.
+        self,
+        loss: EntrywiseLoss,
+        point: TuckerPoint,
+        variance: float,
+        *,
+        rested: bool,
+        by_mean: bool,
+    ) -> LocalNoise:
+        """Return better estimates, given the variance of a typical cell.
 
-        With ``reveal``, a few wild slices of the long mode, such as the days of a
-        storm, count as findings and not as noise.
+        Once ``rested``, a few wild slices of the long mode, such as the days of a storm,
+        count as findings and not as noise. ``by_mean`` allows a variance function.
         """
-        if 0.7 < variance / self.even_at < 1.4:
-            return self, ()
+        if 0.7 < variance / self.even_at < 1.4 and by_mean <= self.by_mean:
+            return self
         long_mode = max(range(len(point.shape)), key=lambda k: point.shape[k] / point.rank[k])
         shapes = _table_shapes(loss.store, long_mode)
         old = {sides: self.factors.get(sides, np.ones(sides)) for sides in shapes}
-        totals = _survey(loss, point, variance, old)
-        least = _QUIETEST if reveal else 1.0
-        tables, changes, even, found = [], list[Array](), True, dict(self.factors)
+        function = _variance_function(loss, point, self.clear) if by_mean else None
+        totals = _survey(loss, point, variance, old, function)
+        tables, changes, found, even = [], list[Array](), {}, function is None
         for sides, before in old.items():
             # What its slices have just taken up, a fibre must not take up again.
             taken = math.prod(c for c in changes if np.broadcast_shapes(c.shape, sides) == sides)
+            fibres, count = math.prod(sides) > max(sides), totals["count", sides]
+            least = (_QUIETEST if rested else 1.0) if fibres else _quietest(loss, sides, variance)
             factors = noise.updated_factors(
                 before / taken, totals["weight", sides], totals["moment", sides]
             )
-            factors = np.maximum(factors, least)
+            factors = np.where(count > 0, np.maximum(factors, least), 1.0)
             changes.append(factors / before)
             # The overall variance stays that of a typical group, not of the quietest.
-            factors = np.maximum(factors / np.median(factors), least)
-            found[sides] = factors
-            evidence, size = noise.evidence(factors, totals["count", sides]), math.prod(sides)
-            table = np.where(evidence > 1, factors, 1.0)
+            typical = np.median(factors[count > 0]) if count.any() else 1.0
+            found[sides] = factors = np.maximum(factors / typical, least)
+            evidence = noise.evidence(factors, count)
+            evidence = evidence if fibres else np.abs(evidence)
             even = even and bool(np.mean(evidence > 0.5) < _RARE_FIBRES)
-            rare = _RARE_FIBRES if size > max(sides) else 0.0
-            if reveal and size == sides[long_mode]:
+            rare = _RARE_FIBRES if fibres else 0.0
+            if rested and math.prod(sides) == sides[long_mode]:
                 rare = _RARE_SLICES
-            if np.mean(table > 1) > rare:
-                tables.append(table)
-        levels = tuple(found[t.shape] if reveal else t for t in tables)
-        return LocalNoise(found, levels, variance if even and not tables else math.nan), tuple(
-            tables
-        )
+            if np.mean(evidence > 1) > rare:
+                tables.append(np.where(evidence > 1, factors, 1.0))
+        every = Levels(tuple(found[t.shape] if rested else t for t in tables), function)
+        even_at = variance if even and not tables else math.nan
+        return LocalNoise(found, Levels(tuple(tables), function), every, even_at, by_mean)
+
+
+def _quietest(loss: EntrywiseLoss, sides: Shape, variance: float) -> Array:
+    """Return each slice's least factor. One that is fitted too well would draw all the weight."""
+    if loss.store.mostly_tied:
+        return np.ones(sides)
+    mode = int(np.argmax(sides))
+    spreads = loss.store.spreads[mode] if loss.working.quadratic else np.zeros(1)
+    known = spreads > 0
+    sizes = np.where(known, spreads / np.median(spreads[known]), 1.0) if known.any() else 1.0
+    least = np.maximum(_QUIETEST * np.minimum(sizes, 1.0) ** 2, loss.least_variance / variance)
+    return slice_table(np.atleast_1d(least), mode, len(sides))
+
+
+def _variance_function(
+    loss: EntrywiseLoss, point: TuckerPoint, known: Levels
+) -> VarianceFunction | None:
+    sample = loss.store.noise_sample
+    # A mean with no closed form would take a root search for every cell.
+    if sample is None or not overrides(loss.family, "mean"):
+        return None
+    cells = loss.sampled(point, sample)
+    squares = cells.deviance() / Levels(known.tables).at(sample)
+    return fit_variance_function(cells, squares, point, loss.least_variance)
 
 
 def _survey(
-    loss: EntrywiseLoss, point: TuckerPoint, variance: float, factors: dict[Shape, Array]
+    loss: EntrywiseLoss,
+    point: TuckerPoint,
+    variance: float,
+    factors: Mapping[Shape, Array],
+    function: VarianceFunction | None,
 ) -> Totals:
-    has_zeros = loss.store.nonzero_sample is not loss.store.sample
-    inverses = [1 / table for table in factors.values() if (table != 1).any()]
+    ties, levels = (
+        loss.store.ties,
+        Levels(tuple(t for t in factors.values() if (t != 1).any()), function),
+    )
 
     def visit(cells: Cells, totals: Totals) -> None:
         block, squares = cells.block, cells.deviance()
-        squares *= lookup_all(block, inverses, 1 / variance)
+        squares *= 1 / (variance * levels.at(block))
         weight = noise.closeness(squares.clip(0.0, 200.0, out=squares))
         sums = {"weight": weight, "moment": squares}
-        if block.weights is not None or has_zeros:
+        if block.weights is not None or len(ties):
             counted = np.ones(squares.shape) if block.weights is None else np.sign(block.weights)
-            sums["count"] = counted * (block.y != 0) if has_zeros else counted
+            sums["count"] = counted * untied(block.y, ties) if len(ties) else counted
             weight *= sums["count"]
         squares *= weight
         for sides in factors:
@@ -128,27 +173,3 @@ def _survey(
                 block.count_into(totals.table(("count", sides), sides))
 
     return loss.over_cells(point, visit)
-
-
-def slice_weights(loss: EntrywiseLoss, point: TuckerPoint, prune: Prune) -> tuple[Array, ...]:
-    """Return one table a mode, with lower weights for slices that are clearly noisier.
-
-    Part of a residual is misfit, so a weight falls more slowly than the variance rises.
-    """
-
-    def visit(cells: Cells, totals: Totals) -> None:
-        prune(cells, totals)
-        cells.block.add_slice_sums(cells.gradient**2, totals, "squares")
-        cells.block.add_slice_sums(cells.curvature().clip(0.0), totals, "curvature")
-
-    totals, tables = loss.over_cells(point, visit), []
-    for k, counts in enumerate(loss.store.summary.slice_counts):
-        squares, curvature = totals["squares", k], totals["curvature", k]
-        if not (0 < squares.sum() < math.inf and 0 < curvature.sum() < math.inf):
-            return ()
-        ratios = squares / squares.sum() / np.maximum(curvature / curvature.sum(), 1e-30)
-        logs = np.log(ratios.clip(0.3, 100.0))
-        chance = 4 * np.sqrt(2 / np.maximum(counts, 1))
-        logs *= 1 - (chance / np.maximum(np.abs(logs), chance)) ** 2
-        tables.append(slice_table(np.exp(-_WEIGHT_POWER * logs), k, len(point.shape)))
-    return tuple(tables)

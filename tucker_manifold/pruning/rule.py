@@ -51,12 +51,18 @@ class Rule:
         return loss.evaluate_at(point, curvature=curvature)
 
     def restarted(
-        self, influence: Influence, *, parameters: float | None = None, final: bool = False
+        self,
+        influence: Influence,
+        *,
+        parameters: float | None = None,
+        final: bool = False,
+        power: float = 1.0,
     ) -> Self:
         """Return the rule for a new run.
 
         ``parameters`` is how many the fit has in effect, if not the manifold's dimension,
-        and ``final`` is false for the short runs of a start or a search.
+        and ``final`` is false for the short runs of a start or a search. A cell's
+        weight is its relative noise variance to the power ``-power``.
         """
         return self
 
@@ -65,10 +71,6 @@ class Rule:
     ) -> tuple[Self, bool]:
         """Estimate the rule's own parameters anew, and tell whether the cost changed."""
         return self, False
-
-    def with_slice_weights(self, loss: EntrywiseLoss, point: TuckerPoint | None) -> Self:
-        """Return the rule that counts noisy slices for less, as seen at a point. None ends that."""
-        return self
 
     def enough(self, tolerance: float) -> float:
         """Return the share of the cost that noise explains, below which one gain ends a run."""

@@ -64,7 +64,7 @@ class SliceRule(Rule):
         return loss.conclude(point, totals, curvature)
 
     def last_pass(self, loss: EntrywiseLoss, point: TuckerPoint, then: Prune | None) -> Totals:
-        bound, sample = self.bound, loss.sampled(point, loss.store.nonzero_sample)
+        bound, sample = self.bound, loss.sampled(point, loss.store.noise_sample)
         known = math.sqrt(loss.working.loss_scale or 0)
         scale = max(robust_scale(np.sqrt(sample.deviance())), known)
 

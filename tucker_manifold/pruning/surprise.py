@@ -14,16 +14,18 @@ from __future__ import annotations
 
 import enum
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from ..families.base import sum_of_logs
 from ..geometry.multilinear import Array
 from ..losses.cells import Cells
-from ..storage.blocks import lookup_all
+from ..storage.blocks import Block
 from ..storage.totals import Totals
 from . import noise
+from .levels import Levels
 
 REACH = 15.0  # The score past which a cell is gross.
 
@@ -66,30 +68,41 @@ def _mixed(squares: Array, edge: float) -> tuple[Array, Array]:
 class Surprise:
     """The rule's parameters. They are small, so they can travel to a worker.
 
-    A cell's noise variance is ``variance`` times its entry in each of ``tables``.
-    Unless cells are cut at the threshold, the cost is Huber's: ``clip`` is the score
-    at which the pull stops growing, and ``reach`` the score past which it is none.
-    ``weights`` are tables that multiply a cell's cost, but not its score. A ``side`` of
-    1 or -1 spares the cells below or above expectation.
+    A cell's noise variance is ``variance`` times its entry in ``levels``, and its weight
+    is that entry to the power ``-power``. Unless cells are cut at the threshold, the cost
+    is Huber's: ``clip`` is the score at which the pull stops growing, and ``reach`` the
+    score past which it is none. A ``side`` of 1 or -1 spares the cells below or above
+    expectation.
     """
 
     variance: float
     threshold: float
-    tables: tuple[Array, ...] = ()
+    levels: Levels = field(default_factory=Levels)
     influence: Influence = Influence.CUT
     clip: float = 1.5
     reach: float = 1e3
-    weights: tuple[Array, ...] = ()
+    power: float = 1.0
     side: int = 0
 
     def lenient(self, clip: float = REACH) -> Surprise:
         """Return the rule that takes all but gross cells at face value, to judge predictions."""
         return replace(self, influence=Influence.OPEN, clip=clip, reach=1e3)
 
+    def _factors(self, block: Block) -> tuple[Any, Any]:
+        """Return one over each cell's variance, and its weight."""
+        if not self.levels:
+            return 1 / self.variance, 1.0
+
+        def compute() -> tuple[Any, Any]:
+            weight = self.levels.without_fibres().at(block) ** -self.power if self.power else 1.0
+            return 1 / (self.variance * self.levels.at(block)), weight
+
+        return block.remember("levels", self, compute)
+
     def squares(self, cells: Cells) -> Array:
         """Return each cell's squared score."""
         squares = cells.deviance()
-        squares *= 1 / lookup_all(cells.block, self.tables, self.variance)
+        squares *= self._factors(cells.block)[0]
         return squares
 
     def scores(self, cells: Cells) -> Array:
@@ -102,20 +115,20 @@ class Surprise:
         return beyond & (self.side * cells.gradient < 0) if self.side else beyond
 
     def costs(self, cells: Cells) -> Array:
-        """Return each cell's cost, with no regard to ``weights``."""
-        costs = self._cellwise(cells, self.squares(cells))[0]
-        return costs * lookup_all(cells.block, self.tables, self.variance)
+        """Return each cell's cost."""
+        precision, weight = self._factors(cells.block)
+        return self._cellwise(cells, self.squares(cells))[0] * (weight / precision)
 
     def __call__(self, cells: Cells, totals: Totals) -> None:
         """Prune a block."""
         squares = self.squares(cells)
         totals.add("pruned", np.count_nonzero(self.flags(cells, squares)))
-        if self.tables or self.weights or self.side:
+        if self.levels or self.side:
+            precision, weight = self._factors(cells.block)
             costs, cells.trust = self._cellwise(cells, squares)
-            costs *= lookup_all(cells.block, self.tables + self.weights, self.variance)
+            cells.trust *= weight
+            costs *= weight / precision
             cells.value = float(costs.sum())
-            if self.weights:
-                cells.trust *= lookup_all(cells.block, self.weights)
         else:
             terms, cells.trust = self._reduce(squares)
             total = -sum_of_logs(terms) if self.influence is Influence.CUT else terms.sum() / 2
@@ -123,11 +136,11 @@ class Surprise:
         cells.gradient *= cells.trust
 
     def for_growth(self, cells: Cells, totals: Totals) -> None:
-        """Prune a block, with one cap on every cell's pull.
+        """Prune a block, with one cap on every cell's pull unless cells are weighted.
 
         Noisy slices would otherwise supply directions that look like signal.
         """
-        if not self.tables or self.influence is not Influence.CUT:
+        if not self.levels or self.power or self.influence is not Influence.CUT:
             return self(cells, totals)
         share = np.sqrt(self.variance * 9 / cells.deviance()).clip(0.0, 1.0)
         self(cells, totals)

@@ -17,7 +17,8 @@ from ..losses.evaluation import Evaluation
 from ..storage.totals import Totals
 from . import noise
 from .flagged import flag
-from .local_noise import LocalNoise, movement, slice_weights
+from .levels import Levels
+from .local_noise import LocalNoise, movement
 from .rule import Rule
 from .surprise import REACH, Influence, Surprise
 
@@ -39,6 +40,7 @@ class SurpriseRule(Rule):
     influence: Influence = Influence.CUT
     parameters: float | None = None
     final: bool = True
+    power: float = 0.0
     current: Surprise | None = None
     local: LocalNoise = LocalNoise()  # noqa: RUF009
     changes: int = 0  # In this run, or since it first came to rest.
@@ -57,17 +59,15 @@ class SurpriseRule(Rule):
         return loss.conclude(point, loss.sweep(point, self.current, curvature), curvature)
 
     def restarted(
-        self, influence: Influence, *, parameters: float | None = None, final: bool = False
+        self,
+        influence: Influence,
+        *,
+        parameters: float | None = None,
+        final: bool = False,
+        power: float = 1.0,
     ) -> Self:
-        run = {"influence": influence, "parameters": parameters, "final": final}
+        run = {"influence": influence, "parameters": parameters, "final": final, "power": power}
         return replace(self, changes=0, rested=False, fresh=True, **run)  # type: ignore[arg-type]
-
-    def with_slice_weights(self, loss: EntrywiseLoss, point: TuckerPoint | None) -> Self:
-        if self.current is None:
-            return self
-        even = replace(self.current, weights=())
-        weights = () if point is None or loss.binary else slice_weights(loss, point, even)
-        return replace(self, current=replace(even, weights=weights))
 
     def enough(self, tolerance: float) -> float:
         # The scale and threshold are estimates, so no digit below the noise has a meaning.
@@ -111,18 +111,23 @@ class SurpriseRule(Rule):
         rule, moved = self, 0.0
         if converged and self.final and not self.rested:
             rule = replace(rule, rested=True, changes=0)
-        tables = () if self.current is None else self.current.tables
+        levels = Levels() if self.current is None else self.current.levels
         if self.influence is Influence.OPEN:  # Misfit is not noise, and would let outliers in.
-            rule, tables = replace(rule, local=LocalNoise()), ()
+            rule, levels = replace(rule, local=LocalNoise()), Levels()
         with np.errstate(all="ignore"):
-            new = rule._estimate(loss, point, tables)
+            new = rule._estimate(loss, point, levels)
             if not loss.binary and self.influence is not Influence.OPEN:
-                local, found = rule.local.updated(loss, point, new.variance, rule.rested)
-                rule = replace(rule, local=local)
+                by_mean = self.final or self.power > 0  # In a climb it would only follow misfit.
+                rule = replace(
+                    rule,
+                    local=rule.local.updated(
+                        loss, point, new.variance, rested=rule.rested, by_mean=by_mean
+                    ),
+                )
                 # Among thousands of fibres some always jump. That matters only to cells cut off.
                 each = self.influence is Influence.CUT and rule.changes < 4
-                if moved := movement(tables, found, each=each):
-                    new = rule._estimate(loss, point, found)
+                if moved := movement(levels, rule.local.clear, loss.store, each=each):
+                    new = rule._estimate(loss, point, rule.local.clear)
         annealing, rule = rule.fresh and new.influence is Influence.OPEN, replace(rule, fresh=False)
         if not (annealing or rule._differs(new, moved)):
             return rule, False
@@ -131,13 +136,13 @@ class SurpriseRule(Rule):
     def _differs(self, new: Surprise, moved: float) -> bool:
         """Tell whether new parameters are worth a change, given how far the tables moved."""
         old = self.current
-        if old is None or old.influence is not new.influence:
+        if old is None or (old.influence, old.power) != (new.influence, new.power):
             return True
         scale = abs(math.log(new.variance / old.variance)) / 2
         moved = max(moved, scale, abs(math.log(new.threshold / old.threshold)))
         # Ever larger changes are ignored, so the rule comes to rest unless the fit is exact.
         least = (0.015 if self.final else 0.04) * 1.2 ** min(self.changes, 50)
-        return moved >= least or scale >= 0.3
+        return moved >= least or (scale >= 0.3 and new.variance < old.variance)
 
     def _pulling(
         self, loss: EntrywiseLoss, point: TuckerPoint, rule: Surprise, squares: Array
@@ -157,23 +162,19 @@ class SurpriseRule(Rule):
         clip = rule.threshold if rule.influence is Influence.CAP else REACH
         return replace(rule, clip=clip, reach=reach)
 
-    def _estimate(
-        self, loss: EntrywiseLoss, point: TuckerPoint, tables: tuple[Array, ...]
-    ) -> Surprise:
+    def _estimate(self, loss: EntrywiseLoss, point: TuckerPoint, levels: Levels) -> Surprise:
         """Estimate the overall variance and the threshold from the sample."""
         store, cells = loss.store, loss.sampled(point)
-        squares = Surprise(1.0, math.inf, tables).squares(cells)
+        squares = Surprise(1.0, math.inf, levels).squares(cells)
         highest, variance = noise.highest_threshold(store.summary.count), loss.least_variance
         if loss.binary:
             ones = float(np.mean(store.sample.y == store.extremes[1]))
             threshold = noise.flip_threshold(squares / variance, min(ones, 1 - ones), highest)
         else:
-            even = Surprise(1.0, math.inf, self.local.levels)
-            estimate = noise.variance(even.squares(cells) if tables else squares)
-            if store.nonzero_sample is not store.sample:
-                # Zeros are often fitted exactly, and would say that there is no noise.
-                others = even.squares(loss.sampled(point, store.nonzero_sample))
-                estimate = max(estimate, noise.variance(others))
+            even = Surprise(1.0, math.inf, self.local.every)
+            estimate = noise.variance(even.squares(cells) if levels else squares)
+            if (untied := store.noise_sample) not in (None, store.sample):
+                estimate = max(estimate, noise.variance(even.squares(loss.sampled(point, untied))))
             fitted = (self.parameters or dimension(point.shape, point.rank)) / store.summary.count
             variance = max(variance, estimate / max(1 - fitted, 0.2))
             if self.current is not None:
@@ -184,9 +185,9 @@ class SurpriseRule(Rule):
         rule = Surprise(
             variance,
             self.fixed_threshold or threshold,
-            tables,
+            levels,
             influence,
-            weights=() if self.current is None else self.current.weights,
+            power=0.0 if loss.store.mostly_tied else self.power,
             side=self.side,
         )
         return rule if influence is Influence.CUT else self._pulling(loss, point, rule, squares)

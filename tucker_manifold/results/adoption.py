@@ -9,11 +9,15 @@ from pymanopt.optimizers.optimizer import OptimizerResult
 
 from ..geometry.manifold import checked_point
 from ..losses.entrywise import EntrywiseLoss
+from ..priors.learnt import LearntRows
 from ..pruning.calibration import at_rest, calibrated
 from ..pruning.sparse import SparseComponent
 from ..solvers.descent import PrunedResult, Run
 from ..solvers.objective import Pruned
 from ..solvers.progress import Record, Status
+from .measures import measure
+from .model import Model
+from .posterior import uncertainty
 
 _CALIBRATIONS = 3  # The inliers and the family's parameters depend on each other.
 
@@ -26,7 +30,7 @@ def _status(result: OptimizerResult) -> Status:
     return Status.MAX_ITERATIONS if "max " in reason else Status.GIVEN
 
 
-def as_run(found: Any, loss: EntrywiseLoss, sparse: SparseComponent) -> Run[Pruned]:
+def _as_run(found: Any, loss: EntrywiseLoss, sparse: SparseComponent) -> Run[Pruned]:
     """Fit the family's parameters and the noise to a point or a result, which stays as it is."""
     solved = isinstance(found, OptimizerResult)
     point = checked_point(found.point if solved else found, loss.shape, "point")
@@ -46,3 +50,14 @@ def as_run(found: Any, loss: EntrywiseLoss, sparse: SparseComponent) -> Run[Prun
         norm = record.gradient_norm if found.gradient_norm is None else float(found.gradient_norm)
         record = replace(record, iteration=found.iterations, gradient_norm=norm, seconds=found.time)
     return Run(point, objective, _status(found) if solved else Status.GIVEN, (record,))
+
+
+def adopted(found: Any, loss: EntrywiseLoss, sparse: SparseComponent) -> Model:
+    """Return the model of a point or a solver's result."""
+    run = _as_run(found, loss, sparse)
+    loss, rule = run.objective.loss, run.objective.rule
+    if loss.least_squares and not rule.prunes:
+        learnt = LearntRows.of_least_squares(loss, run.point, run.history[-1].cost)
+    else:
+        learnt = LearntRows.at(loss, rule.surprise, run.point, {})
+    return measure(run, sparse, uncertainty(loss, rule, learnt))

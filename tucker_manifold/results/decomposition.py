@@ -19,9 +19,9 @@ from ..storage.inputs import as_table
 from ..storage.labelled import Labelled, unlabel
 from ..storage.threads import CORES
 from . import saving, views
-from .adoption import as_run
+from .adoption import adopted
+from .intervals import interval
 from .lazy import lazy_mean
-from .measures import measure
 from .model import Model, cell_indices, response_mean
 from .transform import fit_rows
 
@@ -86,7 +86,7 @@ class Decomposition(Model):
             loss = EntrywiseLoss(
                 data, family, mask=mask, weights=weights, offset=offset, inputs=inputs
             )
-            return cls(**vars(measure(as_run(point, loss, sparse), sparse)))
+            return cls(**vars(adopted(point, loss, sparse)))
 
     def __repr__(self) -> str:
         lines = (f"  {name}: {value}" for name, value in views.facts(self).items())
@@ -125,6 +125,40 @@ class Decomposition(Model):
         if layout.offset is not None:
             eta += np.asarray(layout.offset)
         return layout.like_data(response_mean(self.family, eta, dict(layout.inputs)))
+
+    def interval(
+        self, indices: Any = None, level: float = 0.9, *, weights: Any = None
+    ) -> tuple[Any, Any]:
+        """Return the bounds within which a new observation of each cell should fall.
+
+        They are the family's quantiles at ``(1 -+ level) / 2``, for a deviance residual of
+        variance ``noise + curvature * var(T)``. So they are wider for noisy, thin and empty
+        slices. Gross outliers are not meant to be covered.
+
+        Parameters
+        ----------
+        indices : tuple of array_like, optional
+            As in :meth:`predict`. By default, every cell.
+        level : float
+            The share of observations to cover.
+        weights : array_like, optional
+            Those of the new observations, broadcast to the data. By default, the mean weight.
+
+        Returns
+        -------
+        low, high : ndarray
+            Shaped and labelled as :meth:`predict` returns them.
+        """
+        if isinstance(indices, float):
+            indices, level = None, indices
+        weights = as_table(weights, "weights", self.shape, self.labels)
+        if whole := indices is None:
+            mend = "Use interval(indices)."
+            require_memory(self.shape, "Dense intervals", mend, itemsize=16 + 16 * len(self.shape))
+            indices = np.ix_(*map(np.arange, self.shape))
+        columns, shape = cell_indices(indices, self.shape)
+        low, high = interval(self, level, columns, weights).reshape(2, *shape)
+        return (self.layout.like_data(low), self.layout.like_data(high)) if whole else (low, high)
 
     def outliers(self) -> Any:
         """Return the cells of the sparse part, most surprising first.

@@ -57,12 +57,12 @@ def _unbounded(loss: EntrywiseLoss, fit: Model) -> Iterator[str]:
         totals.add("runaway", np.count_nonzero(margin > 2 * family.bounds(**block.inputs)))
 
     totals = loss.store.map_reduce(visit, core_size=point.core.size)
-    held = "The ridge keeps the fit finite." if loss.ridge else "Set ridge to 'auto' or above 0."
+    held = "The ridge keeps the fit finite." if fit.ridge else "Set ridge to 'auto' or above 0."
     counts = summary.slice_counts
     uniform = [(np.abs(totals["pull", k]) == n) & (n > 0) for k, n in enumerate(counts)]
     if names := _name_slices(uniform, fit.labels):
         yield f"No finite optimum exists for slices of one extreme value: {names}. {held}"
-    elif totals["separated"] == summary.count or (totals["runaway"] and not loss.ridge):
+    elif totals["separated"] == summary.count or (totals["runaway"] and not fit.ridge):
         yield f"The data is separable, so the likelihood has no finite optimum. {held}"
 
 

@@ -3,19 +3,26 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from ..families.working import best_constant, source_family
 from ..geometry.point import TuckerPoint, canonical, constant, mean
 from ..losses.cells import Cells
+from ..losses.entrywise import EntrywiseLoss
 from ..losses.shrinkage import Shrinkage
+from ..pruning.calibration import calibrated
+from ..pruning.rule import Rule
 from ..pruning.sparse import SparseComponent
 from ..pruning.surprise import Influence
 from ..solvers.descent import Run
 from ..solvers.objective import Pruned
 from ..storage.totals import Totals
 from .model import Model
+from .uncertainty import Uncertainty
+
+_NOTHING = 1e-3  # Of the least noise: a mean deviance that only a constant's bound leaves.
 
 
 def _centre(objective: Pruned, point: TuckerPoint) -> float:
@@ -33,9 +40,30 @@ def _centre(objective: Pruned, point: TuckerPoint) -> float:
         return best_constant(loss.working, block.y[kept], block.inputs_at(kept), weights, offset)
 
 
+def _explained(deviance: float, null: float, nothing: float) -> float:
+    """Return ``1 - deviance / null``. A constant leaves nothing to explain."""
+    return 1.0 if null <= max(nothing, 1e-12 * deviance) else 1 - deviance / null
+
+
+def in_own_units(model: Model, loss: EntrywiseLoss) -> Model:
+    """Return a model that was fitted in units at the scale of the data, whose loss is given."""
+    assert model.uncertainty is not None
+    if not (units := model.uncertainty.units):
+        return model
+    point, flagged = canonical(units.restore(model.low_rank)), model.flagged
+    scales = units.at(flagged.indices)
+    return replace(
+        model,
+        low_rank=point,
+        family=calibrated(loss, loss.family, Rule(), point).family,
+        flagged=replace(flagged, observed=flagged.observed * scales, shift=flagged.shift * scales),
+    )
+
+
 def measure(
     run: Run[Pruned],
     sparse: SparseComponent,
+    uncertainty: Uncertainty,
     influence: Influence = Influence.CUT,
     prior: Shrinkage | None = None,
 ) -> Model:
@@ -70,12 +98,15 @@ def measure(
         status=run.status,
         history=run.history,
         bic=(len(flagged) + sum(r * d for r, d in sizes)) * math.log(count) + misfit,
-        explained_deviance=1 - deviance / null if null > 1e-12 * deviance else 1.0,
+        explained_deviance=_explained(
+            deviance, null, 0.0 if known else loss.least_variance * count * _NOTHING
+        ),
         threshold=rule.threshold,
         ridge=loss.ridge,
         flagged=flagged,
         influence=influence,
         side=sparse.sign,
         prior=prior,
+        uncertainty=uncertainty,
         layout=loss.store.layout.detached(),
     )

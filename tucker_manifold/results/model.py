@@ -19,6 +19,7 @@ from ..solvers.progress import Record, Status
 from ..storage.blocks import as_input, table_at
 from ..storage.labelled import Labels
 from ..storage.layout import Layout
+from .uncertainty import Uncertainty
 
 
 def response_mean(family: Family, eta: Array, inputs: dict[str, Any]) -> Array:
@@ -43,6 +44,10 @@ class Model:
         The penalty on weak directions, if the search called for one.
     layout : Layout
         The data's labels, offset and inputs.
+    uncertainty : Uncertainty or None
+        What intervals and ``transform`` need. A file of version 1 has none.
+    picked : bool
+        Whether the family was chosen by ``family="auto"``.
     """
 
     low_rank: TuckerPoint
@@ -58,6 +63,8 @@ class Model:
     side: int
     prior: Shrinkage | None
     layout: Layout
+    uncertainty: Uncertainty | None
+    picked: bool = False
 
     def __post_init__(self) -> None:
         for array in (*self.low_rank, *self.flagged.indices, self.flagged.shift):
@@ -103,11 +110,14 @@ class Model:
         """The strength of the penalty on weak directions; 0 unless ``rank="auto"`` chose one."""
         return self.prior.strength if self.prior else 0.0
 
+    def predictors_at(self, indices: Sequence[Array]) -> Array:
+        """Return ``T + offset`` at some cells."""
+        eta = entries(self.low_rank.core, self.low_rank.factors, indices)
+        return eta if self.layout.offset is None else eta + table_at(self.layout.offset, indices)
+
     def means_at(self, indices: Sequence[Array]) -> Array:
         """Return the mean of some cells, given one flat array of valid indices a mode."""
-        eta = entries(self.low_rank.core, self.low_rank.factors, indices)
-        if self.layout.offset is not None:
-            eta += table_at(self.layout.offset, indices)
+        eta = self.predictors_at(indices)
         inputs = {name: table_at(table, indices) for name, table in self.layout.inputs.items()}
         return response_mean(self.family, eta, inputs)
 

@@ -2,8 +2,9 @@
 
 Version 2 holds a JSON ``header`` and the arrays ``core``, ``factor_k``,
 ``outlier_index_k``, ``outlier_observed``, ``outlier_shift``, ``outlier_score`` and
-``history``. Where the fit has them it adds ``labels_k``, ``offset``, ``input_j`` and
-``family_NAME``. Version 1 lacks what :data:`_SINCE_VERSION_1` fills in.
+``history``. Where the fit has them it adds ``labels_k``, ``offset``, ``input_j``,
+``family_NAME``, and the fields of its ``Uncertainty`` as ``uncertainty_...``.
+ Version 1 lacks what :data:`_SINCE_VERSION_1` fills in.
 """
 
 from __future__ import annotations
@@ -30,13 +31,50 @@ from ..storage.archives import npz_shapes
 from ..storage.inputs import as_table
 from ..storage.labelled import Labelled, Labels
 from ..storage.layout import Layout
+from ..storage.units import Units
 from .model import Model
+from .uncertainty import ModePosterior, Uncertainty
 
 FORMAT, VERSION = "tucker_manifold", 2
-_SINCE_VERSION_1 = {"inputs": [], "side": 0}
-_NUMBERS = ("bic", "explained_deviance", "threshold", "ridge", "side")
+_SINCE_VERSION_1 = {"inputs": [], "side": 0, "picked": False, "uncertainty": None}
+_NUMBERS = ("bic", "explained_deviance", "threshold", "ridge", "side", "picked")
 _OUTLIER_COLUMNS = ("observed", "shift", "score")
 _HISTORY_COLUMNS = ("iteration", "cost", "gradient_norm", "change", "outliers", "seconds")
+
+
+def _describe(known: Uncertainty) -> dict[str, Any]:
+    counts = {name: len(getattr(known, name)) for name in ("point", "tables", "unseen")}
+    numbers = {name: getattr(known, name) for name in ("variance", "weight", "holds_rows")}
+    return {"modes": list(known.modes), "units": list(known.units.scales), **counts, **numbers}
+
+
+def _pack(known: Uncertainty) -> dict[str, Any]:
+    arrays = {"function": known.function, "quantiles": known.quantiles}
+    for name in ("point", "tables", "unseen"):
+        arrays |= {f"{name}_{j}": array for j, array in enumerate(getattr(known, name))}
+    arrays |= {f"units_{k}": scales for k, scales in known.units.scales.items()}
+    for k, mode in known.modes.items():
+        arrays |= {f"{name}_{k}": array for name, array in vars(mode).items()}
+    return {f"uncertainty_{name}": array for name, array in arrays.items()}
+
+
+def _unpack(header: dict[str, Any], arrays: dict[str, Any]) -> Uncertainty:
+    def series(name: str) -> tuple[Any, ...]:
+        return tuple(arrays[f"uncertainty_{name}_{j}"] for j in range(header[name]))
+
+    names = [field.name for field in dataclasses.fields(ModePosterior)]
+    return Uncertainty(
+        point=TuckerPoint(*series("point")),
+        units=Units({k: arrays[f"uncertainty_units_{k}"] for k in header["units"]}),
+        modes={
+            k: ModePosterior(*(arrays[f"uncertainty_{name}_{k}"] for name in names))
+            for k in header["modes"]
+        },
+        tables=series("tables"),
+        unseen=series("unseen"),
+        **{name: arrays[f"uncertainty_{name}"] for name in ("function", "quantiles")},
+        **{name: header[name] for name in ("variance", "weight", "holds_rows")},
+    )
 
 
 def _arrays(fit: Model) -> dict[str, Any]:
@@ -52,6 +90,7 @@ def _arrays(fit: Model) -> dict[str, Any]:
         "kind": layout.kind,
         "offset": layout.offset is not None,
         "inputs": list(layout.inputs),
+        "uncertainty": fit.uncertainty and _describe(fit.uncertainty),
         **{name: getattr(fit, name) for name in _NUMBERS},
     }
     arrays: dict[str, Any] = {
@@ -69,6 +108,7 @@ def _arrays(fit: Model) -> dict[str, Any]:
         if table is not None:
             require_memory(table.shape, "Saving an offset or input", "Use one that broadcasts.")
             arrays[name] = np.asarray(table)
+    arrays |= _pack(fit.uncertainty) if fit.uncertainty else {}
     return arrays | {f"family_{name}": array for name, array in parameters.items()}
 
 
@@ -137,6 +177,7 @@ def _build(arrays: dict[str, Any], family: Family | None) -> Model:
         influence=Influence[header["influence"]],
         prior=header["shrinkage"] and Shrinkage(**header["shrinkage"]),
         layout=Layout(labels, header["kind"], offset, inputs),
+        uncertainty=header["uncertainty"] and _unpack(header["uncertainty"], arrays),
     )
     if not (history and fit.sparse.nnz == len(flagged.observed) == len(flagged.score)):
         raise ValueError("its arrays disagree in length")

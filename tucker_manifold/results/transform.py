@@ -6,13 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..geometry.multilinear import Array, unfold
-from ..geometry.point import TuckerPoint, singular_values
+from ..geometry.multilinear import Array, mode_product, multiply, unfold
+from ..geometry.point import TuckerPoint, canonical, orthonormalize, singular_values
 from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss
 from ..pruning.surprise import Influence, Surprise
 from ..pruning.surprise_rule import SurpriseRule
 from ..storage.totals import Totals
+from ..storage.units import Units
 from .model import Model
 
 _OPEN_STEPS = 20
@@ -34,28 +35,62 @@ def _derivatives(
     loss: EntrywiseLoss, rule: Surprise, point: TuckerPoint, mode: int
 ) -> tuple[Array, Array]:
     """Return each row's gradient, and its Hessian after reweighting."""
-    count, rank = point.factors[mode].shape
-    units = [_with_rows(point, mode, np.tile(unit, (count, 1))) for unit in np.eye(rank)]
 
     def visit(cells: Cells, totals: Totals) -> None:
         rule(cells, totals)
-        block, curvature = cells.block, cells.curvature().clip(0.0)
-        block.contract(cells.gradient, point.factors, totals, "gradient")
-        for j, unit in enumerate(units):
-            block.contract(curvature * block.rebuild(unit), point.factors, totals, f"column {j}")
+        cells.block.contract(cells.gradient, point.factors, totals)
+        cells.block.add_row_grams(cells.curvature().clip(0.0), point, mode, totals)
 
-    totals, core = loss.over_cells(point, visit), unfold(point.core, mode)
-    hessian = np.stack([totals[f"column {j}", mode] @ core.T for j in range(rank)], axis=-1)
-    return totals["gradient", mode] @ core.T, hessian
+    totals = loss.over_cells(point, visit)
+    return totals["contraction", mode] @ unfold(point.core, mode).T, totals["grams", mode]
+
+
+def _row_prior(fit: Model, mode: int) -> tuple[TuckerPoint, Array, Array]:
+    """Return the fit in directions that the prior holds independent, with its mean and ridges."""
+    known = fit.uncertainty
+    point, units = (known.point, known.units) if known else (fit.low_rank, Units())
+    # A fit that had no prior, like the paper's, gives new rows none. Nor can one in a new unit.
+    held = (known is None or known.holds_rows) and mode not in units.scales
+    if known and held and (own := known.modes.get(mode)) and own.ridges.any():
+        core = mode_product(point.core, own.turn, mode)
+        rows = point.factors[mode] @ np.linalg.pinv(own.turn, 1e-13)
+        turned = _with_rows(TuckerPoint(core, point.factors), mode, rows)
+        return units.scaled_factors(turned), own.centre, own.ridges
+    # Rows that span everything have no mean to speak of, and are shrunk by their size alone.
+    point = canonical(orthonormalize(point))
+    squares, side = singular_values(point)[mode] ** 2, fit.shape[mode]
+    ridges = np.zeros(len(squares))
+    if fit.prior and held:
+        ridges = fit.prior.strength * side * squares / (squares + side * fit.prior.floor)
+    return units.scaled_factors(point), np.zeros(len(squares)), ridges
 
 
 def fit_rows(loss: EntrywiseLoss, fit: Model, mode: int) -> Array:
-    """Return the robust rows for the slices in ``loss``, by damped Newton steps."""
-    model = fit.low_rank
-    ridges = fit.ridge + (fit.prior.ridges(model, mode, fit.shape[mode]) if fit.prior else 0)
-    penalty = ridges * singular_values(model)[mode] ** 2
+    """Return the robust rows for the slices in ``loss``, in the terms of the fit's factor."""
+    model, centre, ridges = _row_prior(fit, mode)
+    if fit.uncertainty is not None and loss.working.quadratic:
+        others = Units({k: s for k, s in fit.uncertainty.units.scales.items() if k != mode})
+        loss, own = (
+            loss.varied(store=others.divide_data(loss.store)),
+            others.scaled_factors(model, -1),
+        )
+    else:
+        own = model
+    rows = _solve(loss, fit, own, mode, centre, ridges)
+    overlaps = [u.T @ v for u, v in zip(fit.low_rank.factors, model.factors, strict=True)]
+    slices = unfold(multiply(model.core, overlaps, skip=mode), mode)
+    rows = rows @ slices @ np.linalg.pinv(unfold(fit.low_rank.core, mode), 1e-14)
+    return np.where(loss.store.summary.slice_counts[mode][:, None] > 0, rows, np.nan)
+
+
+def _solve(
+    loss: EntrywiseLoss, fit: Model, model: TuckerPoint, mode: int, centre: Array, ridges: Array
+) -> Array:
+    """Minimise each slice's pruned loss plus the prior and the ridge, by damped Newton steps."""
     rows = np.tile(model.factors[mode].mean(axis=0), (loss.shape[mode], 1))
     sizes = np.linalg.norm(unfold(model.core, mode), axis=1)
+    penalty = ridges + fit.ridge * sizes**2
+    centre = centre * ridges / np.where(penalty > 0, penalty, 1.0)
     sizes[sizes == 0] = 1.0
     pruning = SurpriseRule(parameters=rows.size, side=fit.side)
     for iteration in range(_STEPS):
@@ -66,13 +101,14 @@ def fit_rows(loss: EntrywiseLoss, fit: Model, mode: int) -> Array:
         assert rule is not None
         gradient, hessian = _derivatives(loss, rule, point, mode)
         scaled = (hessian + np.diag(penalty)) / np.outer(sizes, sizes)
-        pull = ((gradient + penalty * rows) / sizes)[..., None]
+        pull = ((gradient + penalty * (rows - centre)) / sizes)[..., None]
         step = (np.linalg.pinv(scaled, 1e-12, hermitian=True) @ pull)[..., 0] / sizes
-        cost = _costs(loss, rule, point, mode) + rows**2 @ penalty / 2
+        cost = _costs(loss, rule, point, mode) + (rows - centre) ** 2 @ penalty / 2
         for _ in range(20):
             trial = rows - step
             reached = (
-                _costs(loss, rule, _with_rows(model, mode, trial), mode) + trial**2 @ penalty / 2
+                _costs(loss, rule, _with_rows(model, mode, trial), mode)
+                + (trial - centre) ** 2 @ penalty / 2
             )
             worse = ~(reached <= cost * (1 + 1e-9) + 1e-9 * rule.variance)
             if not worse.any():
@@ -82,4 +118,4 @@ def fit_rows(loss: EntrywiseLoss, fit: Model, mode: int) -> Array:
         small = np.linalg.norm(step * sizes) <= 1e-9 * np.linalg.norm(rows * sizes)
         if small and not adapted and iteration >= _OPEN_STEPS:
             break
-    return np.where(loss.store.summary.slice_counts[mode][:, None] > 0, rows, np.nan)
+    return rows

@@ -24,7 +24,7 @@ def facts(fit: Model) -> dict[str, str]:
     return {
         "shape": " x ".join(f"{side} {name}" if fit.labels else str(side) for name, side in sides),
         "rank": str(fit.rank),
-        "family": repr(fit.family),
+        "family": repr(fit.family) + ", chosen from the data" * fit.picked,
         "outliers": outliers
         + (f" with a score above {fit.threshold:.1f}" if fit.threshold else ""),
         "explained deviance": f"{fit.explained_deviance:.1%}",

@@ -46,6 +46,10 @@ def mode_metrics(
     return metrics
 
 
+def _inverse(matrix: Array, jitter: float) -> Array:
+    return np.linalg.inv(matrix + (jitter * matrix.trace() or 1.0) * np.eye(len(matrix)))
+
+
 class Preconditioner:
     """Inverts the Kronecker product of one metric a mode, in a frame's coordinates.
 
@@ -59,13 +63,12 @@ class Preconditioner:
         self.frame, self.metrics, self._prior = frame, metrics, prior
         point = frame.point
         grams = [u.T @ m.times(u) for u, m in zip(point.factors, metrics, strict=True)]
-        self._inverses = [np.linalg.inv(gram) for gram in grams]
+        self._inverses = [_inverse(gram, 1e-15) for gram in grams]
         self._modes = {}
         for k in free_modes(point):
             rows = gram_power(point, k, -0.5) @ unfold(point.core, k)
             metric = unfold(multiply(fold(rows, k, point.rank), grams, skip=k), k) @ rows.T
-            jitter = (1e-12 * metric.trace() or 1.0) * np.eye(len(metric))
-            self._modes[k] = rows, np.linalg.inv(metric + jitter)
+            self._modes[k] = rows, _inverse(metric, 1e-12)
 
     def __call__(self, vector: Array) -> Array:
         point, prior = self.frame.point, self._prior

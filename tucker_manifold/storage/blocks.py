@@ -15,6 +15,7 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, Self, TypeAlias
 
 import numpy as np
+import scipy.sparse
 
 from ..geometry.multilinear import (
     Array,
@@ -22,8 +23,10 @@ from ..geometry.multilinear import (
     contract,
     contract_entries,
     entries,
+    fibre_rows,
     mode_product,
     multiply,
+    unfold,
 )
 from ..geometry.point import TuckerPoint
 from .totals import Totals
@@ -118,6 +121,22 @@ class Block(abc.ABC):
 
     @abc.abstractmethod
     def _contract(self, values: Array, factors: Sequence[Array]) -> list[Array]: ...
+
+    @abc.abstractmethod
+    def _row_design(self, values: Array, point: TuckerPoint, mode: int) -> tuple[Any, Array]:
+        """Return ``values`` with one row a slice, and one vector for each of their columns."""
+
+    def add_row_grams(self, values: Array, point: TuckerPoint, mode: int, totals: Totals) -> None:
+        """Add ``sum values z z'`` over each slice to ``totals["grams", mode]``.
+
+        ``z`` is the vector that the slice's row of the factor is multiplied by to give a cell.
+        """
+        weights, vectors = self._row_design(values, point, mode)
+        rank = vectors.shape[1]
+        grams = np.empty((weights.shape[0], rank, rank))
+        for j in range(rank):
+            grams[:, j, j:] = grams[:, j:, j] = weights @ (vectors[:, j:] * vectors[:, j, None])
+        totals.table(("grams", mode), (self.shape[mode], rank, rank))[self.rows[mode]] += grams
 
     def predictor(self, point: TuckerPoint) -> Array:
         """Return the point's values plus the offset."""
@@ -226,6 +245,10 @@ class DenseBlock(Block):
     def _contract(self, values: Array, factors: Sequence[Array]) -> list[Array]:
         return contract(values, factors)
 
+    def _row_design(self, values: Array, point: TuckerPoint, mode: int) -> tuple[Any, Array]:
+        slices = multiply(point.core, self._restrict(point.factors), skip=mode)
+        return unfold(values, mode), unfold(slices, mode).T
+
     @property
     def grid(self) -> tuple[Array, ...]:
         return np.ix_(*(np.arange(rows.start, rows.stop) for rows in self.rows))
@@ -279,6 +302,12 @@ class CellBlock(Block):
 
     def _contract(self, values: Array, factors: Sequence[Array]) -> list[Array]:
         return contract_entries(values, factors, self._local)
+
+    def _row_design(self, values: Array, point: TuckerPoint, mode: int) -> tuple[Any, Array]:
+        factors, count = self._restrict(point.factors), len(values)
+        layout = (values, self._local[mode], np.arange(count + 1, dtype=np.int32))
+        by_slice = scipy.sparse.csc_array(layout, shape=(len(factors[mode]), count))
+        return by_slice, fibre_rows(point.core, factors, self._local, mode)
 
     @property
     def grid(self) -> tuple[Array, ...]:

@@ -56,6 +56,10 @@ class CoordinateStore(Store):
         return merge(*share_out(lambda run: fold(visit, run), self._blocks))
 
     @property
+    def visited(self) -> int:
+        return len(self._indices[0])
+
+    @property
     def largest_core(self) -> int:
         # Listed cells share no work, so each one costs a pass through the core.
         return min(super().largest_core, max(5000, 2 * 10**9 // self.summary.count))

@@ -26,6 +26,10 @@ class MappedStore(Store):
         return self._store.largest_table
 
     @property
+    def visited(self) -> int:
+        return self._store.visited
+
+    @property
     def largest_core(self) -> int:
         return self._store.largest_core
 

@@ -16,8 +16,10 @@ from ..geometry.multilinear import Array, Shape
 from ..geometry.point import TuckerPoint
 from ..geometry.tangent import off_span
 from .blocks import Block, CellBlock
+from .groups import robust_spreads
 from .layout import Layout
 from .observations import cell_numbers
+from .ties import are_spikes, tied_values, untied
 from .totals import Totals
 
 Visitor: TypeAlias = Callable[[Block, Totals], None]
@@ -112,6 +114,11 @@ class Store(abc.ABC):
         return math.prod(self.shape)
 
     @property
+    def visited(self) -> int:
+        """The number of cells that a pass works on, observed or not."""
+        return self.size
+
+    @property
     def support(self) -> Store:
         """A store that holds at least the cells that are not zero."""
         return self
@@ -173,25 +180,60 @@ class Store(abc.ABC):
     @cached_property
     def sample(self) -> CellBlock:
         """A fixed sample of the observed cells: all of them when they are few."""
-        return self._draw(self.summary.count, zeros=True)
+        return self._draw(self.summary.count, np.zeros(0))
 
     @cached_property
-    def nonzero_sample(self) -> CellBlock:
-        """A fixed sample of the observed cells that are not zero."""
-        if self.sample.y.all():
-            return self.sample
+    def ties(self) -> Array:
+        """The values that many cells share exactly."""
+        return tied_values(self.sample.y)
+
+    @cached_property
+    def _untied(self) -> tuple[CellBlock, int]:
+        sample, count, ties = self.sample, self.summary.count, self.ties
+        free = np.flatnonzero(untied(sample.y, ties))
+        if len(free) == len(sample.y):
+            return sample, count
+        if len(sample.y) == count or len(free) >= SAMPLE_CELLS // 4:
+            columns, names = sample.columns(free), self.layout.inputs
+            part = Sample.from_columns(self.shape, columns, names, weighted=self.weighted)
+            return part, count * len(free) // len(sample.y)
 
         def visit(block: Block, totals: Totals) -> None:
-            totals.add("count", np.count_nonzero(_observed(block, block.y != 0)))
+            totals.add("count", np.count_nonzero(_observed(block, untied(block.y, ties))))
 
-        return self._draw(self.map_reduce(visit)["count"], zeros=False)
+        count = self.map_reduce(visit)["count"]
+        return self._draw(count, ties), count
 
-    def _draw(self, available: int, *, zeros: bool) -> CellBlock:
+    @property
+    def untied_sample(self) -> CellBlock:
+        """A fixed sample of the observed cells that hold no tied value. It may be empty."""
+        return self._untied[0]
+
+    @property
+    def mostly_tied(self) -> bool:
+        """Whether the untied cells are a minority, and so no fair sample of the noise."""
+        return 2 * self._untied[1] < self.summary.count
+
+    @cached_property
+    def noise_sample(self) -> CellBlock | None:
+        """The untied sample, unless it is only spikes on a constant, which has no noise."""
+        sample, count = self._untied
+        spikes = sample is not self.sample and are_spikes(sample, count, self.summary.slice_counts)
+        return None if spikes else sample
+
+    @cached_property
+    def spreads(self) -> list[Array]:
+        """For each mode, the robust deviation of each slice's untied responses, or else 0."""
+        sample = self.untied_sample
+        y = sample.y if sample.offset is None else sample.y - sample.offset
+        return [robust_spreads(y, i, d) for i, d in zip(sample.indices, self.shape, strict=True)]
+
+    def _draw(self, available: int, ties: Array) -> CellBlock:
         fraction = min(1.0, SAMPLE_CELLS / max(available, 1))
 
         def visit(block: Block, totals: Totals) -> None:
             picked = _observed(block, block.subsample(fraction, _SAMPLE_SEED))
-            where = np.flatnonzero(picked if zeros else picked & (block.y != 0))
+            where = np.flatnonzero(picked & untied(block.y, ties) if len(ties) else picked)
             totals.collect("cells", block.columns(where))
 
         columns = self.map_reduce(visit).columns("cells")

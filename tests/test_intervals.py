@@ -1,0 +1,92 @@
+"""Prediction intervals: their coverage, their width, and their file."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special
+
+import tucker_manifold as tm
+
+from .benchmarks import real
+from .planted import signal
+
+ETA = signal((20, 18, 16), 2).clip(-9, 9) / 2
+DRAWS = {
+    "gaussian": lambda rng: rng.normal(ETA, np.geomspace(0.1, 0.5, 16)),
+    "huber": lambda rng: rng.laplace(ETA, 0.2),
+    "student_t": lambda rng: ETA + 0.2 * rng.standard_t(5, ETA.shape),
+    "quantile": lambda rng: rng.normal(ETA, 0.2),
+    "poisson": lambda rng: rng.poisson(40 * np.exp(ETA / 2)),
+    "negative_binomial": lambda rng: rng.negative_binomial(8, 8 / (8 + 40 * np.exp(ETA / 2))),
+    "gamma": lambda rng: rng.gamma(10, np.exp(ETA) / 10),
+    "tweedie": lambda rng: rng.gamma(rng.poisson(6 * np.exp(ETA / 4)) + 0.0, np.exp(ETA / 4) / 6),
+    "bernoulli": lambda rng: rng.binomial(1, special.expit(3 * ETA)),
+    "binomial": lambda rng: rng.binomial(80, special.expit(ETA)),
+    "zero_inflated_poisson": lambda rng: (
+        rng.poisson(20 * np.exp(ETA / 2)) * (rng.random(ETA.shape) < 0.8)
+    ),
+    "ordinal": lambda rng: np.searchsorted([-3, -1, 1, 3], rng.logistic(3 * ETA)),
+    "censored_gaussian": lambda rng: rng.normal(ETA, 0.3).clip(0),
+}
+COARSE = ("bernoulli", "ordinal", "zero_inflated_poisson", "censored_gaussian")
+
+
+@pytest.mark.parametrize("name", DRAWS)
+def test_every_family_covers_new_observations(name):
+    rng = np.random.default_rng(0)
+    data, fresh = DRAWS[name](rng), DRAWS[name](rng)
+    rank = 3 if "poisson" in name or name == "negative_binomial" else 2
+    fit = tm.decompose(data, rank, family=tm.Binomial(80) if name == "binomial" else name)
+    low, high = fit.interval(level=0.9)
+    # A range of a few whole values holds more than its level.
+    assert 0.87 < np.mean((low <= fresh) & (fresh <= high)) <= (1 if name in COARSE else 0.935)
+    inner = fit.interval(level=0.5)
+    assert (low <= inner[0]).all() and (inner[1] <= high).all()
+    assert np.mean(inner[1] - inner[0]) < np.mean(high - low)
+
+
+def test_plain_noise_gives_the_normal_interval():
+    low, high = tm.decompose(np.random.default_rng(0).normal(ETA, 0.1), 2).interval(level=0.95)
+    assert np.median(high - low) == pytest.approx(2 * 1.96 * 0.1, rel=0.05)
+
+
+def test_thin_and_empty_slices_are_wider_and_still_covered(tmp_path):
+    rng = np.random.default_rng(0)
+    data = rng.normal(truth := signal((60, 12, 12), 2), 0.1)
+    mask = rng.random(data.shape) < np.repeat([0, 0.03, 1], [10, 10, 40])[:, None, None]
+    labels = {"a": range(60), "b": range(12), "c": range(12)}
+    with pytest.warns(tm.FitWarning, match="no observed cell"):
+        tm.decompose(tm.Labelled(data, labels), 2, mask=mask).save(tmp_path / "fit.npz")
+    fit = tm.load(tmp_path / "fit.npz")
+    low, high = fit.interval()
+    assert low.labels == fit.labels
+    widths = [np.mean((high - low)[rows]) for rows in (slice(10), slice(10, 20), slice(20, None))]
+    assert widths[0] > 2 * widths[1] > 2.4 * widths[2]
+    assert 0.8 < real.coverage(fit, rng.normal(truth, 0.1), ~mask) < 0.97
+    assert_allclose(fit.interval(([3, 30], 2, -1))[1], high[[3, 30], 2, -1])
+
+
+def test_weights_narrow_an_interval():
+    weights = np.geomspace(1, 100, 16)
+    fit = tm.decompose(np.random.default_rng(0).normal(ETA, weights**-0.5), 2, weights=weights)
+    low, high = fit.interval(weights=weights)
+    assert_allclose((high - low).mean(axis=(0, 1)), 2 * 1.645 / np.sqrt(weights), rtol=0.08)
+
+
+@pytest.mark.parametrize("hidden", ["cells", "days"])
+def test_real_flights_are_covered(hidden):
+    flights = tm.datasets.load_flights()
+    data, rng = np.asarray(flights, float)[:, :120], np.random.default_rng(0)
+    sides = data.shape if hidden == "cells" else (120, 1)
+    held = np.broadcast_to(rng.random(sides) < 0.15, data.shape)
+    fit = tm.decompose(data, mask=~held, structure={1: tm.Ordered()})
+    assert 0.84 <= real.coverage(fit, data, held) <= 0.96
+
+
+def test_bad_requests_are_named():
+    with pytest.raises(ValueError, match="level must lie"):
+        tm.decompose(ETA, 2).interval(level=90)
+    with pytest.raises(ValueError, match=r"version 1.*start=fit"):
+        tm.load(Path(__file__).parent / "fixtures/version_1.npz").interval()

@@ -1,0 +1,110 @@
+"""Data with uneven noise, ties and thin slices gives sane fits, and its outliers are found."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import tucker_manifold as tm
+
+from .benchmarks import ordinary
+from .planted import corrupted, error, signal, support
+
+NAMES = [case.__name__ for case in ordinary.CASES]
+
+
+@pytest.mark.parametrize("case", ordinary.CASES, ids=NAMES)
+def test_clean_data_is_fitted_and_not_flagged(case):
+    miss, flagged = ordinary.score(case, 50)
+    assert miss <= 1.5 * ordinary.CASES[case][1]
+    assert flagged <= 0.01
+
+
+@pytest.mark.parametrize("case", list(ordinary.CASES)[:7], ids=NAMES[:7])
+def test_true_outliers_are_still_found(case):
+    rng = np.random.default_rng(51)
+    data, truth = case(rng)
+    planted = (rng.random(data.shape) < 0.01) & ~np.isnan(data)
+    size = truth.std(axis=(0, 1)) if case is ordinary.mixed_units else truth.std()
+    spoiled = 4 * data + 20 if case is ordinary.late_start else data + 6 * size
+    fit = tm.decompose(np.where(planted, spoiled, data), **ordinary.CASES[case][0])
+    assert support(fit)[planted].mean() > 0.9
+    assert support(fit)[~planted].mean() <= 0.01
+
+
+@pytest.mark.parametrize("unit", [30, 1e3, 1e-9])
+def test_the_unit_of_one_slice_does_not_matter(unit, tmp_path):
+    data, truth, outliers = corrupted(size=2.0)
+    units = np.where(np.arange(22) < 3, unit, 1.0)
+    fit = tm.decompose(data * units, (2, 3, 2))
+    assert np.linalg.norm(fit.predict() / units - truth) < 0.016 * np.linalg.norm(truth)
+    assert np.mean(support(fit) != outliers) < 1e-3
+    assert np.array_equal(
+        np.sort(fit.outliers()["observed"]), np.sort((data * units)[support(fit)])
+    )
+    fit.save(tmp_path / "fit.npz")
+    rows = tm.load(tmp_path / "fit.npz").transform((data * units)[:4], 0)
+    assert_allclose(rows, fit.low_rank.factors[0][:4], atol=0.01)
+    assert error(tm.decompose(data * units, start=fit), fit.low_rank.to_dense()) < 5e-3
+
+
+@pytest.mark.parametrize("count", [3, 200])
+@pytest.mark.parametrize("background", [0.0, 1.0, -7.5])
+def test_spikes_are_found_on_any_constant(background, count):
+    rng, data = np.random.default_rng(0), np.full((15, 16, 17), background)
+    cells = rng.choice(data.size, count, replace=False)
+    data.flat[cells] += rng.uniform(5, 10, count)
+    fit = tm.decompose(data)
+    assert np.array_equal(support(fit), data != background)
+    assert_allclose(fit.predict(), background, atol=1e-9)
+    assert fit.explained_deviance == 1
+
+
+def test_all_ones_leave_nothing_to_explain():
+    with pytest.warns(tm.FitWarning, match="No finite optimum"):
+        assert tm.decompose(np.ones((9, 8, 7)), family="bernoulli").explained_deviance == 1
+
+
+def test_a_slice_of_missing_value_codes_is_as_an_empty_one():
+    data = np.random.default_rng(0).normal(5 + signal((20, 15, 12), 2), 0.1)
+    fits = []
+    for code, message in ((-9999, "Most cells.*slice 4"), (np.nan, "no observed cell.*slice 4")):
+        data[4] = code
+        with pytest.warns(tm.FitWarning, match=message):
+            fits.append(tm.decompose(data).predict())
+    assert_allclose(fits[0], fits[1], atol=0.05)
+    assert_allclose(fits[1][4], np.delete(fits[1], 4, 0).mean(axis=0), atol=0.02)
+
+
+def test_counts_of_regions_that_began_late(data_folder):
+    frame = pd.read_csv(data_folder.parent / "cases/tables/poisson_late_start.csv")
+    table = tm.from_frame(frame, value=frame.columns[-1], absent="missing")
+    for rank in (3, "auto"):
+        fit = tm.decompose(table, rank, family="poisson")
+        assert np.max(fit.predict()) < 1.5 * np.nanmax(table)
+        assert fit.sparse.nnz <= 0.01 * len(frame)
+
+
+def test_gapminder_in_one_tensor(data_folder):
+    frame = pd.read_csv(data_folder / "tables/gapminder.tsv", sep="\t")
+    data = frame[["lifeExp", "pop", "gdpPercap"]].to_numpy().reshape(142, 12, 3)
+    fit = tm.decompose(data)
+    assert support(fit).mean(axis=(0, 1)).max() < 0.05
+    assert np.median(np.abs(fit.predict() / data - 1), axis=(0, 1)).max() < 0.05
+
+
+def test_weekly_deaths_in_europe(data_folder):
+    frame = pd.read_csv(data_folder / "tables/demo_r_mwk_ts.tsv", sep="\t", index_col=0, dtype=str)
+    frame = frame.loc[[not name.startswith("T") for name in frame.index], :]
+    frame = frame.loc[:, [not name.strip().endswith("99") for name in frame]]
+    counts = frame.apply(lambda column: column.str.extract(r"(\d+)")[0].astype(float))
+    data = counts.to_numpy().reshape(2, -1, frame.shape[1])
+    fit = tm.decompose(data, family="poisson")
+    assert (fit.predict() < 2 * np.nanmax(data, axis=2, keepdims=True)).all()
+    assert fit.sparse.nnz < 0.02 * np.isfinite(data).sum()
+
+
+def test_the_family_is_picked_and_said(tmp_path):
+    counts = np.random.default_rng(0).poisson(np.exp(signal((16, 15, 14), 2) / 2))
+    tm.decompose(counts, 2, family="auto").save(tmp_path / "fit.npz")
+    assert "Poisson(intensity=1.0), chosen from the data" in repr(tm.load(tmp_path / "fit.npz"))

@@ -1,0 +1,150 @@
+"""The stages of a fit, in order: units, a start or a search, the final run, and its measures."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ..geometry.multilinear import Shape
+from ..geometry.point import TuckerPoint, orthonormalize
+from ..geometry.ranks import dimension
+from ..losses.entrywise import EntrywiseLoss
+from ..priors.learnt import LearntRows
+from ..pruning.sparse import SparseComponent
+from ..results.measures import in_own_units, measure
+from ..results.model import Model
+from ..results.posterior import uncertainty
+from ..solvers.descent import PrunedGradientDescent
+from ..storage.units import Units
+from .estimate import Estimate, Settings
+from .final import finish, weighted
+from .influence import choose_influence, influence_is_open
+from .rank_search import search_rank, search_without_active
+from .starts import hosvd_start, robust_start, with_rank
+from .units import choose_units
+from .validation import Validation
+
+_SATURATED = 0.8  # Parameters for each cell, from which too few are left to tell an outlier by.
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The checked arguments of ``decompose``.
+
+    Attributes
+    ----------
+    start : str, point or Model
+        As given; ``point`` is its point, if it has one.
+    shrinks, priors : bool
+        Whether the search may shrink the core, and whether rows get a learnt prior.
+    """
+
+    rank: Shape | None
+    start: Any
+    point: TuckerPoint | None
+    sparse: SparseComponent
+    solver: PrunedGradientDescent
+    settings: Settings
+    shrinks: bool
+    priors: bool
+
+    def earlier(self, loss: EntrywiseLoss) -> Model | None:
+        """Return the fit that this one goes on from, at its rank and in its family."""
+        fit = self.start
+        if not isinstance(fit, Model) or type(fit.family) is not type(loss.family):
+            return None
+        return fit if self.rank in (None, fit.rank) else None
+
+
+def fit_model(loss: EntrywiseLoss, plan: Plan) -> Model:
+    """Return the model that a plan leads to."""
+    earlier, rank = plan.earlier(loss), plan.rank or (plan.point and plan.point.rank)
+    shrunk = plan.shrinks and earlier and earlier.prior
+    spent = dimension(loss.shape, rank) / loss.store.summary.count if rank and not shrunk else 0.0
+    if spent >= _SATURATED and plan.sparse == SparseComponent():
+        plan = replace(plan, sparse=SparseComponent(0))
+    # Units are part of the noise model, and would change what a ridge or a penalty means.
+    free = plan.priors and plan.settings.ridge == "auto" and not plan.settings.penalties
+    units = Units()
+    if free and plan.sparse.level == "auto":
+        known = earlier and earlier.uncertainty
+        units = known.units if known else choose_units(loss, plan.settings)
+    return in_own_units(_end(_begin(loss, plan, units), plan, units), loss)
+
+
+def _blank(loss: EntrywiseLoss, plan: Plan, units: Units) -> Estimate:
+    """Return the estimate with no point yet, but with what an earlier fit had chosen."""
+    if units:
+        loss = EntrywiseLoss(units.divide_data(loss.store), loss.family)
+    blank, earlier = Estimate.blank(loss, plan.sparse, plan.settings), plan.earlier(loss)
+    if isinstance(plan.start, Model):
+        blank = replace(blank, influence=plan.start.influence)
+    if not (plan.shrinks and earlier and earlier.prior):
+        return blank
+    if loss.family.calibrates and not units:  # The strength is in the units of that calibration.
+        blank = replace(blank, loss=loss.varied(family=earlier.family))
+    return blank.shrunk(earlier.prior)
+
+
+def _begin(loss: EntrywiseLoss, plan: Plan, units: Units) -> Estimate:
+    """Return an estimate of the final rank."""
+    blank, rank = _blank(loss, plan, units), plan.rank
+    same_rule = plan.sparse.rule(blank.loss, blank.rule) is blank.rule
+    if plan.point is not None:
+        estimate = with_rank(blank.at(units.divide(plan.point)), rank or plan.point.rank)
+    elif rank is not None and plan.start == "auto":
+        estimate = robust_start(blank, rank)
+    else:
+        estimate = blank if rank else search_rank(blank, shrink=plan.shrinks)
+        if not rank and plan.sparse.names_cells:
+            estimate = search_without_active(blank, estimate, plan.sparse, shrink=plan.shrinks)
+        if plan.start == "auto":
+            return estimate
+        estimate = estimate.at(hosvd_start(estimate.loss, rank or estimate.rank))
+        estimate = estimate.annealed() if same_rule else estimate
+    if not same_rule:
+        return estimate
+    if not isinstance(plan.start, Model) and influence_is_open(estimate):
+        validation = Validation(estimate.loss.store, plan.settings.seed)
+        if validation.usable:
+            chosen = choose_influence(validation, estimate.on(validation.kept).annealed())
+            estimate = replace(estimate, influence=chosen.influence)
+            estimate = estimate.at(chosen.point) if plan.start == "auto" else estimate
+    return weighted(estimate)
+
+
+def _in_units(solver: PrunedGradientDescent, units: Units) -> PrunedGradientDescent:
+    """Return a solver whose callback sees points at the data's own scale."""
+    if not units or (callback := solver.callback) is None:
+        return solver
+    solver = copy.copy(solver)
+    solver.callback = lambda iterate: callback(replace(iterate, point=units.restore(iterate.point)))
+    return solver
+
+
+def _end(estimate: Estimate, plan: Plan, units: Units) -> Model:
+    """Make the final run, predict the slices that have no data, and measure the result."""
+    solver = _in_units(plan.solver, units)
+    estimate, run = finish(estimate, plan.sparse, solver, priors=plan.priors)
+    if estimate.least_squares and not (run.objective.rule.prunes or estimate.prior):
+        learnt = LearntRows.of_least_squares(estimate.loss, run.point, run.history[-1].cost)
+    else:
+        learnt = estimate.learnt_rows(careful=True)
+    if plan.priors and not all(prior.seen.all() for prior in learnt.priors):
+        learnt = replace(learnt, point=learnt.posterior_point(unseen_only=True))
+        run = replace(run, point=orthonormalize(learnt.point))
+    core = estimate.prior and estimate.prior.core
+    known = uncertainty(
+        estimate.loss,
+        estimate.rule,
+        learnt,
+        holds_rows=estimate.prior is not None,
+        units=units,
+        core=core.prior if core else None,
+        held_out=estimate.held_out,
+    )
+    earlier = plan.earlier(estimate.loss)
+    if core and earlier and earlier.uncertainty:  # A shrunk fit's own residuals are too small.
+        known = replace(known, quantiles=earlier.uncertainty.quantiles)
+    return measure(run, plan.sparse, known, estimate.influence, estimate.shrinkage)

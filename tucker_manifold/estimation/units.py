@@ -1,0 +1,91 @@
+"""Slices in units of their own, such as years of life beside head counts.
+
+Rescaling slices maps the manifold to itself. So where their sizes differ by orders of
+magnitude, the fit is made with each slice divided by its unit, and scaled back at the end.
+Units are powers of two, so that nothing is rounded.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+import numpy as np
+
+from ..geometry.multilinear import Array
+from ..geometry.point import TuckerPoint
+from ..geometry.ranks import feasible_rank
+from ..losses.entrywise import EntrywiseLoss
+from ..pruning.sparse import SparseComponent
+from ..storage.groups import robust_spreads
+from ..storage.units import Units
+from .estimate import Estimate, Settings
+from .growth import grow, strict_penalty
+from .starts import first_directions
+
+_PILOT_RANK = 3
+_EVENED = 0.5  # What units may leave of the variance, between slices, of the log noise scale.
+_FAR_APART = 64  # Slices nearer in size than this are left to the noise model.
+
+
+def choose_units(loss: EntrywiseLoss, settings: Settings) -> Units:
+    """Return the units that the slices' sizes suggest, if a small fit in them bears them out."""
+    if not (units := _far_apart(loss, settings.structure)):
+        return units
+    divided = EntrywiseLoss(units.divide_data(loss.store), loss.family)
+    blank = Estimate.blank(divided, SparseComponent(), settings)
+    rank = feasible_rank(loss.shape, [min(_PILOT_RANK, (side + 1) // 2) for side in loss.shape])
+    pilot = first_directions(blank, rank, leap=False).refitted()
+    for _ in range(_PILOT_RANK):
+        if (grown := grow(pilot, strict_penalty(len(rank)), rank)) is None:
+            break
+        pilot = grown.refitted()
+    return _borne_out(units, divided, pilot.point)
+
+
+def _far_apart(loss: EntrywiseLoss, structured: Collection[int]) -> Units:
+    """Return the robust spread of each slice, for the modes in which those are far apart."""
+    sample, found = loss.store.untied_sample, dict[int, Array]()
+    scalable = np.broadcast_to(loss.family.scalable(**sample.inputs), sample.y.shape)
+    if not scalable.any():
+        return Units()
+    y = sample.y - sample.offset
+    spreads = [_spreads(y, scalable, i, d) for i, d in zip(sample.indices, loss.shape, strict=True)]
+    # The widest goes first: beside it, the slices of the other modes may look uneven too.
+    for k in np.argsort([-_ratio(own) for own in spreads], kind="stable").tolist():
+        own = _spreads(y, scalable, sample.indices[k], loss.shape[k]) if found else spreads[k]
+        if _ratio(own) > _FAR_APART and k not in structured:
+            found[k] = 2.0 ** np.round(np.log2(np.where(own > 0, own, np.median(own[own > 0]))))
+            y = y / found[k][sample.indices[k]]
+    return Units(found)
+
+
+def _spreads(y: Array, scalable: Array, index: Array, side: int) -> Array:
+    """Return each slice's spread: 1 for a slice that cannot be scaled, and 0 where unknown."""
+    fixed = np.bincount(index, ~scalable, side) > 0
+    if (fixed & (np.bincount(index, scalable, side) > 0)).any():
+        return np.zeros(side)
+    return np.where(fixed, 1.0, robust_spreads(y, index, side))
+
+
+def _ratio(spreads: Array) -> float:
+    """Return the largest spread over the least, or 1 unless most slices have one."""
+    known = spreads[spreads > 0]
+    return float(known.max() / known.min()) if 2 * len(known) > len(spreads) else 1.0
+
+
+def _borne_out(units: Units, loss: EntrywiseLoss, point: TuckerPoint) -> Units:
+    """Keep the units of the modes whose noise, in a fit in those units, is the more even for them.
+
+    Slices of very different size may yet share one noise scale.
+    """
+    sample, kept = loss.store.untied_sample, {}
+    residuals = sample.y - sample.predictor(point)
+    for k, scales in units.scales.items():
+        noise = robust_spreads(residuals, sample.indices[k], len(scales), centred=True)
+        known = noise > 0
+        if (
+            not known.any()
+            or np.log(noise[known]).var() < _EVENED * np.log((noise * scales)[known]).var()
+        ):
+            kept[k] = scales
+    return Units(kept)

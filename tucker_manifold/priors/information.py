@@ -1,0 +1,132 @@
+"""What the cells say of each row of one mode, with the core and the other factors held fixed.
+
+A slice is its *row* times a *basis* of orthonormal slices, so rows have the units of the
+tensor. The pruned loss of a slice is taken as quadratic in its row.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..geometry.multilinear import Array, fold, left_singular, mode_product, unfold
+from ..geometry.point import TuckerPoint
+from ..losses.cells import Cells
+from ..losses.entrywise import EntrywiseLoss, Prune
+from ..storage.totals import Totals
+
+
+@dataclass(frozen=True)
+class Rows:
+    """One mode's rows, with the gradient and curvature of the loss in each.
+
+    Attributes
+    ----------
+    basis : ndarray
+        One row a direction, in the coordinates of the core's unfolding.
+    hessians : ndarray
+        One matrix a row; or, where those cost too much, one number a row and direction.
+    """
+
+    mode: int
+    basis: Array
+    values: Array
+    gradients: Array
+    hessians: Array
+
+    @property
+    def exact(self) -> bool:
+        """Whether the curvature knows which cells of each slice were seen."""
+        return self.hessians.ndim == 3
+
+    @property
+    def diagonals(self) -> Array:
+        """The curvature of each row in each direction."""
+        return np.einsum("ijj->ij", self.hessians) if self.exact else self.hessians
+
+    def take(self, which: Array) -> Rows:
+        """Return some of the rows."""
+        parts = (self.values[which], self.gradients[which], self.hessians[which])
+        return Rows(self.mode, self.basis, *parts)
+
+    def turned(self, turn: Array) -> Rows:
+        """Return the same rows in the directions that are the columns of a rotation."""
+        hessians = turn.T @ self.hessians @ turn if self.exact else self.hessians @ turn**2
+        values, gradients = self.values @ turn, self.gradients @ turn
+        return Rows(self.mode, turn.T @ self.basis, values, gradients, hessians)
+
+    def posterior(self, noise: float, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """Return each row's mean and covariance under a prior of independent directions.
+
+        The covariance has the form of ``hessians``.
+        """
+        roots = np.broadcast_to(np.sqrt(variance), self.values.shape)
+        pull = -roots * self.gradients / noise - (self.values - mean) / roots
+        if not self.exact:
+            left = 1 / (1 + roots**2 * self.hessians / noise)
+            return self.values + roots * left * pull, roots**2 * left
+        outer = roots[:, :, None] * roots[:, None]
+        system = outer * self.hessians / noise
+        # The second term keeps rounding from making the system singular.
+        left = np.linalg.inv(system + np.eye(len(outer[0])) * (1 + 1e-13 * system))
+        return self.values + roots * np.einsum("ijk,ik->ij", left, pull), outer * left
+
+
+def _basis(point: TuckerPoint, mode: int) -> Array:
+    return left_singular(unfold(point.core, mode).T, point.rank[mode])[0].T
+
+
+def cost_of_hessians(loss: EntrywiseLoss, point: TuckerPoint) -> float:
+    """Return about how many multiplications exact row Hessians take, and solving with them."""
+    sizes = zip(point.shape, point.rank, strict=True)
+    return sum(loss.store.visited * r * r / 2 + 30.0 * d * r**3 for d, r in sizes)
+
+
+def measure_rows(
+    loss: EntrywiseLoss, prune: Prune | None, point: TuckerPoint, modes: Sequence[int], exact: bool
+) -> tuple[list[Rows], float]:
+    """Return the rows of some modes from one pass, and the noise that the residuals show."""
+    bases = {k: _basis(point, k) for k in modes}
+    cores = {k: fold(basis, k, point.rank) for k, basis in bases.items()}
+
+    def visit(cells: Cells, totals: Totals) -> None:
+        if prune is not None:
+            prune(cells, totals)
+        block, curvature = cells.block, cells.curvature().clip(0.0)
+        block.contract(cells.gradient, point.factors, totals)
+        block.add_slice_sums(curvature, totals, "curvature")
+        totals.add("squares", np.vdot(cells.gradient, cells.gradient))
+        for k, core in cores.items() if exact else ():
+            block.add_row_grams(curvature, TuckerPoint(core, point.factors), k, totals)
+
+    totals, found = loss.over_cells(point, visit), []
+    sums = [totals["curvature", k] for k in range(len(point.shape))]
+    total = max(float(sums[0].sum()), 1e-300)
+    for k, basis in bases.items():
+        values = point.factors[k] @ (unfold(point.core, k) @ basis.T)
+        rows = Rows(k, basis, values, totals["contraction", k] @ basis.T, np.zeros(0))
+        hessians = totals["grams", k] if exact else _separable(point, cores[k], k, sums, total)
+        found.append(replace(rows, hessians=hessians))
+    return found, float(totals["squares"]) / total
+
+
+def least_squares_rows(point: TuckerPoint) -> list[Rows]:
+    """Return the rows of a least squares fit to a complete tensor, which need no pass."""
+    found = []
+    for k, u in enumerate(point.factors):
+        values = u @ (unfold(point.core, k) @ (basis := _basis(point, k)).T)
+        found.append(Rows(k, basis, values, np.zeros(values.shape), np.ones(values.shape)))
+    return found
+
+
+def _separable(
+    point: TuckerPoint, core: Array, mode: int, sums: Sequence[Array], total: float
+) -> Array:
+    """Return the diagonal Hessians, were each cell's curvature a product of its slices' means."""
+    weighted = core
+    for k, u in enumerate(point.factors):
+        if k != mode:
+            weighted = mode_product(weighted, (u.T * sums[k]) @ u / total, k)
+    return np.outer(sums[mode], np.sum(unfold(weighted * core, mode), axis=1))

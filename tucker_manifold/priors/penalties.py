@@ -1,0 +1,72 @@
+"""The learnt priors as terms of the cost.
+
+Each is learnt at a point, and holds for points whose factors are aligned with that one's,
+as the retraction keeps them.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..geometry.multilinear import mode_product, nearest_rotation, unfold
+from ..geometry.point import TuckerPoint, spectrum
+from ..losses.core_prior import CorePrior
+from ..losses.evaluation import Evaluation
+from ..losses.penalties import Penalty
+from .learnt import LearntRows
+
+
+class CorePenalty(Penalty):
+    """The cost of a :class:`CorePrior`."""
+
+    def __init__(self, prior: CorePrior) -> None:
+        self.prior = prior
+
+    def value(self, point: Any) -> float:
+        return self.prior.value_and_gradient(point.core)[0]
+
+    def evaluate_at(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
+        with np.errstate(all="ignore"):
+            value, pull = self.prior.value_and_gradient(point.core)
+        return Evaluation(
+            point, value, [pull, *map(np.zeros_like, point.factors)], prior=self.prior
+        )
+
+
+class RowPenalty(Penalty):
+    """The cost ``(noise / 2) sum share (row - mean)^2 / variance``, over the modes' rows.
+
+    The rows of mode ``k`` are ``U_k (C_k C_k')^(1/2) R_k`` for a fixed rotation ``R_k``, so
+    their basis follows the point. The overall level of each direction is left free.
+    """
+
+    def __init__(self, learnt: LearntRows) -> None:
+        self._terms = []
+        for prior in (prior for prior in learnt.priors if prior.share > 0):
+            k, ridges = prior.rows.mode, prior.noise * prior.share / prior.variance
+            turn = nearest_rotation(unfold(learnt.point.core, k) @ prior.rows.basis.T)
+            self._terms.append((k, turn, prior.mean, ridges * prior.seen[:, None]))
+
+    def value(self, point: Any) -> float:
+        return self.evaluate_at(point).cost
+
+    def evaluate_at(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
+        cost, parts = 0.0, [np.zeros(part.shape) for part in point]
+        for k, turn, mean, ridges in self._terms:
+            u, (vectors, values) = point.factors[k], spectrum(point, k)
+            with np.errstate(all="ignore"):
+                loadings = (vectors * values) @ (vectors.T @ turn)
+                misses = u @ loadings - mean
+                misses -= np.sum(ridges * misses, axis=0) / ridges.sum(axis=0)
+                pull = ridges * misses
+                cost += float(np.vdot(pull, misses)) / 2
+                # The derivative of a matrix square root solves a Sylvester equation.
+                slope = vectors.T @ (u.T @ pull) @ (turn.T @ vectors)
+                sums = np.maximum(values[:, None] + values, 1e-14 * values[0] + 1e-300)
+                parts[0] += mode_product(
+                    point.core, vectors @ ((slope + slope.T) / sums) @ vectors.T, k
+                )
+                parts[k + 1] += pull @ loadings.T
+        return Evaluation(point, cost, parts)

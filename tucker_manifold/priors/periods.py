@@ -1,0 +1,110 @@
+"""Positions along an ordered mode, and the periods that its rows repeat with."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..geometry.multilinear import Array
+
+_CALENDAR_DAYS = (1.0, 7.0, 365.25)
+_FEWEST_CYCLES = 2.0
+_LONGEST_WHOLE = 400  # Whole periods up to here are all tried; longer ones come from a spectrum.
+_MOST_FOUND = 3
+_DIRECTIONS = 6  # The leading directions of a factor, in which periods are sought.
+_CLIP = 3.0  # Robust deviations, so that one odd slice neither makes nor hides a period.
+_FREE_HARMONICS = 3
+
+
+def _step(labels: Array) -> float:
+    """Return the usual spacing of dates or durations, in their own unit."""
+    gaps = np.diff(np.unique(labels.astype(np.int64))).astype(float)
+    return float(np.mean(gaps[gaps < 1.2 * np.quantile(gaps, 0.1)])) if len(gaps) else 1.0
+
+
+def positions(labels: Array) -> Array:
+    """Return each slice's place from 0, in steps of the usual spacing."""
+    if labels.dtype.kind not in "mM" or np.isnat(labels).any():
+        return np.arange(float(len(labels)))
+    steps = (labels - labels.min()).astype(np.int64) / _step(labels)
+    # Months differ in length, but are still whole steps.
+    return np.round(steps) if np.abs(steps - np.round(steps)).max() < 0.2 else steps
+
+
+def calendar_periods(labels: Array) -> list[float]:
+    """Return the day, the week and the year in steps, where the labels span enough of them."""
+    if labels.dtype.kind != "M" or np.isnat(labels).any() or len(labels) < 3:
+        return []
+    span, moments = positions(labels).max(), labels.astype("M8[s]")
+    days = (moments.max() - moments.min()) / np.timedelta64(1, "D") / (span or 1)
+    lengths = [length / days for length in _CALENDAR_DAYS] if days else []
+    lengths = [float(round(p)) if abs(p - round(p)) < 0.05 else float(p) for p in lengths]
+    return [p for p in lengths if 2 <= p <= (span + 1) / (_FEWEST_CYCLES - 0.5)]
+
+
+def harmonics(at: Array, period: float, most: int) -> tuple[Array, Array]:
+    """Return the sines and cosines of a period at some places, and each column's order."""
+    order = np.arange(1.0, max(1, min(int(period / 2), most)) + 1)
+    angles = 2 * np.pi * np.outer(at, order) / period
+    return np.hstack([np.cos(angles), np.sin(angles)]), np.tile(order, 2)
+
+
+def _innovations(at: Array, rows: Array) -> Array:
+    """Return rows less their trend and what the last one foretells, clipped and standardised."""
+    trend = np.polynomial.legendre.legvander(2 * (at - at[0]) / np.ptp(at) - 1, 1)
+    rest = rows - trend @ np.linalg.lstsq(trend, rows, rcond=None)[0]
+    memory = np.sum(rest[1:] * rest[:-1], axis=0) / np.maximum(np.sum(rest**2, axis=0), 1e-300)
+    rest[1:] -= memory.clip(0.0, 1.0) * rest[:-1] * (np.diff(at) < 1.5)[:, None]
+    rest = rest[1:] - np.median(rest[1:], axis=0)
+    rest = (rest / np.maximum(rest.std(axis=0), 1e-300)).clip(-_CLIP, _CLIP)
+    return rest - rest.mean(axis=0)
+
+
+def _fits(at: Array, rest: Array) -> Iterator[tuple[float, Array, int]]:
+    """Yield each candidate period, with its least squares fit and its number of parameters."""
+    whole, longest = np.round(at - at[0]).astype(int), (np.ptp(at) + 2) / _FEWEST_CYCLES
+    for period in range(2, int(min(longest, _LONGEST_WHOLE, len(at) / 1.5)) + 1):
+        phase = whole % period
+        counts = np.bincount(phase, minlength=period)
+        means = np.array([np.bincount(phase, x, period) for x in rest.T]).T
+        yield (
+            period,
+            (means / np.maximum(counts, 1)[:, None])[phase],
+            int(np.count_nonzero(counts)) - 1,
+        )
+    if len(at) > 3 * _FREE_HARMONICS * 2 and whole[-1] < 10**6:
+        grid = np.zeros((size := 16 * (whole[-1] + 1), rest.shape[1]))
+        grid[whole] = rest
+        power = np.sum(np.abs(np.fft.rfft(grid, axis=0)) ** 2, axis=1)
+        power[: math.ceil(1.5 * size / longest)] = 0.0  # So few cycles could be a smooth wander.
+        if power.any():
+            columns = harmonics(at, free := size / int(power.argmax()), _FREE_HARMONICS)[0]
+            fitted = columns @ np.linalg.lstsq(columns, rest, rcond=None)[0]
+            yield free, fitted, columns.shape[1] + 1
+
+
+def find_periods(
+    at: Array, rows: Array, precisions: Array, known: Sequence[float] = ()
+) -> list[float]:
+    """Return the ``known`` periods, then each that lowers the BIC of the leading directions."""
+    seen = np.flatnonzero(precisions[:, 0] > 0.05 * np.median(precisions[precisions[:, 0] > 0, 0]))
+    seen, found = seen[np.argsort(at[seen], kind="stable")], list(known)
+    if len(seen) < 8 or not np.ptp(at[seen]):
+        return found
+    rest, at = _innovations(at[seen], rows[seen, :_DIRECTIONS]), at[seen][1:]
+    for period in known:
+        columns = harmonics(at, period, min(len(at) // 4, _LONGEST_WHOLE // 2))[0]
+        rest = rest - columns @ np.linalg.lstsq(columns, rest, rcond=None)[0]
+    for _ in range(_MOST_FOUND):
+        best, total = (0.0, 0.0, rest), np.sum(rest**2, axis=0) + 1e-300
+        for period, fitted, count in _fits(at, rest):
+            left = np.sum((rest - fitted) ** 2, axis=0) / total
+            gains = -(len(at) - count) * np.log(left.clip(1e-12)) - count * math.log(len(at))
+            gain = gains.clip(0.0).sum() - 2 * math.log(len(at))  # Many periods were tried.
+            best = max(best, (gain, period, rest - fitted), key=lambda trial: trial[0])
+        if best[0] <= 0:
+            break
+        found, rest = [*found, float(best[1])], best[2]
+    return list(dict.fromkeys(found))

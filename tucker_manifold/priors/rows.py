@@ -1,0 +1,153 @@
+"""Learn the prior on one mode's rows by empirical Bayes.
+
+Rows are normal, with a mean and a covariance that EM learns. In that covariance's
+eigenbasis the directions are independent, and a structure refines each one's mean.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..geometry.multilinear import Array
+from .information import Rows
+from .smoothing import affordable_width, smooth
+from .structure import Structure
+
+_EM_STEPS, _EM_TOLERANCE = 12, 0.03
+# The least prior variance, over that of a typical row's own estimate. A direction is never
+# shrunk to nothing, so that the penalty is at most a few times as stiff as the loss.
+
+_LEAST_VARIANCE = 0.25
+_UNSEEN = 1e-9  # A row with this share of the typical curvature has no data to speak of.
+
+
+@dataclass(frozen=True)
+class RowPrior:
+    """A mode's learnt prior, and what it makes of each row. Arrays have one row a slice.
+
+    Attributes
+    ----------
+    rows : Rows
+        In the directions that the prior holds independent.
+    mean, variance : ndarray
+        The prior of each row, given the structure and the other rows.
+    fitted, uncertainty : ndarray
+        The posterior mean and variance of each row.
+    precisions : ndarray
+        What a row's own cells contribute to that.
+    centre, scatter : ndarray
+        The mean and the variance of a row of which nothing is known.
+    freedom : float
+        The effective number of the rows' entries.
+    """
+
+    rows: Rows
+    noise: float
+    mean: Array
+    variance: Array
+    fitted: Array
+    uncertainty: Array
+    precisions: Array
+    centre: Array
+    scatter: Array
+    freedom: float
+
+    @property
+    def seen(self) -> Array:
+        """Which rows have any data."""
+        return self.precisions[:, 0] > 0
+
+    @property
+    def share(self) -> float:
+        """The share of the rows' entries that lie beyond the core, which has its own prior."""
+        return max(1 - len(self.centre) / self.seen.sum(), 0.0)
+
+    @property
+    def parameters(self) -> float:
+        """How many of those entries the data determines, in effect."""
+        return self.share * self.freedom
+
+    def errors(self) -> Array:
+        """Return the expected squared error of the seen rows, without the prior and with it."""
+        seen = self.seen
+        return np.array(
+            [np.sum(1 / self.precisions[seen].clip(1e-300)), self.uncertainty[seen].sum()]
+        )
+
+
+def _diagonal(covariances: Array) -> Array:
+    return np.einsum("ijj->ij", covariances) if covariances.ndim == 3 else covariances
+
+
+def _filled(seen: Array, values: Array, default: Array) -> Array:
+    whole = np.tile(default, (len(seen), 1))
+    whole[seen] = values
+    return whole
+
+
+def learn_rows(
+    rows: Rows, noise: float, structures: Sequence[Structure], labels: Array, shrunk: bool
+) -> RowPrior | None:
+    """Return the prior that best explains a mode's rows, or None if the cells say nothing."""
+    strengths = rows.diagonals.mean(axis=1)
+    if not (0 < noise < np.inf and 0 < strengths.max() < np.inf):
+        return None
+    seen = strengths > _UNSEEN * np.median(strengths[strengths > 0])
+
+    def typical(rows: Rows) -> Array:
+        return np.maximum(np.median(rows.diagonals, axis=0), _UNSEEN * strengths.max())
+
+    own = rows.take(seen)
+    fitted, spread = own.values, np.zeros((len(rows.basis),) * 2)
+    if shrunk:  # EM would count again what the core's prior has shrunk, and end with nothing.
+        # So the rows' scatter is only widened, by the variance of a row's own estimate.
+        spread = np.diag(noise / typical(own))
+    whole_turn, before = np.eye(len(spread)), np.zeros(len(spread))
+    for _ in range(1 if shrunk else _EM_STEPS):
+        centre = fitted.mean(axis=0)
+        deviations = fitted - centre
+        scatter, turn = np.linalg.eigh(deviations.T @ deviations / max(len(fitted) - 1, 1) + spread)
+        own, centre, whole_turn = (
+            own.turned(turn := turn[:, ::-1]),
+            centre @ turn,
+            whole_turn @ turn,
+        )
+        least = _LEAST_VARIANCE * noise / typical(own)
+        scatter = np.maximum(scatter[::-1], least)
+        fitted, covariances = own.posterior(noise, centre, scatter)
+        spread = covariances.mean(axis=0) if own.exact else np.diag(covariances.mean(axis=0))
+        if np.allclose(scatter, before, rtol=_EM_TOLERANCE, atol=0.0):
+            break
+        before = scatter
+    if seen.all():
+        rows = own
+    else:
+        rows = rows.turned(whole_turn)
+        fitted, covariances = (
+            _filled(seen, fitted, centre),
+            _filled(seen, _diagonal(covariances), scatter),
+        )
+    uncertainty = _diagonal(covariances)
+    # Taking the prior out again leaves each direction a noisy observation of its own.
+    precisions = (1 / uncertainty - 1 / scatter).clip(_UNSEEN / scatter) * seen[:, None]
+    mean, variance = (np.broadcast_to(value, fitted.shape) for value in (centre, scatter))
+    doubt = variance / seen.sum()
+    if structures and seen.sum() > 2:
+        observed = centre + (fitted - centre) / np.where(seen[:, None], precisions * uncertainty, 1)
+        width = affordable_width(*fitted.shape)
+        terms = [t for s in structures for t in s.terms(labels, observed, precisions, width)]
+        fit = smooth(terms, observed, precisions, least)
+        mean, variance, doubt = fit.mean, fit.white, fit.uncertainty
+        fitted, covariances = rows.posterior(noise, mean, variance)
+        uncertainty = _diagonal(covariances)
+    if shrunk:  # The core's prior shrinks them too, so count what is left of them.
+        freedom = float(np.sum((deviations @ turn) ** 2 / scatter))
+    else:
+        freedom = float(np.sum(1 - 1 / (1 + precisions * variance)))
+    uncertainty = uncertainty + doubt * (uncertainty / variance) ** 2
+    return RowPrior(
+        rows, noise, mean, variance, fitted, uncertainty, precisions, centre, scatter, freedom
+    )

@@ -1,0 +1,117 @@
+"""Each cell's noise variance, relative to that of a typical cell."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from ..families.base import Family
+from ..geometry.multilinear import Array
+from ..geometry.point import TuckerPoint
+from ..losses.cells import Cells
+from ..storage.blocks import Block, lookup_all
+from . import noise
+
+_STEPS = 6
+_CELLS = 4000
+
+_RANGE = 5  # Median over least variance. Cells near a mean of 0 must not draw all the weight.
+_CHANCE = 60.0  # Cells times the variance of the log variance, which chance does not reach.
+_WORTHWHILE = 0.15  # A deviation of the log variance below which weights gain nothing.
+
+
+def magnitudes(block: Block, family: Family, point: TuckerPoint) -> Array:
+    """Return the size of each cell's mean."""
+    return np.abs(family.mean(block.predictor(point), **block.inputs))
+
+
+def variance_factor(parameters: Array, size: Array) -> Array:
+    """Return ``max(a + b m + c m^2, floor)`` for means of size ``m``.
+
+    The terms are those of additive, shot and multiplicative noise. A mean counts as no
+    more than the largest response, so that a wild one excuses nothing.
+    """
+    a, b, c, floor, largest = parameters
+    size = np.fmin(size, largest)
+    return np.maximum(a + size * (b + c * size), floor)
+
+
+@dataclass(frozen=True, eq=False)
+class VarianceFunction:
+    """The variance as a function of the mean at ``point``.
+
+    The point stays put during a run, as in iteratively reweighted least squares.
+    """
+
+    parameters: Array
+    point: TuckerPoint
+    family: Family
+
+    def at(self, block: Block) -> Array:
+        """Return the factor of a block's cells."""
+
+        def compute() -> Array:
+            return variance_factor(self.parameters, magnitudes(block, self.family, self.point))
+
+        return block.remember("variance", self, compute)
+
+
+def fit_variance_function(
+    cells: Cells, squares: Array, point: TuckerPoint, least: float
+) -> VarianceFunction | None:
+    """Fit the squared residuals of a sample robustly. Return None if a constant is enough.
+
+    Each step is a weighted least squares fit with terms of at least 0, as for a gamma
+    regression, with the weights of :mod:`.noise` against outliers.
+    """
+    largest = float(np.abs(cells.block.y).max())
+    size = np.fmin(magnitudes(cells.block, cells.family, point), largest)
+    step = max(1, len(size) // _CELLS)
+    size, squares = size[::step], squares[::step]
+    unit, typical = noise.middle(size), noise.variance(squares)
+    if not (unit > 0 and largest < 1e60 * unit and 0 < typical < np.inf):
+        return None
+    design, squares = (size / unit)[:, None] ** np.arange(3), squares / typical
+    # The start is wide in the tails, where a constant would take every cell for an outlier.
+    fitted = design.sum(axis=1) / 3
+    for _ in range(_STEPS):
+        scores = (squares / fitted).clip(0.0, 200.0)
+        roots = np.sqrt(noise.closeness(scores))
+        rows = design * (roots / fitted)[:, None]
+        norms = np.linalg.norm(rows, axis=0)
+        # Near its fixed point a plain step goes only half the way, so it aims further.
+        terms = optimize.nnls(rows / norms, roots * (3 * scores - 0.5))[0] / norms
+        fitted = design @ terms
+        if not (middle := noise.middle(fitted)) > 0:
+            return None
+        fitted = np.maximum(fitted, floor := middle / _RANGE)
+    floor = max(floor, least / typical)
+    logs = np.log(np.maximum(fitted, floor))
+    if logs.var() < max(_WORTHWHILE**2, _CHANCE / len(logs)):
+        return None
+    middle = max(middle, floor)
+    parameters = np.append(np.append(terms / unit ** np.arange(3), floor) / middle, largest)
+    return VarianceFunction(parameters, point, cells.family)
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """A product of tables, with one factor a slice or a fibre, and of a function of the mean."""
+
+    tables: tuple[Array, ...] = ()
+    function: VarianceFunction | None = None
+
+    def __bool__(self) -> bool:
+        return bool(self.tables or self.function)
+
+    def without_fibres(self) -> Levels:
+        """Return the levels that weigh cells. A fibre's rests on too few cells for that."""
+        return Levels(tuple(t for t in self.tables if t.size == max(t.shape)), self.function)
+
+    def at(self, block: Block) -> Any:
+        """Return the relative variance of a block's cells, as an array that broadcasts to them."""
+        product = lookup_all(block, self.tables)
+        return product * self.function.at(block) if self.function else product

@@ -1,0 +1,57 @@
+"""Prediction intervals for observations."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..geometry.multilinear import Array
+from ..storage.blocks import CellBlock, as_input, table_at
+from .model import Model
+from .uncertainty import Uncertainty, information
+
+_CELLS = 2**17
+
+
+def interval(model: Model, level: Any, indices: Sequence[Array], weights: Any) -> Array:
+    """Return the lower and the upper ends for some cells, stacked."""
+    if not isinstance(level, float | np.floating) or not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
+    if (known := model.uncertainty) is None:
+        raise ValueError(
+            "This fit has no noise model: its file is of version 1. Fit again, with start=fit."
+        )
+    ends = np.empty((2, len(indices[0])))
+    for start in range(0, len(indices[0]), _CELLS):
+        some = [index[start : start + _CELLS] for index in indices]
+        weight = known.weight if weights is None else table_at(weights, some)
+        weight = np.where(weight > 0, weight, known.weight)
+        ends[:, start : start + _CELLS] = _ends(model, known, float(level), some, weight)
+    return ends
+
+
+def _ends(
+    model: Model, known: Uncertainty, level: float, indices: Sequence[Array], weights: Array
+) -> list[Array]:
+    family, units = model.family, known.units.at(indices)
+    inputs = {name: as_input(table_at(t, indices)) for name, t in model.layout.inputs.items()}
+    eta = family.inside(model.predictors_at(indices), **inputs)
+    cells = CellBlock(model.shape, indices, eta, inputs=inputs)
+    # Least squares was fitted to the data in its units. Other families carry their own scales.
+    scale = units if family.quadratic else 1.0
+    noise, doubt = known.variances(cells, family, eta / units, weights)
+    noise, doubt = noise * scale**2, doubt * units**2
+    error, ends = doubt * information(family, eta, inputs), []
+    for normal in special.ndtri([(1 - level) / 2, (1 + level) / 2]):
+        score = known.quantile(normal)
+        tail = noise * (score / normal) ** 2  # The normal noise that has this quantile.
+        # The whole miss is shared between the predictor and the noise, by their variances.
+        share = error / np.maximum(error + tail, 1e-300)
+        moved = family.inside(eta + normal * np.sqrt(doubt * share), **inputs)
+        with np.errstate(all="ignore"):
+            side, dispersion = np.copysign(normal, score), tail * (1 - share)
+            ends.append(family.response_at(side, moved, dispersion, **inputs))
+    return [np.minimum(*ends), np.maximum(*ends)]

@@ -1,0 +1,109 @@
+"""Measure a finished fit's uncertainty, while its data is still at hand."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..geometry.multilinear import Array, unfold
+from ..geometry.point import TuckerPoint
+from ..losses.core_prior import CorePrior
+from ..losses.entrywise import EntrywiseLoss
+from ..priors.learnt import LearntRows
+from ..pruning.noise import tail_end
+from ..pruning.rule import Rule
+from ..pruning.surprise import Surprise
+from ..storage.blocks import Block
+from ..storage.store import Store
+from ..storage.totals import Totals
+from ..storage.units import Units
+from .uncertainty import SCORES, ModePosterior, Uncertainty, information
+
+_PLAIN_AND_LARGE = 100_000
+_THIN = 0.25  # A fibre with this share of the usual cells, or less, is partly unknown.
+
+
+def _modes(learnt: LearntRows, shrunk: bool) -> Iterator[tuple[int, ModePosterior]]:
+    for prior in learnt.priors:
+        k, variances = prior.rows.mode, prior.uncertainty
+        turn = np.linalg.pinv(unfold(learnt.point.core, k) @ prior.rows.basis.T, 1e-13)
+        if shrunk:  # Held-out residuals already hold the error of a typical row.
+            variances = (variances - np.median(variances[prior.seen], axis=0)).clip(0.0)
+        ridges = prior.share * prior.noise / prior.scatter
+        yield k, ModePosterior(turn, variances, prior.centre, ridges)
+
+
+def _unseen_fibres(store: Store, core: CorePrior) -> Iterator[Array]:
+    """Yield, for each mode whose fibres may be thin, the variance that they add.
+
+    A core of high rank fits each fibre largely from its own cells. What it would miss with
+    none of them is the prior's leave-one-out variance.
+    """
+    shape, order = store.shape, len(store.shape)
+    shapes = {k: (*shape[:k], 1, *shape[k + 1 :]) for k in range(order)}
+    shapes = {k: sides for k, sides in shapes.items() if math.prod(sides) <= store.largest_table}
+    if store.summary.count == store.size or order < 3:
+        return
+
+    def visit(block: Block, totals: Totals) -> None:
+        seen = np.ones(block.y.shape) if block.weights is None else np.sign(block.weights)
+        for k, sides in shapes.items():
+            block.add_into(totals.table(k, sides), seen)
+
+    totals = store.map_reduce(visit)
+    for k, sides in shapes.items():
+        seen = totals[k] * math.prod(sides) / store.summary.count
+        if ((seen <= _THIN) & (store.summary.count > math.prod(sides) / _THIN)).any():
+            leverage = unfold(core.determined, k).sum(axis=1) / math.prod(sides)
+            levels, places = np.unique(np.where(seen <= _THIN, seen, 1.0), return_inverse=True)
+            added = leverage / (1 - leverage + levels[:, None] * leverage + 1e-3) - leverage
+            yield (added.sum(axis=1).clip(0.0) / shape[k])[places].reshape(sides)
+
+
+def uncertainty(
+    loss: EntrywiseLoss,
+    rule: Rule,
+    learnt: LearntRows,
+    *,
+    holds_rows: bool = False,
+    units: Units | None = None,
+    core: CorePrior | None = None,
+    held_out: tuple[Block, TuckerPoint] | None = None,
+) -> Uncertainty:
+    """Collect the noise model and the posterior, and calibrate them.
+
+    ``held_out`` is a sample of cells with a point that did not see them. Without it, the
+    fit's own residuals serve, enlarged by their leverage.
+    """
+    store, noise = loss.store, rule.surprise or Surprise(learnt.noise, math.inf)
+    function = noise.levels.function
+    known = Uncertainty(
+        point=learnt.point,
+        units=units or Units(),
+        modes=dict(_modes(learnt, core is not None)),
+        variance=noise.variance,
+        weight=store.summary.weight / store.summary.count,
+        tables=noise.levels.tables,
+        function=np.zeros(0) if function is None else function.parameters,
+        unseen=() if core is None else tuple(_unseen_fibres(store, core)),
+        quantiles=SCORES,
+        holds_rows=holds_rows,
+    )
+    if loss.least_squares and not rule.prunes and store.size > _PLAIN_AND_LARGE:
+        return known  # Drawing a sample would take longer than the fit.
+    if loss.saturated_share > 0.5:  # Such residuals are far from normal, and the law is known.
+        return known
+    sample, point = held_out or (store.sample, learnt.point)
+    cells, family = loss.sampled(point, sample), loss.working
+    with np.errstate(all="ignore"):
+        variance, doubt = known.variances(sample, family, cells.eta, 1.0)
+        weights = 1.0 if sample.weights is None else sample.weights
+        error = doubt * information(family, cells.eta, sample.inputs) * weights
+        total = variance + error if held_out else np.maximum(variance - error, variance / 4)
+        scores = np.copysign(np.sqrt(cells.deviance() / total), -cells.gradient)
+        # Outliers that stand apart are no observations of the pattern. A heavy tail is.
+        squares = noise.squares(cells)
+        kept = squares < tail_end(squares, noise.threshold) ** 2
+    return known.calibrated(scores[kept & np.isfinite(scores)])

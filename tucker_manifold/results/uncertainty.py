@@ -1,0 +1,126 @@
+"""How far a new observation may lie from a fit, and what a new slice should look like.
+
+An observation's deviance residual has three variances: the noise, that of each mode's
+row, and that of a fibre which was not seen. Their total is calibrated on real residuals.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from ..families.base import Family
+from ..geometry.multilinear import Array, fibre_rows, mode_product
+from ..geometry.point import TuckerPoint
+from ..pruning.levels import variance_factor
+from ..storage.blocks import Block, lookup_all
+from ..storage.units import Units
+
+SCORES = np.linspace(-3.0, 3.0, 61)
+
+
+@dataclass(frozen=True)
+class ModePosterior:
+    """One mode's rows, in directions whose errors are about independent.
+
+    Attributes
+    ----------
+    turn : ndarray
+        Applied to this mode of the core, it makes each direction's slice of norm one.
+    variances : ndarray
+        The posterior variance of each row in each direction.
+    centre, ridges : ndarray
+        The prior of a new row: its mean, and its precision in units of the loss.
+    """
+
+    turn: Array
+    variances: Array
+    centre: Array
+    ridges: Array
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """The noise model and the posterior of a fit, as plain arrays.
+
+    Attributes
+    ----------
+    point : TuckerPoint
+        The fit in ``units``, to which ``modes`` refer.
+    variance : float
+        The noise variance of a typical cell, as a weighted deviance.
+    weight : float
+        The mean weight of a cell.
+    tables : tuple of ndarray
+        Factors of that variance, by slice and by fibre.
+    function : ndarray
+        The terms, floor and largest mean of the variance function; empty if there is none.
+    unseen : tuple of ndarray
+        Tables of further variance for fibres with few cells, as shares of the noise.
+    quantiles : ndarray
+        Those of the residuals over their total deviation, at the normal scores ``SCORES``.
+    holds_rows : bool
+        Whether the prior on the rows was part of the fit.
+    """
+
+    point: TuckerPoint
+    units: Units
+    modes: Mapping[int, ModePosterior]
+    variance: float
+    weight: float
+    tables: tuple[Array, ...]
+    function: Array
+    unseen: tuple[Array, ...]
+    quantiles: Array
+    holds_rows: bool
+
+    def predictor_variance(self, indices: Sequence[Array]) -> Array:
+        """Return the variance that the rows' errors give some cells' predictors, in the units."""
+        total = np.zeros(len(indices[0]))
+        for k, mode in self.modes.items():
+            core = mode_product(self.point.core, mode.turn, k)
+            squares = fibre_rows(core, self.point.factors, indices, k) ** 2
+            total += np.einsum("ij,ij->i", squares, mode.variances[indices[k]])
+        return total
+
+    def variances(
+        self, cells: Block, family: Family, eta: Array, weights: Array | float
+    ) -> tuple[Array, Array]:
+        """Return each listed cell's noise as a deviance, and the variance of its predictor."""
+        noise = lookup_all(cells, self.tables, self.variance) / weights
+        if len(self.function):
+            noise = noise * variance_factor(self.function, np.abs(family.mean(eta, **cells.inputs)))
+        noise = noise * (1 + sum(map(cells.lookup, self.unseen))) + np.zeros(len(eta))
+        return noise, self.predictor_variance(cells.grid)
+
+    def calibrated(self, scores: Array) -> Uncertainty:
+        """Return this with the quantiles of some standardised residuals.
+
+        Past the scores that they can speak for, the tails go on in proportion.
+        """
+        reach = min(SCORES[-1], -special.ndtri(5 / max(len(scores), 10)))
+        if reach < 1:
+            return self
+        inner = SCORES.clip(-reach, reach)
+        found = np.quantile(scores, special.ndtr(inner))
+        return replace(
+            self, quantiles=found * np.where(inner == SCORES, 1.0, np.abs(SCORES) / reach)
+        )
+
+    def quantile(self, score: float) -> float:
+        """Return the standardised residual that stands where a normal score does."""
+        return float(np.interp(score, SCORES, self.quantiles)) * max(1.0, abs(score) / SCORES[-1])
+
+
+def information(family: Family, eta: Array, inputs: Mapping[str, Array]) -> Array:
+    """Return about the deviance of a unit error in the predictor."""
+    if family.quadratic:
+        return np.ones(len(eta))
+    with np.errstate(all="ignore"):
+        mean = family.mean(eta, **inputs)
+        typical = family.response_at(0.0, eta, 1.0, **inputs)
+        y = np.where(family.valid(mean, **inputs), mean, typical)
+        return np.nan_to_num(np.abs(family.curvature(y, eta, **inputs)), posinf=0.0)

@@ -1,0 +1,54 @@
+"""Values that many cells share exactly: zeros, a detection limit, a stuck sensor's reading.
+
+A fit often meets such cells exactly, so they say nothing of the size of the noise.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..geometry.multilinear import Array
+from .blocks import CellBlock
+
+_DOMINANT = 0.25  # The commonest value is a tie from this share on, whatever its neighbours.
+_LEAST_SHARE, _LEAST_COUNT = 0.005, 10
+_PEAK = 5  # Times the count of either neighbouring value. Plain discrete data has no such peak.
+_MOST_TIES = 16
+
+
+def tied_values(y: Array) -> Array:
+    """Return the values that are far commoner in a sample than those beside them."""
+    values, counts = np.unique(y, return_counts=True)
+    beside = np.maximum(np.append(counts[1:], 1), np.append(1, counts[:-1]))
+    tied = (counts >= max(_LEAST_COUNT, _LEAST_SHARE * len(y))) & (counts >= _PEAK * beside)
+    tied[counts.argmax()] |= counts.max() >= max(2, _DOMINANT * len(y))
+    return values[tied][np.argsort(-counts[tied], kind="stable")[:_MOST_TIES]]
+
+
+def untied(y: Array, ties: Array) -> Array:
+    """Tell which responses are none of the tied values."""
+    free = np.ones(y.shape, dtype=bool)
+    for value in ties:
+        free &= y != value
+    return free
+
+
+def are_spikes(cells: CellBlock, count: int, slice_counts: Sequence[Array]) -> bool:
+    """Tell whether the few cells off a constant background are outliers, and not a pattern.
+
+    ``cells`` samples the ``count`` of them. A pattern of rank one takes a cell for each
+    slice. More cells are still no pattern if their values vary and they fall evenly.
+    """
+    observed = float(slice_counts[0].sum())
+    if count > _DOMINANT * observed:
+        return False
+    if count < sum(map(len, slice_counts)):
+        return True
+    for index, seen in zip(cells.indices, slice_counts, strict=True):
+        expected = len(index) * seen[seen > 0] / observed
+        found = np.bincount(index, minlength=len(seen))[seen > 0]
+        if np.sum((found - expected) ** 2 / expected) > len(found) + 4 * np.sqrt(2 * len(found)):
+            return False
+    return bool(np.ptp(cells.y) > 0)
