@@ -11,6 +11,7 @@ nav:
   - families.md
   - losses.md
   - parameters.md
+  - structure.md
   - files.md
   - large-data.md
   - benchmarks.md
