@@ -115,3 +115,12 @@ def test_names_on_a_map_do_not_overlap(fit):
 def test_functions_of_small_integers_keep_full_precision():
     table = tm.Labelled(np.full((1, 1), 200, np.uint8), {"a": [1], "b": [1]})
     assert np.log1p(table)[0, 0] == np.log(201)
+
+
+def test_notes_and_measure_are_shown_and_kept():
+    labels = {"a": [1, 2], "b": ["x"]}
+    table = tm.Labelled(np.ones((2, 1)), labels, notes=["Rows were added."], measure="sales")
+    assert repr(tm.Labelled(table.data, labels)) == "Labelled(a: 2, b: 1)"
+    for result in (table, np.log1p(table), 2 * table):
+        assert repr(result) == "Labelled(a: 2, b: 1)\n  Rows were added."
+        assert result.to_xarray().name == "sales"

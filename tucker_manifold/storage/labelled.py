@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -94,6 +94,10 @@ class Labelled(NDArrayOperatorsMixin):
         The tensor.
     labels : mapping
         From each mode's name, in order, to the labels of its slices.
+    notes : iterable of str, optional
+        Sentences on what a reader assumed. The repr shows them.
+    measure : str, optional
+        The name of the value, such as ``"passengers"``.
 
     Attributes
     ----------
@@ -101,9 +105,22 @@ class Labelled(NDArrayOperatorsMixin):
         The tensor, as given.
     labels : mapping
         From a mode's name or number to its labels.
+    notes : tuple of str
+        What a reader assumed.
+    measure : str or None
+        The name of the value.
     """
 
-    def __init__(self, data: Any, labels: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        data: Any,
+        labels: Mapping[str, Any],
+        *,
+        notes: Iterable[str] = (),
+        measure: str | None = None,
+    ) -> None:
+        self.notes = (notes,) if isinstance(notes, str) else tuple(notes)
+        self.measure = measure
         self.data: Any = data if hasattr(data, "shape") else np.asarray(data)
         self.labels = Labels(labels)
         sizes = {name: values.shape for name, values in self.labels.items()}
@@ -136,11 +153,14 @@ class Labelled(NDArrayOperatorsMixin):
         if any(isinstance(item, Labelled) for item in options.get("out", ())):
             raise TypeError("A Labelled tensor cannot be changed in place. Change its .data.")
         if method == "__call__" and len(inputs) == 1 and ufunc.nout == 1 and not options:
-            return Labelled(_apply(ufunc, self), self.labels)
+            return self._holding(_apply(ufunc, self))
         arrays = [np.asarray(item) if isinstance(item, Labelled) else item for item in inputs]
         result = getattr(ufunc, method)(*arrays, **options)
         kept = method == "__call__" and getattr(result, "shape", None) == self.shape
-        return Labelled(result, self.labels) if kept else result
+        return self._holding(result) if kept else result
+
+    def _holding(self, data: Any) -> Labelled:
+        return Labelled(data, self.labels, notes=self.notes, measure=self.measure)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -154,13 +174,15 @@ class Labelled(NDArrayOperatorsMixin):
         return len(self.shape) if name == "ndim" else getattr(np.asarray(self), name)
 
     def __repr__(self) -> str:
-        return f"Labelled{self.labels!r}"
+        return "\n  ".join([f"Labelled{self.labels!r}", *self.notes])
 
     def to_xarray(self) -> Any:
         """Return the dense tensor as an xarray ``DataArray``."""
         xarray = require("xarray", "Making a DataArray")
         values = self.data if hasattr(self.data, "dask") else np.asarray(self)
-        return xarray.DataArray(values, dims=list(self.labels), coords=dict(self.labels))
+        return xarray.DataArray(
+            values, dims=list(self.labels), coords=dict(self.labels), name=self.measure
+        )
 
 
 def _apply(ufunc: np.ufunc, tensor: Labelled) -> Any:
