@@ -82,6 +82,7 @@ def test_permuting_modes_permutes_the_result(shape, rank):
 
 @pytest.mark.usefixtures("small_blocks")
 @pytest.mark.parametrize("form", ["uint8", "bool", "int64", "float32", "F", "strided", "list"])
+@pytest.mark.slow
 def test_dtypes_and_layouts_give_the_float64_result(form):
     values = (TRUTH > 0) * 1.0 if form == "bool" else np.clip(np.round(8 * DATA + 128), 0, 255)
     layouts = {

@@ -73,6 +73,7 @@ def test_background_of_a_scene(flat):
     [(1, (21, 24, 60)), (5, (21, 24, 60)), (2, (120, 24, 60))],
     ids=["bright pixel", "dark pixel", "small objects"],
 )
+@pytest.mark.slow
 def test_hard_scenes_keep_objects_out_and_clean_cells_in(seed, shape):
     video, background = cases.scene(seed, *shape)
     fit = tm.decompose(video, (min(shape[:2]),) * 2 + (1,))
@@ -201,6 +202,7 @@ def draws(name, truth, rng):
         "quantile",
     ],
 )
+@pytest.mark.slow
 def test_every_family_recovers_a_planted_tensor_with_outliers_and_gaps(name):
     rng, lift = np.random.default_rng(0), 2.0 * (name == "counts")
     truth = signal((24, 26, 28), 2) * (2 if name == "gumbel" else 0.5)

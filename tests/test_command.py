@@ -125,6 +125,7 @@ def test_demo_finds_the_blizzard(folder, capsys):
 
 
 @pytest.mark.parametrize("rank", ["3", "12"])
+@pytest.mark.slow
 def test_trade_report_shows_fuels_and_cork(folder, data_folder, rank):
     tm.datasets.load_trade().to_xarray().to_series().rename("usd").to_csv("trade.csv")
     assert main(["fit", "trade.csv", "--log1p", "--rank", rank, "--sparsity", "0.03"]) == 0

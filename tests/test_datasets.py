@@ -77,6 +77,7 @@ def test_simulators_follow_their_models():
 @pytest.mark.parametrize(
     ("level", "paper"), [(0.003, 566.0), (0.01, 693.5), (0.02, 800.5), (0.03, 980.1)]
 )
+@pytest.mark.slow
 def test_trade_table(data_folder, level, paper):
     trade = np.log1p(tm.datasets.load_trade().data)
     held = (np.random.default_rng(0).random(trade.shape) < 0.1) & (trade > 0)
@@ -93,6 +94,7 @@ def test_unusual_exporters(data_folder):
 
 
 @pytest.mark.parametrize("level", [0, 1e-4, 5e-4])
+@pytest.mark.slow
 def test_coauthor_communities(data_folder, level):
     hall, carroll, fan, ibrahim, zeng = coauthor_groups(level)
     assert hall == carroll != ibrahim

@@ -92,6 +92,7 @@ WITH_UNIT = [
     [(name, unit) for name in WITH_UNIT for unit in (1, 1000)]
     + [(name, 1) for name in ("poisson_log", "bernoulli_odds", "bernoulli_logit")],
 )
+@pytest.mark.slow
 def test_the_losses_of_generalized_cp_recover_a_planted_tensor(name, unit):
     family, truth, y = generalized_cp(name, unit, np.random.default_rng(1))
     fit = tm.decompose(y, family=family)
@@ -101,6 +102,7 @@ def test_the_losses_of_generalized_cp_recover_a_planted_tensor(name, unit):
 
 
 @pytest.mark.parametrize("built_in", [False, True])
+@pytest.mark.slow
 def test_a_tobit_fit_is_the_same_in_any_unit(built_in):
     y = np.maximum(np.random.default_rng(0).normal(SIGNED, 0.5), 0)
     plain, scaled = (
@@ -111,6 +113,7 @@ def test_a_tobit_fit_is_the_same_in_any_unit(built_in):
     assert error(scaled, 100 * plain.low_rank.to_dense()) < 2e-3
 
 
+@pytest.mark.slow
 def test_trials_as_an_input_or_as_weights_give_one_fit():
     rng = np.random.default_rng(0)
     trials = rng.integers(500, 1500, SHAPE)
@@ -198,6 +201,7 @@ class Wide(tm.Family):
         return Wide(np.std(y - eta) * np.sqrt(6) / np.pi)
 
 
+@pytest.mark.slow
 def test_a_fitted_parameter_of_your_own_is_saved(tmp_path):
     fit = tm.decompose(np.random.default_rng(0).gumbel(SIGNED, 0.4), 2, family=Wide())
     assert_allclose(fit.family.width, 0.4, rtol=0.05)
@@ -205,6 +209,7 @@ def test_a_fitted_parameter_of_your_own_is_saved(tmp_path):
     assert np.array_equal(tm.load(tmp_path / "fit.npz", family=Wide()).predict(), fit.predict())
 
 
+@pytest.mark.slow
 def test_a_mixed_fit_by_label_with_a_member_of_your_own_is_saved(tmp_path):
     rng = np.random.default_rng(0)
     truth = np.einsum("i,j,k->ijk", *(rng.uniform(1, 3, side) for side in (24, 22, 3)))

@@ -91,6 +91,7 @@ def test_a_fixed_step_runs_without_shrinkage():
 
 
 @pytest.mark.parametrize("rank", [(15, 15, 3), "auto"], ids=str)
+@pytest.mark.slow
 def test_texture_is_not_taken_for_outliers(rank):
     photo = sklearn.datasets.load_sample_image("china.jpg")[::5, ::5].astype(float)
     held = np.random.default_rng(0).random(photo.shape) < 0.2
@@ -106,12 +107,14 @@ def test_a_scale_does_not_collapse_under_shrinkage():
 
 
 @pytest.mark.parametrize(("family", "most"), [("gaussian", 24.9), ("poisson", 28)])
+@pytest.mark.slow
 def test_hangzhou_error(family, most, data_folder):
     task = real.hangzhou(family=family)
     assert task.score(task.fit().predict()) < most
 
 
 @pytest.mark.parametrize("name", ["covid19_serology", "IL2data"])
+@pytest.mark.slow
 def test_real_data_is_predicted_better_than_by_tensorly(name):
     task = real.shipped(name)
     theirs = min(task.tensorly([r] * task.data.ndim) for r in range(2, 7))
@@ -120,6 +123,7 @@ def test_real_data_is_predicted_better_than_by_tensorly(name):
     assert fit.shrinkage > 0
 
 
+@pytest.mark.slow
 def test_kinship_precision(data_folder):
     task = real.kinship()
     assert task.score(task.fit().predict()) >= 0.90

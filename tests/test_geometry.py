@@ -186,6 +186,7 @@ def test_huge_shapes_need_no_dense_tensor():
         manifold.retraction(point, v).to_dense()
 
 
+@pytest.mark.slow
 def test_no_square_matrix_on_a_long_side():
     array = np.random.default_rng(0).standard_normal((4, 20_000, 3))
     tracemalloc.start()

@@ -76,6 +76,7 @@ def test_weights_narrow_an_interval():
 
 
 @pytest.mark.parametrize("hidden", ["cells", "days"])
+@pytest.mark.slow
 def test_real_flights_are_covered(hidden):
     flights = tm.datasets.load_flights()
     data, rng = np.asarray(flights, float)[:, :120], np.random.default_rng(0)

@@ -153,6 +153,7 @@ def test_transform_refuses_other_shapes_and_marks_empty_slices():
 
 
 @pytest.mark.parametrize("criterion", ["bic", "validation"])
+@pytest.mark.slow
 def test_selection_returns_the_table_and_picks_the_truth(criterion):
     truth = tm.datasets.simulate_gaussian((40, 40, 40), 3, outliers=0.05, peak=0.3)
     found = tm.select(truth.data, [2, 3, 4], [0.02, 0.055, 0.2], criterion=criterion)

@@ -21,6 +21,7 @@ def test_clean_data_is_fitted_and_not_flagged(case):
 
 
 @pytest.mark.parametrize("case", list(ordinary.CASES)[:7], ids=NAMES[:7])
+@pytest.mark.slow
 def test_true_outliers_are_still_found(case):
     rng = np.random.default_rng(51)
     data, truth = case(rng)
@@ -85,14 +86,18 @@ def test_counts_of_regions_that_began_late(data_folder):
         assert fit.sparse.nnz <= 0.01 * len(frame)
 
 
+@pytest.mark.slow
 def test_gapminder_in_one_tensor(data_folder):
     frame = pd.read_csv(data_folder / "tables/gapminder.tsv", sep="\t")
     data = frame[["lifeExp", "pop", "gdpPercap"]].to_numpy().reshape(142, 12, 3)
     fit = tm.decompose(data)
     assert support(fit).mean(axis=(0, 1)).max() < 0.05
     assert np.median(np.abs(fit.predict() / data - 1), axis=(0, 1)).max() < 0.05
+    populous = data[..., 1] > 2e8
+    assert_allclose(fit.predict()[..., 1][populous], data[..., 1][populous], rtol=0.15)
 
 
+@pytest.mark.slow
 def test_weekly_deaths_in_europe(data_folder):
     frame = pd.read_csv(data_folder / "tables/demo_r_mwk_ts.tsv", sep="\t", index_col=0, dtype=str)
     frame = frame.loc[[not name.startswith("T") for name in frame.index], :]

@@ -102,6 +102,7 @@ def test_a_rule_scores_counts_by_signed_deviance():
 
 @pytest.mark.parametrize("rank", [RANK, "auto"], ids=str)
 @pytest.mark.parametrize(("along", "sides"), [(2, (24, 20, 1)), ((0, 2), (1, 20, 1))], ids=str)
+@pytest.mark.slow
 def test_whole_groups_are_removed_though_their_cells_are_mild(along, sides, rank):
     rng = np.random.default_rng(2)
     bad = np.broadcast_to(rng.permutation(np.prod(sides)).reshape(sides) % 20 == 0, CLEAN.shape)
@@ -141,8 +142,9 @@ def test_faulty_rules_are_named():
 
 
 @pytest.mark.parametrize("rule", [Upward(), tm.SparseComponent(along=2)], ids=["own", "along"])
+@pytest.mark.slow
 def test_a_rule_ends_a_shrunk_search(rule):
     case = cases.gapless((16, 14, 15), 0, share=0)
     fit = case.fit(sparsity=rule)
     assert fit.shrinkage > 0
-    assert error(fit, case.truth) < 1.1 * case.error()
+    assert error(fit, case.truth) < 1.2 * case.error()

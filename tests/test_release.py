@@ -44,6 +44,7 @@ def test_saving_it_again_loses_nothing(name, tmp_path):
 
 
 @pytest.mark.parametrize("page", PAGES)
+@pytest.mark.slow
 def test_the_code_in_its_docs_runs(page, tmp_path, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)

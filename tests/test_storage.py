@@ -80,6 +80,7 @@ def test_few_cells_of_a_large_tensor_recover_it():
 @pytest.mark.parametrize(
     "options", [{}, {"rank": 2, "sparsity": 0.1}, {"rank": 1, "start": "hosvd"}], ids=str
 )
+@pytest.mark.slow
 def test_five_sides_of_ten_thousand(options):
     rng = np.random.default_rng(0)
     cells = tuple(rng.integers(10_000, size=(5, 60)))
@@ -179,6 +180,7 @@ def client():
 
 
 @pytest.mark.parametrize("options", [{}, {"rank": 2, "sparsity": 0.1}], ids=["auto", "level"])
+@pytest.mark.slow
 def test_a_cluster_gives_the_local_fit_and_never_ships_the_store(
     client, options, monkeypatch, tmp_path
 ):
@@ -189,6 +191,7 @@ def test_a_cluster_gives_the_local_fit_and_never_ships_the_store(
     assert_same_fit(fit, tm.decompose(data, **options), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_killed_worker_changes_nothing(client):
     def kill(iterate):
         if iterate.iteration == 2:

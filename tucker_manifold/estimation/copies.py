@@ -1,4 +1,4 @@
-"""Slices that are exact copies of others, as when a table was exported twice.
+"""Slices that are copies of others, as when a table was exported twice.
 
 A copy shows the held-out cells of its original, so a search would take noise for signal.
 """
@@ -15,40 +15,57 @@ from ..storage.store import Store
 from ..storage.ties import untied
 from ..storage.totals import Totals
 
-_FEWEST = 20  # Untied cells, so that two slices cannot be equal by chance.
+_FIBRES = 128  # On which slices are compared.
+_MOST_CELLS = 2**20
+_FEWEST = 20  # Untied cells in common, so that two slices cannot agree by chance.
+_AGREEMENT = 0.8  # A copy may have outliers of its own.
+_SORTS = 8
+
+
+def _originals(table: Array) -> Array:
+    """Return for each row the first that it nearly equals. NaN is no evidence either way."""
+    first = np.arange(len(table))
+    for columns in np.array_split(table.T, min(_SORTS, table.shape[1])):
+        order = np.lexsort(columns)  # Copies are neighbours, unless they differ early.
+        a, b = table[order[:-1]], table[order[1:]]
+        shared, equal = (~np.isnan(a + b)).sum(axis=1), (a == b).sum(axis=1)
+        for i in np.flatnonzero((equal >= _FEWEST) & (equal >= _AGREEMENT * shared)):
+            pair = first[order[i : i + 2]]
+            if pair[0] != pair[1]:
+                first[first == pair.max()] = pair.min()
+    return first
 
 
 class Copies:
     """For each mode that has copies, the first slice that each slice equals."""
 
     def __init__(self, store: Store) -> None:
-        ties, draw = store.ties, np.random.default_rng(0).integers
-        # Whole numbers this small add up exactly, in whatever order the blocks come.
-        keys = [
-            [
-                slice_table(draw(1, 2**8, d) * 1.0, k, len(store.shape))
-                for k, d in enumerate(store.shape)
-            ]
-            for _ in range(2)
-        ]
+        self._store, self._originals = store, dict[int, Array]()
+        ties, count = store.ties, store.summary.count
+        shares = {
+            k: min(1.0, _FIBRES * side / store.size)
+            for k, side in enumerate(store.shape)
+            if side * _FIBRES <= _MOST_CELLS and count >= _FEWEST * max(side, store.size / _FIBRES)
+        }
 
         def visit(block: Block, totals: Totals) -> None:
-            seen = True if block.weights is None else block.weights > 0
-            bits = np.ascontiguousarray(block.y).view(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-            codes = ((bits >> np.uint64(52)) + 1.0) * seen
-            block.add_slice_sums(untied(block.y, ties) * (codes > 0) * 1.0, totals, "untied")
-            for j, key in enumerate(keys):
-                block.contract(codes, [table.reshape(-1, 1) for table in key], totals, f"print {j}")
+            for k, share in shares.items():
+                codes = block.codes(0, skip=k)
+                picked = np.broadcast_to(codes <= share * (2**32 - 1), block.y.shape)
+                at = np.flatnonzero(
+                    picked if block.weights is None else picked & (block.weights > 0)
+                )
+                at = at[untied(block.y.take(at), ties)]
+                totals.collect(k, (block.locate(at)[k], block.at(codes, at), block.y.take(at)))
 
-        totals, self._store, self._originals = store.map_reduce(visit), store, dict[int, Array]()
-        for k, side in enumerate(store.shape):
-            prints = np.hstack([totals[f"print {j}", k] for j in range(len(keys))])
-            _, first, kind = np.unique(prints, axis=0, return_index=True, return_inverse=True)
-            originals = np.where(
-                totals["untied", k] >= _FEWEST, first[kind.ravel()], np.arange(side)
-            )
-            if (originals != np.arange(side)).any():
-                self._originals[k] = originals
+        totals = store.map_reduce(visit) if shares else Totals()
+        for k in shares:
+            rows, codes, y = totals.columns(k)
+            fibres, columns = np.unique(codes, return_inverse=True)
+            table = np.full((store.shape[k], max(len(fibres), 1)), np.nan)
+            table[rows, columns] = y
+            if ((first := _originals(table)) != np.arange(len(first))).any():
+                self._originals[k] = first
 
     def hidden(self) -> Store:
         """Return the store with each copy hidden."""

@@ -1,7 +1,8 @@
-"""Let slices back in that a poor point has locked out whole.
+"""Let in again the cells that a poor point has locked out by the slice.
 
-Outliers are sparse in every slice. A slice of which most is flagged has no pull left with
-which to correct its own row, so that row is fitted afresh, by least squares on the link scale.
+Flagged cells have no pull with which to correct their slice's row. So where many of a
+slice are flagged, its row is fitted afresh, by least squares on the link scale. True
+outliers are sparse, and no row explains them.
 """
 
 from __future__ import annotations
@@ -12,9 +13,9 @@ from ..geometry.multilinear import fibre_rows
 from ..geometry.point import TuckerPoint, orthonormalize
 from ..losses.entrywise import EntrywiseLoss
 from ..pruning.rule import Rule
-from ..storage.groups import medians
 
-_NEARER = 3  # A row takes little off the scores of a slice that is truly wild.
+_MANY = 0.2  # Of a slice's cells.
+_UNEXPLAINED = 0.1  # The most that a new row may leave of the slice's squared residuals.
 _SPARE_CELLS = 6  # Beyond twice the rank, so that a row cannot fit its cells by chance.
 
 
@@ -26,28 +27,23 @@ def readmitted(loss: EntrywiseLoss, rule: Rule, point: TuckerPoint) -> TuckerPoi
     with np.errstate(all="ignore"):
         flagged = surprise.flags(loss.sampled(point, sample))
 
-    def median_scores(at: TuckerPoint, mode: int) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            scores = np.abs(surprise.scores(loss.sampled(at, sample)))
-        return medians(scores, sample.indices[mode], at.shape[mode])
-
     found = point
     for mode, index in enumerate(sample.indices):
         counts = np.bincount(index, minlength=point.shape[mode])
+        shares = np.bincount(index, flagged, len(counts)) / np.maximum(counts, 1)
         enough = counts >= 2 * point.rank[mode] + _SPARE_CELLS
-        locked = np.flatnonzero(enough & (np.bincount(index, flagged, len(counts)) > counts / 2))
+        locked = np.flatnonzero(enough & (shares > max(_MANY, min(2 * flagged.mean(), 0.5))))
         if not len(locked):
             continue
         working = loss.working.initial(sample.y, **sample.inputs) - sample.offset
-        factors, rows = list(found.factors), found.factors[mode].copy()
+        rows = found.factors[mode].copy()
         for row in locked:
             cells = np.flatnonzero(index == row)
-            design = fibre_rows(found.core, factors, sample.locate(cells), mode)
-            rows[row] = np.linalg.lstsq(design, working[cells], rcond=None)[0]
-        trial = TuckerPoint(found.core, [*factors[:mode], rows, *factors[mode + 1 :]])
-        before, after = (median_scores(at, mode)[locked] for at in (found, trial))
-        if len(back := locked[(before > surprise.threshold) & (after < before / _NEARER)]):
-            factors[mode] = factors[mode].copy()
-            factors[mode][back] = rows[back]
+            design = fibre_rows(found.core, found.factors, sample.locate(cells), mode)
+            new = np.linalg.lstsq(design, working[cells], rcond=None)[0]
+            before, after = (np.linalg.norm(working[cells] - design @ u) for u in (rows[row], new))
+            rows[row] = new if after < _UNEXPLAINED**0.5 * before else rows[row]
+        if not np.array_equal(rows, found.factors[mode]):
+            factors = [*found.factors[:mode], rows, *found.factors[mode + 1 :]]
             found = orthonormalize(TuckerPoint(found.core, factors))
     return None if found is point else found

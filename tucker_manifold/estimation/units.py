@@ -45,26 +45,27 @@ def choose_units(loss: EntrywiseLoss, settings: Settings) -> Units:
 def _far_apart(loss: EntrywiseLoss, structured: Collection[int]) -> Units:
     """Return the robust spread of each slice, for the modes in which those are far apart."""
     sample, found = loss.store.untied_sample, dict[int, Array]()
-    scalable = np.broadcast_to(loss.family.scalable(**sample.inputs), sample.y.shape)
+    whole = loss.store.sample
+    scalable = np.broadcast_to(loss.family.scalable(**whole.inputs), whole.y.shape)
     if not scalable.any():
         return Units()
+    fixed = [
+        np.bincount(i, ~scalable, d) > 0 for i, d in zip(whole.indices, loss.shape, strict=True)
+    ]
     y = sample.y - sample.offset
-    spreads = [_spreads(y, scalable, i, d) for i, d in zip(sample.indices, loss.shape, strict=True)]
+    spreads = [_spreads(y, index, own) for index, own in zip(sample.indices, fixed, strict=True)]
     # The widest goes first: beside it, the slices of the other modes may look uneven too.
     for k in np.argsort([-_ratio(own) for own in spreads], kind="stable").tolist():
-        own = _spreads(y, scalable, sample.indices[k], loss.shape[k]) if found else spreads[k]
+        own = _spreads(y, sample.indices[k], fixed[k]) if found else spreads[k]
         if _ratio(own) > _FAR_APART and k not in structured:
             found[k] = 2.0 ** np.round(np.log2(np.where(own > 0, own, np.median(own[own > 0]))))
             y = y / found[k][sample.indices[k]]
     return Units(found)
 
 
-def _spreads(y: Array, scalable: Array, index: Array, side: int) -> Array:
-    """Return each slice's spread: 1 for a slice that cannot be scaled, and 0 where unknown."""
-    fixed = np.bincount(index, ~scalable, side) > 0
-    if (fixed & (np.bincount(index, scalable, side) > 0)).any():
-        return np.zeros(side)
-    return np.where(fixed, 1.0, robust_spreads(y, index, side))
+def _spreads(y: Array, index: Array, fixed: Array) -> Array:
+    """Return each slice's spread: 1 where it has cells that cannot be scaled, and 0 if unknown."""
+    return np.where(fixed, 1.0, robust_spreads(y, index, len(fixed)))
 
 
 def _ratio(spreads: Array) -> float:

@@ -31,6 +31,7 @@ from .ridge import Ridge, require_ridge
 Prune: TypeAlias = Callable[[Cells, Totals], None]
 
 _RESOLUTION = 1e-6  # Residuals below this share of the data's variation are rounding.
+_COARSE = 0.25  # As for counts with a mean below about 1.5.
 _STIFFEST = 3  # Times the median slice: a few very stiff ones must not make the others look soft.
 _SOFTEST = 1e-3  # Of the typical slice, so that a step in a slice with little data stays finite.
 
@@ -130,6 +131,11 @@ class EntrywiseLoss(Loss):
         """The share of responses that pull their predictor to an end of the domain."""
         low, high = self.family.domain
         return float(np.mean((self._targets <= low) | (self._targets >= high)))
+
+    @property
+    def coarse(self) -> bool:
+        """Whether so many responses are ties or extremes that a deviance is no guide to a weight."""
+        return self.store.mostly_tied or self.saturated_share > _COARSE
 
     @property
     def binary(self) -> bool:

@@ -122,7 +122,7 @@ class LocalNoise:
 
 def _quietest(loss: EntrywiseLoss, sides: Shape, variance: float) -> Array:
     """Return each slice's least factor. One that is fitted too well would draw all the weight."""
-    if loss.store.mostly_tied:
+    if loss.coarse:
         return np.ones(sides)
     mode = int(np.argmax(sides))
     spreads = loss.store.spreads[mode] if loss.working.quadratic else np.zeros(1)

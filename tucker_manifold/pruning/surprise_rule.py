@@ -187,7 +187,7 @@ class SurpriseRule(Rule):
             self.fixed_threshold or threshold,
             levels,
             influence,
-            power=0.0 if loss.store.mostly_tied else self.power,
+            power=0.0 if loss.coarse else self.power,
             side=self.side,
         )
         return rule if influence is Influence.CUT else self._pulling(loss, point, rule, squares)
@@ -208,4 +208,4 @@ def _is_heavy(squares: Array, threshold: float) -> bool:
         return True  # The scale may have shrunk to that of a smooth region, such as a sky.
     near, _, far = np.histogram(squares, (k + np.arange(0, 10, 3)) ** 2)[0]
     apart, distant = (np.count_nonzero(squares > score**2) for score in (end, 2 * k))
-    return bool(near > max(10, 0.003 * len(squares), 2.5 * int(far)) and apart <= 0.35 * distant)
+    return bool(near > max(10, 0.003 * len(squares), 1.5 * int(far)) and apart <= 0.35 * distant)

@@ -167,8 +167,12 @@ class Block(abc.ABC):
         The pick does not depend on storage, blocking or the order of the modes,
         and it takes the mirror cells of a symmetric tensor together.
         """
-        codes = [_scramble(index, seed) for index in self.grid]
-        return functools.reduce(np.add, codes) <= np.uint32(fraction * (2**32 - 1))
+        return self.codes(seed) <= np.uint32(fraction * (2**32 - 1))
+
+    def codes(self, seed: int, skip: int | None = None) -> Array:
+        """Return a random 32-bit number for each cell, which does not depend on mode ``skip``."""
+        parts = [_scramble(index, seed) for k, index in enumerate(self.grid) if k != skip]
+        return functools.reduce(np.add, parts)
 
     def at(self, values: Array, positions: Array) -> Array:
         """Return an array that broadcasts to ``y`` at flat positions."""
