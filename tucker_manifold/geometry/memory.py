@@ -5,28 +5,63 @@ from __future__ import annotations
 import contextlib
 import math
 import os
-from collections.abc import Sequence
+import sys
+from collections.abc import Iterator, Sequence
 from functools import cache
 from pathlib import Path
 
+if sys.platform != "win32":
+    import resource
+
 _UNKNOWN_MEMORY = 2**37
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# Each limit of ``ulimit``, with the column of /proc/self/statm that counts against it.
+_PROCESS_LIMITS = {"RLIMIT_AS": 0, "RLIMIT_DATA": 5}
 
 
 class TooLargeError(MemoryError, ValueError):
     """A request needs more memory than this machine has."""
 
 
+def _cgroup_files() -> Iterator[Path]:
+    """Yield the files that may limit this process's cgroup or one above it, in either version."""
+    lines = ["0::/", "0:memory:/"]
+    with contextlib.suppress(OSError):
+        lines += _MEMBERSHIP.read_text().splitlines()
+    for line in lines:
+        controllers, _, place = line.partition(":")[2].partition(":")
+        group = Path(place.lstrip("/"))
+        for folder in (group, *group.parents):
+            if not controllers:
+                yield _CGROUPS / folder / "memory.max"
+            elif "memory" in controllers.split(","):
+                yield _CGROUPS / "memory" / folder / "memory.limit_in_bytes"
+
+
 @cache
-def total_memory() -> int:
-    """Return the bytes of physical memory, or the container's limit if lower."""
+def _machine_memory() -> int:
     limits = []
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in _CONTAINER_LIMITS:
+    for path in _cgroup_files():
         with contextlib.suppress(ValueError, OSError):
-            limits.append(int(Path(path).read_text()))
+            limits.append(int(path.read_text()))
     return min(limits, default=_UNKNOWN_MEMORY)
+
+
+def _room_under_ulimit() -> Iterator[int]:
+    for name, column in _PROCESS_LIMITS.items() if sys.platform != "win32" else ():
+        limit, used = resource.getrlimit(getattr(resource, name))[0], 0
+        if limit != resource.RLIM_INFINITY:
+            with contextlib.suppress(OSError):
+                pages = Path("/proc/self/statm").read_text().split()[column]
+                used = int(pages) * resource.getpagesize()
+            yield max(limit - used, 0)
+
+
+def total_memory() -> int:
+    """Return the bytes of physical memory, or what a cgroup or ``ulimit`` leaves if less."""
+    return min([_machine_memory(), *_room_under_ulimit()])
 
 
 def format_bytes(count: float) -> str:
@@ -42,8 +77,9 @@ def require_memory(shape: Sequence[int], what: str, mend: str, *, itemsize: int 
     """Raise :class:`TooLargeError` if an array of ``shape`` would not fit."""
     sides = tuple(int(side) for side in shape)
     needed = math.prod(sides) * itemsize
-    if needed > 0.8 * total_memory():
+    if needed > 0.8 * (memory := total_memory()):
+        holder = "this machine has" if memory == _machine_memory() else "ulimit leaves this process"
         raise TooLargeError(
-            f"{what} of shape {sides} needs {format_bytes(needed)} of memory, and this "
-            f"machine has {format_bytes(total_memory())}. {mend}"
+            f"{what} of shape {sides} needs {format_bytes(needed)} of memory, and "
+            f"{holder} {format_bytes(memory)}. {mend}"
         )

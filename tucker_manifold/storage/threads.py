@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -53,17 +54,41 @@ class _Cores:
                 self._limiter = _blas().limit(limits=1)
                 self.pool = ThreadPoolExecutor(max(1, self.count - 1), "tucker_manifold")
             self._users += 1
+        process = os.getpid()
         try:
             yield
         finally:
-            with self._lock:
-                self._users -= 1
-                if self._users == 0:
-                    self._limiter.restore_original_limits()
-                    self.pool.shutdown()
+            if process == os.getpid():  # A forked child has dropped its parent's reservations.
+                self._release()
+
+    def _release(self) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._limiter.restore_original_limits()
+                self.pool.shutdown()
+
+    def after_fork(self) -> None:
+        """Start afresh in a child, which has its parent's locks but none of its threads."""
+        if self._users:
+            self._limiter.restore_original_limits()
+            _unlock_cached_properties()
+        self._lock, self._users = threading.Lock(), 0
+
+
+def _unlock_cached_properties() -> None:
+    """Renew the lock that Python 3.11 holds, for a whole class, while it computes one."""
+    package = __name__.partition(".")[0]
+    modules = [module for name, module in list(sys.modules.items()) if name.startswith(package)]
+    for owner in (item for m in modules for item in vars(m).values() if isinstance(item, type)):
+        for member in vars(owner).values():
+            if isinstance(member, cached_property) and "lock" in vars(member):
+                vars(member)["lock"] = threading.RLock()
 
 
 CORES = _Cores()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=CORES.after_fork)
 
 
 def share_out(work: Callable[[Iterator[Item]], Result], items: Sequence[Item]) -> list[Result]:
