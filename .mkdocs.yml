@@ -13,6 +13,7 @@ nav:
   - parameters.md
   - structure.md
   - files.md
+  - arrays.md
   - large-data.md
   - benchmarks.md
   - paper.md

@@ -41,7 +41,8 @@ def test_format_samples(data_folder):
     assert np.array_equal(
         dense(folder / "pyttb/tensor.tns"), np.arange(1, 28).reshape(3, 3, 3, order="F")
     )
-    assert dense(folder / "pyttb/matrix.tns").tolist() == [[1, 5], [2, 6], [3, 7], [4, 8]]
+    with pytest.warns(UserWarning, match="read by rows"):
+        assert dense(folder / "pyttb/matrix.tns").tolist() == [[1, 5], [2, 6], [3, 7], [4, 8]]
     assert dense(folder / "pyttb/ktensor.tns")[0, 0, 0] == 3 * 1 * 2 * 3 + 2 * 5 * 7 * 6
     assert np.einsum("iii->i", dense(folder / "tensor_toolbox/sptensor_small.tns")).tolist() == [
         1,

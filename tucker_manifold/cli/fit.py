@@ -32,6 +32,7 @@ READ_OPTIONS = (
     "variable",
     "encoding",
     "index_base",
+    "matrix_order",
 )
 NOT_CONVERGED = 3
 

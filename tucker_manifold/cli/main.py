@@ -21,6 +21,7 @@ _READING = {
     "decimal": "the decimal mark, where the file does not show it",
     "dates": "how to read 01/02/2024, where the file does not show it",
     "index_base": "the first index of a .tns file",
+    "matrix_order": "how a Tensor Toolbox matrix file lists its values",
 }
 
 

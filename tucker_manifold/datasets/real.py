@@ -18,7 +18,7 @@ from .sources import fetch
 
 
 def _matrix(name: str, variable: str) -> Array:
-    return np.ascontiguousarray(scipy.io.loadmat(fetch(name))[variable])
+    return np.ascontiguousarray(scipy.io.loadmat(fetch(name), mat_dtype=True)[variable])
 
 
 def load_flights() -> Labelled:
@@ -62,7 +62,8 @@ def load_coauthors() -> Labelled:
     Built by Cai, Li and Xia from the data of Ji and Jin (2016).
     """
     lines = fetch("coauthors/authorList.txt").read_text(encoding="utf-8").splitlines()
-    names = [lines[i - 1].strip('"') for i in _matrix("coauthors/IDX_to_authors.mat", "idx").flat]
+    numbers = _matrix("coauthors/IDX_to_authors.mat", "idx").astype(int)
+    names = [lines[i - 1].strip('"') for i in numbers.flat]
     labels = {f"author_{k}": names for k in (1, 2, 3)}
     return Labelled(_matrix("coauthors/Adj_nodummy.mat", "A"), labels)
 

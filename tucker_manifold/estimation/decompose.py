@@ -20,6 +20,8 @@ from ..priors.structure import resolve
 from ..pruning.sparse import SparseComponent, as_sparse
 from ..results.decomposition import Decomposition
 from ..results.diagnostics import warn_of_doubts
+from ..results.model import Model
+from ..results.reordering import as_start
 from ..solvers.descent import PrunedGradientDescent
 from ..solvers.progress import Progress, progress_bar
 from ..storage.inputs import as_store
@@ -43,7 +45,7 @@ def _sparse_component(sparsity: Any, solver: PrunedGradientDescent) -> SparseCom
 def _given_start(start: Any, shape: Shape, rank: Shape | None) -> TuckerPoint | None:
     if isinstance(start, str) and start in ("auto", "hosvd"):
         return None
-    if isinstance(start, Decomposition):
+    if isinstance(start, Model):
         return checked_point(start.low_rank, shape, "start")
     if not (isinstance(start, tuple | list) or hasattr(start, "factors")):
         raise ValueError(
@@ -119,7 +121,7 @@ def decompose(
         ridge. A number is that ridge alone: 0, with a given rank, is the paper's estimator.
     start : "auto", "hosvd", TuckerPoint or Decomposition
         ``"auto"`` is robust. ``"hosvd"`` is the HOSVD of the data on the link scale.
-        An earlier fit may have another rank.
+        An earlier fit may have another rank, and its named modes another order.
     solver : PrunedGradientDescent, optional
         Settings for the final run. Its ``sparse``, if set, stands for ``sparsity``.
     random_state : int, Generator or None
@@ -152,7 +154,8 @@ def decompose(
     ranks = None if isinstance(rank, str) and rank == "auto" else validate_rank(store.shape, rank)
     if ranks is not None:
         TuckerManifold(store.shape, ranks)  # Refuses a rank that is too large for memory.
-    point = _given_start(start, store.shape, ranks)
+    first = as_start(start, store.layout.labels) if isinstance(start, Model) else start
+    point = _given_start(first, store.shape, ranks)
 
     with CORES.reserved(), progress_bar(progress, "Fitting") as bar:
 
@@ -177,7 +180,7 @@ def decompose(
         if known and not free_step:
             raise ValueError("structure needs a solver with step='auto' and no spikiness.")
         settings = Settings(loss.family, ridge, penalties, seed, known, tick)
-        plan = Plan(ranks, start, point, sparse, solver, settings, free_step, learnt or bool(known))
+        plan = Plan(ranks, first, point, sparse, solver, settings, free_step, learnt or bool(known))
         fit = Decomposition(**vars(replace(fit_model(loss, plan), picked=picked)))
         warn_of_doubts(
             loss.varied(family=fit.family),

@@ -1,28 +1,33 @@
-"""Files that hold whole arrays: NumPy, NetCDF and Zarr."""
+"""Files that hold whole arrays: NumPy's, and what the other formats share."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from ..extras import require
 from ..geometry.approximation import require_real
 from ..geometry.memory import require_memory
 from ..geometry.multilinear import Array, Shape
 from ..storage.archives import TO_DISK, npz_shapes
-from ..storage.labelled import Labelled, Labels, unlabel
+from ..storage.labelled import Labelled, Labels
 from .assemble import check_sides
 
 
-def choose_variable(shapes: Mapping[str, Shape], wanted: str | None) -> str:
-    """Return the variable asked for, or the only tensor, or the only one of order 3 or more."""
+def choose_variable(
+    shapes: Mapping[str, Shape], wanted: str | None, *, nested: Collection[str] = ()
+) -> str:
+    """Return the variable asked for, or the only tensor, or the only one of order 3 or more.
+
+    The ``nested`` ones, in groups or structs, are candidates only if no other is a tensor.
+    """
     if wanted in shapes:
         return str(wanted)
     orders = {name: sum(side > 1 for side in shape) for name, shape in shapes.items()}
+    orders = {name: n for name, n in orders.items() if n >= 2 and name not in nested} or orders
     for least in (3, 2) if wanted is None else ():
         found = [name for name, order in orders.items() if order >= least]
         if len(found) == 1:
@@ -67,26 +72,3 @@ def read_npz(path: Path, variable: str | None) -> Labelled:
         raise ValueError("This is a saved fit, not data. Open it with tucker_manifold.load.")
     with np.load(path) as archive:
         return numbered(archive[choose_variable(shapes, variable)])
-
-
-def read_dataset(path: Path, variable: str | None) -> Labelled:
-    """Read NetCDF or Zarr. Zarr stays on disk."""
-    if path.is_dir():
-        store = require("zarr", "Reading Zarr").open(path, mode="r")
-        if hasattr(store, "shape"):
-            return numbered(store)
-        dataset = require("xarray", "Reading a Zarr group").open_zarr(path, consolidated=False)
-    else:
-        xarray = require("xarray", "Reading NetCDF")
-        require("h5netcdf", "Reading NetCDF")
-        dataset = xarray.open_dataset(path)
-    with dataset:
-        shapes = {str(name): array.shape for name, array in dataset.data_vars.items()}
-        array = dataset[choose_variable(shapes, variable)]
-        check_sides(array.shape)
-        if array.chunks is None:
-            require_memory(array.shape, "The variable", TO_DISK)
-        values, labels = unlabel(array)
-    require_real(values, "The variable")
-    assert labels is not None
-    return Labelled(values, labels)

@@ -21,6 +21,7 @@ CHOICES = {
     "decimal": (".", ","),
     "dates": ("dmy", "mdy", "text"),
     "index_base": (0, 1),
+    "matrix_order": ("rows", "columns"),
 }
 
 

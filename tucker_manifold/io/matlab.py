@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import scipy.io
 import scipy.sparse
 
 from ..extras import require
+from ..geometry.approximation import require_real
 from ..geometry.memory import require_memory
 from ..geometry.multilinear import Shape
 from ..geometry.point import TuckerPoint
@@ -23,19 +25,40 @@ _OBJECTS = ({"subs", "vals", "size"}, {"data", "size"}, {"lambda", "u"}, {"core"
 
 
 def _from_scipy(value: Any) -> Any:
-    """Turn structs and objects into dictionaries, and cell arrays into lists."""
-    if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
-        return {name: _from_scipy(value.flat[0][name]) for name in value.dtype.names}
+    """Turn structs and objects into dictionaries, struct arrays into tuples, cells into lists."""
+    if isinstance(value, np.ndarray) and value.dtype.names:
+        names = value.dtype.names
+        structs = [{name: _from_scipy(item[name]) for name in names} for item in value.ravel("F")]
+        return structs[0] if len(structs) == 1 else tuple(structs)
     if isinstance(value, np.ndarray) and value.dtype == object:
-        return [_from_scipy(item) for item in value.flat]
+        return [_from_scipy(item) for item in value.ravel("F")]
+    if scipy.sparse.issparse(value) and value.dtype.kind in "iu":
+        return value.astype(float)  # MATLAB has no sparse integers; only the file packs them so.
     return value
+
+
+def _class_of(node: Any) -> str:
+    name = node.attrs.get("MATLAB_class", "")
+    return name.decode() if isinstance(name, bytes) else str(name)
+
+
+def _numbers(node: Any, logical: bool) -> Any:
+    values = node[()] if node.dtype.names is None else node["real"] + 1j * node["imag"]
+    return values.astype(bool) if logical else values
+
+
+def _sparse_shape(node: Any) -> Shape:
+    return int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
 
 
 def _from_hdf5(node: Any) -> Any:
     """Do the same for version 7.3, which stores every array transposed."""
+    logical = _class_of(node) == "logical"
     if "MATLAB_sparse" in node.attrs:
-        shape = (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1)
-        return scipy.sparse.csc_array(tuple(node[k][()] for k in ("data", "ir", "jc")), shape=shape)
+        if "data" not in node:  # All zeros.
+            return scipy.sparse.csc_array(_sparse_shape(node), dtype=bool if logical else float)
+        parts = (_numbers(node["data"], logical), node["ir"][()], node["jc"][()])
+        return scipy.sparse.csc_array(parts, shape=_sparse_shape(node))
     if not hasattr(node, "shape"):
         return {name: _from_hdf5(child) for name, child in node.items()}
     if node.attrs.get("MATLAB_empty"):
@@ -43,7 +66,7 @@ def _from_hdf5(node: Any) -> Any:
     require_memory(node.shape, "The variable", TO_DISK, itemsize=16)
     if node.dtype == object:
         return [_from_hdf5(node.file[reference]) for reference in node[()].flat]
-    return node[()].T if node.dtype.names is None else (node["real"] + 1j * node["imag"]).T
+    return _numbers(node, logical).T
 
 
 def _shape(value: Any) -> Shape | None:
@@ -68,13 +91,18 @@ def _dense(value: Any) -> Any:
     return value["data"].reshape(_shape(value), order="F")
 
 
+def _is_sptensor(value: Any) -> bool:
+    return isinstance(value, dict) and "subs" in value
+
+
 def _tensor(value: Any, absent: str | None, repeats: str | None) -> Labelled:
     shape = _shape(value)
     assert shape is not None
     check_sides(shape)
-    if not (isinstance(value, dict) and "subs" in value):
+    if not _is_sptensor(value):
         array = _dense(value)
         return numbered(array if scipy.sparse.issparse(array) else np.ascontiguousarray(array))
+    require_real(value["vals"], "The sptensor")
     indices = value["subs"].reshape(-1, len(shape)).astype(np.int64) - 1
     if (bad := ((indices < 0) | (indices >= shape)).any(axis=1)).any():
         raise ValueError(f"Entry {bad.argmax() + 1} of the sptensor is out of range for {shape}.")
@@ -88,36 +116,87 @@ def _tensor(value: Any, absent: str | None, repeats: str | None) -> Labelled:
     )
 
 
+def _members(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """Yield what a struct or cell array holds, each under the name that MATLAB gives it."""
+    if isinstance(value, list | tuple):
+        pattern = "{}{{{}}}" if isinstance(value, list) else "{}({})"
+        yield from ((pattern.format(name, i), item) for i, item in enumerate(value, 1))
+    elif hasattr(value, "keys"):
+        yield from ((f"{name}.{field}", item) for field, item in value.items())
+    elif hasattr(value, "file") and value.dtype == object:
+        items = (value.file[reference] for reference in value[()].flat)
+        if _class_of(value) == "cell":
+            yield from _members(name, list(items))
+        else:  # One field of a struct array.
+            struct, _, field = name.rpartition(".")
+            yield from ((f"{struct}({i}).{field}", item) for i, item in enumerate(items, 1))
+
+
+def _tensors(
+    name: str, value: Any, shape_of: Callable[[Any], Shape | None]
+) -> Iterator[tuple[str, Shape, Any]]:
+    if (shape := shape_of(value)) is not None:
+        yield name, shape, value
+    else:
+        for member in _members(name, value):
+            yield from _tensors(*member, shape_of)
+
+
 def _pick(
     variables: dict[str, Any], wanted: str | None, shape_of: Callable[[Any], Shape | None]
-) -> Any:
-    shapes = {name: shape for name, v in variables.items() if (shape := shape_of(v)) is not None}
-    return variables[choose_variable(shapes, wanted)]
+) -> tuple[str, Any]:
+    found = [tensor for item in variables.items() for tensor in _tensors(*item, shape_of)]
+    shapes = {name: shape for name, shape, _ in found}
+    chosen = choose_variable(shapes, wanted, nested=set(shapes) - set(variables))
+    return chosen, next(value for name, _, value in found if name == chosen)
+
+
+def _stored_shape(node: Any) -> Shape | None:
+    if "MATLAB_sparse" in node.attrs:
+        return _sparse_shape(node)
+    if _class_of(node) == "char" or node.attrs.get("MATLAB_empty"):
+        return None
+    if hasattr(node, "shape") and node.dtype.names == ("real", "imag"):
+        return node.shape[::-1]
+    shape = _shape(node)
+    return shape[::-1] if shape and hasattr(node, "shape") else shape
+
+
+def _old_variable(path: Path, variable: str | None) -> Any:
+    """Return a variable of a file before version 7.3, in the class that MATLAB shows."""
+
+    def load(*, mat_dtype: bool) -> tuple[str, Any]:
+        loaded = scipy.io.loadmat(path, mat_dtype=mat_dtype)
+        variables = {name: _from_scipy(v) for name, v in loaded.items() if name[:2] != "__"}
+        return _pick(variables, variable, _shape)
+
+    classes = {}
+    for name, shape, kind in _listing(path):
+        classes[name] = kind
+        if kind not in ("sparse", "logical"):
+            require_memory(shape, f"The variable {name!r}", TO_DISK)
+        elif kind == "logical" and len(shape) > 2:  # A logical matrix may be sparse.
+            require_memory(shape, f"The variable {name!r}", TO_DISK, itemsize=2)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", np.exceptions.ComplexWarning)
+        name, value = load(mat_dtype=True)
+    if any(warning.category is np.exceptions.ComplexWarning for warning in caught):
+        stored = load(mat_dtype=False)[1]  # The cast has dropped some imaginary parts.
+        require_real(stored["vals"] if _is_sptensor(stored) else _dense(stored), "The file")
+    return value.astype(bool) if classes.get(name) == "logical" else value
 
 
 def read_matlab(
     path: Path, variable: str | None, absent: str | None, repeats: str | None
 ) -> Labelled:
-    """Read the one tensor in a ``.mat`` file, or the variable named."""
+    """Read the one tensor in a ``.mat`` file, or the one named, such as ``"runs(2).counts"``."""
     with path.open("rb") as file:
         head = file.read(520)
     if b"\x89HDF" not in (head[:4], head[512:516]):
-        for name, shape, kind in _listing(path):
-            if kind != "sparse":
-                require_memory(shape, f"The variable {name!r}", TO_DISK)
-        loaded = scipy.io.loadmat(path)
-        variables = {name: _from_scipy(v) for name, v in loaded.items() if name[:2] != "__"}
-        return _tensor(_pick(variables, variable, _shape), absent, repeats)
-
-    def stored_shape(node: Any) -> Shape | None:
-        if node.attrs.get("MATLAB_class") in (b"char", "char"):
-            return None
-        shape = _shape(_from_hdf5(node) if "MATLAB_sparse" in node.attrs else node)
-        return shape[::-1] if shape and hasattr(node, "shape") else shape
-
+        return _tensor(_old_variable(path, variable), absent, repeats)
     with require("h5py", "Reading a version 7.3 MATLAB file").File(path) as file:
         nodes = {name: node for name, node in file.items() if not name.startswith("#")}
-        return _tensor(_from_hdf5(_pick(nodes, variable, stored_shape)), absent, repeats)
+        return _tensor(_from_hdf5(_pick(nodes, variable, _stored_shape)[1]), absent, repeats)
 
 
 def _listing(path: Path) -> list[tuple[str, Shape, str]]:

@@ -6,12 +6,11 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
-
 from ..storage.labelled import Labelled
-from .arrays import read_dataset, read_npy, read_npz
+from .arrays import read_npy, read_npz
 from .assemble import check_choices
 from .frames import TableOptions
+from .gridded import read_dataset
 from .matlab import read_matlab
 from .tables import read_delimited, read_excel, read_parquet
 from .text import COMPRESSED, first_line
@@ -21,26 +20,13 @@ _TEXT = (".csv", ".tsv", ".tab", ".txt", ".dat", "")
 _ENDINGS = ".csv, .tsv, .txt, .xlsx, .xls, .parquet, .npy, .npz, .mat, .nc, .zarr or .tns"
 
 
-def _named(tensor: Labelled, modes: Sequence[str] | None) -> Labelled:
-    """Name the modes of an array, or reorder them if they have these names already."""
-    if modes is None or list(modes) == list(tensor.labels):
-        return tensor
-    if len(set(modes)) != len(modes) or len(modes) != len(tensor.shape):
-        raise ValueError(
-            f"modes must give {len(tensor.shape)} different names, one a mode of {tensor!r}."
-        )
-    if set(modes) == set(tensor.labels):
-        order = [tensor.labels.number(name) for name in modes]
-        return Labelled(
-            np.transpose(tensor.data, order), {name: tensor.labels[name] for name in modes}
-        )
-    if set(modes) & set(tensor.labels):
-        raise ValueError(f"modes must be the file's own {list(tensor.labels)}, or all new names.")
-    return Labelled(tensor.data, dict(zip(modes, tensor.labels.values(), strict=True)))
-
-
 def _read(
-    path: Path, options: TableOptions, variable: str | None, encoding: str | None, base: int | None
+    path: Path,
+    options: TableOptions,
+    variable: str | None,
+    encoding: str | None,
+    base: int | None,
+    matrix_order: str | None,
 ) -> Labelled:
     ending = path.suffix.lower()
     ending = Path(path.stem).suffix.lower() if ending in COMPRESSED else ending
@@ -53,7 +39,14 @@ def _read(
     if path.is_dir() or ending in (".nc", ".nc4", ".cdf"):
         tensor = read_dataset(path, variable)
     elif ending == ".tns" or (ending in _TEXT and first_line(path) in KEYWORDS):
-        tensor = read_tns(path, absent=absent, repeats=repeats, base=base, encoding=encoding)
+        tensor = read_tns(
+            path,
+            absent=absent,
+            repeats=repeats,
+            base=base,
+            encoding=encoding,
+            matrix_order=matrix_order,
+        )
     elif ending in _TEXT:
         return read_delimited(path, options, encoding)
     elif ending == ".mat":
@@ -62,7 +55,7 @@ def _read(
         tensor = read_npy(path) if ending == ".npy" else read_npz(path, variable)
     else:
         raise ValueError(f"The ending {ending!r} is not a supported format. Use {_ENDINGS}.")
-    return _named(tensor, options.modes)
+    return tensor if options.modes is None else tensor.with_modes(options.modes)
 
 
 def read(
@@ -77,6 +70,7 @@ def read(
     variable: str | None = None,
     encoding: str | None = None,
     index_base: int | None = None,
+    matrix_order: str | None = None,
 ) -> Labelled:
     """Read a labelled tensor from a local file, in the format that its ending names.
 
@@ -96,6 +90,8 @@ def read(
     index_base : {0, 1}, optional
         The first index of a ``.tns`` file. By default 0 if any index is 0, else 1;
         in a FROSTT file, mode by mode.
+    matrix_order : {"rows", "columns"}, optional
+        How a Tensor Toolbox ``matrix`` file lists its values: pyttb by rows, MATLAB by columns.
 
     Returns
     -------
@@ -110,11 +106,11 @@ def read(
         TableOptions(modes, value, absent, repeats, decimal, dates),
         Path(path).expanduser(),
     )
-    check_choices(index_base=index_base)
+    check_choices(index_base=index_base, matrix_order=matrix_order)
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist.")
     try:
-        return _read(path, options, variable, encoding, index_base)
+        return _read(path, options, variable, encoding, index_base, matrix_order)
     except (ImportError, MemoryError, PermissionError, Warning):
         raise
     except Exception as error:  # Each format's library has its own errors for a damaged file.

@@ -1,13 +1,15 @@
 """The two text formats that share the ending ``.tns``.
 
 FROSTT lists one cell a line: its indices, then its value. Tensor Toolbox starts with
-a keyword, the order and the shape. Its ``tensor`` is in column-major order, and its
-``matrix`` and the factors of its ``ktensor`` are in row-major order.
+a keyword, the order and the shape. Its ``tensor`` is in column-major order, and the
+factors of its ``ktensor`` are in row-major order. MATLAB writes a ``matrix`` by columns, and
+pyttb by rows.
 """
 
 from __future__ import annotations
 
 import math
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -21,6 +23,8 @@ from .assemble import assemble, check_sides
 from .text import read_utf8
 
 KEYWORDS = ("tensor", "sptensor", "ktensor", "matrix")
+# MATLAB's export_data ends both lines of sizes with a space, and no other line. pyttb ends none so.
+_MATLAB_HEADER = re.compile(r"matrix\r?\n2 \r?\n\d+ \d+ \r?\n")
 
 
 class _Lines:
@@ -134,11 +138,38 @@ def _kruskal(lines: _Lines, shape: Shape) -> Array:
     return from_kruskal(lines.flat(4, rank, starts[0]), factors)
 
 
+def _matrix(text: str, lines: _Lines, shape: Shape, order: str | None) -> Array:
+    values = lines.flat(3, math.prod(shape))
+    ways = {"rows": values.reshape(shape), "columns": values.reshape(shape, order="F")}
+    if order is not None:
+        return ways[order]
+    row_a_line = all(len(line.split()) == shape[-1] for line in lines.texts[3:])
+    if row_a_line or np.array_equal(ways["rows"], ways["columns"], equal_nan=True):
+        return ways["rows"]
+    header = _MATLAB_HEADER.match(text)
+    order, writer = ("rows", "pyttb")
+    if header and " " not in text[header.end() :]:
+        order, writer = ("columns", "MATLAB")
+    warnings.warn(
+        f"The file does not say how its matrix is listed. It was read by {order}, as {writer} "
+        "writes it. Say matrix_order='rows' or 'columns' (--matrix-order).",
+        stacklevel=5,
+    )
+    return ways[order]
+
+
 def read_tns(
-    path: Path, *, absent: str | None, repeats: str | None, base: int | None, encoding: str | None
+    path: Path,
+    *,
+    absent: str | None,
+    repeats: str | None,
+    base: int | None,
+    encoding: str | None,
+    matrix_order: str | None = None,
 ) -> Labelled:
     """Read either format. Absent cells are zeros, as both define, unless told otherwise."""
-    lines = _Lines(read_utf8(path, encoding).decode())
+    text = read_utf8(path, encoding).decode()
+    lines = _Lines(text)
     kind = lines.texts[0].lower()
     if kind not in KEYWORDS:
         return _cells(lines, 0, None, base, absent, repeats)
@@ -154,8 +185,8 @@ def read_tns(
         return _cells(lines, 4, shape, base, absent, repeats)
     if kind == "ktensor":
         array = _kruskal(lines, shape)
+    elif kind == "matrix":
+        array = _matrix(text, lines, shape, matrix_order)
     else:
-        array = lines.flat(3, math.prod(shape)).reshape(
-            shape, order="C" if kind == "matrix" else "F"
-        )
+        array = lines.flat(3, math.prod(shape)).reshape(shape, order="F")
     return Labelled(np.ascontiguousarray(array), Labels.numbered(shape))

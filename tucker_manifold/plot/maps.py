@@ -14,7 +14,7 @@ from ..geometry.memory import require_memory
 from ..geometry.multilinear import Array, multiply
 from ..geometry.point import TuckerPoint
 from ..results.decomposition import Decomposition
-from ..storage.labelled import as_text, unlabel
+from ..storage.labelled import as_dense, as_text, unlabel
 from ..storage.observations import Observations
 from .text import PLAIN, axes, legend, name_points, name_ticks, short
 
@@ -70,7 +70,7 @@ def _listed_slice(
         inside &= indices[k] == position
     cells = tuple(index[inside] for k, index in enumerate(indices) if k not in fixed)
     plane[cells] = 0.0
-    np.add.at(plane, cells, values[inside])
+    (np.maximum if values.dtype == bool else np.add).at(plane, cells, values[inside])
     return plane
 
 
@@ -81,7 +81,7 @@ def _slice_of(tensor: Any, fixed: dict[int, int], sides: list[int]) -> Array:
         cells = tensor.tocoo()
         return _listed_slice(cells.coords, cells.data, fixed, np.zeros(sides))
     plane = tensor[tuple(fixed.get(k, slice(None)) for k in range(len(tensor.shape)))]
-    return np.ma.filled(np.asanyarray(plane).astype(float), np.nan)
+    return as_dense(plane).astype(float)
 
 
 def _expected(fit: Subject, point: TuckerPoint, fixed: dict[int, int], sides: list[int]) -> Array:
@@ -132,7 +132,7 @@ def heatmap(
     point, names = point_and_names(fit)
     values, labels = unlabel(data)
     if data is not None and isinstance(fit, Decomposition):
-        fit.require_alike(np.shape(values), labels, None)
+        values = fit.aligned(data)
     elif data is not None:
         if np.shape(values) != point.shape:
             raise ValueError(f"The data has shape {np.shape(values)}, but the point {point.shape}.")

@@ -15,8 +15,9 @@ from ..geometry.memory import require_memory
 from ..geometry.multilinear import Array
 from ..losses.entrywise import EntrywiseLoss
 from ..pruning.sparse import SparseComponent, as_sparse
+from ..storage.alignment import by_name
 from ..storage.inputs import as_table
-from ..storage.labelled import Labelled, unlabel
+from ..storage.labelled import Labelled, Labels, as_dense, unlabel
 from ..storage.threads import CORES
 from . import saving, views
 from .adoption import adopted
@@ -169,7 +170,8 @@ class Decomposition(Model):
             One column of labels a mode, then ``observed``, ``expected`` and ``score``:
             the size of the deviance residual in units of the noise scale.
         """
-        return require("pandas", "The table of outliers").DataFrame(views.outlier_columns(self))
+        pandas = require("pandas", "The table of outliers")
+        return pandas.DataFrame(views.outlier_columns(self, own=True))
 
     def factor(self, mode: int | str) -> Any:
         """Return the factor ``U_k`` of a mode, given by number or name, with its labels.
@@ -180,7 +182,9 @@ class Decomposition(Model):
             One row a slice, and the columns ``factor_1``, ``factor_2`` and so on.
         """
         k, pandas = self.names.number(mode), require("pandas", "A labelled factor")
-        index = pandas.Index(self.names[k], name=list(self.names)[k])
+        index = self.names.own(k)
+        if getattr(index, "nlevels", 1) == 1:
+            index = pandas.Index(index, name=list(self.names)[k])
         return pandas.DataFrame(views.factor_columns(self, k), index=index)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -193,16 +197,17 @@ class Decomposition(Model):
         Parameters
         ----------
         data : array_like or Observations
-            The data that was fitted. Observed cells are kept, outliers included.
+            The data that was fitted. Observed cells are kept, outliers included. Named modes
+            may come in any order; the result has the fit's.
         mask : array_like, optional
             True where a cell is observed.
         """
-        values, labels = unlabel(data)
-        self.require_alike(np.shape(values), labels, None)
+        values = self.aligned(data)
         require_memory(self.shape, "The filled tensor", "Use predict(indices).", itemsize=32)
-        values = np.asarray(Labelled(values, self.names), dtype=float)
+        values = as_dense(values).astype(float, copy=False)
         hidden = np.isnan(values)
         if mask is not None:
+            labels = self.labels or unlabel(data)[1]
             hidden |= np.asarray(as_table(mask, "mask", self.shape, labels)) == 0
         return self.layout.like_data(np.where(hidden, np.asarray(self.predict(lazy=False)), values))
 
@@ -226,7 +231,7 @@ class Decomposition(Model):
         ----------
         new : array_like or Observations
             Shaped as the data, but for the number of slices of ``mode``. One slice may
-            come without that axis. NaN means missing.
+            come without that axis. Named modes may come in any order. NaN means missing.
         mode : int or str
             The mode's number or name.
         mask, weights, offset, inputs : optional
@@ -239,22 +244,24 @@ class Decomposition(Model):
             One row a slice, comparable with those of ``low_rank.factors[mode]``. The row
             of a slice with no observed cell is NaN.
         """
-        k, (values, labels) = self.names.number(mode), unlabel(new)
-        tables = {"mask": mask, "weights": weights, "offset": offset}
-        inputs, order = dict(inputs or {}), len(self.shape)
-        if len(np.shape(values)) == order - 1:
-            new = values = np.expand_dims(values, k)
-            tables, inputs = (
-                {
-                    n: np.expand_dims(t, k) if np.ndim(t) == order - 1 else t
-                    for n, t in given.items()
-                }
-                for given in (tables, inputs)
+        k, own = self.names.number(mode), unlabel(new)[1]
+        values, order = self.aligned(new, k), len(self.shape)
+        single = len(np.shape(new)) == order - 1
+        labels = self._labels_of_new(own, k, np.shape(values)[k])
+
+        def laid_out(table: Any, name: str) -> Any:
+            table = by_name(
+                table,
+                labels,
+                name,
+                free=[list(labels)[k]] if labels and (single or own is None) else [],
             )
-        self.require_alike(np.shape(values), labels, k)
-        if self.labels is not None and unlabel(new)[1] is None:
-            fresh = {list(self.labels)[k]: np.arange(np.shape(values)[k])}
-            new = Labelled(values, {**self.labels, **fresh})
+            return np.expand_dims(table, k) if single and np.ndim(table) == order - 1 else table
+
+        tables = {"mask": mask, "weights": weights, "offset": offset}
+        tables = {name: laid_out(table, name) for name, table in tables.items()}
+        inputs = {name: laid_out(t, f"The input {name!r}") for name, t in (inputs or {}).items()}
+        new = values if labels is None else Labelled(values, labels)
         for name, table in {"offset": self.layout.offset, **self.layout.inputs}.items():
             given = tables if name == "offset" else inputs
             if table is not None and given.get(name) is None:
@@ -266,6 +273,17 @@ class Decomposition(Model):
                 given[name] = table
         with CORES.reserved():
             return fit_rows(EntrywiseLoss(new, self.family, inputs=inputs, **tables), self, k)
+
+    def _labels_of_new(self, own: Labels | None, mode: int, count: int) -> Labels | None:
+        """Return the labels of ``count`` new slices, whose ``own`` labels may be in any order."""
+        known, whole = self.labels, own is not None and len(own) == len(self.shape)
+        if known is None and (whole or own is None):
+            return own
+        pairs = list((known or own or {}).items())
+        name = pairs.pop(mode)[0] if known else "new slice"
+        fresh = [pair for pair in (own or {}).items() if whole and pair[0] not in dict(pairs)]
+        pairs.insert(mode, fresh[0] if fresh else (name, np.arange(count)))
+        return Labels(dict(pairs))
 
 
 def load(path: str | os.PathLike[str], *, family: Family | None = None) -> Decomposition:

@@ -16,8 +16,9 @@ from ..losses.shrinkage import Shrinkage
 from ..pruning.flagged import Flagged
 from ..pruning.surprise import Influence
 from ..solvers.progress import Record, Status
+from ..storage.alignment import by_name
 from ..storage.blocks import as_input, table_at
-from ..storage.labelled import Labels
+from ..storage.labelled import Labels, as_dense, unlabel
 from ..storage.layout import Layout
 from .uncertainty import Uncertainty
 
@@ -121,17 +122,32 @@ class Model:
         inputs = {name: table_at(table, indices) for name, table in self.layout.inputs.items()}
         return response_mean(self.family, eta, inputs)
 
-    def require_alike(self, shape: Shape, labels: Labels | None, free: int | None) -> None:
-        """Refuse data whose modes, but for ``free``, are not those of the fit."""
+    def aligned(self, data: Any, free: int | None = None) -> Any:
+        """Return data's values with their modes in the fit's order, or refuse them.
+
+        Only the mode ``free`` may have other slices than the fit's.
+        """
+        modes = [] if free is None else [list(self.names)[free]]
+        own, labels = unlabel(data)[1], self.labels
+        if own is not None and labels is not None:
+            unknown = [mode for mode in own if mode not in labels]
+            if modes and modes[0] not in own and len(unknown) == 1:
+                labels = labels.renamed({m: unknown[0] if m in modes else m for m in labels})
+                modes = unknown
+            elif unknown:
+                raise ValueError(
+                    f"The data has the modes {list(own)}, but the fit has {list(labels)}. "
+                    "Give it the fit's names and labels, or pass np.asarray of it."
+                )
+        values = by_name(data, labels, "The data", free=modes)
+        if free is not None and len(np.shape(values)) == len(self.shape) - 1:
+            values = np.expand_dims(as_dense(values), free)
+        shape = np.shape(values)
         expected = tuple("any" if k == free else side for k, side in enumerate(self.shape))
         sides = zip(shape, expected, strict=False)
         if len(shape) != len(expected) or any(want not in (have, "any") for have, want in sides):
             raise ValueError(f"The data has shape {shape}, but the fit needs {expected}.")
-        if labels is not None and self.labels is not None:
-            names = [name for k, name in enumerate(self.labels) if k != free]
-            same = [name for name in labels if name in names] == names
-            if not same or not all(np.array_equal(labels[n], self.labels[n]) for n in names):
-                raise ValueError(f"The modes {names} must have the fit's labels, in its order.")
+        return values
 
 
 def cell_indices(indices: Any, shape: Shape) -> tuple[list[Array], Shape]:

@@ -2,17 +2,19 @@
 
 Version 2 holds a JSON ``header`` and the arrays ``core``, ``factor_k``,
 ``outlier_index_k``, ``outlier_observed``, ``outlier_shift``, ``outlier_score`` and
-``history``. Where the fit has them it adds ``labels_k``, ``offset``, ``input_j``,
-``family_NAME``, and the fields of its ``Uncertainty`` as ``uncertainty_...``.
+``history``. Where the fit has them it adds ``labels_k``, ``coordinate_j``, ``offset``,
+``input_j``, ``family_NAME``, and the fields of its ``Uncertainty`` as ``uncertainty_...``.
  Version 1 lacks what :data:`_SINCE_VERSION_1` fills in.
 """
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import json
 import os
 import uuid
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +30,7 @@ from ..pruning.flagged import Flagged
 from ..pruning.surprise import Influence
 from ..solvers.progress import Record, Status
 from ..storage.archives import npz_shapes
+from ..storage.coordinates import Coordinate, decode, encode
 from ..storage.inputs import as_table
 from ..storage.labelled import Labelled, Labels
 from ..storage.layout import Layout
@@ -36,7 +39,14 @@ from .model import Model
 from .uncertainty import ModePosterior, Uncertainty
 
 FORMAT, VERSION = "tucker_manifold", 2
-_SINCE_VERSION_1 = {"inputs": [], "side": 0, "picked": False, "uncertainty": None}
+_SINCE_VERSION_1 = {
+    "inputs": [],
+    "side": 0,
+    "picked": False,
+    "uncertainty": None,
+    "measure": None,
+    "coordinates": None,
+}
 _NUMBERS = ("bic", "explained_deviance", "threshold", "ridge", "side", "picked")
 _OUTLIER_COLUMNS = ("observed", "shift", "score")
 _HISTORY_COLUMNS = ("iteration", "cost", "gradient_norm", "change", "outliers", "seconds")
@@ -77,8 +87,50 @@ def _unpack(header: dict[str, Any], arrays: dict[str, Any]) -> Uncertainty:
     )
 
 
+def _describe_coordinates(labels: Labels, arrays: dict[str, Any]) -> dict[str, Any]:
+    """Describe the caller's own coordinates, and add the arrays of those that are no labels."""
+
+    def keep(array: Any) -> str:
+        arrays[name := f"coordinate_{len(arrays)}"] = array
+        return name
+
+    def attributes(attrs: Mapping[str, Any]) -> dict[str, Any]:
+        arrays = {
+            str(k): np.asarray(v)
+            for k, v in attrs.items()
+            if np.isscalar(v) or isinstance(v, np.ndarray)
+        }
+        return {
+            name: array.tolist() for name, array in arrays.items() if array.dtype.kind in "biufU"
+        }
+
+    return {
+        name: {
+            "dims": dims,
+            "values": None if values is labels.get(name) else encode(values, keep),
+            "attrs": attributes(attrs),
+        }
+        for name, (dims, values, attrs) in labels.coordinates.items()
+    }
+
+
+def _labels(header: dict[str, Any], arrays: dict[str, Any]) -> Labels:
+    labels = Labels({name: arrays[f"labels_{k}"] for k, name in enumerate(header["modes"])})
+    if header["coordinates"] is None:
+        return labels
+    coordinates = {}
+    for name, saved in header["coordinates"].items():
+        values = labels.get(name)
+        with contextlib.suppress(ImportError):  # Without pandas or cftime, plain labels serve.
+            values = decode(saved["values"], arrays) if saved["values"] else values
+        if values is not None:
+            coordinates[name] = Coordinate(tuple(saved["dims"]), values, saved["attrs"])
+    return Labels(labels, coordinates)
+
+
 def _arrays(fit: Model) -> dict[str, Any]:
     layout, (family, parameters) = fit.layout, describe(fit.family)
+    coordinates: dict[str, Any] = {}
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -88,6 +140,8 @@ def _arrays(fit: Model) -> dict[str, Any]:
         "influence": fit.influence.name,
         "shrinkage": fit.prior and dataclasses.asdict(fit.prior),
         "kind": layout.kind,
+        "measure": layout.measure,
+        "coordinates": fit.labels and _describe_coordinates(fit.labels, coordinates),
         "offset": layout.offset is not None,
         "inputs": list(layout.inputs),
         "uncertainty": fit.uncertainty and _describe(fit.uncertainty),
@@ -96,6 +150,7 @@ def _arrays(fit: Model) -> dict[str, Any]:
     arrays: dict[str, Any] = {
         "header": np.array(json.dumps(header, default=float)),
         "core": fit.low_rank.core,
+        **coordinates,
         "history": np.array([[getattr(r, name) for name in _HISTORY_COLUMNS] for r in fit.history]),
         **{f"outlier_{name}": getattr(fit.flagged, name) for name in _OUTLIER_COLUMNS},
     }
@@ -156,7 +211,7 @@ def _build(arrays: dict[str, Any], family: Family | None) -> Model:
     flagged = Flagged(indices, *(arrays[f"outlier_{name}"] for name in _OUTLIER_COLUMNS))
     labels = None
     if header["modes"] is not None:
-        labels = Labels({name: arrays[f"labels_{k}"] for k, name in enumerate(header["modes"])})
+        labels = _labels(header, arrays)
         Labelled(point, labels)
     history = tuple(
         Record(int(i), cost, norm, change, int(count), seconds)
@@ -176,7 +231,7 @@ def _build(arrays: dict[str, Any], family: Family | None) -> Model:
         flagged=flagged,
         influence=Influence[header["influence"]],
         prior=header["shrinkage"] and Shrinkage(**header["shrinkage"]),
-        layout=Layout(labels, header["kind"], offset, inputs),
+        layout=Layout(labels, header["kind"], offset, inputs, measure=header["measure"]),
         uncertainty=header["uncertainty"] and _unpack(header["uncertainty"], arrays),
     )
     if not (history and fit.sparse.nnz == len(flagged.observed) == len(flagged.score)):

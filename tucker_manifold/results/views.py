@@ -55,15 +55,19 @@ def facts_html(fit: Model) -> str:
     return html_table({"name": list(known), "value": list(known.values())}, header=False)
 
 
-def outlier_columns(fit: Model, count: int | None = None) -> dict[str, Array]:
-    """Return the most surprising cells: one column of labels a mode, then their measures."""
+def outlier_columns(fit: Model, count: int | None = None, *, own: bool = False) -> dict[str, Array]:
+    """Return the most surprising cells: one column of labels a mode, then their measures.
+
+    With ``own``, the labels are as the caller gave them, and not plain arrays.
+    """
+    names = {name: fit.names.own(name) if own else labels for name, labels in fit.names.items()}
     flagged = fit.flagged
     flagged = flagged.take(np.lexsort((*flagged.indices[::-1], -flagged.score))[:count])
     expected, score = fit.means_at(flagged.indices), flagged.score.astype(float)
     measures = {"observed": flagged.observed, "expected": expected, "score": score}
     return {
         f"{name}_label" if name in measures else name: labels[index]
-        for (name, labels), index in zip(fit.names.items(), flagged.indices, strict=True)
+        for (name, labels), index in zip(names.items(), flagged.indices, strict=True)
     } | measures
 
 

@@ -29,6 +29,7 @@ from ..geometry.multilinear import (
     unfold,
 )
 from ..geometry.point import TuckerPoint
+from .disk import read_cells
 from .totals import Totals
 
 Box: TypeAlias = tuple[slice, ...]
@@ -50,9 +51,14 @@ def _within(table: Array, indices: Sequence[Array]) -> tuple[Any, ...]:
 
 def table_at(table: Any, indices: Sequence[Array]) -> Array:
     """Return a table's values at cells of the tensor."""
-    if not isinstance(table, np.ndarray):  # A Dask or Zarr array: read only these cells.
-        return np.asarray(
-            table.vindex[tuple(np.broadcast_arrays(*_within(table, indices), indices[0])[:-1])]
+    if not isinstance(table, np.ndarray):  # It is not in memory, so read only these cells.
+        cells = tuple(np.broadcast_arrays(*_within(table, indices), indices[0])[:-1])
+        if not indices[0].size:
+            return np.empty(indices[0].shape, table.dtype)
+        return (
+            np.asarray(table.vindex[cells])
+            if hasattr(table, "vindex")
+            else read_cells(table, cells)
         )
     return np.broadcast_to(table[_within(table, indices)], indices[0].shape)
 

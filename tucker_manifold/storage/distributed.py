@@ -12,15 +12,11 @@ import numpy as np
 from ..extras import require
 from ..geometry.multilinear import Array
 from .dense import Cutter, DenseStore, Fields, fold
+from .foreign import is_dask
 from .store import Visitor
 from .totals import Totals, merge
 
 _FAN_IN = 8
-
-
-def is_dask(array: Any) -> bool:
-    """Tell whether this is a Dask array, without importing Dask."""
-    return hasattr(array, "__dask_graph__")
 
 
 def chunked_like(table: Any, chunks: tuple[tuple[int, ...], ...]) -> Any:

@@ -15,12 +15,15 @@ from ..geometry.approximation import require_real
 from ..geometry.memory import require_memory
 from ..geometry.multilinear import Shape
 from ..geometry.ranks import validate_shape
+from .alignment import by_name
 from .blocks import as_input, table_at
 from .coordinate import CoordinateStore
 from .dense import DenseStore, Fields, tile
-from .distributed import DaskStore, is_dask
-from .labelled import Labels, is_xarray, unlabel
+from .distributed import DaskStore
+from .foreign import is_dask
+from .labelled import Labels, as_dense, is_xarray, unlabel
 from .layout import Kind, Layout
+from .objects import objects_as_numbers
 from .observations import Observations
 from .store import Store
 from .zeros import SparseBoxes, ZerosStore
@@ -32,7 +35,7 @@ _DENSE_ENOUGH = 0.2
 def _as_array(value: Any, name: str) -> Any:
     if not (isinstance(value, np.ndarray) or getattr(value, "chunks", None)):
         try:
-            value = np.asarray(value)
+            value = np.asanyarray(value)  # A netCDF4 variable gives a masked array.
         except ValueError as error:
             raise ValueError(f"{name} is not a regular array: {error}") from None
     if np.isnan(value.shape).any():
@@ -40,25 +43,9 @@ def _as_array(value: Any, name: str) -> Any:
     if isinstance(value, np.matrix):
         value = np.asarray(value)
     if value.dtype == object:
-        for cell, item in np.ndenumerate(value):
-            if not (item is None or isinstance(item, int | float | np.integer | np.floating)):
-                raise ValueError(
-                    f"{name} holds text or another object, first {item!r} at cell {cell}. "
-                    "Convert it to real numbers."
-                )
-        value = value.astype(float)
+        value = objects_as_numbers(value, name)
     require_real(value, name)
     return value
-
-
-def _by_name(table: Any, labels: Labels, name: str) -> Any:
-    """Lay out a ``DataArray`` as the data is, by the names of its dimensions."""
-    for dim in table.dims:
-        if dim not in labels:
-            raise ValueError(f"{name} has dimension {dim!r}, but the data has {list(labels)}.")
-        if dim in table.coords and not np.array_equal(table[dim].values, labels[dim]):
-            raise ValueError(f"{name} and the data differ in the labels of {dim!r}. Align them.")
-    return table.expand_dims([dim for dim in labels if dim not in table.dims]).transpose(*labels)
 
 
 def as_table(
@@ -67,9 +54,10 @@ def as_table(
     """Return a checked mask, weights or offset with one axis a mode, or None."""
     if value is None:
         return None
-    if is_xarray(value) and labels is not None:
-        value = _by_name(value, labels, name)
-    table = _as_array(unlabel(value)[0], name)
+    table = by_name(value, labels, name)
+    if isinstance(table, Observations) or scipy.sparse.issparse(table):
+        table = as_dense(table)
+    table = _as_array(table, name)
     if np.ma.is_masked(table):
         raise ValueError(f"{name} has masked entries. Fill them, and mask the data instead.")
     given = tuple(table.shape)
@@ -156,7 +144,8 @@ def as_store(
     }
     fields = Fields(data, mask, weights, offset, tables)
     kind: Kind = "xarray" if is_xarray(given) else "array" if labels is None else "labelled"
-    layout = Layout(labels, kind, offset, tables)
+    measure = given.name if kind == "xarray" else given.measure if kind == "labelled" else None
+    layout = Layout(labels, kind, offset, tables, measure=None if measure is None else str(measure))
     if isinstance(data, Observations):
         return _listed_store(data, fields, layout)
     if isinstance(data, SparseBoxes):

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,45 @@ from ..extras import require
 from ..geometry.memory import require_memory
 from ..geometry.multilinear import Array, Shape
 from ..geometry.ranks import is_integer
+from .coordinates import Coordinate, for_xarray, labels_of_xarray, of_xarray, own_values, plain
+from .disk import DiskView, is_lazy, loaded, read_part
+from .foreign import is_dask, native
+from .objects import objects_as_numbers
 from .observations import Observations
 
 
 class Labels(Mapping[str, Array]):
-    """From each mode's name, or its number, to the read-only labels of its slices."""
+    """From each mode's name, or its number, to the read-only labels of its slices.
 
-    def __init__(self, labels: Mapping[Any, Any]) -> None:
-        self._labels = {str(name): _label_array(values) for name, values in labels.items()}
+    Labels are numbers, dates or text. ``coordinates`` holds them as the caller gave them.
+    """
+
+    def __init__(
+        self, labels: Mapping[Any, Any], coordinates: Mapping[str, Coordinate] | None = None
+    ) -> None:
+        self._labels = {str(name): plain(values) for name, values in labels.items()}
+        if coordinates is None and isinstance(labels, Labels):
+            coordinates = labels.coordinates
+        elif coordinates is None:
+            coordinates = {
+                str(name): Coordinate((str(name),), own_values(values, self[str(name)]), {})
+                for name, values in labels.items()
+            }
+        self.coordinates: dict[str, Coordinate] = dict(coordinates)
+
+    def own(self, mode: str | int) -> Any:
+        """Return a mode's labels as the caller gave them: an array or a pandas index."""
+        name = list(self)[self.number(mode)]
+        return self.coordinates[name].values if name in self.coordinates else self[name]
+
+    def renamed(self, names: Mapping[str, str]) -> Labels:
+        """Return the modes in the order of ``names``, which maps each to its new name."""
+        coordinates = {
+            names.get(name, name): c._replace(dims=tuple(names[dim] for dim in c.dims))
+            for name, c in self.coordinates.items()
+            if name in names or name not in names.values()
+        }
+        return Labels({new: self[old] for old, new in names.items()}, coordinates)
 
     def __getitem__(self, mode: str | int) -> Array:
         return self._labels[mode] if isinstance(mode, str) else list(self._labels.values())[mode]
@@ -63,14 +95,6 @@ class Labels(Mapping[str, Array]):
                 f"Mode {mode!r} has no label {label!r}; it has {as_text(values[:3])}..."
             )
         return found[0]
-
-
-def _label_array(values: Any) -> Array:
-    array = np.array(values)
-    if array.dtype.kind not in "biufMmU":  # Objects could only be saved by pickling them.
-        array = np.array([str(value) for value in array.ravel()])
-    array.flags.writeable = False
-    return array
 
 
 def as_text(values: Array) -> list[str]:
@@ -121,7 +145,7 @@ class Labelled(NDArrayOperatorsMixin):
     ) -> None:
         self.notes = (notes,) if isinstance(notes, str) else tuple(notes)
         self.measure = measure
-        self.data: Any = data if hasattr(data, "shape") else np.asarray(data)
+        self.data: Any = native(data) if hasattr(data, "shape") else np.asarray(data)
         self.labels = Labels(labels)
         sizes = {name: values.shape for name, values in self.labels.items()}
         if list(sizes.values()) != [(side,) for side in self.shape]:
@@ -136,28 +160,48 @@ class Labelled(NDArrayOperatorsMixin):
         return tuple(self.data.shape)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        data = self.data
-        if isinstance(data, Observations):
-            data = data.to_dense()
-        elif scipy.sparse.issparse(data):
-            require_memory(self.shape, "A dense tensor", "Use the sparse array in .data.")
-            data = data.toarray()
-        elif np.ma.is_masked(data):
-            data = data.astype(float).filled(np.nan)
-        return np.array(data, dtype=dtype, copy=copy)
+        return np.array(as_dense(self.data), dtype=dtype, copy=copy)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         labelled = [item for item in inputs if isinstance(item, Labelled)]
+        if all(set(item.labels) == set(self.labels) for item in labelled):
+            order = list(self.labels)
+            inputs = tuple(x.with_modes(order) if isinstance(x, Labelled) else x for x in inputs)
+            labelled = [item for item in inputs if isinstance(item, Labelled)]
         if any(item.labels != self.labels for item in labelled):
             raise ValueError("The tensors differ in their labels. Use np.asarray to ignore them.")
         if any(isinstance(item, Labelled) for item in options.get("out", ())):
             raise TypeError("A Labelled tensor cannot be changed in place. Change its .data.")
         if method == "__call__" and len(inputs) == 1 and ufunc.nout == 1 and not options:
             return self._holding(_apply(ufunc, self))
+        one_by_one = method == "__call__" and ufunc.nout == 1 and not (options or ufunc.signature)
+        if one_by_one and is_lazy(self.data) and all(x is self or np.isscalar(x) for x in inputs):
+            rest = [None if item is self else item for item in inputs]
+            return self._holding(
+                _lazily(lambda part: ufunc(*(part if x is None else x for x in rest)), self.data)
+            )
         arrays = [np.asarray(item) if isinstance(item, Labelled) else item for item in inputs]
         result = getattr(ufunc, method)(*arrays, **options)
         kept = method == "__call__" and getattr(result, "shape", None) == self.shape
         return self._holding(result) if kept else result
+
+    def with_modes(self, modes: Sequence[str]) -> Labelled:
+        """Return the tensor with its modes in this order, or with these new names for them."""
+        if list(modes) == list(self.labels):
+            return self
+        if len(set(modes)) != len(modes) or len(modes) != len(self.shape):
+            raise ValueError(
+                f"modes must give {len(self.shape)} different names, one a mode of "
+                f"Labelled{self.labels!r}."
+            )
+        if set(modes) == set(self.labels):
+            data = transposed(self.data, [self.labels.number(name) for name in modes])
+            names = {name: name for name in modes}
+        elif set(modes) & set(self.labels):
+            raise ValueError(f"modes must be its own {list(self.labels)}, or all new names.")
+        else:
+            data, names = self.data, dict(zip(self.labels, modes, strict=True))
+        return Labelled(data, self.labels.renamed(names), notes=self.notes, measure=self.measure)
 
     def _holding(self, data: Any) -> Labelled:
         return Labelled(data, self.labels, notes=self.notes, measure=self.measure)
@@ -166,12 +210,16 @@ class Labelled(NDArrayOperatorsMixin):
         return self.shape[0]
 
     def __getitem__(self, key: Any) -> Any:
-        return np.asarray(self)[key]
+        return read_part(self.data, key) if is_lazy(self.data) else np.asarray(self)[key]
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "data" or not hasattr(np.ndarray, name):
             raise AttributeError(f"'Labelled' object has no attribute {name!r}")
-        return len(self.shape) if name == "ndim" else getattr(np.asarray(self), name)
+        if name in ("ndim", "size"):
+            return len(self.shape) if name == "ndim" else math.prod(self.shape)
+        if name in ("dtype", "itemsize", "nbytes") and is_lazy(self.data):
+            return getattr(np.broadcast_to(np.zeros((), self.data.dtype), self.shape), name)
+        return getattr(np.asarray(self), name)
 
     def __repr__(self) -> str:
         return "\n  ".join([f"Labelled{self.labels!r}", *self.notes])
@@ -180,9 +228,41 @@ class Labelled(NDArrayOperatorsMixin):
         """Return the dense tensor as an xarray ``DataArray``."""
         xarray = require("xarray", "Making a DataArray")
         values = self.data if hasattr(self.data, "dask") else np.asarray(self)
-        return xarray.DataArray(
-            values, dims=list(self.labels), coords=dict(self.labels), name=self.measure
-        )
+        coords = for_xarray(self.labels.coordinates, xarray)
+        return xarray.DataArray(values, dims=list(self.labels), coords=coords, name=self.measure)
+
+
+def as_dense(data: Any) -> Array:
+    """Return any kind of data as an array in memory, with NaN at missing cells."""
+    if isinstance(data, Observations):
+        return data.to_dense()
+    if scipy.sparse.issparse(data):
+        require_memory(data.shape, "A dense tensor", "Use the sparse array in .data.")
+        return data.toarray()
+    if is_lazy(data):
+        size = data.dtype.itemsize
+        require_memory(data.shape, "A dense tensor", "Index a part of it.", itemsize=size)
+    array = loaded(data)
+    return objects_as_numbers(array, "The data") if array.dtype == object else array
+
+
+def transposed(data: Any, axes: Sequence[int]) -> Any:
+    """Reorder the axes of any kind of data, keeping sparse and lazy data as it is."""
+    if list(axes) == sorted(axes):
+        return data
+    shape = tuple(data.shape[k] for k in axes)
+    if isinstance(data, Observations):
+        return Observations(tuple(data.indices[k] for k in axes), data.values, shape)
+    if scipy.sparse.issparse(data):
+        cells = data.tocoo()
+        return scipy.sparse.coo_array((cells.data, tuple(cells.coords[k] for k in axes)), shape)
+    if is_dask(data):
+        return data.transpose(axes)
+    return DiskView(data, axes=axes) if is_lazy(data) else np.asanyarray(data).transpose(axes)
+
+
+def _lazily(function: Callable[[Any], Any], data: Any) -> Any:
+    return function(data) if is_dask(data) else DiskView(data, function=function)
 
 
 def _apply(ufunc: np.ufunc, tensor: Labelled) -> Any:
@@ -202,7 +282,9 @@ def _apply(ufunc: np.ufunc, tensor: Labelled) -> Any:
         data = data.tocoo(copy=True)
         data.sum_duplicates()
         return scipy.sparse.coo_array((function(data.data), data.coords), shape=data.shape)
-    return function(data if hasattr(data, "dask") or np.ma.isMA(data) else np.asarray(tensor))
+    if is_lazy(data):
+        return _lazily(function, data)
+    return function(data if np.ma.isMA(data) else np.asarray(tensor))
 
 
 def is_xarray(value: Any) -> bool:
@@ -215,5 +297,5 @@ def unlabel(data: Any) -> tuple[Any, Labels | None]:
     if isinstance(data, Labelled):
         return data.data, data.labels
     if is_xarray(data):
-        return data.data, Labels({name: data[name].values for name in data.dims})
-    return data, None
+        return native(data.data), Labels(labels_of_xarray(data), of_xarray(data))
+    return native(data), None

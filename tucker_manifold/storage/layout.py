@@ -29,6 +29,8 @@ class Layout:
         The family's own tables, by name.
     chunks : tuple or None
         Those of the data, if it is a Dask array.
+    measure : str or None
+        The name of the data's value.
     """
 
     labels: Labels | None = None
@@ -36,6 +38,7 @@ class Layout:
     offset: Any = None
     inputs: Mapping[str, Any] = field(default_factory=dict)
     chunks: tuple[tuple[int, ...], ...] | None = None
+    measure: str | None = None
 
     def names(self, shape: Shape) -> Labels:
         """Return the labels, or numbers in their place."""
@@ -54,5 +57,5 @@ class Layout:
         """Return a whole tensor in the form that the data came in."""
         if self.kind == "array":
             return values
-        labelled = Labelled(values, self.names(values.shape))
+        labelled = Labelled(values, self.names(values.shape), measure=self.measure)
         return labelled.to_xarray() if self.kind == "xarray" else labelled

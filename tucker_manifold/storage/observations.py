@@ -13,6 +13,7 @@ from ..geometry.approximation import require_real
 from ..geometry.memory import require_memory
 from ..geometry.multilinear import Array, Shape
 from ..geometry.ranks import validate_shape
+from .objects import objects_as_numbers
 
 
 def cell_numbers(indices: Sequence[Array], shape: Sequence[int]) -> Array:
@@ -79,6 +80,8 @@ class Observations:
     def __init__(self, indices: Any, values: ArrayLike, shape: Sequence[int]) -> None:
         self.shape = validate_shape(shape)
         self.values = np.asarray(values)
+        if self.values.dtype == object:
+            self.values = objects_as_numbers(self.values, "values")
         require_real(self.values, "values")
         if np.ma.is_masked(values):
             self.values = np.where(np.ma.getmask(values), np.nan, self.values)

@@ -21,7 +21,8 @@ _MOST_VISITED = 5 * 10**9
 class SparseBoxes:
     """Lets a sparse array be read one dense box at a time.
 
-    Repeated cells are summed, as in SciPy. The caller's array is not changed.
+    Repeated cells are summed as in SciPy, where True + True is True.
+    The caller's array is not changed.
     """
 
     def __init__(self, array: Any) -> None:
@@ -31,6 +32,8 @@ class SparseBoxes:
         _, first, inverse = np.unique(numbers, return_index=True, return_inverse=True)
         self.indices = [index[first].astype(np.int32) for index in cells.coords]
         self.values = np.bincount(inverse, cells.data.astype(float), len(first))
+        if cells.dtype == bool:
+            self.values = np.minimum(self.values, 1.0)
 
     def __getitem__(self, box: Box) -> Array:
         box = tuple(slice(*s.indices(d)) for s, d in zip(box, self.shape, strict=True))
