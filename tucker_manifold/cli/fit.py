@@ -14,26 +14,14 @@ import numpy as np
 
 from ..estimation.decompose import decompose
 from ..families.registry import as_family
-from ..io.reading import read
 from ..pruning.sparse import SparseComponent
 from ..results.decomposition import Decomposition
 from ..results.views import facts, top_outliers
 from ..storage.inputs import as_store
 from ..storage.labelled import Labelled
 from .outputs import earlier_results, write_results
+from .reading import read_table, source_name
 
-READ_OPTIONS = (
-    "modes",
-    "value",
-    "absent",
-    "repeats",
-    "decimal",
-    "dates",
-    "variable",
-    "encoding",
-    "index_base",
-    "matrix_order",
-)
 NOT_CONVERGED = 3
 
 
@@ -65,7 +53,7 @@ def _print_summary(fit: Decomposition, folder: Path) -> None:
     print(f"\nResults are in {folder}. Open {folder / 'report.html'} first.")
 
 
-def _as_json(fit: Decomposition, files: list[Path], notes: list[str]) -> str:
+def _as_json(fit: Decomposition, files: list[Path], notes: list[str], roles: list[str]) -> str:
     summary: dict[str, Any] = {
         "modes": list(fit.names),
         "shape": fit.shape,
@@ -75,6 +63,7 @@ def _as_json(fit: Decomposition, files: list[Path], notes: list[str]) -> str:
         "status": fit.status.name.lower(),
         "iterations": fit.iterations,
         "outliers": len(fit.flagged),
+        "reading": roles,
         "warnings": notes,
         "files": list(map(str, files)),
     }
@@ -92,8 +81,9 @@ def run_fit(arguments: argparse.Namespace) -> int:
         SparseComponent(arguments.sparsity),
     )
     earlier = earlier_results(folder)
-    if arguments.file.resolve() in [path.resolve() for path in earlier]:
-        raise ValueError(f"The results would replace {arguments.file} itself. Give another --out.")
+    for file in arguments.files:
+        if file.resolve() in [path.resolve() for path in earlier]:
+            raise ValueError(f"The results would replace {file} itself. Give another --out.")
     if earlier and not arguments.force:
         raise ValueError(
             f"{folder} holds earlier results. Give another --out, or --force to overwrite them."
@@ -101,16 +91,18 @@ def run_fit(arguments: argparse.Namespace) -> int:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", UserWarning)
-        table = read(arguments.file, **{name: getattr(arguments, name) for name in READ_OPTIONS})
+        table = read_table(arguments)
+        roles = list(table.notes)
         table = _log1p(table) if arguments.log1p else table
         fit = decompose(table, arguments.rank, family=family, sparsity=sparse)
     notes = list(dict.fromkeys(str(warning.message) for warning in caught))
-    title = arguments.file.name + (", as log(1 + value)" if arguments.log1p else "")
+    title = source_name(arguments) + (", as log(1 + value)" if arguments.log1p else "")
     files = write_results(folder, fit, table, title, notes)
     for note in notes:
         print(f"warning: {printable(note)}", file=sys.stderr)
     if arguments.json:
-        print(_as_json(fit, files, notes))
+        print(_as_json(fit, files, notes, roles))
     else:
+        print(*map(printable, roles), sep="\n", end="\n\n" if roles else "")
         _print_summary(fit, folder)
     return 0 if fit.converged else NOT_CONVERGED

@@ -11,18 +11,9 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from ..families.registry import FAMILIES
-from ..io.assemble import CHOICES
 from .demo import run_demo
 from .fit import printable, run_fit
-
-_READING = {
-    "absent": "what a cell with no row means",
-    "repeats": "how the rows of one cell combine",
-    "decimal": "the decimal mark, where the file does not show it",
-    "dates": "how to read 01/02/2024, where the file does not show it",
-    "index_base": "the first index of a .tns file",
-    "matrix_order": "how a Tensor Toolbox matrix file lists its values",
-}
+from .reading import add_reading_flags
 
 
 class _Parser(argparse.ArgumentParser):
@@ -53,24 +44,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="{demo,fit}")
     demo = commands.add_parser("demo", help="find the unusual days in a year of flights")
     fit = commands.add_parser("fit", help="fit a file, and write a model, tables and a report")
-    fit.add_argument(
-        "file", type=Path, help="CSV, Excel, Parquet, .npy, .npz, .mat, NetCDF, Zarr or .tns"
-    )
-    reading = fit.add_argument_group("reading the file")
-    reading.add_argument("--modes", metavar="A,B,C", help="the columns that become modes")
-    reading.add_argument(
-        "--value", metavar="V", help="the column of values; without it, rows are counted"
-    )
-    for name, text in _READING.items():
-        choices: Any = CHOICES[name]
-        flag, shown = "--" + name.replace("_", "-"), "|".join(map(str, choices))
-        reading.add_argument(flag, choices=choices, type=type(choices[0]), metavar=shown, help=text)
-    reading.add_argument(
-        "--variable", metavar="NAME", help="the array or sheet, where there are several"
-    )
-    reading.add_argument(
-        "--encoding", metavar="NAME", help="such as cp1250, for text that is not UTF-8"
-    )
+    add_reading_flags(fit)
     model = fit.add_argument_group("the model")
     model.add_argument(
         "--rank", type=_rank, default="auto", metavar="R", help="auto (default), 3, or 3,2,3"

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ..geometry.memory import require_memory
 from ..geometry.multilinear import Array
 from ..storage.labelled import Labelled, as_text
 from ..storage.observations import Observations, cell_numbers
@@ -18,6 +19,7 @@ _DENSE_CELLS = 2**24
 CHOICES = {
     "absent": ("zero", "missing"),
     "repeats": ("sum", "mean", "count"),
+    "totals": ("drop", "keep"),
     "decimal": (".", ","),
     "dates": ("dmy", "mdy", "text"),
     "index_base": (0, 1),
@@ -51,10 +53,12 @@ def assemble(
     absent: str | None,
     repeats: str | None,
     where: Callable[[int], str],
+    void: Array | None = None,
 ) -> Labelled:
     """Return the tensor of some cells: dense while that is small, else as a list.
 
-    ``where`` names the place of a cell in the source, for errors.
+    ``where`` names the place of a cell in the source, for errors. ``void`` broadcasts to the
+    tensor, and marks cells that can have no row, such as 31 April. They are missing.
     """
     shape = tuple(len(slices) for slices in labels.values())
     check_sides(shape)
@@ -78,11 +82,13 @@ def assemble(
             as_text(names[index[[a]]])[0]
             for names, index in zip(labels.values(), indices, strict=True)
         ]
+        earlier = where(a)[0].lower() + where(a)[1:]
         raise ValueError(
-            f"{where(b)} repeats the cell {cell} of {where(a).lower()}. Say how repeats "
+            f"{where(b)} repeats the cell {cell} of {earlier}. Say how repeats "
             "combine, with repeats='sum' or 'mean' (--repeats), or add a mode that parts them."
         )
-    if absent is None and (gaps := size - np.count_nonzero(counts)):
+    voids = 0 if void is None else int(void.sum()) * (size // void.size)
+    if absent is None and (gaps := size - voids - int(np.count_nonzero(counts))):
         raise ValueError(
             f"{gaps:,} of the {size:,} cells are absent. Say whether they are zeros or "
             "unknown, with absent='zero' or absent='missing' (--absent)."
@@ -94,8 +100,22 @@ def assemble(
     totals = totals / np.maximum(held, 1) if repeats == "mean" else totals
     totals[(held == 0) & ((counts > 0) | (absent == "missing"))] = np.nan
     if dense:
+        if void is not None:
+            np.copyto(totals.reshape(shape), np.nan, where=void)
         return Labelled(totals.reshape(shape), labels)
     cells = tuple(index[first] for index in indices)
     if absent == "missing":
         return Labelled(Observations(cells, totals, shape), labels)
+    if void is not None and voids:
+        mend = "Use fewer modes, or absent='missing'."
+        require_memory((voids, len(shape) + 1), "The list of cells off the calendar", mend)
+        cells = tuple(map(np.append, cells, _marked_cells(void, shape)))
+        totals = np.append(totals, np.full(voids, np.nan))
     return Labelled(scipy.sparse.coo_array((totals, cells), shape=shape), labels)
+
+
+def _marked_cells(marks: Array, shape: Sequence[int]) -> list[Array]:
+    """Return the indices of the cells that ``marks`` broadcasts to, with nothing dense."""
+    spread = [side if own == 1 else 1 for own, side in zip(marks.shape, shape, strict=True)]
+    steps = np.indices(spread).reshape(len(shape), -1)
+    return [np.add.outer(a, b).ravel() for a, b in zip(np.nonzero(marks), steps, strict=True)]

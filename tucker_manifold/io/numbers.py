@@ -9,7 +9,18 @@ import numpy as np
 
 from ..geometry.multilinear import Array
 
-MISSING = ("", "NA", "N/A", "n/a", "na", "NaN", "nan", "NAN", "null", "NULL", "None", "#N/A")
+MISSING = (
+    *("", "NA", "N/A", "n/a", "na", "NaN", "nan", "NAN", "null", "NULL", "None", "#N/A"),
+    *("<NA>", "n.a.", ":", ".", "..", "...", "\u2026"),
+)
+_CURRENCY = re.compile(
+    r"(?:\b[A-Z]{1,2})?\$|[\xa3\xa5\u20a0-\u20bf]|\b(?:USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD)\b"
+)
+# Eurostat's letters could be units elsewhere, as in "2 bn". Provisional, estimated and revised
+# cannot.
+_OFFICE_FLAG = re.compile(r"(?<=[\d:]) +(?:[bcdefimnprsuvz]{1,4}|[a-z]*@[A-Z])$")
+_PLAIN_FLAG = re.compile(r"(?<=\d)(?: +[epr]| *\([epr]\)| *\[[epr]\]| *\*+)$")
+_FAILED = re.compile(r"#[A-Z/0]+[!?]?|[-\u2013\u2014]+|< ?[\d.,]+")
 _TRUTHS = {"true": "1", "false": "0"}
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -35,6 +46,53 @@ def is_number(text: str) -> bool:
     return any(grammar.fullmatch(tidy(text)) for grammar in _GRAMMARS.values())
 
 
+def _bare(text: str, flag: re.Pattern[str]) -> str:
+    """Return an amount with no flag or currency, and a minus sign for an accountant's brackets."""
+    text = _CURRENCY.sub("", flag.sub("", text)).strip()
+    if text.startswith("(") and text.endswith(")"):
+        text = "-" + text[1:-1].strip()
+    return text.replace("- ", "-")
+
+
+def amount_share(texts: Sequence[str]) -> float:
+    """Return the share of texts that are amounts, of those not missing or a failed formula."""
+    texts = [text for text in map(tidy, texts) if text not in MISSING]
+    texts = [text.removesuffix("%") for text in texts]
+    bare = [_bare(text, _OFFICE_FLAG) for text in texts if not _FAILED.fullmatch(text)]
+    amounts = [is_number(text) for text in bare if text not in MISSING]
+    return (
+        sum(amounts) / len(amounts)
+        if amounts
+        else float(any(t[:1] == "#" and _FAILED.fullmatch(t) for t in texts))
+    )
+
+
+def _undecorated(
+    texts: list[str], official: bool, where: Callable[[int], str], notes: list[str]
+) -> list[str]:
+    flag = _OFFICE_FLAG if official or ":" in texts else _PLAIN_FLAG
+    bare, currency = list(texts), None
+    for i, text in enumerate(texts):
+        if text[:1].isdigit() and text[-1].isdigit():
+            continue
+        if not is_number(amount := _bare(text, flag)):
+            bare[i] = ":" if _OFFICE_FLAG.sub("", text) == ":" else text
+            continue
+        bare[i] = amount
+        if flag.search(text):
+            notes.append("Flags after numbers, such as p for provisional, are dropped.")
+        if sign := _CURRENCY.search(text):
+            if sign[0] != (currency := currency or sign[0]):
+                raise ValueError(
+                    f"{where(i)}: {text!r} is not in {currency}, as other amounts are. "
+                    "Convert them to one currency."
+                )
+            notes.append(f"Amounts are in {currency}.")
+        if text.endswith(")") and amount.startswith("-"):
+            notes.append("Amounts in brackets are negative.")
+    return bare
+
+
 def proven_mark(texts: Sequence[str]) -> str | None:
     """Return the decimal mark of the first text that reads one way only."""
     for text in texts:
@@ -45,8 +103,6 @@ def proven_mark(texts: Sequence[str]) -> str | None:
 
 
 def _decimal_mark(texts: Sequence[str], delimiter: str, where: Callable[[int], str]) -> str:
-    if mark := proven_mark(texts):
-        return mark
     doubtful = [i for i, text in enumerate(texts) if _EITHER.fullmatch(text)]
     if not doubtful:
         return "."
@@ -68,11 +124,22 @@ def _decimal_mark(texts: Sequence[str], delimiter: str, where: Callable[[int], s
 
 
 def parse_numbers(
-    texts: Sequence[str], decimal: str | None, delimiter: str, where: Callable[[int], str]
+    texts: Sequence[str],
+    decimal: str | None,
+    delimiter: str,
+    where: Callable[[int], str],
+    notes: list[str],
+    *,
+    official: bool = False,
+    likely: str | None = None,
 ) -> Array:
-    """Read texts under one convention. ``where`` names the place of a text, for errors."""
-    texts = [tidy(text) for text in texts]
-    decimal = decimal or _decimal_mark(texts, delimiter, where)
+    """Read texts under one convention, and add to ``notes`` what was dropped from them.
+
+    ``where`` names the place of a text, for errors. An ``official`` table has Eurostat's
+    flags. ``likely`` is the decimal mark of the table's other columns.
+    """
+    texts = _undecorated([tidy(text) for text in texts], official, where, notes)
+    decimal = decimal or proven_mark(texts) or likely or _decimal_mark(texts, delimiter, where)
     plain = str.maketrans({".": None, ",": None, " ": None, "'": None, decimal: "."})
     values, matches = np.full(len(texts), np.nan), _GRAMMARS[decimal].fullmatch
     for i, text in enumerate(texts):

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from ..storage.labelled import Labelled
 from .arrays import read_npy, read_npz
 from .assemble import check_choices
-from .frames import TableOptions
+from .cells import sheet_to_tensor
 from .gridded import read_dataset
 from .matlab import read_matlab
-from .tables import read_delimited, read_excel, read_parquet
+from .options import TableOptions
+from .sheet import Sheet, stack
+from .tables import is_parquet_folder, read_delimited, read_excel, read_parquet
 from .text import COMPRESSED, first_line
 from .tns import KEYWORDS, read_tns
 
@@ -20,7 +23,26 @@ _TEXT = (".csv", ".tsv", ".tab", ".txt", ".dat", "")
 _ENDINGS = ".csv, .tsv, .txt, .xlsx, .xls, .parquet, .npy, .npz, .mat, .nc, .zarr or .tns"
 
 
-def _read(
+def _ending(path: Path) -> str:
+    ending = path.suffix.lower()
+    return Path(path.stem).suffix.lower() if ending in COMPRESSED else ending
+
+
+def _read_sheet(
+    path: Path, options: TableOptions, variable: str | None, encoding: str | None
+) -> Sheet | None:
+    """Return the columns of a file, or None if it is no table."""
+    ending = _ending(path)
+    if ending in (".parquet", ".pq") or is_parquet_folder(path):
+        return read_parquet(path)
+    if ending in (".xlsx", ".xlsm", ".xls"):
+        return read_excel(path, options, variable)
+    if ending in _TEXT and not path.is_dir() and first_line(path) not in KEYWORDS:
+        return read_delimited(path, options, encoding)
+    return None
+
+
+def _read_array(
     path: Path,
     options: TableOptions,
     variable: str | None,
@@ -28,17 +50,13 @@ def _read(
     base: int | None,
     matrix_order: str | None,
 ) -> Labelled:
-    ending = path.suffix.lower()
-    ending = Path(path.stem).suffix.lower() if ending in COMPRESSED else ending
-    absent, repeats = options.absent, options.repeats
-    if ending in (".parquet", ".pq"):
-        return read_parquet(path, options)
-    if ending in (".xlsx", ".xlsm", ".xls"):
-        return read_excel(path, options, variable)
+    ending, absent, repeats = _ending(path), options.absent, options.repeats
+    if options.wide or not isinstance(options.value, str | None):
+        raise ValueError("wide, and a list of values, are for tables. This file holds arrays.")
     variable = variable or options.value
     if path.is_dir() or ending in (".nc", ".nc4", ".cdf"):
         tensor = read_dataset(path, variable)
-    elif ending == ".tns" or (ending in _TEXT and first_line(path) in KEYWORDS):
+    elif ending == ".tns" or ending in _TEXT:
         tensor = read_tns(
             path,
             absent=absent,
@@ -47,8 +65,6 @@ def _read(
             encoding=encoding,
             matrix_order=matrix_order,
         )
-    elif ending in _TEXT:
-        return read_delimited(path, options, encoding)
     elif ending == ".mat":
         tensor = read_matlab(path, variable, absent, repeats)
     elif ending in (".npy", ".npz"):
@@ -59,12 +75,14 @@ def _read(
 
 
 def read(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
     *,
     modes: Sequence[str] | None = None,
-    value: str | None = None,
+    value: str | Sequence[str] | None = None,
+    wide: str | None = None,
     absent: str | None = None,
     repeats: str | None = None,
+    totals: str | None = None,
     decimal: str | None = None,
     dates: str | None = None,
     variable: str | None = None,
@@ -76,10 +94,11 @@ def read(
 
     Parameters
     ----------
-    path : path-like
-        A long table (CSV, TSV, Excel, Parquet), ``.npy``, ``.npz``, MATLAB ``.mat``,
+    path : path-like, or a list of them
+        A table (CSV, TSV, Excel, Parquet), ``.npy``, ``.npz``, MATLAB ``.mat``,
         NetCDF, Zarr or ``.tns``. Text may be compressed by gzip, bzip2, xz or zip.
-    modes, value, absent, repeats, decimal, dates
+        Several files must be tables with the same columns.
+    modes, value, wide, absent, repeats, totals, decimal, dates
         As in :func:`from_frame`. For a file of arrays, ``modes`` names the modes. In
         ``.tns`` files and MATLAB's ``sptensor``, absent cells are zeros by default.
     variable : str, optional
@@ -102,15 +121,44 @@ def read(
     ValueError
         If the file is damaged or ambiguous, with the line and the option that settles it.
     """
-    options, path = (
-        TableOptions(modes, value, absent, repeats, decimal, dates),
-        Path(path).expanduser(),
+    options = TableOptions(
+        modes=modes,
+        value=value,
+        wide=wide,
+        absent=absent,
+        repeats=repeats,
+        totals=totals,
+        decimal=decimal,
+        dates=dates,
     )
     check_choices(index_base=index_base, matrix_order=matrix_order)
-    if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist.")
+    given = [path] if isinstance(path, str | os.PathLike) else path
+    paths, sheets = [Path(one).expanduser() for one in given], []
+    if not paths or len({one.resolve() for one in paths}) < len(paths):
+        raise ValueError("path must name one file or more, and each only once.")
+    for one in paths:
+        if not one.exists():
+            raise FileNotFoundError(f"{one} does not exist.")
+        with _blaming(one):
+            sheet = _read_sheet(one, options, variable, encoding)
+            if len(paths) == 1 and sheet is None:
+                return _read_array(one, options, variable, encoding, index_base, matrix_order)
+            if sheet is None:
+                raise ValueError("Only tables can be read together. Read this file by itself.")
+            if len(paths) == 1:
+                return sheet_to_tensor(sheet, options)
+            sheets.append(sheet)
+    distinct = len({one.name for one in paths}) == len(paths)
+    return sheet_to_tensor(
+        stack(sheets, [one.name if distinct else str(one) for one in paths]), options
+    )
+
+
+@contextlib.contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    """Put the file's name before an error, and make one kind of all the libraries' errors."""
     try:
-        return _read(path, options, variable, encoding, index_base, matrix_order)
+        yield
     except (ImportError, MemoryError, PermissionError, Warning):
         raise
     except Exception as error:  # Each format's library has its own errors for a damaged file.
