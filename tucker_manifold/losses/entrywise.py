@@ -134,7 +134,7 @@ class EntrywiseLoss(Loss):
 
     @property
     def coarse(self) -> bool:
-        """Whether so many responses are ties or extremes that a deviance is no guide to a weight."""
+        """Whether so many responses are ties or extremes that deviances cannot set weights."""
         return self.store.mostly_tied or self.saturated_share > _COARSE
 
     @property
