@@ -66,7 +66,7 @@ def test_arrays_in_matlab_structs_and_cells(tmp_path):
 )
 def test_a_matrix_file_of_either_toolbox(text, order, tmp_path):
     path, expected = tmp_path / "m.tns", [[0, 1, 2], [3, 4, 5]]
-    path.write_text(text)
+    path.write_text(text + "  \n")
     with pytest.warns(UserWarning, match=f"read by {order}.*matrix_order="):
         assert dense(path).tolist() == expected
     path.write_text(text.replace(" \n", "\n"))

@@ -68,6 +68,19 @@ def test_one_named_slice_and_arithmetic_are_aligned():
     assert not np.asarray(TABLE - TABLE.with_modes(TURNED)).any()
 
 
+def test_a_plain_table_is_laid_out_as_the_data_beside_it():
+    fit, turned, seen = described(TABLE), TABLE.with_modes(TURNED), SEEN.transpose(2, 0, 1)
+    assert np.array_equal(fit.impute(turned, mask=seen), fit.impute(DATA, mask=SEEN))
+    along_b = np.arange(6) / 9
+    rows = fit.transform(turned, "a", mask=seen, offset=along_b)
+    assert np.allclose(rows, fit.transform(DATA, 0, mask=SEEN, offset=along_b[:, None]))
+
+
+def test_dimensions_need_not_be_named_by_text():
+    array = xr.DataArray(DATA, dims=[0, 1, 2])
+    assert (array - described(array).predict()).dims == (0, 1, 2)
+
+
 def test_other_labels_are_refused_and_nameless_tables_go_by_position():
     backwards = tm.Labelled(SEEN, {**TABLE.labels, "a": list("zyxwvu")})
     with pytest.raises(ValueError, match="mask has other labels in the mode 'a'"):

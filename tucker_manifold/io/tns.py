@@ -24,7 +24,7 @@ from .text import read_utf8
 
 KEYWORDS = ("tensor", "sptensor", "ktensor", "matrix")
 # MATLAB's export_data ends both lines of sizes with a space, and no other line. pyttb ends none so.
-_MATLAB_HEADER = re.compile(r"matrix\r?\n2 \r?\n\d+ \d+ \r?\n")
+_MATLAB_HEADER = re.compile(r"matrix\n2 \n\d+ \d+ \n")
 
 
 class _Lines:
@@ -146,6 +146,7 @@ def _matrix(text: str, lines: _Lines, shape: Shape, order: str | None) -> Array:
     row_a_line = all(len(line.split()) == shape[-1] for line in lines.texts[3:])
     if row_a_line or np.array_equal(ways["rows"], ways["columns"], equal_nan=True):
         return ways["rows"]
+    text = "\n".join(filter(str.strip, text.splitlines()))
     header = _MATLAB_HEADER.match(text)
     order, writer = ("rows", "pyttb")
     if header and " " not in text[header.end() :]:

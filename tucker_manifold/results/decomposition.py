@@ -15,7 +15,7 @@ from ..geometry.memory import require_memory
 from ..geometry.multilinear import Array
 from ..losses.entrywise import EntrywiseLoss
 from ..pruning.sparse import SparseComponent, as_sparse
-from ..storage.alignment import by_name
+from ..storage.alignment import by_name, turned_with
 from ..storage.inputs import as_table
 from ..storage.labelled import Labelled, Labels, as_dense, unlabel
 from ..storage.threads import CORES
@@ -207,7 +207,8 @@ class Decomposition(Model):
         values = as_dense(values).astype(float, copy=False)
         hidden = np.isnan(values)
         if mask is not None:
-            labels = self.labels or unlabel(data)[1]
+            own = unlabel(data)[1]
+            mask, labels = turned_with(mask, own, self.labels), self.labels or own
             hidden |= np.asarray(as_table(mask, "mask", self.shape, labels)) == 0
         return self.layout.like_data(np.where(hidden, np.asarray(self.predict(lazy=False)), values))
 
@@ -250,6 +251,7 @@ class Decomposition(Model):
         labels = self._labels_of_new(own, k, np.shape(values)[k])
 
         def laid_out(table: Any, name: str) -> Any:
+            table = turned_with(table, own, labels)
             table = by_name(
                 table,
                 labels,

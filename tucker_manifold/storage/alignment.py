@@ -34,6 +34,20 @@ def slice_order(own: Array, wanted: Array) -> Array | slice:
     return ours[np.argsort(theirs)] if np.array_equal(own[ours], wanted[theirs]) else slice(None)
 
 
+def turned_with(table: Any, own: Labels | None, labels: Labels | None) -> Any:
+    """Turn a table that has no names as :func:`by_name` turns the data that it came with."""
+    if table is None or own is None or labels is None or goes_by_position(own, labels):
+        return table
+    values, names = unlabel(table)
+    named = names is not None and (is_xarray(table) or not goes_by_position(names, labels))
+    axes = [own.number(mode) for mode in labels if mode in own]
+    if named or axes == sorted(axes) or np.ndim(values) > len(axes):
+        return table
+    if (lacking := len(axes) - np.ndim(values)) > 0:
+        values = as_dense(values)[(None,) * lacking]
+    return transposed(values if hasattr(values, "shape") else np.asarray(values), axes)
+
+
 def by_name(value: Any, labels: Labels | None, name: str, *, free: Collection[str] = ()) -> Any:
     """Return the values of a tensor or table with their axes in the order of ``labels``.
 

@@ -56,9 +56,11 @@ def own_values(values: Any, labels: Array) -> Any:
 
 def labels_of_xarray(array: Any) -> dict[Any, Array]:
     """Return the values along each dimension of a ``DataArray``, with zoned times in UTC."""
-    zoned = {d: array.get_index(d) for d in array.dims if getattr(array[d].dtype, "tz", None)}
+    zoned = {
+        d: array.get_index(d) for d in array.dims if getattr(array.coords[d].dtype, "tz", None)
+    }
     return {
-        dim: np.asarray(zoned[dim].tz_convert(None) if dim in zoned else array[dim].values)
+        dim: np.asarray(zoned[dim].tz_convert(None) if dim in zoned else array.coords[dim].values)
         for dim in array.dims
     }
 

@@ -146,6 +146,8 @@ def as_store(
     kind: Kind = "xarray" if is_xarray(given) else "array" if labels is None else "labelled"
     measure = given.name if kind == "xarray" else given.measure if kind == "labelled" else None
     layout = Layout(labels, kind, offset, tables, measure=None if measure is None else str(measure))
+    if kind == "xarray":
+        layout = replace(layout, dims=tuple(d for d in given.dims if not isinstance(d, str)))
     if isinstance(data, Observations):
         return _listed_store(data, fields, layout)
     if isinstance(data, SparseBoxes):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeAlias
 
@@ -31,6 +31,8 @@ class Layout:
         Those of the data, if it is a Dask array.
     measure : str or None
         The name of the data's value.
+    dims : tuple
+        Those of a ``DataArray``'s dimensions whose names are not text.
     """
 
     labels: Labels | None = None
@@ -39,6 +41,7 @@ class Layout:
     inputs: Mapping[str, Any] = field(default_factory=dict)
     chunks: tuple[tuple[int, ...], ...] | None = None
     measure: str | None = None
+    dims: tuple[Hashable, ...] = ()
 
     def names(self, shape: Shape) -> Labels:
         """Return the labels, or numbers in their place."""
@@ -58,4 +61,7 @@ class Layout:
         if self.kind == "array":
             return values
         labelled = Labelled(values, self.names(values.shape), measure=self.measure)
-        return labelled.to_xarray() if self.kind == "xarray" else labelled
+        if self.kind == "labelled":
+            return labelled
+        array = labelled.to_xarray()
+        return array.rename({str(dim): dim for dim in self.dims}) if self.dims else array
