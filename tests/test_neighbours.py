@@ -162,7 +162,7 @@ def test_pydata_sparse_arrays(fill):
         sorted=True,
         has_duplicates=False,
     )
-    for data in (array, xr.DataArray(array)):
+    for data in (array, xr.DataArray(array), da.from_array(array, chunks=(3, 6, 6), asarray=False)):
         assert described(data, sparsity=0).bic == pytest.approx(described(dense, sparsity=0).bic)
 
 

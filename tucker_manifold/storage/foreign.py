@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ..extras import require
 from ..geometry.memory import require_memory
 from .observations import Observations
 
@@ -37,7 +38,7 @@ def native(array: Any) -> Any:
         return _from_pydata_sparse(array)
     if not (is_dask(array) and hasattr(array, "map_blocks")):
         return array
-    if _is_pydata_sparse(array._meta):
+    if _is_pydata_sparse(require("dask.array.utils", "A Dask array").meta_from_array(array)):
         meta = np.empty((0,) * array.ndim, array.dtype)
         array = array.map_blocks(lambda chunk: chunk.todense(), meta=meta)
     if any(0 in sides for sides in array.chunks) and array.size > 0:

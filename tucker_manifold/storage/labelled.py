@@ -48,7 +48,9 @@ class Labels(Mapping[str, Array]):
     def renamed(self, names: Mapping[str, str]) -> Labels:
         """Return the modes in the order of ``names``, which maps each to its new name."""
         coordinates = {
-            names.get(name, name): c._replace(dims=tuple(names[dim] for dim in c.dims))
+            names.get(name, name): Coordinate(
+                tuple(names[dim] for dim in c.dims), c.values, c.attrs
+            )
             for name, c in self.coordinates.items()
             if name in names or name not in names.values()
         }
