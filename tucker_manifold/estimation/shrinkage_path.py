@@ -25,6 +25,7 @@ _PATIENCE = (
 _MIDDLING = 12  # A rank that is still cheap, but whose residuals already look like the last.
 _IDLE = 1e-3  # Of the noise: a direction with less energy a parameter has been shrunk away.
 _TUNING_STEPS = 4
+_TAME_RANK = 3
 _EXACT = 1e-5  # A held-out error of this share of the signal is rounding.
 _HOPELESS = 0.05  # A refit does not win back this share of the held-out cost.
 
@@ -118,10 +119,11 @@ def beyond_the_gap(validation: Validation, clear: Estimate) -> Estimate:
     first = _shrunk(validation, clear.surveyed())
     if _current(first).floor * clear.loss.store.size <= (_EXACT * spread(clear.point)) ** 2:
         return clear
-    if heavy := clear.influence is not Influence.CUT:
-        # Unshrunk runs on misfit wander where cells are missing, and no prior leads back quickly.
-        # With every cell pulling there is no lock-out to fear, so the path starts afresh.
-        first = first.at(truncate(first.point, [1] * len(first.rank)))
+    store, heavy = clear.loss.store, clear.influence is not Influence.CUT
+    if heavy and 2 * store.summary.count < store.size:
+        # Where most cells are missing, unshrunk runs on misfit wander, and no prior leads back
+        # quickly. With every cell pulling there is no lock-out to fear, so the path starts lower.
+        first = first.at(truncate(first.point, [min(r, _TAME_RANK) for r in first.rank]))
     first = first.refined().refined()
     best = _climb(validation, first, _PATIENCE if heavy else 1)
     if best is first and not validation.compare(first, clear.point, first.point).worthwhile:
