@@ -41,6 +41,7 @@ from .storage.observations import Observations
 
 if TYPE_CHECKING:
     from . import analysis, datasets, plot
+    from .events.find import find_events
     from .io.frames import from_frame
     from .io.networks import from_hyperedges, from_layers
     from .io.reading import read
@@ -88,6 +89,7 @@ __all__ = [
     "check_retraction",
     "datasets",
     "decompose",
+    "find_events",
     "from_frame",
     "from_hyperedges",
     "from_layers",
@@ -102,6 +104,7 @@ __all__ = [
 ]
 
 _EDGES = {
+    "find_events": ".events.find",
     "from_frame": ".io.frames",
     "from_hyperedges": ".io.networks",
     "from_layers": ".io.networks",

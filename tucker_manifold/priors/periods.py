@@ -80,9 +80,11 @@ def _fits(at: Array, rest: Array) -> Iterator[tuple[float, Array, int]]:
         power = np.sum(np.abs(np.fft.rfft(grid, axis=0)) ** 2, axis=1)
         power[: math.ceil(1.5 * size / longest)] = 0.0  # So few cycles could be a smooth wander.
         if power.any():
-            columns = harmonics(at, free := size / int(power.argmax()), _FREE_HARMONICS)[0]
-            fitted = columns @ np.linalg.lstsq(columns, rest, rcond=None)[0]
-            yield free, fitted, columns.shape[1] + 1
+            free = size / int(power.argmax())
+            for length, fitted_length in ((free, 1), (float(max(round(free), 2)), 0)):
+                columns = harmonics(at, length, _FREE_HARMONICS)[0]
+                fitted = columns @ np.linalg.lstsq(columns, rest, rcond=None)[0]
+                yield length, fitted, columns.shape[1] + fitted_length
 
 
 def find_periods(

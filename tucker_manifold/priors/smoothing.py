@@ -34,11 +34,15 @@ class Term:
 
 @dataclass(frozen=True)
 class Smooth:
-    """For each slice and direction: the structured part, its variance, and that of the rest."""
+    """For each slice and direction: the structured part, its variance, and that of the rest.
+
+    ``left_out`` is the structured part as the other slices alone would have it.
+    """
 
     mean: Array
     uncertainty: Array
     white: Array
+    left_out: Array
 
 
 def affordable_width(slices: int, directions: int) -> int:
@@ -63,7 +67,7 @@ def smooth(terms: Sequence[Term], rows: Array, precisions: Array, least: Array) 
 
 def _smooth_one(
     design: Array, shapes: Array, row: Array, precision: Array, least: float
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, ...]:
     seen = precision > 0
     basis, noise = design[seen], 1 / precision[seen]
     squares, trust = basis**2, 1 / (noise + np.median(noise))
@@ -80,10 +84,10 @@ def _smooth_one(
         system = np.eye(len(roots)) + (scaled.T * inverse) @ scaled
         half = scipy.linalg.lapack.dtrtri(np.linalg.cholesky(system), lower=True)[0]
         coefficients = half.T @ (half @ (scaled.T @ (inverse * y)))
-        if step == _STEPS:
-            break
         pull = inverse * (y - scaled @ coefficients)
         free = (inverse * (1 - inverse * np.sum((scaled @ half.T) ** 2, axis=1))).clip(1e-12)
+        if step == _STEPS:
+            break
         shares = shapes[:, live] / np.maximum(roots**2, 1e-300)
         used = (1 - np.sum(half**2, axis=0)).clip(1e-15)
         weights = _updated(weights, shares @ coefficients**2, shares @ used)
@@ -96,10 +100,13 @@ def _smooth_one(
     uncertainty = np.sum((whole @ half.T) ** 2, axis=1)
     # A slice with no data may be an odd one too.
     every[~seen] = tails.mean()
+    left_out = (mean := whole @ coefficients).copy()
+    left_out[seen] = y - pull / free
     return (
-        centre + np.sqrt(unit) * (whole @ coefficients),
+        centre + np.sqrt(unit) * mean,
         unit * uncertainty,
         unit * max(white, least) * every,
+        centre + np.sqrt(unit) * left_out,
     )
 
 

@@ -56,34 +56,41 @@ class Ordered(Structure):
     period: float | Sequence[float] | None = None
 
     def __post_init__(self) -> None:
-        for period in self._given() or ():
+        for period in self.given or ():
             require_positive("period", period)
             if period < 2:
                 raise ValueError(f"period counts slices, and must be at least 2, not {period}.")
 
-    def _given(self) -> list[Any] | None:
+    @property
+    def given(self) -> list[Any] | None:
+        """The periods as a list, or None if they are to be found."""
         if self.period is None:
             return None
         return list(self.period) if np.ndim(self.period) else [self.period]  # type: ignore[arg-type]
 
     def periods(self, labels: Array, rows: Array, precisions: Array) -> list[float]:
         """Return the periods given, or else those of the calendar and those that rows show."""
-        if (given := self._given()) is not None:
+        if (given := self.given) is not None:
             return given
         return find_periods(positions(labels), rows, precisions, calendar_periods(labels))
 
     def terms(self, labels: Array, rows: Array, precisions: Array, width: int) -> list[Term]:
-        at = positions(labels)
-        span = at.max() + 1
-        # In these cosines a random walk has independent coefficients, of variance 1 / k^2.
-        k = np.arange(1.0, max(2, min(span, width)))
-        shapes = [k**-4, k**-2, 1 / (k**2 + (span / math.pi / _SHORT_RANGE) ** 2)]
-        terms = [Term((at[:, None] - at.mean()) / span, np.ones((1, 1)))]
-        terms.append(Term(np.cos(np.pi * np.outer(at + 0.5, k) / span), np.array(shapes)))
-        for period in self.periods(labels, rows, precisions):
-            columns, order = harmonics(at, period, width // 2)
-            terms.append(Term(columns, np.array([order**0.0, order**-3.0])))
-        return terms
+        periods = self.periods(labels, rows, precisions)
+        return ordered_terms(positions(labels), periods, width, width // 2)
+
+
+def ordered_terms(at: Array, periods: Sequence[float], cosines: int, most: int) -> list[Term]:
+    """Return a trend, so many smooth ``cosines``, and at ``most`` so many harmonics a period."""
+    span = at.max() + 1
+    # In these cosines a random walk has independent coefficients, of variance 1 / k^2.
+    k = np.arange(1.0, max(2, min(span, cosines)))
+    shapes = [k**-4, k**-2, 1 / (k**2 + (span / math.pi / _SHORT_RANGE) ** 2)]
+    terms = [Term((at[:, None] - at.mean()) / span, np.ones((1, 1)))]
+    terms.append(Term(np.cos(np.pi * np.outer(at + 0.5, k) / span), np.array(shapes)))
+    for period in periods:
+        columns, order = harmonics(at, period, most)
+        terms.append(Term(columns, np.array([order**0.0, order**-3.0])))
+    return terms
 
 
 class Covariates(Structure):

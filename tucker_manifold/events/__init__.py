@@ -1,0 +1,1 @@
+"""The usual pattern of some data, and the scan for departures from it."""

@@ -1,0 +1,152 @@
+"""From the scores of a scan to events: each significant seed grows into the box that fits best."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..geometry.multilinear import Array
+from .scan import Kind, Scan
+
+_MOST_SEEDS = 3000  # Of each kind.
+_MOST_EVENTS = 500
+_REACH = 3  # Lengths by which a box may grow at either end in one step.
+_STEPS = 6
+_COMPARABLE = 0.2  # Of an event's score.
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """The times ``start`` to before ``stop``, for some slices of each other mode.
+
+    ``score`` is signed: positive above the usual.
+    """
+
+    start: int
+    stop: int
+    members: tuple[Array, ...]
+    score: float
+
+    @property
+    def index(self) -> tuple[Array, ...]:
+        """The box as an index of an array with time first."""
+        return np.ix_(np.arange(self.start, self.stop), *self.members)
+
+    def touches(self, other: Box) -> bool:
+        """Tell whether two boxes are parts of one happening.
+
+        They are if they share series and nearly meet in time, or if they are of the same time
+        and their series lie side by side.
+        """
+        gap = max(self.start, other.start) - min(self.stop, other.stop)
+        shorter, longer = sorted((self.stop - self.start, other.stop - other.start))
+        if self.score * other.score < 0 or gap > shorter // 2:
+            return False
+        reach = [-1, 0, 1] if -2 * gap > longer > 1 else [0]
+        pairs = zip(self.members, other.members, strict=True)
+        return all(np.isin(a[:, None] + reach, b).any() for a, b in pairs)
+
+
+def _seeds(kind: Kind, sides: tuple[int, ...]) -> list[tuple[float, Box]]:
+    """Return the significant boxes that beat their neighbours in time, with their threshold."""
+    sizes = np.abs(kind.scores)
+    peaks = sizes > kind.threshold
+    peaks[1:] &= sizes[1:] > sizes[:-1]
+    peaks[:-1] &= sizes[:-1] >= sizes[1:]
+    found = np.argwhere(peaks)[np.argsort(-sizes[peaks], kind="stable")[:_MOST_SEEDS]]
+    seeds = []
+    for start, *at in found.tolist():
+        parts = zip(at, kind.pooled, sides, strict=True)
+        members = tuple(np.arange(d) if whole else np.array([i]) for i, whole, d in parts)
+        seeds.append(
+            (kind.threshold, Box(start, start + kind.length, members, kind.scores[start, *at]))
+        )
+    return seeds
+
+
+def _best_slices(signal: Array, mass: Array) -> Array:
+    """Return the subset with the largest ``sum(signal)^2 / sum(mass)``.
+
+    It is some number of those with the largest ratio (Neill's linear-time subset scan).
+    """
+    order = np.argsort(
+        -np.where(mass > 0, signal / np.maximum(mass, 1e-300), -np.inf), kind="stable"
+    )
+    gains = signal[order].cumsum() / np.sqrt(np.maximum(mass[order].cumsum(), 1e-300))
+    return np.sort(order[: int(gains.argmax()) + 1])
+
+
+def _best_span(signal: Array, mass: Array, start: int, stop: int) -> tuple[int, int]:
+    """Move each end of a span in turn to where the statistic is largest."""
+    sums, masses = np.append(0, signal.cumsum()), np.append(0, mass.cumsum())
+    for _ in range(2):
+        gains = (sums[stop] - sums[:stop]) / np.sqrt((masses[stop] - masses[:stop]).clip(1e-300))
+        start = stop - 1 - int(gains[::-1].argmax())  # Of equal spans, the shortest.
+        ahead = slice(start + 1, None)
+        gains = (sums[ahead] - sums[start]) / np.sqrt((masses[ahead] - masses[start]).clip(1e-300))
+        stop = start + 1 + int(gains.argmax())
+    return start, stop
+
+
+def _grown(box: Box, signal: Array, mass: Array) -> Box:
+    """Improve the span and each mode's slices in turn. This is least squares for one shift."""
+    sign, order = np.sign(box.score), signal.ndim
+    for _ in range(_STEPS):
+        before, reach = box, _REACH * (box.stop - box.start)
+        wide = replace(
+            box, start=max(0, box.start - reach), stop=min(len(signal), box.stop + reach)
+        )
+        sums = [a[wide.index].sum(axis=tuple(range(1, order))) for a in (signal, mass)]
+        start, stop = _best_span(
+            sign * sums[0], sums[1], box.start - wide.start, box.stop - wide.start
+        )
+        box = replace(box, start=wide.start + start, stop=wide.start + stop)
+        for k, side in enumerate(signal.shape[1:]):
+            members = (*box.members[:k], np.arange(side), *box.members[k + 1 :])
+            others, whole = (
+                tuple(j for j in range(order) if j != k + 1),
+                replace(box, members=members),
+            )
+            chosen = _best_slices(
+                sign * signal[whole.index].sum(others), mass[whole.index].sum(others)
+            )
+            box = replace(box, members=(*members[:k], chosen, *members[k + 1 :]))
+        if all(map(np.array_equal, before.index, box.index)):
+            break
+    return box
+
+
+def _score(scan: Scan, box: Box, signal: Array) -> float:
+    spread = scan.spread(box.stop - box.start, box.members)
+    return float(signal[box.index].sum() / np.sqrt(scan.mass[box.index].sum() + 1e-300) / spread)
+
+
+def _joined(event: Box, part: Box) -> Box:
+    """Return an event with a weaker part of it, which widens it only if it is comparable."""
+    if abs(part.score) < _COMPARABLE * abs(event.score):
+        return event
+    members = tuple(map(np.union1d, event.members, part.members))
+    return Box(min(event.start, part.start), max(event.stop, part.stop), members, event.score)
+
+
+def find_boxes(scan: Scan) -> tuple[list[Box], Array]:
+    """Return the events, strongest first, and which cells any part of one covers."""
+    seeds = [seed for kind in scan.kinds() for seed in _seeds(kind, scan.signal.shape[1:])]
+    left, taken, events = scan.signal.copy(), np.zeros(scan.signal.shape, dtype=bool), list[Box]()
+    for threshold, seed in sorted(seeds, key=lambda pair: -abs(pair[1].score)):
+        # What stronger events have explained no longer counts.
+        strength = np.sign(seed.score) * _score(scan, seed, left)
+        if strength < threshold:
+            continue
+        box = _grown(seed, left, scan.mass)
+        box = replace(box, score=np.sign(seed.score) * max(strength, abs(_score(scan, box, left))))
+        left[box.index], taken[box.index] = 0.0, True
+        whole = next((i for i, event in enumerate(events) if event.touches(box)), None)
+        if whole is not None:
+            events[whole] = _joined(*sorted([events[whole], box], key=lambda b: -abs(b.score)))
+        elif len(events) < _MOST_EVENTS:
+            events.append(box)
+        else:
+            break
+    return sorted(events, key=lambda box: -abs(box.score)), taken

@@ -1,0 +1,35 @@
+"""What each way of finding events hands back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..geometry.multilinear import Array
+from .residuals import Panel, Residuals
+from .result import Event
+
+
+@dataclass(frozen=True)
+class Found:
+    """The events, and for each cell the usual predictor, its noise and the cell's score."""
+
+    events: list[Event]
+    eta: Array
+    deviations: Array
+    scores: Array
+
+
+def shift_weights(panel: Panel, residuals: Residuals) -> Array:
+    """Return how far one event moves each standardised residual, up to a factor.
+
+    Under a link, an event is one shift of the predictor, such as 30% more. Plain
+    measurements may be in any units, so there it is one number of deviations.
+    """
+    seen = panel.weights > 0
+    return (
+        seen * 1.0
+        if panel.family.loss_scale is None
+        else np.where(seen, 1 / residuals.deviations, 0.0)
+    )
