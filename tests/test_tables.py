@@ -19,6 +19,8 @@ SIZES = [2, 10, 100]
 VALUES = np.random.default_rng(0).integers(-(10**8), 10**9, (6, 3, 3)) / 100
 OPTIONS = {"modes": ["place", "day", "size"], "value": "usd"}
 
+pytestmark = pytest.mark.filterwarnings("ignore:The dates of .day. have gaps")
+
 
 def text(
     delimiter=",",

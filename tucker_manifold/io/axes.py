@@ -9,10 +9,10 @@ import numpy as np
 from ..geometry.memory import require_memory
 from ..geometry.multilinear import Array
 from .calendar import moments as calendar_moments
-from .dates import clock_times, is_date, parse_periods, period_kind
+from .dates import clock_times, is_date, parse_dates, parse_periods, period_kind
 from .labels import sort_labels
 from .options import PARTS, TableOptions
-from .parts import split_moments, warn_of_gaps
+from .parts import check_dates, split_moments
 from .roles import Mode, Roles
 from .sheet import Column
 from .text import clean
@@ -28,6 +28,8 @@ def column_moments(column: Column, options: TableOptions, where: Callable[[int],
         return found
     texts = [clean(cell) for cell in cells]
     found = parse_periods(texts)
+    if all(len(text) == 8 and text.isdecimal() for text in texts):  # As in 20240131.
+        found = parse_dates([f"{t[:4]}-{t[4:6]}-{t[6:]}" for t in texts], None, column.name)
     if found is not None and not np.isnat(found).any():
         return found
     if found is not None:
@@ -63,7 +65,7 @@ def _whole_axis(mode: Mode, roles: Roles, options: TableOptions) -> Axis:
     else:
         years = starts.dtype == "M8[Y]"
         axis = np.unique(starts.astype(int) + 1970 if years else starts, return_inverse=True)
-    warn_of_gaps(axis[0], mode.name)
+    check_dates(axis[0], mode.name)
     return axis
 
 
@@ -104,7 +106,8 @@ def build_axes(
     for mode in roles.modes:
         places = np.zeros(len(mode.column.distinct), dtype=np.int32)
         places[mode.column.used] = axes[mode.name][1]
-        indices.append(places[mode.column.codes])
+        in_order = np.array_equal(places, np.arange(len(places)))
+        indices.append(mode.column.codes if in_order else places[mode.column.codes])
     return {name: axes[name][0] for name in names}, indices, void
 
 

@@ -120,12 +120,13 @@ def sheet_to_tensor(sheet: Sheet, options: TableOptions) -> Labelled:
 
 def _tensor(sheet: Sheet, options: TableOptions) -> Labelled:
     roles, notes = choose_roles(sheet, options), list(sheet.notes)
-    values = np.ones((len(sheet), 1))
     if roles.values:
         values = read_values(sheet, roles.values, roles.wide, options, notes)
+    else:
+        values = np.ones((len(sheet), 1))
     if (idle := _idle_rows(sheet, roles, values)) is not None:
         return _tensor(sheet.take(np.flatnonzero(~idle)), options)
-    lone_series = len(roles.modes) == 1
+    lone_series = len({mode.column for mode in roles.modes}) == 1
     _fold_series(sheet, roles, options, notes)
     absent, repeats = options.absent, options.repeats
     if not roles.values:
@@ -142,9 +143,10 @@ def _tensor(sheet: Sheet, options: TableOptions) -> Labelled:
         _check_events(sheet, roles, cell_numbers(indices, shape))
     if absent is None and (roles.wide or lone_series):
         absent = "missing"
-        if math.prod(shape) > values.size:
+        voids = 0 if void is None else int(void.sum()) * (math.prod(shape) // void.size)
+        if math.prod(shape) - voids > values.size:
             notes.append("Cells with no row are missing. For zeros, give absent='zero' (--absent).")
-    elif void is not None:
+    if void is not None:
         notes.append("Cells before the first date, after the last or on no date are missing.")
 
     def where(i: int) -> str:

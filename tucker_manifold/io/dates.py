@@ -25,7 +25,7 @@ _ORDERED_DATES = {
 }
 _WHOLE_MONTHS = ("%Y-%m", "%Y/%m", "%m/%Y", "%b %Y", "%B %Y", "%b-%Y")
 _ZONE = re.compile(r"(:\d\d(?:\.\d+)?) ?(?:Z|UTC|[+-]\d\d(?::?\d\d)?)$")
-_YEAR = re.compile(r"(?:[XYF]|YR)?([12]\d{3})(?: \[YR\d{4}\])?")
+_YEAR = re.compile(r"(?:[XYF]|YR)?([12]\d{3})(?: \[YR\d{4}\]|\.0)?")
 _PERIOD = re.compile(r"([12]\d{3})[- ]?([WMQ])(\d\d?)", re.IGNORECASE)
 _QUARTER_FIRST = re.compile(r"(Q[1-4])[- ]([12]\d{3})", re.IGNORECASE)
 _SHORT_MONTH = re.compile(r"[A-Za-z]{3}-\d\d")

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import re
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,11 +12,12 @@ import numpy as np
 from ..storage.observations import cell_numbers
 from .calendar import moments, named_part
 from .dates import MONTH_NUMBERS, is_date, period_kind
+from .numbers import is_number
 from .options import fold_name
-from .sheet import Column, coded_column
+from .sheet import STRIDE, Column, coded_column
 from .text import clean
 
-_FIRST_ROWS = 2**12  # Most questions are settled by these, however long the table.
+_CLASS = re.compile(r"\d+(\+|-\d+|[A-Za-z])")
 CLOCK_PARTS = ("hour", "time", "minute")
 
 
@@ -38,7 +41,7 @@ def fill_grid(columns: Sequence[Column]) -> float:
 
 def determines(mode: Column, other: Column) -> bool:
     """Tell whether rows that agree in ``mode`` always agree in ``other``."""
-    for rows in (slice(_FIRST_ROWS), slice(None)):
+    for rows in (slice(None, None, STRIDE), slice(None)):
         codes, given = mode.codes[rows], other.codes[rows]
         seen = np.zeros(len(mode.distinct) + 1, dtype=given.dtype)
         seen[codes] = given
@@ -50,6 +53,13 @@ def determines(mode: Column, other: Column) -> bool:
 def repeats_labels(column: Column) -> bool:
     """Tell whether a label has two rows on average, so that a pattern in them is evidence."""
     return 2 * len(column.used) <= len(column.codes)
+
+
+def has_classes(column: Column) -> bool:
+    """Tell whether numbers stand beside classes such as ``5+`` or ``1-4``, which recur."""
+    others = Counter(text for text in column.sample if not is_number(text))
+    classes = all(count > 1 and _CLASS.fullmatch(text) for text, count in others.items())
+    return bool(others) and classes and repeats_labels(column)
 
 
 def described(column: Column, others: Sequence[Column], wide: bool) -> Column | None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import numbers
 import re
+import unicodedata
 import warnings
 from collections.abc import Callable, Sequence
 from decimal import Decimal
@@ -19,6 +20,7 @@ from .text import clean
 
 _INTEGER = re.compile(r"0|-?[1-9]\d{0,17}", re.ASCII)
 _DECIMAL = re.compile(r"-?(0|[1-9]\d*)([.,]\d+)?([eE][+-]\d{1,3})?", re.ASCII)
+_TYPESET = str.maketrans("\u2018\u2019\u201c\u201d\u2010\u2013\u2014", "''\"\"---")
 
 
 def natural_key(text: str) -> tuple[Any, ...]:
@@ -39,7 +41,8 @@ def _text_key(texts: Sequence[str]) -> Callable[[str], Any]:
 def _warn_of_twins(labels: Sequence[str], name: str) -> None:
     seen: dict[str, str] = {}
     for label in labels:
-        twin = seen.setdefault(" ".join(label.casefold().split()), label)
+        plain = unicodedata.normalize("NFKC", label).translate(_TYPESET).casefold().rstrip(".")
+        twin = seen.setdefault(" ".join(plain.split()), label)
         if twin != label:
             message = f"In {name!r}, {twin!r} and {label!r} are kept as different labels."
             warnings.warn(f"{message} If they mean the same, spell them alike.", stacklevel=5)

@@ -58,7 +58,11 @@ def amount_share(texts: Sequence[str]) -> float:
     """Return the share of texts that are amounts, of those not missing or a failed formula."""
     texts = [text for text in map(tidy, texts) if text not in MISSING]
     texts = [text.removesuffix("%") for text in texts]
-    bare = [_bare(text, _OFFICE_FLAG) for text in texts if not _FAILED.fullmatch(text)]
+    bare = [
+        _bare(_PLAIN_FLAG.sub("", text), _OFFICE_FLAG)
+        for text in texts
+        if not _FAILED.fullmatch(text)
+    ]
     amounts = [is_number(text) for text in bare if text not in MISSING]
     return (
         sum(amounts) / len(amounts)

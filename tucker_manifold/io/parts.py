@@ -13,6 +13,7 @@ import numpy as np
 
 from ..geometry.multilinear import Array
 from .assemble import LONGEST_SIDE
+from .calendar import named_part
 from .dates import DAY, monday, spacing
 from .options import PARTS
 
@@ -34,6 +35,7 @@ _CLASHES = (("quarter", "week"), ("month", "week"), ("date", "weekday"), ("hour"
 _DAY_IN_US = 86_400 * 10**6
 # A date is a stray when one gap of decades makes up nearly all of a long calendar.
 _STRAY_GAP, _STRAY_SHARE, _STRAY_PERIODS = 50 * 365 * DAY, 0.9, 1000
+_SERIALS = (20_000, 60_000)  # How a spreadsheet counts the days of about 1955 to 2065.
 _LEAST_FILL = 0.25  # Timestamps that fill less of their own grid are not readings on a grid.
 
 
@@ -122,17 +124,27 @@ def split_moments(
 def natural_parts(moments: Array) -> tuple[str, ...]:
     """Return the two parts that lay a series out as cycles, or none for yearly data."""
     step = spacing(moments)
-    if step == "time":
+    if step == "time" or (step == "hour" and _clock(moments)[1] > _DAY_IN_US // 24):
         grid = len(np.unique(moments.astype("M8[D]"))) * (_DAY_IN_US // _clock(moments)[1])
         return "date", "time" if len(moments) >= _LEAST_FILL * grid else "hour"
     cycles = {"hour": ("date", "hour"), "date": ("week", "weekday"), "year": ()}
     return cycles.get(step, ("year", step))
 
 
-def warn_of_gaps(labels: Array, name: str) -> None:
-    """Warn if a mode's dates are not evenly spaced, and name the parts that would be."""
-    if labels.dtype.kind != "M" or len(labels) < 3:
-        return
+def check_dates(labels: Array, name: str) -> None:
+    """Warn if a mode's dates are a spreadsheet's numbers, or are not evenly spaced."""
+    if labels.dtype.kind == "i" and named_part(name) in ("date", "time"):
+        if _SERIALS[0] < labels.min() <= labels.max() < _SERIALS[1]:
+            warnings.warn(
+                f"The labels of {name!r}, such as {labels[0]}, look like a spreadsheet's numbers "
+                "for dates, and stay numbers. Format them as dates, and save the file again.",
+                stacklevel=5,
+            )
+    elif labels.dtype.kind == "M" and len(labels) > 2:
+        _warn_of_gaps(labels, name)
+
+
+def _warn_of_gaps(labels: Array, name: str) -> None:
     step = spacing(labels)
     gaps = np.diff(labels.astype("M8[M]") if step in ("year", "quarter", "month") else labels)
     if (gaps != gaps[0]).any():

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import re
 import shlex
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from . import keys
 from .calendar import named_part
+from .numbers import amount_share
 from .options import TableOptions, find_column, fold_name, listed, matches, split_part
 from .sheet import Column, Sheet, coded_column
 from .wide import wide_columns, wide_name
@@ -90,11 +92,23 @@ def _without_descriptions(columns: list[Column], roles: Roles, least: int) -> li
 
 def _guess_values(columns: list[Column], roles: Roles) -> list[Column]:
     """Return the numeric columns that are left when the others tell the rows apart."""
-    if usual := [c for c in columns if fold_name(c.name) in _VALUE_NAMES and c.numeric]:
+    if usual := [
+        c for c in columns if fold_name(c.name) in _VALUE_NAMES and amount_share(c.sample)
+    ]:
         return usual[:1]
     amounts = [c for c in columns if c.numeric and not is_label_name(c.name)]
+    if all(keys.has_classes(c) for c in amounts) and not any(c.fractional for c in columns):
+        others = [c for c in columns if c not in amounts]
+        if amounts and not keys.identify(others):  # A list of events, by such classes.
+            return []
     if amounts == columns[-1:] or not any(c.numeric for c in columns):
         return amounts
+    *others, last = columns
+    measured = last in amounts or (not named_part(last.name) and keys.identify(others))
+    mixed = [c for c in others if c.numeric]  # Labels such as the ages 0, 1, ..., 110+.
+    needed = not mixed or not keys.identify([c for c in others if not c.numeric])
+    if last.numeric and measured and needed and not any(c.all_numbers for c in mixed):
+        return [last]
     if not amounts and not any(c.fractional for c in columns):
         return []
     for k in range(len(amounts)):
@@ -222,7 +236,11 @@ def choose_roles(sheet: Sheet, options: TableOptions) -> Roles:
         roles.values = _guess_values(named, roles)
     several = len(roles.values) > 1 or isinstance(options.value, list)
     if wide or (several and options.repeats != "count"):
-        headings = [column.name for column in roles.values]
+        given = [] if wide else options.values(header)
+        headings = list(map(str, given)) or [column.name for column in roles.values]
+        if len(set(headings)) < len(headings) and not (wide and options.repeats):
+            twice = Counter(headings).most_common(1)[0][0]
+            raise ValueError(f"More than one column of values is named {twice!r}. Rename one.")
         name = (options.wide or sheet.across or wide_name(headings)) if wide else "variable"
         roles.across = coded_column(name, range(len(headings)), headings)
     values = set(roles.values)

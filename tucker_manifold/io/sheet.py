@@ -27,6 +27,7 @@ from .text import clean
 # Eurostat heads its first column with the modes that it holds, then the mode across the top.
 COMBINED = re.compile(r"(\w+(?:,\w+)*)\\(\w+)")
 _PROSE = re.compile(r"[#*\xa9(].*|(?i:sources?|notes?)\b.*|.*\w: .*|(\S+ +){4}.*", re.DOTALL)
+STRIDE = 101  # Every so many rows settle most questions. A prime falls in step with no mode.
 _SAMPLE, _FOOTER_ROWS = 200, 100
 _BLANKS = " \t\n\r\f\v\xa0\u200b\u2009\u202f\u3000"
 
@@ -68,7 +69,9 @@ class Column:
     def used(self) -> Array:
         """The codes that some row has."""
         occurs = np.zeros(len(self.distinct) + 1, dtype=bool)
-        occurs[self.codes] = True
+        occurs[self.codes[::STRIDE]] = True
+        if not occurs[:-1].all():
+            occurs[self.codes] = True
         return np.flatnonzero(occurs[:-1])
 
     @cached_property
@@ -88,10 +91,15 @@ class Column:
         """Whether it holds amounts, bad cells apart."""
         return amount_share(self.sample) >= 0.5
 
+    @cached_property
+    def all_numbers(self) -> bool:
+        """Whether it holds amounts, and no other text is in sight."""
+        return amount_share(self.sample) == 1
+
     @property
     def fractional(self) -> bool:
         """Whether it holds amounts that are not whole numbers."""
-        return self.numeric and any(re.search(r"\d[.,]\d", text) for text in self.sample)
+        return self.all_numbers and any(re.search(r"\d[.,]\d", text) for text in self.sample)
 
     def take(self, rows: Any) -> Column:
         """Return some rows of the column."""

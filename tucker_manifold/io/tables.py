@@ -50,11 +50,12 @@ def _tabbed(text: str, gap: str) -> str:
 
 def _layout(head: str, options: TableOptions) -> tuple[str, str | None, Header]:
     """Return the delimiter, the gap that stands for it if columns are spaced, and the header."""
-    marked = {mark: find_header(_split(head, mark), options) for mark in _DELIMITERS}
+    splits = {mark: _split(head, mark) for mark in _DELIMITERS}
+    marked = {mark: find_header(rows, options) for mark, rows in splits.items()}
     delimiter = max(marked, key=lambda mark: marked[mark][:3])
     best = marked[delimiter]
-    lines = sum(bool(line.strip()) for line in head.split("\n", HEAD_ROWS)[:HEAD_ROWS])
-    if best.certainty < 1 and 2 * best.agreeing <= lines:
+    split = [len(row) > 1 for row in splits[delimiter] if row]
+    if best.certainty < 1 and (2 * sum(split) <= len(split)):
         spaced = {
             gap: find_header(_split(_tabbed(head, gap), "\t"), options, True) for gap in _GAPS
         }
@@ -149,7 +150,7 @@ def _regular_table(
                 delimiter=delimiter, newlines_in_values=quoted, ignore_empty_lines=False
             ),
             formats.ConvertOptions(
-                column_types=types, null_values=list(MISSING), decimal_point=mark
+                column_types=types, null_values=list(MISSING), decimal_point=mark, check_utf8=False
             ),
         )
     except arrow.ArrowInvalid:
