@@ -144,6 +144,13 @@ def test_classes_among_numbers_are_labels(read):
     assert_array_equal(read("a,rooms\n" + "x,1\nx,2\ny,3+\n" * 2), [[2, 2, 0], [0, 0, 2]])
 
 
+def test_a_footer_may_hold_the_delimiter(read):
+    table = read(square(1, 2, 3, 4) + "\nSource: one office; another; a third; and more\n")
+    assert_array_equal(table, SQUARE)
+    with pytest.raises(ValueError, match="Line 6 has more fields"):
+        read(square(1, 2, 3, 4) + "Note: a label;p;1;5\n")
+
+
 def test_a_world_bank_download(read):
     table = read(
         '"Data Source","Indicators",\n\n"Last Updated","2024-01-01",\n\n'

@@ -134,23 +134,38 @@ def growth(sides):
             yield f"{side}³, {name}", seconds, memory, memory * 1e6 / array.nbytes
 
 
-def reading(rows):
-    """A long table of ``rows`` cells, read by us and by pandas alone."""
-    names = [[f"label {i}" for i in range(n)] for n in (rows // 20_000, 200, 100)]
+def tables(cells):
+    """Tables of ``cells`` values in each shape, with the options that read them."""
+    rng = np.random.default_rng(0)
+    names = [[f"label {i}" for i in range(n)] for n in (cells // 20_000, 200, 100)]
     index = pd.MultiIndex.from_product(names, names=["a", "b", "c"])
-    values = pd.Series(np.random.default_rng(0).normal(size=len(index)).round(4), index, name="v")
-    with tempfile.TemporaryDirectory() as folder:
-        values.to_csv(path := f"{folder}/table.csv")
-        ours, theirs = (
-            timed(lambda: tm.read(path, value="v"), 2)[1],
-            timed(lambda: pd.read_csv(path), 2)[1],
-        )
-    yield rows, ours, theirs, ours / theirs
+    yield "Long", pd.Series(rng.normal(size=len(index)).round(4), index, name="v"), {"value": "v"}
+    days = pd.date_range("2000-01-01", periods=cells // 2500).strftime("%Y-%m-%d")
+    places = pd.Index([f"label {i}" for i in range(2500)], name="a")
+    yield (
+        "Wide, 2,500 rows",
+        pd.DataFrame(rng.integers(0, 9999, (2500, len(days))), places, days),
+        {},
+    )
+    moments = np.datetime64("2020-01-01") + rng.integers(0, 3 * 10**7, cells).astype("m8[s]")
+    log = pd.Series(moments, pd.Index(rng.choice(list("abcde"), cells), name="a"), name="t")
+    yield "Timestamps, cut into parts", log, {"modes": ["a", "t:date", "t:hour"]}
+
+
+def reading(sizes):
+    """Each shape of table, read by us and by pandas alone."""
+    for cells in sizes:
+        for name, frame, options in tables(cells):
+            with tempfile.TemporaryDirectory() as folder:
+                frame.to_csv(path := f"{folder}/table.csv")
+                ours = timed(lambda p=path, o=options: tm.read(p, **o), 3)[1]
+                theirs = timed(lambda p=path: pd.read_csv(p), 3)[1]
+            yield name, cells, ours, theirs, ours / theirs
 
 
 def run(quick):
-    header = ["Rows", "`read`, seconds", "`pandas.read_csv`", "Ratio"]
-    table("Reading a CSV file", header, reading(200_000 if quick else 5_000_000))
+    header = ["Table", "Values", "`read`, seconds", "`pandas.read_csv`", "Ratio"]
+    table("Reading a CSV file", header, reading([200_000] if quick else [500_000, 5_000_000]))
     side = 100 if quick else 300
     problems = [((side,) * 3, 3, 2), ((side,) * 3, 3, 1)]
     if not quick:

@@ -17,7 +17,7 @@ from .dates import parse_periods
 from .options import TableOptions, listed, matches, split_part
 from .parts import natural_parts
 from .roles import Mode, Roles, advice, certain_values, choose_roles
-from .sheet import Sheet
+from .sheet import Sheet, Timestamps
 from .totals import without_total_columns, without_total_rows
 from .values import read_values
 from .wide import wide_columns
@@ -71,7 +71,8 @@ def _fold_series(sheet: Sheet, roles: Roles, options: TableOptions, notes: list[
         notes.append(f"{name!r} is the only mode, so it is cut into {' and '.join(parts)}.")
     if len(roles.modes) < 2:
         raise ValueError(
-            "modes must name two or more different columns, other than the value. "
+            "modes must name two or more different columns, other than the value, or two parts "
+            "of a timestamp such as 'start:date' and 'start:hour'. "
             + advice([column for column in sheet.columns if column.name])
         )
 
@@ -81,8 +82,9 @@ def _account(sheet: Sheet, roles: Roles) -> list[str]:
     names = [column.name for column in roles.values]
     value = f"Value: {listed(names)}." if names else "Value: the number of rows in each cell."
     if roles.across is not None:
-        which = f"{names[0]!r} to {names[-1]!r}" if roles.wide else listed(names, 3)
-        value = f"Values: the {len(names):,} columns {which}, as the mode {roles.across.name!r}."
+        span = roles.wide and len(names) > 1
+        which = f"{names[0]!r} to {names[-1]!r}" if span else listed(names, 3)
+        value = f"Values: the columns {which}, as the mode {roles.across.name!r}."
     used = {*roles.values, *(mode.column for mode in roles.modes)}
     reasons: dict[str, list[str]] = {}
     for column in sheet.columns:
@@ -115,6 +117,15 @@ def _check_events(sheet: Sheet, roles: Roles, numbers: Array) -> None:
 
 def sheet_to_tensor(sheet: Sheet, options: TableOptions) -> Labelled:
     """Do :func:`from_frame` for the columns of any source."""
+    header, modes = sheet.header, [] if options.modes is None else options.modes
+    named = [split_part(header, name) for name in modes]
+    cut = {i for stem, part in named if part for i in matches(header, stem)}
+    cut -= {i for stem, part in named if not part for i in matches(header, stem)}
+    columns = [
+        Timestamps(c.name, c.cells) if i in cut and c.cells.dtype.kind == "M" else c
+        for i, c in enumerate(sheet.columns)
+    ]
+    sheet = replace(sheet, columns=columns)
     return _tensor(_rows_and_columns_of_data(sheet, options), options)
 
 

@@ -100,6 +100,8 @@ def _undecorated(
 def proven_mark(texts: Sequence[str]) -> str | None:
     """Return the decimal mark of the first text that reads one way only."""
     for text in texts:
+        if "." not in text and "," not in text:
+            continue
         marks = [mark for mark, grammar in _GRAMMARS.items() if grammar.fullmatch(text)]
         if len(marks) == 1:
             return marks[0]

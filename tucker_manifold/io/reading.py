@@ -15,9 +15,10 @@ from .gridded import read_dataset
 from .matlab import read_matlab
 from .options import TableOptions
 from .sheet import Sheet, stack
-from .tables import is_parquet_folder, read_delimited, read_excel, read_parquet
+from .tables import read_delimited
 from .text import COMPRESSED, first_line
 from .tns import KEYWORDS, read_tns
+from .typed_tables import is_parquet_folder, read_excel, read_parquet
 
 _TEXT = (".csv", ".tsv", ".tab", ".txt", ".dat", "")
 _ENDINGS = ".csv, .tsv, .txt, .xlsx, .xls, .parquet, .npy, .npz, .mat, .nc, .zarr or .tns"

@@ -26,7 +26,7 @@ from .text import clean
 
 # Eurostat heads its first column with the modes that it holds, then the mode across the top.
 COMBINED = re.compile(r"(\w+(?:,\w+)*)\\(\w+)")
-_PROSE = re.compile(r"[#*\xa9(].*|(?i:sources?|notes?)\b.*|.*\w: .*|(\S+ +){4}.*", re.DOTALL)
+PROSE = re.compile(r"[#*\xa9(].*|(?i:sources?|notes?)\b.*|.*\w: .*|(\S+ +){4}.*", re.DOTALL)
 STRIDE = 101  # Every so many rows settle most questions. A prime falls in step with no mode.
 _SAMPLE, _FOOTER_ROWS = 200, 100
 _BLANKS = " \t\n\r\f\v\xa0\u200b\u2009\u202f\u3000"
@@ -103,7 +103,16 @@ class Column:
 
     def take(self, rows: Any) -> Column:
         """Return some rows of the column."""
-        return Column(self.name, self.cells.iloc[rows])
+        return type(self)(self.name, self.cells.iloc[rows])
+
+
+class Timestamps(Column):
+    """Timestamps to be cut into parts. Few repeat, so each row is its own code."""
+
+    @cached_property
+    def _coded(self) -> tuple[Array, Any]:
+        moments = require("pandas", "Reading a table").DatetimeIndex(self.cells)
+        return np.where(moments.isna(), -1, np.arange(len(moments))), moments
 
 
 def coded_column(name: str, codes: Any, distinct: Any) -> Column:
@@ -175,7 +184,7 @@ def as_sheet(
     empty = np.ones(len(sheet), dtype=bool)
     for column in sheet.columns:
         empty &= (
-            column.cells.isna().to_numpy() if column.cells.dtype.kind == "f" else column.codes < 0
+            column.cells.isna().to_numpy() if column.cells.dtype.kind in "fM" else column.codes < 0
         )
         if not empty.any():
             break
@@ -193,7 +202,7 @@ def _without_footer(sheet: Sheet, frame: Any) -> Sheet:
         texts = [text for text in map(clean, row[held]) if text]
         if texts:
             short = len(texts) < len(row) and clean(row[0]) == texts[0]
-            sentence = bool(_PROSE.fullmatch(texts[0])) and len(texts) <= 2
+            sentence = bool(PROSE.fullmatch(texts[0])) and len(texts) <= 2
             if not short or not (sentence or len(texts) == 1) or _is_data(texts[0], sheet):
                 break
             prose, first = prose and sentence, texts[0]

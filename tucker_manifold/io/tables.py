@@ -1,4 +1,4 @@
-"""Tables in files: delimited text, Excel and Parquet."""
+"""Tables in text files, split by a delimiter or by spaces."""
 
 from __future__ import annotations
 
@@ -11,16 +11,16 @@ from pathlib import Path
 from typing import Any
 
 from ..extras import require
-from .frames import frame_sheet
 from .header import HEAD_ROWS, Header, check_header, find_header
-from .numbers import MISSING, proven_mark, tidy
-from .options import TableOptions
+from .numbers import MISSING, is_number, proven_mark, tidy
+from .options import TableOptions, matches, split_part
 from .roles import certain_values
-from .sheet import Sheet, as_sheet
+from .sheet import PROSE, Sheet, as_sheet
 from .text import clean, read_utf8
 
 _DELIMITERS = (",", ";", "\t", "|")
 _GAPS = (r"[ \t]+", r"[ \t]{2,}|\t")  # The second lets a label hold single spaces.
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[ T][\d:.]+")
 _HEAD_BYTES, _LEAST_LINES = 2**18, 10
 _QUICK_FROM = 2**18  # Bytes.
 
@@ -80,6 +80,8 @@ def read_delimited(path: Path, options: TableOptions, encoding: str | None) -> S
         next(reader)
     start, first_line = len(head[: stream.tell()].encode()), reader.line_num + 1
     values = certain_values([clean(name) for name in header], options)
+    named = max(i for i, name in enumerate(header) if name.strip())
+    raw = _with_footer_as_cells(raw, start, delimiter, named + 1)
 
     def parse() -> Any:  # As text: pandas would take 007 for 7, even in a categorical column.
         source = io.BytesIO(raw)
@@ -101,10 +103,12 @@ def read_delimited(path: Path, options: TableOptions, encoding: str | None) -> S
     try:
         if len(raw) > _QUICK_FROM:
             mark = options.decimal or _evident_mark(body, values, delimiter, raw)
-            if mark and values:
-                frame = _regular_table(raw, start, delimiter, width, set(values), mark)
+            typed = dict.fromkeys(values if mark else (), "float64")
+            typed |= dict.fromkeys(_timestamps(header, body, options), "timestamp[us]")
+            if typed:
+                frame = _regular_table(raw, start, delimiter, width, typed, mark or ".")
             if frame is None:
-                frame = _regular_table(raw, start, delimiter, width, set(), ".")
+                frame = _regular_table(raw, start, delimiter, width, {}, ".")
         frame = parse() if frame is None else frame
     except pandas.errors.ParserError as error:
         raise ValueError(_parser_message(str(error), first_line)) from None
@@ -112,7 +116,6 @@ def read_delimited(path: Path, options: TableOptions, encoding: str | None) -> S
     def where(row: int) -> str:
         return f"Line {first_line + row}"
 
-    named = max(i for i, name in enumerate(header) if name.strip())
     for i in range(named + 1, width):
         if (extra := (frame[i].astype(object).fillna("").str.strip() != "").to_numpy()).any():
             raise ValueError(f"{where(extra.argmax())} {_TOO_MANY}")
@@ -129,10 +132,37 @@ def read_delimited(path: Path, options: TableOptions, encoding: str | None) -> S
 _TOO_MANY = "has more fields than the header. Put quotes around text that holds the delimiter."
 
 
+def _timestamps(
+    header: Sequence[str], body: Sequence[Sequence[str]], options: TableOptions
+) -> list[int]:
+    """Return the columns to be cut into parts that start with plain ISO timestamps."""
+    names = [] if options.modes is None or options.dates == "text" else options.modes
+    stems = [stem for stem, part in (split_part(header, name) for name in names) if part]
+    columns = [i for stem in stems for i in matches(header, stem)]
+    return [i for i in columns if all(_ISO.fullmatch(row[i]) for row in body)]
+
+
+def _with_footer_as_cells(raw: bytes, start: int, delimiter: str, width: int) -> bytes:
+    """Quote each closing sentence that would have more fields than the header."""
+    end, lines = len(raw), list[str]()
+    while end > start and len(lines) < HEAD_ROWS:
+        begin = max(raw.rfind(b"\n", start, end - 1) + 1, start)
+        line = raw[begin:end].decode()
+        fields = line.strip().split(delimiter)
+        if any(fields) and ('"' in line or not PROSE.fullmatch(fields[0])):
+            break
+        if len(fields) > width and is_number(fields[width - 1]):
+            break  # A row of data, with a long label.
+        lines.append(f'"{line.strip()}"\n' if any(fields[width:]) else line)
+        end = begin
+    footer = "".join(reversed(lines)).encode()
+    return raw if footer == raw[end:] else raw[:end] + footer
+
+
 def _regular_table(
-    raw: bytes, start: int, delimiter: str, width: int, values: set[int], mark: str
+    raw: bytes, start: int, delimiter: str, width: int, typed: dict[int, str], mark: str
 ) -> Any:
-    """Parse quickly with Arrow. Return None for ragged rows or grouped numbers."""
+    """Parse quickly with Arrow. Return None for ragged rows, or a cell not as ``typed``."""
     arrow, formats = (
         require("pyarrow", "Reading a table"),
         require("pyarrow.csv", "Reading a table"),
@@ -141,7 +171,7 @@ def _regular_table(
     if quoted and (f'{delimiter} "'.encode() in raw or b'\n "' in raw or raw.count(b'"') % 2):
         return None
     text = arrow.dictionary(arrow.int32(), arrow.string())
-    types = {str(i): arrow.float64() if i in values else text for i in range(width)}
+    types = {str(i): arrow.type_for_alias(typed[i]) if i in typed else text for i in range(width)}
     try:
         table = formats.read_csv(
             arrow.BufferReader(memoryview(raw)[start:]),
@@ -162,7 +192,7 @@ def _evident_mark(
     body: Sequence[Sequence[str]], values: Sequence[int], delimiter: str, raw: bytes
 ) -> str | None:
     """Return the decimal mark if the first rows settle it, or nothing later can unsettle it."""
-    if mark := proven_mark([tidy(row[i]) for row in body for i in values]):
+    if mark := proven_mark([tidy(row[i]) for row in body for i in values if not row[i].isdigit()]):
         return mark
     return "." if not values or delimiter == "," or not re.search(rb"\.\d{3}\b", raw) else None
 
@@ -173,52 +203,3 @@ def _parser_message(text: str, first_line: int) -> str:
     if found := re.search(r"string starting at row (\d+)", text):
         return f"Line {first_line + int(found[1])} opens a quote that is never closed. Close it."
     return f"The table cannot be parsed: {text.strip()}"
-
-
-def read_excel(path: Path, options: TableOptions, sheet: str | None) -> Sheet:
-    """Read the one sheet that holds the table, or the sheet named."""
-    pandas = require("pandas", "Reading a table")
-    require("xlrd" if path.suffix.lower() == ".xls" else "openpyxl", "Reading an Excel file")
-    sheets = pandas.read_excel(path, sheet_name=None, header=None, dtype=object, na_filter=False)
-    found = {
-        name: find_header(frame.head(HEAD_ROWS).to_numpy().tolist(), options)
-        for name, frame in sheets.items()
-    }
-    best = max(header.certainty for header in found.values())
-    fitting = [name for name, header in found.items() if header.certainty == best]
-    if sheet not in sheets and (sheet is not None or (len(fitting) > 1 and best >= 0)):
-        raise ValueError(f"Choose one of the sheets {list(sheets)} with variable= (--variable).")
-    name = sheet or fitting[0]
-    # With no NA filter, only a spreadsheet error such as #DIV/0! comes as NaN.
-    frame, top = sheets[name].where(sheets[name].notna(), "#ERROR"), found[name].row
-    header = list(frame.iloc[top]) if len(frame) else []
-    check_header(header, found[name], options)
-    return as_sheet(frame.iloc[top + 1 :], header, lambda row: f"Row {top + row + 2}")
-
-
-def is_parquet_folder(path: Path) -> bool:
-    """Tell whether a folder holds Parquet files, as they are or in folders named ``key=value``."""
-    if not path.is_dir():
-        return False
-    return any(
-        inner.suffix in (".parquet", ".pq") or ("=" in inner.name and is_parquet_folder(inner))
-        for inner in path.iterdir()
-    )
-
-
-def read_parquet(path: Path) -> Sheet:
-    """Read a Parquet file or folder."""
-    arrow, keys = require("pyarrow", "Reading a Parquet file"), {}
-    if path.is_dir():  # Left to itself, Arrow would take the folder code=007 for 7.
-        folders = sorted(
-            inner.relative_to(path).parts for inner in path.rglob("*=*") if inner.is_dir()
-        )
-        names = dict.fromkeys(
-            part.split("=")[0] for parts in folders for part in parts if "=" in part
-        )
-        schema = arrow.schema([(name, arrow.string()) for name in names])
-        dataset = require("pyarrow.dataset", "Reading a Parquet folder")
-        keys = {"partitioning": dataset.partitioning(schema, flavor="hive")} if names else {}
-    table = require("pyarrow.parquet", "Reading a Parquet file").read_table(path, **keys)
-    require("pandas", "Reading a table")
-    return frame_sheet(table.to_pandas())
