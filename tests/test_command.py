@@ -132,3 +132,31 @@ def test_trade_report_shows_fuels_and_cork(folder, data_folder, rank):
     page = (folder / "tucker-results/report.html").read_text()
     assert "<td>Algeria</td><td>27 mineral fuels</td>" in page
     assert "<td>Portugal</td><td>45 cork</td>" in page
+
+
+def test_fit_tells_a_happening_once_and_in_the_files_units(folder, capsys, monkeypatch):
+    monkeypatch.setattr("tucker_manifold.cli.report.can_plot", lambda: False)
+    sold = np.random.default_rng(0).poisson(1000, (30, 60))
+    sold[:4, 20:24] *= 4
+    sold[9, 50] *= 2
+    labels = {"shop": [f"s{i}" for i in range(30)], "year": range(1950, 2010)}
+    tm.Labelled(sold, labels).to_xarray().to_series().rename("sold").to_csv("in.csv")
+    assert main(["fit", "in.csv", "--log1p", "--rank", "1", "--out", "out"]) == 0
+    printed, page = capsys.readouterr().out, (folder / "out/report.html").read_text()
+    first = next(csv.DictReader((folder / "out/outliers.csv").read_text().splitlines()))
+    observed, expected = float(first["observed"]), float(first["expected"])
+    assert observed == sold[int(first["shop"][1:]), int(first["year"]) - 1950]
+    assert expected == pytest.approx(1000, rel=0.05)
+    assert f"<td>{observed:.4g}</td><td>{expected:.4g}</td>" in page
+    assert re.search(
+        rf"{observed:.4g} +{expected:.4g} .*16 cells.*1970 to 1973\n +s9 +2000", printed
+    )
+    assert "sold, fitted as log" in printed
+    assert "sold, fitted as log" in page
+
+
+def test_fit_chooses_a_family(capsys, monkeypatch):
+    monkeypatch.setattr("tucker_manifold.cli.report.can_plot", lambda: False)
+    np.save("in.npy", np.random.default_rng(0).poisson(2, (15, 15, 6)))
+    assert main(["fit", "in.npy", "--rank", "1", "--family", "auto", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["family"].startswith("Poisson")

@@ -2,6 +2,7 @@
 
 import sys
 import tempfile
+from pathlib import Path
 
 EXTRAS = ["pandas", "xarray", "matplotlib", "sklearn", "pooch", "dask", "zarr", "h5py", "pyarrow"]
 
@@ -23,6 +24,14 @@ def main():
         np.save(f"{folder}/data.npy", truth.data)
         assert command(["fit", f"{folder}/data.npy", "--out", folder, "--json"]) == 0
         assert tm.load(f"{folder}/model.npz").rank == (2, 2, 2)
+        series = np.random.default_rng(0).poisson(100, (3, 100))
+        series[:, 50] *= 2
+        np.save(f"{folder}/series.npy", series)
+        assert (
+            command(["events", f"{folder}/series.npy", "--time", "1", "--out", f"{folder}/e"]) == 0
+        )
+        assert "At mode_1 50," in Path(folder, "e/report.html").read_text(encoding="utf-8")
+    assert command(["demo"]) == 0
     needs = {
         "tables": fit.outliers,
         "plot": lambda: tm.plot.scree(fit),

@@ -1,4 +1,4 @@
-"""The demo: a year of flights, and the days that stand out."""
+"""The demo: a year of flights, and what happened in it."""
 
 from __future__ import annotations
 
@@ -7,30 +7,38 @@ import argparse
 import numpy as np
 
 from ..datasets import load_flights
-from ..estimation.decompose import decompose
-from ..results.views import outlier_columns
-from .outputs import earlier_results, write_results
-from .report import can_plot
+from ..storage.labelled import Labelled
+from .events import print_events
+from .outputs import EVENT_FILES, earlier_results, write_events
+from .page import can_plot
+from .search import Finding, search
+
+_TITLE = "Departures from New York in 2013"
+_BLIZZARD = np.array(["2013-02-08", "2013-02-09"], dtype="M8[D]")
+
+
+def _is_the_blizzard(finding: Finding) -> bool:
+    names = finding.found.names
+    days = names["day"][finding.found.cells(finding.number)[names.number("day")]]
+    return finding.score < 0 and np.array_equal(np.unique(days), _BLIZZARD)
 
 
 def run_demo(arguments: argparse.Namespace) -> int:
-    """Fit the flight counts, and print the days with the most unusual hours."""
+    """Find the events in the flight counts, and tell the strongest."""
     flights = load_flights()
-    fit = decompose(flights, (3, 2, 3), family="poisson")
-    days, hours = np.unique(outlier_columns(fit)["day"], return_counts=True)
-    departures = dict(zip(flights.labels["day"], flights.sum(axis=(0, 2)), strict=True))
-    print("Departures from New York in 2013: 3 airports x 365 days x 19 hours.")
-    print(f"Poisson fit of rank {fit.rank}: {fit.status.value}, {hours.sum()} unusual cells.\n")
-    print("Most unusual days   unusual cells   departures")
-    for i in np.argsort(-hours, kind="stable")[:5]:
-        print(f"{days[i]!s:<17} {hours[i]:>15} {departures[days[i]]:>12}")
-    print(f"\nA typical day has {np.median(list(departures.values())):.0f} departures.")
+    result = search(Labelled(flights.data, flights.labels, measure="departures"), ["day", "hour"])
+    sides = " x ".join(f"{len(labels)} {name}s" for name, labels in flights.labels.items())
+    print(f"{_TITLE}: {sides}.")
+    print_events(result)
+    if result.findings and _is_the_blizzard(result.findings[0]):
+        print("\nThe first is the blizzard of 8 and 9 February 2013, found from the counts alone.")
     folder = arguments.out
     if not can_plot():
         print('For a report with pictures, install the plot extra: pip install ".[plot]"')
-    elif earlier_results(folder) and not arguments.force:
+    elif earlier_results(folder, EVENT_FILES) and not arguments.force:
         print(f"The earlier results in {folder} were kept. Pass --force to overwrite them.")
     else:
-        write_results(folder, fit, flights, "Departures from New York in 2013", [])
+        write_events(folder, result, _TITLE, [])
         print(f"The report is in {folder / 'report.html'}.")
+    print("For a file of your own: tucker-manifold events FILE")
     return 0

@@ -5,8 +5,6 @@ from __future__ import annotations
 import argparse
 import json
 import math
-import sys
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -16,18 +14,15 @@ from ..estimation.decompose import decompose
 from ..families.registry import as_family
 from ..pruning.sparse import SparseComponent
 from ..results.decomposition import Decomposition
-from ..results.views import facts, top_outliers
+from ..results.views import facts
 from ..storage.inputs import as_store
 from ..storage.labelled import Labelled
-from .outputs import earlier_results, write_results
+from .outliers import Units, top_groups
+from .outputs import FIT_FILES, check_folder, write_results
 from .reading import read_table, source_name
+from .terminal import gathered_warnings, print_warnings, printable
 
 NOT_CONVERGED = 3
-
-
-def printable(text: str) -> str:
-    """Return text on one line, with nothing that a terminal would act on."""
-    return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
 def _log1p(table: Labelled) -> Labelled:
@@ -37,14 +32,14 @@ def _log1p(table: Labelled) -> Labelled:
     return np.log1p(table)  # type: ignore[return-value]
 
 
-def _print_summary(fit: Decomposition, folder: Path) -> None:
-    for name, value in facts(fit).items():
+def _print_summary(fit: Decomposition, folder: Path, units: Units) -> None:
+    for name, value in ({"measure": str(units)} | facts(fit)).items():
         print(f"{name + ':':<20}{printable(value)}")
     if len(fit.flagged):
-        print("\nMost surprising cells:")
+        print("\nMost surprising cells, one for each group of outliers:")
         columns = [
-            [printable(c)[:30] for c in (name, *cells)]
-            for name, cells in top_outliers(fit, 5).items()
+            [printable(c)[: 30 if name in fit.names else None] for c in (name, *cells)]
+            for name, cells in top_groups(fit, units, 5).items()
         ]
         for row in zip(
             *([c.ljust(max(map(len, cells))) for c in cells] for cells in columns), strict=True
@@ -53,9 +48,13 @@ def _print_summary(fit: Decomposition, folder: Path) -> None:
     print(f"\nResults are in {folder}. Open {folder / 'report.html'} first.")
 
 
-def _as_json(fit: Decomposition, files: list[Path], notes: list[str], roles: list[str]) -> str:
+def _as_json(
+    fit: Decomposition, files: list[Path], notes: list[str], roles: list[str], units: Units
+) -> str:
     summary: dict[str, Any] = {
         "modes": list(fit.names),
+        "measure": units.measure,
+        "log1p": units.log1p,
         "shape": fit.shape,
         "rank": fit.rank,
         "family": repr(fit.family),
@@ -75,34 +74,19 @@ def _as_json(fit: Decomposition, files: list[Path], notes: list[str], roles: lis
 
 def run_fit(arguments: argparse.Namespace) -> int:
     """Read, fit and write. Return the exit status."""
-    folder, family, sparse = (
-        arguments.out,
-        as_family(arguments.family),
-        SparseComponent(arguments.sparsity),
-    )
-    earlier = earlier_results(folder)
-    for file in arguments.files:
-        if file.resolve() in [path.resolve() for path in earlier]:
-            raise ValueError(f"The results would replace {file} itself. Give another --out.")
-    if earlier and not arguments.force:
-        raise ValueError(
-            f"{folder} holds earlier results. Give another --out, or --force to overwrite them."
-        )
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("ignore")
-        warnings.simplefilter("always", UserWarning)
+    folder, sparse = arguments.out, SparseComponent(arguments.sparsity)
+    family = "auto" if arguments.family == "auto" else as_family(arguments.family)
+    check_folder(arguments, FIT_FILES)
+    with gathered_warnings() as notes:
         table = read_table(arguments)
-        roles = list(table.notes)
+        roles, units = list(table.notes), Units(table.measure, arguments.log1p)
         table = _log1p(table) if arguments.log1p else table
         fit = decompose(table, arguments.rank, family=family, sparsity=sparse)
-    notes = list(dict.fromkeys(str(warning.message) for warning in caught))
-    title = source_name(arguments) + (", as log(1 + value)" if arguments.log1p else "")
-    files = write_results(folder, fit, table, title, notes)
-    for note in notes:
-        print(f"warning: {printable(note)}", file=sys.stderr)
+    files = write_results(folder, fit, table, source_name(arguments), notes, units)
+    print_warnings(notes)
     if arguments.json:
-        print(_as_json(fit, files, notes, roles))
+        print(_as_json(fit, files, notes, roles, units))
     else:
         print(*map(printable, roles), sep="\n", end="\n\n" if roles else "")
-        _print_summary(fit, folder)
+        _print_summary(fit, folder, units)
     return 0 if fit.converged else NOT_CONVERGED

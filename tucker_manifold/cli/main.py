@@ -12,8 +12,12 @@ from typing import Any, NoReturn
 from .. import __version__
 from ..families.registry import FAMILIES
 from .demo import run_demo
-from .fit import printable, run_fit
+from .events import run_events
+from .fit import run_fit
 from .reading import add_reading_flags
+from .terminal import printable
+
+_FAMILIES = ", ".join(FAMILIES)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -36,20 +40,44 @@ def _sparsity(text: str) -> Any:
         raise argparse.ArgumentTypeError(f"{text!r} is not auto, or a share such as 0.03") from None
 
 
+def _add_search_flags(events: argparse.ArgumentParser) -> None:
+    search = events.add_argument_group("the search")
+    either = search.add_mutually_exclusive_group()
+    either.add_argument(
+        "--time", metavar="COLUMN", help="the time, or several columns from coarse to fine: A,B"
+    )
+    either.add_argument(
+        "--along", metavar="MODE", help="with no time: compare whole fibres along this mode"
+    )
+    search.add_argument(
+        "--family", default="auto", metavar="F", help=f"auto (default), {_FAMILIES}"
+    )
+    search.add_argument(
+        "--cumulative",
+        choices=("auto", "yes", "no"),
+        default="auto",
+        help="whether the values are running totals, whose increments are to be searched",
+    )
+    events.set_defaults(totals="drop")  # An event must not add a total to its parts.
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
-        prog="tucker-manifold", description="Split multi-way data into patterns and outliers."
+        prog="tucker-manifold", description="Find events, patterns and outliers in data."
     )
     parser.add_argument("--version", action="version", version=__version__)
-    commands = parser.add_subparsers(required=True, metavar="{demo,fit}")
-    demo = commands.add_parser("demo", help="find the unusual days in a year of flights")
+    commands = parser.add_subparsers(required=True, metavar="{demo,events,fit}")
+    demo = commands.add_parser("demo", help="find what happened in a year of flights")
+    events = commands.add_parser("events", help="find what happened in a file, and write a report")
+    add_reading_flags(events)
+    _add_search_flags(events)
     fit = commands.add_parser("fit", help="fit a file, and write a model, tables and a report")
     add_reading_flags(fit)
     model = fit.add_argument_group("the model")
     model.add_argument(
         "--rank", type=_rank, default="auto", metavar="R", help="auto (default), 3, or 3,2,3"
     )
-    model.add_argument("--family", default="gaussian", metavar="F", help=", ".join(FAMILIES))
+    model.add_argument("--family", default="gaussian", metavar="F", help=f"auto, {_FAMILIES}")
     model.add_argument(
         "--sparsity",
         type=_sparsity,
@@ -58,8 +86,13 @@ def _parser() -> argparse.ArgumentParser:
         help="auto (default), a level such as 0.03, or 0",
     )
     model.add_argument("--log1p", action="store_true", help="fit log(1 + value)")
-    fit.add_argument("--json", action="store_true", help="print the summary as JSON")
-    for command, run, folder in ((demo, run_demo, "tucker-demo"), (fit, run_fit, "tucker-results")):
+    for command in (events, fit):
+        command.add_argument("--json", action="store_true", help="print the summary as JSON")
+    for command, run, folder in (
+        (demo, run_demo, "tucker-demo"),
+        (events, run_events, "tucker-events"),
+        (fit, run_fit, "tucker-results"),
+    ):
         command.add_argument(
             "--out",
             type=Path,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..events.result import Course, Events
 from ..extras import require
 from ..geometry.multilinear import Array
 from ..storage.labelled import as_text
+from .measure import adds_up
 from .text import PLAIN, axes, legend, short
 
 _OBSERVED, _EXPECTED, _EVENT = "#1a1a1a", "#2b6cb0", "#e8590c"
@@ -75,6 +77,11 @@ def _name_places(axis: Any, names: list[str], first: int = 0, most: int = 5) -> 
 
 def _over_time(ax: Any, found: Events, number: int, span: tuple[int, int], measure: str) -> None:
     whole = found.course(number)
+    if not adds_up(found) and any(len(own) > 1 for own in found.members(number).values()):
+        ones = replace(found, data=found.data * 0 + 1, usual=np.ones(found.data.shape))
+        counts, measure = ones.course(number).observed, f"mean {measure}"
+        sums = whole.observed, whole.expected, whole.deviation
+        whole = Course(whole.times, *(total / counts for total in sums))
     dated = whole.times.dtype.kind == "M"
     times = whole.times.astype("M8[ms]") if dated else whole.times
     shown = _window(found, span, times)
@@ -138,9 +145,10 @@ def _on_map(ax: Any, found: Events, number: int) -> None:
 def event(found: Events, number: int = 0, *, ax: Any = None) -> Any:
     """Plot what was observed round an event, against what was expected.
 
-    Over time, the curves are sums over the event's series, the band is two deviations either
-    side of the expected, and the event is shaded. Events found with ``along`` show the mean of
-    their fibres. Others with no time are ringed on a map of the scores.
+    Over time, the curves are sums over the event's series for counts and amounts, and means for
+    other measurements. The band is two deviations either side of the expected, and the event is
+    shaded. Events found with ``along`` show the mean of their fibres. Others with no time are
+    ringed on a map of the scores.
 
     Parameters
     ----------
