@@ -16,7 +16,7 @@ def drawn(found):
 def test_an_event_is_drawn_on_dates_with_its_gaps():
     counts = np.random.default_rng(0).poisson(100, (3, 200)).astype(float)
     counts[:, 100:103] *= 2
-    counts[:, 95] = np.nan
+    counts[:, 95] = counts[0, 97] = np.nan
     days = np.datetime64("2024-01-01") + np.arange(200)
     kept = np.arange(200) != 110
     labels = {"shop": ["a", "b", "c"], "day": days[kept]}
@@ -26,6 +26,7 @@ def test_an_event_is_drawn_on_dates_with_its_gaps():
     assert y[x == days[101]] == pytest.approx(counts[:, 101].sum())
     assert np.isnan(y).sum() == 2
     assert np.nanmax(lines["expected"][1]) < 330
+    assert list(lines["incomplete"][0]) == [days[97]]
     assert ax.get_ylabel() == "$sales^$"
 
 

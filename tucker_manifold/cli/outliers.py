@@ -81,12 +81,16 @@ def _groups(fit: Decomposition, count: int) -> Iterator[tuple[int, list[Array]]]
         places.insert(
             0, np.asarray(np.ravel_multi_index([flagged.indices[k] for k in time], sides))
         )
+    layouts = [places]
+    if len(time) > 1:  # A happening may also be the same hour of several days.
+        layouts.append([flagged.indices[k] for k in dict.fromkeys([*time, *range(len(fit.shape))])])
     left, above = np.ones(len(flagged), dtype=bool), flagged.shift > 0
     for _ in range(count):
         if not left.any():
             return
         rows = np.flatnonzero(left & (above == above[left.argmax()]))
-        rows = rows[_grown([index[rows] for index in places], bool(time))]
+        boxes = [_grown([index[rows] for index in layout], bool(time)) for layout in layouts]
+        rows = rows[max(boxes, key=np.count_nonzero)]
         left[rows] = False
         yield int(rows[0]), [index[rows] for index in flagged.indices]
 
@@ -95,7 +99,7 @@ def _extent(fit: Decomposition, cells: list[Array]) -> str:
     spans = []
     for (name, labels), index in zip(fit.names.items(), cells, strict=True):
         chosen = index[np.sort(np.unique(index, return_index=True)[1])]
-        if len(chosen) > 2 and name in time_modes(fit.names):
+        if len(chosen) > 2 and name in time_modes(fit.names)[:1]:
             spans.append(f"{name} {' to '.join(as_text(labels[[chosen.min(), chosen.max()]]))}")
         elif len(chosen) > 1:
             spans.append(f"{name} {some_labels(labels, chosen)}")

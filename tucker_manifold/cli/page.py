@@ -26,6 +26,8 @@ td, th { padding: 4px 16px 4px 0; text-align: left; vertical-align: top;
 .event { margin: 1.5em 0 2em; break-inside: avoid } .event p { margin: 0 0 .4em }
 .event img { width: 100% } small { color: #555; white-space: nowrap }
 .list .scroll table { width: 100% } .list td { max-width: none }
+@media (max-width: 600px) { table { font-size: 13px } td, th { padding-right: 8px }
+  th { max-width: 5.5em } .list th { max-width: none } }
 @media (min-width: 900px) { .scroll table { width: auto } }
 """
 _PHONE = "(max-width: 600px)"

@@ -67,6 +67,9 @@ def _first_reading(reader: _Reader, names: list[str], tabular: bool) -> Labelled
         return reader.read(modes=modes or None)
     except ValueError as error:
         if "two or more different columns" not in str(error):
+            if tabular and len(names) == 1 and not modes:  # The name may settle the other roles.
+                with contextlib.suppress(ValueError):
+                    return reader.series(names[0])
             raise
         if len(lone := modes or names) == 1:
             return reader.series(lone[0])

@@ -66,7 +66,11 @@ def _draw(ax: Any, found: Events, course: Course, measure: str) -> dict[str, Any
 
 def _key(ax: Any, drawn: dict[str, Any]) -> None:
     spacing = {"columnspacing": 0.9, "handlelength": 1.3, "handletextpad": 0.4, "borderpad": 0}
-    place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": len(drawn)}
+    place = {
+        "loc": "lower right",
+        "bbox_to_anchor": (1, 1),
+        "ncols": len(drawn) if len(drawn) < 5 else 3,
+    }
     legend(ax, list(drawn.values()), list(drawn), **place, **spacing)
 
 
@@ -77,9 +81,10 @@ def _name_places(axis: Any, names: list[str], first: int = 0, most: int = 5) -> 
 
 def _over_time(ax: Any, found: Events, number: int, span: tuple[int, int], measure: str) -> None:
     whole = found.course(number)
-    if not adds_up(found) and any(len(own) > 1 for own in found.members(number).values()):
-        ones = replace(found, data=found.data * 0 + 1, usual=np.ones(found.data.shape))
-        counts, measure = ones.course(number).observed, f"mean {measure}"
+    ones = replace(found, data=found.data * 0 + 1, usual=np.ones(found.data.shape))
+    counts = ones.course(number).observed  # Of the event's series that were seen at each time.
+    if not adds_up(found) and np.nanmax(counts) > 1:
+        measure = f"mean {measure}"
         sums = whole.observed, whole.expected, whole.deviation
         whole = Course(whole.times, *(total / counts for total in sums))
     dated = whole.times.dtype.kind == "M"
@@ -92,6 +97,11 @@ def _over_time(ax: Any, found: Events, number: int, span: tuple[int, int], measu
     half = np.median(np.diff(part.times)) / 2
     inside = times[shown[(span[0] <= shown) & (shown <= span[1])]]
     drawn["event"] = ax.axvspan(inside[0] - half, inside[-1] + half, color=_EVENT, alpha=0.2, lw=0)
+    if (fewer := counts[shown] < np.nanmax(counts[shown])).any():
+        hollow = {"color": _OBSERVED, "mfc": "white", "ms": 4, "label": "incomplete"}
+        drawn["some series missing"] = ax.plot(
+            part.times[fewer], part.observed[fewer], "o", **hollow
+        )[0]
     _key(ax, drawn)
     if dated:
         dates = require("matplotlib.dates", "Plotting")
@@ -147,8 +157,9 @@ def event(found: Events, number: int = 0, *, ax: Any = None) -> Any:
 
     Over time, the curves are sums over the event's series for counts and amounts, and means for
     other measurements. The band is two deviations either side of the expected, and the event is
-    shaded. Events found with ``along`` show the mean of their fibres. Others with no time are
-    ringed on a map of the scores.
+    shaded. A hollow dot marks a time at which some of the series are missing from both curves.
+    Events found with ``along`` show the mean of their fibres. Others with no time are ringed on a
+    map of the scores.
 
     Parameters
     ----------
