@@ -23,6 +23,7 @@ from ..storage.labelled import as_text
 from ..storage.observations import cell_numbers
 from .outliers import Units, top_groups
 from .page import NO_PICTURES, assumptions, can_plot, page, picture, table, warning_boxes
+from .search import MEASURES
 
 _SHOWN, _LISTED = 10, 100
 _SIMPLE_RANK = 3
@@ -50,7 +51,10 @@ def _gatherings(
 def _concentrations(fit: Decomposition, units: Units) -> Iterator[str]:
     names, order, flagged = list(fit.names), len(fit.shape), fit.flagged
     measures = units.restore(flagged.observed), units.restore(fit.means_at(flagged.indices))
-    for modes in itertools.islice(itertools.combinations(range(order), min(2, order - 1)), 6):
+    pairs = list(itertools.combinations(range(order), min(2, order - 1)))
+    if MEASURES in names:  # A mean must not mix their units.
+        pairs = [modes for modes in pairs if names.index(MEASURES) in modes]
+    for modes in pairs[:6]:
         for side, sign in (("above", 1), ("below", -1)):
             indices, counts, means = _gatherings(fit, modes, sign * flagged.shift, *measures)
             if counts.max(initial=0) > 1:

@@ -15,7 +15,7 @@ from ..storage.labelled import Labelled, as_text
 from .cumulative import increments
 from .times import counts_rows
 
-_MEASURES = "variable"  # The mode that the reader makes of several columns of values.
+MEASURES = "variable"  # The mode that the reader makes of several columns of values.
 _NO_TIME = "No time was found. If there is one, name its column or mode with --time."
 
 
@@ -43,12 +43,12 @@ class Search:
 
 
 def _measures(table: Labelled, used: Sequence[str | None]) -> Iterator[Labelled]:
-    if _MEASURES not in table.labels or _MEASURES in used:
+    if MEASURES not in table.labels or MEASURES in used:
         measure = table.measure or ("rows" if counts_rows(table) else None)
         yield Labelled(table.data, table.labels, measure=measure)
         return
-    values, k = np.asarray(table), table.labels.number(_MEASURES)
-    labels = {name: own for name, own in table.labels.items() if name != _MEASURES}
+    values, k = np.asarray(table), table.labels.number(MEASURES)
+    labels = {name: own for name, own in table.labels.items() if name != MEASURES}
     for i, name in enumerate(as_text(table.labels[k])):
         yield Labelled(values.take(i, axis=k), labels, measure=name)
 

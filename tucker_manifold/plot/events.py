@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from dataclasses import replace
 from typing import Any
 
@@ -57,7 +58,7 @@ def _draw(ax: Any, found: Events, course: Course, measure: str) -> dict[str, Any
     dotted = seen[1:-1] & ((len(x) <= _MOST_DOTS) | ~(seen[:-2] | seen[2:]))
     style = {"color": _OBSERVED, "lw": 1.2, "marker": ".", "ms": 4, "markevery": dotted.tolist()}
     observed = ax.plot(x, course.observed, label="observed", **style)[0]
-    ax.set_ylabel(short(measure, 40), **PLAIN)
+    ax.set_ylabel(textwrap.fill(short(measure, 70), 26), **PLAIN)
     ax.yaxis.set_major_formatter(_tick)
     ax.spines[["top", "right"]].set_visible(False)
     ax.margins(x=0.01)
