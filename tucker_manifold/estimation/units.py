@@ -57,7 +57,10 @@ def _far_apart(loss: EntrywiseLoss, structured: Collection[int]) -> Units:
     # The widest goes first: beside it, the slices of the other modes may look uneven too.
     for k in np.argsort([-_ratio(own) for own in spreads], kind="stable").tolist():
         own = _spreads(y, sample.indices[k], fixed[k]) if found else spreads[k]
-        if _ratio(own) > _FAR_APART and k not in structured:
+        # Another unit changes the values as it does their spread. Quiet bands of an image do not.
+        sums = [np.bincount(sample.indices[k], v, len(own)) for v in (np.abs(y), None)]
+        apart = np.sqrt(_ratio(own) * _ratio(np.where(fixed[k], 1.0, sums[0] / sums[1].clip(1))))
+        if min(apart, _ratio(own)) > _FAR_APART and k not in structured:
             found[k] = 2.0 ** np.round(np.log2(np.where(own > 0, own, np.median(own[own > 0]))))
             y = y / found[k][sample.indices[k]]
     return Units(found)
