@@ -142,6 +142,52 @@ def test_constant_data_is_quiet_and_a_spike_on_it_is_not(fill):
     assert np.array_equal(tm.find_events(data, time=1).cells(0), [[1], [30]])
 
 
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda rng, t: np.exp(rng.normal(np.sin(t * 2 * np.pi / 7), 1, (10, 400))),
+        lambda rng, t: np.exp(rng.normal(t / 60, 0.1, (5, 400))),
+        lambda rng, t: rng.gamma(0.7, 5, (10, 400)) * (rng.random((10, 400)) < 0.3),
+        lambda rng, t: rng.negative_binomial(1, 0.02, (10, 400)),
+        lambda rng, t: rng.normal(size=(8, 400)).cumsum(axis=1),
+    ],
+    ids=["lognormal", "growth", "rain", "spread counts", "random walks"],
+)
+def test_skewed_and_wandering_noise_is_quiet(draw):
+    assert len(tm.find_events(draw(np.random.default_rng(5), np.arange(400)), time=1)) <= 1
+
+
+def test_rates_that_fall_by_decades_are_judged_on_the_log_scale():
+    rng = np.random.default_rng(0)
+    means = np.exp(rng.normal(-4, 1, (20, 1)) - np.arange(120) / 25)
+    rates = means * rng.gamma(400, 1 / 400, means.shape)
+    rates[:6, 100:103] *= 1.5
+    found = tm.find_events(rates, time=1)
+    assert found.family == tm.Gamma()
+    assert found.table()[["start", "end", "mode_0"]].values.tolist() == [[100, 102, (*range(6),)]]
+    assert_allclose(found.expected(), means, rtol=0.1)
+
+
+def test_one_series_among_many_is_not_joined_by_chance_companions():
+    data = np.random.default_rng(0).normal(size=(300, 40))
+    data[17, 20] += 9
+    assert np.array_equal(tm.find_events(data, time=1).cells(0), [[17], [20]])
+
+
+def test_three_weeks_are_enough():
+    counts = np.random.default_rng(0).poisson(50, (2, 3, 7, 24))
+    counts[1, 1, 3, 8:14] *= 2
+    (row,) = tm.find_events(counts, time=(1, 2, 3)).table().itertuples()
+    assert (row.start, row.end) == ((1, 3, 8), (1, 3, 13))
+
+
+@pytest.mark.slow
+def test_the_usual_stays_near_what_was_shown_where_counts_are_near_zero(data_folder):
+    counts = np.asarray(tm.datasets.load_hangzhou())
+    usual = tm.find_events(counts, time=(1, 2)).expected()
+    assert (usual <= 3 * counts.max(axis=1, keepdims=True) + 1).all()
+
+
 def test_objects_in_a_scene():
     rng = np.random.default_rng(0)
     cover = ndimage.gaussian_filter(rng.normal(size=(50, 60, 3)), (8, 8, 0))
@@ -168,7 +214,7 @@ def test_the_best_subset_is_that_of_an_exhaustive_search(seed):
     sums, masses = rng.normal(1, 2, 7), rng.uniform(0.1, 3, 7)
     subsets = [list(c) for n in range(1, 8) for c in itertools.combinations(range(7), n)]
     best = max(subsets, key=lambda c: sums[c].sum() / np.sqrt(masses[c].sum()))
-    assert _best_slices(sums, masses).tolist() == best
+    assert _best_slices(sums, masses, 0.0).tolist() == best
 
 
 @pytest.mark.parametrize(
@@ -193,7 +239,7 @@ def test_the_blizzard_leads_the_flights():
 
 
 def test_new_york_taxis(data_folder):
-    windows, days = known.taxi_score(tm.find_events(known.taxis(), time=("day", "time")))
+    windows, days = known.taxi_score(tm.find_events(tm.datasets.load_taxis()))
     assert windows >= 4 and days <= 40
 
 

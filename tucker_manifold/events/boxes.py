@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from ..geometry.multilinear import Array
 from .scan import Kind, Scan
@@ -13,6 +15,7 @@ _MOST_SEEDS = 3000  # Of each kind.
 _MOST_EVENTS = 500
 _REACH = 3  # Lengths by which a box may grow at either end in one step.
 _STEPS = 6
+_COMPACT = 2.5  # The most cells that a joined box may have, for each cell of its parts.
 _COMPARABLE = 0.2  # Of an event's score.
 
 
@@ -27,6 +30,11 @@ class Box:
     stop: int
     members: tuple[Array, ...]
     score: float
+
+    @property
+    def size(self) -> int:
+        """The number of its cells."""
+        return (self.stop - self.start) * math.prod(map(len, self.members))
 
     @property
     def index(self) -> tuple[Array, ...]:
@@ -65,16 +73,24 @@ def _seeds(kind: Kind, sides: tuple[int, ...]) -> list[tuple[float, Box]]:
     return seeds
 
 
-def _best_slices(signal: Array, mass: Array) -> Array:
-    """Return the subset with the largest ``sum(signal)^2 / sum(mass)``.
+def _choices(side: int, count: Array) -> Array:
+    """Return twice the log of the number of subsets up to a size: what a choice gains by chance."""
+    count = np.minimum(count, side / 2)
+    return 2 * (special.gammaln(side + 1) - special.gammaln([count + 1, side - count + 1]).sum(0))
 
-    It is some number of those with the largest ratio (Neill's linear-time subset scan).
+
+def _best_slices(signal: Array, mass: Array, variance: float) -> Array:
+    """Return the subset with the largest ``sum(signal)^2 / sum(mass)``, less the price of choice.
+
+    Only those with the largest ratios are tried (Neill's linear-time subset scan).
     """
     order = np.argsort(
         -np.where(mass > 0, signal / np.maximum(mass, 1e-300), -np.inf), kind="stable"
     )
     gains = signal[order].cumsum() / np.sqrt(np.maximum(mass[order].cumsum(), 1e-300))
-    return np.sort(order[: int(gains.argmax()) + 1])
+    count = np.arange(1, max(np.count_nonzero(mass), 1) + 1)
+    worth = (gains * np.abs(gains))[: len(count)] - variance * _choices(len(count), count)
+    return np.sort(order[: int(worth.argmax()) + 1])
 
 
 def _best_span(signal: Array, mass: Array, start: int, stop: int) -> tuple[int, int]:
@@ -89,9 +105,9 @@ def _best_span(signal: Array, mass: Array, start: int, stop: int) -> tuple[int, 
     return start, stop
 
 
-def _grown(box: Box, signal: Array, mass: Array) -> Box:
+def _grown(box: Box, signal: Array, scan: Scan) -> Box:
     """Improve the span and each mode's slices in turn. This is least squares for one shift."""
-    sign, order = np.sign(box.score), signal.ndim
+    sign, order, mass = np.sign(box.score), signal.ndim, scan.mass
     for _ in range(_STEPS):
         before, reach = box, _REACH * (box.stop - box.start)
         wide = replace(
@@ -108,9 +124,9 @@ def _grown(box: Box, signal: Array, mass: Array) -> Box:
                 tuple(j for j in range(order) if j != k + 1),
                 replace(box, members=members),
             )
-            chosen = _best_slices(
-                sign * signal[whole.index].sum(others), mass[whole.index].sum(others)
-            )
+            one = (*members[:k], box.members[k][:1], *members[k + 1 :])
+            sums = [a[whole.index].sum(others) for a in (signal, mass)]
+            chosen = _best_slices(sign * sums[0], sums[1], scan.spread(stop - start, one) ** 2)
             box = replace(box, members=(*members[:k], chosen, *members[k + 1 :]))
         if all(map(np.array_equal, before.index, box.index)):
             break
@@ -122,27 +138,47 @@ def _score(scan: Scan, box: Box, signal: Array) -> float:
     return float(signal[box.index].sum() / np.sqrt(scan.mass[box.index].sum() + 1e-300) / spread)
 
 
-def _joined(event: Box, part: Box) -> Box:
-    """Return an event with a weaker part of it, which widens it only if it is comparable."""
-    if abs(part.score) < _COMPARABLE * abs(event.score):
-        return event
+def _hull(event: Box, part: Box) -> Box:
     members = tuple(map(np.union1d, event.members, part.members))
     return Box(min(event.start, part.start), max(event.stop, part.stop), members, event.score)
+
+
+def _joined(event: Box, part: Box) -> Box:
+    """Return an event with a weaker part of it, which widens it only if it is comparable."""
+    comparable = abs(part.score) >= _COMPARABLE * abs(event.score)
+    return _hull(event, part) if comparable and _are_alike(event, part) else event
+
+
+def _are_alike(first: Box, second: Box) -> bool:
+    """Tell whether one box describes both without drowning either in quiet cells."""
+    hull = _hull(first, second)
+    series = [box.size / (box.stop - box.start) for box in (first, second, hull)]
+    return hull.size <= _COMPACT * (first.size + second.size) and series[2] <= _COMPACT * series[0]
+
+
+def _belongs(part: Box, event: Box) -> bool:
+    """Tell whether a box is more of an event: alike, or mostly within its series."""
+    pairs = zip(part.members, event.members, strict=True)
+    return event.touches(part) and (
+        _are_alike(event, part) or math.prod(np.isin(a, b).mean() for a, b in pairs) > 0.5
+    )
 
 
 def find_boxes(scan: Scan) -> tuple[list[Box], Array]:
     """Return the events, strongest first, and which cells any part of one covers."""
     seeds = [seed for kind in scan.kinds() for seed in _seeds(kind, scan.signal.shape[1:])]
     left, taken, events = scan.signal.copy(), np.zeros(scan.signal.shape, dtype=bool), list[Box]()
+    normal_left = scan.normal_signal.copy()
     for threshold, seed in sorted(seeds, key=lambda pair: -abs(pair[1].score)):
         # What stronger events have explained no longer counts.
         strength = np.sign(seed.score) * _score(scan, seed, left)
-        if strength < threshold:
+        normal = np.sign(seed.score) * _score(scan, seed, normal_left)
+        if min(strength, normal) < threshold:
             continue
-        box = _grown(seed, left, scan.mass)
+        box = _grown(seed, left, scan)
         box = replace(box, score=np.sign(seed.score) * max(strength, abs(_score(scan, box, left))))
-        left[box.index], taken[box.index] = 0.0, True
-        whole = next((i for i, event in enumerate(events) if event.touches(box)), None)
+        left[box.index], normal_left[box.index], taken[box.index] = 0.0, 0.0, True
+        whole = next((i for i, event in enumerate(events) if _belongs(box, event)), None)
         if whole is not None:
             events[whole] = _joined(*sorted([events[whole], box], key=lambda b: -abs(b.score)))
         elif len(events) < _MOST_EVENTS:

@@ -8,10 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..estimation.family_choice import guess_family
 from ..families.base import Family
-from ..families.gaussian import Gaussian
-from ..families.poisson import Poisson
 from ..families.registry import as_family
 from ..geometry.manifold import Seed
 from ..geometry.memory import require_memory
@@ -25,10 +22,10 @@ from ..storage.blocks import Block
 from ..storage.inputs import as_store
 from ..storage.labelled import Labelled, Labels, is_xarray, unlabel
 from ..storage.layout import Kind, Layout
-from ..storage.store import Store
 from ..storage.totals import Totals
 from .found import Found
-from .in_time import find_in_time
+from .in_time import by_time, find_in_time
+from .noise_family import by_support, for_measurements
 from .residuals import Panel
 from .result import Events
 from .scenes import find_along
@@ -54,18 +51,6 @@ def _as_tensor(data: Any, tables: list[Any]) -> tuple[Any, list[Any], Layout | N
     return np.asanyarray(values)[:, None], tables, layout
 
 
-def _family(family: str | Family, store: Store, scene: bool) -> Family:
-    """Return the family asked for, or else counts under a log link where the data allows."""
-    if not (isinstance(family, str) and family == "auto"):
-        return as_family(family)
-    if store.summary.count == 0 or (scene and store.layout.offset is None):
-        return Gaussian()
-    if store.layout.offset is not None and store.extremes[0] >= 0:
-        return Poisson()  # An offset beside amounts is the log of an exposure.
-    guess = guess_family(store)
-    return Gaussian() if guess.calibrates else guess
-
-
 def _panel(loss: EntrywiseLoss) -> Panel:
     """Return all cells as arrays in memory."""
 
@@ -79,7 +64,10 @@ def _panel(loss: EntrywiseLoss) -> Panel:
     offset = (
         0.0 if loss.store.layout.offset is None else np.asarray(loss.store.layout.offset, float)
     )
-    return Panel(y, weights, np.broadcast_to(offset, loss.shape), loss.working)
+    least = 0.0 if loss.family.calibrates else loss.working.loss_scale or 0.0
+    with np.errstate(all="ignore"):
+        linked = bool(least or (loss.working.mean(np.arange(2.0)) != np.arange(2.0)).any())
+    return Panel(y, weights, np.broadcast_to(offset, loss.shape), loss.working, least, linked)
 
 
 def _time_modes(time: Any, along: Any, names: Labels, single: bool) -> list[int]:
@@ -95,7 +83,8 @@ def _time_modes(time: Any, along: Any, names: Labels, single: bool) -> list[int]
 
 def _about_time(time: list[str], stamps: Array | None, line: Timeline) -> str:
     """Say which modes are time, and their periods: in days where there is a calendar."""
-    lengths, step, unit = {line.cycle, *(p * line.cycle for p in line.periods)} - {1}, 1.0, "steps"
+    lengths = {line.cycle, *(p * line.cycle for p in line.periods if p not in line.faint)} - {1}
+    step, unit = 1.0, "steps"
     if (
         stamps is not None
         and len(starts := np.flatnonzero(~np.isnat(stamps.reshape(len(stamps), -1)[:, 0]))) > 1
@@ -103,9 +92,11 @@ def _about_time(time: list[str], stamps: Array | None, line: Timeline) -> str:
         ends = starts[[0, -1]] * stamps[0].size
         days = np.diff(stamps.ravel()[ends].astype("M8[s]"))[0] / np.timedelta64(1, "D")
         step, unit = float(days / np.diff(line.places[ends])[0]), "days"
+        if step > 365:
+            step, unit = step / 365.25, "years"
     periods = " and ".join(f"{length * step:.4g}" for length in sorted(lengths))
     return f"Time runs along {', then '.join(time)}, with " + (
-        f"periods of {periods} {unit}." if lengths else "no period."
+        f"periods of {periods} {unit}." if lengths else "no clear period."
     )
 
 
@@ -139,7 +130,8 @@ def find_events(
         For data with no time: each event is made of whole fibres along this mode.
     family : str or Family
         ``"auto"`` is Poisson for counts and for amounts with an offset, Bernoulli for zeros
-        and ones, and otherwise Gaussian. Noise beyond the family's own is estimated.
+        and ones, Gamma or Tweedie for amounts in time whose noise grows with their size, and
+        otherwise Gaussian. Noise beyond the family's own is estimated.
     mask, weights, offset : array_like, optional
         As in :func:`decompose`.
     structure : mapping, optional
@@ -168,8 +160,13 @@ def find_events(
         _time_modes(time, along, names, bool(series)),
         resolve(structure, names, dates=False),
     )
-    loss = EntrywiseLoss(store, chosen := _family(family, store, along is not None))
-    panel, stamps, notes = _panel(loss), None, [f"The noise is {type(chosen).__name__}."]
+    automatic = isinstance(family, str) and family == "auto"
+    chosen = by_support(store, along is not None) if automatic else as_family(family)
+    panel = _panel(EntrywiseLoss(store, chosen))
+    if automatic and modes and chosen.quadratic and layout.offset is None:
+        chosen = for_measurements(by_time(np.where(panel.weights > 0, panel.y, np.nan), modes))
+        panel = panel if chosen.quadratic else _panel(EntrywiseLoss(store, chosen))
+    stamps, notes = None, [f"The noise is {type(chosen).__name__}."]
     with progress_bar(progress, "Finding events") as bar, np.errstate(all="ignore"):
         if modes:
             stamps = moments(names, [list(names)[k] for k in modes])

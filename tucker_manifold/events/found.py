@@ -28,8 +28,4 @@ def shift_weights(panel: Panel, residuals: Residuals) -> Array:
     measurements may be in any units, so there it is one number of deviations.
     """
     seen = panel.weights > 0
-    return (
-        seen * 1.0
-        if panel.family.loss_scale is None
-        else np.where(seen, 1 / residuals.deviations, 0.0)
-    )
+    return np.where(seen, 1 / residuals.deviations, 0.0) if panel.linked else seen * 1.0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -16,6 +17,12 @@ from .result import Event
 from .scan import Scan
 from .timeline import Timeline
 from .usual import usual_pattern
+
+
+def by_time(values: Array, modes: Sequence[int]) -> Array:
+    """Return an array with one row a time and one column a series."""
+    moved = np.moveaxis(values, modes, range(len(modes)))
+    return moved.reshape(math.prod(moved.shape[: len(modes)]), -1)
 
 
 def _spread_out(panel: Panel, line: Timeline) -> Panel:
@@ -34,7 +41,7 @@ def find_in_time(
     """Fit the usual pattern, and scan for boxes. ``whole`` has the data's own shape."""
     front, shape = list(range(len(modes))), whole.y.shape
     times, sides = [shape[k] for k in modes], [d for k, d in enumerate(shape) if k not in modes]
-    flat = whole.map(lambda a: np.moveaxis(a, modes, front).reshape(len(line.places), -1))
+    flat = whole.map(lambda a: by_time(a, modes))
     line.fold(_spread_out(flat, line))
     panel, boxes = _spread_out(flat, line), list[Box]()
 
@@ -49,8 +56,7 @@ def find_in_time(
 
     eta, residuals = usual_pattern(panel, line.cycles(), in_events)
     seen = (panel.weights > 0).reshape(line.count, *sides)
-    linked = panel.family.loss_scale is not None
-    evidence = residuals.scores * (informativeness(residuals.deviations) if linked else 1.0)
+    evidence = residuals.scores * (informativeness(residuals.deviations) if panel.linked else 1.0)
     scores = cell_scores(evidence.reshape(seen.shape), seen)
     origin = np.full(line.count, -1)
     origin[line.places] = np.arange(len(line.places))

@@ -7,7 +7,7 @@ factors: for the size of the mean, for the series, and for the place in the cycl
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,16 +25,27 @@ _RESOLUTION = 1e-7  # Residuals below this share of the data's variation are rou
 
 @dataclass(frozen=True)
 class Panel:
-    """The data, with zero weight and some valid response at each hidden cell."""
+    """The data, with zero weight and some valid response at each hidden cell.
+
+    Attributes
+    ----------
+    least_variance : float
+        That of the family's own law, such as Poisson's, or else 0.
+    linked : bool
+        Whether the predictor is on a scale that has no units, such as the logarithm.
+    """
 
     y: Array
     weights: Array
     offset: Array
     family: Family
+    least_variance: float
+    linked: bool
 
     def map(self, function: Callable[[Array], Array]) -> Panel:
         """Return the panel with its arrays laid out anew."""
-        return Panel(function(self.y), function(self.weights), function(self.offset), self.family)
+        y, weights, offset = map(function, (self.y, self.weights, self.offset))
+        return replace(self, y=y, weights=weights, offset=offset)
 
 
 @dataclass(frozen=True)
@@ -85,8 +96,7 @@ def standardise(panel: Panel, eta: Array, groups: Sequence[Array], quiet: Array)
     own = sizes[len(sizes) - 1 - seen.sum(axis=0) // 5, np.arange(sizes.shape[1])] / 1.28
     counted, flat = (seen & quiet & (own**2 > rounding)).ravel(), raw.ravel()
     # Under a link all series share one scale of means. Plain measurements each have their own.
-    linked = family.loss_scale is not None
-    level = eta if linked else (eta - known.mean(axis=0)) / (known.std(axis=0) + 1e-300)
+    level = eta if panel.linked else (eta - known.mean(axis=0)) / (known.std(axis=0) + 1e-300)
     kinds = [
         _bins(level.ravel(), seen.ravel()),
         *(np.broadcast_to(g, eta.shape).ravel() for g in groups),
@@ -96,7 +106,7 @@ def standardise(panel: Panel, eta: Array, groups: Sequence[Array], quiet: Array)
         for kind in kinds:
             scores = (flat / np.sqrt(variance)).clip(-_CLIP, _CLIP)
             variance = variance * _shrunk_means(scores**2 / _CLIPPED_VARIANCE, counted, kind, 1.0)
-    variance = np.maximum(variance, family.loss_scale or 0.0)
+    variance = np.maximum(variance, panel.least_variance)
     scores = flat / np.sqrt(variance)
     if not family.quadratic:  # Deviance residuals of small counts are biased.
         scores -= _shrunk_means(scores.clip(-_CLIP, _CLIP), counted, kinds[0], 0.0)

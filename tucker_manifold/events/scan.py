@@ -19,6 +19,7 @@ import numpy as np
 from scipy import special
 
 from ..geometry.multilinear import Array
+from .tails import normal_scores
 
 Pooled: TypeAlias = tuple[bool, ...]  # For each mode but time, whether a box spans all of it.
 
@@ -79,6 +80,7 @@ class Scan:
 
     def __init__(self, residuals: Array, weights: Array) -> None:
         self.signal, self.mass = residuals * weights, weights**2
+        self.normal_signal = normal_scores(residuals, weights > 0) * weights
         self.lengths, sides = _lengths(len(residuals)), residuals.shape[1:]
         self.poolings = list(itertools.product(*([False, True][: 1 + (d > 1)] for d in sides)))
         self._spreads: dict[Pooled, Array] = {}

@@ -9,7 +9,7 @@ Cells that belong to an event are left out, and the fit is repeated.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,8 +18,11 @@ from ..priors.smoothing import Term, smooth
 from .residuals import Panel, Residuals, standardise
 
 _RANK = 10
-_ROUNDS = 5
+_ROUNDS = 6
+_OPEN_ROUNDS = 2  # In which no cell is left out, since a poor fit would confirm its own misses.
 _CLIP = 3.0  # Deviations, past which a cell pulls no harder.
+_MARGIN = 0.1  # Of the range that a series has shown.
+_FEWEST_SHOWN = 4  # Cells, from which their range says anything.
 _FAINT = 1e-3  # A row's foretold part with this share of its variance is dropped.
 
 
@@ -61,8 +64,8 @@ def leading_rows(values: Array, weights: Array, fill: Array | float = 0.0) -> tu
     )
 
 
-def _foretold(values: Array, weights: Array, previous: Array, cycles: Cycles) -> Array:
-    """Return what the other cycles say of each cell. Arrays have one row a cycle."""
+def _foretold(values: Array, weights: Array, previous: Array, cycles: Cycles) -> list[Array]:
+    """Return what the other cycles say of each cell, and its variance. A row is a cycle."""
     total = weights.sum(axis=0)
     unit = np.sqrt(np.where(total > 0, total / np.maximum((weights > 0).sum(axis=0), 1), 1.0))
     level = np.sum(weights * values, axis=0) / np.maximum(total, 1e-300)
@@ -77,9 +80,10 @@ def _foretold(values: Array, weights: Array, previous: Array, cycles: Cycles) ->
     ridge = np.append(1e-9, np.full(kept.sum(), values.shape[1] / 4))
     loadings, inverses = _solve_each(design, weights, values, ridge)
     products = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
-    leverage = (weights * (products @ inverses.reshape(len(inverses), -1).T)).clip(0.0, 0.9)
+    doubt = products @ inverses.reshape(len(inverses), -1).T
+    leverage = (weights * doubt).clip(0.0, 0.9)
     own_part = leverage / (1 - leverage) * (values - design @ loadings.T)
-    return level + (unseen @ loadings.T - own_part) / unit
+    return [level + (unseen @ loadings.T - own_part) / unit, doubt / (1 - leverage) / unit**2]
 
 
 def first_guess(panel: Panel) -> tuple[Array, Array]:
@@ -91,6 +95,24 @@ def first_guess(panel: Panel) -> tuple[Array, Array]:
     spread = np.where(high > low, high - low, np.median(high - low) or 1.0)
     values = np.where(seen, values.clip(low - spread / 2, high + spread / 2), middle)
     return values, seen / spread**2
+
+
+def _shown(panel: Panel, own: Array, length: int) -> tuple[Array, Array]:
+    """Return the range of each series at each place in the cycle, which the usual keeps near.
+
+    A trend or a season on the log scale can run away where few cells hold it.
+    """
+    seen, own, target = (
+        a.reshape(-1, length * own.shape[1])
+        for a in (panel.weights > 0, own, panel.family.target(panel.y))
+    )
+    low, high = (s * np.max(s * own, axis=0, where=seen, initial=-np.inf) for s in (-1, 1))
+    margin = _MARGIN * (high - low)
+    free = [
+        (seen.sum(axis=0) < _FEWEST_SHOWN) | (seen & (target == s * np.inf)).any(axis=0)
+        for s in (-1, 1)
+    ]
+    return np.where(free[0], -np.inf, low - margin), np.where(free[1], np.inf, high + margin)
 
 
 def usual_pattern(
@@ -105,13 +127,24 @@ def usual_pattern(
     groups = [series, place, place * shape[1] + series] if cycles.length > 1 else [series]
     values, weights = first_guess(panel)
     usual, quiet = values, seen
-    for _ in range(_ROUNDS):
+    own = panel.family.initial(panel.y) - panel.offset
+    low, high = _shown(panel, own, cycles.length)
+    for step in range(_ROUNDS):
         values, weights, usual = (
             a.reshape(-1, cycles.length * shape[1]) for a in (values, weights, usual)
         )
-        usual = _foretold(values, weights, usual, cycles).reshape(shape)
+        usual, doubt = _foretold(values, weights, usual, cycles)
+        usual = usual.clip(low, high).reshape(shape)
         residuals = standardise(panel, usual + panel.offset, groups, quiet)
-        quiet = seen & ~in_events(residuals)
-        values = usual + residuals.steps.clip(-_CLIP, _CLIP) * residuals.deviations
-        weights = np.where(quiet, 1.0, 1e-3) * seen / residuals.deviations**2
+        # The ends of a record are harder to foretell. The typical doubt is already in the scale.
+        ratios = 1 + doubt.reshape(shape) / residuals.deviations**2
+        ratios = np.maximum(ratios / np.median(ratios, axis=0), 1.0)
+        if step >= _OPEN_ROUNDS:
+            quiet = seen & ~in_events(replace(residuals, scores=residuals.scores / np.sqrt(ratios)))
+        pull = residuals.steps.clip(-_CLIP, _CLIP) * residuals.deviations
+        # Newton's step from a mean near zero overshoots by far. A secant keeps the same pull.
+        longest = np.maximum(np.abs(own - usual), 1e-3 * residuals.deviations)
+        stiffness = np.where(pull * (own - usual) > 0, np.maximum(np.abs(pull) / longest, 1.0), 1.0)
+        values = usual + pull / stiffness
+        weights = np.where(quiet, 1.0, 1e-3) * seen * stiffness / residuals.deviations**2
     return usual + panel.offset, residuals
