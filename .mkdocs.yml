@@ -5,6 +5,8 @@ theme:
   highlightjs: false
 nav:
   - index.md
+  - events.md
+  - command.md
   - model.md
   - geometry.md
   - extending.md

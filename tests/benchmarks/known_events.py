@@ -1,6 +1,5 @@
 """Data whose events are known, real and planted, and how a result is scored on each."""
 
-import csv
 import os
 from pathlib import Path
 
@@ -28,14 +27,6 @@ def folder():
 
 def arrays(name):
     return dict(np.load(folder() / "events" / f"{name}.npz"))
-
-
-def taxis():
-    with (folder() / "events/nyc_taxi.csv").open() as file:
-        _, *rows = csv.reader(file)
-    counts = np.array([float(value) for _, value in rows]).reshape(-1, 48)
-    days = np.datetime64(rows[0][0][:10]) + np.arange(len(counts))
-    return tm.Labelled(counts, {"day": days, "time": np.arange(48) * np.timedelta64(30, "m")})
 
 
 def windows_touched(days):

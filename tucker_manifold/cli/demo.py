@@ -7,7 +7,6 @@ import argparse
 import numpy as np
 
 from ..datasets import load_flights
-from ..storage.labelled import Labelled
 from .events import print_events
 from .outputs import EVENT_FILES, earlier_results, write_events
 from .page import can_plot
@@ -26,7 +25,7 @@ def _is_the_blizzard(finding: Finding) -> bool:
 def run_demo(arguments: argparse.Namespace) -> int:
     """Find the events in the flight counts, and tell the strongest."""
     flights = load_flights()
-    result = search(Labelled(flights.data, flights.labels, measure="departures"), ["day", "hour"])
+    result = search(flights, ["day", "hour"])
     sides = " x ".join(f"{len(labels)} {name}s" for name, labels in flights.labels.items())
     print(f"{_TITLE}: {sides}.")
     print_events(result)

@@ -5,6 +5,7 @@ from .real import (
     load_flights,
     load_hangzhou,
     load_kinship,
+    load_taxis,
     load_trade,
     load_trade_regions,
 )
@@ -20,6 +21,7 @@ __all__ = [
     "load_flights",
     "load_hangzhou",
     "load_kinship",
+    "load_taxis",
     "load_trade",
     "load_trade_regions",
     "simulate_binary",

@@ -1,7 +1,7 @@
 """Real tensors. All but the flights are downloaded on first use, checked and cached.
 
 Set ``TUCKER_MANIFOLD_DATA`` to a folder with the subfolders ``trade``,
-``coauthors``, ``kinship`` and ``hangzhou`` to read them from there instead.
+``coauthors``, ``kinship``, ``hangzhou`` and ``events`` to read them from there instead.
 """
 
 from __future__ import annotations
@@ -30,7 +30,20 @@ def load_flights() -> Labelled:
     """
     with resources.files(__package__).joinpath("flights.npz").open("rb") as file:
         saved = dict(np.load(file))
-    return Labelled(saved.pop("departures").astype(int), saved)
+    return Labelled(saved.pop("departures").astype(int), saved, measure="departures")
+
+
+def load_taxis() -> Labelled:
+    """Return New York's taxi passengers from July 2014: 215 days x 48 half hours.
+
+    From the Numenta Anomaly Benchmark (Ahmad and others, 2017; MIT licence), after the
+    city's Taxi and Limousine Commission.
+    """
+    _, *rows = csv.reader(fetch("events/nyc_taxi.csv").read_text(encoding="utf-8").splitlines())
+    counts = np.array([int(value) for _, value in rows]).reshape(-1, 48)
+    days = np.datetime64(rows[0][0][:10]) + np.arange(len(counts))
+    labels = {"day": days, "time": [stamp[11:16] for stamp, _ in rows[:48]]}
+    return Labelled(counts, labels, measure="passengers")
 
 
 def load_trade_regions() -> dict[str, str]:

@@ -17,6 +17,7 @@ FOLDERS = {
     "kinship": "gzupanda/HRESCAL/a22ad2e2c9922ae9d2a15e3904709cef46ace7f0/data",
     "hangzhou": "xinychen/transdim/99a31275f12504f59b0c3d3debd50fea92b2e973"
     "/datasets/Hangzhou-data-set",
+    "events": "numenta/NAB/ea702d75cc2258d9d7dd35ca8e5e2539d71f3140/data/realKnownCause",
 }
 SHA256 = {
     "trade/Country_region.csv": (
@@ -38,6 +39,7 @@ SHA256 = {
         "0e3b39e139291e4efd5e62faa55896ca96c70cd0c925da0d0a3b92d330883cb0"
     ),
     "hangzhou/tensor.mat": ("55891c7e102a8352f3c8022f79bc588ae77a68625a565d79ed8aaadbf8e9202d"),
+    "events/nyc_taxi.csv": "d8fa6f7f0734bf5c8be12c52a94e20a82664c397d9dec4449156bd453d32856d",
 }
 
 
