@@ -24,7 +24,7 @@ _PATIENCE = (
 )
 _MIDDLING = 12  # A rank that is still cheap, but whose residuals already look like the last.
 _IDLE = 1e-3  # Of the noise: a direction with less energy a parameter has been shrunk away.
-_TUNING_STEPS = 4
+_TUNING_STEPS = 8
 _TAME_RANK = 3
 _EXACT = 1e-5  # A held-out error of this share of the signal is rounding.
 _HOPELESS = 0.05  # A refit does not win back this share of the held-out cost.

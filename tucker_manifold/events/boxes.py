@@ -88,7 +88,7 @@ def _best_slices(signal: Array, mass: Array, variance: float) -> Array:
         -np.where(mass > 0, signal / np.maximum(mass, 1e-300), -np.inf), kind="stable"
     )
     gains = signal[order].cumsum() / np.sqrt(np.maximum(mass[order].cumsum(), 1e-300))
-    count = np.arange(1, max(np.count_nonzero(mass), 1) + 1)
+    count = np.arange(1, max(int(np.count_nonzero(mass)), 1) + 1)
     worth = (gains * np.abs(gains))[: len(count)] - variance * _choices(len(count), count)
     return np.sort(order[: int(worth.argmax()) + 1])
 
