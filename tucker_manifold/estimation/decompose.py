@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
+from ..compiled import policy
 from ..families.base import Family
 from ..geometry.manifold import Seed, TuckerManifold, checked_point
 from ..geometry.multilinear import Shape
@@ -31,6 +32,7 @@ from .family_choice import choose_family
 from .pipeline import Plan, fit_model
 
 _DEFAULT_ITERATIONS = 1000
+_SEARCH_PASSES = 500
 
 
 def _sparse_component(sparsity: Any, solver: PrunedGradientDescent) -> SparseComponent:
@@ -170,6 +172,8 @@ def decompose(
             )
             store = family_store(data, family, mask, weights, offset, inputs)
         loss = EntrywiseLoss(store, family)
+        if ranks is None and point is None:
+            loss.compiled = loss.compiled or policy.repays(store.visited * _SEARCH_PASSES)
         penalties = _penalties(penalty, loss)
         # Priors can be far stiffer than the loss, so a fixed step would diverge on them.
         free_step = solver.step == "auto" and not solver.spikiness

@@ -18,12 +18,10 @@ from ..geometry.multilinear import Array, Shape, outer
 from ..geometry.point import TuckerPoint, canonical, orthonormalize, spread
 from ..geometry.ranks import dimension, feasible_rank
 from ..geometry.tangent import core_of
-from ..losses.cells import Cells
 from ..losses.entrywise import Prune
 from ..pruning.surprise import Influence
 from ..storage.blocks import Block, lookup_all, slice_table
 from ..storage.spectral import contract_store, guess_bases, improve_bases
-from ..storage.totals import Totals
 from .estimate import Estimate
 
 _PATIENCE = 0.2
@@ -78,7 +76,7 @@ def _rescale(point: TuckerPoint, scales: Sequence[Array]) -> TuckerPoint:
 
 
 def _pruner(estimate: Estimate) -> Prune | None:
-    return None if (rule := estimate.rule.surprise) is None else rule.for_growth
+    return None if (rule := estimate.rule.surprise) is None else rule.for_growth()
 
 
 @dataclass(frozen=True)
@@ -128,16 +126,16 @@ class Whitened:
     def widened(self, widths: Sequence[int], *, grams: bool) -> Whitened:
         """Add the leading directions of the whitened gradient, up to ``widths``."""
         loss, point, prune = self.estimate.loss, self.estimate.point, _pruner(self.estimate)
-        store, family, seed = loss.store, loss.working, self.estimate.settings.seed
+        store, seed = loss.store, self.estimate.settings.seed
         tables = [slice_table(1 / root, k, len(widths)) for k, root in enumerate(self.roots)]
+
+        derivatives = loss.derivatives(point, prune, "gradient")
 
         def residual(block: Block) -> Array:
             def compute() -> Array:
-                cells = Cells(block, family, point)
-                if prune is not None:
-                    prune(cells, Totals())
-                cells.gradient *= lookup_all(block, tables, -1.0)
-                return cells.gradient
+                (gradient,) = derivatives(block)
+                gradient *= lookup_all(block, tables, -1.0)
+                return gradient
 
             return block.remember("residual", tables, compute)
 

@@ -22,7 +22,7 @@ from .final import finish, weighted
 from .influence import choose_influence, influence_is_open
 from .rank_search import search_rank, search_without_active
 from .starts import hosvd_start, robust_start, with_rank
-from .units import choose_units
+from .units import choose_units, in_units
 from .validation import Validation
 
 _SATURATED = 0.8  # Parameters for each cell, from which too few are left to tell an outlier by.
@@ -76,7 +76,7 @@ def fit_model(loss: EntrywiseLoss, plan: Plan) -> Model:
 def _blank(loss: EntrywiseLoss, plan: Plan, units: Units) -> Estimate:
     """Return the estimate with no point yet, but with what an earlier fit had chosen."""
     if units:
-        loss = EntrywiseLoss(units.divide_data(loss.store), loss.family)
+        loss = in_units(loss, units)
     blank, earlier = Estimate.blank(loss, plan.sparse, plan.settings), plan.earlier(loss)
     if isinstance(plan.start, Model):
         blank = replace(blank, influence=plan.start.influence)

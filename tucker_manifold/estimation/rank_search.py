@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 from ..geometry.multilinear import Shape
 from ..geometry.point import distance, spread
@@ -26,6 +27,7 @@ from .estimate import Estimate
 from .final import weighted
 from .growth import Whitened, grow, strict_penalty
 from .influence import choose_influence, influence_is_open
+from .pilot import from_sample
 from .shrinkage_path import beyond_the_gap
 from .starts import first_directions, least_squares_start
 from .validation import CLEARLY, Validation
@@ -113,12 +115,23 @@ def search_rank(blank: Estimate, *, shrink: bool) -> Estimate:
     if blank.least_squares and store.support is not store and store.size > 2**22:
         return _search_sparse(blank)
     copies = Copies(store)
-    found = _search(blank, Validation(copies.hidden(), blank.settings.seed), shrink=shrink)
+    cells, usual = copies.hidden(), feasible_rank(store.shape, [_SMALL_RANK] * len(store.shape))
+    found = from_sample(blank.on(cells), usual, partial(_search, shrink=False))
+    # All cells may show directions that a sample could not.
+    if found is None or found.influence is not Influence.CUT or _next(found) is not None:
+        found = _search(blank, Validation(cells, blank.settings.seed), found, shrink=shrink)
+    else:
+        found = weighted(found)
     return found.on(store).at(copies.filled(found.point))
 
 
-def _search(blank: Estimate, validation: Validation, *, shrink: bool) -> Estimate:
-    best = first_directions(blank.on(validation.kept), blank.loss.shape, leap=False).refitted()
+def _search(
+    blank: Estimate, validation: Validation, pilot: Estimate | None = None, *, shrink: bool
+) -> Estimate:
+    if pilot is None:
+        best = first_directions(blank.on(validation.kept), blank.loss.shape, leap=False).refitted()
+    else:
+        best = pilot.on(validation.kept).refined()
     for _ in range(_ROUNDS):
         best = clear = _climb_clear(validation, best, shrink=shrink)
         if shrink and validation.usable:

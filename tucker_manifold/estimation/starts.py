@@ -25,6 +25,7 @@ from ..storage.store import CellFunction
 from ..storage.threads import CORES
 from .estimate import ANNEALING_ITERATIONS, Estimate, Settings, as_seed
 from .growth import Whitened, grow, strict_penalty
+from .pilot import from_sample
 
 _PLENTY = 50_000  # Observed cells, from which a first step seldom overshoots the true rank.
 
@@ -186,6 +187,16 @@ def _by_detour(start: Estimate) -> Estimate:
     return other if other.cost(other.point) < 0.9 * other.cost(direct.point) else start
 
 
+def _clear_directions(blank: Estimate, cap: Shape) -> Estimate:
+    """Return a fit of the directions that stand clear of the noise, up to a rank."""
+    estimate, tried = first_directions(blank, cap, leap=True).refitted(), set[Shape]()
+    while estimate.rank != cap and estimate.rank not in tried:
+        tried.add(estimate.rank)
+        if (grown := grow(estimate, strict_penalty(len(cap)), cap)) is not None:
+            estimate = grown.refitted()
+    return estimate
+
+
 def robust_start(blank: Estimate, rank: Shape) -> Estimate:
     """Grow from a robust constant, taking clear directions first.
 
@@ -195,7 +206,10 @@ def robust_start(blank: Estimate, rank: Shape) -> Estimate:
     if blank.least_squares:
         return least_squares_start(blank, rank)
     plenty, tried = blank.loss.store.summary.count > _PLENTY, set[Shape]()
-    estimate = first_directions(blank, rank, leap=plenty)
+    pilot = from_sample(blank, rank, lambda sample, _: _clear_directions(sample, rank))
+    if pilot is not None and pilot.rank == rank:
+        return pilot
+    estimate = pilot or first_directions(blank, rank, leap=plenty)
     while estimate.rank != rank:
         tried.add(estimate.rank)
         estimate = estimate.refitted()

@@ -27,11 +27,18 @@ _EVENED = 0.5  # What units may leave of the variance, between slices, of the lo
 _FAR_APART = 64  # Slices nearer in size than this are left to the noise model.
 
 
+def in_units(loss: EntrywiseLoss, units: Units) -> EntrywiseLoss:
+    """Return the loss of the data with each slice divided by its unit."""
+    divided = EntrywiseLoss(units.divide_data(loss.store), loss.family)
+    divided.compiled = loss.compiled
+    return divided
+
+
 def choose_units(loss: EntrywiseLoss, settings: Settings) -> Units:
     """Return the units that the slices' sizes suggest, if a small fit in them bears them out."""
     if not (units := _far_apart(loss, settings.structure)):
         return units
-    divided = EntrywiseLoss(units.divide_data(loss.store), loss.family)
+    divided = in_units(loss, units)
     blank = Estimate.blank(divided, SparseComponent(), settings)
     rank = feasible_rank(loss.shape, [min(_PILOT_RANK, (side + 1) // 2) for side in loss.shape])
     pilot = first_directions(blank, rank, leap=False).refitted()

@@ -12,10 +12,13 @@ from scipy import special
 
 from .base import Family, require_positive, sum_of_logs
 from .inputs import Array
+from .symbolic import Symbol
 
 
 def softplus_and_sigmoid(x: Array) -> tuple[Array, Array]:
     """Return ``log(1 + e^x)`` and its derivative, for any size of ``x``."""
+    if isinstance(x, Symbol):
+        return np.logaddexp(0.0, x), special.expit(x)
     # Past 40 the first is x and the second is 1, to rounding.
     power = np.array(x, dtype=float)
     np.exp(power.clip(-700.0, 40.0, out=power), out=power)

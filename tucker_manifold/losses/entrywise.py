@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -10,8 +11,10 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 
+from ..compiled import policy
 from ..families.base import Family
-from ..families.registry import as_family
+from ..families.registry import as_family, is_built_in
+from ..families.symbolic import Formula, formula
 from ..families.working import source_family, working_family
 from ..geometry import tangent as formulas
 from ..geometry.memory import require_memory
@@ -25,11 +28,14 @@ from . import least_squares
 from .base import Loss, require_shape
 from .cells import Cells, weigh
 from .evaluation import Evaluation
+from .fused import Fused, Pruning
 from .responses import family_store, validate_responses
 from .ridge import Ridge, require_ridge
 
 Prune: TypeAlias = Callable[[Cells, Totals], None]
 
+USUAL_PASSES = 40  # Of a fit at a given rank.
+_LARGE = 2**22
 _RESOLUTION = 1e-6  # Residuals below this share of the data's variation are rounding.
 _COARSE = 0.25  # As for counts with a mean below about 1.5.
 _STIFFEST = 3  # Times the median slice: a few very stiff ones must not make the others look soft.
@@ -82,6 +88,8 @@ class EntrywiseLoss(Loss):
         self.store = family_store(data, self.family, mask, weights, offset, inputs)
         self.shape, self._ridge_shape = self.store.shape, Ridge()
         validate_responses(self.store, self.family)
+        self.compiled = policy.repays(self.store.visited * USUAL_PASSES)
+        self._last_sweep: list[Any] = []
 
     def varied(
         self,
@@ -95,7 +103,7 @@ class EntrywiseLoss(Loss):
         other.store = store or self.store
         if family is not None and family is not self.family:
             other.family = family
-            for derived in ("working", "_targets", "saturated_share", "least_variance"):
+            for derived in ("working", "_targets", "saturated_share", "least_variance", "_formula"):
                 vars(other).pop(derived, None)
         if ridge is not None:
             other.ridge, other._ridge_shape = ridge.strength, ridge
@@ -108,6 +116,22 @@ class EntrywiseLoss(Loss):
             return self.family  # No sample need be drawn.
         sample = self.store.sample
         return working_family(self.family, sample.y, sample.inputs, sample.weights)
+
+    @cached_property
+    def _formula(self) -> Formula | None:
+        built_in = is_built_in(self.family)
+        return formula(self.working, self.store.layout.inputs) if built_in else None
+
+    def fused(self, point: TuckerPoint, prune: Any = None) -> Callable[[Block], Fused] | None:
+        """Return the compiled form of each block, if the data is large and the parts have one.
+
+        A rule has one if its method ``on`` gives a block's :class:`Pruning`.
+        """
+        if not (self.compiled and (prune is None or hasattr(prune, "on"))):
+            return None
+        if (known := self._formula) is None:
+            return None
+        return lambda block: Fused(block, known, point, prune.on(block) if prune else Pruning())
 
     @property
     def ridge_term(self) -> Ridge:
@@ -269,6 +293,22 @@ class EntrywiseLoss(Loss):
         visitor = _visitor(self.working, point, visit, cellwise)
         return self.store.map_reduce(visitor, core_size=point.core.size)
 
+    def derivatives(
+        self, point: TuckerPoint, prune: Prune | None, *names: str
+    ) -> Callable[[Block], list[Array]]:
+        """Return the function that gives a block's pruned ``gradient`` or ``curvature``."""
+        if (fused := self.fused(point, prune)) is not None:
+            return lambda block: fused(block).arrays(*names)
+        family = self.working
+
+        def reference(block: Block) -> list[Array]:
+            cells = Cells(block, family, point)
+            if prune is not None:
+                prune(cells, Totals())
+            return [cells.gradient if name == "gradient" else cells.curvature() for name in names]
+
+        return reference
+
     def sampled(self, point: TuckerPoint, block: Block | None = None) -> Cells:
         """Return the cells of the store's sample at a point, or those of another block."""
         with np.errstate(all="ignore"):
@@ -277,6 +317,18 @@ class EntrywiseLoss(Loss):
     def sweep(self, point: TuckerPoint, prune: Prune | None, curvature: bool) -> Totals:
         """Rebuild, evaluate, prune and contract each block: the one pass of an iteration."""
         curvature = curvature and not (self.working.quadratic and self.store.plain and not prune)
+        if (fused := self.fused(point, prune)) is not None:
+            # Stages often begin where the last ended, so the last sums are kept. With large
+            # data they include the curvature, which then costs far less than another pass.
+            key, kept = (self.store, self.family, point, prune), self._last_sweep
+            if not (kept and all(map(operator.is_, key, kept)) and kept[-2] >= curvature):
+                whole = curvature or (prune is not None and self.store.visited > _LARGE)
+                totals = self.store.map_reduce(
+                    lambda block, totals: fused(block).add_sums(totals, whole),
+                    core_size=point.core.size,
+                )
+                kept[:] = [*key, whole, totals]
+            return kept[-1]
 
         def visit(cells: Cells, totals: Totals) -> None:
             if prune is not None:
@@ -291,11 +343,22 @@ class EntrywiseLoss(Loss):
     def conclude(self, point: TuckerPoint, totals: Totals, curvature: bool) -> Evaluation:
         """Turn the totals of a sweep into an evaluation, adding the ridge."""
         with np.errstate(all="ignore"):
-            parts = self._with_ridge(totals, "contraction", point, point)
             cost = float(totals["value"] + (self.ridge_term.cost(point) if self.ridge else 0.0))
-            gradient = formulas.factor_gradient(point, parts)
+            gradient = self._gradient(point, totals)
         model = self._curvature_model(totals) if curvature and np.isfinite(cost) else (None, None)
         return Evaluation(point, cost, gradient, int(totals.get("pruned", 0)), *model)
+
+    def _gradient(self, point: TuckerPoint, totals: Totals) -> list[Array]:
+        """Add the sums of blocks that gave contractions to those that gave a gradient."""
+        modes, shares = range(len(self.shape)), []
+        if ("contraction", 0) in totals:
+            shares.append([totals["contraction", k] for k in modes])
+        if self.ridge:
+            shares.append(formulas.contract_tucker(self.ridge_term.gradient(point), point.factors))
+        shares = [formulas.factor_gradient(point, parts) for parts in shares]
+        if "core" in totals:
+            shares.append([totals["core"], *(totals["factor", k] for k in modes)])
+        return [sum(others, first) for first, *others in zip(*shares, strict=True)]
 
     def _curvature_model(self, totals: Totals) -> tuple[list[Array] | None, float | None]:
         size, order = float(self.store.size), len(self.shape)

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..geometry.multilinear import Array, fold, left_singular, mode_product, unfold
 from ..geometry.point import TuckerPoint
-from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss, Prune
+from ..storage.blocks import Block
 from ..storage.totals import Totals
 
 
@@ -91,22 +91,32 @@ def measure_rows(
     bases = {k: _basis(point, k) for k in modes}
     cores = {k: fold(basis, k, point.rank) for k, basis in bases.items()}
 
-    def visit(cells: Cells, totals: Totals) -> None:
-        if prune is not None:
-            prune(cells, totals)
-        block, curvature = cells.block, cells.curvature().clip(0.0)
-        block.contract(cells.gradient, point.factors, totals)
+    derivatives = loss.derivatives(point, prune, "gradient", "curvature")
+
+    def visit(block: Block, totals: Totals) -> None:
+        gradient, curvature = derivatives(block)
+        curvature = curvature.clip(0.0)
+        block.contract(gradient, point.factors, totals)
         block.add_slice_sums(curvature, totals, "curvature")
-        totals.add("squares", np.vdot(cells.gradient, cells.gradient))
+        totals.add("squares", np.vdot(gradient, gradient))
         for k, core in cores.items() if exact else ():
             block.add_row_grams(curvature, TuckerPoint(core, point.factors), k, totals)
 
-    totals, found = loss.over_cells(point, visit), []
-    sums = [totals["curvature", k] for k in range(len(point.shape))]
+    found, swept = [], not exact and prune is not None and loss.fused(point, prune) is not None
+    if swept:
+        totals = loss.sweep(point, prune, True)
+    else:
+        totals = loss.store.map_reduce(visit, core_size=point.core.size)
+    sums = [totals["curvature", k].clip(0.0) for k in range(len(point.shape))]
     total = max(float(sums[0].sum()), 1e-300)
     for k, basis in bases.items():
-        values = point.factors[k] @ (unfold(point.core, k) @ basis.T)
-        rows = Rows(k, basis, values, totals["contraction", k] @ basis.T, np.zeros(0))
+        loadings = unfold(point.core, k) @ basis.T
+        gradients = np.zeros(point.factors[k].shape)
+        if ("contraction", k) in totals:
+            gradients += totals["contraction", k] @ basis.T
+        if ("factor", k) in totals:
+            gradients += totals["factor", k] @ np.linalg.pinv(loadings.T, 1e-10)
+        rows = Rows(k, basis, point.factors[k] @ loadings, gradients, np.zeros(0))
         hessians = totals["grams", k] if exact else _separable(point, cores[k], k, sums, total)
         found.append(replace(rows, hessians=hessians))
     return found, float(totals["squares"]) / total

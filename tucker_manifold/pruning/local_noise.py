@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from ..geometry.multilinear import Array, Shape
 from ..geometry.point import TuckerPoint
 from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss
-from ..storage.blocks import slice_table
+from ..losses.fused import Pruning
+from ..storage.blocks import Block, slice_table
 from ..storage.store import Store
 from ..storage.ties import untied
 from ..storage.totals import Totals
@@ -86,12 +87,15 @@ class LocalNoise:
         Once ``rested``, a few wild slices of the long mode, such as the days of a storm,
         count as findings and not as noise. ``by_mean`` allows a variance function.
         """
-        if 0.7 < variance / self.even_at < 1.4 and by_mean <= self.by_mean:
+        looked_even = 0.7 < variance / self.even_at < 1.4
+        if looked_even and by_mean <= self.by_mean:
             return self
+        function = _variance_function(loss, point, self.clear) if by_mean else None
+        if looked_even and function is None:
+            return replace(self, by_mean=by_mean)
         long_mode = max(range(len(point.shape)), key=lambda k: point.shape[k] / point.rank[k])
         shapes = _table_shapes(loss.store, long_mode)
         old = {sides: self.factors.get(sides, np.ones(sides)) for sides in shapes}
-        function = _variance_function(loss, point, self.clear) if by_mean else None
         totals = _survey(loss, point, variance, old, function)
         tables, changes, found, even = [], list[Array](), {}, function is None
         for sides, before in old.items():
@@ -144,6 +148,35 @@ def _variance_function(
     return fit_variance_function(cells, squares, point, loss.least_variance)
 
 
+@dataclass(frozen=True)
+class _Survey:
+    """The terms of each cell in the robust estimate of a scale. Tied cells do not count."""
+
+    variance: float
+    levels: Levels
+    ties: Array
+
+    def counted(self, block: Block) -> Array | None:
+        def compute() -> Array:
+            seen = np.ones(block.y.shape) if block.weights is None else np.sign(block.weights)
+            return seen * untied(block.y, self.ties) if len(self.ties) else seen
+
+        every = block.weights is None and not len(self.ties)
+        return None if every else block.remember("counted", self.ties, compute)
+
+    def on(self, block: Block) -> Pruning:
+        counted, precision = self.counted(block), 1 / (self.variance * self.levels.at(block))
+        return Pruning("survey", precision, 1.0 if counted is None else counted)
+
+    def terms(self, cells: Cells) -> list[Array]:
+        rule, squares = self.on(cells.block), cells.deviance()
+        squares *= rule.precision
+        weight = noise.closeness(squares.clip(0.0, 200.0, out=squares))
+        weight *= rule.weight
+        squares *= weight
+        return [weight, squares]
+
+
 def _survey(
     loss: EntrywiseLoss,
     point: TuckerPoint,
@@ -151,25 +184,17 @@ def _survey(
     factors: Mapping[Shape, Array],
     function: VarianceFunction | None,
 ) -> Totals:
-    ties, levels = (
-        loss.store.ties,
-        Levels(tuple(t for t in factors.values() if (t != 1).any()), function),
-    )
+    levels = Levels(tuple(t for t in factors.values() if (t != 1).any()), function)
+    survey, family, shapes = _Survey(variance, levels, loss.store.ties), loss.working, list(factors)
+    fused = loss.fused(point, survey)
 
-    def visit(cells: Cells, totals: Totals) -> None:
-        block, squares = cells.block, cells.deviance()
-        squares *= 1 / (variance * levels.at(block))
-        weight = noise.closeness(squares.clip(0.0, 200.0, out=squares))
-        sums = {"weight": weight, "moment": squares}
-        if block.weights is not None or len(ties):
-            counted = np.ones(squares.shape) if block.weights is None else np.sign(block.weights)
-            sums["count"] = counted * untied(block.y, ties) if len(ties) else counted
-            weight *= sums["count"]
-        squares *= weight
-        for sides in factors:
-            for name, values in sums.items():
-                block.add_into(totals.table((name, sides), sides), values)
-            if "count" not in sums:
-                block.count_into(totals.table(("count", sides), sides))
+    def visit(block: Block, totals: Totals) -> None:
+        if fused is None:
+            terms = survey.terms(Cells(block, family, point))
+        else:
+            terms = fused(block).arrays("gradient", "curvature")
+        counted = survey.counted(block)
+        for name, values in zip(("weight", "moment", "count"), (*terms, counted), strict=True):
+            block.add_into_each([totals.table((name, sides), sides) for sides in shapes], values)
 
-    return loss.over_cells(point, visit)
+    return loss.store.map_reduce(visit, core_size=point.core.size)

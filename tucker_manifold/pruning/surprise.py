@@ -22,6 +22,7 @@ import numpy as np
 from ..families.base import sum_of_logs
 from ..geometry.multilinear import Array
 from ..losses.cells import Cells
+from ..losses.fused import Pruning
 from ..storage.blocks import Block
 from ..storage.totals import Totals
 from . import noise
@@ -72,7 +73,7 @@ class Surprise:
     is that entry to the power ``-power``. Unless cells are cut at the threshold, the cost
     is Huber's: ``clip`` is the score at which the pull stops growing, and ``reach`` the
     score past which it is none. A ``side`` of 1 or -1 spares the cells below or above
-    expectation.
+    expectation. Past the deviance ``cap``, no cell pulls harder, whatever its level.
     """
 
     variance: float
@@ -83,6 +84,7 @@ class Surprise:
     reach: float = 1e3
     power: float = 1.0
     side: int = 0
+    cap: float = math.inf
 
     def lenient(self, clip: float = REACH) -> Surprise:
         """Return the rule that takes all but gross cells at face value, to judge predictions."""
@@ -133,19 +135,24 @@ class Surprise:
             terms, cells.trust = self._reduce(squares)
             total = -sum_of_logs(terms) if self.influence is Influence.CUT else terms.sum() / 2
             cells.value = self.variance * float(total)
+        if self.cap < math.inf:
+            cells.trust *= np.sqrt(self.cap / cells.deviance()).clip(0.0, 1.0)
         cells.gradient *= cells.trust
 
-    def for_growth(self, cells: Cells, totals: Totals) -> None:
-        """Prune a block, with one cap on every cell's pull unless cells are weighted.
+    def on(self, block: Block) -> Pruning:
+        """Return the rule on a block, for the compiled pass."""
+        kind: Any = "mixture" if self.influence is Influence.CUT else "clipped"
+        numbers = (self.threshold, self.clip, self.reach, self.side, self.cap)
+        return Pruning(kind, *self._factors(block), *numbers)
+
+    def for_growth(self) -> Surprise:
+        """Return the rule with one cap on every cell's pull, unless cells are weighted.
 
         Noisy slices would otherwise supply directions that look like signal.
         """
         if not self.levels or self.power or self.influence is not Influence.CUT:
-            return self(cells, totals)
-        share = np.sqrt(self.variance * 9 / cells.deviance()).clip(0.0, 1.0)
-        self(cells, totals)
-        cells.gradient *= share
-        cells.trust = share * cells.trust
+            return self
+        return replace(self, cap=9 * self.variance)
 
     def _cellwise(self, cells: Cells, squares: Array) -> tuple[Array, Array]:
         """Return each cell's cost over its variance, and its share of pull."""

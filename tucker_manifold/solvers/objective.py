@@ -43,11 +43,12 @@ Cost = TypeVar("Cost", bound=Objective)
 
 @dataclass(frozen=True)
 class Pruned(Objective):
-    """An entrywise loss after pruning, plus penalties."""
+    """An entrywise loss after pruning, plus penalties. Unless it ``adapts``, the rule stays."""
 
     loss: EntrywiseLoss
     rule: Rule
     penalties: Sequence[Loss] = ()
+    adapts: bool = True
 
     @property
     def slack(self) -> float:
@@ -58,6 +59,8 @@ class Pruned(Objective):
         return sum(extras, self.rule.evaluate(self.loss, point, curvature))
 
     def adapted(self, point: TuckerPoint, *, converged: bool = False) -> tuple[Self, bool]:
+        if not self.adapts:
+            return self, False
         rule, changed = self.rule.adapted(self.loss, point, converged=converged)
         return replace(self, rule=rule), changed
 

@@ -11,6 +11,7 @@ import abc
 import copy
 import functools
 import math
+import operator
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, Self, TypeAlias
 
@@ -67,6 +68,14 @@ def as_input(values: Any) -> Array:
     """Return a family's input in 64 bits, so that arithmetic on it cannot wrap round."""
     array = np.asarray(values)
     return array.astype(float if array.dtype.kind == "f" else np.int64, copy=False)
+
+
+def _summed(values: Array, shape: Shape) -> Array:
+    """Sum over the modes in which ``shape`` has a side of 1."""
+    for k in sorted(range(values.ndim), key=lambda k: -values.shape[k]):
+        if shape[k] == 1 and values.shape[k] > 1:
+            values = mode_product(values, np.ones((1, values.shape[k])), k)
+    return values
 
 
 def _scramble(indices: Array, seed: int) -> Array:
@@ -155,7 +164,7 @@ class Block(abc.ABC):
         self, values: Array, factors: Sequence[Array], totals: Totals, name: str = "contraction"
     ) -> None:
         """Add the block's share of each mode's contraction to ``totals[name, mode]``."""
-        for k, part in enumerate(self._contract(values, self._restrict(factors))):
+        for k, part in enumerate(self._contract(values, self.restrict(factors))):
             totals.table((name, k), (self.shape[k], part.shape[1]))[self.rows[k]] += part
 
     def add_slice_sums(self, values: Array, totals: Totals, name: str) -> None:
@@ -163,9 +172,10 @@ class Block(abc.ABC):
         for k, side in enumerate(self.shape):
             self.add_into(slice_table(totals.table((name, k), (side,)), k, len(self.shape)), values)
 
-    def count_into(self, table: Array) -> None:
-        """Add 1 for each cell, observed or not, to its entry of a table."""
-        self.add_into(table, np.ones(self.y.shape))
+    def add_into_each(self, tables: Sequence[Array], values: Array | None) -> None:
+        """Do :meth:`add_into` for several tables. None stands for 1 at every cell."""
+        for table in tables:
+            self.add_into(table, np.ones(self.y.shape) if values is None else values)
 
     def subsample(self, fraction: float, seed: int) -> Array:
         """Pick about ``fraction`` of the cells, by their indices alone.
@@ -179,6 +189,17 @@ class Block(abc.ABC):
         """Return a random 32-bit number for each cell, which does not depend on mode ``skip``."""
         parts = [_scramble(index, seed) for k, index in enumerate(self.grid) if k != skip]
         return functools.reduce(np.add, parts)
+
+    def unrelated_codes(self, seed: int) -> Array:
+        """Return codes that are independent in pairs, as a spectral start needs.
+
+        Those of :meth:`codes` are sums, so a small pick joins each slice to only a few others.
+        """
+        *others, last = self.grid
+        fibres = sum(_scramble(index, seed + k) for k, index in enumerate(others))
+        return (_scramble(np.asarray(fibres), seed) | np.uint32(1)) * _scramble(
+            last, seed + len(others)
+        )
 
     def at(self, values: Array, positions: Array) -> Array:
         """Return an array that broadcasts to ``y`` at flat positions."""
@@ -211,7 +232,8 @@ class Block(abc.ABC):
             kept = self._memo[name] = (owner, compute())
         return kept[1]
 
-    def _restrict(self, factors: Sequence[Array]) -> list[Array]:
+    def restrict(self, factors: Sequence[Array]) -> list[Array]:
+        """Return the rows of each factor that the block touches."""
         return [factor[rows] for factor, rows in zip(factors, self.rows, strict=True)]
 
 
@@ -225,7 +247,7 @@ class DenseBlock(Block):
         self.inputs, self._memo = {}, {}
 
     def rebuild(self, point: TuckerPoint) -> Array:
-        return multiply(point.core, self._restrict(point.factors))
+        return multiply(point.core, self.restrict(point.factors))
 
     def locate(self, positions: Array) -> list[Array]:
         indices, rest = [], positions.astype(np.int32)
@@ -239,14 +261,17 @@ class DenseBlock(Block):
         return cut(table, tuple(self.rows))
 
     def add_into(self, table: Array, values: Array) -> None:
-        for k in sorted(range(values.ndim), key=lambda k: -values.shape[k]):
-            if table.shape[k] == 1 and values.shape[k] > 1:
-                values = mode_product(values, np.ones((1, values.shape[k])), k)
-        self.lookup(table)[...] += values
+        self.lookup(table)[...] += _summed(values, table.shape)
 
-    def count_into(self, table: Array) -> None:
-        part = self.lookup(table)
-        part += self.y.size // part.size
+    def add_into_each(self, tables: Sequence[Array], values: Array | None) -> None:
+        summed: list[Array] = []  # A finer table's sums give a coarser one's.
+        for part in sorted(map(self.lookup, tables), key=np.size, reverse=True):
+            if values is None:
+                part += self.y.size // part.size
+                continue
+            finer = [a for a in summed if all(map(operator.ge, a.shape, part.shape))]
+            summed.append(_summed(finer[-1] if finer else values, part.shape))
+            part += summed[-1]
 
     def add_slice_sums(self, values: Array, totals: Totals, name: str) -> None:
         for k, sums in enumerate(contract(values, [np.ones((side, 1)) for side in values.shape])):
@@ -256,7 +281,7 @@ class DenseBlock(Block):
         return contract(values, factors)
 
     def _row_design(self, values: Array, point: TuckerPoint, mode: int) -> tuple[Any, Array]:
-        slices = multiply(point.core, self._restrict(point.factors), skip=mode)
+        slices = multiply(point.core, self.restrict(point.factors), skip=mode)
         return unfold(values, mode), unfold(slices, mode).T
 
     @property
@@ -265,7 +290,10 @@ class DenseBlock(Block):
 
 
 class CellBlock(Block):
-    """A list of cells. Its work is in proportion to their number, not to the sides."""
+    """A list of cells. Its work is in proportion to their number, not to the sides.
+
+    ``local`` has each cell's place in ``rows``.
+    """
 
     def __init__(
         self,
@@ -279,14 +307,20 @@ class CellBlock(Block):
         self.shape, self.y, self.weights, self.offset = shape, y, weights, offset
         self.inputs, self._memo = inputs or {}, {}
         self.indices = list(indices)
-        self.rows, self._local = [], []
+        self.rows, self.local = [], []
         for index, side in zip(indices, shape, strict=True):
             if side <= len(index):
                 rows, local = slice(0, side), index
             else:
                 rows, local = np.unique(index, return_inverse=True)  # type: ignore[assignment]
             self.rows.append(rows)
-            self._local.append(local.astype(np.int32, copy=False))
+            self.local.append(local.astype(np.int32, copy=False))
+
+    @functools.cached_property
+    def runs(self) -> Array:
+        """Where each run of cells in one slice of the first mode begins, and the last ends."""
+        changes = np.flatnonzero(self.local[0][1:] != self.local[0][:-1]) + 1
+        return np.concatenate([[0], changes, [len(self.y)]]).astype(np.int64)
 
     @classmethod
     def from_columns(
@@ -298,7 +332,7 @@ class CellBlock(Block):
         return cls(shape, columns[: len(shape)], y, weights if weighted else None, offset, named)
 
     def rebuild(self, point: TuckerPoint) -> Array:
-        return entries(point.core, self._restrict(point.factors), self._local)
+        return entries(point.core, self.restrict(point.factors), self.local)
 
     def locate(self, positions: Array) -> list[Array]:
         return [index[positions] for index in self.indices]
@@ -311,13 +345,13 @@ class CellBlock(Block):
         np.add.at(table.reshape(-1), np.broadcast_to(flat, values.shape), values)
 
     def _contract(self, values: Array, factors: Sequence[Array]) -> list[Array]:
-        return contract_entries(values, factors, self._local)
+        return contract_entries(values, factors, self.local)
 
     def _row_design(self, values: Array, point: TuckerPoint, mode: int) -> tuple[Any, Array]:
-        factors, count = self._restrict(point.factors), len(values)
-        layout = (values, self._local[mode], np.arange(count + 1, dtype=np.int32))
+        factors, count = self.restrict(point.factors), len(values)
+        layout = (values, self.local[mode], np.arange(count + 1, dtype=np.int32))
         by_slice = scipy.sparse.csc_array(layout, shape=(len(factors[mode]), count))
-        return by_slice, fibre_rows(point.core, factors, self._local, mode)
+        return by_slice, fibre_rows(point.core, factors, self.local, mode)
 
     @property
     def grid(self) -> tuple[Array, ...]:

@@ -19,7 +19,7 @@ from .store import CellFunction, Split, Store, Visitor, gram_vectors
 from .threads import share_out
 from .totals import Totals, merge
 
-_BLOCK_CELLS = 2**15
+_BLOCK_CELLS = 2**16
 _POWER_STEPS = 30
 
 
@@ -39,8 +39,15 @@ class CoordinateStore(Store):
     ) -> None:
         self.shape, self.layout = shape, layout or Layout()
         self.weighted = weights is not None
-        self._indices, self._columns, self._inputs = list(indices), (y, weights, offset), inputs
-        ends = np.linspace(0, len(y), -(-len(y) // _BLOCK_CELLS) + 1).astype(int)
+        self._indices, self._inputs = list(indices), inputs
+        self._columns: tuple[Array | None, ...] = (y, weights, offset)
+        if (indices[0][1:] < indices[0][:-1]).any():  # Cells of one slice share most of their work.
+            order = np.argsort(indices[0], kind="stable")
+            self._indices, *columns, self._inputs = self._take(order)
+            self._columns = tuple(columns)
+        count = -(-len(y) // _BLOCK_CELLS)
+        count += count % 2 * (count > 1)  # So that two threads finish together.
+        ends = np.linspace(0, len(y), count + 1).astype(int)
         self._blocks: list[Block] = [
             CellBlock(shape, *self._take(slice(a, b))) for a, b in itertools.pairwise(ends)
         ]

@@ -1,0 +1,152 @@
+"""The compiled pass against the NumPy pass, and when it is used."""
+
+import os
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special
+
+import tucker_manifold as tm
+from tucker_manifold.compiled import elementary
+from tucker_manifold.pruning.levels import Levels
+from tucker_manifold.pruning.surprise import Influence, Surprise
+
+FAMILIES = {
+    "gaussian": (tm.Gaussian(), lambda rng, eta: rng.normal(eta)),
+    "poisson": (tm.Poisson(intensity=3), lambda rng, eta: rng.poisson(3 * np.exp(eta))),
+    "bernoulli": (tm.Bernoulli(scale=2), lambda rng, eta: rng.logistic(eta) > 0),
+    "gamma": (tm.Gamma(), lambda rng, eta: rng.gamma(3, np.exp(eta))),
+    "huber": (tm.Huber(delta=0.7), lambda rng, eta: rng.normal(eta)),
+    "student": (tm.StudentT(scale=2), lambda rng, eta: rng.normal(eta)),
+    "quantile": (tm.Quantile(0.3, smoothing=0.2), lambda rng, eta: rng.normal(eta)),
+    "spread": (tm.NegativeBinomial(dispersion=0.3), lambda rng, eta: rng.poisson(np.exp(eta))),
+    "inflated": (tm.ZeroInflatedPoisson(share=0.2), lambda rng, eta: rng.poisson(np.exp(eta))),
+    "tweedie": (tm.Tweedie(dispersion=1.0), lambda rng, eta: rng.poisson(np.exp(eta)) * 0.7),
+    "binomial": (tm.Binomial(), lambda rng, eta: rng.binomial(5, special.expit(eta))),
+}
+
+
+def rules(shape, rng):
+    levels = Levels((rng.uniform(0.5, 2, (shape[0], *[1] * (len(shape) - 1))),))
+    plain = Surprise(0.3, 2.5)
+    clipped = replace(plain, influence=Influence.CAP, clip=1.5, reach=4.0)
+    uneven = replace(plain, levels=levels, power=0.0).for_growth()
+    return [
+        None,
+        plain,
+        clipped,
+        uneven,
+        replace(clipped, levels=levels, side=1),
+        replace(plain, side=-1),
+    ]
+
+
+def compare(name, shape, rank, form):
+    rng, (family, draw) = np.random.default_rng(0), FAMILIES[name]
+    point = tm.TuckerManifold(shape, rank).random_point()
+    point = tm.TuckerPoint(point.core * 0.5 / point.to_dense().std(), point.factors)
+    data = draw(rng, point.to_dense()) * 1.0
+    options = {"inputs": {"trials": rng.integers(5, 9, shape)}} if name == "binomial" else {}
+    if form == "tables":
+        data = np.where(rng.random(shape) < 0.2, np.nan, data).astype(np.float32)
+        options |= {"weights": rng.uniform(0, 2, shape[-1]), "offset": rng.normal(0, 0.1, shape)}
+    elif form == "list":
+        cells = tuple(rng.permutation(np.argwhere(rng.random(shape) < 0.6)).T)
+        data = tm.Observations(cells, data[cells], shape)
+    loss = tm.EntrywiseLoss(data, family, ridge=0.1, **options)
+    for rule in rules(shape, rng):
+        states = []
+        for loss.compiled in (False, True):
+            states.append(loss.conclude(point, loss.sweep(point, rule, True), True))
+        assert loss.fused(point, rule) is not None
+        expected, actual = states
+        assert actual.pruned == expected.pruned
+        assert_allclose([actual.cost, actual.noise], [expected.cost, expected.noise], rtol=1e-10)
+        for a, b in zip(*([*s.parts, *s.curvature] for s in states), strict=True):
+            assert_allclose(a, b, atol=1e-10 * np.abs(a).max())
+
+
+@pytest.mark.parametrize("form", ["plain", "tables", "list"])
+@pytest.mark.parametrize(
+    ("shape", "rank"),
+    [
+        ((30, 41), 4),
+        ((9, 20, 33), (2, 3, 5)),
+        ((40, 30, 5), 2),
+        ((6, 7, 20), (5, 5, 18)),
+        ((3, 4, 700), 2),
+        ((5, 6, 7, 13), (2, 3, 2, 4)),
+        ((3, 4, 5, 4, 12), 2),
+    ],
+)
+def test_every_layout_gives_the_numpy_pass(shape, rank, form):
+    compare("gaussian", shape, rank, form)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FAMILIES)
+def test_every_family_gives_the_numpy_pass(name):
+    compare(name, (9, 20, 33), 3, "tables")
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        (elementary.exp, np.exp),
+        (elementary.log, np.log),
+        (elementary.log1p, np.log1p),
+        (elementary.expit, special.expit),
+    ],
+)
+def test_elementary_functions_are_right_to_rounding(ours, theirs):
+    sizes = np.r_[np.geomspace(1e-300, 700, 3000), np.linspace(0, 3, 999), 1e3, 1e300, np.inf]
+    values = np.r_[sizes, -sizes, np.nan]
+    with np.errstate(all="ignore"):
+        assert_allclose([ours(x) for x in values], theirs(values), rtol=2e-15, atol=1e-306)
+
+
+def test_a_users_family_keeps_the_numpy_pass():
+    class Own(tm.Gaussian):
+        def loss(self, y, eta):
+            return (y - eta) ** 4
+
+    loss = tm.EntrywiseLoss(np.ones((3, 4)), Own())
+    loss.compiled = True
+    assert loss.fused(tm.hosvd(np.ones((3, 4)), 1)) is None
+
+
+def run(code, **variables):
+    start = (
+        "import sys, tucker_manifold as tm; data = tm.datasets.simulate_gaussian((30,) * 3, 2)\n"
+    )
+    environment = {k: v for k, v in os.environ.items() if k != "TUCKER_MANIFOLD_COMPILE"}
+    command = [sys.executable, "-c", start + code]
+    done = subprocess.run(command, env=environment | variables, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stderr
+
+
+def test_small_fits_do_not_import_numba():
+    run("tm.decompose(data.data); assert 'numba' not in sys.modules")
+
+
+@pytest.mark.slow
+def test_compiling_is_announced_once_and_kept(tmp_path):
+    variables = {"TUCKER_MANIFOLD_COMPILE": "always", "NUMBA_CACHE_DIR": str(tmp_path)}
+    first, second = (run("tm.decompose(data.data, 2)", **variables) for _ in range(2))
+    assert (first.count("compiling"), second) == (1, "")
+
+
+@pytest.mark.slow
+def test_with_nowhere_to_write_it_compiles_and_says_so():
+    code = """
+from numba.core import caching
+def refuse(self): raise PermissionError
+caching._CacheLocator.ensure_cache_path = refuse
+assert data.error(tm.decompose(data.data, 2).low_rank) < 0.3
+"""
+    assert "NUMBA_CACHE_DIR" in run(code, TUCKER_MANIFOLD_COMPILE="always")

@@ -1,0 +1,80 @@
+"""Compile a kernel once, keep it on disk, and say when that is going on."""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+import os
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+FAST = {"reassoc", "contract", "nsz"}  # Sums may be reordered. NaN and infinity keep their meaning.
+inlined = numba.njit(forceinline=True, error_model="numpy", fastmath=FAST)
+
+_LOG = logging.getLogger("tucker_manifold")
+# Numba would notice a change only in the kernel's own file.
+_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+_built: dict[tuple[str, str], Any] = {}
+_lock, _announced = threading.Lock(), False
+if hasattr(os, "register_at_fork"):  # A child must not inherit a compiler that is half done.
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
+
+
+def read(dimensions: int, kind: Any = numba.float64) -> Any:
+    """Return the type of an array in C order that a kernel only reads."""
+    return numba.types.Array(kind, dimensions, "C", readonly=True)
+
+
+def written(dimensions: int, kind: Any = numba.float64) -> Any:
+    """Return the type of an array in C order that a kernel changes."""
+    return numba.types.Array(kind, dimensions, "C")
+
+
+class _Announcer(numba.core.event.Listener):
+    def __init__(self, kept: bool) -> None:
+        self._kept = kept
+
+    def on_start(self, event: Any) -> None:
+        global _announced
+        if not _announced:
+            _announced = True
+            _LOG.warning(
+                "tucker_manifold: compiling the pass for large data, which takes a few seconds. %s",
+                "Later fits reuse it."
+                if self._kept
+                else "To keep it, set NUMBA_CACHE_DIR to a folder that can be written.",
+            )
+
+    def on_end(self, event: Any) -> None:
+        """Say nothing more."""
+
+
+def built(function: Callable[..., Any], signature: tuple[Any, ...], variant: str = "") -> Any:
+    """Return a function as machine code that releases the interpreter's lock."""
+    key = (function.__name__, variant)
+    if key not in _built:
+        with _lock:
+            if key not in _built:
+                _built[key] = _compile(function, signature, variant)
+    return _built[key]
+
+
+def _compile(function: Callable[..., Any], signature: tuple[Any, ...], variant: str) -> Any:
+    # The name is that of the cached file and of the machine code, so no two variants may share it.
+    digest = hashlib.sha256(_SOURCES + variant.encode()).hexdigest()[:16]
+    function.__qualname__ = f"{function.__name__}_{digest}"
+    options = {"nogil": True, "error_model": "numpy", "fastmath": FAST}
+    try:
+        kernel, kept = numba.njit(function, cache=True, **options), True
+    except RuntimeError:  # No folder can be written.
+        kernel, kept = numba.njit(function, **options), False
+    with numba.core.event.install_listener("numba:compile", _Announcer(kept)):
+        kernel.compile(signature)
+    kernel.disable_compile()
+    return kernel

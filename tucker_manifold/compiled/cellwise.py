@@ -1,0 +1,176 @@
+"""The fused pass: rebuild, loss, pruning and contraction, a tile of whole fibres at a time.
+
+A tile stays in the first cache through all four. Each array of cells is either as long as the
+block, or as long as a tile: an input that is constant, or an output that nobody keeps.
+The pruning is that of ``pruning.surprise``, whose NumPy form is the reference.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numba
+from numba.extending import overload
+
+from ..geometry.multilinear import Array
+from . import elementary
+from .building import built, inlined, read, written
+from .elementary import clip, exp_within, log, sum_of_logs
+from .vectors import combine, exchange
+
+NONE, MIXTURE, CLIPPED, SURVEY = range(4)
+CONSTANTS = 12
+
+
+def _terms(source: str, y: float, eta: float, x: float, c: Any) -> Any:
+    """Stand for a family's formula, which the compiler puts in its place."""
+    raise NotImplementedError("Only compiled code may call this.")
+
+
+@overload(_terms, prefer_literal=True, jit_options={"forceinline": True, "error_model": "numpy"})
+def _typed_terms(source, y, eta, x, c):  # type: ignore[no-untyped-def]
+    names = dict(vars(elementary))
+    exec(source.literal_value, names)
+    terms = elementary.inlined(names["terms"])
+    return lambda source, y, eta, x, c: terms(y, eta, x, c)
+
+
+@inlined
+def _tile(values: Array, start: int, stop: int, whole: int) -> Array:
+    first = start if len(values) == whole else 0
+    return values[first : first + stop - start]
+
+
+@inlined
+def _mixture(rule: Any, inputs: Any, gradient: Array, curvature: Array, terms: Array) -> Any:
+    """Scale the derivatives by each cell's share of pull. Return the cost and the outliers."""
+    (deviance, precision, weight), (_, edge, _, _, side, _, even) = inputs, rule
+    odds, value, pruned = math.exp(-min(edge, 150.0) / 2), 0.0, 0
+    scale = 1 / (1 + odds)
+    for i in range(len(deviance)):
+        square, spared = deviance[i] * precision[i], side * gradient[i] > 0
+        near = 0.0 if square >= 200 else exp_within(-square / 2)
+        trust = weight[i] * (1.0 if spared else near / (near + odds))
+        terms[i] = 1.0 if spared else (near + odds) * scale
+        pruned += (square > edge) & (not spared)
+        value += deviance[i] * weight[i] / 2 if spared else 0.0
+        gradient[i] *= trust
+        curvature[i] = curvature[i] * trust if trust > 0 else 0.0
+    if even:
+        return value - sum_of_logs(terms) * weight[0] / precision[0], pruned
+    for i in range(len(terms)):
+        value -= log(terms[i]) * weight[i] / precision[i]
+    return value, pruned
+
+
+@inlined
+def _clipped(rule: Any, inputs: Any, gradient: Array, curvature: Array) -> Any:
+    """Do as :func:`_mixture`, for Huber's cost."""
+    (deviance, precision, weight), (_, edge, limit, reach, side, _, _) = inputs, rule
+    value, pruned = 0.0, 0
+    for i in range(len(deviance)):
+        square, spared = deviance[i] * precision[i], side * gradient[i] > 0
+        score = math.sqrt(clip(square, 1e-60, reach * reach))
+        inner = limit if score > limit else score
+        both = 1 / (score * precision[i])
+        cost = square / 2 if spared else (score - inner / 2) * inner
+        share = inner * precision[i] * both if square < reach * reach else 0.0
+        trust = weight[i] * (1.0 if spared else share)
+        pruned += (square > edge) & (not spared)
+        value += cost * weight[i] * score * both
+        gradient[i] *= trust
+        curvature[i] = curvature[i] * trust if trust > 0 else 0.0
+    return value, pruned
+
+
+@inlined
+def _cap(cap: float, deviance: Array, gradient: Array, curvature: Array) -> None:
+    for i in range(len(deviance)):
+        share = clip(math.sqrt(cap / deviance[i]), 0.0, 1.0)
+        gradient[i] *= share
+        curvature[i] *= share
+
+
+@inlined
+def _survey(deviance: Array, precision: Array, counted: Array, near: Array, moment: Array) -> None:
+    """Write the two terms of a robust scale estimate: see ``pruning.noise``."""
+    for i in range(len(deviance)):
+        square = clip(deviance[i] * precision[i], 0.0, 200.0)
+        near[i] = counted[i] * exp_within(-square / 2)
+        moment[i] = near[i] * square
+
+
+def kernel(source: str) -> Any:
+    """Return the pass for one family's formula."""
+
+    def sweep(
+        cells: tuple[Array, ...],
+        constants: Any,
+        rule: Any,
+        left: Array,
+        right: Array,
+        outputs: tuple[Array, ...],
+        sums: tuple[Array, ...],
+        slice_sums: Array,
+        tile: int,
+    ) -> tuple[float, int, float]:
+        fibres, side = len(left), len(cells[0]) // len(left)
+        whole, value, pruned, squares = fibres * side, 0.0, 0, 0.0
+        for first in range(0, fibres, tile):
+            last = min(first + tile, fibres)
+            start, stop = first * side, last * side
+            y, w = cells[0][start:stop], _tile(cells[1], start, stop, whole)
+            offset, x = _tile(cells[2], start, stop, whole), _tile(cells[3], start, stop, whole)
+            eta, deviance = (
+                _tile(outputs[0], start, stop, whole),
+                _tile(outputs[1], start, stop, whole),
+            )
+            gradient = _tile(outputs[2], start, stop, whole)
+            curvature = _tile(outputs[3], start, stop, whole)
+            for i in range(len(y)):
+                eta[i] = offset[i]
+            for f in range(last - first if len(right) else 0):
+                combine(eta[f * side : (f + 1) * side], left[first + f], right)
+            plain, count = 0.0, 0
+            for i in range(len(y)):
+                loss, least, slope, bend = _terms(source, y[i], eta[i], x[i], constants)
+                seen = w[i] > 0  # A hidden cell gives 0, even if it overflowed.
+                plain += w[i] * loss if seen else 0.0
+                deviance[i] = abs(2 * w[i] * (loss - least)) if seen else 0.0
+                gradient[i] = w[i] * slope if seen else 0.0
+                curvature[i] = w[i] * bend if seen else 0.0
+            precision = _tile(cells[4], start, stop, whole)
+            weight = _tile(cells[5], start, stop, whole)
+            if rule[0] == SURVEY:
+                _survey(deviance, precision, weight, gradient, curvature)
+            elif rule[0] == MIXTURE:
+                terms = outputs[4][: len(y)]
+                plain, count = _mixture(
+                    rule, (deviance, precision, weight), gradient, curvature, terms
+                )
+            elif rule[0] == CLIPPED:
+                plain, count = _clipped(rule, (deviance, precision, weight), gradient, curvature)
+            if rule[5] < math.inf:
+                _cap(rule[5], deviance, gradient, curvature)
+            value, pruned = value + plain, pruned + count
+            for f in range(last - first if len(sums[0]) else 0):
+                own = gradient[f * side : (f + 1) * side]
+                exchange(own, left[first + f], right, sums[0], sums[1][first + f])
+            for f in range(last - first if len(slice_sums) else 0):
+                own, bends = gradient[f * side : (f + 1) * side], curvature[f * side :]
+                total = 0.0
+                for j in range(side):
+                    slice_sums[j] += bends[j]
+                    total += bends[j]
+                    squares += own[j] * own[j]
+                slice_sums[side + first + f] = total
+        return value, pruned, squares
+
+    several = numba.types.UniTuple
+    signature = (
+        *(several(read(1), 6), several(numba.float64, CONSTANTS), several(numba.float64, 7)),
+        *(read(2), read(2), several(written(1), 5), several(written(2), 2), written(1)),
+        numba.int64,
+    )
+    return built(sweep, signature, source)

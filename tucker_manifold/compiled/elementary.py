@@ -1,0 +1,108 @@
+"""Elementary functions that vectorise, to within a few roundings.
+
+A call to the C library would keep a loop scalar. These are polynomials with no branch.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+
+inlined = numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"})
+
+_LOG_2 = (0.693147180369123816490, 1.90821492927058770002e-10)  # Its leading bits, and the rest.
+_ROUNDER = 1.5 * 2.0**52  # Adding it leaves the nearest integer in the low bits.
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
+_LOG_SERIES = tuple(2 / k for k in range(19, 0, -2))
+_PRODUCT = 2000  # So many factors within the root of 2 of one cannot overflow.
+_ROOT_OF_A_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
+
+
+def _cast(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
+
+
+@intrinsic
+def _bits(context: Any, value: Any) -> Any:
+    return numba.int64(numba.float64), _cast
+
+
+@intrinsic
+def _from_bits(context: Any, value: Any) -> Any:
+    return numba.float64(numba.int64), _cast
+
+
+@inlined
+def clip(x: float, low: float, high: float) -> float:
+    """Return ``x`` within bounds. NaN stays NaN."""
+    x = low if x < low else x
+    return high if x > high else x
+
+
+@inlined
+def exp_within(x: float) -> float:
+    """Return ``e^x`` for ``x`` between -707 and 709."""
+    rounded = x * (1 / math.log(2)) + _ROUNDER
+    power = rounded - _ROUNDER
+    r, p = x - power * _LOG_2[0] - power * _LOG_2[1], _EXP_SERIES
+    r2 = r * r
+    r4 = r2 * r2
+    low = p[12] + p[11] * r + (p[10] + p[9] * r) * r2
+    middle = p[8] + p[7] * r + (p[6] + p[5] * r) * r2
+    high = p[4] + p[3] * r + (p[2] + p[1] * r) * r2 + p[0] * r4
+    return (low + (middle + high * r4) * r4) * _from_bits((_bits(rounded) + 1023) << 52)
+
+
+@inlined
+def exp(x: float) -> float:
+    """Return ``e^x``, with 0 in place of results below 1e-307."""
+    value = 0.0 if x < -707.0 else exp_within(x)
+    return np.inf if x > 709.0 else value
+
+
+@inlined
+def log(x: float) -> float:
+    """Return the logarithm of a number that is not subnormal."""
+    power = (_bits(x) - _ROOT_OF_A_HALF) >> 52
+    mantissa, p = _from_bits(_bits(x) - (power << 52)), _LOG_SERIES
+    s = (mantissa - 1) / (mantissa + 1)
+    r = s * s
+    r2 = r * r
+    r4 = r2 * r2
+    low = p[9] + p[8] * r + (p[7] + p[6] * r) * r2
+    middle = p[5] + p[4] * r + (p[3] + p[2] * r) * r2
+    value = np.int32(power) * math.log(2) + s * (low + (middle + (p[1] + p[0] * r) * r4) * r4)
+    value = value if x < np.inf else x
+    return (-np.inf if x == 0 else np.nan) if x <= 0 else value
+
+
+@numba.njit(forceinline=True, error_model="numpy", fastmath={"reassoc"})
+def sum_of_logs(values: Any) -> float:
+    """Return ``sum(log(values))`` of positive numbers, with one logarithm for many."""
+    total = 0.0
+    for start in range(0, len(values), _PRODUCT):
+        some, product, powers = values[start : start + _PRODUCT], 1.0, 0
+        for i in range(len(some)):
+            power = (_bits(some[i]) - _ROOT_OF_A_HALF) >> 52
+            product *= _from_bits(_bits(some[i]) - (power << 52))
+            powers += power
+        total += math.log(product) + powers * math.log(2)
+    return total
+
+
+@inlined
+def log1p(x: float) -> float:
+    """Return ``log(1 + x)``, with what the sum loses put back."""
+    total = 1 + x
+    return log(total) + ((x - (total - 1)) / total if total < 2 else 0.0)
+
+
+@inlined
+def expit(x: float) -> float:
+    """Return ``1 / (1 + e^-x)``."""
+    small = exp(-abs(x))
+    return (small if x < 0 else 1.0) / (1 + small)

@@ -1,0 +1,33 @@
+"""When a fit uses the compiled pass. Loading it takes about half a second."""
+
+from __future__ import annotations
+
+import importlib.util
+import os
+from functools import cache
+
+_SMALL = 2e7  # Cells times passes: below this, NumPy takes less than a fifth of a second.
+_REPAID = 1e8  # And from this it takes longer than loading does.
+_spent = 0.0
+
+
+@cache
+def _installed() -> bool:
+    return importlib.util.find_spec("numba") is not None
+
+
+def repays(work: float) -> bool:
+    """Tell whether to compile, given the cells of a fit times the passes that it may take.
+
+    Middling fits add up: once they have together cost as much as loading, they are compiled.
+    """
+    global _spent
+    choice = os.environ.get("TUCKER_MANIFOLD_COMPILE", "auto")
+    if choice not in ("auto", "always", "never"):
+        raise ValueError(
+            f"TUCKER_MANIFOLD_COMPILE must be 'auto', 'always' or 'never', not {choice!r}."
+        )
+    if choice != "auto" or work < _SMALL:
+        return choice == "always"
+    _spent += work
+    return _spent >= _REPAID and _installed()

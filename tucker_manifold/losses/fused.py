@@ -1,0 +1,133 @@
+"""Run the compiled pass on one block. ``Cells`` with a pruning rule is its NumPy reference."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from ..families.symbolic import Formula
+from ..geometry.multilinear import Array
+from ..geometry.point import TuckerPoint
+from ..storage.blocks import Block
+from ..storage.totals import Totals
+from .products import Fibres, Runs, aligned_rows
+
+_TILE = 1024  # Cells.
+_KINDS = ("none", "mixture", "clipped", "survey")
+_OUTPUTS = ("eta", "deviance", "gradient", "curvature")
+
+
+@dataclass(frozen=True)
+class Pruning:
+    """A rule by surprise on one block, as plain numbers: see ``pruning.surprise``.
+
+    ``precision`` and ``weight`` broadcast to the block. Past the deviance ``cap`` no cell pulls
+    harder. A survey gives the terms of a robust scale in place of the two derivatives.
+    """
+
+    kind: Literal["none", "mixture", "clipped", "survey"] = "none"
+    precision: Any = 1.0
+    weight: Any = 1.0
+    threshold: float = math.inf
+    clip: float = math.inf
+    reach: float = math.inf
+    side: int = 0
+    cap: float = math.inf
+
+
+class Fused:
+    """One block at one point, under a family's formula and a pruning rule."""
+
+    def __init__(
+        self, block: Block, formula: Formula, point: TuckerPoint, pruning: Pruning
+    ) -> None:
+        self._block, self._formula, self._point, self._pruning = block, formula, point, pruning
+        self._fibres = Fibres(block, point) if Fibres.suit(block, point) else None
+        self._runs = Runs(block, point) if Runs.suit(block, point) else None  # type: ignore[arg-type]
+
+    def arrays(self, *names: str) -> list[Array]:
+        """Return some of each cell's eta, deviance, and pruned gradient and curvature."""
+        found = self._run(names, False, False)
+        return [found[name] for name in names]
+
+    def add_sums(self, totals: Totals, curvature: bool) -> None:
+        """Add the cost, the outliers' count and the gradient; and the curvature by slice."""
+        block, fibres = self._block, self._fibres
+        kept = () if fibres else ("gradient", "curvature")[: 1 + curvature]
+        found = self._run(kept, fibres is not None, fibres is not None and curvature)
+        totals.add("value", found["value"])
+        totals.add("pruned", found["pruned"])
+        if fibres is not None:
+            fibres.add_gradient(*found["sums"], totals)
+        elif self._runs is not None:
+            self._runs.add_gradient(found["gradient"], totals)
+        else:
+            block.contract(found["gradient"], self._point.factors, totals)
+        if curvature and fibres is None:
+            block.add_slice_sums(found["curvature"], totals, "curvature")
+            totals.add("squares", np.vdot(found["gradient"], found["gradient"]))
+        elif curvature:
+            last, by_fibre = np.split(found["slices"], block.y.shape[-1:])
+            by_fibre = by_fibre.reshape(block.y.shape[:-1])
+            modes = range(by_fibre.ndim)
+            sums = [by_fibre.sum(axis=tuple(j for j in modes if j != k)) for k in modes]
+            for k, own in enumerate([*sums, last]):
+                totals.table(("curvature", k), block.shape[k : k + 1])[block.rows[k]] += own
+            totals.add("squares", found["squares"])
+
+    def _run(self, kept: Collection[str], contracts: bool, by_slice: bool) -> dict[str, Any]:
+        from ..compiled import cellwise, lists
+
+        block, rule, formula, shape = self._block, self._pruning, self._formula, self._block.y.shape
+        offset: Any = block.offset
+        if self._fibres is not None:
+            left, right = self._fibres.left, self._fibres.right
+        else:  # The predictor is passed as an offset, on fibres of one cell or of many.
+            eta = self._runs.rebuild() if self._runs else block.rebuild(self._point)
+            offset = eta if offset is None else eta + offset
+            left, right = np.empty((block.y.size, 0)), np.empty((0, 1))
+        side = block.y.size // len(left)
+        tile = max(1, _TILE // side)
+        length = min(tile * side, block.y.size)
+        scratch = (row[:length] for row in aligned_rows(11, length))
+
+        def cells(values: Any) -> Array:
+            if np.ndim(values) == 0:
+                (own := next(scratch)).fill(values)
+                return lists.readable(own)
+            whole = values if values.shape == shape else np.broadcast_to(values, shape)
+            return lists.readable(np.ascontiguousarray(whole, dtype=float).reshape(-1))
+
+        inputs = (
+            block.y,
+            1.0 if block.weights is None else block.weights,
+            0.0 if offset is None else offset,
+            block.inputs[formula.input_name] if formula.input_name else 0.0,
+            rule.precision,
+            rule.weight,
+        )
+        numbers = (_KINDS.index(rule.kind), rule.threshold**2, rule.clip, rule.reach, rule.side)
+        even = np.ndim(rule.precision) == np.ndim(rule.weight) == 0
+        outputs = [np.empty(block.y.size) if name in kept else next(scratch) for name in _OUTPUTS]
+        sums = (
+            aligned_rows(len(right) * contracts, side),
+            np.zeros(left[: None if contracts else 0].shape),
+        )
+        slices = np.zeros(side + len(left) if by_slice else 0)
+        value, pruned, squares = cellwise.kernel(formula.source)(
+            tuple(map(cells, inputs)),
+            formula.constants + (0.0,) * (cellwise.CONSTANTS - len(formula.constants)),
+            tuple(map(float, (*numbers, rule.cap, even))),
+            left,
+            right,
+            (*outputs, next(scratch)),
+            sums,
+            slices,
+            tile,
+        )
+        arrays = {n: a.reshape(shape) for n, a in zip(_OUTPUTS, outputs, strict=True) if n in kept}
+        return dict(arrays, value=value, pruned=pruned, squares=squares, sums=sums, slices=slices)

@@ -1,0 +1,112 @@
+"""A point laid out for the compiled pass over one block, and the way back to its gradient."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..geometry.multilinear import Array, multiply, unfold
+from ..geometry.point import TuckerPoint
+from ..storage.blocks import Block, CellBlock
+from ..storage.totals import Totals
+
+_LINE = 8  # Floats.
+_SHORTEST_RUN = 12  # Cells of a fibre or of a slice, below which a loop cannot vectorise.
+_HIGHEST_FUSED = 16  # From this rank on, BLAS is quicker along a fibre.
+
+
+def aligned_rows(count: int, length: int) -> Array:
+    """Return rows of at least so many zeros, each of which begins on a cache line."""
+    width = (-(-length // _LINE) | 1) * _LINE  # An odd number of lines spreads them over the cache.
+    buffer = np.zeros(count * width + _LINE)
+    skip = -buffer.__array_interface__["data"][0] // 8 % _LINE
+    return buffer[skip : skip + count * width].reshape(count, width)
+
+
+def _add(totals: Totals, block: Block, point: TuckerPoint, parts: list[Array]) -> None:
+    """Add a block's gradient in the core and in its own rows of each factor."""
+    totals.add("core", parts[0].reshape(point.rank))
+    for k, part in enumerate(parts[1:]):
+        totals.table(("factor", k), point.factors[k].shape)[block.rows[k]] += part
+
+
+class Fibres:
+    """A box as ``left @ right``: one row of ``left`` for each fibre of the last mode."""
+
+    def __init__(self, block: Block, point: TuckerPoint) -> None:
+        self._block, self._point, self._factors = block, point, block.restrict(point.factors)
+        left = multiply(point.core, self._factors, skip=point.core.ndim - 1)
+        self.left = np.ascontiguousarray(left.reshape(-1, point.rank[-1]))
+        self.right = aligned_rows(point.rank[-1], block.y.shape[-1])
+        self.right[:, : block.y.shape[-1]] = self._factors[-1].T
+
+    @staticmethod
+    def suit(block: Block, point: TuckerPoint) -> bool:
+        """Tell whether a block is best rebuilt and contracted fibre by fibre."""
+        long = block.y.shape[-1] >= _SHORTEST_RUN and not isinstance(block, CellBlock)
+        return long and point.rank[-1] <= _HIGHEST_FUSED
+
+    def add_gradient(self, by_right: Array, by_left: Array, totals: Totals) -> None:
+        """Add the gradient, given those in ``right`` and in ``left``."""
+        core, (*factors, last) = self._point.core, self._factors
+        reduced = by_left.reshape(*self._block.y.shape[:-1], -1)
+        transposed, parts = [*(u.T for u in factors), np.eye(core.shape[-1])], []
+        for k in range(len(factors)):
+            partial = unfold(multiply(reduced, transposed, skip=k), k)
+            if k == 0:
+                parts.append(factors[0].T @ partial)
+            parts.append(partial @ unfold(core, k).T)
+        _add(totals, self._block, self._point, [*parts, by_right.T[: len(last)]])
+
+
+class Runs:
+    """A list of cells in runs of one slice each. The middle modes count as one."""
+
+    def __init__(self, block: CellBlock, point: TuckerPoint) -> None:
+        self._block, self._point = block, point
+        self._factors, index = block.restrict(point.factors), block.local
+        self._first = self._factors[0][index[0][block.runs[:-1]]]
+        matrices = self._first @ unfold(point.core, 0)
+        middle, places = self._factors[1], index[1]
+        if len(index) > 3:
+            middle, places = np.ones((len(places), 1)), np.arange(len(places), dtype=np.int32)
+            for u, i in zip(self._factors[1:-1], index[1:-1], strict=True):
+                middle = (middle[:, :, None] * u[i][:, None]).reshape(len(places), -1)
+        self._arguments = (
+            matrices.reshape(len(matrices), -1, point.rank[-1]),
+            block.runs,
+            (middle, self._factors[-1]),
+            (places, index[-1]),
+        )
+
+    @staticmethod
+    def suit(block: Block, point: TuckerPoint) -> bool:
+        """Tell whether a block is a list whose slices have many cells side by side."""
+        listed = isinstance(block, CellBlock) and point.core.ndim > 2
+        return listed and len(block.y) >= _SHORTEST_RUN * (len(block.runs) - 1)  # type: ignore[attr-defined]
+
+    def rebuild(self) -> Array:
+        """Return the point's values at the cells."""
+        from ..compiled.lists import list_pass
+
+        return list_pass(*self._arguments)
+
+    def add_gradient(self, values: Array, totals: Totals) -> None:
+        """Add the gradient of the inner product of the point with ``values``."""
+        from ..compiled.lists import list_pass
+
+        block, core = self._block, self._point.core
+        by_slice, middle, last = list_pass(*self._arguments, values)
+        by_slice, first = by_slice.reshape(len(by_slice), -1), np.zeros(self._factors[0].shape)
+        np.add.at(first, block.local[0][block.runs[:-1]], by_slice @ unfold(core, 0).T)
+        middles = [middle] if core.ndim == 3 else self._apart(middle)
+        _add(totals, block, self._point, [self._first.T @ by_slice, first, *middles, last])
+
+    def _apart(self, joint: Array) -> list[Array]:
+        """Return the gradient in each middle factor, from that in their rows' products."""
+        index, factors = self._block.local[1:-1], self._factors[1:-1]
+        joint, parts = joint.reshape(-1, *self._point.rank[1:-1]), []
+        for k, u in enumerate(factors):
+            rows = [x for j, i in enumerate(index) if j != k for x in (factors[j][i], [0, j + 1])]
+            own = np.einsum(joint, list(range(joint.ndim)), *rows, [0, k + 1])
+            parts.append(np.transpose([np.bincount(index[k], x, len(u)) for x in own.T]))
+        return parts
