@@ -8,6 +8,7 @@ The pruning is that of ``pruning.surprise``, whose NumPy form is the reference.
 from __future__ import annotations
 
 import math
+from functools import cache
 from typing import Any
 
 import numba
@@ -101,6 +102,7 @@ def _survey(deviance: Array, precision: Array, counted: Array, near: Array, mome
         moment[i] = near[i] * square
 
 
+@cache
 def kernel(source: str) -> Any:
     """Return the pass for one family's formula."""
 

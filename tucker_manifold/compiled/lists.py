@@ -6,6 +6,7 @@ is ``u' M v``, for rows ``u`` and ``v`` of the other two factors.
 
 from __future__ import annotations
 
+from functools import cache
 from typing import Any
 
 import numba
@@ -13,7 +14,7 @@ import numpy as np
 
 from ..geometry.multilinear import Array
 from .building import built, inlined, read, written
-from .vectors import combine, exchange
+from .vectors import combine, exchange, products
 
 _TILE = 128
 
@@ -44,15 +45,24 @@ def _list_pass(
     by_row: tuple[Array, Array],
     work: Array,
 ) -> None:
-    """Write the cells into ``values`` if ``by_slice`` is empty, or else contract them."""
+    """Write the cells into ``values`` if ``by_slice`` is empty, or else contract them.
+
+    With no ``matrices``, only ``by_slice`` is filled.
+    """
     u, v, along_u, along_v = work[0], work[1], work[2], work[3]
-    for run in range(len(matrices)):
-        matrix = matrices[run]
+    for run in range(len(ends) - 1):
         for start in range(ends[run], ends[run + 1], _TILE):
             stop = min(start + _TILE, ends[run + 1])
             own, count = values[start:stop], stop - start
             _gather(u, factors[0], indices[0][start:stop])
             _gather(v, factors[1], indices[1][start:stop])
+            if not len(matrices):
+                for a in range(by_slice.shape[1]):
+                    for j in range(count):
+                        u[a, j] *= own[j]
+                    products(u[a, :count], v, by_slice[run, a])
+                continue
+            matrix = matrices[run]
             for a in range(matrix.shape[0]):
                 product = along_u[a, :count]
                 for j in range(count):
@@ -75,6 +85,7 @@ def _list_pass(
             _scatter(by_row[1], indices[1][start:stop], along_v)
 
 
+@cache
 def _kernel() -> Any:
     pair, index = numba.types.UniTuple, read(1, numba.int32)
     inputs = (read(3), read(1, numba.int64), pair(read(2), 2), pair(index, 2))
@@ -91,6 +102,15 @@ def list_pass(
     by_slice, *by_row = (np.zeros(a[: 0 if rebuild else None].shape) for a in (matrices, *factors))
     _kernel()(matrices, ends, factors, indices, cells, by_slice, tuple(by_row), work)
     return cells if rebuild else (by_slice, *by_row)
+
+
+def slice_products(ends: Array, factors: Any, indices: Any, values: Array) -> Array:
+    """Return ``sum values u v'`` over each run."""
+    factors, indices = (tuple(map(readable, pair)) for pair in (factors, indices))
+    ranks, none = [u.shape[1] for u in factors], np.zeros((0, 0))
+    sums, work = np.zeros((len(ends) - 1, *ranks)), np.empty((4, max(ranks), _TILE + 8))
+    _kernel()(np.zeros((0, 0, 0)), ends, factors, indices, values, sums, (none, none), work)
+    return sums
 
 
 def readable(array: Array) -> Array:

@@ -29,3 +29,13 @@ def exchange(values: Array, weights: Array, rows: Array, sums: Array, products: 
             total += values[j] * rows[a, j]
             sums[a, j] += weight * values[j]
         products[a] += total
+
+
+@inlined
+def products(values: Array, rows: Array, sums: Array) -> None:
+    """Add ``rows @ values`` to ``sums``."""
+    for a in range(len(sums)):
+        total = 0.0
+        for j in range(len(values)):
+            total += values[j] * rows[a, j]
+        sums[a] += total

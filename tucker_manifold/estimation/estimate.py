@@ -242,7 +242,10 @@ class Estimate:
     ) -> tuple[Estimate, Run[Pruned]]:
         """Prepare and make one run. Return where it led, and its account."""
         ready = self.prepared(influence, final=final)
-        run = solver.minimize(ready.objective, ready.point, lambda: self.settings.tick(self.rank))
+        objective = ready.objective
+        if self.shrinkage:  # Such runs are brief and many, so one survey of the noise serves each.
+            objective = replace(objective.adapted(ready.point)[0], adapts=False)
+        run = solver.minimize(objective, ready.point, lambda: self.settings.tick(self.rank))
         return replace(ready, point=run.point, rule=run.objective.rule), run
 
     def refined(self) -> Estimate:

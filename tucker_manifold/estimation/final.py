@@ -26,7 +26,7 @@ def weighted(estimate: Estimate) -> Estimate:
     if (rule := estimate.rule.surprise) is None or not (rule.levels and rule.power):
         return estimate
     estimate, shape = estimate.refined(), estimate.loss.shape
-    if grow(estimate, strict_penalty(len(shape)), shape) is None:
+    if grow(estimate, strict_penalty(len(shape)), shape, likely=False) is None:
         return replace(estimate, power=1.0).refined()
     return estimate
 

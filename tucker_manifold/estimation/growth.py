@@ -139,11 +139,11 @@ class Whitened:
 
             return block.remember("residual", tables, compute)
 
-        fixed = self.point.factors
+        fixed, contract = self.point.factors, loss.contraction
         bases = guess_bases(store, residual, fixed, widths, grams=grams, hollow=True, seed=seed)
         for _ in range(2 if grams else 3):
-            bases = improve_bases(fixed, bases, contract_store(store, residual, bases))
-        step = core_of(bases, contract_store(store, residual, bases))
+            bases = improve_bases(fixed, bases, contract_store(store, residual, bases, contract))
+        step = core_of(bases, contract_store(store, residual, bases, contract))
         core = np.zeros(step.shape)
         core[tuple(slice(r) for r in point.rank)] = self.point.core
         return replace(self, point=TuckerPoint(core, bases), step=step)
@@ -166,11 +166,17 @@ class Whitened:
 
 
 def grow(
-    estimate: Estimate, penalty: float, cap: Sequence[int], *, first: bool = False
+    estimate: Estimate,
+    penalty: float,
+    cap: Sequence[int],
+    *,
+    first: bool = False,
+    likely: bool = True,
 ) -> Estimate | None:
     """Return an estimate of higher rank, or None if no new direction is worth its price.
 
-    From the ``first`` constant a step is always taken, though the rank may stay.
+    From the ``first`` constant a step is always taken, though the rank may stay. Unless a
+    new direction is ``likely``, the quick search for one is skipped.
     """
     point = estimate.point
     # A rank that overshoots turns into spikes, so small ranks grow by one.
@@ -181,7 +187,7 @@ def grow(
     widths = [min(side, most + 2) for side, most in zip(point.shape, cap, strict=True)]
     here = Whitened.at(estimate, Influence.OPEN if first else None)
     # Power steps from a random guess are cheap, but miss weak directions.
-    for grams in (True,) if estimate.loss.store.cheap_grams else (False, True):
+    for grams in (True,) if estimate.loss.store.cheap_grams or not likely else (False, True):
         wide = here.widened(widths, grams=grams)
         rank = best_rank(wide.moved(), penalty * wide.noise, point.rank, cap)
         larger = any(new > old for new, old in zip(rank, point.rank, strict=True))

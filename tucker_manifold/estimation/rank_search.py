@@ -39,10 +39,10 @@ _ROUNDS = 3  # Shrinkage can find clear directions that the first climb missed.
 _LARGEST_SHARE = 0.6  # Parameters for each observed cell.
 
 
-def _next(estimate: Estimate) -> Estimate | None:
+def _next(estimate: Estimate, *, likely: bool = True) -> Estimate | None:
     """Grow an estimate, unless the result would be too large for the data or for time."""
     shape = estimate.loss.shape
-    grown = grow(estimate, strict_penalty(len(shape)), shape)
+    grown = grow(estimate, strict_penalty(len(shape)), shape, likely=likely)
     if grown is None or grown.point.core.size > _LARGEST_CORE:
         return None
     return grown if grown.parameters <= _LARGEST_SHARE * grown.loss.store.summary.count else None
@@ -118,7 +118,7 @@ def search_rank(blank: Estimate, *, shrink: bool) -> Estimate:
     cells, usual = copies.hidden(), feasible_rank(store.shape, [_SMALL_RANK] * len(store.shape))
     found = from_sample(blank.on(cells), usual, partial(_search, shrink=False))
     # All cells may show directions that a sample could not.
-    if found is None or found.influence is not Influence.CUT or _next(found) is not None:
+    if found is None or found.influence is not Influence.CUT or _next(found, likely=False):
         found = _search(blank, Validation(cells, blank.settings.seed), found, shrink=shrink)
     else:
         found = weighted(found)

@@ -22,6 +22,7 @@ from ..geometry.multilinear import Array, Shape
 from ..geometry.point import TuckerPoint
 from ..storage.blocks import Block
 from ..storage.labelled import Labels
+from ..storage.spectral import Contract
 from ..storage.store import Split, Store, Visitor
 from ..storage.totals import Totals
 from . import least_squares
@@ -29,6 +30,7 @@ from .base import Loss, require_shape
 from .cells import Cells, weigh
 from .evaluation import Evaluation
 from .fused import Fused, Pruning
+from .products import compiled_contraction
 from .responses import family_store, validate_responses
 from .ridge import Ridge, require_ridge
 
@@ -308,6 +310,11 @@ class EntrywiseLoss(Loss):
             return [cells.gradient if name == "gradient" else cells.curvature() for name in names]
 
         return reference
+
+    @property
+    def contraction(self) -> Contract:
+        """The function that adds a block's contractions to the totals of a pass."""
+        return compiled_contraction if self.compiled else Block.contract
 
     def sampled(self, point: TuckerPoint, block: Block | None = None) -> Cells:
         """Return the cells of the store's sample at a point, or those of another block."""

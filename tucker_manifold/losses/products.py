@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 from ..geometry.multilinear import Array, multiply, unfold
@@ -58,6 +61,34 @@ class Fibres:
         _add(totals, self._block, self._point, [*parts, by_right.T[: len(last)]])
 
 
+def _two_sides(factors: Sequence[Array], index: Sequence[Array]) -> tuple[Any, Any]:
+    """Return two factors and their indices, with all modes but the last joined in the first."""
+    first, places = factors[0], index[0]
+    if len(index) > 2:
+        first, places = np.ones((len(places), 1)), np.arange(len(places), dtype=np.int32)
+        for u, i in zip(factors[:-1], index[:-1], strict=True):
+            first = (first[:, :, None] * u[i][:, None]).reshape(len(places), -1)
+    return (first, factors[-1]), (places, index[-1])
+
+
+def compiled_contraction(
+    block: Block, values: Array, factors: Sequence[Array], totals: Totals
+) -> None:
+    """Do ``block.contract``, with a list's cells sorted by each mode in turn."""
+    if not (isinstance(block, CellBlock) and len(factors) > 2):
+        return block.contract(values, factors, totals)
+    from ..compiled.lists import slice_products
+
+    own = block.restrict(factors)
+    for k, index in enumerate(block.local):
+        others, keys = [j for j in range(len(own)) if j != k], np.min_scalar_type(len(own[k]))
+        order = np.argsort(index.astype(keys), kind="stable")
+        ends = np.append(0, np.bincount(index, minlength=len(own[k])).cumsum())
+        sides = _two_sides([own[j] for j in others], [block.local[j].take(order) for j in others])
+        sums = slice_products(ends, *sides, values.take(order)).reshape(len(own[k]), -1)
+        totals.table(("contraction", k), (block.shape[k], sums.shape[1]))[block.rows[k]] += sums
+
+
 class Runs:
     """A list of cells in runs of one slice each. The middle modes count as one."""
 
@@ -66,16 +97,10 @@ class Runs:
         self._factors, index = block.restrict(point.factors), block.local
         self._first = self._factors[0][index[0][block.runs[:-1]]]
         matrices = self._first @ unfold(point.core, 0)
-        middle, places = self._factors[1], index[1]
-        if len(index) > 3:
-            middle, places = np.ones((len(places), 1)), np.arange(len(places), dtype=np.int32)
-            for u, i in zip(self._factors[1:-1], index[1:-1], strict=True):
-                middle = (middle[:, :, None] * u[i][:, None]).reshape(len(places), -1)
         self._arguments = (
             matrices.reshape(len(matrices), -1, point.rank[-1]),
             block.runs,
-            (middle, self._factors[-1]),
-            (places, index[-1]),
+            *_two_sides(self._factors[1:], index[1:]),
         )
 
     @staticmethod

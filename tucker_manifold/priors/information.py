@@ -91,12 +91,13 @@ def measure_rows(
     bases = {k: _basis(point, k) for k in modes}
     cores = {k: fold(basis, k, point.rank) for k, basis in bases.items()}
 
+    contract = loss.contraction
     derivatives = loss.derivatives(point, prune, "gradient", "curvature")
 
     def visit(block: Block, totals: Totals) -> None:
         gradient, curvature = derivatives(block)
         curvature = curvature.clip(0.0)
-        block.contract(gradient, point.factors, totals)
+        contract(block, gradient, point.factors, totals)
         block.add_slice_sums(curvature, totals, "curvature")
         totals.add("squares", np.vdot(gradient, gradient))
         for k, core in cores.items() if exact else ():

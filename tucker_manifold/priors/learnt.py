@@ -11,6 +11,7 @@ from ..geometry.multilinear import Array, unfold
 from ..geometry.point import TuckerPoint
 from ..geometry.ranks import dimension
 from ..losses.entrywise import EntrywiseLoss, Prune
+from ..storage.store import Store
 from .information import cost_of_hessians, least_squares_rows, measure_rows
 from .rows import RowPrior, learn_rows
 from .structure import Structure
@@ -18,6 +19,12 @@ from .structure import Structure
 _EXACT_WORK = 3e8  # Multiplications, up to which each row gets its own Hessian at any rank.
 _EXACT_RANK = 12  # Up to here that costs only a few passes, whatever the size.
 _WORTHWHILE = 0.04  # Of the expected squared error.
+_NEARLY_ALL = 0.7  # Of each slice's cells: then which ones are missing hardly shapes its Hessian.
+
+
+def _evenly_seen(store: Store) -> bool:
+    shares = (counts.min() * len(counts) / store.size for counts in store.summary.slice_counts)
+    return not store.weighted and min(shares) >= _NEARLY_ALL
 
 
 @dataclass(frozen=True)
@@ -47,7 +54,7 @@ class LearntRows:
         """
         store, modes = loss.store, range(len(point.shape)) if modes is None else modes
         cheap = cost_of_hessians(loss, point) <= _EXACT_WORK
-        exact = cheap or (max(point.rank) <= _EXACT_RANK and not store.plain)
+        exact = cheap or (max(point.rank) <= _EXACT_RANK and not _evenly_seen(store))
         exact = exact and (noise is None or careful)
         found, residual = measure_rows(loss, prune, point, modes, exact)
         shrunk = noise is not None

@@ -12,7 +12,7 @@ from ..geometry.multilinear import Array
 from ..geometry.point import TuckerPoint
 from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss
-from ..storage.blocks import slice_table
+from ..storage.blocks import DenseBlock, slice_table
 from ..storage.totals import Totals
 
 TINY = np.finfo(float).tiny
@@ -31,11 +31,29 @@ class Bands:
     low: list[Array]
     high: list[Array]
 
-    def sort_out(self, cells: Cells, side: int, totals: Totals) -> tuple[Array, Array]:
+    def sort_out(
+        self, cells: Cells, side: int, compiled: bool, totals: Totals
+    ) -> tuple[Array, Array]:
         """Count the cells above each band and collect those within one.
 
         Returns the positions of the surely active cells, and of the collected ones.
         """
+        block, boxed = cells.block, compiled and isinstance(cells.block, DenseBlock)
+        sure, unsure = (self._compiled if boxed else self._reference)(cells, side, totals)
+        if len(unsure):
+            totals.collect("unsure", (np.abs(cells.gradient.take(unsure)), *block.columns(unsure)))
+        return sure, unsure
+
+    def _compiled(self, cells: Cells, side: int, totals: Totals) -> tuple[Array, Array]:
+        from ..compiled.bands import sort_out
+
+        ends = (cells.block.restrict(self.low), cells.block.restrict(self.high))
+        sure, unsure, above = sort_out(cells.gradient, side, *ends)
+        for k, counts in enumerate(above):
+            totals.table(("above", k), self.low[k].shape)[cells.block.rows[k]] += counts
+        return sure, unsure
+
+    def _reference(self, cells: Cells, side: int, totals: Totals) -> tuple[Array, Array]:
         block = cells.block
         lows = [low[rows] for low, rows in zip(self.low, block.rows, strict=True)]
         floor = min(low.min() for low in lows)
@@ -51,10 +69,7 @@ class Bands:
             np.add.at(totals.table(("above", k), self.low[k].shape), index, above.astype(float))
             sure &= above
             unsure |= (size >= self.low[k].take(index)) > above
-        where = positions[unsure]
-        if len(where):
-            totals.collect("unsure", (size[unsure], *block.columns(where)))
-        return positions[sure], where
+        return positions[sure], positions[unsure]
 
 
 def _bits(value: float) -> int:
@@ -71,10 +86,19 @@ def _histograms(
     side: int,
 ) -> list[Array]:
     """Count each slice's gradients in bins ``2^shift`` wide from ``start``, with open ends."""
+    compiled = loss.compiled
 
     def visit(cells: Cells, totals: Totals) -> None:
         code = gradient_sizes(cells, side).view(np.int64)
         for k, count in enumerate(bins):
+            if compiled and isinstance(block := cells.block, DenseBlock):
+                from ..compiled.bands import add_histograms
+
+                rows, table = block.rows[k], totals.table(k, (len(starts[k]) * count,))
+                add_histograms(
+                    code, k, starts[k][rows], shifts[k][rows], table.reshape(-1, count)[rows]
+                )
+                continue
             vectors = (starts[k], shifts[k], np.arange(len(starts[k])) * count)
             start, shift, row = (cells.block.lookup(slice_table(v, k, len(bins))) for v in vectors)
             keys = code - start

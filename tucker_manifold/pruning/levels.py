@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -107,9 +108,19 @@ class Levels:
     def __bool__(self) -> bool:
         return bool(self.tables or self.function)
 
-    def without_fibres(self) -> Levels:
-        """Return the levels that weigh cells. A fibre's rests on too few cells for that."""
-        return Levels(tuple(t for t in self.tables if t.size == max(t.shape)), self.function)
+    def weights(self, block: Block, power: float) -> Any:
+        """Return the levels to the power ``-power``, less a fibre's, which rests on few cells."""
+        product = lookup_all(block, [t**-power for t in self.tables if t.size == max(t.shape)])
+        return product * self.function.at(block) ** -power if self.function else product
+
+    def precisions(self, block: Block, variance: float) -> Any:
+        """Return one over each cell's variance, given that of a typical cell."""
+        product = lookup_all(block, self._inverses, 1 / variance)
+        return product / self.function.at(block) if self.function else product
+
+    @cached_property
+    def _inverses(self) -> list[Array]:
+        return [1 / table for table in self.tables]
 
     def at(self, block: Block) -> Any:
         """Return the relative variance of a block's cells, as an array that broadcasts to them."""

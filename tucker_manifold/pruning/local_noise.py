@@ -120,6 +120,8 @@ class LocalNoise:
             if np.mean(evidence > 1) > rare:
                 tables.append(np.where(evidence > 1, factors, 1.0))
         every = Levels(tuple(found[t.shape] if rested else t for t in tables), function)
+        # Doubtful factors get a second survey in which to become clear.
+        even = even or (function is None and bool(self.factors) and not self.clear)
         even_at = variance if even and not tables else math.nan
         return LocalNoise(found, Levels(tuple(tables), function), every, even_at, by_mean)
 
@@ -165,7 +167,7 @@ class _Survey:
         return None if every else block.remember("counted", self.ties, compute)
 
     def on(self, block: Block) -> Pruning:
-        counted, precision = self.counted(block), 1 / (self.variance * self.levels.at(block))
+        counted, precision = self.counted(block), self.levels.precisions(block, self.variance)
         return Pruning("survey", precision, 1.0 if counted is None else counted)
 
     def terms(self, cells: Cells) -> list[Array]:

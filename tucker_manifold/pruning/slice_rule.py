@@ -88,7 +88,7 @@ class SliceRule(Rule):
         quotas = [np.floor(self.level * n + 1e-9) for n in loss.store.summary.slice_counts]
         for bands in (self.guess.bands, None):
             bands = bands or histogram_bands(loss, point, quotas, self.level, self.side)
-            totals = run(_visitor(bands, self.side, act))
+            totals = run(_visitor(bands, self.side, loss.compiled, act))
             size, *columns = totals.columns("unsure") or [np.zeros(0)]
             indices = columns[: len(point.shape)] or [np.zeros(0, dtype=int)] * len(point.shape)
             active = self._rank(quotas, bands, totals, size, indices)
@@ -106,7 +106,9 @@ class SliceRule(Rule):
         self, quotas: list[Array], bands: Bands, totals: Totals, size: Array, indices: list[Array]
     ) -> Array | None:
         """Return the active ones of the unsure cells, or None if a band missed."""
-        order = np.lexsort((cell_numbers(indices, list(map(len, quotas))), -size))
+        order = np.argsort(-size)
+        if not np.diff(size[order]).all():  # Ties need the slower sort.
+            order = np.lexsort((cell_numbers(indices, list(map(len, quotas))), -size))
         size, active, thresholds = size[order], np.ones(len(size), dtype=bool), []
         for k, quota in enumerate(quotas):
             index, low, high = indices[k][order], bands.low[k], bands.high[k]
@@ -153,9 +155,9 @@ class _Guess:
                 )
 
 
-def _visitor(bands: Bands, side: int, act: Act) -> Prune:
+def _visitor(bands: Bands, side: int, compiled: bool, act: Act) -> Prune:
     def visit(cells: Cells, totals: Totals) -> None:
-        sure, unsure = bands.sort_out(cells, side, totals)
+        sure, unsure = bands.sort_out(cells, side, compiled, totals)
         cells.drop(unsure)
         act(cells, sure, totals)
 

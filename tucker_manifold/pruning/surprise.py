@@ -96,8 +96,8 @@ class Surprise:
             return 1 / self.variance, 1.0
 
         def compute() -> tuple[Any, Any]:
-            weight = self.levels.without_fibres().at(block) ** -self.power if self.power else 1.0
-            return 1 / (self.variance * self.levels.at(block)), weight
+            weight = self.levels.weights(block, self.power) if self.power else 1.0
+            return self.levels.precisions(block, self.variance), weight
 
         return block.remember("levels", self, compute)
 

@@ -71,7 +71,7 @@ class SurpriseRule(Rule):
 
     def enough(self, tolerance: float) -> float:
         # The scale and threshold are estimates, so no digit below the noise has a meaning.
-        return 30 * tolerance if self.final else 0.0
+        return (30 if self.final else 100) * tolerance
 
     def can_lock_out(self, loss: EntrywiseLoss, point: TuckerPoint) -> bool:
         # A point that varies far less than the noise leaves no misfit that stands out.

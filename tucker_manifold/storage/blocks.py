@@ -61,6 +61,8 @@ def table_at(table: Any, indices: Sequence[Array]) -> Array:
             if hasattr(table, "vindex")
             else read_cells(table, cells)
         )
+    if table.size == max(table.shape) > 1:
+        return table.take(indices[table.shape.index(table.size)])
     return np.broadcast_to(table[_within(table, indices)], indices[0].shape)
 
 
@@ -341,7 +343,10 @@ class CellBlock(Block):
         return table_at(table, self.indices)
 
     def add_into(self, table: Array, values: Array) -> None:
-        flat = np.ravel_multi_index(_within(table, self.indices), table.shape)
+        if table.size == max(table.shape) > 1:
+            flat = self.indices[table.shape.index(table.size)]
+        else:
+            flat = np.ravel_multi_index(_within(table, self.indices), table.shape)
         np.add.at(table.reshape(-1), np.broadcast_to(flat, values.shape), values)
 
     def _contract(self, values: Array, factors: Sequence[Array]) -> list[Array]:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
@@ -15,14 +16,21 @@ from .dense import DenseStore
 from .store import CellFunction, Store
 from .totals import Totals
 
+Contract: TypeAlias = Callable[[Block, Array, Sequence[Array], Totals], None]
+
 _HELD_WHOLE = 2**20
 
 
-def contract_store(store: Store, function: CellFunction, factors: Sequence[Array]) -> list[Array]:
+def contract_store(
+    store: Store,
+    function: CellFunction,
+    factors: Sequence[Array],
+    contract: Contract = Block.contract,
+) -> list[Array]:
     """Return the contractions of ``function``'s values with the factors, in one pass."""
     size = int(np.prod([factor.shape[1] for factor in factors]))
     totals = store.map_reduce(
-        lambda block, totals: block.contract(function(block), factors, totals), core_size=size
+        lambda block, totals: contract(block, function(block), factors, totals), core_size=size
     )
     return [totals["contraction", k] for k in range(len(factors))]
 

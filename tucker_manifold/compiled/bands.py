@@ -1,0 +1,93 @@
+"""Sort a box's gradients against the bands of the slice rule: see ``pruning.bands``."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numba
+import numpy as np
+
+from ..geometry.multilinear import Array
+from .building import built, read, written
+
+
+def _sort_out(
+    gradient: Array,
+    side: float,
+    by_fibre: Array,
+    by_column: Array,
+    fibre_counts: Array,
+    column_counts: Array,
+    positions: Array,
+) -> tuple[int, int]:
+    """Bands are a low and a high end. Row 0 of ``positions`` gets the sure cells, 1 the unsure."""
+    fibres, length = gradient.shape
+    sure, unsure, near = np.uint64(0), np.uint64(0), positions[2]
+    for f in range(fibres):
+        floor, count, row = by_fibre[0, f, 0], np.uint64(0), gradient[f]
+        for k in range(1, by_fibre.shape[2]):
+            floor = min(floor, by_fibre[0, f, k])
+        # Every cell is written and only some are kept, since a branch would be mispredicted.
+        for j in range(length):
+            near[count] = j
+            count += np.uint64(abs(row[j]) >= min(floor, by_column[0, j]))
+        for i in range(count):
+            column = np.uint32(near[i])
+            size = 0.0 if side * row[column] > 0 else abs(row[column])
+            every = size > by_column[1, column]
+            within = (size >= by_column[0, column]) > every
+            column_counts[column] += every
+            for k in range(by_fibre.shape[2]):
+                above = size > by_fibre[1, f, k]
+                fibre_counts[f, k] += above
+                every &= above
+                within |= (size >= by_fibre[0, f, k]) > above
+            positions[0, sure] = positions[1, unsure] = f * length + column
+            sure, unsure = sure + np.uint64(every), unsure + np.uint64(within)
+    return sure, unsure  # type: ignore[return-value]
+
+
+def sort_out(
+    gradient: Array, side: int, low: Sequence[Array], high: Sequence[Array]
+) -> tuple[Array, Array, list[Array]]:
+    """Return the positions above all bands and those within one, and each slice's count above."""
+    *sides, length = gradient.shape
+    slices = np.unravel_index(np.arange(gradient.size // length), sides)
+    by_fibre = np.array(
+        [
+            np.stack([own[i] for own, i in zip(ends, slices, strict=False)], 1)
+            for ends in (low, high)
+        ]
+    )
+    counts = np.zeros(by_fibre.shape[1:], dtype=np.int64), np.zeros(length, dtype=np.int64)
+    positions = np.empty((3, gradient.size + 1), dtype=np.int32)
+    whole = numba.int64
+    signature = (read(2), numba.float64, read(3), read(2), written(2, whole), written(1, whole))
+    sure, unsure = built(_sort_out, (*signature, written(2, numba.int32)))(
+        np.ascontiguousarray(gradient).reshape(-1, length),
+        float(side),
+        by_fibre,
+        np.array([low[-1], high[-1]]),
+        *counts,
+        positions,
+    )
+    above = [np.bincount(i, own, d) for i, own, d in zip(slices, counts[0].T, sides, strict=True)]
+    found = (positions[0, :sure].astype(np.intp), positions[1, :unsure].astype(np.intp))
+    return *found, [*above, counts[1]]
+
+
+def _count(codes: Array, starts: Array, shifts: Array, counts: Array) -> None:
+    last = counts.shape[1] - 1
+    for a in range(codes.shape[0]):
+        for i in range(codes.shape[1]):
+            start, shift, own = starts[i], shifts[i], codes[a, i]
+            for b in range(len(own)):
+                counts[i, np.uint64(min(max((own[b] - start) >> shift, 0), last))] += 1
+
+
+def add_histograms(codes: Array, mode: int, starts: Array, shifts: Array, counts: Array) -> None:
+    """Count each slice's codes in bins ``2^shift`` wide from its start, with open ends."""
+    whole, before = numba.int64, math.prod(codes.shape[:mode])
+    kernel = built(_count, (read(3, whole), read(1, whole), read(1, whole), written(2)))
+    kernel(np.ascontiguousarray(codes).reshape(before, len(starts), -1), starts, shifts, counts)
