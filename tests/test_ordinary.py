@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import tucker_manifold as tm
+from tucker_manifold.estimation.copies import Copies
 
 from .benchmarks import ordinary
 from .planted import corrupted, error, signal, support
@@ -113,3 +114,11 @@ def test_the_family_is_picked_and_said(tmp_path):
     counts = np.random.default_rng(0).poisson(np.exp(signal((16, 15, 14), 2) / 2))
     tm.decompose(counts, 2, family="auto").save(tmp_path / "fit.npz")
     assert "Poisson(intensity=1.0), chosen from the data" in repr(tm.load(tmp_path / "fit.npz"))
+
+
+@pytest.mark.parametrize("levels", [2, 3, 6])
+def test_slices_of_few_levels_that_mostly_agree_are_no_copies(levels):
+    rng = np.random.default_rng(0)
+    shared, own = rng.integers(levels, size=(30, 30)), rng.integers(levels, size=(30, 30, 30))
+    store = tm.EntrywiseLoss(np.where(rng.random(own.shape) < 0.9, shared, own)).store
+    assert Copies(store).hidden() is store

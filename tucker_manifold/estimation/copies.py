@@ -19,12 +19,19 @@ _FIBRES = 128  # On which slices are compared.
 _MOST_CELLS = 2**20
 _FEWEST = 20  # Untied cells in common, so that two slices cannot agree by chance.
 _AGREEMENT = 0.8  # A copy may have outliers of its own.
+_COMMON = 0.02
 _SORTS = 8
 
 
 def _originals(table: Array) -> Array:
     """Return for each row the first that it nearly equals. NaN is no evidence either way."""
-    first = np.arange(len(table))
+    _, places, counts = np.unique(table, return_inverse=True, return_counts=True)
+    # Common values, such as those of binary data, agree by chance.
+    common = counts > max(_COMMON * np.isfinite(table).sum(), len(table))
+    first, table = (
+        np.arange(len(table)),
+        np.where(common[places].reshape(table.shape), np.nan, table),
+    )
     for columns in np.array_split(table.T, min(_SORTS, table.shape[1])):
         order = np.lexsort(columns)  # Copies are neighbours, unless they differ early.
         a, b = table[order[:-1]], table[order[1:]]
