@@ -19,7 +19,7 @@ from .validation import CLEARLY, Validation
 _FEWEST_CELLS = 1_500_000  # With fewer, a pass over all costs little more than a step's own work.
 _CELLS_A_PARAMETER = 25
 _CELLS_A_ROOT = 20  # Spectral starts need some multiple of the root of the tensor's size.
-_LEAST_SAVING = 6  # Times fewer cells, since a listed cell costs more.
+_LEAST_SAVING = 12  # Times fewer cells, since a listed cell costs more.
 _OVERFIT = 0.06  # More of the held-out cells than of the fitted ones lie past a quantile.
 _FAR_OFF = 0.8  # A cost that falls to this share was of a poor point, which locks cells out.
 _FIRST_STEPS = PrunedGradientDescent(max_iterations=2, tolerance=1e-4)

@@ -76,6 +76,9 @@ def _tune(validation: Validation, estimate: Estimate) -> Estimate:
             shrinkage = replace(_current(best), strength=factor * _current(best).strength)
             trial = best.shrunk(shrinkage).refined()
             result = validation.compare(best, best.point, trial.point)
+            if factor < 1 and result.worthwhile:  # The further steps alone may have gained that.
+                best = best.refined()
+                result = validation.compare(best, best.point, trial.point)
             if not (result.score > 0 if factor > 1 else result.worthwhile):
                 break
             best = trial

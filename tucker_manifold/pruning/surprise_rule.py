@@ -71,6 +71,7 @@ class SurpriseRule(Rule):
 
     def enough(self, tolerance: float) -> float:
         # The scale and threshold are estimates, so no digit below the noise has a meaning.
+        # A stage's tolerance is loose, and it ends once a step gains 1% of what noise explains.
         return (30 if self.final else 100) * tolerance
 
     def can_lock_out(self, loss: EntrywiseLoss, point: TuckerPoint) -> bool:

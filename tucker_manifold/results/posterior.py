@@ -31,7 +31,8 @@ def _modes(learnt: LearntRows, shrunk: bool) -> Iterator[tuple[int, ModePosterio
         turn = np.linalg.pinv(unfold(learnt.point.core, k) @ prior.rows.basis.T, 1e-13)
         if shrunk:  # Held-out residuals already hold the error of a typical row.
             variances = (variances - np.median(variances[prior.seen], axis=0)).clip(0.0)
-        ridges = prior.share * prior.noise / prior.scatter
+        # Under shrinkage the core's prior supplied the rest, which a new row needs too.
+        ridges = (1.0 if shrunk and prior.share else prior.share) * prior.noise / prior.scatter
         yield k, ModePosterior(turn, variances, prior.centre, ridges)
 
 

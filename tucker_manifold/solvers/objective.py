@@ -65,7 +65,7 @@ class Pruned(Objective):
         return replace(self, rule=rule), changed
 
     def enough(self, tolerance: float) -> float:
-        return self.rule.enough(tolerance)
+        return self.rule.enough(tolerance) if self.adapts else 0.0
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import scipy.sparse
 from ..geometry.multilinear import Array, Shape
 from ..geometry.tangent import off_span
 from .blocks import Block, CellBlock
-from .dense import LONGEST_GRAM, fold
+from .dense import fold
 from .layout import Layout
 from .observations import cell_numbers
 from .store import CellFunction, Split, Store, Visitor, gram_vectors
@@ -20,6 +20,7 @@ from .threads import share_out
 from .totals import Totals, merge
 
 _BLOCK_CELLS = 2**16
+_LONGEST_GRAM = 600  # Past this, its eigenvectors cost more than the power steps.
 _POWER_STEPS = 30
 
 
@@ -94,7 +95,7 @@ class CoordinateStore(Store):
         matrix = scipy.sparse.csc_array((values, (rows, columns)), shape=(side, width))
         diagonal = np.bincount(rows, values**2, side)[:, None] if hollow else 0.0
         pairs = (np.diff(matrix.indptr).astype(float) ** 2).sum()
-        if side <= LONGEST_GRAM and pairs <= 500 * len(values):
+        if side <= _LONGEST_GRAM and pairs <= 500 * len(values):
             return gram_vectors((matrix @ matrix.T).toarray(), count, against, hollow)
 
         def apply(basis: Array) -> Array:
