@@ -1,11 +1,13 @@
 """Run the tutorials: ``python .ci/tutorials.py [--write] [NOTEBOOK ...]``.
 
 A notebook fails if a cell raises or writes to standard error, where warnings go with
-their local paths. ``--write`` stores the outputs. A ``.txt`` file is run as a notebook with
+their local paths; the notice of a first compilation is dropped. ``--write`` stores the outputs.
+A ``.txt`` file is run as a notebook with
 one cell after each ``# %%``: the release's tutorials are kept so.
 """
 
 import os
+import re
 import sys
 import time
 from pathlib import Path
@@ -14,6 +16,7 @@ import nbformat
 from nbclient import NotebookClient
 
 ROOT = Path(__file__).resolve().parents[1]
+COMPILING = re.compile(r"(tucker_manifold: compiling .*\n)+")
 # The kernel must import this checkout, whichever copy is installed.
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.getenv("PYTHONPATH")]))
 
@@ -34,7 +37,9 @@ for path in given or sorted(ROOT.glob("tutorials/*.ipynb")):
     client.execute(cwd=path.parent if path.suffix == ".ipynb" else Path.cwd())
     for cell in notebook.cells:
         for output in cell.get("outputs", []):
-            if output.get("name") == "stderr":
+            if output.get("name") == "stderr" and COMPILING.fullmatch(output.text):
+                cell.outputs = [other for other in cell.outputs if other is not output]
+            elif output.get("name") == "stderr":
                 sys.exit(f"{path.name} wrote to standard error:\n{output.text}")
     if "--write" in sys.argv and path.suffix == ".ipynb":
         notebook.metadata = metadata

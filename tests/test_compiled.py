@@ -9,11 +9,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special
+from threadpoolctl import threadpool_limits
 
 import tucker_manifold as tm
 from tucker_manifold.compiled import elementary
 from tucker_manifold.pruning.levels import Levels
 from tucker_manifold.pruning.surprise import Influence, Surprise
+from tucker_manifold.storage.blocks import Block
+from tucker_manifold.storage.spectral import contract_store
 
 FAMILIES = {
     "gaussian": (tm.Gaussian(), lambda rng, eta: rng.normal(eta)),
@@ -68,6 +71,12 @@ def compare(name, shape, rank, form):
         assert_allclose([actual.cost, actual.noise], [expected.cost, expected.noise], rtol=1e-10)
         for a, b in zip(*([*s.parts, *s.curvature] for s in states), strict=True):
             assert_allclose(a, b, atol=1e-10 * np.abs(a).max())
+    pairs = (
+        contract_store(loss.store, lambda block: block.y, point.factors, contract)
+        for contract in (Block.contract, loss.contraction)
+    )
+    for a, b in zip(*pairs, strict=True):
+        assert_allclose(a, b, atol=1e-12 * np.abs(a).max())
 
 
 @pytest.mark.parametrize("form", ["plain", "tables", "list"])
@@ -107,6 +116,40 @@ def test_elementary_functions_are_right_to_rounding(ours, theirs):
     values = np.r_[sizes, -sizes, np.nan]
     with np.errstate(all="ignore"):
         assert_allclose([ours(x) for x in values], theirs(values), rtol=2e-15, atol=1e-306)
+
+
+@pytest.mark.parametrize("shape", [(30, 41), (20, 15, 33), (5, 6, 7, 13)])
+@pytest.mark.parametrize("side", ["both", "above"])
+def test_the_slice_rule_picks_the_same_cells(shape, side, monkeypatch):
+    data = np.round(np.random.default_rng(0).standard_t(2, shape), 1)  # With ties.
+    solver = tm.PrunedGradientDescent(sparse=tm.SparseComponent(0.1, side=side), max_iterations=4)
+    runs = []
+    for choice in ("never", "always"):
+        monkeypatch.setenv("TUCKER_MANIFOLD_COMPILE", choice)
+        problem = tm.EntrywiseLoss(data).problem(tm.TuckerManifold(shape, 2))
+        runs.append(solver.run(problem, initial_point=tm.hosvd(data, 2)).sparse.toarray())
+    assert_allclose(*runs, atol=1e-10)
+    assert runs[0].any()
+
+
+def test_a_whole_fit_is_the_same_compiled_on_any_threads(monkeypatch):
+    rng = np.random.default_rng(0)
+    data = tm.datasets.simulate_gaussian((70, 60, 80), 3, outliers=0.05).data
+    data = data + rng.normal(size=data.shape) * np.geomspace(0.003, 0.05, 80)
+    fits = []
+    for choice, threads in (("never", 2), ("always", 2), ("always", 1)):
+        monkeypatch.setenv("TUCKER_MANIFOLD_COMPILE", choice)
+        with threadpool_limits(threads):
+            fits.append(tm.decompose(data, 3))
+    for fit in fits[1:]:
+        assert_allclose(fit.predict(), fits[0].predict(), atol=1e-8)
+        assert fit.sparse.nnz == fits[0].sparse.nnz
+
+
+def test_a_wrong_choice_is_named(monkeypatch):
+    monkeypatch.setenv("TUCKER_MANIFOLD_COMPILE", "yes")
+    with pytest.raises(ValueError, match="'auto', 'always' or 'never'"):
+        tm.decompose(np.eye(4), 1)
 
 
 def test_a_users_family_keeps_the_numpy_pass():

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import event
 
 FAST = {"reassoc", "contract", "nsz"}  # Sums may be reordered. NaN and infinity keep their meaning.
 inlined = numba.njit(forceinline=True, error_model="numpy", fastmath=FAST)
@@ -36,11 +37,11 @@ def written(dimensions: int, kind: Any = numba.float64) -> Any:
     return numba.types.Array(kind, dimensions, "C")
 
 
-class _Announcer(numba.core.event.Listener):
+class _Announcer(event.Listener):
     def __init__(self, kept: bool) -> None:
         self._kept = kept
 
-    def on_start(self, event: Any) -> None:
+    def on_start(self, compilation: Any) -> None:
         global _announced
         if not _announced:
             _announced = True
@@ -51,7 +52,7 @@ class _Announcer(numba.core.event.Listener):
                 else "To keep it, set NUMBA_CACHE_DIR to a folder that can be written.",
             )
 
-    def on_end(self, event: Any) -> None:
+    def on_end(self, compilation: Any) -> None:
         """Say nothing more."""
 
 
@@ -69,12 +70,12 @@ def _compile(function: Callable[..., Any], signature: tuple[Any, ...], variant: 
     # The name is that of the cached file and of the machine code, so no two variants may share it.
     digest = hashlib.sha256(_SOURCES + variant.encode()).hexdigest()[:16]
     function.__qualname__ = f"{function.__name__}_{digest}"
-    options = {"nogil": True, "error_model": "numpy", "fastmath": FAST}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": FAST}
     try:
         kernel, kept = numba.njit(function, cache=True, **options), True
     except RuntimeError:  # No folder can be written.
         kernel, kept = numba.njit(function, **options), False
-    with numba.core.event.install_listener("numba:compile", _Announcer(kept)):
+    with event.install_listener("numba:compile", _Announcer(kept)):
         kernel.compile(signature)
     kernel.disable_compile()
     return kernel

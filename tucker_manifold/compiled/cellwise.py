@@ -104,7 +104,15 @@ def _survey(deviance: Array, precision: Array, counted: Array, near: Array, mome
 
 @cache
 def kernel(source: str) -> Any:
-    """Return the pass for one family's formula."""
+    """Return the pass for one family's formula.
+
+    ``cells`` are the responses, weights, offsets, inputs, precisions and the rule's weights.
+    ``rule`` is the kind, squared threshold, clip, reach, side and cap, and whether the last two
+    of ``cells`` are constant. The predictor is ``offset + left @ right``. ``outputs`` get the
+    predictor, deviance, gradient and curvature, and the last is scratch. Unless empty, ``sums``
+    get the gradient in ``right`` and ``left``, and ``slice_sums`` the curvature of each column,
+    then of each fibre. It returns the cost, the outliers' count and the gradient's squares.
+    """
 
     def sweep(
         cells: tuple[Array, ...],

@@ -26,14 +26,8 @@ def _cast(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
 
 
-@intrinsic
-def _bits(context: Any, value: Any) -> Any:
-    return numba.int64(numba.float64), _cast
-
-
-@intrinsic
-def _from_bits(context: Any, value: Any) -> Any:
-    return numba.float64(numba.int64), _cast
+_bits: Any = intrinsic(lambda context, value: (numba.int64(numba.float64), _cast))
+_from_bits: Any = intrinsic(lambda context, value: (numba.float64(numba.int64), _cast))
 
 
 @inlined

@@ -62,7 +62,8 @@ class Fused:
         totals.add("value", found["value"])
         totals.add("pruned", found["pruned"])
         if fibres is not None:
-            fibres.add_gradient(*found["sums"], totals)
+            by_right, by_left = found["sums"]
+            fibres.add_gradient(by_right, by_left, totals)
         elif self._runs is not None:
             self._runs.add_gradient(found["gradient"], totals)
         else:

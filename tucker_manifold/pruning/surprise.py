@@ -143,7 +143,8 @@ class Surprise:
         """Return the rule on a block, for the compiled pass."""
         kind: Any = "mixture" if self.influence is Influence.CUT else "clipped"
         numbers = (self.threshold, self.clip, self.reach, self.side, self.cap)
-        return Pruning(kind, *self._factors(block), *numbers)
+        precision, weight = self._factors(block)
+        return Pruning(kind, precision, weight, *numbers)
 
     def for_growth(self) -> Surprise:
         """Return the rule with one cap on every cell's pull, unless cells are weighted.
