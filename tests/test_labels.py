@@ -124,3 +124,11 @@ def test_notes_and_measure_are_shown_and_kept():
     for result in (table, np.log1p(table), 2 * table):
         assert repr(result) == "Labelled(a: 2, b: 1)\n  Rows were added."
         assert result.to_xarray().name == "sales"
+
+
+def test_a_month_is_written_as_a_month_and_found_by_either_spelling():
+    months = np.arange("2024-01", "2024-04", dtype="M8[M]")
+    labels = tm.Labelled(np.ones((3, 2)), {"month": months, "shop": ["a", "b"]}).labels
+    assert labels.position("month", "2024-03") == labels.position("month", "2024-03-01") == 2
+    with pytest.raises(ValueError, match=r"it has \['2024-01', "):
+        labels.position("month", "March")

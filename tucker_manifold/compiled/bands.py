@@ -80,6 +80,12 @@ def sort_out(
 def _count(codes: Array, starts: Array, shifts: Array, counts: Array) -> None:
     last = counts.shape[1] - 1
     for a in range(codes.shape[0]):
+        if codes.shape[2] == 1:  # The last mode.
+            for i in range(codes.shape[1]):
+                counts[
+                    i, np.uint64(min(max((codes[a, i, 0] - starts[i]) >> shifts[i], 0), last))
+                ] += 1
+            continue
         for i in range(codes.shape[1]):
             start, shift, own = starts[i], shifts[i], codes[a, i]
             for b in range(len(own)):

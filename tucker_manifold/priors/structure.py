@@ -112,7 +112,7 @@ class Covariates(Structure):
         if hasattr(table, "columns"):
             names, columns = list(table.columns), [_frame_column(table[n]) for n in table.columns]
             if hasattr(table, "index") and list(table.index) != list(range(len(table))):
-                self._index = as_text(np.asarray(table.index))
+                self._index = as_text(np.asarray(table.index), by_day=True)
         else:
             array = np.asarray(table)
             if array.ndim not in (1, 2):
@@ -127,9 +127,10 @@ class Covariates(Structure):
         return f"Covariates({len(self._features[0])} rows, {len(self._features)} columns)"
 
     def for_labels(self, name: str, labels: Array) -> Structure:
-        count, wanted = len(self._features[0]), as_text(labels)
+        count, wanted = len(self._features[0]), as_text(labels, by_day=True)
         numbered = np.array_equal(labels, np.arange(len(labels)))
         places = {label: i for i, label in enumerate(self._index or ())}
+        wanted = as_text(labels) if set(as_text(labels)) <= set(places) else wanted
         if self._index is None or (numbered and not set(wanted) <= set(places)):
             if count != len(labels):
                 raise ValueError(

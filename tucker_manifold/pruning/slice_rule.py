@@ -33,7 +33,7 @@ from .rule import Rule
 
 Act: TypeAlias = Callable[[Cells, Array, Totals], None]
 
-_WIDEST_GUESS = 0.25
+_WIDEST_GUESS = 0.08  # A wider band holds so many cells that a histogram is quicker.
 
 
 @dataclass(frozen=True)

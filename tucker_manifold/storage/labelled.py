@@ -89,7 +89,8 @@ class Labels(Mapping[str, Array]):
     def position(self, mode: str | int, label: Any) -> int:
         """Return the index of the slice with a label."""
         values = self[self.number(mode)]
-        found = [i for i, text in enumerate(as_text(values)) if text == str(label)]
+        spellings = zip(as_text(values), as_text(values, by_day=True), strict=True)
+        found = [i for i, texts in enumerate(spellings) if str(label) in texts]
         if not found and values.dtype.kind != "U" and not isinstance(label, str):
             found = np.flatnonzero(values == label).tolist()
         if not found:
@@ -99,9 +100,12 @@ class Labels(Mapping[str, Array]):
         return found[0]
 
 
-def as_text(values: Array) -> list[str]:
-    """Write labels for people: dates in ISO form, with no idle time of day."""
-    if values.dtype.kind == "M":
+def as_text(values: Array, *, by_day: bool = False) -> list[str]:
+    """Write labels for people: dates in ISO form, with no idle time of day.
+
+    With ``by_day``, a month or a year is written as its first day, to match a date.
+    """
+    if values.dtype.kind == "M" and (by_day or np.datetime_data(values.dtype)[0] not in "YM"):
         for unit in ("D", "m", "s"):
             if (values == values.astype(f"datetime64[{unit}]")).all():
                 return np.datetime_as_string(values, unit=unit).tolist()  # type: ignore[call-overload]
