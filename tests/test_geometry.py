@@ -256,3 +256,14 @@ def test_many_cells_of_a_large_tensor_match_the_dense_ones():
     point = tm.TuckerManifold((150, 140, 130), (20, 25, 22)).random_point()
     cells = tuple(np.random.default_rng(0).integers(0, point.shape, (20_000, 3)).T)
     assert_allclose(entries(point.core, point.factors, cells), point.to_dense()[cells], atol=1e-12)
+
+
+def test_a_fit_survives_a_failure_of_the_quick_svd(monkeypatch):
+    data = tm.datasets.simulate_gaussian((12, 10, 9), 2, outliers=0.05).data
+    expected = tm.decompose(data, 2).predict()
+
+    def fail(*arguments, **options):
+        raise np.linalg.LinAlgError("SVD did not converge")
+
+    monkeypatch.setattr(np.linalg, "svd", fail)
+    assert np.allclose(tm.decompose(data, 2).predict(), expected, atol=1e-6)

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 from numpy.typing import NDArray
 
@@ -178,9 +179,23 @@ def widen(basis: Array, directions: Array) -> Array:
     return np.hstack([basis, added])
 
 
+def _svd(matrix: Array) -> Any:
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:  # Divide and conquer can fail on a matrix of deficient rank.
+        return scipy.linalg.svd(matrix, False, check_finite=False, lapack_driver="gesvd")
+
+
+def pseudo_inverse(matrix: Array, least: float) -> Array:
+    """Return the pseudo-inverse, less singular values below a share ``least`` of the largest."""
+    left, values, right = _svd(matrix)
+    kept = values > least * values[0]
+    return (right[kept].T / values[kept]) @ left[:, kept].T
+
+
 def nearest_rotation(matrix: Array) -> Array:
     """Return the orthogonal matrix nearest to a square one."""
-    left, _, right = np.linalg.svd(matrix)
+    left, _, right = _svd(matrix)
     return left @ right
 
 
@@ -201,5 +216,5 @@ def left_singular(matrix: Array, count: int) -> tuple[Array, Array]:
         matrix = triangle(matrix.T).T
     elif columns < count:
         matrix = np.hstack([matrix, np.zeros((rows, count - columns))])
-    vectors, values, _ = np.linalg.svd(matrix, full_matrices=False)
+    vectors, values, _ = _svd(matrix)
     return vectors[:, :count], values[:count]

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..geometry.multilinear import Array, fold, left_singular, mode_product, unfold
+from ..geometry.multilinear import Array, fold, left_singular, mode_product, pseudo_inverse, unfold
 from ..geometry.point import TuckerPoint
 from ..losses.entrywise import EntrywiseLoss, Prune
 from ..storage.blocks import Block
@@ -116,7 +116,7 @@ def measure_rows(
         if ("contraction", k) in totals:
             gradients += totals["contraction", k] @ basis.T
         if ("factor", k) in totals:
-            gradients += totals["factor", k] @ np.linalg.pinv(loadings.T, 1e-10)
+            gradients += totals["factor", k] @ pseudo_inverse(loadings.T, 1e-10)
         rows = Rows(k, basis, point.factors[k] @ loadings, gradients, np.zeros(0))
         hessians = totals["grams", k] if exact else _separable(point, cores[k], k, sums, total)
         found.append(replace(rows, hessians=hessians))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..geometry.multilinear import Array, unfold
+from ..geometry.multilinear import Array, pseudo_inverse, unfold
 from ..geometry.point import TuckerPoint
 from ..geometry.ranks import dimension
 from ..losses.entrywise import EntrywiseLoss, Prune
@@ -104,5 +104,5 @@ class LearntRows:
             rows = prior.rows
             moves = (prior.fitted - rows.values) * (~prior.seen[:, None] if unseen_only else 1.0)
             loadings = unfold(point.core, rows.mode) @ rows.basis.T
-            factors[rows.mode] = factors[rows.mode] + moves @ np.linalg.pinv(loadings, 1e-13)
+            factors[rows.mode] = factors[rows.mode] + moves @ pseudo_inverse(loadings, 1e-13)
         return TuckerPoint(point.core, factors)

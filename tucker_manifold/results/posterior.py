@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..geometry.multilinear import Array, unfold
+from ..geometry.multilinear import Array, pseudo_inverse, unfold
 from ..geometry.point import TuckerPoint
 from ..losses.core_prior import CorePrior
 from ..losses.entrywise import EntrywiseLoss
@@ -28,7 +28,7 @@ _THIN = 0.25  # A fibre with this share of the usual cells, or less, is partly u
 def _modes(learnt: LearntRows, shrunk: bool) -> Iterator[tuple[int, ModePosterior]]:
     for prior in learnt.priors:
         k, variances = prior.rows.mode, prior.uncertainty
-        turn = np.linalg.pinv(unfold(learnt.point.core, k) @ prior.rows.basis.T, 1e-13)
+        turn = pseudo_inverse(unfold(learnt.point.core, k) @ prior.rows.basis.T, 1e-13)
         if shrunk:  # Held-out residuals already hold the error of a typical row.
             variances = (variances - np.median(variances[prior.seen], axis=0)).clip(0.0)
         # Under shrinkage the core's prior supplied the rest, which a new row needs too.

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..geometry.multilinear import Array, mode_product, multiply, unfold
+from ..geometry.multilinear import Array, mode_product, multiply, pseudo_inverse, unfold
 from ..geometry.point import TuckerPoint, canonical, orthonormalize, singular_values
 from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss
@@ -53,7 +53,7 @@ def _row_prior(fit: Model, mode: int) -> tuple[TuckerPoint, Array, Array]:
     held = (known is None or known.holds_rows) and mode not in units.scales
     if known and held and (own := known.modes.get(mode)) and own.ridges.any():
         core = mode_product(point.core, own.turn, mode)
-        rows = point.factors[mode] @ np.linalg.pinv(own.turn, 1e-13)
+        rows = point.factors[mode] @ pseudo_inverse(own.turn, 1e-13)
         turned = _with_rows(TuckerPoint(core, point.factors), mode, rows)
         return units.scaled_factors(turned), own.centre, own.ridges
     # Rows that span everything have no mean to speak of, and are shrunk by their size alone.
@@ -79,7 +79,7 @@ def fit_rows(loss: EntrywiseLoss, fit: Model, mode: int) -> Array:
     rows = _solve(loss, fit, own, mode, centre, ridges)
     overlaps = [u.T @ v for u, v in zip(fit.low_rank.factors, model.factors, strict=True)]
     slices = unfold(multiply(model.core, overlaps, skip=mode), mode)
-    rows = rows @ slices @ np.linalg.pinv(unfold(fit.low_rank.core, mode), 1e-14)
+    rows = rows @ slices @ pseudo_inverse(unfold(fit.low_rank.core, mode), 1e-14)
     return np.where(loss.store.summary.slice_counts[mode][:, None] > 0, rows, np.nan)
 
 
