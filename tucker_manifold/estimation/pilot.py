@@ -11,6 +11,7 @@ import numpy as np
 from ..geometry.multilinear import Shape
 from ..geometry.point import constant, mean
 from ..geometry.ranks import dimension
+from ..losses.entrywise import EntrywiseLoss
 from ..solvers.descent import PrunedGradientDescent
 from ..storage.sampling import sample_by_slice
 from .estimate import Estimate
@@ -20,6 +21,7 @@ _FEWEST_CELLS = 1_500_000  # With fewer, a pass over all costs little more than 
 _CELLS_A_PARAMETER = 25
 _CELLS_A_ROOT = 20  # Spectral starts need some multiple of the root of the tensor's size.
 _LEAST_SAVING = 12  # Times fewer cells, since a listed cell costs more.
+_RARE = 0.05  # A share of ones, or of zeros, that a sample would all but miss.
 _OVERFIT = 0.06  # More of the held-out cells than of the fitted ones lie past a quantile.
 _FAR_OFF = 0.8  # A cost that falls to this share was of a poor point, which locks cells out.
 _FIRST_STEPS = PrunedGradientDescent(max_iterations=2, tolerance=1e-4)
@@ -42,6 +44,13 @@ def _holds(validation: Validation, pilot: Estimate) -> bool:
     )
 
 
+def _is_mostly_one_value(loss: EntrywiseLoss) -> bool:
+    if not loss.binary:
+        return loss.store.mostly_tied
+    y = loss.store.sample.y
+    return not _RARE < np.mean(y == y[0]) < 1 - _RARE
+
+
 def from_sample(
     blank: Estimate, rank: Shape, fit: Callable[[Estimate, Validation], Estimate]
 ) -> Estimate | None:
@@ -55,7 +64,7 @@ def from_sample(
     # A penalty would outweigh a sample's loss, and a sample would miss rare values among ties.
     if count < max(_FEWEST_CELLS, _LEAST_SAVING * cells) or blank.settings.penalties:
         return None
-    if blank.settings.ridge not in ("auto", 0) or (store.mostly_tied and not blank.loss.binary):
+    if blank.settings.ridge not in ("auto", 0) or _is_mostly_one_value(blank.loss):
         return None
     validation = Validation(sample_by_slice(store, cells, seed + 1), seed)
     pilot = fit(blank.on(validation.kept), validation)

@@ -325,17 +325,18 @@ class EntrywiseLoss(Loss):
         """Rebuild, evaluate, prune and contract each block: the one pass of an iteration."""
         curvature = curvature and not (self.working.quadratic and self.store.plain and not prune)
         if (fused := self.fused(point, prune)) is not None:
-            # Stages often begin where the last ended, so the last sums are kept. With large
-            # data they include the curvature, which then costs far less than another pass.
-            key, kept = (self.store, self.family, point, prune), self._last_sweep
-            if not (kept and all(map(operator.is_, key, kept)) and kept[-2] >= curvature):
-                whole = curvature or (prune is not None and self.store.visited > _LARGE)
-                totals = self.store.map_reduce(
-                    lambda block, totals: fused(block).add_sums(totals, whole),
-                    core_size=point.core.size,
-                )
-                kept[:] = [*key, whole, totals]
-            return kept[-1]
+            # Stages often begin where the last ended, so the last pruned sums are kept. With
+            # large data they include the curvature, which costs far less than another pass.
+            key, kept = (self.store, self.family, point, prune), self._last_sweep[:]
+            if prune and kept and all(map(operator.is_, key, kept)) and kept[-2] >= curvature:
+                return kept[-1]
+            whole = curvature or (prune is not None and self.store.visited > _LARGE)
+            totals = self.store.map_reduce(
+                lambda block, totals: fused(block).add_sums(totals, whole),
+                core_size=point.core.size,
+            )
+            self._last_sweep[:] = [*key, whole, totals]
+            return totals
 
         def visit(cells: Cells, totals: Totals) -> None:
             if prune is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from ..storage.blocks import Block, CellBlock
 from ..storage.totals import Totals
 
 _LINE = 8  # Floats.
+_MOST_JOINED = 2**23  # Entries of a work array.
 _SHORTEST_RUN = 12  # Cells of a fibre or of a slice, below which a loop cannot vectorise.
 _HIGHEST_FUSED = 16  # From this rank on, BLAS is quicker along a fibre.
 
@@ -61,6 +63,12 @@ class Fibres:
         _add(totals, self._block, self._point, [*parts, by_right.T[: len(last)]])
 
 
+def _is_joinable(block: Block, ranks: Sequence[int]) -> bool:
+    """Tell whether a block is a list for which modes of these ranks can count as one."""
+    small = len(ranks) == 1 or block.y.size * math.prod(ranks) <= _MOST_JOINED
+    return isinstance(block, CellBlock) and len(ranks) > 0 and small
+
+
 def _two_sides(factors: Sequence[Array], index: Sequence[Array]) -> tuple[Any, Any]:
     """Return two factors and their indices, with all modes but the last joined in the first."""
     first, places = factors[0], index[0]
@@ -75,7 +83,10 @@ def compiled_contraction(
     block: Block, values: Array, factors: Sequence[Array], totals: Totals
 ) -> None:
     """Do ``block.contract``, with a list's cells sorted by each mode in turn."""
-    if not (isinstance(block, CellBlock) and len(factors) > 2):
+    if not (
+        isinstance(block, CellBlock)
+        and _is_joinable(block, sorted(u.shape[1] for u in factors)[2:])
+    ):
         return block.contract(values, factors, totals)
     from ..compiled.lists import slice_products
 
@@ -106,7 +117,7 @@ class Runs:
     @staticmethod
     def suit(block: Block, point: TuckerPoint) -> bool:
         """Tell whether a block is a list whose slices have many cells side by side."""
-        listed = isinstance(block, CellBlock) and point.core.ndim > 2
+        listed = _is_joinable(block, point.rank[1:-1])
         return listed and len(block.y) >= _SHORTEST_RUN * (len(block.runs) - 1)  # type: ignore[attr-defined]
 
     def rebuild(self) -> Array:
