@@ -2,8 +2,16 @@ import os
 from pathlib import Path
 
 import pytest
+from threadpoolctl import threadpool_limits
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _one_thread_a_worker():
+    """Workers already fill the cores. Tests of threads set a limit of their own."""
+    with threadpool_limits(1 if "PYTEST_XDIST_WORKER" in os.environ else None):
+        yield
 
 
 @pytest.fixture
@@ -24,3 +32,5 @@ def small_blocks(monkeypatch):
     monkeypatch.setattr("tucker_manifold.storage.dense._KEPT_CELLS", 0)
     monkeypatch.setattr("tucker_manifold.storage.coordinate._BLOCK_CELLS", 200)
     monkeypatch.setattr("tucker_manifold.storage.spectral._HELD_WHOLE", 0)
+    with threadpool_limits(2):
+        yield

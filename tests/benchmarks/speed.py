@@ -60,7 +60,7 @@ def robust_fits(side):
     truth = tm.datasets.simulate_gaussian((side,) * 3, 2, outliers=0.05)
     data, dense = truth.data, truth.low_rank.to_dense()
     methods = {
-        "Ours, automatic sparsity": (lambda: tm.decompose(data, 2).predict(), 5),
+        "Ours, automatic sparsity": (lambda: tm.decompose(data, 2).predict(), 9),
         "Ours, automatic rank too": (lambda: tm.decompose(data).predict(), 1),
         **{
             f"`robust_pca`, reg_E={w}": (lambda w=w: peers.convex_rpca(data, w), 1)

@@ -57,7 +57,7 @@ def _at_posterior_rows(estimate: Estimate) -> Estimate:
 def _under_priors(estimate: Estimate) -> Estimate:
     """Learn the priors on rows and refit under them in turn, if they matter."""
     if estimate.shrinkage and not estimate.settings.structure:
-        return estimate  # The search has learnt them.
+        return estimate.refined().refined()  # The search learnt them without its held-out cells.
     estimate = replace(estimate, structured=True).surveyed()
     if not (estimate.shrinkage or estimate.learnt_rows().matter):
         return estimate

@@ -90,7 +90,7 @@ def _tune(validation: Validation, estimate: Estimate) -> Estimate:
 def _trim(validation: Validation, estimate: Estimate) -> Estimate:
     """Return the smallest truncation that predicts about as well."""
     here = Whitened.at(estimate)
-    for price in _current(estimate).strength * 0.3 ** np.arange(6):
+    for price in _current(estimate).strength * 0.3 ** np.arange(1, 6):
         smaller = here.truncated(best_rank(here.point, price))
         if validation.compare(here.estimate, smaller, estimate.point).gain < SLIGHT:
             break
