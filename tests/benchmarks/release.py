@@ -28,6 +28,7 @@ WORKLOADS = {
 
 def _python(source, *arguments, **variables):
     environment = os.environ | {"PYTHONPATH": str(source)} | variables
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package has its bytecode.
     command = [sys.executable, "-P", *map(str, arguments)]
     return subprocess.run(command, env=environment, check=True, capture_output=True).stdout
 

@@ -60,7 +60,7 @@ def _far_apart(loss: EntrywiseLoss, structured: Collection[int]) -> Units:
         np.bincount(i, ~scalable, d) > 0 for i, d in zip(whole.indices, loss.shape, strict=True)
     ]
     y = sample.y - sample.offset
-    spreads = [_spreads(y, index, own) for index, own in zip(sample.indices, fixed, strict=True)]
+    spreads = [np.where(own, 1.0, s) for s, own in zip(loss.store.spreads, fixed, strict=True)]
     # The widest goes first: beside it, the slices of the other modes may look uneven too.
     for k in np.argsort([-_ratio(own) for own in spreads], kind="stable").tolist():
         own = _spreads(y, sample.indices[k], fixed[k]) if found else spreads[k]
