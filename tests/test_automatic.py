@@ -41,6 +41,7 @@ def test_poisson_with_bursts(problem):
     assert case.error() <= 1.15 * case.oracle()
 
 
+@pytest.mark.slow
 def test_counts_over_many_decades():
     case = cases.poisson((16, 12, 14, 15), (2, 3, 2, 3), 2, deviation=1)
     assert case.error(case.rank) <= 1.15 * case.oracle()
@@ -96,6 +97,7 @@ def test_a_small_start_escapes_rows_of_the_wrong_sign():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_an_exact_rank_is_found_after_a_climb_that_falters(problem, options):
     case = cases.gaussian(*problem, noise=0, **options)
     fit = case.fit()

@@ -243,6 +243,7 @@ def test_new_york_taxis(data_folder):
     assert windows >= 4 and days <= 40
 
 
+@pytest.mark.slow
 def test_french_wars(data_folder):
     deaths, offset, alive, wars = known.france()
     found = tm.find_events(deaths, time="year", offset=offset, mask=alive)
@@ -256,6 +257,7 @@ def test_a_building(data_folder):
     assert known.area(tm.find_events(data["X"], time=(1, 2, 3)).scores(), data["truth"], 0) >= 0.85
 
 
+@pytest.mark.slow
 def test_real_scenes(data_folder):
     scenes = map(known.arrays, ("hydice_urban", "abu_airport_1"))
     areas = [known.area(tm.find_events(s["X"], along=2).scores(), s["truth"], 2) for s in scenes]

@@ -53,6 +53,7 @@ def test_no_package_uses_anothers_private_names():
         assert not {name for name in used - own if re.match("_[^_]", name)}, package.name
 
 
+@pytest.mark.slow
 def test_the_toolkit_works_without_extras():
     result = subprocess.run([sys.executable, ROOT / "tests/without_extras.py"], capture_output=True)
     assert result.returncode == 0, result.stderr.decode()

@@ -46,6 +46,7 @@ def test_most_pairs_of_slices_share_a_sampled_fibre():
 
 
 @pytest.mark.parametrize("rank", [RANK, "auto"])
+@pytest.mark.slow
 def test_a_fit_from_a_sample_matches_the_oracle(rank, verdicts):
     case = cases.gaussian(SHAPE, RANK, 0, share=0.1)
     fit = case.fit(rank)

@@ -64,6 +64,7 @@ def test_observations_fit_as_a_mask_does(family, sparsity):
     assert_same_fit(fit, tm.decompose(data, 2, mask=mask, **options), 1e-4)
 
 
+@pytest.mark.slow
 def test_few_cells_of_a_large_tensor_recover_it():
     truth = tm.datasets.simulate_gaussian((4, 4, 4), 2).low_rank.core
     manifold = tm.TuckerManifold((300, 300, 300), 2)

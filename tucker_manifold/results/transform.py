@@ -17,6 +17,7 @@ from ..storage.units import Units
 from .model import Model
 
 _OPEN_STEPS = 20
+_CORE_FLOOR = 0.25  # Of the floor: with it, new rows come nearest to those of the fit.
 _STEPS = 100
 
 
@@ -61,7 +62,9 @@ def _row_prior(fit: Model, mode: int) -> tuple[TuckerPoint, Array, Array]:
     squares, side = singular_values(point)[mode] ** 2, fit.shape[mode]
     ridges = np.zeros(len(squares))
     if fit.prior and held:
-        ridges = fit.prior.strength * side * squares / (squares + side * fit.prior.floor)
+        # A fit of format 1 had this very ridge. In a later one the core's prior shrinks instead.
+        floor = fit.prior.floor * (_CORE_FLOOR if known else 1.0)
+        ridges = fit.prior.strength * side * squares / (squares + side * floor)
     return units.scaled_factors(point), np.zeros(len(squares)), ridges
 
 
