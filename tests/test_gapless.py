@@ -124,6 +124,7 @@ def test_real_data_is_predicted_better_than_by_tensorly(name):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_kinship_precision(data_folder):
     task = real.kinship()
     assert task.score(task.fit().predict()) >= 0.90

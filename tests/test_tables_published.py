@@ -91,11 +91,12 @@ def test_flights(flights):
         ("events/nyc_taxi.csv", []),
         ("tables/births.csv", []),
         ("tables/gapminder.tsv", ["--log1p"]),
-        # The search for a rank takes half a minute on each of these three.
-        ("tables/jhu_confirmed.csv", ["--log1p", "--rank", "8"]),
-        ("tables/demo_r_mwk_ts.tsv", ["--log1p", "--rank", "3,1,8,8"]),
-        ("tables/owid_deaths.csv", ["--log1p", "--rank", "12"]),
-        ("flights", ["--modes", FLIGHT_MODES, "--family", "poisson"]),
+        pytest.param("tables/jhu_confirmed.csv", ["--log1p"], marks=pytest.mark.long),
+        pytest.param("tables/demo_r_mwk_ts.tsv", ["--log1p"], marks=pytest.mark.long),
+        pytest.param("tables/owid_deaths.csv", ["--log1p"], marks=pytest.mark.long),
+        pytest.param(
+            "flights", ["--modes", FLIGHT_MODES, "--family", "poisson"], marks=pytest.mark.long
+        ),
     ],
 )
 def test_one_command_fits_each(name, flags, data_folder, request, tmp_path, capsys):
