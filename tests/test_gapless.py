@@ -1,38 +1,67 @@
 """Data whose spectrum has no gap: the shrinkage penalty, and the search that uses it."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import sklearn.datasets
 
 import tucker_manifold as tm
-from tucker_manifold.losses.core_prior import CorePrior
+from tucker_manifold.losses.penalties import OnAnyFactors
+from tucker_manifold.priors.core import CorePrior
+from tucker_manifold.priors.shrunk import ShrunkPenalty
 from tucker_manifold.pruning.noise import tail_end
+from tucker_manifold.pruning.rule import Rule
+from tucker_manifold.solvers.objective import Pruned
 
 from .benchmarks import cases, real
 from .planted import error, support
 
 
-def uneven_point(shape, rank, seed):
-    rng = np.random.default_rng(seed)
-    point = tm.TuckerManifold(shape, rank, random_state=seed).random_point()
-    return point, [rng.uniform(0.3, 3, side) for side in shape], rng
+def kronecker_core(rng, shape=(30, 25, 20)):
+    """A core drawn from the prior, and each entry's variance in the prior's own directions."""
+    spectra = [20 / np.arange(1, side + 1) ** 1.5 for side in shape]
+    variances = functools.reduce(np.multiply.outer, spectra)
+    turns = [np.linalg.qr(rng.standard_normal((side, side)))[0] for side in shape]
+    return np.sqrt(variances) * rng.standard_normal(shape), variances, turns
 
 
-def test_the_prior_inverts_its_curvature_plus_that_of_the_loss():
-    point, curvature, rng = uneven_point((7, 6, 5), (3, 4, 2), 1)
-    prior, core = CorePrior(point, curvature, 0.3), rng.standard_normal(point.rank)
-    dense = functools.reduce(np.multiply.outer, curvature) * tm.to_dense(core, *point.factors)
-    product = tm.to_dense(dense, *(u.T for u in point.factors)) + prior.value_and_gradient(core)[1]
-    assert np.allclose(prior.solve(product), core)
+def test_the_learnt_prior_shrinks_nearly_as_well_as_the_true_one():
+    rng = np.random.default_rng(1)
+    core, variances, turns = kronecker_core(rng)
+    noisy = core + rng.standard_normal(core.shape)
+    prior = CorePrior.learnt(tm.to_dense(noisy, *turns), 1.0)
+    maps = [own.T @ true for own, true in zip(prior.turns, turns, strict=True)]
+    ours = tm.to_dense(noisy, *maps) * prior.determined - tm.to_dense(core, *maps)
+    best = noisy * variances / (variances + 1) - core
+    assert np.linalg.norm(best) < np.linalg.norm(ours) < 1.25 * np.linalg.norm(best)
 
 
 def test_the_prior_has_fewer_parameters_as_the_noise_grows():
-    point, curvature, _ = uneven_point((7, 6, 5), (3, 4, 2), 2)
-    counts = [CorePrior(point, curvature, noise).parameters for noise in (1e-8, 0.1, 1, 1e8)]
+    core = kronecker_core(np.random.default_rng(2), (4, 5, 3))[0]
+    counts = [CorePrior.learnt(core, noise).determined.sum() for noise in (1e-8, 10, 1e3, 1e9)]
     assert counts == sorted(counts, reverse=True)
-    assert (counts[0], counts[-1]) == pytest.approx((24, 0), abs=0.01)
+    assert (counts[0], counts[-1]) == pytest.approx((60, 0), abs=0.01)
+
+
+@pytest.mark.parametrize("rank", [(3, 4, 2), (7, 4, 5)], ids=str)
+def test_the_slope_in_a_chart_is_the_derivative_of_the_cost(rank):
+    rng = np.random.default_rng(3)
+    counts, weights = rng.poisson(4, (7, 6, 5)), rng.uniform(0.2, 3, (7, 1, 5))
+    loss = tm.EntrywiseLoss(counts, "poisson", weights=weights, ridge=0.3)
+    rest = Pruned(loss, Rule(), [OnAnyFactors(tm.Roughness(1, 2.0))])
+    start = rest.evaluate(tm.TuckerManifold(counts.shape, rank).random_point(), curvature=True)
+    penalty = ShrunkPenalty(start, rest.evaluate, 0.5, loss.store, {})
+    whole, chart = replace(rest, penalties=[*rest.penalties, penalty]), penalty.chart
+    size = sum(part.size for part in chart.origin)
+    here, along = (chart.coordinates(chart.tangent(rng.normal(0, 0.1, size))) for _ in "ab")
+
+    def at(vector):
+        return whole.evaluate(tm.TuckerPoint(*chart.tangent(vector) + chart.origin))
+
+    rise = at(here + 1e-6 * along).cost - at(here - 1e-6 * along).cost
+    assert at(here).slope @ along == pytest.approx(rise / 2e-6, rel=1e-4)
 
 
 def test_a_tail_ends_only_before_a_separate_group():

@@ -121,7 +121,7 @@ def test_preconditioner_inverts_a_separable_weighting(case):
     weights = [np.random.default_rng(d).uniform(0.1, 9, d) for d in manifold.shape]
     weighted = reference.times(manifold.tangent_to_dense(point, v), list(map(np.diag, weights)))
     frame = Frame(point)
-    solved = Preconditioner(frame, mode_metrics(weights))(
+    solved = Preconditioner(frame.point, mode_metrics(weights))(
         frame.coordinates(manifold.projection(point, weighted))
     )
     assert_allclose(solved, frame.coordinates(v), atol=1e-9)

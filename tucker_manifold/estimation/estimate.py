@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -14,12 +15,14 @@ from ..geometry.multilinear import Shape
 from ..geometry.point import TuckerPoint, constant
 from ..geometry.ranks import dimension
 from ..losses.base import Loss
-from ..losses.core_prior import CorePrior
 from ..losses.entrywise import EntrywiseLoss
+from ..losses.penalties import OnAnyFactors
 from ..losses.ridge import Ridge
 from ..losses.shrinkage import Shrinkage
+from ..priors.core import CorePrior
 from ..priors.learnt import LearntRows
-from ..priors.penalties import CorePenalty, RowPenalty
+from ..priors.penalties import RowPenalty
+from ..priors.shrunk import Covariances, ShrunkPenalty
 from ..priors.structure import Structure
 from ..pruning.calibration import calibrated
 from ..pruning.rule import Rule
@@ -36,10 +39,10 @@ _PRIOR_SIZE = 0.25  # The predictor's prior deviation, as a share of the family'
 
 # Part of a residual may be misfit, so a weight falls more slowly than the variance rises.
 MISFIT_POWER = 0.5
-ANNEALING_ITERATIONS = 10
-_STAGE_ITERATIONS = 25
-_SHRUNK_ITERATIONS = 6
-_STAGE_TOLERANCE = 1e-4
+_STAGE = PrunedGradientDescent(max_iterations=25, tolerance=1e-4)
+_UNDER_PRIORS = PrunedGradientDescent(max_iterations=6, tolerance=1e-4)
+_ANNEALING = PrunedGradientDescent(max_iterations=10, tolerance=1e-4)
+_LAST_ANNEALING = PrunedGradientDescent(max_iterations=40, tolerance=1e-5)
 
 
 def automatic_ridge(loss: EntrywiseLoss, parameters: float) -> Ridge:
@@ -89,18 +92,13 @@ class Prior:
     """The priors of one run: on each mode's rows, and under shrinkage on the core."""
 
     rows: LearntRows
-    core: CorePenalty | None
-
-    @property
-    def penalties(self) -> tuple[Loss, ...]:
-        """The priors as terms of the cost."""
-        rows = RowPenalty(self.rows)
-        return (rows,) if self.core is None else (rows, self.core)
+    core: CorePrior | None
+    penalty: Loss
 
     @property
     def parameters(self) -> float:
         """How many parameters the fit has in effect."""
-        core = self.core.prior.parameters if self.core else self.rows.point.core.size
+        core = float(self.core.determined.sum()) if self.core else self.rows.point.core.size
         return core + sum(prior.parameters for prior in self.rows.priors)
 
 
@@ -116,6 +114,10 @@ class Estimate:
         How hard to shrink weak directions, if validation has called for it.
     prior : Prior or None
         The priors as learnt near this point.
+    freedom : float
+        The effective number of parameters under the last shrinkage.
+    covariances : sequence of ndarray
+        The core's prior as last learnt. Runs keep it until the shrinkage is set anew.
     power : float
         A cell's weight is its relative noise variance to the power ``-power``. It is 0 while
         the rank climbs, since misfit would hide the very cells that call for a higher rank.
@@ -133,6 +135,8 @@ class Estimate:
     influence: Influence = Influence.CUT
     shrinkage: Shrinkage | None = None
     prior: Prior | None = None
+    freedom: float = 0.0
+    covariances: Covariances = ()
     power: float = 0.0
     holds_rows: bool = False
     structured: bool = False
@@ -149,14 +153,24 @@ class Estimate:
         return self.point.rank
 
     @property
+    def live_rank(self) -> Shape:
+        """The rank, less any directions that the core's prior has shrunk away."""
+        return self.prior.core.rank if self.prior and self.prior.core else self.rank
+
+    @property
     def objective(self) -> Pruned:
         """The cost that a run from here minimises."""
-        learnt = () if self.prior is None else self.prior.penalties
-        return Pruned(self.loss, self.rule, self.settings.penalties + learnt)
+        given = self.settings.penalties
+        given = tuple(map(OnAnyFactors, given)) if self.shrinkage else given
+        learnt = (self.prior.penalty,) if self.prior else ()
+        # A shrunk fit's priors are learnt for one noise model, so that stays through a run.
+        return Pruned(self.loss, self.rule, given + learnt, adapts=self.shrinkage is None)
 
     @property
     def parameters(self) -> float:
         """How many parameters the fit has in effect: fewer under shrinkage."""
+        if self.shrinkage and self.freedom:
+            return self.freedom
         return self.prior.parameters if self.prior else dimension(self.loss.shape, self.rank)
 
     @property
@@ -183,6 +197,7 @@ class Estimate:
             self,
             shrinkage=shrinkage,
             prior=None,
+            covariances=(),
             holds_rows=False,
             power=MISFIT_POWER if shrinkage else 0.0,
         )
@@ -209,17 +224,14 @@ class Estimate:
         )
 
     def prepared(self, influence: Influence | None = None, *, final: bool = False) -> Estimate:
-        """Set the penalties and the family's parameters for a run from this point.
+        """Set the ridge, the family's parameters and any prior on rows at this point.
 
         A shrunk fit's own residuals are too small, so its family stays as last calibrated.
         """
-        ready, point = (self if self.shrinkage else self.calibrated()).at(self.point), self.point
-        if self.shrinkage or self.holds_rows:
-            core = None
-            if self.shrinkage:
-                curvature = self.rule.evaluate(self.loss, point, True).curvature
-                core = CorePenalty(CorePrior(point, curvature, self.shrinkage.strength))
-            ready = replace(ready, prior=Prior(ready.learnt_rows(), core))
+        ready = (self if self.shrinkage else self.calibrated()).at(self.point)
+        if self.holds_rows and not self.shrinkage:
+            rows = ready.learnt_rows()
+            ready = replace(ready, prior=Prior(rows, None, RowPenalty(rows)))
         parameters, given = ready.parameters, self.settings.ridge
         held = parameters / 8 if self.shrinkage else parameters  # The core's prior does the rest.
         ridge = automatic_ridge(ready.loss, held) if given == "auto" else Ridge(given)
@@ -228,48 +240,61 @@ class Estimate:
         )
         return replace(ready, loss=ready.loss.varied(ridge=ridge), rule=rule)
 
-    def surveyed(self, influence: Influence | None = None) -> Estimate:
+    def surveyed(self, influence: Influence | None = None, *, final: bool = False) -> Estimate:
         """Prepare, and let the rule measure the noise at this point."""
-        ready = self.prepared(influence)
+        ready = self.prepared(influence, final=final)
         return replace(ready, rule=ready.rule.adapted(ready.loss, ready.point)[0])
 
+    def ready(self, influence: Influence | None = None, *, final: bool = False) -> Estimate:
+        """Prepare for a run. Under shrinkage, learn both priors and move into their chart."""
+        if self.shrinkage is None:
+            return self.prepared(influence, final=final)
+        ready = self.surveyed(influence, final=final)
+        penalty = ShrunkPenalty(
+            ready.objective.evaluate(ready.point, curvature=True),
+            partial(ready.objective.evaluate, curvature=True),
+            self.shrinkage.strength,
+            self.loss.store,
+            self.settings.structure if self.structured else {},
+            self.covariances,
+        )
+        prior = Prior(penalty.rows, penalty.core, penalty)
+        return replace(
+            ready,
+            point=penalty.chart.origin,
+            prior=prior,
+            freedom=prior.parameters,
+            covariances=penalty.covariances,
+        )
+
     def run(
-        self,
-        solver: PrunedGradientDescent,
-        influence: Influence | None = None,
-        *,
-        final: bool = False,
+        self, solver: PrunedGradientDescent, influence: Influence | None = None
     ) -> tuple[Estimate, Run[Pruned]]:
-        """Prepare and make one run. Return where it led, and its account."""
-        ready = self.prepared(influence, final=final)
-        objective = ready.objective
-        if self.shrinkage:  # Such runs are brief and many, so one survey of the noise serves each.
-            objective = replace(objective.adapted(ready.point)[0], adapts=False)
-        run = solver.minimize(objective, ready.point, lambda: self.settings.tick(self.rank))
+        """Make one run. Return where it led, and its account."""
+        ready = self.ready(influence)
+        run = solver.minimize(ready.objective, ready.point, lambda: self.settings.tick(self.rank))
         return replace(ready, point=run.point, rule=run.objective.rule), run
 
     def refined(self) -> Estimate:
         """Improve the point by a short run, and by more while it heads for an exact fit."""
         if self.shrinkage is not None:  # The prior is learnt anew for each run, so keep it brief.
-            return self.run(_brief(_SHRUNK_ITERATIONS))[0]
+            return self.run(_UNDER_PRIORS)[0]
         estimate = self
         for _ in range(8):
-            estimate, run = estimate.run(
-                _brief(_SHRUNK_ITERATIONS if self.holds_rows else _STAGE_ITERATIONS)
-            )
+            estimate, run = estimate.run(_UNDER_PRIORS if self.holds_rows else _STAGE)
             falling = 0 < run.history[-1].cost < run.history[len(run.history) // 2].cost / 2
             if run.status is Status.CONVERGED or not falling:
                 break
         return estimate
 
-    def annealed(self, iterations: int = ANNEALING_ITERATIONS) -> Estimate:
-        """Take a few steps in which every cell still pulls.
+    def annealed(self, *, last: bool = False) -> Estimate:
+        """Take a few steps in which every cell still pulls, or more at the ``last`` rank.
 
         Cells that a poor point misses look like outliers. This keeps them from
         being locked out for good.
         """
         if self.influence is Influence.CUT and self.rule.can_lock_out(self.loss, self.point):
-            return self.run(_brief(iterations), Influence.OPEN)[0]
+            return self.run(_LAST_ANNEALING if last else _ANNEALING, Influence.OPEN)[0]
         return self
 
     def refitted(self) -> Estimate:
@@ -280,7 +305,3 @@ class Estimate:
         """Refit the rows of any slices that are locked out whole."""
         point = readmitted(self.loss, self.rule, self.point)
         return self if point is None else self.at(point).annealed().refined()
-
-
-def _brief(iterations: int) -> PrunedGradientDescent:
-    return PrunedGradientDescent(max_iterations=iterations, tolerance=_STAGE_TOLERANCE)

@@ -57,7 +57,7 @@ def _at_posterior_rows(estimate: Estimate) -> Estimate:
 def _under_priors(estimate: Estimate) -> Estimate:
     """Learn the priors on rows and refit under them in turn, if they matter."""
     if estimate.shrinkage and not estimate.settings.structure:
-        return estimate.refined().refined()  # The search learnt them without its held-out cells.
+        return estimate.refined()  # The search learnt them without its held-out cells.
     estimate = replace(estimate, structured=True).surveyed()
     if not (estimate.shrinkage or estimate.learnt_rows().matter):
         return estimate
@@ -78,10 +78,11 @@ def finish(
     The estimate that is returned keeps the rule of the search, which models the noise.
     """
     estimate = _calibrated(estimate)
-    ready = (_under_priors(estimate) if priors else estimate).prepared(final=True)
+    ready = (_under_priors(estimate) if priors else estimate).ready(final=True)
     rule = sparse.rule(ready.loss, ready.rule)
-    run = solver.minimize(
-        replace(ready.objective, rule=rule), ready.point, lambda: ready.settings.tick(ready.rank)
+    objective = (
+        ready.objective if rule is ready.rule else replace(ready.objective, rule=rule, adapts=True)
     )
+    run = solver.minimize(objective, ready.point, lambda: ready.settings.tick(ready.rank))
     searched = run.objective.rule if rule is ready.rule else ready.rule
     return replace(ready, point=run.point, rule=searched), run

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..geometry.approximation import truncate
-from ..geometry.multilinear import Array, Shape, outer
+from ..geometry.multilinear import Array, Shape, multiply, outer
 from ..geometry.point import TuckerPoint, canonical, orthonormalize, spread
 from ..geometry.ranks import dimension, feasible_rank
 from ..geometry.tangent import core_of
@@ -123,7 +123,7 @@ class Whitened:
         """Return the moved point at a rank, in the data's own coordinates."""
         return _rescale(truncate(self.moved(length), rank), [1 / root for root in self.roots])
 
-    def widened(self, widths: Sequence[int], *, grams: bool) -> Whitened:
+    def widened(self, widths: Sequence[int], *, grams: bool, sweeps: int = 0) -> Whitened:
         """Add the leading directions of the whitened gradient, up to ``widths``."""
         loss, point, prune = self.estimate.loss, self.estimate.point, _pruner(self.estimate)
         store, seed = loss.store, self.estimate.settings.seed
@@ -141,7 +141,7 @@ class Whitened:
 
         fixed, contract = self.point.factors, loss.contraction
         bases = guess_bases(store, residual, fixed, widths, grams=grams, hollow=True, seed=seed)
-        for _ in range(2 if grams else 3):
+        for _ in range(sweeps or (2 if grams else 3)):
             bases = improve_bases(fixed, bases, contract_store(store, residual, bases, contract))
         step = core_of(bases, contract_store(store, residual, bases, contract))
         core = np.zeros(step.shape)
@@ -196,16 +196,20 @@ def grow(
     return None
 
 
-def double(estimate: Estimate) -> TuckerPoint | None:
-    """Return the best affordable point of about twice the rank, or None if it is no larger."""
+def wider(estimate: Estimate, rank: Shape) -> TuckerPoint:
+    """Return the same tensor on affordable bases with room for three times ``rank``."""
     point, most = estimate.point, estimate.loss.store.largest_core
-    widths = feasible_rank(point.shape, [2 * r + 1 for r in point.rank])
-    if widths == point.rank or 1.1 * point.core.size > most:
-        return None
-    if math.prod(widths) > most:  # The last step, so let it choose which modes need the room.
-        wider = feasible_rank(point.shape, [3 * r for r in point.rank])
-        widths = wider if math.prod(wider) <= 8 * most else widths
-    wide = Whitened.at(estimate.shrunk(None)).widened(widths, grams=True)
+    for growth in np.linspace(3, 1, 9):
+        wanted = np.maximum(point.rank, (growth * np.array(rank)).astype(int) + 1)
+        if math.prod(widths := feasible_rank(point.shape, wanted.tolist())) <= 4 * most:
+            break
+    if math.prod(widths) < 1.25 * point.core.size:
+        return point
+    wide = Whitened.at(estimate).widened(widths, grams=True, sweeps=1)
+    bases = _rescale(wide.point, [1 / root for root in wide.roots])
+    if math.prod(widths) <= most:
+        return bases
     energy, cores = _energies(wide.moved())[0], outer([np.arange(1, r + 1) for r in widths])
-    rank = _best(np.where(cores <= most, energy, -np.inf))
-    return wide.descended(rank) if math.prod(rank) > 1.1 * point.core.size else None
+    factors = wide.truncated(_best(np.where(cores <= most, energy, -np.inf))).factors
+    overlaps = [u.T @ v for u, v in zip(factors, point.factors, strict=True)]
+    return TuckerPoint(multiply(point.core, overlaps), factors)

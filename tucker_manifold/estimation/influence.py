@@ -62,8 +62,9 @@ def _pull_pays(
     # A small rank speaks for a model that is right, with a tail that is noise.
     if under.shrinkage is None and max(strict.rank) <= _SMALL_RANK:
         return gain > max(whole.error, SLIGHT * whole.first)
-    rising_to_full = lenient.influence is Influence.KEEP and under is strict
-    return gain > (CLEARLY * whole.error if rising_to_full else 0.0)
+    if under is lenient:  # The rung in force stays, unless the stricter is better.
+        return gain > -whole.error
+    return gain > (CLEARLY * whole.error if lenient.influence is Influence.KEEP else 0.0)
 
 
 def _shift_gain(validation: Validation, estimate: Estimate, judge: Surprise) -> float:

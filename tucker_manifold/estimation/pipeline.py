@@ -134,14 +134,14 @@ def _end(estimate: Estimate, plan: Plan, units: Units) -> Model:
     if plan.priors and not all(prior.seen.all() for prior in learnt.priors):
         learnt = replace(learnt, point=learnt.posterior_point(unseen_only=True))
         run = replace(run, point=orthonormalize(learnt.point))
-    core = estimate.prior and estimate.prior.core
+    core = estimate.prior.core if estimate.prior else None
     known = uncertainty(
         estimate.loss,
         estimate.rule,
         learnt,
         holds_rows=estimate.prior is not None,
         units=units,
-        core=core.prior if core else None,
+        core=core,
         held_out=estimate.held_out,
     )
     earlier = plan.earlier(estimate.loss)

@@ -10,7 +10,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 
 from ..geometry.multilinear import Shape
@@ -137,7 +136,7 @@ def _search(
         if shrink and validation.usable:
             best = beyond_the_gap(validation, clear)
         if best.shrinkage is not None:
-            return replace(best, held_out=(validation.held.sample, best.point))
+            return best
         if best.point.core.size <= clear.point.core.size:
             break
     return _descend(validation, weighted(best))

@@ -23,7 +23,7 @@ from ..storage.mapped import MappedStore
 from ..storage.spectral import blocked_hosvd, contract_store, guess_bases, improve_bases, no_bases
 from ..storage.store import CellFunction
 from ..storage.threads import CORES
-from .estimate import ANNEALING_ITERATIONS, Estimate, Settings, as_seed
+from .estimate import Estimate, Settings, as_seed
 from .growth import Whitened, grow, strict_penalty
 from .pilot import from_sample
 
@@ -215,7 +215,7 @@ def robust_start(blank: Estimate, rank: Shape) -> Estimate:
         estimate = estimate.refitted()
         grown = grow(estimate, strict_penalty(len(rank)), rank)
         estimate = with_rank(estimate, rank) if grown is None or grown.rank in tried else grown
-    estimate = estimate.annealed(4 * ANNEALING_ITERATIONS).readmitted()
+    estimate = estimate.annealed(last=True).readmitted()
     spare = estimate.parameters < blank.loss.store.summary.count
     return _by_detour(estimate) if spare and estimate.rule.prunes and not plenty else estimate
 

@@ -41,11 +41,11 @@ def choose_units(loss: EntrywiseLoss, settings: Settings) -> Units:
     divided = in_units(loss, units)
     blank = Estimate.blank(divided, SparseComponent(), settings)
     rank = feasible_rank(loss.shape, [min(_PILOT_RANK, (side + 1) // 2) for side in loss.shape])
-    pilot = first_directions(blank, rank, leap=False).refitted()
-    for _ in range(_PILOT_RANK):
+    pilot = first_directions(blank, rank, leap=True).annealed()
+    for _ in range(_PILOT_RANK - 1):
         if (grown := grow(pilot, strict_penalty(len(rank)), rank)) is None:
             break
-        pilot = grown.refitted()
+        pilot = grown.annealed()
     return _borne_out(units, divided, pilot.point)
 
 

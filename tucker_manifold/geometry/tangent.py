@@ -105,6 +105,14 @@ def tucker_form(point: TuckerPoint, tangent: Sequence[Array], *, plus: bool = Fa
     return TuckerPoint(core, [np.hstack(pair) for pair in pairs])
 
 
+def split(vector: Array, point: TuckerPoint) -> list[Array]:
+    """Cut a vector of coordinates into the core's and each factor's."""
+    pieces, start = [], 0
+    for part in point:
+        pieces.append(vector[start : (start := start + part.size)].reshape(part.shape))
+    return pieces
+
+
 class Frame:
     """Coordinates ``(A, W_k Gamma_k^1/2)`` in which the metric is the dot product.
 
@@ -114,7 +122,6 @@ class Frame:
 
     def __init__(self, point: TuckerPoint) -> None:
         self.point = point
-        self._ends = np.cumsum([part.size for part in point])[:-1]
 
     def coordinates(self, tangent: Sequence[Array]) -> Array:
         """Return a tangent as one vector."""
@@ -125,13 +132,8 @@ class Frame:
 
     def tangent(self, vector: Array) -> TuckerTangent:
         """Return the tangent nearest to a vector of coordinates."""
-        core, *parts = self.split(vector)
+        core, *parts = split(vector, self.point)
         parts = list(map(off_span, self.point.factors, parts))
         for k in free_modes(self.point):
             parts[k] = parts[k] @ gram_power(self.point, k, -0.5)
         return TuckerTangent(core, parts)
-
-    def split(self, vector: Array) -> list[Array]:
-        """Cut a vector of coordinates into the core's and each factor's."""
-        pieces = zip(np.split(vector, self._ends), self.point, strict=True)
-        return [piece.reshape(part.shape) for piece, part in pieces]

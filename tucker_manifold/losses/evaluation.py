@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from ..geometry.chart import Chart
 from ..geometry.multilinear import Array
-from ..geometry.point import TuckerPoint, TuckerTangent
+from ..geometry.point import TuckerPoint, TuckerTangent, orthonormalize, spread
 from ..geometry.tangent import Frame, riemannian_gradient
-from .core_prior import CorePrior
 
 NOT_FINITE = (
     "The cost or its gradient is not finite at the start. Either the data inside the loss holds "
@@ -38,8 +38,9 @@ class Evaluation:
         The cost that noise adds for each fitted parameter, times two.
     stiffness : tuple
         Pairs of a mode and a sparse matrix that acts on its fibres, as further curvature.
-    prior : CorePrior or None
-        A prior on the core, whose curvature adds to that of the cells.
+    chart : Chart or None
+        The coordinates that the cost is stated in, if it is not a function of the tensor alone.
+        The point's factors are then not orthonormal.
     """
 
     point: TuckerPoint
@@ -49,7 +50,7 @@ class Evaluation:
     curvature: list[Array] | None = None
     noise: float | None = None
     stiffness: tuple[tuple[int, Any], ...] = ()
-    prior: CorePrior | None = None
+    chart: Chart | None = None
 
     def __post_init__(self) -> None:
         # Line searches accept a NaN cost, but never an infinite one.
@@ -65,7 +66,7 @@ class Evaluation:
             parts=parts,
             pruned=self.pruned + other.pruned,
             stiffness=self.stiffness + other.stiffness,
-            prior=self.prior or other.prior,
+            chart=self.chart or other.chart,
         )
 
     @cached_property
@@ -73,8 +74,31 @@ class Evaluation:
         """The Riemannian gradient."""
         return riemannian_gradient(self.point, self.parts)
 
+    @property
+    def frame(self) -> Chart | Frame:
+        """The coordinates in which a step from here is taken."""
+        return self.chart or Frame(self.point)
+
+    @cached_property
+    def slope(self) -> Array:
+        """The gradient in those coordinates."""
+        with np.errstate(over="ignore"):
+            if self.chart:
+                return self.chart.slope(self.parts)
+            return Frame(self.point).coordinates(self.gradient)
+
     @cached_property
     def gradient_norm(self) -> float:
         """The norm of the Riemannian gradient."""
         with np.errstate(over="ignore"):
-            return float(np.linalg.norm(Frame(self.point).coordinates(self.gradient)))
+            return float(np.linalg.norm(self.slope))
+
+    @property
+    def spread(self) -> float:
+        """The length that a step is measured against."""
+        return self.chart.spread if self.chart else spread(self.point)
+
+    @property
+    def on_manifold(self) -> TuckerPoint:
+        """The point with orthonormal factors."""
+        return orthonormalize(self.point) if self.chart else self.point

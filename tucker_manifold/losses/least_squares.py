@@ -41,7 +41,7 @@ def sweep(store: Store, point: TuckerPoint) -> Totals:
     """Return the sums of an unpruned pass."""
     data, totals = _data_contractions(store, point), Totals()
     _add_residual(totals, "contraction", point, point, data)
-    overlap = np.vdot(point.core - 2 * core_of(point.factors, data), point.core)
+    overlap = np.vdot(core_of(point.factors, [totals["contraction", 0] - data[0]]), point.core)
     totals["value"] = max(store.summary.squares + overlap, 0.0) / 2
     return totals
 

@@ -18,9 +18,10 @@ import scipy.sparse
 from autograd.builtins import tuple as traced_tuple
 
 from ..geometry.manifold import TuckerManifold
-from ..geometry.multilinear import Array, Shape
+from ..geometry.multilinear import Array, Shape, multiply, unfold
 from ..geometry.point import TuckerPoint, rotate
 from ..geometry.ranks import feasible_rank
+from ..geometry.tangent import off_span
 from ..storage.labelled import Labels
 from .base import Loss
 from .evaluation import Evaluation
@@ -109,6 +110,27 @@ class Penalty(Loss):
     def for_tensor(self, shape: Shape, labels: Labels) -> Loss:
         self.check_at(TuckerManifold(shape, feasible_rank(shape, [2] * len(shape))).random_point())
         return self
+
+
+class OnAnyFactors(Penalty):
+    """A loss that needs orthonormal factors, extended to points with any."""
+
+    def __init__(self, loss: Loss) -> None:
+        self.loss = loss
+
+    def value(self, point: Any) -> float:
+        return self.evaluate_at(point).cost
+
+    def evaluate_at(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
+        bases, triangles = zip(*(np.linalg.qr(factor) for factor in point.factors), strict=True)
+        normal = TuckerPoint(multiply(point.core, triangles), bases)
+        state = self.loss.evaluate_at(normal, curvature=curvature)
+        core, *factors = state.parts
+        for k, u in enumerate(bases):  # Within its span, only the core's gradient is defined.
+            inside = unfold(core, k) @ unfold(normal.core, k).T
+            factors[k] = (off_span(u, factors[k]) + u @ inside) @ np.linalg.inv(triangles[k]).T
+        parts = [multiply(core, [triangle.T for triangle in triangles]), *factors]
+        return replace(state, point=point, parts=parts)
 
 
 class Roughness(Penalty):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry.multilinear import Array, mode_product
+from ..geometry.multilinear import Array, multiply
 from ..geometry.point import TuckerPoint
 from ..storage.blocks import slice_table
 
@@ -57,7 +57,8 @@ class Ridge:
 
     def cost(self, point: TuckerPoint) -> float:
         """Return the cost at a point."""
-        pulled, u = point.core, point.factors[self.mode]
-        if self.shares is not None:
-            pulled = mode_product(pulled, (u.T * self.shares) @ u, self.mode)
-        return self.strength * float(np.vdot(point.core, pulled)) / 2
+        if not self.strength:
+            return 0.0
+        pull = self.gradient(point)
+        overlaps = [u.T @ v for u, v in zip(point.factors, pull.factors, strict=True)]
+        return float(np.vdot(point.core, multiply(pull.core, overlaps))) / 2

@@ -19,3 +19,7 @@ class Shrinkage:
 
     strength: float
     floor: float
+
+    def scaled(self, factor: float) -> Shrinkage:
+        """Return a stronger or a weaker shrinkage."""
+        return Shrinkage(factor * self.strength, factor * self.floor)

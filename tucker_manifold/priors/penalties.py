@@ -1,6 +1,6 @@
-"""The learnt priors as terms of the cost.
+"""The learnt priors on rows as a term of the cost.
 
-Each is learnt at a point, and holds for points whose factors are aligned with that one's,
+It is learnt at a point, and holds for points whose factors are aligned with that one's,
 as the retraction keeps them.
 """
 
@@ -12,27 +12,9 @@ import numpy as np
 
 from ..geometry.multilinear import mode_product, nearest_rotation, unfold
 from ..geometry.point import TuckerPoint, spectrum
-from ..losses.core_prior import CorePrior
 from ..losses.evaluation import Evaluation
 from ..losses.penalties import Penalty
 from .learnt import LearntRows
-
-
-class CorePenalty(Penalty):
-    """The cost of a :class:`CorePrior`."""
-
-    def __init__(self, prior: CorePrior) -> None:
-        self.prior = prior
-
-    def value(self, point: Any) -> float:
-        return self.prior.value_and_gradient(point.core)[0]
-
-    def evaluate_at(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
-        with np.errstate(all="ignore"):
-            value, pull = self.prior.value_and_gradient(point.core)
-        return Evaluation(
-            point, value, [pull, *map(np.zeros_like, point.factors)], prior=self.prior
-        )
 
 
 class RowPenalty(Penalty):
@@ -44,10 +26,10 @@ class RowPenalty(Penalty):
 
     def __init__(self, learnt: LearntRows) -> None:
         self._terms = []
-        for prior in (prior for prior in learnt.priors if prior.share > 0):
-            k, ridges = prior.rows.mode, prior.noise * prior.share / prior.variance
+        for prior in (prior for prior in learnt.priors if prior.share.any()):
+            k = prior.rows.mode
             turn = nearest_rotation(unfold(learnt.point.core, k) @ prior.rows.basis.T)
-            self._terms.append((k, turn, prior.mean, ridges * prior.seen[:, None]))
+            self._terms.append((k, turn, prior.mean, prior.ridges))
 
     def value(self, point: Any) -> float:
         return self.evaluate_at(point).cost

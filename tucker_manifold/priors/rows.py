@@ -40,8 +40,10 @@ class RowPrior:
         What a row's own cells contribute to that.
     centre, scatter : ndarray
         The mean and the variance of a row of which nothing is known.
-    freedom : float
-        The effective number of the rows' entries.
+    share : ndarray
+        For each direction, the share of its entries that the core does not account for.
+    parameters : float
+        How many of those entries the data determines, in effect.
     """
 
     rows: Rows
@@ -53,7 +55,8 @@ class RowPrior:
     precisions: Array
     centre: Array
     scatter: Array
-    freedom: float
+    share: Array
+    parameters: float
 
     @property
     def seen(self) -> Array:
@@ -61,14 +64,9 @@ class RowPrior:
         return self.precisions[:, 0] > 0
 
     @property
-    def share(self) -> float:
-        """The share of the rows' entries that lie beyond the core, which has its own prior."""
-        return max(1 - len(self.centre) / self.seen.sum(), 0.0)
-
-    @property
-    def parameters(self) -> float:
-        """How many of those entries the data determines, in effect."""
-        return self.share * self.freedom
+    def ridges(self) -> Array:
+        """The weight of each row's squared distance from its mean, in the cost."""
+        return self.noise * self.share / self.variance * self.seen[:, None]
 
     def errors(self) -> Array:
         """Return the expected squared error of the seen rows, without the prior and with it."""
@@ -102,9 +100,9 @@ def learn_rows(
 
     own = rows.take(seen)
     fitted, spread = own.values, np.zeros((len(rows.basis),) * 2)
-    if shrunk:  # EM would count again what the core's prior has shrunk, and end with nothing.
-        # So the rows' scatter is only widened, by the variance of a row's own estimate.
-        spread = np.diag(noise / typical(own))
+    # A shrunk fit's directions are ordered, and each is orthogonal to those before it.
+    before_it = np.arange(1, len(spread) + 1) if shrunk else np.full(len(spread), len(spread))
+    share = (1 - before_it / seen.sum()).clip(0.0)
     whole_turn, before = np.eye(len(spread)), np.zeros(len(spread))
     for _ in range(1 if shrunk else _EM_STEPS):
         centre = fitted.mean(axis=0)
@@ -116,7 +114,10 @@ def learn_rows(
             whole_turn @ turn,
         )
         least = _LEAST_VARIANCE * noise / typical(own)
-        scatter = np.maximum(scatter[::-1], least)
+        scatter = scatter[::-1].clip(0.0)
+        if shrunk:  # The rows are posterior means already, so this is the fixed point of EM.
+            scatter = scatter / 2 + np.sqrt(scatter * (scatter / 4 + share * noise / typical(own)))
+        scatter = np.maximum(scatter, least)
         fitted, covariances = own.posterior(noise, centre, scatter)
         spread = covariances.mean(axis=0) if own.exact else np.diag(covariances.mean(axis=0))
         if np.allclose(scatter, before, rtol=_EM_TOLERANCE, atol=0.0):
@@ -143,11 +144,19 @@ def learn_rows(
         mean, variance, doubt = fit.mean, fit.white, fit.uncertainty
         fitted, covariances = rows.posterior(noise, mean, variance)
         uncertainty = _diagonal(covariances)
-    if shrunk:  # The core's prior shrinks them too, so count what is left of them.
-        freedom = float(np.sum((deviations @ turn) ** 2 / scatter))
-    else:
-        freedom = float(np.sum(1 - 1 / (1 + precisions * variance)))
+    # Where the core's prior shrinks them too, count what is left of them.
+    freedom = (deviations @ turn) ** 2 / scatter if shrunk else 1 - 1 / (1 + precisions * variance)
     uncertainty = uncertainty + doubt * (uncertainty / variance) ** 2
     return RowPrior(
-        rows, noise, mean, variance, fitted, uncertainty, precisions, centre, scatter, freedom
+        rows,
+        noise,
+        mean,
+        variance,
+        fitted,
+        uncertainty,
+        precisions,
+        centre,
+        scatter,
+        share,
+        float(np.sum(share * freedom)),
     )

@@ -126,3 +126,15 @@ class Levels:
         """Return the relative variance of a block's cells, as an array that broadcasts to them."""
         product = lookup_all(block, self.tables)
         return product * self.function.at(block) if self.function else product
+
+    def on_sample(self, sample: Block) -> Any:
+        """Do :meth:`at` for cells that are read again and again."""
+        kept = sample.remember("levels seen", None, list)
+        found = next((values for levels, values in kept if levels == self), None)
+        if found is None:
+            kept[:] = [*kept[-2:], (self, found := self.at(sample))]
+        return found
+
+    def standardized(self, cells: Cells) -> Array:
+        """Return the deviances of a sample over their relative variances."""
+        return cells.deviance() / self.on_sample(cells.block) if self else cells.deviance()

@@ -42,7 +42,10 @@ def movement(old: Levels, new: Levels, store: Store, *, each: bool) -> float:
     """Return the change in a typical cell's log scale, or with ``each`` in any that jumped."""
     if not (old or new):
         return 0.0
-    moved = float(np.mean(np.abs(np.log(new.at(store.sample) / old.at(store.sample))))) / 2
+    moved = (
+        float(np.mean(np.abs(np.log(new.on_sample(store.sample) / old.on_sample(store.sample)))))
+        / 2
+    )
     before, after = ({table.shape: table for table in levels.tables} for levels in (old, new))
     for sides in (before | after) if each else ():
         jump = float(np.abs(np.log(after.get(sides, 1.0) / before.get(sides, 1.0))).max()) / 2
@@ -119,11 +122,12 @@ class LocalNoise:
                 rare = _RARE_SLICES
             if np.mean(evidence > 1) > rare:
                 tables.append(np.where(evidence > 1, factors, 1.0))
-        every = Levels(tuple(found[t.shape] if rested else t for t in tables), function)
+        clear = Levels(tuple(tables), function)
+        every = Levels(tuple(found[t.shape] for t in tables), function) if rested else clear
         # Doubtful factors get a second survey in which to become clear.
         even = even or (function is None and bool(self.factors) and not self.clear)
         even_at = variance if even and not tables else math.nan
-        return LocalNoise(found, Levels(tuple(tables), function), every, even_at, by_mean)
+        return LocalNoise(found, clear, every, even_at, by_mean)
 
 
 def _quietest(loss: EntrywiseLoss, sides: Shape, variance: float) -> Array:

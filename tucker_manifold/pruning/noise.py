@@ -17,6 +17,7 @@ from ..geometry.multilinear import Array
 
 LEAST_CLOSENESS = float(np.exp(np.full(1, -100.0))[0])
 _LOWEST_THRESHOLD = 2.5
+_QUANTILES = 2048
 _TAIL = (3.5, 6.0)  # Scores in this range measure the density of outliers near the threshold.
 
 
@@ -34,6 +35,8 @@ def middle(values: Array) -> float:
 
 def variance(squares: Array) -> float:
     """Return the variance of the inliers among squared residuals."""
+    if (step := len(squares) // _QUANTILES) > 1:  # Evenly spaced quantiles give the same sums.
+        squares = np.sort(squares)[step // 2 :: step]
     estimate = rough = middle(squares) / 0.455 if len(squares) else 0.0
     for _ in range(20 if 0 < estimate < math.inf else 0):
         z = (squares / estimate).clip(0.0, 200.0)

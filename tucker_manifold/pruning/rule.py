@@ -72,8 +72,11 @@ class Rule:
         """Estimate the rule's own parameters anew, and tell whether the cost changed."""
         return self, False
 
-    def enough(self, tolerance: float) -> float:
-        """Return the share of the cost that noise explains, below which one gain ends a run."""
+    def enough(self, tolerance: float, cells: int, size: int) -> float:
+        """Return the share of the cost that noise explains, below which one gain ends a run.
+
+        That cost is the noise variance for each of the ``size`` dimensions of the manifold.
+        """
         return 0.0
 
     def inliers(self, cells: Cells) -> Array:

@@ -69,10 +69,13 @@ class SurpriseRule(Rule):
         run = {"influence": influence, "parameters": parameters, "final": final, "power": power}
         return replace(self, changes=0, rested=False, fresh=True, **run)  # type: ignore[arg-type]
 
-    def enough(self, tolerance: float) -> float:
+    def enough(self, tolerance: float, cells: int, size: int) -> float:
         # The scale and threshold are estimates, so no digit below the noise has a meaning.
-        # A stage's tolerance is loose, and it ends once a step gains 1% of what noise explains.
-        return (30 if self.final else 100) * tolerance
+        if self.final:
+            return 30 * tolerance
+        # A stage only has to show the next direction, which takes less where cells are many.
+        fitted = self.parameters or size
+        return 100 * tolerance * min(max(fitted, cells / 10), 50 * fitted) / size
 
     def can_lock_out(self, loss: EntrywiseLoss, point: TuckerPoint) -> bool:
         # A point that varies far less than the noise leaves no misfit that stands out.
@@ -116,19 +119,22 @@ class SurpriseRule(Rule):
         if self.influence is Influence.OPEN:  # Misfit is not noise, and would let outliers in.
             rule, levels = replace(rule, local=LocalNoise()), Levels()
         with np.errstate(all="ignore"):
-            new = rule._estimate(loss, point, levels)
+            cells = loss.sampled(point)
+            variance = rule._variance(loss, point, cells, levels)
             if not loss.binary and self.influence is not Influence.OPEN:
                 by_mean = self.final or self.power > 0  # In a climb it would only follow misfit.
                 rule = replace(
                     rule,
                     local=rule.local.updated(
-                        loss, point, new.variance, rested=rule.rested, by_mean=by_mean
+                        loss, point, variance, rested=rule.rested, by_mean=by_mean
                     ),
                 )
                 # Among thousands of fibres some always jump. That matters only to cells cut off.
                 each = self.influence is Influence.CUT and rule.changes < 4
                 if moved := movement(levels, rule.local.clear, loss.store, each=each):
-                    new = rule._estimate(loss, point, rule.local.clear)
+                    levels = rule.local.clear
+                    variance = rule._variance(loss, point, cells, levels)
+            new = rule._estimate(loss, point, cells, levels, variance)
         annealing, rule = rule.fresh and new.influence is Influence.OPEN, replace(rule, fresh=False)
         if not (annealing or rule._differs(new, moved)):
             return rule, False
@@ -163,24 +169,31 @@ class SurpriseRule(Rule):
         clip = rule.threshold if rule.influence is Influence.CAP else REACH
         return replace(rule, clip=clip, reach=reach)
 
-    def _estimate(self, loss: EntrywiseLoss, point: TuckerPoint, levels: Levels) -> Surprise:
-        """Estimate the overall variance and the threshold from the sample."""
-        store, cells = loss.store, loss.sampled(point)
-        squares = Surprise(1.0, math.inf, levels).squares(cells)
-        highest, variance = noise.highest_threshold(store.summary.count), loss.least_variance
+    def _variance(
+        self, loss: EntrywiseLoss, point: TuckerPoint, cells: Cells, levels: Levels
+    ) -> float:
+        """Estimate the variance of a typical cell from the sample."""
+        if loss.binary:
+            return loss.least_variance
+        store, even = loss.store, self.local.every if levels else levels
+        estimate = noise.variance(even.standardized(cells))
+        if (untied := store.noise_sample) not in (None, store.sample):
+            estimate = max(estimate, noise.variance(even.standardized(loss.sampled(point, untied))))
+        fitted = (self.parameters or dimension(point.shape, point.rank)) / store.summary.count
+        # A variance that fell faster than the fit would lock out the cells that lag.
+        least = _FASTEST_FALL * self.current.variance if self.current else 0.0
+        return max(loss.least_variance, estimate / max(1 - fitted, 0.2), least)
+
+    def _estimate(
+        self, loss: EntrywiseLoss, point: TuckerPoint, cells: Cells, levels: Levels, variance: float
+    ) -> Surprise:
+        """Estimate the threshold from the sample, and return the whole rule."""
+        store, squares = loss.store, levels.standardized(cells)
+        highest = noise.highest_threshold(store.summary.count)
         if loss.binary:
             ones = float(np.mean(store.sample.y == store.extremes[1]))
             threshold = noise.flip_threshold(squares / variance, min(ones, 1 - ones), highest)
         else:
-            even = Surprise(1.0, math.inf, self.local.every)
-            estimate = noise.variance(even.squares(cells) if levels else squares)
-            if (untied := store.noise_sample) not in (None, store.sample):
-                estimate = max(estimate, noise.variance(even.squares(loss.sampled(point, untied))))
-            fitted = (self.parameters or dimension(point.shape, point.rank)) / store.summary.count
-            variance = max(variance, estimate / max(1 - fitted, 0.2))
-            if self.current is not None:
-                # A variance that fell faster than the fit would lock out the cells that lag.
-                variance = max(variance, _FASTEST_FALL * self.current.variance)
             threshold = noise.tail_threshold(squares / variance, highest)
         influence = Influence.CUT if loss.binary else self.influence
         rule = Surprise(

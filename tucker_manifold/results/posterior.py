@@ -9,8 +9,8 @@ import numpy as np
 
 from ..geometry.multilinear import Array, pseudo_inverse, unfold
 from ..geometry.point import TuckerPoint
-from ..losses.core_prior import CorePrior
 from ..losses.entrywise import EntrywiseLoss
+from ..priors.core import CorePrior
 from ..priors.learnt import LearntRows
 from ..pruning.noise import tail_end
 from ..pruning.rule import Rule
@@ -31,8 +31,11 @@ def _modes(learnt: LearntRows, shrunk: bool) -> Iterator[tuple[int, ModePosterio
         turn = pseudo_inverse(unfold(learnt.point.core, k) @ prior.rows.basis.T, 1e-13)
         if shrunk:  # Held-out residuals already hold the error of a typical row.
             variances = (variances - np.median(variances[prior.seen], axis=0)).clip(0.0)
-        # Under shrinkage the core's prior supplied the rest, which a new row needs too.
-        ridges = (1.0 if shrunk and prior.share else prior.share) * prior.noise / prior.scatter
+        ridges = (1.0 if shrunk else prior.share) * prior.noise / prior.scatter
+        if shrunk:  # The core's prior pulls too. The loss's own pull tells how hard both do.
+            misses = (prior.rows.values - prior.centre)[prior.seen]
+            pulls = -np.sum(prior.rows.gradients[prior.seen] * misses, axis=0)
+            ridges = np.maximum(ridges, pulls / (len(misses) * prior.scatter))
         yield k, ModePosterior(turn, variances, prior.centre, ridges)
 
 

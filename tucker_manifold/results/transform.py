@@ -17,7 +17,6 @@ from ..storage.units import Units
 from .model import Model
 
 _OPEN_STEPS = 20
-_CORE_FLOOR = 0.25  # Of the floor: with it, new rows come nearest to those of the fit.
 _STEPS = 100
 
 
@@ -57,14 +56,11 @@ def _row_prior(fit: Model, mode: int) -> tuple[TuckerPoint, Array, Array]:
         rows = point.factors[mode] @ pseudo_inverse(own.turn, 1e-13)
         turned = _with_rows(TuckerPoint(core, point.factors), mode, rows)
         return units.scaled_factors(turned), own.centre, own.ridges
-    # Rows that span everything have no mean to speak of, and are shrunk by their size alone.
     point = canonical(orthonormalize(point))
     squares, side = singular_values(point)[mode] ** 2, fit.shape[mode]
     ridges = np.zeros(len(squares))
-    if fit.prior and held:
-        # A fit of format 1 had this very ridge. In a later one the core's prior shrinks instead.
-        floor = fit.prior.floor * (_CORE_FLOOR if known else 1.0)
-        ridges = fit.prior.strength * side * squares / (squares + side * floor)
+    if fit.prior and held:  # A fit of format 1 had this very ridge.
+        ridges = fit.prior.strength * side * squares / (squares + side * fit.prior.floor)
     return units.scaled_factors(point), np.zeros(len(squares)), ridges
 
 

@@ -19,6 +19,7 @@ from ..geometry.manifold import TuckerManifold
 from ..geometry.point import TuckerPoint
 from ..geometry.ranks import is_integer
 from ..losses.base import Loss, LossProblem
+from ..losses.evaluation import Evaluation
 from ..pruning.flagged import Flagged
 from ..pruning.sparse import SparseComponent
 from ..storage.threads import CORES
@@ -175,17 +176,19 @@ class PrunedGradientDescent(Optimizer):
                 bar.set_postfix(cost=run.state.cost, outliers=run.state.pruned, refresh=False)
                 bar.update()
                 tick()
-                if self._told_to_stop(Iterate(**vars(history[-1]), point=run.state.point)):
+                if self._told_to_stop(history[-1], run.state):
                     run.status = run.status or Status.STOPPED
         # The pruning may have changed since the last step, though the point has not.
         last = history[-1]
         history[-1] = replace(record(last.iteration, last.change), seconds=last.seconds)
         status = run.status or Status.MAX_ITERATIONS
-        return Run(run.state.point, run.objective, status, tuple(history))
+        return Run(run.state.on_manifold, run.objective, status, tuple(history))
 
-    def _told_to_stop(self, iterate: Iterate) -> bool:
+    def _told_to_stop(self, record: Record, state: Evaluation) -> bool:
+        if self.callback is None:
+            return False
         try:
-            answer = self.callback(iterate) if self.callback else None
+            answer = self.callback(Iterate(**vars(record), point=state.on_manifold))
         except StopIteration:
             return True
         return isinstance(answer, bool | np.bool_) and bool(answer)

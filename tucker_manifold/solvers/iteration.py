@@ -8,6 +8,7 @@ from typing import Generic
 
 from ..geometry.approximation import retract
 from ..geometry.point import TuckerPoint, TuckerTangent, aligned, distance
+from ..geometry.ranks import dimension
 from ..geometry.tangent import tucker_form
 from ..losses.evaluation import NOT_FINITE, Evaluation
 from .objective import Cost
@@ -46,7 +47,9 @@ class Iteration(Generic[Cost]):
         self.objective: Cost = objective.adapted(start)[0]
         self._spikiness, self._fixed = spikiness, beta is not None
         self._rule = QuasiNewtonStep(objective.slack) if beta is None else FixedStep(beta)
-        self._stopping = Stopping(tolerance, objective.enough(tolerance))
+        self._stopping = Stopping(
+            tolerance, objective.enough(tolerance, dimension(start.shape, start.rank))
+        )
         self._adapting = True
         self.status: Status | None = None
         self._restart(start)
@@ -64,11 +67,15 @@ class Iteration(Generic[Cost]):
     def _move(self, state: Evaluation, step: TuckerTangent) -> Evaluation:
         """Do ``W = T + step``, then ``T = Trim(W)``, then prune ``S`` at the new ``T``."""
         t = state.point
-        if self._spikiness:
+        if state.chart:
+            t = TuckerPoint(*step + t)
+        elif self._spikiness:
             t = aligned(trim(tucker_form(t, step, plus=True), t.rank, self._spikiness), t)
         else:
             t = retract(t, step)
-        measure = not self._fixed and len(self._stopping.gains) in _MEASURE_CURVATURE_AT
+        measure = (
+            not (self._fixed or state.chart) and len(self._stopping.gains) in _MEASURE_CURVATURE_AT
+        )
         return self.objective.evaluate(t, curvature=measure)
 
     def _step(self) -> float | None:

@@ -33,7 +33,7 @@ class Objective(abc.ABC):
         """Return the objective to go on with, and whether its cost is another."""
         return self, False
 
-    def enough(self, tolerance: float) -> float:
+    def enough(self, tolerance: float, parameters: int) -> float:
         """Return the share of the cost that noise explains, below which one gain ends a run."""
         return 0.0
 
@@ -64,8 +64,8 @@ class Pruned(Objective):
         rule, changed = self.rule.adapted(self.loss, point, converged=converged)
         return replace(self, rule=rule), changed
 
-    def enough(self, tolerance: float) -> float:
-        return self.rule.enough(tolerance) if self.adapts else 0.0
+    def enough(self, tolerance: float, parameters: int) -> float:
+        return self.rule.enough(tolerance, self.loss.store.summary.count, parameters)
 
 
 @dataclass(frozen=True)

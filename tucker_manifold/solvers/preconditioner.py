@@ -11,9 +11,8 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from ..geometry.multilinear import Array, fold, multiply, unfold
-from ..geometry.point import free_modes, gram_power
-from ..geometry.tangent import Frame, off_span
-from ..losses.core_prior import CorePrior
+from ..geometry.point import TuckerPoint, free_modes, gram_power
+from ..geometry.tangent import off_span, split
 
 
 class ModeMetric:
@@ -53,15 +52,11 @@ def _inverse(matrix: Array, jitter: float) -> Array:
 class Preconditioner:
     """Inverts the Kronecker product of one metric a mode, in a frame's coordinates.
 
-    A matrix on one mode maps the manifold to itself, so this has a closed form. With a
-    ``prior``, the core is solved apart from the factors, under the prior's curvature too.
+    A matrix on one mode maps the manifold to itself, so this has a closed form.
     """
 
-    def __init__(
-        self, frame: Frame, metrics: Sequence[ModeMetric], prior: CorePrior | None = None
-    ) -> None:
-        self.frame, self.metrics, self._prior = frame, metrics, prior
-        point = frame.point
+    def __init__(self, point: TuckerPoint, metrics: Sequence[ModeMetric]) -> None:
+        self.point, self.metrics = point, metrics
         grams = [u.T @ m.times(u) for u, m in zip(point.factors, metrics, strict=True)]
         self._inverses = [_inverse(gram, 1e-15) for gram in grams]
         self._modes = {}
@@ -71,18 +66,15 @@ class Preconditioner:
             self._modes[k] = rows, _inverse(metric, 1e-12)
 
     def __call__(self, vector: Array) -> Array:
-        point, prior = self.frame.point, self._prior
-        core, *parts = self.frame.split(vector)
-        solved = multiply(core, self._inverses) if prior is None else prior.solve(core)
+        point = self.point
+        core, *parts = split(vector, point)
+        solved = multiply(core, self._inverses)
         factors = [np.zeros(part.shape) for part in parts]
         for k, (rows, inverse) in self._modes.items():
             u = point.factors[k]
-            pull = off_span(u, parts[k])
-            if prior is None:
-                pull += u @ (unfold(core, k) @ rows.T)
+            pull = off_span(u, parts[k]) + u @ (unfold(core, k) @ rows.T)
             move = self.metrics[k].solve(pull) - u @ (self._inverses[k] @ (u.T @ pull))
             move = move @ inverse
-            if prior is None:
-                solved = solved + fold(u.T @ move @ rows, k, point.rank)
+            solved = solved + fold(u.T @ move @ rows, k, point.rank)
             factors[k] = off_span(u, move)
         return np.concatenate([part.ravel() for part in (solved, *factors)])

@@ -10,7 +10,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 from tqdm import tqdm
 
-from ..geometry.point import TuckerPoint, spread
+from ..geometry.point import TuckerPoint
 from ..geometry.ranks import dimension
 from ..losses.evaluation import Evaluation
 
@@ -90,7 +90,7 @@ class Stopping:
         if not (self.tolerance and self.gains):
             return 0.0
         exact = self.gains[-1] > 0.1 * min(abs(state.cost), self._noise or math.inf)
-        return _negligible(state.point, self.tolerance**2 if exact else self.tolerance)
+        return _negligible(state, self.tolerance**2 if exact else self.tolerance)
 
     def has_converged(self, state: Evaluation, length: float, whole: bool) -> bool:
         """Tell whether the last step was negligible, or the last ones gained next to nothing.
@@ -107,14 +107,14 @@ class Stopping:
         """Say what it means that no step was taken."""
         if math.isinf(intended):
             return Status.DIVERGED
-        small = intended <= _negligible(state.point, max(self.tolerance, 1e-7))
+        small = intended <= _negligible(state, max(self.tolerance, 1e-7))
         # At a kink the gradient never vanishes, but promises less than noise explains.
         hopeless = intended * state.gradient_norm < self._noise
         return Status.CONVERGED if small or hopeless else Status.STALLED
 
 
-def _negligible(point: TuckerPoint, tolerance: float) -> float:
-    return max(tolerance * spread(point), 1e-14 * float(np.linalg.norm(point.core)))
+def _negligible(state: Evaluation, tolerance: float) -> float:
+    return max(tolerance * state.spread, 1e-14 * float(np.linalg.norm(state.point.core)))
 
 
 def progress_bar(progress: Progress, description: str) -> tqdm:

@@ -12,7 +12,6 @@ import numpy as np
 
 from ..geometry.multilinear import Array
 from ..geometry.point import TuckerTangent
-from ..geometry.tangent import Frame
 from ..losses.evaluation import Evaluation
 from .preconditioner import ModeMetric, Preconditioner, mode_metrics
 
@@ -61,14 +60,13 @@ class QuasiNewtonStep:
         self._slack = slack
         self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
         self._metrics: list[ModeMetric] | None = None
-        self._measured: Evaluation | None = None
         self._solve: Preconditioner | None = None
         self._scale: float | None = None
 
     def __call__(self, state: Evaluation, move: Move, shortest: float) -> Step:
         """Take a step, unless it would be no longer than ``shortest``."""
         if state.curvature:
-            self._measured, self._metrics = state, mode_metrics(state.curvature, state.stiffness)
+            self._metrics = mode_metrics(state.curvature, state.stiffness)
         step = self._search(state, move, shortest)
         if step.reached is None and step.intended > shortest and self._pairs:
             self._pairs.clear()
@@ -76,31 +74,32 @@ class QuasiNewtonStep:
             return self._search(state, move, shortest)
         return step
 
-    def _precondition(self, frame: Frame, vector: Array) -> Array:
-        if self._metrics is None or self._measured is None:
+    def _precondition(self, state: Evaluation, vector: Array) -> Array:
+        if state.chart:
+            return state.chart.solve(vector)
+        if self._metrics is None:
             return vector
         solve = self._solve
-        if not (solve and solve.frame.point is frame.point and solve.metrics is self._metrics):
-            solve = self._solve = Preconditioner(frame, self._metrics, self._measured.prior)
+        if not (solve and solve.point is state.point and solve.metrics is self._metrics):
+            solve = self._solve = Preconditioner(state.point, self._metrics)
         return solve(vector)
 
-    def _direction(self, frame: Frame, gradient: Array) -> Array:
+    def _direction(self, state: Evaluation) -> Array:
         if self._scale is None:
-            size = 0.1 * float(np.linalg.norm(frame.point.core)) or 1.0
-            self._scale = 1.0 if self._metrics else size / (float(np.linalg.norm(gradient)) or 1.0)
-        vector, shares = -gradient, []
+            size = 0.1 * float(np.linalg.norm(state.point.core)) or 1.0
+            self._scale = 1.0 if self._metrics else size / (state.gradient_norm or 1.0)
+        vector, shares = -state.slope, []
         for s, y, product in reversed(self._pairs):
             shares.append(s @ vector / product)
             vector -= shares[-1] * y
-        vector = self._scale * self._precondition(frame, vector)
+        vector = self._scale * self._precondition(state, vector)
         for s, y, product in self._pairs:
             vector += (shares.pop() - y @ vector / product) * s
         return vector
 
     def _search(self, state: Evaluation, move: Move, shortest: float) -> Step:
-        frame = Frame(state.point)
-        gradient = frame.coordinates(state.gradient)
-        tangent = frame.tangent(self._direction(frame, gradient))
+        frame, gradient = state.frame, state.slope
+        tangent = frame.tangent(self._direction(state))
         direction = frame.coordinates(tangent)
         slope, length = float(gradient @ direction), float(np.linalg.norm(direction))
         t, slack = 1.0, self._slack * abs(state.cost)
@@ -108,23 +107,22 @@ class QuasiNewtonStep:
             reached = move(state, t * tangent)
             rise = reached.cost - state.cost
             if rise <= slack:
-                new_frame = Frame(reached.point)
-                change = new_frame.coordinates(reached.gradient) - gradient
+                change = reached.slope - gradient
                 # Where the cost is too rough to tell, the slope shows an overshoot.
                 if rise <= 1e-4 * t * slope or change @ direction <= -1.9 * slope:
-                    self._learn(new_frame, t * direction, change)
+                    self._learn(reached, t * direction, change)
                     return Step(reached, t * length, length)
             t *= float(np.clip(-slope * t / (2 * max(rise - slope * t, 1e-300)), 0.1, 0.5))
             if t * length < 1e-15 * np.linalg.norm(state.point.core):
                 break
         return Step(None, 0.0, length)
 
-    def _learn(self, frame: Frame, s: Array, y: Array) -> None:
+    def _learn(self, state: Evaluation, s: Array, y: Array) -> None:
         assert self._scale is not None
         product = float(s @ y)
         if product > 1e-6 * np.linalg.norm(s) * np.linalg.norm(y):
             self._pairs.append((s, y, product))
-            self._scale = product / abs(float(y @ self._precondition(frame, y)))
+            self._scale = product / abs(float(y @ self._precondition(state, y)))
         else:
             self._pairs.clear()
             self._scale *= 2
