@@ -56,8 +56,12 @@ def _at_posterior_rows(estimate: Estimate) -> Estimate:
 
 def _under_priors(estimate: Estimate) -> Estimate:
     """Learn the priors on rows and refit under them in turn, if they matter."""
+    # The search learnt the core's prior without its held-out cells. Where the curvature follows
+    # the fit, good and poor priors alternate, so the one that those cells chose stays.
+    if estimate.loss.working.quadratic:
+        estimate = replace(estimate, covariances=())
     if estimate.shrinkage and not estimate.settings.structure:
-        return estimate.refined()  # The search learnt them without its held-out cells.
+        return estimate.refined()
     estimate = replace(estimate, structured=True).surveyed()
     if not (estimate.shrinkage or estimate.learnt_rows().matter):
         return estimate
