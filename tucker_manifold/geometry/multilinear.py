@@ -22,6 +22,7 @@ Shape: TypeAlias = tuple[int, ...]
 # A Gram matrix squares the condition number. Past this ratio of eigenvalues it
 # would cost digits, and the slower QR route is taken.
 _GRAM_RANGE = 1e-7
+_UNPACKED = 10**6  # Multiplications, up to which OpenBLAS does not repack its operands.
 _WORK_CELLS = 2**19
 _SLAB_CELLS = 2**21
 
@@ -50,7 +51,9 @@ def mode_product(tensor: Array, matrix: Array, mode: int) -> Array:
     # A general product first repacks the tensor, which costs more than a few dot products.
     slab = shape[mode] * (after if after > 1 else shape[mode - 1] if mode else 0)
     thin = len(matrix) <= 4 and shape[mode] >= 32 and 2048 <= slab <= 2**17
-    if thin and after == 1:
+    if after == 1 and len(matrix) > 1 and 2048 <= slab <= _UNPACKED // len(matrix):
+        product = tensor.reshape(-1, shape[mode - 1], shape[mode]) @ matrix.T.copy()
+    elif thin and after == 1:
         product = tensor.reshape(-1, 1, shape[mode - 1], shape[mode]) @ matrix.copy()[:, :, None]
         product = product[..., 0].transpose(0, 2, 1).copy()
     elif thin:
@@ -62,7 +65,7 @@ def mode_product(tensor: Array, matrix: Array, mode: int) -> Array:
         product = fibres.reshape(-1, shape[mode]) @ matrix.T
         product = product.reshape(before, after, len(matrix)).transpose(0, 2, 1).copy()
     else:
-        product = matrix @ tensor.reshape(before, shape[mode], after)
+        product = np.ascontiguousarray(matrix) @ tensor.reshape(before, shape[mode], after)
     return product.reshape(*shape[:mode], len(matrix), *shape[mode + 1 :])
 
 

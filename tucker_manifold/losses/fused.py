@@ -12,9 +12,9 @@ import numpy as np
 from ..families.symbolic import Formula
 from ..geometry.multilinear import Array
 from ..geometry.point import TuckerPoint
-from ..storage.blocks import Block
+from ..storage.blocks import Block, CellBlock
 from ..storage.totals import Totals
-from .products import Fibres, Runs, aligned_rows
+from .products import Fibres, Layers, Runs, aligned_rows
 
 _TILE = 1024  # Cells.
 _KINDS = ("none", "mixture", "clipped", "survey")
@@ -47,7 +47,11 @@ class Fused:
     ) -> None:
         self._block, self._formula, self._point, self._pruning = block, formula, point, pruning
         self._fibres = Fibres(block, point) if Fibres.suit(block, point) else None
-        self._runs = Runs(block, point) if Runs.suit(block, point) else None  # type: ignore[arg-type]
+        self._product: Layers | Runs | None = None
+        if not isinstance(block, CellBlock):
+            self._product = None if self._fibres else Layers(block, point)
+        elif Runs.suit(block, point):
+            self._product = Runs(block, point)
 
     def arrays(self, *names: str) -> list[Array]:
         """Return some of each cell's eta, deviance, and pruned gradient and curvature."""
@@ -64,8 +68,8 @@ class Fused:
         if fibres is not None:
             by_right, by_left = found["sums"]
             fibres.add_gradient(by_right, by_left, totals)
-        elif self._runs is not None:
-            self._runs.add_gradient(found["gradient"], totals)
+        elif self._product is not None:
+            self._product.add_gradient(found["gradient"], totals)
         else:
             block.contract(found["gradient"], self._point.factors, totals)
         if curvature and fibres is None:
@@ -88,7 +92,7 @@ class Fused:
         if self._fibres is not None:
             left, right = self._fibres.left, self._fibres.right
         else:  # The predictor is passed as an offset, on fibres of one cell or of many.
-            eta = self._runs.rebuild() if self._runs else block.rebuild(self._point)
+            eta = self._product.rebuild() if self._product else block.rebuild(self._point)
             offset = eta if offset is None else eta + offset
             left, right = np.empty((block.y.size, 0)), np.empty((0, 1))
         side = block.y.size // len(left)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry.multilinear import Array, multiply, unfold
+from ..geometry.multilinear import Array, mode_product, multiply, unfold
 from ..geometry.point import TuckerPoint
 from ..storage.blocks import Block, CellBlock
 from ..storage.totals import Totals
@@ -61,6 +61,32 @@ class Fibres:
                 parts.append(factors[0].T @ partial)
             parts.append(partial @ unfold(core, k).T)
         _add(totals, self._block, self._point, [*parts, by_right.T[: len(last)]])
+
+
+class Layers:
+    """A box built one mode at a time. The way back reuses each partial product."""
+
+    def __init__(self, block: Block, point: TuckerPoint) -> None:
+        self._block, self._point, self._factors = block, point, block.restrict(point.factors)
+        growth = [len(u) / u.shape[1] for u in self._factors]
+        self._order = sorted(range(len(growth)), key=growth.__getitem__)
+        self._layers: list[Array] = []
+
+    def rebuild(self) -> Array:
+        """Return the point's values at the cells."""
+        tensor, self._layers = self._point.core, []
+        for k in self._order:
+            self._layers.append(tensor)
+            tensor = mode_product(tensor, self._factors[k], k)
+        return tensor
+
+    def add_gradient(self, values: Array, totals: Totals) -> None:
+        """Add the gradient of the inner product of the rebuilt point with ``values``."""
+        parts = {}
+        for k, layer in zip(self._order[::-1], self._layers[::-1], strict=True):
+            parts[k] = unfold(values, k) @ unfold(layer, k).T
+            values = mode_product(values, self._factors[k].T, k)
+        _add(totals, self._block, self._point, [values, *(parts[k] for k in sorted(parts))])
 
 
 def _is_joinable(block: Block, ranks: Sequence[int]) -> bool:

@@ -17,7 +17,7 @@ from ..geometry.multilinear import Array
 
 LEAST_CLOSENESS = float(np.exp(np.full(1, -100.0))[0])
 _LOWEST_THRESHOLD = 2.5
-_QUANTILES = 2048
+_MANY = 10_000
 _TAIL = (3.5, 6.0)  # Scores in this range measure the density of outliers near the threshold.
 
 
@@ -35,17 +35,20 @@ def middle(values: Array) -> float:
 
 def variance(squares: Array) -> float:
     """Return the variance of the inliers among squared residuals."""
-    if (step := len(squares) // _QUANTILES) > 1:  # Evenly spaced quantiles give the same sums.
-        squares = np.sort(squares)[step // 2 :: step]
     estimate = rough = middle(squares) / 0.455 if len(squares) else 0.0
-    for _ in range(20 if 0 < estimate < math.inf else 0):
-        z = (squares / estimate).clip(0.0, 200.0)
-        weights = closeness(z)
-        ratio = 2 * float(weights @ z) / float(weights.sum())
-        estimate *= ratio**1.5  # Near its fixed point a plain step goes only half the way.
-        if abs(ratio - 1) < 3e-3 or estimate < rough / 4:
-            break
-    return max(estimate, rough / 4)  # Residuals that crowd at zero would draw it to nothing.
+    if not 0 < rough < math.inf:
+        return rough
+    # With many cells, the first steps take only some of them.
+    for some in (squares[::11], squares)[len(squares) < _MANY :]:
+        for _ in range(20):
+            z = (some / estimate).clip(0.0, 200.0)
+            weights = closeness(z)
+            ratio = 2 * float(weights @ z) / float(weights.sum())
+            estimate *= ratio**1.5  # Near its fixed point a plain step goes only half the way.
+            if abs(ratio - 1) < 3e-3 or estimate < rough / 4:
+                break
+        estimate = max(estimate, rough / 4)  # Residuals that crowd at zero would draw it to nothing.
+    return estimate
 
 
 def updated_factors(old: Array, weight: Array, moment: Array) -> Array:
