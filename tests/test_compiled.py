@@ -29,6 +29,12 @@ FAMILIES = {
     "spread": (tm.NegativeBinomial(dispersion=0.3), lambda rng, eta: rng.poisson(np.exp(eta))),
     "inflated": (tm.ZeroInflatedPoisson(share=0.2), lambda rng, eta: rng.poisson(np.exp(eta))),
     "tweedie": (tm.Tweedie(dispersion=1.0), lambda rng, eta: rng.poisson(np.exp(eta)) * 0.7),
+    "probit": (tm.Bernoulli(link="probit", scale=0.3), lambda rng, eta: rng.normal(eta) > 0),
+    "ordinal": (tm.Ordinal(), lambda rng, eta: np.digitize(rng.logistic(eta), [-2, 0, 1, 3])),
+    "censored": (
+        tm.CensoredGaussian(lower=-0.5, upper=1, scale=0.4),
+        lambda rng, eta: rng.normal(eta).clip(-0.5, 1),
+    ),
     "binomial": (tm.Binomial(), lambda rng, eta: rng.binomial(5, special.expit(eta))),
 }
 
@@ -116,6 +122,14 @@ def test_elementary_functions_are_right_to_rounding(ours, theirs):
     values = np.r_[sizes, -sizes, np.nan]
     with np.errstate(all="ignore"):
         assert_allclose([ours(x) for x in values], theirs(values), rtol=2e-15, atol=1e-306)
+
+
+@pytest.mark.parametrize("name", ["erfcx", "log_ndtr"])
+def test_normal_tails_are_right_to_twelve_digits(name):
+    sizes = np.r_[np.geomspace(1e-300, 1e100, 2000), np.linspace(0, 26, 999), np.inf]
+    values, ours = np.r_[sizes, -sizes, np.nan], getattr(elementary, name)
+    with np.errstate(all="ignore"):
+        assert_allclose([ours(x) for x in values], getattr(special, name)(values), 1e-12, 1e-306)
 
 
 @pytest.mark.parametrize("shape", [(30, 41), (20, 15, 33), (5, 6, 7, 13)])

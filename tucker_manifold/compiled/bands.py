@@ -11,6 +11,13 @@ import numpy as np
 from ..geometry.multilinear import Array
 from .building import built, read, written
 
+_WHOLE = numba.int64
+_SORT_OUT = (
+    *(read(2), numba.float64, read(3), read(2)),
+    *(written(2, _WHOLE), written(1, _WHOLE), written(2, numba.int32)),
+)
+_COUNT = (read(3, _WHOLE), read(1, _WHOLE), read(1, _WHOLE), written(2))
+
 
 def _sort_out(
     gradient: Array,
@@ -53,26 +60,21 @@ def sort_out(
 ) -> tuple[Array, Array, list[Array]]:
     """Return the positions above all bands and those within one, and each slice's count above."""
     *sides, length = gradient.shape
-    slices = np.unravel_index(np.arange(gradient.size // length), sides)
-    by_fibre = np.array(
-        [
-            np.stack([own[i] for own, i in zip(ends, slices, strict=False)], 1)
-            for ends in (low, high)
-        ]
-    )
+    modes, by_fibre = range(len(sides)), np.empty((2, *sides, len(sides)))
+    for k in modes:
+        by_fibre[..., k] = np.reshape([low[k], high[k]], (2, *(-1 if j == k else 1 for j in modes)))
     counts = np.zeros(by_fibre.shape[1:], dtype=np.int64), np.zeros(length, dtype=np.int64)
     positions = np.empty((3, gradient.size + 1), dtype=np.int32)
-    whole = numba.int64
-    signature = (read(2), numba.float64, read(3), read(2), written(2, whole), written(1, whole))
-    sure, unsure = built(_sort_out, (*signature, written(2, numba.int32)))(
+    sure, unsure = built(_sort_out, _SORT_OUT)(
         np.ascontiguousarray(gradient).reshape(-1, length),
         float(side),
-        by_fibre,
+        by_fibre.reshape(2, -1, len(sides)),
         np.array([low[-1], high[-1]]),
-        *counts,
+        counts[0].reshape(-1, len(sides)),
+        counts[1],
         positions,
     )
-    above = [np.bincount(i, own, d) for i, own, d in zip(slices, counts[0].T, sides, strict=True)]
+    above = [counts[0][..., k].sum(axis=tuple(j for j in modes if j != k)) for k in modes]
     found = (positions[0, :sure].astype(np.intp), positions[1, :unsure].astype(np.intp))
     return *found, [*above, counts[1]]
 
@@ -94,6 +96,5 @@ def _count(codes: Array, starts: Array, shifts: Array, counts: Array) -> None:
 
 def add_histograms(codes: Array, mode: int, starts: Array, shifts: Array, counts: Array) -> None:
     """Count each slice's codes in bins ``2^shift`` wide from its start, with open ends."""
-    whole, before = numba.int64, math.prod(codes.shape[:mode])
-    kernel = built(_count, (read(3, whole), read(1, whole), read(1, whole), written(2)))
+    before, kernel = math.prod(codes.shape[:mode]), built(_count, _COUNT)
     kernel(np.ascontiguousarray(codes).reshape(before, len(starts), -1), starts, shifts, counts)

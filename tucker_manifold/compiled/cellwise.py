@@ -21,7 +21,6 @@ from .elementary import clip, exp_within, log, sum_of_logs
 from .vectors import combine, exchange
 
 NONE, MIXTURE, CLIPPED, SURVEY = range(4)
-CONSTANTS = 12
 
 
 def _terms(source: str, y: float, eta: float, x: float, c: Any) -> Any:
@@ -103,8 +102,8 @@ def _survey(deviance: Array, precision: Array, counted: Array, near: Array, mome
 
 
 @cache
-def kernel(source: str) -> Any:
-    """Return the pass for one family's formula.
+def kernel(source: str, constants: int) -> Any:
+    """Return the pass for one family's formula, which takes so many constants.
 
     ``cells`` are the responses, weights, offsets, inputs, precisions and the rule's weights.
     ``rule`` is the kind, squared threshold, clip, reach, side and cap, and whether the last two
@@ -179,7 +178,7 @@ def kernel(source: str) -> Any:
 
     several = numba.types.UniTuple
     signature = (
-        *(several(read(1), 6), several(numba.float64, CONSTANTS), several(numba.float64, 7)),
+        *(several(read(1), 6), several(numba.float64, constants), several(numba.float64, 7)),
         *(read(2), read(2), several(written(1), 5), several(written(2), 2), written(1)),
         numba.int64,
     )

@@ -11,6 +11,8 @@ from typing import Any
 import numba
 import numpy as np
 from numba.extending import intrinsic
+from numpy.polynomial import Chebyshev
+from scipy import special
 
 inlined = numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"})
 
@@ -20,6 +22,15 @@ _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
 _LOG_SERIES = tuple(2 / k for k in range(19, 0, -2))
 _PRODUCT = 2000  # So many factors within the root of 2 of one cannot overflow.
 _ROOT_OF_A_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
+
+
+def _scaled_tail(t: Any) -> Any:
+    """Return ``(x + 1) erfcx(x)``, which is smooth in ``t = (x - 3) / (x + 3)``."""
+    x = 3 * (1 + t) / (1 - t)
+    return (x + 1) * special.erfcx(x)
+
+
+_TAIL_SERIES = tuple(Chebyshev.interpolate(_scaled_tail, 23).coef[::-1].tolist())
 
 
 def _cast(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -100,3 +111,38 @@ def expit(x: float) -> float:
     """Return ``1 / (1 + e^-x)``."""
     small = exp(-abs(x))
     return (small if x < 0 else 1.0) / (1 + small)
+
+
+@inlined
+def _tail(x: float) -> float:
+    """Return ``e^(x^2) erfc(x)`` for ``x`` of at least 0, by Clenshaw's recurrence."""
+    t, c = 2 - 12 / (x + 3), _TAIL_SERIES
+    b, a = _four_terms(t, c[0], c[1], c[2], c[3], 0.0, 0.0)
+    b, a = _four_terms(t, c[4], c[5], c[6], c[7], b, a)
+    b, a = _four_terms(t, c[8], c[9], c[10], c[11], b, a)
+    b, a = _four_terms(t, c[12], c[13], c[14], c[15], b, a)
+    b, a = _four_terms(t, c[16], c[17], c[18], c[19], b, a)
+    b, a = _four_terms(t, c[20], c[21], c[22], c[23], b, a)
+    return (a - b * t / 2) / (x + 1)
+
+
+@inlined
+def _four_terms(t: float, p: float, q: float, r: float, s: float, b: float, a: float) -> Any:
+    b = p + t * a - b
+    a = q + t * b - a
+    b = r + t * a - b
+    return b, s + t * b - a
+
+
+@inlined
+def erfcx(x: float) -> float:
+    """Return ``e^(x^2) erfc(x)``."""
+    tail = _tail(abs(x))
+    return 2 * exp(x * x) - tail if x < 0 else tail
+
+
+@inlined
+def log_ndtr(x: float) -> float:
+    """Return the logarithm of the normal distribution function."""
+    half = _tail(abs(x / math.sqrt(2))) / 2
+    return log(half) - x * x / 2 if x < 0 else log1p(-half * exp(-x * x / 2))

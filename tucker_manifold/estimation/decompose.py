@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
-from ..compiled import policy
 from ..families.base import Family
 from ..geometry.manifold import Seed, TuckerManifold, checked_point
 from ..geometry.multilinear import Shape
@@ -173,7 +172,7 @@ def decompose(
             store = family_store(data, family, mask, weights, offset, inputs)
         loss = EntrywiseLoss(store, family)
         if ranks is None and point is None:
-            loss.compiled = loss.compiled or policy.repays(store.visited * _SEARCH_PASSES)
+            loss = loss.varied(passes=_SEARCH_PASSES)
         penalties = _penalties(penalty, loss)
         # Priors can be far stiffer than the loss, so a fixed step would diverge on them.
         free_step = solver.step == "auto" and not solver.spikiness

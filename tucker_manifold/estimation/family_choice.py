@@ -17,7 +17,8 @@ from functools import cache, partial
 from typing import TypeAlias
 
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from ..families.base import Family
 from ..families.candidates import (
@@ -173,7 +174,9 @@ def _scores(candidate: Candidate, pilot: Decomposition, held: Block, parts: _Par
     grid = np.quantile(logs if len(logs) else [0.0], _SPREAD_QUANTILES)
     peak = int(np.argmax([at(x).sum() for x in grid]))
     bounds = grid.take([peak - 1, peak + 1], mode="clip")
-    best = optimize.minimize_scalar(lambda x: -at(x).sum(), bounds=bounds, options={"xatol": 0.05})
+    best = scipy.optimize.minimize_scalar(
+        lambda x: -at(x).sum(), bounds=bounds, options={"xatol": 0.05}
+    )
     return at(best.x)
 
 

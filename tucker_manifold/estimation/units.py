@@ -29,9 +29,7 @@ _FAR_APART = 64  # Slices nearer in size than this are left to the noise model.
 
 def in_units(loss: EntrywiseLoss, units: Units) -> EntrywiseLoss:
     """Return the loss of the data with each slice divided by its unit."""
-    divided = EntrywiseLoss(units.divide_data(loss.store), loss.family)
-    divided.compiled = loss.compiled
-    return divided
+    return loss.varied(store=units.divide_data(loss.store), anew=True)
 
 
 def choose_units(loss: EntrywiseLoss, settings: Settings) -> Units:

@@ -8,7 +8,8 @@ from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from .base import Family, require_positive, robust_scale
 from .bernoulli import log_normal_cdf, mills
@@ -128,5 +129,5 @@ class CensoredGaussian(Family):
             family = replace(self, scale=rough * math.exp(log_ratio))
             return float(family.loss(y, eta).sum()) + count * log_ratio
 
-        best = optimize.minimize_scalar(cost, bounds=(-3, 3), options={"xatol": 1e-3})
+        best = scipy.optimize.minimize_scalar(cost, bounds=(-3, 3), options={"xatol": 1e-3})
         return replace(self, scale=max(rough * math.exp(best.x), floor))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from .base import Family, robust_scale
 from .inputs import Array, Inputs, flatten, select
@@ -58,7 +58,9 @@ def descend_to_constant(
             far = near - side * step
             value = side * slope(far)
             if -np.inf < value < 0:
-                return optimize.brentq(slope, near, far, xtol=1e-13 * step, maxiter=500, disp=False)
+                return scipy.optimize.brentq(
+                    slope, near, far, xtol=1e-13 * step, maxiter=500, disp=False
+                )
             # After an overflow, come closer.
             near, step = (far, 2 * step) if 0 <= value < np.inf else (near, step / 4)
     return float(family.inside(np.array([-side * family.bound]), **select(inputs, [0]))[0])

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from .base import require_positive
 from .bernoulli import softplus, softplus_and_sigmoid
@@ -74,5 +75,5 @@ class NegativeBinomial(LogLinkFamily):
             constant = special.gammaln(size) - special.gammaln(y + size) - y * log_alpha
             return float(np.sum(NegativeBinomial(dispersion=1 / size).loss(y, eta) + constant))
 
-        best = optimize.minimize_scalar(cost, bounds=(-12, 6), options={"xatol": 3e-3})
+        best = scipy.optimize.minimize_scalar(cost, bounds=(-12, 6), options={"xatol": 3e-3})
         return replace(self, dispersion=math.exp(best.x))

@@ -7,12 +7,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from .base import Family
 from .bernoulli import softplus
 from .inputs import Array
 from .quantiles import variance_ratio
+from .symbolic import by_interval
 
 _MOST_LEVELS = 200
 _PRIOR_COUNT = 0.5  # Cells added to each level, so that one never seen keeps a width.
@@ -66,17 +68,21 @@ class Ordinal(Family):
             raise ValueError("This Ordinal has no cuts yet. Give levels= and cuts=, or fit it.")
         return np.array([-np.inf, *self.cuts, np.inf])
 
-    def _codes(self, y: Array) -> Array:
+    def _of_level(self, values: Array, y: Array) -> Array:
         levels = np.asarray(self.levels)
-        return np.searchsorted((levels[1:] + levels[:-1]) / 2, y)
+        return by_interval(y, (levels[1:] + levels[:-1]) / 2, values)
+
+    def _codes(self, y: Array) -> Array:
+        return self._of_level(np.arange(len(self.levels or ())), y)
 
     def _interval(self, y: Array) -> tuple[Array, Array]:
-        edges, codes = self._edges(), self._codes(y)
-        return edges[codes], edges[codes + 1]
+        edges = self._edges()
+        return self._of_level(edges[:-1], y), self._of_level(edges[1:], y)
 
     def loss(self, y: Any, eta: Any) -> Any:
         low, high = self._interval(y)
-        return softplus(eta - high) + softplus(low - eta) - np.log(-np.expm1(low - high))
+        widths = np.log(-np.expm1(-np.diff(self._edges())))
+        return softplus(eta - high) + softplus(low - eta) - self._of_level(widths, y)
 
     def gradient(self, y: Array, eta: Array) -> Array:
         low, high = self._interval(y)
@@ -89,6 +95,9 @@ class Ordinal(Family):
     def target(self, y: Array) -> Array:
         low, high = self._interval(y)
         return (low + high) / 2
+
+    def saturated(self, y: Array) -> Array:
+        return self._of_level(np.asarray(Family.saturated(self, np.asarray(self.levels))), y)
 
     def initial(self, y: Array) -> Array:
         edges = self._edges()
@@ -149,5 +158,5 @@ class Ordinal(Family):
 
         start = np.diff(family._edges()[1:-1], prepend=0.0)
         limits = [(None, None)] + [(1e-9, None)] * (count - 2)
-        best = optimize.minimize(cost, start, jac=True, bounds=limits, tol=1e-11)
+        best = scipy.optimize.minimize(cost, start, jac=True, bounds=limits, tol=1e-11)
         return replace(family, cuts=np.cumsum(best.x) + centre)

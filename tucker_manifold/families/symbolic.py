@@ -14,6 +14,9 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from .base import Family
+from .inputs import Array
+
+MOST_CONSTANTS = 40
 
 # The functions that these name are in ``compiled.elementary``.
 _OPERATIONS = {
@@ -26,6 +29,9 @@ _OPERATIONS = {
     "square": "{0} * {0}",
     "less": "{0} < {1}",
     "greater": "{0} > {1}",
+    "less_equal": "{0} <= {1}",
+    "greater_equal": "{0} >= {1}",
+    "equal": "{0} == {1}",
     "maximum": "{1} if {0} < {1} else {0}",
     "where": "{1} if {0} else {2}",
     "clip": "clip({0}, {1}, {2})",
@@ -34,6 +40,8 @@ _OPERATIONS = {
     "log1p": "log1p({0})",
     "cosh": "0.5 * (exp({0}) + exp(-{0}))",
     "expit": "expit({0})",
+    "erfcx": "erfcx({0})",
+    "log_ndtr": "log_ndtr({0})",
     "logaddexp": "({1} if {0} < {1} else {0}) + log1p(exp(-abs({0} - {1})))",
     "xlogy": "0.0 if {0} == 0 else {0} * log({1})",
     "entr": "0.0 if {0} == 0 else -{0} * log({0})",
@@ -101,6 +109,16 @@ class Symbol(NDArrayOperatorsMixin):
         return self._tape.record("multiply", (self, 1.0))
 
 
+def by_interval(y: Any, bounds: Array, values: Array) -> Any:
+    """Return ``values[i]``, where ``i`` of the increasing ``bounds`` lie below ``y``."""
+    if not isinstance(y, Symbol):
+        return values[np.searchsorted(bounds, y)]
+    found = values[0]
+    for bound, value in zip(bounds.tolist(), values[1:], strict=True):
+        found = np.where(y > bound, value, found)
+    return found
+
+
 def formula(family: Family, input_names: Iterable[str] = ()) -> Formula | None:
     """Return a family's formula, or None if its methods need more than arithmetic on a cell."""
     tape, names = _Tape(), list(input_names)
@@ -118,6 +136,8 @@ def formula(family: Family, input_names: Iterable[str] = ()) -> Formula | None:
         ]
         returned = ", ".join(map(tape.name, results))
     except (TypeError, KeyError, AttributeError):
+        return None
+    if len(tape.constants) > MOST_CONSTANTS:
         return None
     lines = [f"{name} = {expression}" for expression, name in tape.names.items()]
     source = "\n    ".join(["def terms(y, eta, x, c):", *lines, f"return {returned}"])

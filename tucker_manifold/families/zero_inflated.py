@@ -8,7 +8,8 @@ from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from .inputs import Array
 from .poisson import LogLinkFamily
@@ -90,5 +91,5 @@ class ZeroInflatedPoisson(LogLinkFamily):
             share = special.expit(logit)
             return -np.log(share + (1 - share) * chance).sum() - others * math.log1p(-share)
 
-        best = optimize.minimize_scalar(cost, bounds=_LOGITS, options={"xatol": 1e-3})
+        best = scipy.optimize.minimize_scalar(cost, bounds=_LOGITS, options={"xatol": 1e-3})
         return replace(self, share=float(special.expit(best.x)))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -28,20 +27,17 @@ from ..storage.totals import Totals
 from . import least_squares
 from .base import Loss, require_shape
 from .cells import Cells, weigh
+from .curvature import curvature_model
 from .evaluation import Evaluation
-from .fused import Fused, Pruning
+from .fused import Fused, Pruning, Sweeps
 from .products import compiled_contraction
-from .responses import family_store, validate_responses
+from .responses import family_store, rounding_variance, validate_responses
 from .ridge import Ridge, require_ridge
 
 Prune: TypeAlias = Callable[[Cells, Totals], None]
 
 USUAL_PASSES = 40  # Of a fit at a given rank.
-_LARGE = 2**22
-_RESOLUTION = 1e-6  # Residuals below this share of the data's variation are rounding.
 _COARSE = 0.25  # As for counts with a mean below about 1.5.
-_STIFFEST = 3  # Times the median slice: a few very stiff ones must not make the others look soft.
-_SOFTEST = 1e-3  # Of the typical slice, so that a step in a slice with little data stays finite.
 
 
 class EntrywiseLoss(Loss):
@@ -91,7 +87,7 @@ class EntrywiseLoss(Loss):
         self.shape, self._ridge_shape = self.store.shape, Ridge()
         validate_responses(self.store, self.family)
         self.compiled = policy.repays(self.store.visited * USUAL_PASSES)
-        self._last_sweep: list[Any] = []
+        self._sweeps = Sweeps()
 
     def varied(
         self,
@@ -99,12 +95,20 @@ class EntrywiseLoss(Loss):
         store: Store | None = None,
         family: Family | None = None,
         ridge: Ridge | None = None,
+        anew: bool = False,
+        passes: int = 0,
     ) -> Self:
-        """Return a copy with other cells, another family or another ridge, unchecked."""
+        """Return a copy with other cells, another family or another ridge, unchecked.
+
+        With ``anew`` it forgets what it knew of the responses. It is compiled if so many
+        ``passes`` repay that.
+        """
         other = copy.copy(self)
         other.store = store or self.store
-        if family is not None and family is not self.family:
-            other.family = family
+        if passes and not self.compiled:
+            other.compiled = policy.repays(other.store.visited * passes)
+        if anew or not (family is None or family is self.family):
+            other.family = family or self.family
             for derived in ("working", "_targets", "saturated_share", "least_variance", "_formula"):
                 vars(other).pop(derived, None)
         if ridge is not None:
@@ -177,15 +181,7 @@ class EntrywiseLoss(Loss):
         if known := family.loss_scale or float(self.unbounded or self.binary):
             # Weights above 1 count trials, unless the data is binary and they only stress cells.
             return known * (weight if self.binary else min(1.0, weight))
-        sample = store.sample
-        cells = store.untied_sample if store.untied_sample.y.size else sample
-        with np.errstate(all="ignore"):
-            own = family.initial(cells.y, **cells.inputs)
-            every = own if cells is sample else family.initial(sample.y, **sample.inputs)
-            centre = np.full(own.shape, np.median(every))
-            typical = np.median(family.deviance(cells.y, centre, **cells.inputs))
-            rounding = np.median(family.deviance(cells.y, own * (1 + 1e-13), **cells.inputs))
-        return max(float(_RESOLUTION**2 * typical + np.nan_to_num(rounding)) * weight, 1e-200)
+        return max(rounding_variance(store, family) * weight, 1e-200)
 
     @property
     def least_squares(self) -> bool:
@@ -325,18 +321,7 @@ class EntrywiseLoss(Loss):
         """Rebuild, evaluate, prune and contract each block: the one pass of an iteration."""
         curvature = curvature and not (self.working.quadratic and self.store.plain and not prune)
         if (fused := self.fused(point, prune)) is not None:
-            # Stages often begin where the last ended, so the last pruned sums are kept. With
-            # large data they include the curvature, which costs far less than another pass.
-            key, kept = (self.store, self.family, point, prune), self._last_sweep[:]
-            if prune and kept and all(map(operator.is_, key, kept)) and kept[-2] >= curvature:
-                return kept[-1]
-            whole = curvature or (prune is not None and self.store.visited > _LARGE)
-            totals = self.store.map_reduce(
-                lambda block, totals: fused(block).add_sums(totals, whole),
-                core_size=point.core.size,
-            )
-            self._last_sweep[:] = [*key, whole, totals]
-            return totals
+            return self._sweeps.run(self.store, fused, self.family, point, prune, curvature)
 
         def visit(cells: Cells, totals: Totals) -> None:
             if prune is not None:
@@ -353,7 +338,8 @@ class EntrywiseLoss(Loss):
         with np.errstate(all="ignore"):
             cost = float(totals["value"] + (self.ridge_term.cost(point) if self.ridge else 0.0))
             gradient = self._gradient(point, totals)
-        model = self._curvature_model(totals) if curvature and np.isfinite(cost) else (None, None)
+        known = curvature and np.isfinite(cost)
+        model = curvature_model(totals, self.shape, self.ridge_term) if known else (None, None)
         return Evaluation(point, cost, gradient, int(totals.get("pruned", 0)), *model)
 
     def _gradient(self, point: TuckerPoint, totals: Totals) -> list[Array]:
@@ -367,20 +353,6 @@ class EntrywiseLoss(Loss):
         if "core" in totals:
             shares.append([totals["core"], *(totals["factor", k] for k in modes)])
         return [sum(others, first) for first, *others in zip(*shares, strict=True)]
-
-    def _curvature_model(self, totals: Totals) -> tuple[list[Array] | None, float | None]:
-        size, order = float(self.store.size), len(self.shape)
-        if "squares" in totals:
-            sums, squares = [totals["curvature", k] for k in range(order)], totals["squares"]
-        else:
-            sums, squares = [np.full(d, size / d) for d in self.shape], 2 * totals["value"]
-        total, ridge = float(sums[0].sum()), self.ridge_term
-        if not 0 < total < np.inf:
-            return None, None
-        means = [s.clip(0) * (len(s) / size) + ridge.slice_means(k) for k, s in enumerate(sums)]
-        typical = min(means[0].mean(), *(_STIFFEST * np.median(m[m > 0]) for m in means))
-        weights = [np.maximum(m, _SOFTEST * typical) / typical ** (1 - 1 / order) for m in means]
-        return weights, float(squares) / total
 
     def _with_ridge(
         self, totals: Totals, name: str, tensor: TuckerPoint, at: TuckerPoint

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+import operator
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 
+from ..families.base import Family
 from ..families.symbolic import Formula
 from ..geometry.multilinear import Array
 from ..geometry.point import TuckerPoint
 from ..storage.blocks import Block, CellBlock
+from ..storage.store import Store
 from ..storage.totals import Totals
 from .products import Fibres, Layers, Runs, aligned_rows
 
 _TILE = 1024  # Cells.
+_LARGE = 2**22  # Cells.
 _KINDS = ("none", "mixture", "clipped", "survey")
 _OUTPUTS = ("eta", "deviance", "gradient", "curvature")
 
@@ -54,7 +58,7 @@ class Fused:
             self._product = Runs(block, point)
 
     def arrays(self, *names: str) -> list[Array]:
-        """Return some of each cell's eta, deviance, and pruned gradient and curvature."""
+        """Return each cell's pruned ``gradient``, its ``curvature``, or both."""
         found = self._run(names, False, False)
         return [found[name] for name in names]
 
@@ -123,9 +127,9 @@ class Fused:
             np.zeros(left[: None if contracts else 0].shape),
         )
         slices = np.zeros(side + len(left) if by_slice else 0)
-        value, pruned, squares = cellwise.kernel(formula.source)(
+        value, pruned, squares = cellwise.kernel(formula.source, len(formula.constants) + 1)(
             tuple(map(cells, inputs)),
-            formula.constants + (0.0,) * (cellwise.CONSTANTS - len(formula.constants)),
+            (*formula.constants, 0.0),  # A tuple that is empty has no type.
             tuple(map(float, (*numbers, rule.cap, even))),
             left,
             right,
@@ -136,3 +140,31 @@ class Fused:
         )
         arrays = {n: a.reshape(shape) for n, a in zip(_OUTPUTS, outputs, strict=True) if n in kept}
         return dict(arrays, value=value, pruned=pruned, squares=squares, sums=sums, slices=slices)
+
+
+class Sweeps:
+    """Compiled passes over a store. Stages often begin where the last ended, so it is kept."""
+
+    def __init__(self) -> None:
+        self._last: tuple[tuple[Any, ...], bool, Totals] | None = None
+
+    def run(
+        self,
+        store: Store,
+        fused: Callable[[Block], Fused],
+        family: Family,
+        point: TuckerPoint,
+        prune: Any,
+        curvature: bool,
+    ) -> Totals:
+        """Return the sums of ``fused``, which stands for the next three arguments."""
+        key, last = (store, family, point, prune), self._last
+        if prune and last and all(map(operator.is_, key, last[0])) and last[1] >= curvature:
+            return last[2]
+        # With large data the curvature costs far less now than in another pass.
+        whole = curvature or (prune is not None and store.visited > _LARGE)
+        totals = store.map_reduce(
+            lambda block, totals: fused(block).add_sums(totals, whole), core_size=point.core.size
+        )
+        self._last = key, whole, totals
+        return totals

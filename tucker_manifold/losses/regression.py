@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import optimize
 
 from ..families.base import Family
 from ..geometry.approximation import complete_array, hooi
@@ -120,7 +120,7 @@ class RegressionLoss(Loss):
         grid = np.arange(-25.0, 40.0, 2.0)
         best = grid[np.argmin([self.value(np.exp(x) * unit) for x in grid])]
         with np.errstate(all="ignore"):
-            search = optimize.minimize_scalar(
+            search = scipy.optimize.minimize_scalar(
                 lambda x: self.value(np.exp(x) * unit), bounds=(best - 2, best + 2)
             )
         return TuckerPoint(point.core * np.exp(search.x) / size, point.factors)

@@ -19,6 +19,8 @@ from ..storage.store import Store, first_cell
 
 _CHECKED_QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)
 
+_RESOLUTION = 1e-6  # Residuals below this share of the data's variation are rounding.
+
 
 def _inputs(family: Family, given: Any, shape: Shape, labels: Labels) -> dict[str, Any]:
     """Return the inputs given, with those that the family makes. Refuse any gap or surplus."""
@@ -95,3 +97,16 @@ def validate_responses(store: Store, family: Family) -> None:
 
 def _lacks(name: str) -> Callable[[Block], Any]:
     return lambda block: np.broadcast_to(~np.isfinite(block.inputs[name]), block.y.shape)
+
+
+def rounding_variance(store: Store, family: Family) -> float:
+    """Return the deviance of a cell below which a residual is only rounding."""
+    sample = store.sample
+    cells = store.untied_sample if store.untied_sample.y.size else sample
+    with np.errstate(all="ignore"):
+        own = family.initial(cells.y, **cells.inputs)
+        every = own if cells is sample else family.initial(sample.y, **sample.inputs)
+        centre = np.full(own.shape, np.median(every))
+        typical = np.median(family.deviance(cells.y, centre, **cells.inputs))
+        rounding = np.median(family.deviance(cells.y, own * (1 + 1e-13), **cells.inputs))
+    return float(_RESOLUTION**2 * typical + np.nan_to_num(rounding))

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import optimize
 
 from ..families.base import Family
 from ..geometry.multilinear import Array
@@ -60,6 +60,15 @@ class VarianceFunction:
         return block.remember("variance", self, compute)
 
 
+def _positive_terms(design: Array, target: Array) -> Array:
+    """Solve a least squares problem with a few terms of at least 0, by trying each subset."""
+    gram, pull = design.T @ design, design.T @ target
+    free = np.array(list(itertools.product((0.0, 1.0), repeat=len(pull))))
+    systems = gram * free[:, None] * free[..., None] + 1e-12 * np.eye(len(pull))
+    terms = np.linalg.solve(systems, (pull * free)[..., None])[..., 0]
+    return terms[np.where((terms >= 0).all(axis=1), terms @ pull, 0.0).argmax()]
+
+
 def fit_variance_function(
     cells: Cells, squares: Array, point: TuckerPoint, least: float
 ) -> VarianceFunction | None:
@@ -84,7 +93,7 @@ def fit_variance_function(
         rows = design * (roots / fitted)[:, None]
         norms = np.linalg.norm(rows, axis=0)
         # Near its fixed point a plain step goes only half the way, so it aims further.
-        terms = optimize.nnls(rows / norms, roots * (3 * scores - 0.5))[0] / norms
+        terms = _positive_terms(rows / norms, roots * (3 * scores - 0.5)) / norms
         fitted = design @ terms
         if not (middle := noise.middle(fitted)) > 0:
             return None

@@ -47,7 +47,9 @@ def variance(squares: Array) -> float:
             estimate *= ratio**1.5  # Near its fixed point a plain step goes only half the way.
             if abs(ratio - 1) < 3e-3 or estimate < rough / 4:
                 break
-        estimate = max(estimate, rough / 4)  # Residuals that crowd at zero would draw it to nothing.
+        estimate = max(
+            estimate, rough / 4
+        )  # Residuals that crowd at zero would draw it to nothing.
     return estimate
 
 
