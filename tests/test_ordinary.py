@@ -99,6 +99,16 @@ def test_gapminder_in_one_tensor(data_folder):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("rank", [2, 3, 4, 5, "auto"])
+def test_weekdays_are_not_fitted_exactly_at_the_cost_of_the_others(rank, data_folder):
+    births = pd.read_csv(data_folder / "tables/births.csv")["births"].to_numpy(float)
+    weeks = births[2:-3].reshape(-1, 7)
+    fit = tm.decompose(weeks, rank)
+    assert support(fit).mean(axis=0).max() < 0.15
+    assert np.median(np.abs(fit.predict() - weeks), axis=0).min() > 5
+
+
+@pytest.mark.slow
 def test_weekly_deaths_in_europe(data_folder):
     frame = pd.read_csv(data_folder / "tables/demo_r_mwk_ts.tsv", sep="\t", index_col=0, dtype=str)
     frame = frame.loc[[not name.startswith("T") for name in frame.index], :]

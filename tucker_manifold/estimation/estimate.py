@@ -36,6 +36,8 @@ from ..storage.store import Store
 from .readmission import readmitted
 
 _PRIOR_SIZE = 0.25  # The predictor's prior deviation, as a share of the family's bound.
+SATURATED = 0.8  # Parameters for each cell, from which too few are left to tell an outlier by.
+_LARGEST_PLAIN = 0.6  # The same for a search with no shrinkage, whose factors turn into spikes.
 
 # Part of a residual may be misfit, so a weight falls more slowly than the variance rises.
 MISFIT_POWER = 0.5
@@ -172,6 +174,12 @@ class Estimate:
         if self.shrinkage and self.freedom:
             return self.freedom
         return self.prior.parameters if self.prior else dimension(self.loss.shape, self.rank)
+
+    @property
+    def overgrown(self) -> bool:
+        """Whether too few cells are left beside the parameters to tell the noise by."""
+        share = SATURATED if self.shrinkage else _LARGEST_PLAIN
+        return self.parameters > share * self.loss.store.summary.count
 
     @property
     def least_squares(self) -> bool:

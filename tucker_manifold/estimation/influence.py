@@ -62,8 +62,8 @@ def _pull_pays(
     # A small rank speaks for a model that is right, with a tail that is noise.
     if under.shrinkage is None and max(strict.rank) <= _SMALL_RANK:
         return gain > max(whole.error, SLIGHT * whole.first)
-    if under is lenient:  # The rung in force stays, unless the stricter is better.
-        return gain > -whole.error
+    if under is lenient:  # The rung in force stays, unless the stricter is clearly better.
+        return gain > -CLEARLY * whole.error
     return gain > (CLEARLY * whole.error if lenient.influence is Influence.KEEP else 0.0)
 
 

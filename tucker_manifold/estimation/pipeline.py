@@ -17,15 +17,13 @@ from ..results.model import Model
 from ..results.posterior import uncertainty
 from ..solvers.descent import PrunedGradientDescent
 from ..storage.units import Units
-from .estimate import Estimate, Settings
+from .estimate import SATURATED, Estimate, Settings
 from .final import finish, weighted
 from .influence import choose_influence, influence_is_open
 from .rank_search import search_rank, search_without_active
 from .starts import hosvd_start, robust_start, with_rank
 from .units import choose_units, in_units
 from .validation import Validation
-
-_SATURATED = 0.8  # Parameters for each cell, from which too few are left to tell an outlier by.
 
 
 @dataclass(frozen=True)
@@ -62,7 +60,7 @@ def fit_model(loss: EntrywiseLoss, plan: Plan) -> Model:
     earlier, rank = plan.earlier(loss), plan.rank or (plan.point and plan.point.rank)
     shrunk = plan.shrinks and earlier and earlier.prior
     spent = dimension(loss.shape, rank) / loss.store.summary.count if rank and not shrunk else 0.0
-    if spent >= _SATURATED and plan.sparse == SparseComponent():
+    if spent >= SATURATED and plan.sparse == SparseComponent():
         plan = replace(plan, sparse=SparseComponent(0))
     # Units are part of the noise model, and would change what a ridge or a penalty means.
     free = plan.priors and plan.settings.ridge == "auto" and not plan.settings.penalties

@@ -35,16 +35,14 @@ _LARGEST_CORE = 250_000
 _LARGEST_SPARSE_CORE = 5000
 _SMALL_RANK = 4  # Up to here a clear direction is kept unless held-out cells speak against it.
 _ROUNDS = 3  # Shrinkage can find clear directions that the first climb missed.
-_LARGEST_SHARE = 0.6  # Parameters for each observed cell.
 
 
 def _next(estimate: Estimate, *, likely: bool = True) -> Estimate | None:
     """Grow an estimate, unless the result would be too large for the data or for time."""
     shape = estimate.loss.shape
     grown = grow(estimate, strict_penalty(len(shape)), shape, likely=likely)
-    if grown is None or grown.point.core.size > _LARGEST_CORE:
-        return None
-    return grown if grown.parameters <= _LARGEST_SHARE * grown.loss.store.summary.count else None
+    large = grown and (grown.overgrown or grown.point.core.size > _LARGEST_CORE)
+    return None if large else grown
 
 
 def _climb_clear(validation: Validation, best: Estimate, *, shrink: bool) -> Estimate:

@@ -57,12 +57,14 @@ def _best(validation: Validation, steps: Iterator[Estimate]) -> Estimate:
     best, before, misses = next(steps), 0.0, list[float]()
     for trial in steps:
         result = validation.compare(trial, best.point, trial.point)
-        if result.worthwhile:
+        # A fit that repeats its own cells may predict others well, but says nothing of outliers.
+        if result.worthwhile and not trial.overgrown:
             best, before, misses = trial, 0.0 if misses else result.gain, []
             continue
         misses.append(result.gain)
         # Where the curvature follows the fit, as for binary data, good and poor steps alternate.
-        if len(misses) > 1 or (result.score < -1 and trial.loss.working.quadratic):
+        worse = result.score < -1 and trial.loss.working.quadratic
+        if worse or len(misses) > 1 or trial.overgrown:
             break
     # The least of the parabola through three costs, in halvings from the best.
     after = misses[0]
@@ -85,6 +87,8 @@ def _or_plain(validation: Validation, shrunk: Estimate) -> Estimate:
     here = Whitened.at(shrunk)
     rank = here.rank(strict_penalty(len(shrunk.rank)))
     plain = here.estimate.shrunk(None).at(here.truncated(rank))
+    if plain.overgrown:
+        return shrunk
     result = validation.compare(here.estimate, plain.point, shrunk.point)
     if result.gain < 10 * SLIGHT or result.score < CLEARLY:  # A refit may win that back.
         plain = plain.refitted()

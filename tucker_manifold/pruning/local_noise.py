@@ -20,6 +20,7 @@ from ..storage.ties import untied
 from ..storage.totals import Totals
 from . import noise
 from .levels import Levels, VarianceFunction, fit_variance_function
+from .leverage import corrected, residual_shares
 
 _SHORTEST_FIBRE = 24
 _QUIETEST = 0.1  # The least factor, unless a slice's values are as much smaller.
@@ -84,11 +85,14 @@ class LocalNoise:
         *,
         rested: bool,
         by_mean: bool,
+        power: float,
+        parameters: float,
     ) -> LocalNoise:
         """Return better estimates, given the variance of a typical cell.
 
         Once ``rested``, a few wild slices of the long mode, such as the days of a storm,
-        count as findings and not as noise. ``by_mean`` allows a variance function.
+        count as findings and not as noise. ``by_mean`` allows a variance function. The fit
+        has so many ``parameters``, and weights that are the last factors to the ``-power``.
         """
         looked_even = 0.7 < variance / self.even_at < 1.4
         if looked_even and by_mean <= self.by_mean:
@@ -100,6 +104,7 @@ class LocalNoise:
         shapes = _table_shapes(loss.store, long_mode)
         old = {sides: self.factors.get(sides, np.ones(sides)) for sides in shapes}
         totals = _survey(loss, point, variance, old, function)
+        fitted = min(parameters / loss.store.summary.count, 1.0) if power else 0.0
         tables, changes, found, even = [], list[Array](), {}, function is None
         for sides, before in old.items():
             # What its slices have just taken up, a fibre must not take up again.
@@ -111,9 +116,14 @@ class LocalNoise:
             )
             factors = np.where(count > 0, np.maximum(factors, least), 1.0)
             changes.append(factors / before)
-            # The overall variance stays that of a typical group, not of the quietest.
-            typical = np.median(factors[count > 0]) if count.any() else 1.0
+            # The overall variance stays that of a typical group, of those not fitted exactly.
+            typical = np.quantile(factors[count > 0], (1 + fitted) / 2) if count.any() else 1.0
             found[sides] = factors = np.maximum(factors / typical, least)
+            if power and not fibres:
+                mode, counts = int(np.argmax(sides)), loss.store.summary.slice_counts
+                last = next((t.ravel() for t in self.clear.tables if t.shape == sides), 1.0)
+                shares = residual_shares(point, mode, counts[mode], last**-power, parameters)
+                factors = corrected(factors, shares.reshape(sides))
             evidence = noise.evidence(factors, count)
             evidence = evidence if fibres else np.abs(evidence)
             even = even and bool(np.mean(evidence > 0.5) < _RARE_FIBRES)

@@ -33,23 +33,29 @@ def middle(values: Array) -> float:
     return float(np.partition(values, len(values) // 2)[len(values) // 2])
 
 
-def variance(squares: Array) -> float:
-    """Return the variance of the inliers among squared residuals."""
-    estimate = rough = middle(squares) / 0.455 if len(squares) else 0.0
-    if not 0 < rough < math.inf:
-        return rough
+def variance(squares: Array, fitted: float = 0.0) -> float:
+    """Return the variance of the inliers among squared residuals.
+
+    A fit can meet a share ``fitted`` of the cells exactly, and residuals that crowd at zero would
+    draw the estimate to nothing. So it is at least a quarter of what the others' median shows.
+    """
+    if not len(squares):
+        return 0.0
+    half, place = len(squares) // 2, int(len(squares) * (1 + fitted) / 2)
+    parted = np.partition(squares, half)
+    beyond = np.partition(parted[half:], place - half)[place - half] if fitted > 0.05 else 0.0
+    estimate = float(parted[half]) / 0.455
+    least = max(estimate, float(beyond / special.ndtri((3 + fitted) / 4) ** 2)) / 4
     # With many cells, the first steps take only some of them.
     for some in (squares[::11], squares)[len(squares) < _MANY :]:
-        for _ in range(20):
+        for _ in range(20 if 0 < estimate < math.inf else 0):
             z = (some / estimate).clip(0.0, 200.0)
             weights = closeness(z)
             ratio = 2 * float(weights @ z) / float(weights.sum())
             estimate *= ratio**1.5  # Near its fixed point a plain step goes only half the way.
-            if abs(ratio - 1) < 3e-3 or estimate < rough / 4:
+            if abs(ratio - 1) < 3e-3 or estimate < least:
                 break
-        estimate = max(
-            estimate, rough / 4
-        )  # Residuals that crowd at zero would draw it to nothing.
+        estimate = max(estimate, least)
     return estimate
 
 

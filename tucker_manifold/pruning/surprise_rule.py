@@ -123,12 +123,16 @@ class SurpriseRule(Rule):
             variance = rule._variance(loss, point, cells, levels)
             if not loss.binary and self.influence is not Influence.OPEN:
                 by_mean = self.final or self.power > 0  # In a climb it would only follow misfit.
-                rule = replace(
-                    rule,
-                    local=rule.local.updated(
-                        loss, point, variance, rested=rule.rested, by_mean=by_mean
-                    ),
+                local = rule.local.updated(
+                    loss,
+                    point,
+                    variance,
+                    rested=rule.rested,
+                    by_mean=by_mean,
+                    power=self.current.power if self.current else 0.0,
+                    parameters=self.parameters or dimension(point.shape, point.rank),
                 )
+                rule = replace(rule, local=local)
                 # Among thousands of fibres some always jump. That matters only to cells cut off.
                 each = self.influence is Influence.CUT and rule.changes < 4
                 if moved := movement(levels, rule.local.clear, loss.store, each=each):
@@ -176,13 +180,15 @@ class SurpriseRule(Rule):
         if loss.binary:
             return loss.least_variance
         store, even = loss.store, self.local.every if levels else levels
-        estimate = noise.variance(even.standardized(cells))
+        parameters = self.parameters or dimension(point.shape, point.rank)
+        fitted = min(parameters / store.summary.count, 0.8)
+        estimate = noise.variance(even.standardized(cells), fitted)
         if (untied := store.noise_sample) not in (None, store.sample):
-            estimate = max(estimate, noise.variance(even.standardized(loss.sampled(point, untied))))
-        fitted = (self.parameters or dimension(point.shape, point.rank)) / store.summary.count
+            squares = even.standardized(loss.sampled(point, untied))
+            estimate = max(estimate, noise.variance(squares, fitted))
         # A variance that fell faster than the fit would lock out the cells that lag.
         least = _FASTEST_FALL * self.current.variance if self.current else 0.0
-        return max(loss.least_variance, estimate / max(1 - fitted, 0.2), least)
+        return max(loss.least_variance, estimate / (1 - fitted), least)
 
     def _estimate(
         self, loss: EntrywiseLoss, point: TuckerPoint, cells: Cells, levels: Levels, variance: float
