@@ -96,6 +96,12 @@ def test_a_shrunk_fit_does_not_depend_on_units():
     assert error(other, 1e-9 * case.truth) == pytest.approx(error(fit, case.truth), rel=0.05)
 
 
+def test_a_shrunk_fit_does_not_depend_on_a_baseline():
+    case, fit = fitted((24, 20, 22))
+    raised = tm.decompose(case.data + 1e6).predict() - 1e6
+    assert np.linalg.norm(raised - case.truth) < 1.15 * np.linalg.norm(fit.predict() - case.truth)
+
+
 def test_a_saved_shrunk_fit_resumes_and_transforms(tmp_path):
     case, fit = fitted((24, 20, 22))
     fit.save(tmp_path / "fit.npz")

@@ -207,7 +207,8 @@ class Estimate:
             prior=None,
             covariances=(),
             holds_rows=False,
-            power=MISFIT_POWER if shrinkage else 0.0,
+            # A penalty's strength is given for cells of equal weight.
+            power=MISFIT_POWER if shrinkage and not self.settings.penalties else 0.0,
         )
 
     def calibrated(self, store: Store | None = None) -> Estimate:

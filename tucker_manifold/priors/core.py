@@ -20,6 +20,7 @@ from ..geometry.multilinear import (
     contract,
     left_singular,
     mode_product,
+    multiply,
     outer,
     unfold,
 )
@@ -31,6 +32,17 @@ _RANGE = 1e-14  # The least variance of a mode, as a share of its largest.
 def slice_sums(core: Array) -> list[Array]:
     """Return for each mode the sum of each slice."""
     return [part[:, 0] for part in contract(core, [np.ones((rank, 1)) for rank in core.shape])]
+
+
+def _first_spectra(core: Array) -> list[Array]:
+    """Return variances in proportion to each slice's energy. A baseline must not drown the rest."""
+    squares = core**2
+    level, squares.flat[0] = squares.flat[0] ** (1 / core.ndim), 0.0
+    energy = max(float(squares.sum()), 1e-6)
+    spectra = [own * energy ** (1 / core.ndim - 1) for own in slice_sums(squares)]
+    for own in spectra:
+        own[0] += level
+    return [np.maximum(own, _RANGE * max(own.max(), 1e-6)) for own in spectra]
 
 
 def _covariance(rows: Array, spectra: Sequence[Array], mode: int) -> Array:
@@ -69,13 +81,9 @@ class CorePrior:
     @classmethod
     def learnt(cls, noisy: Array, noise: float) -> CorePrior:
         """Raise the marginal likelihood of a core whose entries all have this noise variance."""
-        core, turns, spectra = noisy / np.sqrt(noise), [], []
-        energy = max(float(np.vdot(core, core)), 1e-6)
-        for k, rank in enumerate(core.shape):
-            turn, values = left_singular(unfold(core, k), rank)
-            spectra.append(np.maximum(values**2 / energy, _RANGE) * energy ** (1 / core.ndim))
-            turns.append(turn)
-            core = mode_product(core, turn.T, k)
+        turns = [left_singular(unfold(noisy, k), rank)[0] for k, rank in enumerate(noisy.shape)]
+        core = multiply(noisy / np.sqrt(noise), [turn.T for turn in turns])
+        spectra = _first_spectra(core)
         for k in list(range(core.ndim)) * _SWEEPS:
             values, turn = np.linalg.eigh(_covariance(unfold(core, k), spectra, k))
             spectra[k], turn = np.maximum(values, _RANGE * values[-1])[::-1], turn[:, ::-1]
