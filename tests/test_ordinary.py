@@ -109,6 +109,14 @@ def test_weekdays_are_not_fitted_exactly_at_the_cost_of_the_others(rank, data_fo
 
 
 @pytest.mark.slow
+def test_bands_of_an_image_keep_one_unit(data_folder):
+    scene = np.load(data_folder / "events/abu_airport_1.npz")["X"][:50, :50, ::3].astype(float)
+    held = np.random.default_rng(0).random(scene.shape) < 0.1
+    misses = tm.decompose(scene, mask=~held).predict() - scene
+    assert np.sqrt(np.mean(misses[held] ** 2)) < 4.2  # In units of their own it is 5.3.
+
+
+@pytest.mark.slow
 def test_weekly_deaths_in_europe(data_folder):
     frame = pd.read_csv(data_folder / "tables/demo_r_mwk_ts.tsv", sep="\t", index_col=0, dtype=str)
     frame = frame.loc[[not name.startswith("T") for name in frame.index], :]

@@ -22,7 +22,7 @@ from .final import finish, weighted
 from .influence import choose_influence, influence_is_open
 from .rank_search import search_rank, search_without_active
 from .starts import hosvd_start, robust_start, with_rank
-from .units import choose_units, in_units
+from .units import borne_out, choose_units, in_units
 from .validation import Validation
 
 
@@ -68,7 +68,12 @@ def fit_model(loss: EntrywiseLoss, plan: Plan) -> Model:
     if free and plan.sparse.level == "auto":
         known = earlier and earlier.uncertainty
         units = known.units if known else choose_units(loss, plan.settings)
-    return in_own_units(_end(_begin(loss, plan, units), plan, units), loss)
+    estimate = _begin(loss, plan, units)
+    if units and not rank:  # The pilot's residuals may have been misfit, which follows the signal.
+        kept = borne_out(units, estimate.loss, estimate.point)
+        if kept.scales.keys() != units.scales.keys():
+            units, estimate = kept, _begin(loss, plan, kept)
+    return in_own_units(_end(estimate, plan, units), loss)
 
 
 def _blank(loss: EntrywiseLoss, plan: Plan, units: Units) -> Estimate:

@@ -75,7 +75,7 @@ def _best(validation: Validation, steps: Iterator[Estimate]) -> Estimate:
 def _trim(validation: Validation, estimate: Estimate) -> Estimate:
     """Return the smallest truncation that predicts as well."""
     here = Whitened.at(estimate)
-    for price in _shrinkage(estimate).strength * 0.3 ** np.arange(2, 7):
+    for price in _shrinkage(estimate).strength * 0.3 ** np.arange(1, 7):
         smaller = here.truncated(best_rank(here.point, price))
         if validation.compare(here.estimate, smaller, estimate.point).gain < SLIGHT / 5:
             break

@@ -44,7 +44,7 @@ def choose_units(loss: EntrywiseLoss, settings: Settings) -> Units:
         if (grown := grow(pilot, strict_penalty(len(rank)), rank)) is None:
             break
         pilot = grown.annealed()
-    return _borne_out(units, divided, pilot.point)
+    return borne_out(units, divided, pilot.point)
 
 
 def _far_apart(loss: EntrywiseLoss, structured: Collection[int]) -> Units:
@@ -82,7 +82,7 @@ def _ratio(spreads: Array) -> float:
     return float(known.max() / known.min()) if 2 * len(known) > len(spreads) else 1.0
 
 
-def _borne_out(units: Units, loss: EntrywiseLoss, point: TuckerPoint) -> Units:
+def borne_out(units: Units, loss: EntrywiseLoss, point: TuckerPoint) -> Units:
     """Keep the units of the modes whose noise, in a fit in those units, is the more even for them.
 
     Slices of very different size may yet share one noise scale.
