@@ -20,6 +20,7 @@ from .influence import choose_influence, influence_is_open
 from .validation import CLEARLY, SLIGHT, Validation
 
 _STRONGEST = 4.0  # The first shrinkage, over the noise that held-out cells show.
+_MUCH = 10 * SLIGHT
 _EXACT = 1e-5  # A held-out error of this share of the signal is rounding.
 
 
@@ -90,10 +91,11 @@ def _or_plain(validation: Validation, shrunk: Estimate) -> Estimate:
     if plain.overgrown:
         return shrunk
     result = validation.compare(here.estimate, plain.point, shrunk.point)
-    if result.gain < 10 * SLIGHT or result.score < CLEARLY:  # A refit may win that back.
+    if result.gain < _MUCH or result.score < CLEARLY:  # A refit may win that back.
         plain = plain.refitted()
         result = validation.compare(here.estimate, plain.point, shrunk.point)
-    return shrunk if result.worthwhile else plain
+    # A few wild predictions raise the standard error as much as the cost, and still count.
+    return shrunk if result.worthwhile or result.gain > _MUCH else plain
 
 
 def beyond_the_gap(validation: Validation, clear: Estimate) -> Estimate:

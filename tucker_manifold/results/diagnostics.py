@@ -127,7 +127,7 @@ def _doubts(
             "cells, so the missing cells are not determined. Lower the rank, or use 'auto'."
         )
     effective = tuple(int((s > 1e-11 * s[0]).sum()) for s in singular_values(fit.low_rank))
-    if effective != fit.rank and max(fit.rank) > 1:
+    if effective != fit.rank and max(fit.rank) > 1 and not fit.shrinkage:
         yield (
             f"The effective rank is {effective}, below the rank {fit.rank} asked for. "
             "The further columns of the factors are arbitrary."
