@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 
 import tucker_manifold as tm
 from tucker_manifold.estimation.copies import Copies
+from tucker_manifold.estimation.readmission import readmitted
+from tucker_manifold.geometry.point import orthonormalize
 
 from .benchmarks import ordinary
 from .planted import corrupted, error, signal, support
@@ -117,15 +119,26 @@ def test_bands_of_an_image_keep_one_unit(data_folder):
 
 
 @pytest.mark.slow
-def test_weekly_deaths_in_europe(data_folder):
-    frame = pd.read_csv(data_folder / "tables/demo_r_mwk_ts.tsv", sep="\t", index_col=0, dtype=str)
-    frame = frame.loc[[not name.startswith("T") for name in frame.index], :]
-    frame = frame.loc[:, [not name.strip().endswith("99") for name in frame]]
-    counts = frame.apply(lambda column: column.str.extract(r"(\d+)")[0].astype(float))
-    data = counts.to_numpy().reshape(2, -1, frame.shape[1])
-    fit = tm.decompose(data, family="poisson")
-    assert (fit.predict() < 2 * np.nanmax(data, axis=2, keepdims=True)).all()
+@pytest.mark.parametrize("totals", ["keep", pytest.param("drop", marks=pytest.mark.long)])
+def test_weekly_deaths_in_europe(totals, data_folder):
+    table = tm.read(data_folder / "tables/demo_r_mwk_ts.tsv", totals=totals)
+    data, fit = np.asarray(table), tm.decompose(table, family="poisson")
+    most = np.nanmax(data, axis=(0, 3), keepdims=True)  # Andorra has a year, and few deaths.
+    assert (fit.predict() < 2 * most).all()
     assert fit.sparse.nnz < 0.02 * np.isfinite(data).sum()
+
+
+def test_a_row_is_not_readmitted_at_the_cost_of_its_tied_cells():
+    days = np.arange(60.0)
+    onsets = np.random.default_rng(0).uniform(5, 25, (30, 1))
+    data = np.log1p(np.vstack([days - onsets, days - 35]).clip(0.0) ** 3)
+    loss = tm.EntrywiseLoss(data)
+    left, values, right = np.linalg.svd(data[:-1], full_matrices=False)
+    rows = np.vstack([left[:, :4], np.zeros(4)])
+    start = orthonormalize(tm.TuckerPoint(np.diag(values[:4]), [rows, right[:4].T]))
+    rule = tm.SparseComponent().search_rule().adapted(loss, start)[0]
+    point = readmitted(loss, rule, start)
+    assert np.abs(point.factors[0] @ point.core @ point.factors[1].T - data).max() < data.max() / 2
 
 
 def test_the_family_is_picked_and_said(tmp_path):

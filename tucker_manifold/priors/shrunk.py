@@ -112,12 +112,16 @@ class _Mode:
         inverse, own = (vectors / values @ turn).T, vectors @ turn
         misses = prior.rows.values - prior.mean
         misses -= np.sum(ridges * misses, axis=0) / ridges.sum(axis=0).clip(1e-300)
+        # The core's curvature is modelled by each direction's own. A stiffer direction may pull
+        # on it only in proportion, or the step would overshoot where no cell holds it back.
+        bends = (columns := factor @ own).T ** 2 @ ridges
+        scale = np.minimum(bends.diagonal()[:, None] / bends.clip(1e-300), 1.0)
         return cls(
             prior,
             vectors * values @ turn,
             inverse,
-            factor.T @ (ridges * misses) @ inverse,
-            own * np.sum((factor @ own) ** 2 * ridges, axis=0) @ own.T,
+            own @ (scale * (columns.T @ (ridges * misses))) @ inverse,
+            own * bends.diagonal() @ own.T,
             ridges * misses / root,
             ridges / root**2 + inverse**2 @ charges,
         )
