@@ -82,11 +82,11 @@ def _descend(validation: Validation, estimate: Estimate) -> Estimate:
         needed = estimate.cost(trial.point) - here.cost > 10 * price
         if needed and distance(trial.point, point) > 0.2 * spread(point):
             continue
-        trial = trial.refitted()
+        trial = trial.refitted() if needed else trial.refined()  # Annealing can spoil an exact fit.
         rise = trial.cost(trial.point) - trial.cost(point)
         result = validation.compare(estimate, trial.point, point, trial.rule.surprise)
         exact = max(abs(rise), result.first) < rounding and validation.usable
-        if exact or result.score < (CLEARLY if rise < price else -1):
+        if exact or (result.score < (CLEARLY if rise < price else -1) and not result.large):
             return _descend(validation, trial)
     return estimate
 

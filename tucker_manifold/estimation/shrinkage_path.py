@@ -20,7 +20,6 @@ from .influence import choose_influence, influence_is_open
 from .validation import CLEARLY, SLIGHT, Validation
 
 _STRONGEST = 4.0  # The first shrinkage, over the noise that held-out cells show.
-_MUCH = 10 * SLIGHT
 _EXACT = 1e-5  # A held-out error of this share of the signal is rounding.
 
 
@@ -83,19 +82,20 @@ def _trim(validation: Validation, estimate: Estimate) -> Estimate:
     return here.estimate.at(smaller)
 
 
-def _or_plain(validation: Validation, shrunk: Estimate) -> Estimate:
+def _or_plain(validation: Validation, shrunk: Estimate, *, narrow: bool) -> Estimate:
     """Return the plain fit of the directions that stand clear, unless the shrinkage pays."""
     here = Whitened.at(shrunk)
     rank = here.rank(strict_penalty(len(shrunk.rank)))
     plain = here.estimate.shrunk(None).at(here.truncated(rank))
     if plain.overgrown:
         return shrunk
+    if narrow:
+        return plain.refitted()
     result = validation.compare(here.estimate, plain.point, shrunk.point)
-    if result.gain < _MUCH or result.score < CLEARLY:  # A refit may win that back.
+    if not result.large or result.score < CLEARLY:  # A refit may win that back.
         plain = plain.refitted()
         result = validation.compare(here.estimate, plain.point, shrunk.point)
-    # A few wild predictions raise the standard error as much as the cost, and still count.
-    return shrunk if result.worthwhile or result.gain > _MUCH else plain
+    return shrunk if result.worthwhile or result.large else plain
 
 
 def beyond_the_gap(validation: Validation, clear: Estimate) -> Estimate:
@@ -103,9 +103,11 @@ def beyond_the_gap(validation: Validation, clear: Estimate) -> Estimate:
     if (first := _first(validation, clear)) is None:
         return clear
     best = _best(validation, _steps(validation, first))
-    if not validation.compare(best, clear.point, best.point).worthwhile:
+    result = validation.compare(best, clear.point, best.point)
+    if not result.worthwhile:
         return clear
     best = _trim(validation, best)
     best = choose_influence(validation, best) if influence_is_open(best) else best
-    best = _or_plain(validation, best)
+    # The best of many steps had many chances. A narrow win only shows where to look for directions.
+    best = _or_plain(validation, best, narrow=result.score < CLEARLY)
     return replace(best, held_out=(validation.held.sample, best.point)) if best.shrinkage else best

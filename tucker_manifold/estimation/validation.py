@@ -47,6 +47,11 @@ class Comparison:
         return self.score > 1 and self.gain > SLIGHT
 
     @property
+    def large(self) -> bool:
+        """Whether the saving counts at any score: a few wild cells raise its error as much."""
+        return self.gain > 10 * SLIGHT
+
+    @property
     def score(self) -> float:
         """How many standard errors better the second point is."""
         gain = self.first - self.second

@@ -35,13 +35,9 @@ def slice_sums(core: Array) -> list[Array]:
 
 
 def _first_spectra(core: Array) -> list[Array]:
-    """Return variances in proportion to each slice's energy. A baseline must not drown the rest."""
-    squares = core**2
-    level, squares.flat[0] = squares.flat[0] ** (1 / core.ndim), 0.0
-    energy = max(float(squares.sum()), 1e-6)
-    spectra = [own * energy ** (1 / core.ndim - 1) for own in slice_sums(squares)]
-    for own in spectra:
-        own[0] += level
+    """Return variances in proportion to each slice's energy."""
+    energy = max(float(np.vdot(core, core)), 1e-6)
+    spectra = [own * energy ** (1 / core.ndim - 1) for own in slice_sums(core**2)]
     return [np.maximum(own, _RANGE * max(own.max(), 1e-6)) for own in spectra]
 
 
@@ -65,7 +61,7 @@ def _covariance(rows: Array, spectra: Sequence[Array], mode: int) -> Array:
 
 @dataclass(frozen=True)
 class CorePrior:
-    """The cost ``sum ridges z^2 / 2`` of a core's entries ``z`` in the prior's own directions.
+    """The cost ``sum ridges z^2 / 2`` of a centred core ``z`` in the prior's own directions.
 
     Attributes
     ----------

@@ -14,7 +14,15 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..geometry.chart import Chart
-from ..geometry.multilinear import Array, mode_product, multiply, triangle
+from ..geometry.multilinear import (
+    Array,
+    left_singular,
+    mode_product,
+    multiply,
+    outer,
+    triangle,
+    unfold,
+)
 from ..geometry.point import TuckerPoint, spectrum, spread
 from ..losses.evaluation import Evaluation
 from ..losses.penalties import Penalty
@@ -32,31 +40,41 @@ Covariances: TypeAlias = Sequence[Array]  # For each mode, a root of that of its
 _BACKTRACKS = 8
 
 
+def _leading(core: Array) -> Array:
+    """Return the first term of a core's HOSVD."""
+    vectors = [left_singular(unfold(core, k), 1)[0] for k in range(core.ndim)]
+    return multiply(core, [v.T for v in vectors]).item() * outer([v[:, 0] for v in vectors])
+
+
 def _under_core_prior(
     state: Evaluation, roots: Sequence[Array], noise: float, evaluate: Evaluate, known: Covariances
-) -> tuple[CorePrior, Evaluation]:
-    """Return the core's prior, and a proximal step under it to a point in its own directions.
+) -> tuple[CorePrior, Array, Evaluation]:
+    """Return the core's prior, its centre, and a proximal step to a point in its own directions.
 
     Unless it is ``known``, it is learnt from a Newton step, which undoes any earlier shrinkage.
+    It is centred on the leading term, so that a baseline of any size leaves it as it is.
     """
     point = state.point
     maps = [triangle(u * root) for u, root in zip(point.factors, roots, strict=True)]
     inverses = [np.linalg.inv(matrix) for matrix in maps]
     slope = multiply(state.parts[0], [matrix.T for matrix in inverses])
     core = multiply(point.core, maps)
+    centre = _leading(core)
+    core = core - centre
     if known:
         parts = zip(maps, point.factors, known, strict=True)
         prior = CorePrior.given([matrix @ (u.T @ root) for matrix, u, root in parts], noise)
     else:
         prior = CorePrior.learnt(core - slope, noise)
-    core, slope = (multiply(part, [turn.T for turn in prior.turns]) for part in (core, slope))
+    turns = [turn.T for turn in prior.turns]
+    core, slope, centre = (multiply(part, turns) for part in (core, slope, centre))
     factors = [u @ m @ q for u, m, q in zip(point.factors, inverses, prior.turns, strict=True)]
     for length in 0.4 ** np.arange(_BACKTRACKS):
         moved = (core - length * slope) / (1 + length * prior.ridges)
-        reached, step = evaluate(TuckerPoint(moved, factors)), moved - core
+        reached, step = evaluate(TuckerPoint(centre + moved, factors)), moved - core
         if reached.cost <= state.cost + np.vdot(step, slope + step / length):
             break
-    return prior, reached
+    return prior, centre, reached
 
 
 @dataclass(frozen=True)
@@ -148,11 +166,11 @@ class ShrunkPenalty(Penalty):
         known: Covariances = (),
     ) -> None:
         roots = [np.sqrt(w)[:, None] for w in state.curvature or map(np.ones, store.shape)]
-        self.core, reached = _under_core_prior(state, roots, noise, evaluate, known)
+        self.core, self._centre, reached = _under_core_prior(state, roots, noise, evaluate, known)
         z, ridges = reached.point.core, self.core.ridges
         self._modes = modes = [
             _Mode.learnt(reached, k, roots[k], charges, noise, store, structure.get(k, ()))
-            for k, charges in enumerate(slice_sums(ridges * z * z))
+            for k, charges in enumerate(slice_sums(ridges * (z - self._centre) ** 2))
         ]
         self.rows = LearntRows(reached.point, noise, tuple(mode.prior for mode in modes))
         self._slope = sum(mode_product(z, mode.slope, k) for k, mode in enumerate(modes))
@@ -179,8 +197,11 @@ class ShrunkPenalty(Penalty):
     def evaluate_at(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
         chart, origin = self.chart, self.chart.origin
         with np.errstate(all="ignore"):
-            change, pull = point.core - origin.core, self.core.ridges * point.core
-            cost = np.vdot(pull, point.core) / 2 + np.vdot(self._slope, change)
+            change, pull = (
+                point.core - origin.core,
+                self.core.ridges * (off := point.core - self._centre),
+            )
+            cost = np.vdot(pull, off) / 2 + np.vdot(self._slope, change)
             pull += self._slope
             parts = [pull]
             moves = chart.rows(list(map(np.subtract, point.factors, origin.factors)))
