@@ -17,6 +17,8 @@ from ..losses.entrywise import EntrywiseLoss, Prune
 from ..storage.blocks import Block
 from ..storage.totals import Totals
 
+_OVERHEAD = 120  # What else a cell costs a mode, in multiplications: their pass is not compiled.
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -81,7 +83,7 @@ def _basis(point: TuckerPoint, mode: int) -> Array:
 def cost_of_hessians(loss: EntrywiseLoss, point: TuckerPoint) -> float:
     """Return about how many multiplications exact row Hessians take, and solving with them."""
     sizes = zip(point.shape, point.rank, strict=True)
-    return sum(loss.store.visited * r * r / 2 + 30.0 * d * r**3 for d, r in sizes)
+    return sum(loss.store.visited * (r * r / 2 + _OVERHEAD) + 30.0 * d * r**3 for d, r in sizes)
 
 
 def measure_rows(
