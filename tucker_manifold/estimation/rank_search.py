@@ -26,9 +26,10 @@ from .estimate import Estimate
 from .final import weighted
 from .growth import Whitened, grow, strict_penalty
 from .influence import choose_influence, influence_is_open
+from .orthogonal_iteration import least_squares_start
 from .pilot import from_sample
 from .shrinkage_path import beyond_the_gap
-from .starts import first_directions, least_squares_start
+from .starts import first_directions
 from .validation import CLEARLY, Validation
 
 _LARGEST_CORE = 250_000

@@ -9,36 +9,22 @@ import numpy as np
 
 from ..families.gaussian import Gaussian
 from ..families.working import best_constant
-from ..geometry.approximation import truncate
 from ..geometry.manifold import Seed
-from ..geometry.multilinear import Array, Shape, fold, left_singular, multiply, unfold
-from ..geometry.point import TuckerPoint, constant, rotate
+from ..geometry.multilinear import Shape
+from ..geometry.point import TuckerPoint, constant
 from ..geometry.ranks import Rank, validate_rank
-from ..geometry.tangent import core_of, factor_gradient, riemannian_gradient, tucker_form
 from ..losses.base import Loss
 from ..losses.entrywise import EntrywiseLoss
 from ..pruning.sparse import SparseComponent, as_sparse
-from ..storage.blocks import Block
 from ..storage.mapped import MappedStore
-from ..storage.spectral import blocked_hosvd, contract_store, guess_bases, improve_bases, no_bases
-from ..storage.store import CellFunction
+from ..storage.spectral import blocked_hosvd
 from ..storage.threads import CORES
 from .estimate import Estimate, Settings, as_seed
 from .growth import Whitened, grow, strict_penalty
+from .orthogonal_iteration import least_squares_start, working_response
 from .pilot import from_sample
 
 _PLENTY = 50_000  # Observed cells, from which a first step seldom overshoots the true rank.
-
-
-def _working_response(loss: EntrywiseLoss) -> CellFunction:
-    family = loss.working
-
-    def response(block: Block) -> Array:
-        values = block.y if family.quadratic else family.initial(block.y, **block.inputs)
-        values = values if block.offset is None else values - block.offset
-        return values if block.weights is None else values * (block.weights > 0)
-
-    return response
 
 
 def hosvd_start(loss: EntrywiseLoss, rank: Shape) -> TuckerPoint:
@@ -48,52 +34,10 @@ def hosvd_start(loss: EntrywiseLoss, rank: Shape) -> TuckerPoint:
     """
     store = loss.store
     point = blocked_hosvd(
-        store.support if loss.least_squares else store, _working_response(loss), rank
+        store.support if loss.least_squares else store, working_response(loss), rank
     )
     share = 1.0 if store.plain else store.summary.count / store.size
     return TuckerPoint(point.core / share, point.factors)
-
-
-def _has_gap(part: Array, rank: int) -> bool:
-    if rank >= min(part.shape):
-        return True
-    values = left_singular(part, rank + 1)[1]
-    return bool(values[-2] > 2 * values[-1])
-
-
-def least_squares_start(blank: Estimate, rank: Shape) -> Estimate:
-    """Return a few steps of orthogonal iteration on a complete tensor.
-
-    A random guess is enough when the spectrum shows a gap at the rank. Otherwise
-    the slower Gram matrices give the guess.
-    """
-    store, response = blank.loss.store.support, _working_response(blank.loss)
-    empty, widths = (
-        no_bases(store.shape),
-        [min(d, r + 1) for d, r in zip(store.shape, rank, strict=True)],
-    )
-    for grams in (False, True):
-        bases = guess_bases(store, response, empty, widths, grams=grams, seed=blank.settings.seed)
-        parts = contract_store(store, response, bases)
-        for _ in range(1 if grams else 3):
-            bases = improve_bases(empty, bases, parts)
-            parts = contract_store(store, response, bases)
-            if all(map(_has_gap, parts, rank)):
-                return blank.at(_sketched(bases, parts, rank))
-    return blank.at(_sketched(bases, parts, rank))
-
-
-def _sketched(bases: list[Array], parts: list[Array], rank: Shape) -> TuckerPoint:
-    """Truncate the projection on the bases, then take the gradient step that it holds."""
-    core = core_of(bases, parts)
-    turns = [left_singular(unfold(core, k), r)[0] for k, r in enumerate(rank)]
-    point = rotate(TuckerPoint(core, bases), turns)
-    narrow = []
-    for k, part in enumerate(parts):
-        tensor = fold(part, k, (*core.shape[:k], len(part), *core.shape[k + 1 :]))
-        narrow.append(unfold(multiply(tensor, [q.T for q in turns], skip=k), k))
-    step = riemannian_gradient(point, factor_gradient(point, narrow)).factors
-    return truncate(tucker_form(point, [0 * point.core, *step], plus=True), rank)
 
 
 def with_rank(estimate: Estimate, rank: Shape) -> Estimate:

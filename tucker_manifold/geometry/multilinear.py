@@ -22,7 +22,9 @@ Shape: TypeAlias = tuple[int, ...]
 # A Gram matrix squares the condition number. Past this ratio of eigenvalues it
 # would cost digits, and the slower QR route is taken.
 _GRAM_RANGE = 1e-7
-_UNPACKED = 10**6  # Multiplications, up to which OpenBLAS does not repack its operands.
+_SIMD = (np.show_config("dicts") or {}).get("SIMD Extensions", {}).get("found", ())
+# Multiplications, up to which OpenBLAS does not repack its operands. That takes AVX-512.
+_UNPACKED = 10**6 if {"AVX512_SKX", "X86_V4"} & set(_SIMD) else 0
 _WORK_CELLS = 2**19
 _SLAB_CELLS = 2**21
 

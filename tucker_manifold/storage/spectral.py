@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..geometry.approximation import hosvd
-from ..geometry.multilinear import Array, Shape, left_singular, widen
+from ..geometry.multilinear import Array, Shape, left_singular, mode_product, widen
 from ..geometry.point import TuckerPoint
 from ..geometry.tangent import core_of, off_span
 from .blocks import Block
@@ -19,6 +19,7 @@ from .totals import Totals
 Contract: TypeAlias = Callable[[Block, Array, Sequence[Array], Totals], None]
 
 _HELD_WHOLE = 2**20
+_MOST_PROJECTED = 0.08  # Of the data's size.
 
 
 def contract_store(
@@ -33,6 +34,26 @@ def contract_store(
         lambda block, totals: contract(block, function(block), factors, totals), core_size=size
     )
     return [totals["contraction", k] for k in range(len(factors))]
+
+
+def can_project(store: Store, widths: Sequence[int]) -> bool:
+    """Tell whether projections on either of the last two modes are worth holding in memory."""
+    if not (isinstance(store, DenseStore) and store.local and store.size > _HELD_WHOLE):
+        return False
+    share = max(w / side for w, side in zip(widths[-2:], store.shape[-2:], strict=True))
+    return len(widths) > 2 and share <= _MOST_PROJECTED and share * store.size <= 4 * _HELD_WHOLE
+
+
+def project_store(store: Store, function: CellFunction, basis: Array, mode: int) -> Array:
+    """Return ``function``'s values with one mode projected on a basis, in one pass."""
+    shape = (*store.shape[:mode], basis.shape[1], *store.shape[mode + 1 :])
+
+    def visit(block: Block, totals: Totals) -> None:
+        box = (*block.rows[:mode], slice(None), *block.rows[mode + 1 :])
+        part = mode_product(function(block), basis[block.rows[mode]].T, mode)
+        totals.table("projection", shape)[box] += part
+
+    return store.map_reduce(visit)["projection"]
 
 
 def guess_bases(
