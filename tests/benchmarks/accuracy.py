@@ -7,7 +7,7 @@ import numpy as np
 import tucker_manifold as tm
 
 from ..planted import error
-from . import cases, real
+from . import cases, published, real
 from .report import table, timed
 
 SHAPES = [((60, 60, 60), (3, 3, 3)), ((70, 40, 30), (2, 3, 4)), ((24, 20, 22, 18), (2, 3, 2, 3))]
@@ -104,3 +104,4 @@ def run(quick):
     table("Held-out cells", ["Data", "Score by seed", "Rank", "Seconds"], held_out(seeds))
     header = ["Data", "Our RMSE", "Rank", "Seconds", "TensorLy's best", "At rank"]
     table("TensorLy's data sets", header, against_tensorly(quick))
+    published.run(quick)

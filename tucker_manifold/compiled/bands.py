@@ -12,6 +12,7 @@ from ..geometry.multilinear import Array
 from .building import built, read, written
 
 _WHOLE = numba.int64
+_WITHIN = 2  # A cell's state has bit 1 unless it is above all bands, and this one if within any.
 _SORT_OUT = (
     *(read(2), numba.float64, read(3), read(2)),
     *(written(2, _WHOLE), written(1, _WHOLE), written(2, numba.int32)),
@@ -31,27 +32,35 @@ def _sort_out(
     """Bands are a low and a high end. Row 0 of ``positions`` gets the sure cells, 1 the unsure."""
     fibres, length = gradient.shape
     sure, unsure, near = np.uint64(0), np.uint64(0), positions[2]
+    lows, highs = by_column[0], by_column[1]
+    flags, sizes, states = np.empty(length, np.uint8), np.empty(length), np.empty(length, np.int64)
     for f in range(fibres):
         floor, count, row = by_fibre[0, f, 0], np.uint64(0), gradient[f]
         for k in range(1, by_fibre.shape[2]):
             floor = min(floor, by_fibre[0, f, k])
+        for j in range(length):  # Apart from the next loop, so that it is vectorised.
+            flags[j] = (abs(row[j]) >= floor) | (abs(row[j]) >= lows[j])
         # Every cell is written and only some are kept, since a branch would be mispredicted.
         for j in range(length):
             near[count] = j
-            count += np.uint64(abs(row[j]) >= min(floor, by_column[0, j]))
+            count += np.uint64(flags[j])
         for i in range(count):
             column = np.uint32(near[i])
-            size = 0.0 if side * row[column] > 0 else abs(row[column])
-            every = size > by_column[1, column]
-            within = (size >= by_column[0, column]) > every
-            column_counts[column] += every
-            for k in range(by_fibre.shape[2]):
-                above = size > by_fibre[1, f, k]
-                fibre_counts[f, k] += above
-                every &= above
-                within |= (size >= by_fibre[0, f, k]) > above
-            positions[0, sure] = positions[1, unsure] = f * length + column
-            sure, unsure = sure + np.uint64(every), unsure + np.uint64(within)
+            sizes[i] = size = 0.0 if side * row[column] > 0 else abs(row[column])
+            above = size > highs[column]
+            column_counts[column] += above
+            states[i] = (not above) + _WITHIN * ((size >= lows[column]) > above)
+        for k in range(by_fibre.shape[2]):
+            low, high, total = by_fibre[0, f, k], by_fibre[1, f, k], 0
+            for i in range(count):
+                above = sizes[i] > high
+                total += above
+                states[i] |= (not above) + _WITHIN * ((sizes[i] >= low) > above)
+            fibre_counts[f, k] = total
+        for i in range(count):
+            positions[0, sure] = positions[1, unsure] = f * length + near[i]
+            sure += np.uint64(states[i] == 0)
+            unsure += np.uint64(states[i] >= _WITHIN)
     return sure, unsure  # type: ignore[return-value]
 
 

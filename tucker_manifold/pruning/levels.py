@@ -120,7 +120,8 @@ class Levels:
     def weights(self, block: Block, power: float) -> Any:
         """Return the levels to the power ``-power``, less a fibre's, which rests on few cells."""
         product = lookup_all(block, [t**-power for t in self.tables if t.size == max(t.shape)])
-        return product * self.function.at(block) ** -power if self.function else product
+        # NumPy is quick at the powers 1/2 and 1, and slow at their negatives.
+        return product / self.function.at(block) ** power if self.function else product
 
     def precisions(self, block: Block, variance: float) -> Any:
         """Return one over each cell's variance, given that of a typical cell."""
