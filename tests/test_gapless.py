@@ -135,6 +135,12 @@ def test_texture_is_not_taken_for_outliers(rank):
     assert robust < 1.1 * plain
 
 
+def test_a_choice_of_equal_weights_is_saved(tmp_path):
+    fit = fitted((24, 20, 22))[1]
+    replace(fit, prior=replace(fit.prior, weighted=False)).save(tmp_path / "fit.npz")
+    assert not tm.load(tmp_path / "fit.npz").prior.weighted
+
+
 def test_a_scale_does_not_collapse_under_shrinkage():
     case = cases.gapless((24, 20, 22), 1, share=0)
     fit = tm.decompose(case.data, family="student_t")

@@ -52,6 +52,15 @@ def test_a_wild_prediction_at_hidden_cells_is_named_by_its_labels():
     assert "Lower the rank" in message
 
 
+@pytest.mark.parametrize(("spike", "count"), [(-4e6, 1), (5e6, 1), (5e5, 0)])
+def test_a_large_slice_does_not_excuse_a_spike_in_a_small_one(spike, count):
+    sizes, days = np.geomspace(1, 1e6, 12), np.linspace(0.5, 1, 10)
+    data = np.outer(sizes, days)
+    data[3, 8] = np.nan
+    point = point_of(np.c_[sizes, spike * np.eye(12)[3]], np.c_[days, np.eye(10)[8]])
+    assert ["Cell (3, 8)" in message for message in doubts(point, data)] == [True] * count
+
+
 @pytest.mark.parametrize("form", [np.asarray, lambda data: da.from_array(data, chunks=25)])
 def test_data_larger_than_its_sample_is_checked(form):
     for runaway, count in ((25, 1), (0.1, 0)):

@@ -50,7 +50,8 @@ def test_taxi(data_folder):
 
 def test_gapminder(data_folder):
     path = data_folder / "tables/gapminder.tsv"
-    frame = pd.read_csv(path, sep="\t", index_col=["country", "year"], float_precision="round_trip")
+    exact = {"lifeExp": float, "gdpPercap": float}
+    frame = pd.read_csv(path, sep="\t", index_col=["country", "year"], converters=exact)
     assert_same(tm.read(path), frame.drop(columns="continent").stack())
 
 

@@ -201,14 +201,15 @@ class Estimate:
 
     def shrunk(self, shrinkage: Shrinkage | None) -> Estimate:
         """Return the estimate under another shrinkage, or none."""
+        # A penalty's strength is given for cells of equal weight.
+        weighted = shrinkage and shrinkage.weighted and not self.settings.penalties
         return replace(
             self,
             shrinkage=shrinkage,
             prior=None,
             covariances=(),
             holds_rows=False,
-            # A penalty's strength is given for cells of equal weight.
-            power=MISFIT_POWER if shrinkage and not self.settings.penalties else 0.0,
+            power=MISFIT_POWER if weighted else 0.0,
         )
 
     def calibrated(self, store: Store | None = None) -> Estimate:

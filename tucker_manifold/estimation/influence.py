@@ -28,8 +28,10 @@ def influence_is_open(estimate: Estimate) -> bool:
     """
     if not estimate.rule.prunes:
         return False
-    if estimate.influence is not Influence.CUT:
-        return True
+    return estimate.influence is not Influence.CUT or _has_heavy_tail(estimate)
+
+
+def _has_heavy_tail(estimate: Estimate) -> bool:
     ready = estimate.prepared()
     return ready.rule.has_heavy_tail(ready.loss, ready.point)
 
@@ -40,6 +42,9 @@ def choose_influence(validation: Validation, estimate: Estimate) -> Estimate:
     start = _LADDER.index(first.influence)
     for upward, others in ((True, _LADDER[start + 1 :]), (False, _LADDER[:start][::-1])):
         for influence in others:
+            # With no gap, a tail that is cut off takes the scale down with it, and so grows.
+            if influence is Influence.CUT and best.shrinkage and _has_heavy_tail(best):
+                break
             trial = replace(best, influence=influence).refined()
             pair = (best, trial) if upward else (trial, best)
             if _pull_pays(validation, best, *pair) != upward:

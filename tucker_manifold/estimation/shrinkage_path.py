@@ -44,16 +44,22 @@ def _steps(validation: Validation, first: Estimate) -> Iterator[Estimate]:
     """Yield fits under ever weaker shrinkage, each with its prior learnt anew."""
     last = first
     while True:
-        narrow, last = last.rank, last.at(wider(last, last.live_rank)).refined()
-        if last.rank != narrow and last.influence is Influence.CUT and influence_is_open(last):
-            last = choose_influence(validation, last)  # What the last rank missed is still cut.
+        last = last.at(wider(last, last.live_rank)).refined()
+        if last.influence is Influence.CUT and influence_is_open(last):
+            last = replace(last, influence=Influence.CAP).refined()  # The tail may be misfit.
         yield last
         weaker = last.calibrated(validation.held).shrunk(_shrinkage(last).scaled(0.5))
         last = replace(weaker, prior=last.prior)
 
 
-def _best(validation: Validation, steps: Iterator[Estimate]) -> Estimate:
-    """Return the step that held-out cells like best, at the best strength near its own."""
+def _best(validation: Validation, first: Estimate) -> Estimate:
+    """Return the step that held-out cells like best, at the best strength near its own.
+
+    If they still gain when no cells are left to spare, the residuals were never noise. Levels
+    that follow such texture give least weight where there is most to learn, so the steps are
+    taken again with equal weights.
+    """
+    steps = _steps(validation, first)
     best, before, misses = next(steps), 0.0, list[float]()
     for trial in steps:
         result = validation.compare(trial, best.point, trial.point)
@@ -69,7 +75,11 @@ def _best(validation: Validation, steps: Iterator[Estimate]) -> Estimate:
     # The least of the parabola through three costs, in halvings from the best.
     after = misses[0]
     halvings = min((before + after) / (before - after) / 2, 0.5) if before > max(after, 0) else 0
-    return replace(best, shrinkage=_shrinkage(best).scaled(0.5**halvings))
+    best = replace(best, shrinkage=_shrinkage(best).scaled(0.5**halvings))
+    if result.worthwhile and best.power and (rule := best.rule.surprise) and rule.levels:
+        even = _best(validation, first.shrunk(replace(_shrinkage(first), weighted=False)))
+        return even if validation.compare(best, best.point, even.point).worthwhile else best
+    return best
 
 
 def _trim(validation: Validation, estimate: Estimate) -> Estimate:
@@ -102,7 +112,7 @@ def beyond_the_gap(validation: Validation, clear: Estimate) -> Estimate:
     """Return the estimate that predicts best, under shrinkage if that pays."""
     if (first := _first(validation, clear)) is None:
         return clear
-    best = _best(validation, _steps(validation, first))
+    best = _best(validation, first)
     result = validation.compare(best, clear.point, best.point)
     if not result.worthwhile:
         return clear

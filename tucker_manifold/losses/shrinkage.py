@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -15,11 +15,14 @@ class Shrinkage:
         The noise variance that the penalty assumes.
     floor : float
         The energy a parameter below which a direction is taken for noise.
+    weighted : bool
+        Whether the noise levels weigh the cells. Where those follow texture, they must not.
     """
 
     strength: float
     floor: float
+    weighted: bool = True
 
     def scaled(self, factor: float) -> Shrinkage:
         """Return a stronger or a weaker shrinkage."""
-        return Shrinkage(factor * self.strength, factor * self.floor)
+        return replace(self, strength=factor * self.strength, floor=factor * self.floor)

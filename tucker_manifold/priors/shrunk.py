@@ -40,10 +40,11 @@ Covariances: TypeAlias = Sequence[Array]  # For each mode, a root of that of its
 _BACKTRACKS = 8
 
 
-def _leading(core: Array) -> Array:
-    """Return the first term of a core's HOSVD."""
+def _baseline(core: Array) -> Array:
+    """Return the first term of a core's HOSVD, as far as it exceeds the rest in norm."""
     vectors = [left_singular(unfold(core, k), 1)[0] for k in range(core.ndim)]
-    return multiply(core, [v.T for v in vectors]).item() * outer([v[:, 0] for v in vectors])
+    size, unit = multiply(core, [v.T for v in vectors]).item(), outer([v[:, 0] for v in vectors])
+    return math.copysign(max(abs(size) - float(np.linalg.norm(core - size * unit)), 0), size) * unit
 
 
 def _under_core_prior(
@@ -52,14 +53,14 @@ def _under_core_prior(
     """Return the core's prior, its centre, and a proximal step to a point in its own directions.
 
     Unless it is ``known``, it is learnt from a Newton step, which undoes any earlier shrinkage.
-    It is centred on the leading term, so that a baseline of any size leaves it as it is.
+    It is centred on the baseline, so that one of any size leaves it as it is.
     """
     point = state.point
     maps = [triangle(u * root) for u, root in zip(point.factors, roots, strict=True)]
     inverses = [np.linalg.inv(matrix) for matrix in maps]
     slope = multiply(state.parts[0], [matrix.T for matrix in inverses])
     core = multiply(point.core, maps)
-    centre = _leading(core)
+    centre = multiply(_baseline(point.core), maps)
     core = core - centre
     if known:
         parts = zip(maps, point.factors, known, strict=True)

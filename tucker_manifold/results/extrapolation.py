@@ -1,8 +1,10 @@
 """Find predictions far outside anything that their slices have shown, with nothing dense.
 
-A cell's *range* runs from the least to the largest response in any slice through it. Ranges are
-kept on the link scale and less the offset, so a cell with a large exposure or many trials may
-have a large prediction. Distances are then measured on the scale of the response.
+A cell's *range* runs from the least to the largest response in any slice through it. The distance
+past it is counted in the geometric mean of those slices' own widths, so that one large slice does
+not excuse a spike in a small one. Ranges are kept on the link scale and less the offset, so a cell
+with a large exposure or many trials may have a large prediction. Distances are then measured on
+the scale of the response.
 """
 
 from __future__ import annotations
@@ -58,33 +60,44 @@ def _extreme_cells(point: TuckerPoint) -> list[Array]:
 
 
 def _ranges(block: Block, family: Family, indices: Sequence[Array]) -> Array:
-    """Return minus the lower end, and the upper, of each cell's range and then the block's."""
+    """Return minus the lower end, and the upper, for each mode and cell, and then the block."""
     own = family.initial(block.y, **block.inputs) - (0.0 if block.offset is None else block.offset)
     seen = np.ones(own.shape, dtype=bool) if block.weights is None else block.weights > 0
-    ends = np.full((2, len(indices[0])), -np.inf)
-    for grid, index in zip(block.grid, indices, strict=True):
+    ends = np.empty((2, len(indices), len(indices[0]) + 1))
+    for k, (grid, index) in enumerate(zip(block.grid, indices, strict=True)):
         wanted, back = np.unique(index, return_inverse=True)
         hit = seen & np.isin(grid, wanted)
         places = np.broadcast_to(np.searchsorted(wanted, grid), hit.shape)[hit]
-        for end, values in zip(ends, (-own[hit], own[hit]), strict=True):
+        for end, values in zip(ends, (-own, own), strict=True):
             largest = np.full(len(wanted), -np.inf)
-            np.maximum.at(largest, places, values)
-            np.maximum(end, largest[back], out=end)
-    return np.column_stack([ends, [-own[seen].min(), own[seen].max()]])
+            np.maximum.at(largest, places, values[hit])
+            end[k] = np.append(largest[back], values[seen].max())
+    return ends
 
 
-def _beyond(fit: Model, indices: list[Array], ranges: Array) -> tuple[list[Array], Array, Array]:
-    """Do :func:`wild_cells` for some cells, given their ranges."""
-    layout, ends = fit.layout, ranges * [[-1], [1]]
+def _beyond(
+    fit: Model, indices: list[Array], ranges: Array, counts: Sequence[Array]
+) -> tuple[list[Array], Array, Array]:
+    """Do :func:`wild_cells` for some cells, given their slices' ranges and all slices' counts."""
+    layout = fit.layout
     offset = 0.0 if layout.offset is None else table_at(layout.offset, indices)
     inputs = {name: table_at(table, indices) for name, table in layout.inputs.items()}
+
+    def mean(eta: Array) -> Array:
+        return response_mean(fit.family, eta + offset, inputs)
+
     # Slices of one value, or of none, have no width of their own.
+    ends = ranges.max(axis=1) * [[-1], [1]]
     ends = np.where(ends[1, :-1] > ends[0, :-1], ends[:, :-1], ends[:, -1:])
-    eta = entries(fit.low_rank.core, fit.low_rank.factors, indices)
-    means, *bounds = (response_mean(fit.family, at + offset, inputs) for at in (eta, *ends))
-    low, high = shown = np.sort(bounds, axis=0)
+    means = mean(entries(fit.low_rank.core, fit.low_rank.factors, indices))
+    low, high = shown = np.sort([mean(end) for end in ends], axis=0)
     width = np.where(high > low, high - low, np.maximum(np.abs(high), 1.0))
-    widths_out = np.maximum(means - high, low - means) / width
+    shares = []
+    for below, above, count, index in zip(*ranges[..., :-1], counts, indices, strict=True):
+        own = np.abs(mean(above) - mean(-below)) / width
+        # Few cells understate a width, so each slice has one cell's share of the whole.
+        shares.append(np.where(above > -below, np.fmin(own + 1 / count[index], 1.0), 1.0))
+    widths_out = np.maximum(means - high, low - means) / width / np.exp(np.log(shares).mean(axis=0))
     wild = np.argsort(-widths_out)[: np.count_nonzero(widths_out > _FAR)]
     return [index[wild] for index in indices], means[wild], shown[:, wild]
 
@@ -111,9 +124,10 @@ def wild_cells(store: Store, family: Family, fit: Model) -> tuple[list[Array], A
     def visit(block: Block, totals: Totals) -> None:
         totals.collect("ranges", _ranges(block, family, indices))
 
+    counts = store.summary.slice_counts
     with np.errstate(all="ignore"):
         if len(store.sample.y) < store.summary.count:
-            found = _beyond(fit, indices, _ranges(store.sample, family, indices))
+            found = _beyond(fit, indices, _ranges(store.sample, family, indices), counts)
             if not len(found[1]):
                 return found
-        return _beyond(fit, indices, np.max(store.map_reduce(visit)["ranges"], axis=0))
+        return _beyond(fit, indices, np.max(store.map_reduce(visit)["ranges"], axis=0), counts)
