@@ -39,6 +39,7 @@ from ..storage.dense import DenseStore, Fields
 from ..storage.mapped import MappedStore
 from ..storage.store import Split, Store
 from ..storage.totals import Totals
+from .validation import CLEARLY
 
 Fit: TypeAlias = Callable[[Store, Family], Decomposition]
 
@@ -51,7 +52,6 @@ _HELD_SHARE, _MOST_HELD = 0.2, 2000  # So many cells show a gain of about _WORTH
 _FEWEST_HELD = 20  # With fewer, a standard error means little.
 _OUTLIERS = 0.02  # The share e. A larger one would excuse a family for tails that it lacks.
 _SPREAD_QUANTILES = (0.1, 0.4, 0.7, 0.9, 1.0)  # A first look, since the likelihood has plateaus.
-_CLEARLY = 2.5  # Standard errors.
 _WORTHWHILE = 0.02  # Nats a cell: a variance a third too small, as a pilot's own error can make it.
 _SEED = 2**30
 
@@ -181,7 +181,7 @@ def _scores(candidate: Candidate, pilot: Decomposition, held: Block, parts: _Par
 
 
 def _clearly_positive(gains: Array) -> bool:
-    return gains.mean() > max(_WORTHWHILE, _CLEARLY * gains.std() / math.sqrt(len(gains)))
+    return gains.mean() > max(_WORTHWHILE, CLEARLY * gains.std() / math.sqrt(len(gains)))
 
 
 def choose_family(store: Store, fit: Fit) -> Family:

@@ -30,11 +30,13 @@ from .orthogonal_iteration import least_squares_start
 from .pilot import from_sample
 from .shrinkage_path import beyond_the_gap
 from .starts import first_directions
-from .validation import CLEARLY, Validation
+from .validation import Validation
 
 _LARGEST_CORE = 250_000
 _LARGEST_SPARSE_CORE = 5000
-_SMALL_RANK = 4  # Up to here a clear direction is kept unless held-out cells speak against it.
+# Beyond this rank a clear direction must be worthwhile to held-out cells, and not just harmless.
+# On real data, pruning lets the noise fall with every direction, so that ever more look clear.
+_SMALL_RANK = 4
 _ROUNDS = 3  # Shrinkage can find clear directions that the first climb missed.
 
 
@@ -54,8 +56,8 @@ def _climb_clear(validation: Validation, best: Estimate, *, shrink: bool) -> Est
         if grown is not None and grown.rank not in tried:
             tried.add(grown.rank)
             grown = grown.refitted()
-            score = validation.compare(grown, best.point, grown.point).score
-            rising = score > (-1 if max(grown.rank) <= _SMALL_RANK else 1)
+            result = validation.compare(grown, best.point, grown.point)
+            rising = not result.harmful if max(grown.rank) <= _SMALL_RANK else result.worthwhile
             best = grown if rising else best
         due = validation.usable and (not rising or max(best.rank) > _SMALL_RANK)
         if due and best.influence is Influence.CUT and influence_is_open(best):
@@ -74,6 +76,7 @@ def _lower_ranks(here: Whitened, penalty: float) -> Iterator[Shape]:
 
 
 def _descend(validation: Validation, estimate: Estimate) -> Estimate:
+    """Drop the directions that are not worth their price, unless held-out cells are harmed."""
     here, point = Whitened.at(estimate), estimate.point
     estimate, penalty = here.estimate, strict_penalty(len(point.shape))
     rounding = (1e-6 * spread(here.point)) ** 2
@@ -85,9 +88,9 @@ def _descend(validation: Validation, estimate: Estimate) -> Estimate:
             continue
         trial = trial.refitted() if needed else trial.refined()  # Annealing can spoil an exact fit.
         rise = trial.cost(trial.point) - trial.cost(point)
-        result = validation.compare(estimate, trial.point, point, trial.rule.surprise)
-        exact = max(abs(rise), result.first) < rounding and validation.usable
-        if exact or (result.score < (CLEARLY if rise < price else -1) and not result.large):
+        result = validation.compare(estimate, point, trial.point, trial.rule.surprise)
+        exact = max(abs(rise), result.second) < rounding and validation.usable
+        if exact or (rise < price and not result.harmful):
             return _descend(validation, trial)
     return estimate
 

@@ -69,7 +69,7 @@ def _best(validation: Validation, first: Estimate) -> Estimate:
             continue
         misses.append(result.gain)
         # Where the curvature follows the fit, as for binary data, good and poor steps alternate.
-        worse = result.score < -1 and trial.loss.working.quadratic
+        worse = result.harmful and trial.loss.working.quadratic
         if worse or len(misses) > 1 or trial.overgrown:
             break
     # The least of the parabola through three costs, in halvings from the best.
@@ -101,11 +101,10 @@ def _or_plain(validation: Validation, shrunk: Estimate, *, narrow: bool) -> Esti
         return shrunk
     if narrow:
         return plain.refitted()
-    result = validation.compare(here.estimate, plain.point, shrunk.point)
-    if not result.large or result.score < CLEARLY:  # A refit may win that back.
-        plain = plain.refitted()
-        result = validation.compare(here.estimate, plain.point, shrunk.point)
-    return shrunk if result.worthwhile or result.large else plain
+    if validation.compare(here.estimate, shrunk.point, plain.point).far_worse:
+        return shrunk  # No refit would win that back.
+    plain = plain.refitted()
+    return shrunk if validation.compare(here.estimate, shrunk.point, plain.point).harmful else plain
 
 
 def beyond_the_gap(validation: Validation, clear: Estimate) -> Estimate:

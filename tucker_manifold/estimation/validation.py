@@ -47,9 +47,14 @@ class Comparison:
         return self.score > 1 and self.gain > SLIGHT
 
     @property
-    def large(self) -> bool:
-        """Whether the saving counts at any score: a few wild cells raise its error as much."""
-        return self.gain > 10 * SLIGHT
+    def harmful(self) -> bool:
+        """Whether the second point loses as much, or is ``far_worse``."""
+        return (self.score < -1 and self.gain < -SLIGHT) or self.far_worse
+
+    @property
+    def far_worse(self) -> bool:
+        """Whether its loss counts at any score: a few wild cells raise the error as much."""
+        return self.gain < -10 * SLIGHT
 
     @property
     def score(self) -> float:
