@@ -137,6 +137,17 @@ def test_an_ill_conditioned_core():
     assert np.linalg.norm(fit.predict() - truth) < 0.01
 
 
+@pytest.mark.parametrize(("ratio", "seed"), [(100, 2), (1000, 2), (1000, 5)])
+def test_no_direction_is_spent_on_the_echo_of_a_dominant_one(ratio, seed):
+    rng, shape = np.random.default_rng(seed), (45, 40, 35)
+    factors = [rng.standard_normal((side, 4)) for side in shape]
+    truth = np.einsum("r,ar,br,cr->abc", np.geomspace(ratio, 1, 4), *factors)
+    data = truth + 0.1 * rng.standard_normal(shape)
+    data += (rng.random(shape) < 0.15) * rng.normal(0, truth.std(), shape)
+    fit = tm.decompose(data, 4, mask=rng.random(shape) >= 0.2)
+    assert np.sqrt(np.mean((fit.predict() - truth) ** 2)) < 0.015
+
+
 @pytest.mark.filterwarnings("ignore:No finite optimum")
 @pytest.mark.parametrize("family", ["bernoulli", "poisson", "gaussian"])
 def test_rare_events_are_signal(family):

@@ -110,6 +110,13 @@ class Whitened:
         """Return the whitened point after a share of the step."""
         return TuckerPoint(self.point.core + length * self.step, self.point.factors)
 
+    @property
+    def leading_rate(self) -> float:
+        """The energy a parameter of the step's strongest direction."""
+        step = np.asarray(self.step)
+        energy = np.linalg.norm(step.reshape(len(step), -1), 2) ** 2
+        return float(energy / dimension(self.point.shape, [1] * step.ndim))
+
     def rank(self, penalty: float) -> Shape:
         """Return the rank that is worth ``penalty`` times the noise a parameter."""
         return best_rank(self.moved(), penalty * self.noise)
@@ -175,8 +182,9 @@ def grow(
 ) -> Estimate | None:
     """Return an estimate of higher rank, or None if no new direction is worth its price.
 
-    From the ``first`` constant a step is always taken, though the rank may stay. Unless a
-    new direction is ``likely``, the quick search for one is skipped.
+    From the ``first`` constant a step is always taken, though the rank may stay. Its strongest
+    direction may replace the constant, and much weaker ones wait for it: they can be its own
+    echo in a clipped gradient. Unless a new direction is ``likely``, the quick search is skipped.
     """
     point = estimate.point
     # A rank that overshoots turns into spikes, so small ranks grow by one.
@@ -189,7 +197,8 @@ def grow(
     # Power steps from a random guess are cheap, but miss weak directions.
     for grams in (True,) if estimate.loss.store.cheap_grams or not likely else (False, True):
         wide = here.widened(widths, grams=grams)
-        rank = best_rank(wide.moved(), penalty * wide.noise, point.rank, cap)
+        price = max(penalty * wide.noise, _PATIENCE * wide.leading_rate if first else 0.0)
+        rank = best_rank(wide.moved(), price, point.rank, cap)
         larger = any(new > old for new, old in zip(rank, point.rank, strict=True))
         if larger or (first and (grams or wide.moves(penalty))):
             return here.estimate.at(wide.descended(rank))
