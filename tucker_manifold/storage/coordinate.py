@@ -95,11 +95,15 @@ class CoordinateStore(Store):
         matrix = scipy.sparse.csc_array((values, (rows, columns)), shape=(side, width))
         diagonal = np.bincount(rows, values**2, side)[:, None] if hollow else 0.0
         pairs = (np.diff(matrix.indptr).astype(float) ** 2).sum()
-        if side <= _LONGEST_GRAM and pairs <= 500 * len(values):
-            return gram_vectors((matrix @ matrix.T).toarray(), count, against, hollow)
+        gram = None  # Formed if it is quick to form, and no larger than the two factors.
+        if pairs <= 500 * len(values) and side**2 <= max(_LONGEST_GRAM**2, 2 * len(values)):
+            gram = (matrix @ matrix.T).toarray()
+            if side <= _LONGEST_GRAM:
+                return gram_vectors(gram, count, against, hollow)
 
         def apply(basis: Array) -> Array:
-            return off_span(against, matrix @ (matrix.T @ basis) - diagonal * basis)
+            product = matrix @ (matrix.T @ basis) if gram is None else gram @ basis
+            return off_span(against, product - diagonal * basis)
 
         # Subspace iteration: unlike Lanczos it cannot fail on a degenerate matrix.
         basis = np.random.default_rng(side).standard_normal((side, min(side, 2 * count + 6)))
