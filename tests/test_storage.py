@@ -193,6 +193,20 @@ def test_a_cluster_gives_the_local_fit_and_never_ships_the_store(
 
 
 @pytest.mark.slow
+def test_a_small_worker_is_not_asked_to_hold_the_compiler(client, monkeypatch):
+    monkeypatch.setenv("TUCKER_MANIFOLD_COMPILE", "auto")
+    monkeypatch.setattr("tucker_manifold.compiled.policy.repays", lambda work: True)
+    lazy = da.from_array(DATA, CHUNKS)
+    for worker in client.cluster.scheduler.workers.values():
+        monkeypatch.setattr(worker, "memory_limit", 2 * 10**9)
+    assert tm.EntrywiseLoss(lazy).compiled
+    monkeypatch.setattr(worker, "memory_limit", 320 * 10**6)
+    small, local = tm.EntrywiseLoss(lazy), tm.EntrywiseLoss(DATA)
+    assert (small.compiled, local.compiled) == (False, True)
+    assert not local.varied(store=small.store).compiled
+
+
+@pytest.mark.slow
 def test_a_killed_worker_changes_nothing(client):
     def kill(iterate):
         if iterate.iteration == 2:

@@ -86,7 +86,8 @@ class EntrywiseLoss(Loss):
         self.store = family_store(data, self.family, mask, weights, offset, inputs)
         self.shape, self._ridge_shape = self.store.shape, Ridge()
         validate_responses(self.store, self.family)
-        self.compiled = policy.repays(self.store.visited * USUAL_PASSES)
+        repaid = policy.repays(self.store.visited * USUAL_PASSES)
+        self.compiled = repaid and policy.has_room(self.store.memory)
         self._sweeps = Sweeps()
 
     def varied(
@@ -105,8 +106,8 @@ class EntrywiseLoss(Loss):
         """
         other = copy.copy(self)
         other.store = store or self.store
-        if passes and not self.compiled:
-            other.compiled = policy.repays(other.store.visited * passes)
+        repaid = self.compiled or (passes > 0 and policy.repays(other.store.visited * passes))
+        other.compiled = repaid and policy.has_room(other.store.memory)
         if anew or not (family is None or family is self.family):
             other.family = family or self.family
             for derived in ("working", "_targets", "saturated_share", "least_variance", "_formula"):

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+import sys
 import uuid
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -74,6 +76,17 @@ class DaskStore(DenseStore):
     def largest_table(self) -> int:
         # Every chunk returns a whole table, which must stay small beside the chunk.
         return min(super().largest_table, max(2**16, math.prod(self.fields.data.chunksize) // 16))
+
+    @cached_property
+    def memory(self) -> int:
+        if (distributed := sys.modules.get("distributed")) is None:
+            return super().memory
+        try:
+            workers = distributed.get_client().scheduler_info().get("workers", {})
+        except ValueError:  # There is no client, so Dask's threads do the work.
+            return super().memory
+        limits = (worker.get("memory_limit") for worker in workers.values())
+        return min(filter(None, limits), default=super().memory)
 
     def _run(self, visit: Visitor, cells: int, whole: int | None) -> Totals:
         dask, arrays = require("dask", "A Dask array"), require("dask.array", "A Dask array")

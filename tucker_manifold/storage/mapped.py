@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 
 from ..geometry.multilinear import Array
 from .blocks import Block
@@ -32,6 +33,10 @@ class MappedStore(Store):
     @property
     def largest_core(self) -> int:
         return self._store.largest_core
+
+    @cached_property
+    def memory(self) -> int:
+        return self._store.memory
 
     @property
     def cheap_grams(self) -> bool:

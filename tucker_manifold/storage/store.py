@@ -12,6 +12,7 @@ from typing import TypeAlias
 import numpy as np
 import scipy.linalg
 
+from ..geometry.memory import total_memory
 from ..geometry.multilinear import Array, Shape
 from ..geometry.point import TuckerPoint
 from ..geometry.tangent import off_span
@@ -132,6 +133,11 @@ class Store(abc.ABC):
     def largest_core(self) -> int:
         """The most entries that a core may have for a search to end in good time."""
         return 500_000
+
+    @cached_property
+    def memory(self) -> int:
+        """The bytes that each process which visits blocks may use."""
+        return total_memory()
 
     @property
     def cheap_grams(self) -> bool:
