@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+from functools import partial
 from pathlib import Path
 
 from .report import table, timed
@@ -39,21 +40,29 @@ def _work(source, name, side, **variables):
     )
 
 
+def _in_turn(measure, release, rounds):
+    """The best of each side. They take turns, so that a slow spell of the machine hits both."""
+    pairs = [(measure(release), measure(ROOT)) for _ in range(rounds)]
+    return map(min, zip(*pairs, strict=True))
+
+
+def _seconds(command, source):
+    return timed(lambda: _python(source, *command))[1]
+
+
 def _rows(release, side):
     for name in ("robust", "poisson", "slice_rule"):  # These fill the compile cache.
         _work(ROOT, name, 60, TUCKER_MANIFOLD_COMPILE="always")
     _work(ROOT, "listed", 30, TUCKER_MANIFOLD_COMPILE="always")
     for name, title in WORKLOADS.items():
-        old, new = (
-            min(_work(source, name, side) for _ in range(5 if name.startswith("small") else 1))
-            for source in (release, ROOT)
-        )
+        rounds = 5 if name.startswith("small") else 1
+        old, new = _in_turn(partial(_work, name=name, side=side), release, rounds)
         yield title, old[0], new[0], old[0] / new[0], new[1] / old[1]
     for title, command in (
         ("`import tucker_manifold`", ("-c", "import tucker_manifold")),
         ("The demo", ("-m", "tucker_manifold", "demo", "--force", "--out", release / "demo")),
     ):
-        old, new = (timed(lambda s=s, c=command: _python(s, *c), 5)[1] for s in (release, ROOT))
+        old, new = _in_turn(partial(_seconds, command), release, 5)
         yield title, old, new, old / new, ""
 
 
