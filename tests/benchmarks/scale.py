@@ -104,4 +104,5 @@ def run(quick):
         "Seconds locally",
         "Relative gap",
     ]
-    table("A robust fit of a Zarr array", header, cluster(200 if quick else 684, 320))
+    # A worker's imports take 230 MB with JAX installed, and Dask pauses it at 80% of its limit.
+    table("A robust fit of a Zarr array", header, cluster(200 if quick else 684, 420))
