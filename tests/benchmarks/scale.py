@@ -72,7 +72,7 @@ def cluster(side, megabytes):
         array = on_disk(Path(folder) / "data.zarr", side)
         local, alone = timed(lambda: tm.decompose(array, 3))
         with (
-            LocalCluster(host="127.0.0.1", dashboard_address=None, **options) as pool,
+            LocalCluster(host="127.0.0.1", dashboard_address="127.0.0.1:0", **options) as pool,
             Client(pool),
         ):
             fit, seconds = timed(lambda: tm.decompose(da.from_zarr(array), 3))
