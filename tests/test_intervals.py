@@ -86,6 +86,34 @@ def test_real_flights_are_covered(hidden):
     assert 0.84 <= real.coverage(fit, data, held) <= 0.96
 
 
+def test_mild_differences_in_noise_set_the_width():
+    rng = np.random.default_rng(0)
+    truth, scales = signal((40, 30, 20), 2), 0.1 * np.exp(rng.normal(0, 0.15, (40, 1, 1)))
+    low, high = tm.decompose(rng.normal(truth, scales), 2).interval()
+    assert_allclose((high - low).mean(axis=(1, 2)), 2 * 1.645 * scales.ravel(), rtol=0.1)
+
+
+def test_large_counts_among_zeros_are_covered():
+    rng, means = np.random.default_rng(0), np.exp(signal((30, 25, 20), 2).clip(-3, 3) * 1.5 - 1)
+    data, fresh = rng.negative_binomial(3, 3 / (3 + means), (2, *means.shape))
+    assert np.mean(data == 0) > 0.5
+    assert 0.84 < real.coverage(tm.decompose(data, family="poisson"), fresh, means > 10) < 0.96
+
+
+@pytest.mark.slow
+def test_each_station_is_covered_also_after_a_refit_in_another_order(data_folder, tmp_path):
+    data = tm.datasets.load_hangzhou().data * 1.0
+    labels = {"station": np.arange(80), "day": np.arange(25), "time": np.arange(108)}
+    held = np.random.default_rng(0).random(data.shape) < 0.3
+    tm.decompose(tm.Labelled(data, labels), mask=~held).save(tmp_path / "fit.npz")
+    fit = tm.load(tmp_path / "fit.npz")
+    turned = tm.Labelled(data[::-1], labels | {"station": np.arange(80)[::-1]})
+    again = tm.decompose(turned, mask=~held[::-1], start=fit)
+    for low, high in (np.array(fit.interval()), np.array(again.interval())[:, ::-1]):
+        covered = (low <= data) & (data <= high)
+        assert covered.mean(axis=(1, 2), where=held).min() > 0.75
+
+
 def test_bad_requests_are_named():
     with pytest.raises(ValueError, match="level must lie"):
         tm.decompose(ETA, 2).interval(level=90)

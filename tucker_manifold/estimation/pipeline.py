@@ -149,5 +149,5 @@ def _end(estimate: Estimate, plan: Plan, units: Units) -> Model:
     )
     earlier = plan.earlier(estimate.loss)
     if core and earlier and earlier.uncertainty:  # A shrunk fit's own residuals are too small.
-        known = replace(known, quantiles=earlier.uncertainty.quantiles)
+        known = known.calibrated_as(earlier.uncertainty)
     return measure(run, plan.sparse, known, estimate.influence, estimate.shrinkage)

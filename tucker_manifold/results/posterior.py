@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from ..geometry.multilinear import Array, pseudo_inverse, unfold
 from ..geometry.point import TuckerPoint
+from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss
 from ..priors.core import CorePrior
 from ..priors.learnt import LearntRows
@@ -19,6 +21,7 @@ from ..storage.blocks import Block
 from ..storage.store import Store
 from ..storage.totals import Totals
 from ..storage.units import Units
+from .spread import fit_spread
 from .uncertainty import SCORES, ModePosterior, Uncertainty, information
 
 _PLAIN_AND_LARGE = 100_000
@@ -97,17 +100,36 @@ def uncertainty(
     )
     if loss.least_squares and not rule.prunes and store.size > _PLAIN_AND_LARGE:
         return known  # Drawing a sample would take longer than the fit.
-    if loss.saturated_share > 0.5:  # Such residuals are far from normal, and the law is known.
+    if loss.binary:  # The mean gives the whole law.
         return known
     sample, point = held_out or (store.sample, learnt.point)
-    cells, family = loss.sampled(point, sample), loss.working
     with np.errstate(all="ignore"):
-        variance, doubt = known.variances(sample, family, cells.eta, 1.0)
-        weights = 1.0 if sample.weights is None else sample.weights
-        error = doubt * information(family, cells.eta, sample.inputs) * weights
-        total = variance + error if held_out else np.maximum(variance - error, variance / 4)
-        scores = np.copysign(np.sqrt(cells.deviance() / total), -cells.gradient)
-        # Outliers that stand apart are no observations of the pattern. A heavy tail is.
-        squares = noise.squares(cells)
-        kept = squares < tail_end(squares, noise.threshold) ** 2
-    return known.calibrated(scores[kept & np.isfinite(scores)])
+        known, residuals = _with_spread(known, noise, loss.sampled(point, sample), not held_out)
+    # Where most responses are extremes, residuals are far from normal. The family gives the tails.
+    return known if loss.saturated_share > 0.5 else known.calibrated(residuals)
+
+
+def _with_spread(
+    known: Uncertainty, noise: Surprise, cells: Cells, seen: bool
+) -> tuple[Uncertainty, Array]:
+    """Fit the spread to some cells, which the fit may have ``seen``. Return their scores too."""
+    sample, deviance = cells.block, cells.deviance()
+    variance, doubt = known.variances(sample, cells.family, cells.eta, 1.0)
+    weights = 1.0 if sample.weights is None else sample.weights
+    error = doubt * information(cells.family, cells.eta, sample.inputs) * weights
+    # Outliers that stand apart are no observations of the pattern. A heavy tail is.
+    scores = noise.squares(cells)
+    kept = scores < tail_end(scores, noise.threshold) ** 2
+    kept &= np.isfinite(deviance / variance + error)
+    if not kept.any():
+        return known, np.zeros(0)
+    deviance, variance, error = deviance[kept], variance[kept], error[kept]
+
+    def squares(factors: Array) -> Array:
+        own = variance * factors
+        return deviance / (np.maximum(own - error, own / 4) if seen else own + error)
+
+    indices = [index[kept] for index in sample.grid]
+    spread, left_out = fit_spread(known.point.shape, indices, cells.eta[kept], squares)
+    residuals = np.copysign(np.sqrt(squares(left_out)), -cells.gradient[kept])
+    return replace(known, spread=spread), residuals

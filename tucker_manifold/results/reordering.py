@@ -14,7 +14,7 @@ from .model import Model
 
 
 def as_start(fit: Model, labels: Labels | None) -> Model:
-    """Return a fit with its point and units in the order of the modes and slices of ``labels``.
+    """Return a fit with its point, units and spread in the order of ``labels``.
 
     A mode with other labels, such as the days of another year, goes by position. The result
     serves only as a start: its outliers and posterior keep the old order.
@@ -35,4 +35,7 @@ def as_start(fit: Model, labels: Labels | None) -> Model:
     if known is not None:
         scales = {axes.index(k): s[rows[axes.index(k)]] for k, s in known.units.scales.items()}
         known = replace(known, units=Units(scales))
+        if spread := known.spread:
+            by_slice = (spread.factors[k + 1][rows[j]] for j, k in enumerate(axes))
+            known = replace(known, spread=replace(spread, factors=(spread.factors[0], *by_slice)))
     return replace(fit, low_rank=point, uncertainty=known)

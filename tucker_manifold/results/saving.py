@@ -36,6 +36,7 @@ from ..storage.labelled import Labelled, Labels
 from ..storage.layout import Layout
 from ..storage.units import Units
 from .model import Model
+from .spread import Spread
 from .uncertainty import ModePosterior, Uncertainty
 
 FORMAT, VERSION = "tucker_manifold", 2
@@ -54,6 +55,7 @@ _HISTORY_COLUMNS = ("iteration", "cost", "gradient_norm", "change", "outliers", 
 
 def _describe(known: Uncertainty) -> dict[str, Any]:
     counts = {name: len(getattr(known, name)) for name in ("point", "tables", "unseen")}
+    counts["spread"] = len(known.spread.factors) if known.spread else 0
     numbers = {name: getattr(known, name) for name in ("variance", "weight", "holds_rows")}
     return {"modes": list(known.modes), "units": list(known.units.scales), **counts, **numbers}
 
@@ -62,6 +64,9 @@ def _pack(known: Uncertainty) -> dict[str, Any]:
     arrays = {"function": known.function, "quantiles": known.quantiles}
     for name in ("point", "tables", "unseen"):
         arrays |= {f"{name}_{j}": array for j, array in enumerate(getattr(known, name))}
+    if known.spread:
+        arrays["knots"] = known.spread.knots
+        arrays |= {f"spread_{j}": array for j, array in enumerate(known.spread.factors)}
     arrays |= {f"units_{k}": scales for k, scales in known.units.scales.items()}
     for k, mode in known.modes.items():
         arrays |= {f"{name}_{k}": array for name, array in vars(mode).items()}
@@ -72,6 +77,7 @@ def _unpack(header: dict[str, Any], arrays: dict[str, Any]) -> Uncertainty:
     def series(name: str) -> tuple[Any, ...]:
         return tuple(arrays[f"uncertainty_{name}_{j}"] for j in range(header[name]))
 
+    has_spread = header.get("spread", 0) > 0
     names = [field.name for field in dataclasses.fields(ModePosterior)]
     return Uncertainty(
         point=TuckerPoint(*series("point")),
@@ -82,6 +88,7 @@ def _unpack(header: dict[str, Any], arrays: dict[str, Any]) -> Uncertainty:
         },
         tables=series("tables"),
         unseen=series("unseen"),
+        spread=Spread(arrays["uncertainty_knots"], series("spread")) if has_spread else None,
         **{name: arrays[f"uncertainty_{name}"] for name in ("function", "quantiles")},
         **{name: header[name] for name in ("variance", "weight", "holds_rows")},
     )

@@ -18,6 +18,7 @@ from ..geometry.point import TuckerPoint
 from ..pruning.levels import variance_factor
 from ..storage.blocks import Block, lookup_all
 from ..storage.units import Units
+from .spread import Spread
 
 SCORES = np.linspace(-3.0, 3.0, 61)
 
@@ -64,6 +65,8 @@ class Uncertainty:
         Those of the residuals over their total deviation, at the normal scores ``SCORES``.
     holds_rows : bool
         Whether the prior on the rows was part of the fit.
+    spread : Spread or None
+        Further factors of the noise, which the residuals of those quantiles call for.
     """
 
     point: TuckerPoint
@@ -76,6 +79,7 @@ class Uncertainty:
     unseen: tuple[Array, ...]
     quantiles: Array
     holds_rows: bool
+    spread: Spread | None = None
 
     def predictor_variance(self, indices: Sequence[Array]) -> Array:
         """Return the variance that the rows' errors give some cells' predictors, in the units."""
@@ -93,6 +97,8 @@ class Uncertainty:
         noise = lookup_all(cells, self.tables, self.variance) / weights
         if len(self.function):
             noise = noise * variance_factor(self.function, np.abs(family.mean(eta, **cells.inputs)))
+        if self.spread:
+            noise = noise * self.spread.at(cells.grid, eta)
         noise = noise * (1 + sum(map(cells.lookup, self.unseen))) + np.zeros(len(eta))
         return noise, self.predictor_variance(cells.grid)
 
@@ -109,6 +115,10 @@ class Uncertainty:
         return replace(
             self, quantiles=found * np.where(inner == SCORES, 1.0, np.abs(SCORES) / reach)
         )
+
+    def calibrated_as(self, other: Uncertainty) -> Uncertainty:
+        """Return this with the calibration of another fit of the same tensor."""
+        return replace(self, quantiles=other.quantiles, spread=other.spread)
 
     def quantile(self, score: float) -> float:
         """Return the standardised residual that stands where a normal score does."""
