@@ -6,6 +6,7 @@ import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ..families.overdispersed import OverdispersedPoisson
 from ..geometry.multilinear import Shape
 from ..geometry.point import TuckerPoint, orthonormalize
 from ..geometry.ranks import dimension
@@ -20,6 +21,7 @@ from ..storage.units import Units
 from .estimate import SATURATED, Estimate, Settings
 from .final import finish, weighted
 from .influence import choose_influence, influence_is_open
+from .overdispersion import with_overdispersion
 from .rank_search import search_rank, search_without_active
 from .starts import hosvd_start, robust_start, with_rank
 from .units import borne_out, choose_units, in_units
@@ -57,13 +59,18 @@ class Plan:
 
 def fit_model(loss: EntrywiseLoss, plan: Plan) -> Model:
     """Return the model that a plan leads to."""
-    earlier, rank = plan.earlier(loss), plan.rank or (plan.point and plan.point.rank)
+    rank = plan.rank or (plan.point and plan.point.rank)
+    # Units and overdispersion are part of the noise model, and would change what a penalty means.
+    free = plan.priors and plan.settings.ridge == "auto" and not plan.settings.penalties
+    goes_on = isinstance(plan.start, Model) and isinstance(plan.start.family, OverdispersedPoisson)
+    if free and plan.sparse.level == "auto" and (goes_on or not rank):
+        loss = loss.varied(family=with_overdispersion(loss))
+        plan = replace(plan, settings=replace(plan.settings, family=loss.family))
+    earlier = plan.earlier(loss)
     shrunk = plan.shrinks and earlier and earlier.prior
     spent = dimension(loss.shape, rank) / loss.store.summary.count if rank and not shrunk else 0.0
     if spent >= SATURATED and plan.sparse == SparseComponent():
         plan = replace(plan, sparse=SparseComponent(0))
-    # Units are part of the noise model, and would change what a ridge or a penalty means.
-    free = plan.priors and plan.settings.ridge == "auto" and not plan.settings.penalties
     units = Units()
     if free and plan.sparse.level == "auto":
         known = earlier and earlier.uncertainty

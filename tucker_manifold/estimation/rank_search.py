@@ -27,6 +27,7 @@ from .final import weighted
 from .growth import Whitened, grow, strict_penalty
 from .influence import choose_influence, influence_is_open
 from .orthogonal_iteration import least_squares_start
+from .overdispersion import as_poisson
 from .pilot import from_sample
 from .shrinkage_path import beyond_the_gap
 from .starts import first_directions
@@ -133,8 +134,10 @@ def _search(
         best = first_directions(blank.on(validation.kept), blank.loss.shape, leap=False).refitted()
     else:
         best = pilot.on(validation.kept).refined()
-    for _ in range(_ROUNDS):
+    for attempt in range(_ROUNDS):
         best = clear = _climb_clear(validation, best, shrink=shrink)
+        if attempt == 0 and (plain := as_poisson(blank, clear)):
+            best = clear = _climb_clear(validation, plain.refitted(), shrink=shrink)
         if shrink and validation.usable:
             best = beyond_the_gap(validation, clear)
         if best.shrinkage is not None:

@@ -19,10 +19,15 @@ import numpy as np
 from .base import Family
 from .inputs import Array
 from .mixed import Mixed
+from .overdispersed import OverdispersedPoisson
 from .registry import FAMILIES
 from .working import source_family
 
-_BUILT_IN: dict[str, type[Family]] = {**FAMILIES, "mixed": Mixed}
+_BUILT_IN: dict[str, type[Family]] = {
+    **FAMILIES,
+    "mixed": Mixed,
+    "overdispersed_poisson": OverdispersedPoisson,
+}
 _NAMES = {kind: name for name, kind in _BUILT_IN.items()}
 _AGREEMENT = 0.03
 

@@ -70,10 +70,10 @@ def _under_core_prior(
     turns = [turn.T for turn in prior.turns]
     core, slope, centre = (multiply(part, turns) for part in (core, slope, centre))
     factors = [u @ m @ q for u, m, q in zip(point.factors, inverses, prior.turns, strict=True)]
-    for length in 0.4 ** np.arange(_BACKTRACKS):
+    for length in (*0.4 ** np.arange(_BACKTRACKS), 0.0):
         moved = (core - length * slope) / (1 + length * prior.ridges)
         reached, step = evaluate(TuckerPoint(centre + moved, factors)), moved - core
-        if reached.cost <= state.cost + np.vdot(step, slope + step / length):
+        if not length or reached.cost <= state.cost + np.vdot(step, slope + step / length):
             break
     return prior, centre, reached
 
