@@ -30,6 +30,8 @@ def curvature_model(
     if not 0 < total < np.inf:
         return None, None
     means = [s.clip(0) * (len(s) / size) + ridge.slice_means(k) for k, s in enumerate(sums)]
-    typical = min(means[0].mean(), *(_STIFFEST * np.median(m[m > 0]) for m in means))
-    weights = [np.maximum(m, _SOFTEST * typical) / typical ** (1 - 1 / order) for m in means]
+    # A stiff slice raises every mean of the other modes, so only the least one is a typical cell's.
+    typical, *raised = sorted(min(m.mean(), _STIFFEST * np.median(m[m > 0])) for m in means)
+    unit = math.prod(level ** (1 / order) for level in raised)
+    weights = [np.maximum(m, _SOFTEST * typical) / unit for m in means]
     return weights, float(squares) / total
