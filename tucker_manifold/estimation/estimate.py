@@ -19,6 +19,7 @@ from ..losses.entrywise import EntrywiseLoss
 from ..losses.penalties import OnAnyFactors
 from ..losses.ridge import Ridge
 from ..losses.shrinkage import Shrinkage
+from ..losses.working_residuals import with_bounded_residuals
 from ..priors.core import CorePrior
 from ..priors.learnt import LearntRows
 from ..priors.penalties import RowPenalty
@@ -260,8 +261,9 @@ class Estimate:
         if self.shrinkage is None:
             return self.prepared(influence, final=final)
         ready = self.surveyed(influence, final=final)
+        state = ready.objective.evaluate(ready.point, curvature=True)
         penalty = ShrunkPenalty(
-            ready.objective.evaluate(ready.point, curvature=True),
+            with_bounded_residuals(state, ready.loss, ready.rule.surprise),
             partial(ready.objective.evaluate, curvature=True),
             self.shrinkage.strength,
             self.loss.store,

@@ -11,7 +11,7 @@ from ..storage.totals import Totals
 from .ridge import Ridge
 
 _STIFFEST = 3  # Times the median slice: a few very stiff ones must not make the others look soft.
-_SOFTEST = 1e-3  # Of the typical slice, so that a step in a slice with little data stays finite.
+_SOFTEST = 0.05  # Of the typical slice, so that a step in a slice with little data stays short.
 
 
 def curvature_model(
