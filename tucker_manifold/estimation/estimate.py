@@ -128,7 +128,7 @@ class Estimate:
         Whether the rows have a prior even with no shrinkage, and whether that uses the
         modes' structures.
     held_out : tuple or None
-        A sample of cells, and the shrunk point of the search, which did not see them.
+        A sample of cells, and the point of the search, which did not see them.
     """
 
     point: TuckerPoint

@@ -10,6 +10,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 from ..geometry.multilinear import Shape
@@ -144,7 +145,11 @@ def _search(
             return best
         if best.point.core.size <= clear.point.core.size:
             break
-    return _descend(validation, weighted(best))
+    best = _descend(validation, weighted(best))
+    # A fit that repeats a tenth of its own noise is better judged by the held-out tenth.
+    if validation.usable and best.parameters > validation.held.summary.count:
+        return replace(best, held_out=(validation.held.sample, best.point))
+    return best
 
 
 def search_without_active(
