@@ -56,10 +56,7 @@ def _at_posterior_rows(estimate: Estimate) -> Estimate:
 
 def _under_priors(estimate: Estimate) -> Estimate:
     """Learn the priors on rows and refit under them in turn, if they matter."""
-    # The search learnt the core's prior without its held-out cells. Where the curvature follows
-    # the fit, good and poor priors alternate, so the one that those cells chose stays.
-    if estimate.loss.working.quadratic:
-        estimate = replace(estimate, covariances=())
+    estimate = replace(estimate, covariances=())  # The search learnt them without some cells.
     if estimate.shrinkage and not estimate.settings.structure:
         return estimate.refined()
     estimate = replace(estimate, structured=True).surveyed()

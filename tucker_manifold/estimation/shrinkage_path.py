@@ -68,7 +68,7 @@ def _best(validation: Validation, first: Estimate) -> Estimate:
             best, before, misses = trial, 0.0 if misses else result.gain, []
             continue
         misses.append(result.gain)
-        # Where the curvature follows the fit, as for binary data, good and poor steps alternate.
+        # Where the curvature follows the fit, one step may be poor only for its model of that.
         worse = result.harmful and trial.loss.working.quadratic
         if worse or len(misses) > 1 or trial.overgrown:
             break
