@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import tucker_manifold as tm
+from tucker_manifold.storage.gaps import find_gaps
 
 from .benchmarks import real
 from .planted import signal
@@ -112,6 +113,41 @@ def test_each_station_is_covered_also_after_a_refit_in_another_order(data_folder
     for low, high in (np.array(fit.interval()), np.array(again.interval())[:, ::-1]):
         covered = (low <= data) & (data <= high)
         assert covered.mean(axis=(1, 2), where=held).min() > 0.75
+
+
+def panel(seed):
+    """Places, years and measures. Each series has a level and a trend of its own."""
+    rng, years = np.random.default_rng(seed), np.linspace(-1, 1, 16)[:, None]
+    levels, slopes = rng.normal(size=(2, 70, 1, 8)) + rng.normal(size=(2, 70, 1, 1))
+    return rng.normal(levels + 0.5 * slopes * years, 0.05), rng
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_series_that_are_missing_whole_are_covered(seed, tmp_path):
+    data, rng = panel(seed)
+    absent = np.broadcast_to(rng.random((70, 1, 8)) < 0.12, data.shape)
+    scattered = ~absent & (rng.random(data.shape) < 0.05)
+    tm.decompose(data, mask=~(absent | scattered)).save(tmp_path / "fit.npz")
+    fit = tm.load(tmp_path / "fit.npz")
+    for own in (fit, tm.decompose(data, mask=~(absent | scattered), start=fit)):
+        assert 0.8 < real.coverage(own, data, absent) < 0.99
+        assert 0.84 < real.coverage(own, data, scattered) < 0.96
+        assert np.median(np.ptp(own.interval(), axis=0)[scattered]) < 1.25 * 2 * 1.645 * 0.05
+
+
+def test_chance_and_empty_slices_make_no_gap():
+    data, rng = panel(0)
+    mask = rng.random(data.shape) < rng.uniform(0.2, 1, (70, 1, 1))
+    mask[:, -2:] = False
+    assert find_gaps(tm.EntrywiseLoss(data, mask=mask).store) is None
+
+
+@pytest.mark.slow
+def test_causes_of_death_that_start_late_are_covered(data_folder):
+    data = np.log1p(np.asarray(tm.read(data_folder / "tables/owid_deaths.csv", totals="drop")))
+    late = np.random.default_rng(1).random((len(data), 1, 32)) < 0.25
+    held = late & (np.arange(30) < 12)[:, None]
+    assert 0.84 < real.coverage(tm.decompose(data, mask=~held), data, held) < 0.96
 
 
 def test_bad_requests_are_named():

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from ..families.overdispersed import OverdispersedPoisson
@@ -17,15 +19,20 @@ from ..results.measures import in_own_units, measure
 from ..results.model import Model
 from ..results.posterior import uncertainty
 from ..solvers.descent import PrunedGradientDescent
+from ..storage.gaps import find_gaps
+from ..storage.store import Store
 from ..storage.units import Units
 from .estimate import SATURATED, Estimate, Settings
 from .final import finish, weighted
+from .gap_trial import gap_variances
 from .influence import choose_influence, influence_is_open
 from .overdispersion import with_overdispersion
 from .rank_search import search_rank, search_without_active
 from .starts import hosvd_start, robust_start, with_rank
 from .units import borne_out, choose_units, in_units
 from .validation import Validation
+
+_BRIEF = PrunedGradientDescent(max_iterations=25)
 
 
 @dataclass(frozen=True)
@@ -80,7 +87,23 @@ def fit_model(loss: EntrywiseLoss, plan: Plan) -> Model:
         kept = borne_out(units, estimate.loss, estimate.point)
         if kept.scales.keys() != units.scales.keys():
             units, estimate = kept, _begin(loss, plan, kept)
-    return in_own_units(_end(estimate, plan, units), loss)
+    # The posterior of a fit with many parameters says too little of the errors inside gaps.
+    tried = earlier.uncertainty.gaps if earlier and earlier.uncertainty else ()
+    gaps = find_gaps(loss.store) if (estimate.held_out or tried) and not loss.binary else None
+    model = _end(estimate, plan, units, gaps is not None)
+    if gaps and (known := model.uncertainty):
+        refit, seed = partial(_refit, loss, plan, units), plan.settings.seed
+        variances = tried[1] if tried else gap_variances(gaps, estimate.loss, known, refit, seed)
+        model = replace(model, uncertainty=replace(known, gaps=(gaps.depths, variances)))
+    return in_own_units(model, loss)
+
+
+def _refit(
+    loss: EntrywiseLoss, plan: Plan, units: Units, hide: Callable[[Store], Store]
+) -> TuckerPoint:
+    """Follow a plan afresh without some cells."""
+    estimate = _begin(loss.varied(store=hide(loss.store)), plan, units)
+    return finish(estimate, plan.sparse, _BRIEF, priors=plan.priors)[0].point
 
 
 def _blank(loss: EntrywiseLoss, plan: Plan, units: Units) -> Estimate:
@@ -133,7 +156,7 @@ def _in_units(solver: PrunedGradientDescent, units: Units) -> PrunedGradientDesc
     return solver
 
 
-def _end(estimate: Estimate, plan: Plan, units: Units) -> Model:
+def _end(estimate: Estimate, plan: Plan, units: Units, has_gaps: bool) -> Model:
     """Make the final run, predict the slices that have no data, and measure the result."""
     solver = _in_units(plan.solver, units)
     estimate, run = finish(estimate, plan.sparse, solver, priors=plan.priors)
@@ -153,6 +176,7 @@ def _end(estimate: Estimate, plan: Plan, units: Units) -> Model:
         units=units,
         core=core,
         held_out=estimate.held_out,
+        has_gaps=has_gaps,
     )
     earlier = plan.earlier(estimate.loss)
     if core and earlier and earlier.uncertainty:  # A shrunk fit's own residuals are too small.

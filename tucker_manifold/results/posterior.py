@@ -28,10 +28,13 @@ _PLAIN_AND_LARGE = 100_000
 _THIN = 0.25  # A fibre with this share of the usual cells, or less, is partly unknown.
 
 
-def _modes(learnt: LearntRows, shrunk: bool) -> Iterator[tuple[int, ModePosterior]]:
+def _modes(learnt: LearntRows, shrunk: bool, has_gaps: bool) -> Iterator[tuple[int, ModePosterior]]:
     for prior in learnt.priors:
         k, variances = prior.rows.mode, prior.uncertainty
         turn = pseudo_inverse(unfold(learnt.point.core, k) @ prior.rows.basis.T, 1e-13)
+        if has_gaps:  # What a gap leaves open of a row is no error of the row's other cells.
+            given_others = 1 / (prior.rows.diagonals / prior.noise + 1 / prior.variance)
+            variances = np.where(prior.seen[:, None], given_others, variances)
         if shrunk:  # Held-out residuals already hold the error of a typical row.
             variances = (variances - np.median(variances[prior.seen], axis=0)).clip(0.0)
         ridges = (1.0 if shrunk else prior.share) * prior.noise / prior.scatter
@@ -78,18 +81,20 @@ def uncertainty(
     units: Units | None = None,
     core: CorePrior | None = None,
     held_out: tuple[Block, TuckerPoint] | None = None,
+    has_gaps: bool = False,
 ) -> Uncertainty:
     """Collect the noise model and the posterior, and calibrate them.
 
     ``held_out`` is a sample of cells with a point that did not see them. Without it, the
-    fit's own residuals serve, enlarged by their leverage.
+    fit's own residuals serve, enlarged by their leverage. With ``has_gaps``, the caller adds the
+    variance inside gaps.
     """
     store, noise = loss.store, rule.surprise or Surprise(learnt.noise, math.inf)
     function = noise.levels.function
     known = Uncertainty(
         point=learnt.point,
         units=units or Units(),
-        modes=dict(_modes(learnt, core is not None)),
+        modes=dict(_modes(learnt, core is not None, has_gaps)),
         variance=noise.variance,
         weight=store.summary.weight / store.summary.count,
         tables=noise.levels.tables,

@@ -49,12 +49,13 @@ _SINCE_VERSION_1 = {
     "coordinates": None,
 }
 _NUMBERS = ("bic", "explained_deviance", "threshold", "ridge", "side", "picked")
+_SERIES = ("point", "tables", "unseen", "gaps")
 _OUTLIER_COLUMNS = ("observed", "shift", "score")
 _HISTORY_COLUMNS = ("iteration", "cost", "gradient_norm", "change", "outliers", "seconds")
 
 
 def _describe(known: Uncertainty) -> dict[str, Any]:
-    counts = {name: len(getattr(known, name)) for name in ("point", "tables", "unseen")}
+    counts = {name: len(getattr(known, name)) for name in _SERIES}
     counts["spread"] = len(known.spread.factors) if known.spread else 0
     numbers = {name: getattr(known, name) for name in ("variance", "weight", "holds_rows")}
     return {"modes": list(known.modes), "units": list(known.units.scales), **counts, **numbers}
@@ -62,7 +63,7 @@ def _describe(known: Uncertainty) -> dict[str, Any]:
 
 def _pack(known: Uncertainty) -> dict[str, Any]:
     arrays = {"function": known.function, "quantiles": known.quantiles}
-    for name in ("point", "tables", "unseen"):
+    for name in _SERIES:
         arrays |= {f"{name}_{j}": array for j, array in enumerate(getattr(known, name))}
     if known.spread:
         arrays["knots"] = known.spread.knots
@@ -75,9 +76,8 @@ def _pack(known: Uncertainty) -> dict[str, Any]:
 
 def _unpack(header: dict[str, Any], arrays: dict[str, Any]) -> Uncertainty:
     def series(name: str) -> tuple[Any, ...]:
-        return tuple(arrays[f"uncertainty_{name}_{j}"] for j in range(header[name]))
+        return tuple(arrays[f"uncertainty_{name}_{j}"] for j in range(header.get(name, 0)))
 
-    has_spread = header.get("spread", 0) > 0
     names = [field.name for field in dataclasses.fields(ModePosterior)]
     return Uncertainty(
         point=TuckerPoint(*series("point")),
@@ -88,7 +88,8 @@ def _unpack(header: dict[str, Any], arrays: dict[str, Any]) -> Uncertainty:
         },
         tables=series("tables"),
         unseen=series("unseen"),
-        spread=Spread(arrays["uncertainty_knots"], series("spread")) if has_spread else None,
+        gaps=series("gaps"),
+        spread=Spread(arrays["uncertainty_knots"], series("spread")) if series("spread") else None,
         **{name: arrays[f"uncertainty_{name}"] for name in ("function", "quantiles")},
         **{name: header[name] for name in ("variance", "weight", "holds_rows")},
     )

@@ -67,6 +67,9 @@ class Uncertainty:
         Whether the prior on the rows was part of the fit.
     spread : Spread or None
         Further factors of the noise, which the residuals of those quantiles call for.
+    gaps : tuple of ndarray
+        If the data has gaps: each cell's class of depth, and each class's further variance
+        of the predictor.
     """
 
     point: TuckerPoint
@@ -80,14 +83,18 @@ class Uncertainty:
     quantiles: Array
     holds_rows: bool
     spread: Spread | None = None
+    gaps: tuple[Array, ...] = ()
 
     def predictor_variance(self, indices: Sequence[Array]) -> Array:
-        """Return the variance that the rows' errors give some cells' predictors, in the units."""
+        """Return the variance that rows and gaps give some cells' predictors, in the units."""
         total = np.zeros(len(indices[0]))
         for k, mode in self.modes.items():
             core = mode_product(self.point.core, mode.turn, k)
             squares = fibre_rows(core, self.point.factors, indices, k) ** 2
             total += np.einsum("ij,ij->i", squares, mode.variances[indices[k]])
+        if self.gaps:
+            depths, variances = self.gaps
+            total += np.append(0.0, variances)[depths[tuple(indices)]]
         return total
 
     def variances(
