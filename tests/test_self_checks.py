@@ -69,6 +69,16 @@ def test_data_larger_than_its_sample_is_checked(form):
         assert ["mode 0, slice 3." in message for message in found] == [True] * count
 
 
+@pytest.mark.parametrize(("side", "observed"), [(60, False), (60, True), (110, True)])
+def test_a_lone_spike_in_slices_of_small_norm_is_found(side, observed):
+    factor = np.column_stack([np.linspace(2, 0.5, side), np.arange(side) == side - 1])
+    point = tm.TuckerPoint(np.einsum("ij,jk,j->ijk", np.eye(2), np.eye(2), [1, 25]), [factor] * 3)
+    data = np.random.default_rng(0).poisson(np.exp(point.to_dense().clip(max=8))) * 1.0
+    data[spike := point.to_dense() > 20] = 1 if observed else np.nan
+    (message,) = doubts(orthonormalize(point), data, "poisson", spike & observed)
+    assert f"Cell ({side - 1}, {side - 1}, {side - 1})" in message
+
+
 @pytest.mark.parametrize("sign", [-1, 1])
 def test_a_huge_tensor_is_checked_from_its_factors(sign):
     rng, shape = np.random.default_rng(1), (5000,) * 4

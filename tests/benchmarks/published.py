@@ -43,7 +43,26 @@ def _row(file, family, time):
     )
 
 
+def _with_gaps(quick):
+    """A tenth of the series is hidden whole, or a quarter for the first 40% of its times."""
+    deaths = tm.read(folder() / "tables" / "owid_deaths.csv", totals="drop")
+    tables = {
+        "Flights": tm.datasets.load_flights(),
+        "Gapminder": tm.read(folder() / "tables" / "gapminder.tsv"),
+        "Causes of death, logarithms": np.log1p(np.asarray(deaths)),
+    }
+    for name, given in list(tables.items())[: 1 if quick else None]:
+        data = np.asarray(given, float)
+        draws = np.random.default_rng(0).random((len(data), 1, data.shape[2]))
+        early = (np.arange(data.shape[1]) < 0.4 * data.shape[1])[:, None]
+        masks = [np.broadcast_to(m, data.shape) for m in (draws < 0.1, (draws < 0.25) & early)]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", tm.FitWarning)
+            yield name, *(real.coverage(tm.decompose(data, mask=~m), data, m) for m in masks)
+
+
 def run(quick):
     header = ["Table", "Median error", "Interpolation", "Highest", "Flagged", "Covered", "Seconds"]
     chosen = list(TABLES.items())[: 1 if quick else None]
     table("Published tables", header, ((name, *_row(*entry)) for name, entry in chosen))
+    table("Gaps", ["Table", "Covered, whole series", "Covered, late starts"], _with_gaps(quick))

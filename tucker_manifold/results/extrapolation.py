@@ -1,4 +1,4 @@
-"""Find predictions far outside anything that their slices have shown, with nothing dense.
+"""Find predictions far outside anything that their slices have shown.
 
 A cell's *range* runs from the least to the largest response in any slice through it. The distance
 past it is counted in the geometric mean of those slices' own widths, so that one large slice does
@@ -9,6 +9,7 @@ the scale of the response.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -24,6 +25,7 @@ from .model import Model, response_mean
 _FAR = 10.0  # Widths of the range. The hidden peak of skewed data can lie a few widths out.
 _SEARCHED = 32  # Slices of each mode. A runaway slice has a large norm, so it is among the first.
 _REACHED = 1024  # Slices of each mode that the search may move to, which bounds its cost.
+_WHOLE = 2**20  # Cells, up to which a tensor is also searched in full.
 _SWEEPS = 2  # The search only has to come near a slice's extreme.
 
 
@@ -57,6 +59,20 @@ def _extreme_cells(point: TuckerPoint) -> list[Array]:
         heights = signs[:, None] * _fibres(core, rows, k) @ factors[k].T
         cells[k] = np.where(fixed == k, places, heights.argmax(axis=1))
     return [chosen[index] for chosen, index in zip(slices, cells, strict=True)]
+
+
+def _suspects(fit: Model) -> list[Array]:
+    """Return the extreme cells, and those where a lone spike could hide from that search."""
+    point, flagged = fit.low_rank, fit.flagged
+    found = [_extreme_cells(point), flagged.take(_ends(flagged.shift)).indices]
+    if math.prod(point.shape) <= _WHOLE:
+        found.append(np.unravel_index(_ends(point.to_dense().ravel()), point.shape))
+    return [np.concatenate(parts) for parts in zip(*found, strict=True)]
+
+
+def _ends(values: Array) -> Array:
+    """Return the places of the least and of the largest value, if there are any."""
+    return np.array([values.argmin(), values.argmax()] if len(values) else [], dtype=int)
 
 
 def _ranges(block: Block, family: Family, indices: Sequence[Array]) -> Array:
@@ -105,8 +121,8 @@ def _beyond(
 def wild_cells(store: Store, family: Family, fit: Model) -> tuple[list[Array], Array, Array]:
     """Return cells, observed or not, that are predicted over ten widths outside their range.
 
-    The suspects are the extreme cells of the largest slices. The store's sample clears
-    those of a sane fit, so that only a doubtful fit costs a pass over the data.
+    The suspects are the extreme cells of the largest slices, and the extreme outliers. The
+    store's sample clears those of a sane fit, so that only a doubtful fit costs a pass.
 
     Returns
     -------
@@ -117,7 +133,7 @@ def wild_cells(store: Store, family: Family, fit: Model) -> tuple[list[Array], A
     shown : ndarray
         The ends of their ranges, in two rows.
     """
-    indices = _extreme_cells(fit.low_rank)
+    indices = _suspects(fit)
     if unknown := [~np.isfinite(table_at(t, indices)) for t in fit.layout.inputs.values()]:
         indices = [index[~np.any(unknown, axis=0)] for index in indices]  # These have no mean.
 
