@@ -68,8 +68,9 @@ def _best(validation: Validation, first: Estimate) -> Estimate:
             best, before, misses = trial, 0.0 if misses else result.gain, []
             continue
         misses.append(result.gain)
-        # Where the curvature follows the fit, one step may be poor only for its model of that.
-        worse = result.harmful and trial.loss.working.quadratic
+        # Under more shrinkage than the noise calls for, one poor step is no sign of overfitting.
+        rule = trial.rule.surprise
+        worse = result.harmful and (not rule or _shrinkage(trial).strength < rule.variance)
         if worse or len(misses) > 1 or trial.overgrown:
             break
     # The least of the parabola through three costs, in halvings from the best.
