@@ -39,3 +39,4 @@ plugins:
             inherited_members: [shape, rank, labels, sparse, iterations, converged, shrinkage]
             heading_level: 3
             filters: ["!^_"]
+extra_css: [tables.css]
