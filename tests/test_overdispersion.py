@@ -33,7 +33,7 @@ def test_the_loss_is_the_negative_binomial_likelihood_over_the_intensity():
 def test_relative_noise_is_weighed_as_such(seed, intensity, tmp_path):
     data, eta = gravity(seed, 0.5)
     tm.decompose(data, family=tm.Poisson(intensity=intensity)).save(tmp_path / "fit.npz")
-    fit = tm.load(tmp_path / "fit.npz")
+    fit = tm.load(tmp_path / "fit.npz", family=tm.Poisson(intensity=intensity))
     assert isinstance(fit.family, tm.Poisson) and fit.family.intensity == intensity
     assert fit.family.dispersion == pytest.approx(0.5, rel=0.1)
     assert np.sqrt(np.mean((np.log(fit.predict()) - eta)[eta > 0] ** 2)) < 0.12
@@ -41,6 +41,8 @@ def test_relative_noise_is_weighed_as_such(seed, intensity, tmp_path):
     assert 0.86 < real.coverage(fit, data, eta > 3) < 0.94
     again = tm.decompose(data, family=tm.Poisson(intensity=intensity), start=fit)
     assert_allclose(again.predict()[eta > 0], fit.predict()[eta > 0], rtol=0.1)
+    unpruned = tm.decompose(data, family=tm.Poisson(intensity=intensity), start=fit, sparsity=0)
+    assert unpruned.family.dispersion == pytest.approx(0.5, rel=0.1)
 
 
 def test_exact_counts_and_a_given_rank_keep_poissons_loss():

@@ -70,7 +70,7 @@ def fit_model(loss: EntrywiseLoss, plan: Plan) -> Model:
     # Units and overdispersion are part of the noise model, and would change what a penalty means.
     free = plan.priors and plan.settings.ridge == "auto" and not plan.settings.penalties
     goes_on = isinstance(plan.start, Model) and isinstance(plan.start.family, OverdispersedPoisson)
-    if free and plan.sparse.level == "auto" and (goes_on or not rank):
+    if goes_on or (free and plan.sparse.level == "auto" and not rank):
         loss = loss.varied(family=with_overdispersion(loss))
         plan = replace(plan, settings=replace(plan.settings, family=loss.family))
     earlier = plan.earlier(loss)

@@ -108,7 +108,8 @@ def restore(
     """
     kind = _BUILT_IN[description["name"]] if "name" in description else None
     name = kind.__name__ if kind else description["class"]
-    if given is not None and not (isinstance(given, Family) and type(given).__name__ == name):
+    names = (name, "Poisson") if kind is OverdispersedPoisson else (name,)  # As it was asked for.
+    if given is not None and not (isinstance(given, Family) and type(given).__name__ in names):
         raise ValueError(f"was fitted with the family {name}, not with {given!r}.")
     if given is None and (own := _own_members(description)):
         raise ValueError(
