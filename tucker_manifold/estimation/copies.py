@@ -83,8 +83,7 @@ class Copies:
         ]
 
         def hide(block: Block) -> Block:
-            weights = np.ones(block.y.shape) if block.weights is None else block.weights
-            return block.varied(weights=weights * lookup_all(block, tables))
+            return block.only(lookup_all(block, tables))
 
         return MappedStore(self._store, hide) if tables else self._store
 

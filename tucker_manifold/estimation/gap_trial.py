@@ -16,8 +16,7 @@ from ..geometry.multilinear import Array
 from ..geometry.point import TuckerPoint
 from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss
-from ..results.uncertainty import Uncertainty, information
-from ..storage.blocks import Block
+from ..results.uncertainty import Uncertainty
 from ..storage.gaps import DEPTHS, Gaps
 from ..storage.mapped import MappedStore
 from ..storage.store import Store
@@ -28,19 +27,13 @@ _FEWEST = 20  # Cells. A depth with fewer takes the variance of all depths.
 
 
 def _only(store: Store, cells: Array) -> Store:
-    def hide(block: Block) -> Block:
-        weights = np.ones(block.y.shape) if block.weights is None else block.weights
-        return block.varied(weights=weights * block.lookup(cells))
-
-    return MappedStore(store, hide)
+    return MappedStore(store, lambda block: block.only(block.lookup(cells)))
 
 
 def _needed(cells: Cells, known: Uncertainty) -> Array:
     """Return the further variance of its predictor at which each cell would just be covered."""
     block, family, square = cells.block, cells.family, special.ndtri((1 + _LEVEL) / 2) ** 2
-    noise, doubt = known.variances(block, family, cells.eta, 1.0)
-    weights = 1.0 if block.weights is None else block.weights
-    error = doubt * information(family, cells.eta, block.inputs) * weights
+    noise, error = known.as_deviances(block, family, cells.eta)
     short = 1 - square * (noise + error) / cells.deviance()
     misses = family.initial(block.y, **block.inputs) - cells.eta
     return np.fmax(short * misses**2 / square, 0.0)

@@ -41,6 +41,5 @@ def as_poisson(blank: Estimate, found: Estimate) -> Estimate | None:
     if loss.family.dispersion * largest > _OVERRATED:
         return None
     settings = replace(blank.settings, family=Poisson(intensity=free.intensity))
-    return replace(blank, loss=loss.varied(family=settings.family), settings=settings).at(
-        found.point
-    )
+    plain = replace(blank, loss=loss.varied(family=settings.family), settings=settings)
+    return plain.at(found.point)

@@ -69,8 +69,9 @@ def fit_model(loss: EntrywiseLoss, plan: Plan) -> Model:
     rank = plan.rank or (plan.point and plan.point.rank)
     # Units and overdispersion are part of the noise model, and would change what a penalty means.
     free = plan.priors and plan.settings.ridge == "auto" and not plan.settings.penalties
+    models_noise = free and plan.sparse.level == "auto"
     goes_on = isinstance(plan.start, Model) and isinstance(plan.start.family, OverdispersedPoisson)
-    if goes_on or (free and plan.sparse.level == "auto" and not rank):
+    if goes_on or (models_noise and not rank):
         loss = loss.varied(family=with_overdispersion(loss))
         plan = replace(plan, settings=replace(plan.settings, family=loss.family))
     earlier = plan.earlier(loss)
@@ -79,7 +80,7 @@ def fit_model(loss: EntrywiseLoss, plan: Plan) -> Model:
     if spent >= SATURATED and plan.sparse == SparseComponent():
         plan = replace(plan, sparse=SparseComponent(0))
     units = Units()
-    if free and plan.sparse.level == "auto":
+    if models_noise:
         known = earlier and earlier.uncertainty
         units = known.units if known else choose_units(loss, plan.settings)
     estimate = _begin(loss, plan, units)

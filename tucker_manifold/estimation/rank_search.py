@@ -160,8 +160,7 @@ def search_without_active(
     rule, point = at_rest(sparse.rule(found.loss, found.rule), found.loss, found.point), found.point
 
     def hidden(block: Block) -> Block:
-        kept = rule.inliers(Cells(block, family, point))
-        return block.varied(weights=kept * (1.0 if block.weights is None else block.weights))
+        return block.only(rule.inliers(Cells(block, family, point)))
 
     rest = MappedStore(store, hidden)
     if rest.summary.count in (0, store.summary.count):

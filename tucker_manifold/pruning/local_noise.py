@@ -174,7 +174,7 @@ class _Survey:
 
     def counted(self, block: Block) -> Array | None:
         def compute() -> Array:
-            seen = np.ones(block.y.shape) if block.weights is None else np.sign(block.weights)
+            seen = block.seen()
             return seen * untied(block.y, self.ties) if len(self.ties) else seen
 
         every = block.weights is None and not len(self.ties)

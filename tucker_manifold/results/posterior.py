@@ -22,7 +22,7 @@ from ..storage.store import Store
 from ..storage.totals import Totals
 from ..storage.units import Units
 from .spread import fit_spread
-from .uncertainty import SCORES, ModePosterior, Uncertainty, information
+from .uncertainty import SCORES, ModePosterior, Uncertainty
 
 _PLAIN_AND_LARGE = 100_000
 _THIN = 0.25  # A fibre with this share of the usual cells, or less, is partly unknown.
@@ -58,7 +58,7 @@ def _unseen_fibres(store: Store, core: CorePrior) -> Iterator[Array]:
         return
 
     def visit(block: Block, totals: Totals) -> None:
-        seen = np.ones(block.y.shape) if block.weights is None else np.sign(block.weights)
+        seen = block.seen()
         for k, sides in shapes.items():
             block.add_into(totals.table(k, sides), seen)
 
@@ -119,9 +119,7 @@ def _with_spread(
 ) -> tuple[Uncertainty, Array]:
     """Fit the spread to some cells, which the fit may have ``seen``. Return their scores too."""
     sample, deviance = cells.block, cells.deviance()
-    variance, doubt = known.variances(sample, cells.family, cells.eta, 1.0)
-    weights = 1.0 if sample.weights is None else sample.weights
-    error = doubt * information(cells.family, cells.eta, sample.inputs) * weights
+    variance, error = known.as_deviances(sample, cells.family, cells.eta)
     # Outliers that stand apart are no observations of the pattern. A heavy tail is.
     scores = noise.squares(cells)
     kept = scores < tail_end(scores, noise.threshold) ** 2

@@ -109,6 +109,12 @@ class Uncertainty:
         noise = noise * (1 + sum(map(cells.lookup, self.unseen))) + np.zeros(len(eta))
         return noise, self.predictor_variance(cells.grid)
 
+    def as_deviances(self, cells: Block, family: Family, eta: Array) -> tuple[Array, Array]:
+        """Return both :meth:`variances` of observed cells as parts of their weighted deviance."""
+        noise, doubt = self.variances(cells, family, eta, 1.0)
+        weights = 1.0 if cells.weights is None else cells.weights
+        return noise, doubt * information(family, eta, cells.inputs) * weights
+
     def calibrated(self, scores: Array) -> Uncertainty:
         """Return this with the quantiles of some standardised residuals.
 

@@ -143,6 +143,15 @@ class Block(abc.ABC):
     def _row_design(self, values: Array, point: TuckerPoint, mode: int) -> tuple[Any, Array]:
         """Return ``values`` with one row a slice, and one vector for each of their columns."""
 
+    def seen(self) -> Array:
+        """Return 1 at each observed cell, and 0 at each hidden one."""
+        return np.ones(self.y.shape) if self.weights is None else np.sign(self.weights)
+
+    def only(self, kept: Array) -> Block:
+        """Return the block with its cells hidden wherever ``kept``, which broadcasts, is 0."""
+        weights = np.ones(self.y.shape) if self.weights is None else self.weights
+        return self.varied(weights=weights * kept)
+
     def add_row_grams(self, values: Array, point: TuckerPoint, mode: int, totals: Totals) -> None:
         """Add ``sum values z z'`` over each slice to ``totals["grams", mode]``.
 

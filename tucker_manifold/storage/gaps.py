@@ -12,11 +12,7 @@ from .blocks import Block
 from .store import Store
 from .totals import Totals
 
-DEPTHS = (
-    0.0,
-    0.5,
-    0.9,
-)  # Shares of a fibre's expected cells that it lacks, from which classes run.
+DEPTHS = (0.0, 0.5, 0.9)  # Where classes begin, as the share of its cells that a fibre lacks.
 _CLUSTERED = 1.5  # Times the variance that the counts of fibres have by chance.
 _SHORT = 2.0  # Standard deviations, by which the count of a fibre with a gap falls short.
 
@@ -63,8 +59,7 @@ def find_gaps(store: Store) -> Gaps | None:
         return None
 
     def visit(block: Block, totals: Totals) -> None:
-        seen = np.ones(block.y.shape) if block.weights is None else np.sign(block.weights)
-        block.add_into(totals.table("seen", store.shape), seen)
+        block.add_into(totals.table("seen", store.shape), block.seen())
 
     seen = store.map_reduce(visit)["seen"] > 0
     rates = np.ix_(*(own * len(own) / count for own in store.summary.slice_counts))
