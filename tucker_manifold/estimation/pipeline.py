@@ -85,7 +85,8 @@ def fit_model(loss: EntrywiseLoss, plan: Plan) -> Model:
         units = known.units if known else choose_units(loss, plan.settings)
     estimate = _begin(loss, plan, units)
     if units and not rank:  # The pilot's residuals may have been misfit, which follows the signal.
-        kept = borne_out(units, estimate.loss, estimate.point)
+        own = estimate.loss.store.untied_sample, estimate.point
+        kept = borne_out(loss, units, *(estimate.held_out or own))
         if kept.scales.keys() != units.scales.keys():
             units, estimate = kept, _begin(loss, plan, kept)
     # The posterior of a fit with many parameters says too little of the errors inside gaps.

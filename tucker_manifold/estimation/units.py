@@ -1,6 +1,6 @@
 """Slices in units of their own, such as years of life beside head counts.
 
-Rescaling slices maps the manifold to itself. So where their sizes differ by orders of
+Rescaling slices maps the manifold to itself. So where their noise differs by orders of
 magnitude, the fit is made with each slice divided by its unit, and scaled back at the end.
 Units are powers of two, so that nothing is rounded.
 """
@@ -16,15 +16,17 @@ from ..geometry.point import TuckerPoint
 from ..geometry.ranks import feasible_rank
 from ..losses.entrywise import EntrywiseLoss
 from ..pruning.sparse import SparseComponent
+from ..storage.blocks import Block
 from ..storage.groups import robust_spreads
+from ..storage.ties import untied
 from ..storage.units import Units
 from .estimate import Estimate, Settings
 from .growth import grow, strict_penalty
 from .starts import first_directions
 
 _PILOT_RANK = 3
-_EVENED = 0.5  # What units may leave of the variance, between slices, of the log noise scale.
-_FAR_APART = 64  # Slices nearer in size than this are left to the noise model.
+_LEAST_POWER = 0.6  # The noise levels serve shot noise better than units do.
+_RANGE = 6  # In deviations, of some hundreds of normal values.
 
 
 def in_units(loss: EntrywiseLoss, units: Units) -> EntrywiseLoss:
@@ -34,7 +36,7 @@ def in_units(loss: EntrywiseLoss, units: Units) -> EntrywiseLoss:
 
 def choose_units(loss: EntrywiseLoss, settings: Settings) -> Units:
     """Return the units that the slices' sizes suggest, if a small fit in them bears them out."""
-    if not (units := _far_apart(loss, settings.structure)):
+    if not (units := _far_apart(loss, set(range(len(loss.shape))) - set(settings.structure))):
         return units
     divided = in_units(loss, units)
     blank = Estimate.blank(divided, SparseComponent(), settings)
@@ -44,11 +46,11 @@ def choose_units(loss: EntrywiseLoss, settings: Settings) -> Units:
         if (grown := grow(pilot, strict_penalty(len(rank)), rank)) is None:
             break
         pilot = grown.annealed()
-    return borne_out(units, divided, pilot.point)
+    return borne_out(loss, units, divided.store.untied_sample, pilot.point)
 
 
-def _far_apart(loss: EntrywiseLoss, structured: Collection[int]) -> Units:
-    """Return the robust spread of each slice, for the modes in which those are far apart."""
+def _far_apart(loss: EntrywiseLoss, modes: Collection[int]) -> Units:
+    """Return the robust spread of each slice, for those of some modes in which they differ much."""
     sample, found = loss.store.untied_sample, dict[int, Array]()
     whole = loss.store.sample
     scalable = np.broadcast_to(loss.family.scalable(**whole.inputs), whole.y.shape)
@@ -60,12 +62,12 @@ def _far_apart(loss: EntrywiseLoss, structured: Collection[int]) -> Units:
     y = sample.y - sample.offset
     spreads = [np.where(own, 1.0, s) for s, own in zip(loss.store.spreads, fixed, strict=True)]
     # The widest goes first: beside it, the slices of the other modes may look uneven too.
-    for k in np.argsort([-_ratio(own) for own in spreads], kind="stable").tolist():
+    for k in sorted(modes, key=lambda k: -_disparity(spreads[k])):
         own = _spreads(y, sample.indices[k], fixed[k]) if found else spreads[k]
         # Another unit changes the values as it does their spread. Quiet bands of an image do not.
         sums = [np.bincount(sample.indices[k], v, len(own)) for v in (np.abs(y), None)]
-        apart = np.sqrt(_ratio(own) * _ratio(np.where(fixed[k], 1.0, sums[0] / sums[1].clip(1))))
-        if min(apart, _ratio(own)) > _FAR_APART and k not in structured:
+        sizes = np.where(fixed[k], 1.0, sums[0] / sums[1].clip(1))
+        if _disparity(own) + min(_disparity(own), _disparity(sizes)) > 2:
             found[k] = 2.0 ** np.round(np.log2(np.where(own > 0, own, np.median(own[own > 0]))))
             y = y / found[k][sample.indices[k]]
     return Units(found)
@@ -76,25 +78,29 @@ def _spreads(y: Array, index: Array, fixed: Array) -> Array:
     return np.where(fixed, 1.0, robust_spreads(y, index, len(fixed)))
 
 
-def _ratio(spreads: Array) -> float:
-    """Return the largest spread over the least, or 1 unless most slices have one."""
-    known = spreads[spreads > 0]
-    return float(known.max() / known.min()) if 2 * len(known) > len(spreads) else 1.0
+def _disparity(scales: Array) -> float:
+    """Return the deviation of log scales, or that which their range implies, if most are known.
 
-
-def borne_out(units: Units, loss: EntrywiseLoss, point: TuckerPoint) -> Units:
-    """Keep the units of the modes whose noise, in a fit in those units, is the more even for them.
-
-    Slices of very different size may yet share one noise scale.
+    The range speaks for a lone slice among many. Up to 1, the noise levels are enough.
     """
-    sample, kept = loss.store.untied_sample, {}
-    residuals = sample.y - sample.predictor(point)
-    for k, scales in units.scales.items():
-        noise = robust_spreads(residuals, sample.indices[k], len(scales), centred=True)
-        known = noise > 0
-        if (
-            not known.any()
-            or np.log(noise[known]).var() < _EVENED * np.log((noise * scales)[known]).var()
-        ):
-            kept[k] = scales
-    return Units(kept)
+    logs = np.log(scales[scales > 0])
+    return float(max(logs.std(), np.ptp(logs) / _RANGE)) if 2 * len(logs) > len(scales) else 0.0
+
+
+def borne_out(loss: EntrywiseLoss, units: Units, cells: Block, point: TuckerPoint) -> Units:
+    """Keep the units of the modes whose noise follows them.
+
+    Slices of very different size may yet share one noise scale. So a regression of the residuals
+    finds the power of each mode's units to which the noise is proportional: 0 for additive noise,
+    1/2 for shot noise, 1 for a change of unit. ``cells`` and ``point`` are in the units.
+    """
+    misses = np.abs(cells.y - cells.predictor(point))
+    used = (misses > 0) & untied(cells.y * units.at(cells.grid), loss.store.ties)
+    logs = [np.log(s / np.median(s))[cells.grid[k]] for k, s in units.scales.items()]
+    design = np.column_stack([*logs, np.ones(len(misses))])[used]
+    roots = np.linalg.norm(design, axis=1)  # A lone slice that is far out must count among many.
+    target = roots * np.log(misses[used])
+    powers = 1 + np.linalg.lstsq(roots[:, None] * design, target, rcond=None)[0][:-1]
+    kept = [k for k, power in zip(units.scales, powers, strict=True) if power > _LEAST_POWER]
+    # One mode's units were measured in those of another, so they do not hold without them.
+    return units if len(kept) == len(units) else _far_apart(loss, kept)
