@@ -153,3 +153,38 @@ def test_slices_of_few_levels_that_mostly_agree_are_no_copies(levels):
     shared, own = rng.integers(levels, size=(30, 30)), rng.integers(levels, size=(30, 30, 30))
     store = tm.EntrywiseLoss(np.where(rng.random(own.shape) < 0.9, shared, own)).store
     assert Copies(store).hidden() is store
+
+
+def logs_beside_a_wild_amount(rng):
+    walks = rng.normal(0, 1, (120, 1, 4)) + rng.normal(0, 0.15, (120, 10, 4)).cumsum(axis=1)
+    data = walks + rng.normal(0, 0.03, walks.shape)
+    data[..., 3] = 30 * np.exp(1.5 * walks[:, :1, 0]) * (1 + 0.3 * rng.standard_t(2, (120, 10)))
+    return data
+
+
+def rates_beside_populations(rng):
+    walks = rng.normal(0, 1, (100, 1, 4)) + rng.normal(0, 0.1, (100, 18, 4)).cumsum(axis=1)
+    sizes = np.exp(rng.normal(14, 2.5, (100, 1, 1)))
+    return np.concatenate([walks[..., :2], sizes * np.exp(0.2 * walks[..., 2:])], axis=2)
+
+
+@pytest.mark.parametrize(
+    ("panel", "seed"),
+    [(logs_beside_a_wild_amount, 2), (logs_beside_a_wild_amount, 3), (rates_beside_populations, 5)],
+)
+def test_a_few_large_series_do_not_spoil_the_other_variables_of_a_panel(panel, seed):
+    rng = np.random.default_rng(seed)
+    data = panel(rng)
+    hidden = rng.random(data.shape) < 0.1
+    kept = np.where(hidden, np.nan, data)
+    guesses = tm.decompose(kept).predict(), np.nanmean(kept, axis=1, keepdims=True)
+    ours, means = (np.sum(np.abs(guess - data) * hidden, axis=(0, 1)) for guess in guesses)
+    assert (ours < 1.3 * means).all()
+
+
+@pytest.mark.parametrize("unit", [300, 1e4])
+def test_one_slice_among_a_hundred_may_have_its_own_unit(unit):
+    truth, units = signal((20, 15, 100), 3), np.where(np.arange(100) == 7, unit, 1.0)
+    fit = tm.decompose(np.random.default_rng(0).normal(truth, 0.05) * units)
+    assert fit.rank == (3, 3, 3) and fit.sparse.nnz < 5
+    assert np.std(fit.predict() / units - truth) < 0.01

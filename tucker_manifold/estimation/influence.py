@@ -8,15 +8,11 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
-
-from ..losses.cells import Cells
-from ..pruning.surprise import Influence, Surprise
-from ..storage.totals import Totals
+from ..pruning.surprise import REACH, Influence
 from .estimate import Estimate
-from .validation import CLEARLY, SLIGHT, Validation
+from .validation import CLEARLY, Validation
 
-_SMALL_RANK = 6
+_SMALL_RANK = 6  # A higher one has room to follow outliers that pull in full.
 _LADDER = (Influence.CUT, Influence.CAP, Influence.KEEP)
 
 
@@ -40,45 +36,18 @@ def choose_influence(validation: Validation, estimate: Estimate) -> Estimate:
     """Give surprising cells more pull, or less, while held-out cells are predicted better."""
     first = best = estimate.refined()
     start = _LADDER.index(first.influence)
-    for upward, others in ((True, _LADDER[start + 1 :]), (False, _LADDER[:start][::-1])):
+    for others in (_LADDER[start + 1 :], _LADDER[:start][::-1]):
         for influence in others:
             # With no gap, a tail that is cut off takes the scale down with it, and so grows.
             if influence is Influence.CUT and best.shrinkage and _has_heavy_tail(best):
                 break
             trial = replace(best, influence=influence).refined()
-            pair = (best, trial) if upward else (trial, best)
-            if _pull_pays(validation, best, *pair) != upward:
+            # A judge that discounts surprising cells would favour the fit that ignores them.
+            result = validation.compare(best, best.point, trial.point, REACH)
+            risky = influence is Influence.KEEP and max(best.rank) > _SMALL_RANK
+            if not result.worthwhile or (risky and result.score < CLEARLY):
                 break
             best = trial
         if best is not first:
             break
     return best
-
-
-def _pull_pays(
-    validation: Validation, under: Estimate, strict: Estimate, lenient: Estimate
-) -> bool:
-    """Tell whether a lenient fit beats that of the rung below."""
-    assert under.rule.surprise is not None
-    judge = under.rule.surprise.lenient()
-    whole = validation.compare(under, strict.point, lenient.point, judge)
-    # One-sided outliers also reward a pull, but a mere shift of the fit earns as much.
-    gain = whole.first - whole.second - _shift_gain(validation, under.at(strict.point), judge)
-    # A small rank speaks for a model that is right, with a tail that is noise.
-    if under.shrinkage is None and max(strict.rank) <= _SMALL_RANK:
-        return gain > max(whole.error, SLIGHT * whole.first)
-    if under is lenient:  # The rung in force stays, unless the stricter is clearly better.
-        return gain > -CLEARLY * whole.error
-    return gain > (CLEARLY * whole.error if lenient.influence is Influence.KEEP else 0.0)
-
-
-def _shift_gain(validation: Validation, estimate: Estimate, judge: Surprise) -> float:
-    """Return how much a constant added to the predictor lowers the held-out cost."""
-
-    def visit(cells: Cells, totals: Totals) -> None:
-        judge(cells, totals)
-        totals.add("sums", np.array([cells.gradient.sum(), cells.curvature().sum()]))
-
-    totals = validation.held_loss(estimate).over_cells(estimate.point, visit)
-    slope, curvature = totals["sums"].tolist()
-    return slope * slope / (2 * curvature) if curvature > 0 else 0.0

@@ -32,14 +32,13 @@ from .overdispersion import as_poisson
 from .pilot import from_sample
 from .shrinkage_path import beyond_the_gap
 from .starts import first_directions
-from .validation import Validation
+from .validation import PATIENCE, Validation
 
 _LARGEST_CORE = 250_000
 _LARGEST_SPARSE_CORE = 5000
 # Beyond this rank a clear direction must be worthwhile to held-out cells, and not just harmless.
 # On real data, pruning lets the noise fall with every direction, so that ever more look clear.
 _SMALL_RANK = 4
-_ROUNDS = 3  # Shrinkage can find clear directions that the first climb missed.
 
 
 def _next(estimate: Estimate, *, likely: bool = True) -> Estimate | None:
@@ -50,17 +49,29 @@ def _next(estimate: Estimate, *, likely: bool = True) -> Estimate | None:
     return None if large else grown
 
 
+def _grown(validation: Validation, best: Estimate, tried: set[Shape]) -> Estimate | None:
+    """Return the next estimate of an untried rank that held-out cells accept, if there is one.
+
+    A direction that serves a few large series can harm all others until the next is added too.
+    """
+    last = best
+    for _ in range(PATIENCE):
+        if (grown := _next(last)) is None or grown.rank in tried:
+            break
+        tried.add(grown.rank)
+        last = grown.refitted()
+        result = validation.compare(last, best.point, last.point)
+        if result.worthwhile or not (result.harmful or max(last.rank) > _SMALL_RANK):
+            return last
+    return None
+
+
 def _climb_clear(validation: Validation, best: Estimate, *, shrink: bool) -> Estimate:
     """Add clear directions. With ``shrink``, leave off at the first sign of no gap."""
     rising, tried = True, set[Shape]()
     while rising:
-        grown, rising = _next(best), False
-        if grown is not None and grown.rank not in tried:
-            tried.add(grown.rank)
-            grown = grown.refitted()
-            result = validation.compare(grown, best.point, grown.point)
-            rising = not result.harmful if max(grown.rank) <= _SMALL_RANK else result.worthwhile
-            best = grown if rising else best
+        grown = _grown(validation, best, tried)
+        rising, best = grown is not None, grown or best
         due = validation.usable and (not rising or max(best.rank) > _SMALL_RANK)
         if due and best.influence is Influence.CUT and influence_is_open(best):
             best = choose_influence(validation, best)
@@ -90,7 +101,7 @@ def _descend(validation: Validation, estimate: Estimate) -> Estimate:
             continue
         trial = trial.refitted() if needed else trial.refined()  # Annealing can spoil an exact fit.
         rise = trial.cost(trial.point) - trial.cost(point)
-        result = validation.compare(estimate, point, trial.point, trial.rule.surprise)
+        result = validation.compare(trial, point, trial.point)
         exact = max(abs(rise), result.second) < rounding and validation.usable
         if exact or (rise < price and not result.harmful):
             return _descend(validation, trial)
@@ -135,16 +146,15 @@ def _search(
         best = first_directions(blank.on(validation.kept), blank.loss.shape, leap=False).refitted()
     else:
         best = pilot.on(validation.kept).refined()
-    for attempt in range(_ROUNDS):
-        best = clear = _climb_clear(validation, best, shrink=shrink)
-        if attempt == 0 and (plain := as_poisson(blank, clear)):
-            best = clear = _climb_clear(validation, plain.refitted(), shrink=shrink)
-        if shrink and validation.usable:
-            best = beyond_the_gap(validation, clear)
-        if best.shrinkage is not None:
+    best = _climb_clear(validation, best, shrink=shrink)
+    if plain := as_poisson(blank, best):
+        best = _climb_clear(validation, plain.refitted(), shrink=shrink)
+    if shrink and validation.usable:
+        clear, best = best, beyond_the_gap(validation, best)
+        if best.shrinkage:
             return best
-        if best.point.core.size <= clear.point.core.size:
-            break
+        if best is not clear:  # Shrinkage can show directions that the climb missed.
+            best = _climb_clear(validation, best, shrink=False)
     best = _descend(validation, weighted(best))
     # A fit that repeats a tenth of its own noise is better judged by the held-out tenth.
     if validation.usable and best.parameters > validation.held.summary.count:

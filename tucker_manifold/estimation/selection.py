@@ -6,7 +6,6 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Literal
 
 from ..extras import require
@@ -136,4 +135,5 @@ def _held_out(
         raise ValueError("There are too few observed cells to hold any out. Use criterion='bic'.")
     blank = Estimate.blank(loss, SparseComponent(), Settings(loss.family, 0.0))
     judge = replace(blank, influence=pilot.influence).on(validation.kept).at(pilot.low_rank)
-    return validation.kept, partial(validation.mean_deviance, judge.surveyed())
+    judge, count = judge.surveyed().on(validation.held), validation.held.summary.count
+    return validation.kept, lambda point: 2 * judge.cost(point) / count

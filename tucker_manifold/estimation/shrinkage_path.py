@@ -17,7 +17,7 @@ from ..pruning.surprise import Influence
 from .estimate import Estimate
 from .growth import Whitened, best_rank, strict_penalty, wider
 from .influence import choose_influence, influence_is_open
-from .validation import CLEARLY, SLIGHT, Validation
+from .validation import CLEARLY, PATIENCE, SLIGHT, Validation
 
 _STRONGEST = 4.0  # The first shrinkage, over the noise that held-out cells show.
 _EXACT = 1e-5  # A held-out error of this share of the signal is rounding.
@@ -71,7 +71,7 @@ def _best(validation: Validation, first: Estimate) -> Estimate:
         # Under more shrinkage than the noise calls for, one poor step is no sign of overfitting.
         rule = trial.rule.surprise
         worse = result.harmful and (not rule or _shrinkage(trial).strength < rule.variance)
-        if worse or len(misses) > 1 or trial.overgrown:
+        if worse or len(misses) == PATIENCE or trial.overgrown:
             break
     # The least of the parabola through three costs, in halvings from the best.
     after = misses[0]

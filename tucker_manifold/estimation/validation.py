@@ -1,4 +1,9 @@
-"""Judge fits by cells that they did not see."""
+"""Judge fits by cells that they did not see: the one criterion of every choice in a search.
+
+A held-out cell costs what it would in a fit, up to the threshold of outliers, and past that only
+the logarithm of its score. So a fit still gains by coming nearer to a cell that it missed by far,
+but a few such cells do not drown what all the others say.
+"""
 
 from __future__ import annotations
 
@@ -13,13 +18,14 @@ from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss
 from ..losses.ridge import Ridge
 from ..pruning.noise import variance
-from ..pruning.surprise import Influence, Surprise
+from ..pruning.surprise import Surprise
 from ..storage.store import Split, Store
 from ..storage.totals import Totals
 from .estimate import Estimate
 
 CLEARLY = 2.5  # Standard errors.
 SLIGHT = 0.005  # A share of the held-out cost that is not worth a richer model.
+PATIENCE = 2  # Steps in a row that must gain nothing before a search ends.
 _HELD_SHARE = 0.1
 _FEWEST_HELD = 20
 
@@ -84,54 +90,45 @@ class Validation:
         """Return an estimate's loss on the held-out cells, with no ridge."""
         return estimate.loss.varied(store=self.held, ridge=Ridge())
 
-    def mean_deviance(self, under: Estimate, point: TuckerPoint) -> float:
-        """Return twice the mean cost of a held-out cell."""
-        return 2 * self.compare(under, point, point).first / self.held.summary.count
+    def _rule(self, estimate: Estimate, *points: TuckerPoint) -> Surprise | None:
+        """Return an estimate's rule, at the scale that held-out cells show for the best point.
 
-    def _rule(self, estimate: Estimate, point: TuckerPoint) -> Surprise | None:
-        """Return an estimate's rule, at a scale that suits held-out cells.
-
-        A shrunk fit of high rank leaves its own cells far smaller residuals than others.
+        A fit of high rank leaves its own cells far smaller residuals than others.
         """
         rule = estimate.rule.surprise
-        if rule is None or estimate.shrinkage is None or estimate.loss.binary:
+        if rule is None or estimate.loss.binary:
             return rule
         with np.errstate(all="ignore"):
-            squares = rule.squares(estimate.loss.sampled(point, self.held.sample))
-        return replace(rule, variance=rule.variance * max(1.0, variance(squares)))
+            cells = (estimate.loss.sampled(point, self.held.sample) for point in points)
+            factor = min(variance(rule.squares(own)) for own in cells)
+        return replace(rule, variance=rule.variance * max(1.0, factor))
 
     def noise(self, estimate: Estimate) -> tuple[float, float]:
         """Return a typical cell's curvature, and the noise that held-out cells show."""
         loss, point = self.held_loss(estimate), estimate.point
-        state = loss.conclude(point, loss.sweep(point, self._rule(estimate, point), True), True)
+        state = loss.conclude(point, loss.sweep(point, estimate.rule.surprise, True), True)
         share = self.kept.summary.count / self.held.summary.count
         return share * math.prod(float(w.mean()) for w in state.curvature or []), state.noise or 0.0
 
     def compare(
-        self,
-        under: Estimate,
-        first: TuckerPoint,
-        second: TuckerPoint,
-        judge: Surprise | None = None,
+        self, under: Estimate, first: TuckerPoint, second: TuckerPoint, threshold: float = 0.0
     ) -> Comparison:
-        """Compare two points cell by cell, by ``judge``'s cost or else that of ``under``."""
+        """Compare two points cell by cell, by an estimate's noise model and any wider threshold."""
         if not self.usable:
             return Comparison(0.0, 0.0, 0.0)
-        loss, rule = self.held_loss(under), judge or self._rule(under, first)
-        family = loss.working
-        if rule and under.power < 1:  # Levels that hold misfit would excuse it.
-            rule = replace(rule, power=0.0)
-        if rule and rule.influence in (Influence.CAP, Influence.KEEP):
-            rule = rule.lenient(max(rule.clip, 2 * rule.threshold))
-        most = rule.variance * rule.threshold**2 / 2 if rule else math.inf
+        loss, rule = self.held_loss(under), self._rule(under, first, second)
+        rule = rule and replace(rule, threshold=max(rule.threshold, threshold))
+        family, binary = loss.working, loss.binary
 
-        def costs(cells: Cells) -> Array:
-            return rule.costs(cells) if rule else cells.deviance() / 2
+        def costs(cells: Cells) -> tuple[Array, Array]:
+            if rule is None or binary:
+                return (rule.costs(cells) if rule else cells.deviance() / 2), np.zeros(())
+            return rule.predictive_costs(cells)
 
         def visit(cells: Cells, totals: Totals) -> None:
-            a, b = costs(cells), costs(Cells(cells.block, family, second))
-            sums = [a.sum(), b.sum(), np.vdot(a - b, a - b), np.minimum(a, most).sum()]
-            totals.add("sums", np.array(sums))
+            (near, far), other = costs(cells), costs(Cells(cells.block, family, second))
+            a, b = near + far, np.add(*other)
+            totals.add("sums", np.array([a.sum(), b.sum(), np.vdot(a - b, a - b), near.sum()]))
 
         a, b, squares, inliers = loss.over_cells(first, visit)["sums"].tolist()
         spread = squares - (a - b) * (a - b) / self.held.summary.count

@@ -121,6 +121,16 @@ class Surprise:
         precision, weight = self._factors(cells.block)
         return self._cellwise(cells, self.squares(cells))[0] * (weight / precision)
 
+    def predictive_costs(self, cells: Cells) -> tuple[Array, Array]:
+        """Return each cell's cost up to the threshold, and past it, under tails of a power law.
+
+        The parts are ``min(z, k)^2 / 2`` and ``k^2 log(max(z, k) / k)``, weighted as in a fit.
+        """
+        precision, weight = self._factors(cells.block)
+        squares, edge = np.fmin(self.squares(cells), 1e200), self.threshold**2
+        unit = weight / precision / 2
+        return unit * squares.clip(max=edge), unit * edge * np.log(squares.clip(edge) / edge)
+
     def __call__(self, cells: Cells, totals: Totals) -> None:
         """Prune a block."""
         squares = self.squares(cells)
