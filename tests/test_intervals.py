@@ -87,6 +87,14 @@ def test_real_flights_are_covered(hidden):
     assert 0.84 <= real.coverage(fit, data, held) <= 0.96
 
 
+def test_timetabled_counts_get_a_binomials_narrow_intervals():
+    rng = np.random.default_rng(0)
+    slots = np.einsum("i,j,k", *(rng.integers(3, 9, side) for side in (20, 15, 12)))
+    low, high = tm.decompose(rng.binomial(slots, 0.8), family="poisson").interval()
+    new = rng.binomial(slots, 0.8)
+    assert 0.88 < np.mean((low <= new) & (new <= high)) < 0.95  # Poisson's own cover 0.9999.
+
+
 def test_mild_differences_in_noise_set_the_width():
     rng = np.random.default_rng(0)
     truth, scales = signal((40, 30, 20), 2), 0.1 * np.exp(rng.normal(0, 0.15, (40, 1, 1)))

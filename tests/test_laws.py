@@ -10,6 +10,7 @@ from tucker_manifold.families.working import working_family
 
 ETA = np.random.default_rng(0).uniform(-4, 7, 300)
 MEAN = np.exp(ETA)
+TRIALS = np.ceil(1.3 * MEAN)
 SCORES = [-2.5, -0.3, 0.0, 1.645]
 
 
@@ -30,7 +31,8 @@ def residual(family, y, eta):
         (tm.Bernoulli(), 3.0, stats.bernoulli(special.expit(ETA))),
         (tm.Bernoulli(link="probit", scale=2), 1.0, stats.bernoulli(special.ndtr(ETA / 2))),
         (tm.Binomial(40), 0.5, stats.binom(40, special.expit(ETA))),
-        (tm.Poisson(), 0.2, stats.poisson(MEAN)),
+        (tm.Poisson(), 1.0, stats.poisson(MEAN)),
+        (tm.Poisson(), 1 - MEAN / TRIALS, stats.binom(TRIALS, MEAN / TRIALS)),
         (tm.Poisson(intensity=5), 0.2, stats.poisson(5 * MEAN)),
         (tm.Poisson(intensity=5), 0.6, counts(5 * MEAN, 3)),
         (tm.Poisson(), 1.5 + MEAN, counts(MEAN, 1.5 + MEAN)),

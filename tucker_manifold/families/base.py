@@ -266,8 +266,8 @@ class Family(abc.ABC):
 
         By default it is the ``y`` whose signed deviance residual is
         ``score * sqrt(dispersion)``, or else the nearest valid response. Discrete and
-        censored built-in families give their exact quantile, and take a dispersion
-        below their ``loss_scale`` to be equal to it.
+        censored built-in families give their exact quantile. All but ``Poisson`` take a
+        dispersion below their ``loss_scale`` to be equal to it.
 
         Parameters
         ----------

@@ -10,7 +10,7 @@ import numpy as np
 
 from .base import Family, require_positive
 from .inputs import Array
-from .quantiles import count_quantile, variance_ratio
+from .quantiles import count_quantile
 
 
 class LogLinkFamily(Family):
@@ -88,5 +88,5 @@ class Poisson(LogLinkFamily):
         return self.intensity * np.exp(eta)
 
     def response_at(self, score: float, eta: Array, dispersion: Array | float) -> Array:
-        ratio = variance_ratio(dispersion, 1 / self.intensity)
+        ratio = np.multiply(dispersion, self.intensity)
         return count_quantile(score, self.intensity * np.exp(eta), ratio)

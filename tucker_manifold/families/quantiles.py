@@ -40,11 +40,17 @@ def least_count(cdf: Callable[..., Array], chance: float, guess: Array, *given: 
 
 
 def count_cdf(k: Array, mean: Array, ratio: Array) -> Array:
-    """Return ``P(y <= k)`` for a negative binomial with variance ``ratio * mean``, or Poisson."""
-    k, mean, ratio = np.broadcast_arrays(k, mean, ratio)
-    chances, over = np.empty(k.shape), (ratio > 1 + _NO_EXCESS) & (mean > 0)
-    chances[~over] = special.pdtr(k[~over], mean[~over])
+    """Return ``P(y <= k)`` for counts with the variance ``ratio * mean``, in Katz's family.
+
+    That is negative binomial above a ratio of 1, and below it binomial, of at least one trial.
+    """
+    k, mean, ratio = np.broadcast_arrays(k, mean, np.maximum(ratio, 1 - mean))
+    over, under = (ratio > 1 + _NO_EXCESS) & (mean > 0), ratio < 1 - _NO_EXCESS
+    chances, exact = np.empty(k.shape), ~(over | under)
+    chances[exact] = special.pdtr(k[exact], mean[exact])
     chances[over] = special.betainc(mean[over] / (ratio[over] - 1), k[over] + 1, 1 / ratio[over])
+    spare = mean[under] / (1 - ratio[under]) - k[under]  # Trials beyond the count.
+    chances[under] = np.where(spare > 0, special.betainc(spare, k[under] + 1, ratio[under]), 1.0)
     return chances
 
 
