@@ -2,7 +2,10 @@
 
 import csv
 import json
+import os
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -160,3 +163,13 @@ def test_fit_chooses_a_family(capsys, monkeypatch):
     np.save("in.npy", np.random.default_rng(0).poisson(2, (15, 15, 6)))
     assert main(["fit", "in.npy", "--rank", "1", "--family", "auto", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["family"].startswith("Poisson")
+
+
+@pytest.mark.slow
+def test_a_closed_pipe_ends_the_command_quietly(tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "tucker_manifold", "demo", "--out", tmp_path]
+    done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE, check=False)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (141, b"")

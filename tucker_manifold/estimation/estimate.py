@@ -42,7 +42,7 @@ _LARGEST_PLAIN = 0.6  # The same for a search with no shrinkage, whose factors t
 
 # Part of a residual may be misfit, so a weight falls more slowly than the variance rises.
 MISFIT_POWER = 0.5
-_STAGE = PrunedGradientDescent(max_iterations=25, tolerance=1e-4)
+STAGE = PrunedGradientDescent(max_iterations=25, tolerance=1e-4)
 _UNDER_PRIORS = PrunedGradientDescent(max_iterations=6, tolerance=1e-4)
 _ANNEALING = PrunedGradientDescent(max_iterations=10, tolerance=1e-4)
 _LAST_ANNEALING = PrunedGradientDescent(max_iterations=40, tolerance=1e-5)
@@ -293,7 +293,7 @@ class Estimate:
             return self.run(_UNDER_PRIORS)[0]
         estimate = self
         for _ in range(8):
-            estimate, run = estimate.run(_UNDER_PRIORS if self.holds_rows else _STAGE)
+            estimate, run = estimate.run(_UNDER_PRIORS if self.holds_rows else STAGE)
             falling = 0 < run.history[-1].cost < run.history[len(run.history) // 2].cost / 2
             if run.status is Status.CONVERGED or not falling:
                 break

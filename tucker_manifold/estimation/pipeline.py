@@ -22,7 +22,7 @@ from ..solvers.descent import PrunedGradientDescent
 from ..storage.gaps import find_gaps
 from ..storage.store import Store
 from ..storage.units import Units
-from .estimate import SATURATED, Estimate, Settings
+from .estimate import SATURATED, STAGE, Estimate, Settings
 from .final import finish, weighted
 from .gap_trial import gap_variances
 from .influence import choose_influence, influence_is_open
@@ -31,8 +31,6 @@ from .rank_search import search_rank, search_without_active
 from .starts import hosvd_start, robust_start, with_rank
 from .units import borne_out, choose_units, in_units
 from .validation import Validation
-
-_BRIEF = PrunedGradientDescent(max_iterations=25)
 
 
 @dataclass(frozen=True)
@@ -105,7 +103,7 @@ def _refit(
 ) -> TuckerPoint:
     """Follow a plan afresh without some cells."""
     estimate = _begin(loss.varied(store=hide(loss.store)), plan, units)
-    return finish(estimate, plan.sparse, _BRIEF, priors=plan.priors)[0].point
+    return finish(estimate, plan.sparse, STAGE, priors=plan.priors)[0].point
 
 
 def _blank(loss: EntrywiseLoss, plan: Plan, units: Units) -> Estimate:
