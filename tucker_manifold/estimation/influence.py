@@ -24,10 +24,8 @@ def influence_is_open(estimate: Estimate) -> bool:
     """
     if not estimate.rule.prunes:
         return False
-    return estimate.influence is not Influence.CUT or _has_heavy_tail(estimate)
-
-
-def _has_heavy_tail(estimate: Estimate) -> bool:
+    if estimate.influence is not Influence.CUT:
+        return True
     ready = estimate.prepared()
     return ready.rule.has_heavy_tail(ready.loss, ready.point)
 
@@ -39,7 +37,7 @@ def choose_influence(validation: Validation, estimate: Estimate) -> Estimate:
     for others in (_LADDER[start + 1 :], _LADDER[:start][::-1]):
         for influence in others:
             # With no gap, a tail that is cut off takes the scale down with it, and so grows.
-            if influence is Influence.CUT and best.shrinkage and _has_heavy_tail(best):
+            if influence is Influence.CUT and best.shrinkage:
                 break
             trial = replace(best, influence=influence).refined()
             # A judge that discounts surprising cells would favour the fit that ignores them.
