@@ -26,7 +26,7 @@ from .starts import first_directions
 
 _PILOT_RANK = 3
 _LEAST_POWER = 0.6  # The noise levels serve shot noise better than units do.
-_RANGE = 6  # In deviations, of some hundreds of normal values.
+_RANGE = 6  # That of some hundreds of normal values, in deviations.
 
 
 def in_units(loss: EntrywiseLoss, units: Units) -> EntrywiseLoss:
@@ -67,7 +67,8 @@ def _far_apart(loss: EntrywiseLoss, modes: Collection[int]) -> Units:
         # Another unit changes the values as it does their spread. Quiet bands of an image do not.
         sums = [np.bincount(sample.indices[k], v, len(own)) for v in (np.abs(y), None)]
         sizes = np.where(fixed[k], 1.0, sums[0] / sums[1].clip(1))
-        if _disparity(own) + min(_disparity(own), _disparity(sizes)) > 2:
+        apart = _disparity(own)
+        if min(apart, (apart + _disparity(sizes)) / 2) > 1:
             found[k] = 2.0 ** np.round(np.log2(np.where(own > 0, own, np.median(own[own > 0]))))
             y = y / found[k][sample.indices[k]]
     return Units(found)
@@ -92,7 +93,8 @@ def borne_out(loss: EntrywiseLoss, units: Units, cells: Block, point: TuckerPoin
 
     Slices of very different size may yet share one noise scale. So a regression of the residuals
     finds the power of each mode's units to which the noise is proportional: 0 for additive noise,
-    1/2 for shot noise, 1 for a change of unit. ``cells`` and ``point`` are in the units.
+    1/2 for shot noise, 1 for a change of unit. ``cells`` and ``point`` are in the units,
+    and ``loss`` is not.
     """
     misses = np.abs(cells.y - cells.predictor(point))
     used = (misses > 0) & untied(cells.y * units.at(cells.grid), loss.store.ties)
