@@ -15,9 +15,9 @@ _KNOTS = 2**14  # Linear interpolation between so many is right to about six dig
 _NEAREST = 1e-4  # A residual is straight within this, and its formula would cancel.
 
 
-def variance_ratio(dispersion: Array | float, loss_scale: float = 1.0) -> Array:
-    """Return ``max(dispersion / loss_scale, 1)``: an exact likelihood is never narrowed."""
-    return np.maximum(np.divide(dispersion, loss_scale), 1.0)
+def variance_ratio(dispersion: Array | float) -> Array:
+    """Return ``max(dispersion, 1)``: an exact likelihood is never narrowed."""
+    return np.maximum(dispersion, 1.0)
 
 
 def least_count(cdf: Callable[..., Array], chance: float, guess: Array, *given: Array) -> Array:

@@ -86,10 +86,6 @@ class Surprise:
     side: int = 0
     cap: float = math.inf
 
-    def lenient(self, clip: float = REACH) -> Surprise:
-        """Return the rule that takes all but gross cells at face value, to judge predictions."""
-        return replace(self, influence=Influence.OPEN, clip=clip, reach=1e3)
-
     def _factors(self, block: Block) -> tuple[Any, Any]:
         """Return one over each cell's variance, and its weight."""
         if not self.levels:

@@ -19,8 +19,8 @@ def medians(values: Array, groups: Array, count: int) -> Array:
     return np.where(sizes > 0, values[order[middles]], 0.0)
 
 
-def robust_spreads(values: Array, groups: Array, count: int, *, centred: bool = False) -> Array:
+def robust_spreads(values: Array, groups: Array, count: int) -> Array:
     """Return each group's median absolute deviation as a normal one, and 0 for a small group."""
-    deviations = values if centred else values - medians(values, groups, count)[groups]
+    deviations = values - medians(values, groups, count)[groups]
     enough = np.bincount(groups, minlength=count) >= _FEWEST
     return 1.4826 * medians(np.abs(deviations), groups, count) * enough
