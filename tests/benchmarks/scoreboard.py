@@ -37,7 +37,8 @@ def release_tree():
     if not tree.is_dir():
         command = ["git", "archive", RELEASE, "tucker_manifold"]
         archive = subprocess.run(command, cwd=ROOT, check=True, capture_output=True).stdout
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(tree, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(tree, filter="data")
     return tree
 
 
