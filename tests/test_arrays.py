@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+import xarray
 
 import tucker_manifold as tm
 
@@ -26,10 +27,45 @@ def test_hidden_values_never_matter(options):
         assert fit.threshold == fits[0].threshold
 
 
-@pytest.mark.parametrize("mask", [MASK[0], MASK[:-1], MASK * 0.5, MASK * 2, MASK.astype(str)])
+@pytest.mark.parametrize("mask", [MASK[..., 0], MASK[:-1], MASK * 0.5, MASK * 2, MASK.astype(str)])
 def test_a_bad_mask_is_named(mask):
     with pytest.raises(ValueError, match="mask"):
         tm.decompose(DATA, RANK, mask=mask)
+
+
+@pytest.mark.filterwarnings("ignore::tucker_manifold.FitWarning")
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("sides", [(20, 22), (24, 1, 22), (22,), ()], ids=str)
+def test_a_mask_broadcasts_wherever_one_is_taken(sides, seed):
+    small = np.random.default_rng(seed).random(sides) < (0.8 if sides else 1)
+    point, fit = tm.hosvd(TRUTH, RANK), tm.decompose(DATA, RANK)
+
+    def answers(mask):
+        yield tm.decompose(DATA, RANK, mask=mask).predict()
+        yield tm.select(DATA, [RANK], [0.1], mask=mask).best.score
+        yield tm.EntrywiseLoss(DATA, mask=mask).value(TRUTH)
+        yield tm.Decomposition.from_point(point, DATA, mask=mask).sparse.toarray()
+        yield fit.impute(DATA, mask=mask)
+        yield fit.transform(DATA, 0, mask=mask)
+        yield tm.find_events(DATA, time=0, mask=mask).scores()
+
+    for found, expected in zip(
+        answers(small), answers(np.broadcast_to(small, DATA.shape)), strict=True
+    ):
+        np.testing.assert_allclose(found, expected, rtol=1e-9)
+
+
+def test_a_mask_broadcasts_by_name_and_over_a_single_slice():
+    data = xarray.DataArray(DATA, dims=("site", "day", "hour"))
+    small, fit = MASK[:, 0], tm.decompose(data, RANK)
+    named = xarray.DataArray(small.T, dims=("hour", "site"))
+    expected = np.where(small[:, None], DATA, fit.predict())
+    assert np.array_equal(fit.impute(data, mask=named), expected)
+    assert_same_fit(
+        tm.decompose(data, RANK, mask=named), tm.decompose(DATA, RANK, weights=small[:, None]), 1e-6
+    )
+    rows = [fit.transform(DATA[0], 0, **{name: small[0]}) for name in ("mask", "weights")]
+    np.testing.assert_allclose(*rows)
 
 
 @pytest.mark.parametrize("sparsity", [0, "auto"])

@@ -74,6 +74,21 @@ def test_the_usual_is_not_learnt_from_a_times_own_cells():
     assert_allclose(struck[:, 40].sum(axis=1), plain[:, 40].sum(axis=1), rtol=0.01)
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("junk", [-np.inf, np.nan])
+def test_hidden_cells_need_no_finite_offset(junk, seed):
+    means, rng = shops(seed)
+    means[3, 50:53] *= 1.5
+    staffed = rng.random((5, 91, 1)) < 0.9
+    staffed[3, 50:53] = True
+    counts, offset = rng.poisson(means * staffed), np.where(staffed, 0.0, junk)
+    found = tm.find_events(counts, time=(1, 2), offset=offset, mask=staffed)
+    assert {*found.cells(0)[0]} == {3} and {*found.cells(0)[1]} == {50, 51, 52}
+    plain = tm.find_events(counts, time=(1, 2), mask=staffed)
+    assert_allclose(found.expected(), plain.expected() * np.exp(offset))
+    assert_allclose(found.course(0).expected, plain.course(0).expected)
+
+
 def test_gaps_offsets_and_the_order_of_modes():
     means, rng = shops(1)
     exposure = np.exp(rng.normal(0, 1, (5, 91, 1)))

@@ -1,5 +1,6 @@
 """Weights, offsets, ridge, degenerate data, regression, selection and the fit's methods."""
 
+import autograd.numpy as anp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -185,3 +186,65 @@ def test_regression_recovers_the_coefficient(family):
         tm.RegressionLoss(covariates, y[1:], family)
     with pytest.raises(ValueError, match="EntrywiseLoss"):
         tm.PrunedGradientDescent(sparse=tm.SparseComponent()).run(problem)
+
+
+class OwnCounts(tm.Family):
+    def loss(self, y, eta):
+        return (y + 20) * anp.log(20 + anp.exp(eta)) - y * eta
+
+    def target(self, y):
+        return np.log(np.maximum(y, 1e-9))
+
+    def valid(self, y):
+        return y >= 0
+
+
+class OwnLabels(tm.Family):
+    def loss(self, y, eta):
+        return anp.log1p(anp.exp(eta)) - y * eta
+
+    def valid(self, y):
+        return (y == 0) | (y == 1)
+
+
+LIMITS = {
+    "gaussian": ("gaussian", -np.inf, np.inf),
+    "poisson": ("poisson", 0, np.inf),
+    "negative_binomial": ("negative_binomial", 0, np.inf),
+    "tweedie": ("tweedie", 0, np.inf),
+    "censored": (tm.CensoredGaussian(lower=0.0), 0, np.inf),
+    "bernoulli": ("bernoulli", 0, 1),
+    "own_counts": (OwnCounts(), 0, np.inf),
+    "own_labels": (OwnLabels(), 0, 1),
+}
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("name", LIMITS)
+def test_an_infinite_offset_at_a_hidden_cell_predicts_the_limit(name, seed):
+    (family, low, high), rng = LIMITS[name], np.random.default_rng(seed)
+    data, offset = rng.poisson(6, (7, 6, 5)), rng.normal(0, 0.1, (7, 6, 5))
+    cells = (np.arange(3),) * 3
+    offset[cells] = -np.inf, np.inf, np.nan
+    data = data > 4 if high == 1 else data
+    fit = tm.Decomposition.from_point(
+        tm.hosvd(np.full(data.shape, 1.7), 1),
+        data,
+        family=family,
+        sparsity=0,
+        offset=offset,
+        mask=np.isfinite(offset),
+    )
+    for found in (fit.predict()[cells], fit.predict(cells), *fit.interval(cells)):
+        assert_allclose(found, [low, high, np.nan])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_cells_with_no_exposure_leave_the_default_fit_as_it_is(seed):
+    rng = np.random.default_rng(seed)
+    hours = rng.integers(0, 6, (24, 20, 1)) * 10.0
+    counts, seen = rng.poisson(hours * np.exp(TRUTH / 3)), hours > 0
+    options = {"family": "poisson", "mask": seen}
+    fit = tm.decompose(counts, offset=np.ma.log(hours), **options)
+    assert_same_fit(fit, tm.decompose(counts, offset=np.log(hours.clip(1)), **options))
+    assert error(fit, TRUTH / 3) < 0.1

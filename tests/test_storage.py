@@ -219,3 +219,81 @@ def test_a_killed_worker_changes_nothing(client):
     survived = fit((da.from_array(DATA, (6, 20, 22)) + 0).persist(), kill)
     assert survived.iterations > 2
     assert error(survived, fit(DATA, None).predict()) < 1e-8
+
+
+def kept_as(kind, array, folder):
+    if kind == "zarr":
+        return zarr.create_array(folder / f"{len([*folder.iterdir()])}", data=array, chunks=CHUNKS)
+    return da.from_array(array, CHUNKS) if kind == "dask" else array
+
+
+def hiding(kind, how, data, seen, tables, folder):
+    """Return the arguments of a fit in which only some cells count."""
+    data, tables = np.where(seen | (how != "nan"), data, np.nan), dict(tables)
+    if how != "nan":
+        tables[how] = seen if how == "mask" else np.where(seen, tables["weights"], 0.0)
+    if kind == "listed":
+        listed = seen | (np.arange(seen.size).reshape(seen.shape) % 50 == 0)
+        data = tm.Observations(listed.nonzero(), data[listed], data.shape)
+    named = {"data": data, **tables}
+    return {name: kept_as(kind, table, folder) for name, table in named.items()}
+
+
+@pytest.mark.parametrize("kind", ["dense", "listed", "dask", "zarr"])
+@pytest.mark.parametrize(("seed", "how"), [(0, "mask"), (1, "nan"), (2, "weights")])
+def test_tables_need_not_be_finite_at_hidden_cells(kind, seed, how, tmp_path):
+    rng = np.random.default_rng(seed)
+    seen = rng.random(DATA.shape) < (0.17 if kind == "listed" else 0.8)
+    tables = {"offset": rng.normal(4, 0.5, DATA.shape), "weights": rng.uniform(1, 2, DATA.shape)}
+    counts = rng.poisson(np.exp(TRUTH / 3 + tables["offset"]))
+    junk = rng.choice([-np.inf, np.inf, np.nan], DATA.shape)
+    spoilt = {name: np.where(seen, table, junk) for name, table in tables.items()}
+    options = {
+        "rank": RANK,
+        "family": "poisson",
+        "sparsity": 0,
+        "ridge": 0,
+        "start": tm.hosvd(TRUTH / 3, RANK),
+    }
+    fit = tm.decompose(**hiding(kind, how, counts, seen, spoilt, tmp_path), **options)
+    assert_same_fit(fit, tm.decompose(counts, mask=seen, **tables, **options), 1e-4)
+    assert error(fit, TRUTH / 3) < 0.15
+    fit.save(tmp_path / "fit.npz")
+    for each in (fit, tm.load(tmp_path / "fit.npz")):
+        means = np.exp(fit.low_rank.to_dense() + spoilt["offset"])
+        np.testing.assert_allclose(np.asarray(each.predict()), means)
+        for end in each.interval(weights=spoilt["weights"]):
+            assert not end[means == 0].any()
+            assert np.array_equal(np.isnan(end), np.isnan(means))
+
+
+@pytest.mark.parametrize("kind", ["dense", "listed", "dask", "zarr"])
+@pytest.mark.parametrize("name", ["offset", "weights"])
+@pytest.mark.parametrize("value", [-np.inf, np.inf, np.nan])
+def test_a_table_that_is_not_finite_at_an_observed_cell_is_named(kind, name, value, tmp_path):
+    seen = np.random.default_rng(0).random(DATA.shape) < 0.1
+    table = np.where(seen, 1.0, value)
+    seen[15, 3, 11], table[15, 3, 11] = True, value
+    arguments = hiding(kind, "mask", DATA, seen, {name: table}, tmp_path)
+    with pytest.raises(ValueError, match=rf"{name} has .* cell \(15, 3, 11\)\. .*mask="):
+        tm.decompose(**arguments, family="auto")
+
+
+@pytest.mark.parametrize("kind", ["dense", "dask", "zarr"])
+def test_nan_does_not_conceal_a_negative_weight(kind, tmp_path):
+    weights = kept_as(kind, np.where(MASK, -2.0, np.nan), tmp_path)
+    with pytest.raises(ValueError, match="the least is -2"):
+        tm.EntrywiseLoss(DATA, mask=MASK, weights=weights)
+
+
+@pytest.mark.parametrize("kind", ["listed", "dask", "zarr", "sparse"])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_mask_broadcasts_in_every_storage(kind, seed, tmp_path):
+    rng = np.random.default_rng(seed)
+    small, seen = rng.random((24, 1, 22)) < 0.7, rng.random(DATA.shape) < 0.1
+    if kind == "listed":
+        data = tm.Observations(seen.nonzero(), DATA[seen], DATA.shape)
+    else:
+        data, seen = stored(kind, tmp_path), True
+    loss = tm.EntrywiseLoss(data, mask=kept_as(kind, small, tmp_path))
+    assert loss.value(TRUTH) == pytest.approx(np.sum((DATA - TRUTH) ** 2 * small * seen) / 2)

@@ -51,6 +51,10 @@ def _as_tensor(data: Any, tables: list[Any]) -> tuple[Any, list[Any], Layout | N
     return np.asanyarray(values)[:, None], tables, layout
 
 
+def _offset(layout: Layout) -> Array:
+    return np.asarray(0.0 if layout.offset is None else layout.offset, float)
+
+
 def _panel(loss: EntrywiseLoss) -> Panel:
     """Return all cells as arrays in memory."""
 
@@ -61,9 +65,9 @@ def _panel(loss: EntrywiseLoss) -> Panel:
     *cells, values, own = loss.store.map_reduce(visit).columns("cells")
     y, weights = np.full(loss.shape, values[0]), np.zeros(loss.shape)
     y[tuple(cells)], weights[tuple(cells)] = values, own
-    offset = (
-        0.0 if loss.store.layout.offset is None else np.asarray(loss.store.layout.offset, float)
-    )
+    offset = _offset(loss.store.layout)
+    if not (finite := np.isfinite(offset)).all():  # Only hidden cells can lack a finite offset.
+        offset = np.where(finite, offset, np.median(offset[finite]))
     least = 0.0 if loss.family.calibrates else loss.working.loss_scale or 0.0
     with np.errstate(all="ignore"):
         linked = bool(least or (loss.working.mean(np.arange(2.0)) != np.arange(2.0)).any())
@@ -133,7 +137,8 @@ def find_events(
         and ones, Gamma or Tweedie for amounts in time whose noise grows with their size, and
         otherwise Gaussian. Noise beyond the family's own is estimated.
     mask, weights, offset : array_like, optional
-        As in :func:`decompose`.
+        As in :func:`decompose`. Each broadcasts to the data. The weights and the offset need
+        be finite only at observed cells.
     structure : mapping, optional
         For the coarsest time mode, ``Ordered`` with its periods, or ``Covariates``.
         With no time, as in :func:`decompose`.
@@ -179,11 +184,11 @@ def find_events(
         else:
             notes.append("No mode is time, so slices, fibres and cells were compared.")
             found = find_without_time(panel, structure=known, random_state=random_state)
-        usual = response_mean(panel.family, found.eta, {})
-        ends = [
-            response_mean(panel.family, found.eta + s * 1e-3 * found.deviations, {})
-            for s in (-1, 1)
-        ]
+        offset = _offset(store.layout)
+        eta = np.where(np.isfinite(offset), found.eta.reshape(store.shape), offset)
+        usual, step = response_mean(panel.family, eta, {}), found.deviations.reshape(store.shape)
+        ends = [response_mean(panel.family, eta + s * 1e-3 * step, {}) for s in (-1, 1)]
+        deviations = np.abs(ends[1] - ends[0]) / 2e-3
     return Events(
         events=tuple(replace(event, cells=event.cells[: len(shape)]) for event in found.events),
         family=chosen,
@@ -195,7 +200,7 @@ def find_events(
         layout=replace(layout, offset=None, chunks=None),
         data=np.where(panel.weights > 0, panel.y, np.nan).reshape(shape),
         usual=usual.reshape(shape),
-        deviations=np.abs(ends[1] - ends[0]).reshape(shape) / 2e-3,
+        deviations=deviations.reshape(shape),
         cell_scores=found.scores.reshape(shape),
     )
 

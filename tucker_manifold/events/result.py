@@ -170,8 +170,8 @@ class Events:
         seen = ~np.isnan(observed)
         some, total = seen.any(axis=1), np.sum(np.where(seen, observed - usual, 0.0), axis=1)
         expected, deviation = (
-            np.sum(usual * seen, axis=1),
-            np.sqrt(np.sum(deviations**2 * seen, axis=1)),
+            np.sum(usual, axis=1, where=seen),
+            np.sqrt(np.sum(deviations**2, axis=1, where=seen)),
         )
         # Series that move together make their sum vary more than independent ones would.
         scores = np.abs(total[some] / np.maximum(deviation[some], 1e-300))

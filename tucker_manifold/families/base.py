@@ -13,7 +13,7 @@ import numpy as np
 
 from .domains import REAL_LINE, Domain, clip_inside, onto
 from .inputs import Array, Inputs, declared_inputs, ignoring_other_inputs, takes_any_input
-from .inverse_link import best_response, response_with_residual
+from .inverse_link import inverse_link, response_with_residual
 from .roots import solve_increasing
 
 _Result = TypeVar("_Result")
@@ -251,7 +251,7 @@ class Family(abc.ABC):
     @_cellwise
     def mean(self, eta: Array, **inputs: Any) -> Array:
         """Return the response that ``eta`` fits best: the inverse link of a GLM."""
-        return best_response(self.gradient, self.valid, eta, inputs)
+        return inverse_link(self.gradient, self.valid, eta, inputs)
 
     @_cellwise
     def valid(self, y: Array, **inputs: Any) -> Array | bool:
@@ -282,7 +282,8 @@ class Family(abc.ABC):
         eta = self.inside(np.asarray(eta, dtype=float), **inputs)
         ahead = self.inside(eta + _NUDGE * np.maximum(np.abs(eta), 1.0), **inputs)
         # The response falls as the predictor rises where that is a rate or a precision.
-        sense = np.where(self.mean(ahead, **inputs) < self.mean(eta, **inputs), -1.0, 1.0)
+        mean = self.mean(eta, **inputs)
+        sense = np.where(self.mean(ahead, **inputs) < mean, -1.0, 1.0)
 
         def residual(y: Array, eta: Array, **inputs: Any) -> Array:
             slope = self.gradient(y, eta, **inputs)
@@ -290,7 +291,10 @@ class Family(abc.ABC):
             return side * np.sqrt(self.deviance(y, eta, **inputs))
 
         goal = score * np.sqrt(dispersion)
-        return response_with_residual(residual, self.valid, eta, goal, sense, inputs)
+        # An infinite predictor needs no search: the whole law lies at the limit of the mean.
+        sought = np.where(np.isinf(eta), np.nan, eta)
+        found = response_with_residual(residual, self.valid, sought, goal, sense, inputs)
+        return np.where(np.isinf(eta), mean, found)
 
     @_cellwise
     def scalable(self, **inputs: Any) -> Array | bool:

@@ -127,4 +127,4 @@ class Bernoulli(Family):
 
     def response_at(self, score: float, eta: Array, dispersion: Array | float) -> Array:
         one = Bernoulli.mean(self, eta) > special.ndtr(-score)
-        return one + np.zeros(np.shape(dispersion))
+        return np.where(np.isnan(eta), np.nan, one) + np.zeros(np.shape(dispersion))

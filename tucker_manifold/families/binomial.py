@@ -77,7 +77,8 @@ class Binomial(Family):
         return special.logit((y + 0.5) / (self._count(trials) + 1.0))
 
     def mean(self, eta: Array, trials: Array | None = None) -> Array:
-        return self._count(trials) * special.expit(eta)
+        with np.errstate(invalid="ignore"):  # A hidden cell may have infinite trials.
+            return self._count(trials) * special.expit(eta)
 
     def valid(self, y: Array, trials: Array | None = None) -> Array:
         return (y >= 0) & (y <= self._count(trials))

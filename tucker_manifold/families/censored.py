@@ -22,6 +22,7 @@ _FARTHEST = 4.0  # Cells more robust deviations away than this do not enter the 
 
 def _mean_excess(z: Array) -> Array:
     """Return ``E max(z + e, 0)`` for standard normal ``e``."""
+    z = np.maximum(z, -40.0)  # The excess has underflowed by there, and -inf would give NaN.
     return z * special.ndtr(z) + np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
 
 

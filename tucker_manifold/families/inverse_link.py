@@ -12,6 +12,7 @@ from .inputs import Array, Inputs, flatten, select
 from .roots import Function, solve_increasing
 
 _WIDEST_GAP = 2  # Between neighbouring whole responses, as for the labels -1 and +1.
+_FAR = 15.0  # A predictor at which a bounded mean is near its limit, and still no rounding.
 
 
 def _pull(gradient: Function, valid: Function, eta: Array, y: Array, **inputs: Any) -> Array:
@@ -72,6 +73,19 @@ def best_response(gradient: Function, valid: Function, eta: Array, inputs: Input
             pull, eta[left], select(flat, left), _responses_to_try, fades=False
         )
     return y.reshape(shape)
+
+
+def inverse_link(gradient: Function, valid: Function, eta: Array, inputs: Inputs) -> Array:
+    """Do :func:`best_response`, and take its limit where an infinite predictor gives NaN."""
+    y = best_response(gradient, valid, eta, inputs)
+    if not (lost := np.isnan(y) & np.isinf(eta)).any():
+        return y
+    _, flat, (eta,) = flatten(inputs, eta)
+    side, flat = np.sign(eta[lost.ravel()]), select(flat, lost.ravel())
+    near, far = (best_response(gradient, valid, side * size, flat) for size in (_FAR, 2 * _FAR))
+    grows = np.abs(far) > 1.1 * np.abs(near)
+    y[lost] = np.where(grows, np.copysign(np.inf, far), np.round(far, 9))
+    return y
 
 
 def response_with_residual(

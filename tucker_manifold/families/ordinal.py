@@ -119,7 +119,8 @@ class Ordinal(Family):
         logit = special.log_ndtr(score) - special.log_ndtr(-score)
         latent = eta + logit * np.sqrt(variance_ratio(dispersion))
         codes = np.searchsorted(self._edges()[1:-1], latent)
-        return np.asarray(self.levels)[codes]
+        levels, unknown = np.asarray(self.levels)[codes], np.isnan(latent)
+        return np.where(unknown, np.nan, levels) if unknown.any() else levels
 
     @property
     def calibrates(self) -> bool:

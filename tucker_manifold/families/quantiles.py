@@ -61,6 +61,7 @@ def count_quantile(score: float, mean: Array, ratio: Array) -> Array:
         size = mean / ratio  # Of the gamma law with the same mean and variance.
         root = np.fmax(1 - 1 / (9 * size) + score / (3 * np.sqrt(size)), 0.0)
         guess = mean * root**3 - (score**2 - 1) / 6  # Counts are less skewed than that law.
+    guess = np.where(mean == np.inf, np.inf, guess)
     return least_count(count_cdf, special.ndtr(score), guess, mean, ratio).reshape(shape)
 
 

@@ -13,9 +13,9 @@ from ..families.checks import check_family
 from ..families.registry import as_family, is_built_in
 from ..geometry.multilinear import Shape
 from ..storage.blocks import Block, slice_table
-from ..storage.inputs import as_store
-from ..storage.labelled import Labels, as_text
-from ..storage.store import Store, first_cell
+from ..storage.inputs import as_store, first_observed
+from ..storage.labelled import Labels
+from ..storage.store import Store
 
 _CHECKED_QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)
 
@@ -50,19 +50,6 @@ def family_store(
     return as_store(data, mask, weights, offset, partial(_inputs, as_family(family), inputs))
 
 
-def _first(store: Store, bad: Callable[[Block], Any]) -> tuple[str, float] | None:
-    """Return the name and the response of the first observed cell at which ``bad`` holds."""
-    found = store.map_reduce(lambda block, totals: first_cell(block, bad(block), totals, "bad"))
-    if not found:
-        return None
-    cell, value = min(found["bad"])
-    if (labels := store.layout.labels) is None:
-        return str(cell), value
-    pairs = zip(labels.items(), cell, strict=True)
-    named = ", ".join(f"{mode} {as_text(names[[i]])[0]}" for (mode, names), i in pairs)
-    return f"({named}), at index {cell},", value
-
-
 def validate_responses(store: Store, family: Family) -> None:
     """Refuse data that the family cannot have produced, and a faulty family."""
     if store.summary.count == 0:
@@ -72,14 +59,14 @@ def validate_responses(store: Store, family: Family) -> None:
         if y.any() and not 1e-90 < (typical := np.median(y[y > 0])) < 1e130:
             raise ValueError(f"Values near {typical:.0e} cannot be squared. Rescale the data.")
     for name in store.layout.inputs:
-        if found := _first(store, _lacks(name)):
+        if found := first_observed(store, _lacks(name)):
             raise ValueError(
                 f"The input {name!r} is NaN or infinite at the observed cell {found[0]}. "
                 "Fill it in, or mask the cell."
             )
 
     def refuse(invalid: Callable[[Block], Any]) -> None:
-        if found := _first(store, invalid):
+        if found := first_observed(store, invalid):
             raise ValueError(
                 f"The {type(family).__name__} family takes {family.support}, but cell {found[0]} "
                 f"holds {found[1]:g}. Correct or mask it, or choose another family."
@@ -96,7 +83,7 @@ def validate_responses(store: Store, family: Family) -> None:
 
 
 def _lacks(name: str) -> Callable[[Block], Any]:
-    return lambda block: np.broadcast_to(~np.isfinite(block.inputs[name]), block.y.shape)
+    return lambda block: ~np.isfinite(block.inputs[name])
 
 
 def rounding_variance(store: Store, family: Family) -> float:

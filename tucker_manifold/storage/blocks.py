@@ -99,7 +99,7 @@ class Block(abc.ABC):
     weights : ndarray or None
         Shaped as ``y``, and zero at hidden cells. None stands for ones.
     offset : ndarray or None
-        Broadcasts to ``y``.
+        Broadcasts to ``y``, and is finite at hidden cells too.
     inputs : mapping
         The family's own inputs, which broadcast to ``y``. A hidden cell holds those of
         the cell whose response it holds.

@@ -127,13 +127,16 @@ class Cutter:
                 seen &= condition
             block.weights = seen.astype(float)
             if fields.weights is not None:
-                block.weights *= fields.weights
+                np.copyto(block.weights, fields.weights, where=seen)
             if not seen.all():
                 block.y = np.where(seen, y, y.flat[seen.argmax()] if seen.any() else np.nan)
+                first = np.array([seen.argmax()])
                 block.inputs = {
                     name: np.where(seen, block.inputs[name], stand_in[0])
-                    for name, stand_in in block.inputs_at(np.array([seen.argmax()])).items()
+                    for name, stand_in in block.inputs_at(first).items()
                 }
+                if (offset := block.offset) is not None and not np.isfinite(offset).all():
+                    block.offset = np.where(seen, offset, block.at(offset, first)[0])
         return block
 
 

@@ -16,20 +16,26 @@ from ..geometry.memory import require_memory
 from ..geometry.multilinear import Shape
 from ..geometry.ranks import validate_shape
 from .alignment import by_name
-from .blocks import as_input, table_at
+from .blocks import Block, as_input, table_at
 from .coordinate import CoordinateStore
 from .dense import DenseStore, Fields, tile
+from .disk import loaded
 from .distributed import DaskStore
 from .foreign import is_dask
-from .labelled import Labels, as_dense, is_xarray, unlabel
+from .labelled import Labels, as_dense, as_text, is_xarray, unlabel
 from .layout import Kind, Layout
 from .objects import objects_as_numbers
 from .observations import Observations
-from .store import Store
+from .store import Store, first_cell
+from .totals import Totals
 from .zeros import SparseBoxes, ZerosStore
 
 # Dense blocks are some twenty times quicker a cell, so full lists are made dense.
 _DENSE_ENOUGH = 0.2
+_MENDS = {
+    "weights": "Make it finite, or hide the cell with a weight of 0 or with mask=.",
+    "offset": "Make it finite, or hide such cells with mask=np.isfinite(offset).",
+}
 
 
 def _as_array(value: Any, name: str) -> Any:
@@ -51,7 +57,19 @@ def _as_array(value: Any, name: str) -> Any:
 def as_table(
     value: Any, name: str, shape: Shape, labels: Labels | None = None, *, finite: bool = True
 ) -> Any:
-    """Return a checked mask, weights or offset with one axis a mode, or None."""
+    """Return a checked mask, weights or offset with one axis a mode, or None.
+
+    Only a mask must be finite everywhere, since the others mean nothing at a hidden cell.
+    Without ``finite``, the values are not read at all.
+    """
+    table = _shaped(value, name, shape, labels)
+    if finite:
+        _survey(table, name)
+    return table
+
+
+def _shaped(value: Any, name: str, shape: Shape, labels: Labels | None) -> Any:
+    """Return a table with one axis a mode, and with NaN for its masked entries."""
     if value is None:
         return None
     table = by_name(value, labels, name)
@@ -59,36 +77,72 @@ def as_table(
         table = as_dense(table)
     table = _as_array(table, name)
     if np.ma.is_masked(table):
-        raise ValueError(f"{name} has masked entries. Fill them, and mask the data instead.")
+        if name == "mask":
+            raise ValueError("mask has masked entries. Fill them, as in mask.filled(False).")
+        table = loaded(table)
     given = tuple(table.shape)
     padded = (1,) * (len(shape) - len(given)) + given
     fits = len(padded) == len(shape) and all(
         n in (1, d) for n, d in zip(padded, shape, strict=True)
     )
-    if not fits or (name == "mask" and given != shape):
-        need = "equal" if name == "mask" else "broadcast to"
-        raise ValueError(f"{name} has shape {given}, which must {need} the data's shape {shape}.")
-    on_disk = not hasattr(table, "min")
-    if on_disk and given != shape:
-        return as_table(np.asarray(table), name, shape, finite=finite)
-    if finite:  # An array on disk is checked without loading it whole.
-        for part in (table[box] for box in tile(shape, table.chunks)) if on_disk else [table]:
-            _check_values(part, name)
+    if not fits:
+        raise ValueError(
+            f"{name} has shape {given}, which must broadcast to the data's shape {shape}."
+        )
+    if _on_disk(table) and given != shape:
+        table = np.asarray(table)
     return table if given == padded else table.reshape(padded)
 
 
-def _check_values(table: Any, name: str) -> None:
-    if table.dtype == bool:
-        return
+def _on_disk(table: Any) -> bool:
+    return not hasattr(table, "min")
+
+
+def _survey(table: Any, name: str) -> bool:
+    """Refuse values that are wrong at any cell, and tell whether all are finite."""
+    if table is None or table.dtype == bool:
+        return True
+    if _on_disk(table):  # It is checked without loading it whole.
+        verdicts = [_survey(table[box], name) for box in tile(table.shape, table.chunks)]
+        return all(verdicts)
     if name == "mask":
         if ((table != 0) & (table != 1)).any():
             raise ValueError("mask must be boolean or 0/1, true where observed. Use weights.")
-        return
+        return True
     low, high = float(table.min()), float(table.max())
-    if not (math.isfinite(low) and math.isfinite(high)):
-        raise ValueError(f"{name} holds NaN or infinite values. Make them finite, and use mask.")
-    if name == "weights" and low < 0:
-        raise ValueError(f"weights must not be negative, but the least is {low:g}.")
+    finite = math.isfinite(low) and math.isfinite(high)
+    if name == "weights":
+        low = low if finite else float(np.where(np.isfinite(table), table, 0).min())
+        if low < 0:
+            raise ValueError(f"weights must not be negative, but the least is {low:g}.")
+    return finite
+
+
+def first_observed(store: Store, bad: Callable[[Block], Any]) -> tuple[str, float] | None:
+    """Return the name and the response of the first observed cell at which ``bad`` holds."""
+
+    def visit(block: Block, totals: Totals) -> None:
+        # A weight that is NaN or -inf hides nothing, so it must count as observed.
+        marked = block if block.weights is None else block.varied(weights=block.weights != 0)
+        first_cell(marked, np.broadcast_to(bad(block), block.y.shape), totals, "bad")
+
+    if not (found := store.map_reduce(visit)):
+        return None
+    cell, value = min(found["bad"])
+    if (labels := store.layout.labels) is None:
+        return str(cell), value
+    pairs = zip(labels.items(), cell, strict=True)
+    named = ", ".join(f"{mode} {as_text(names[[i]])[0]}" for (mode, names), i in pairs)
+    return f"({named}), at index {cell},", value
+
+
+def _require_finite_where_observed(store: Store, name: str) -> None:
+    """Refuse the weights or the offset, unless each value that is not finite is hidden."""
+    if found := first_observed(store, lambda block: ~np.isfinite(getattr(block, name))):
+        raise ValueError(
+            f"{name} has masked, NaN or infinite values, as at the observed cell {found[0]}. "
+            f"{_MENDS[name]}"
+        )
 
 
 def _listed_store(data: Observations, fields: Fields, layout: Layout) -> Store:
@@ -135,7 +189,9 @@ def as_store(
         [sum(shape)], "A table of all slices", "Renumber the slices in use.", itemsize=200
     )
     named = {"mask": mask, "weights": weights, "offset": offset}
-    mask, weights, offset = (as_table(value, name, shape, labels) for name, value in named.items())
+    named = {name: _shaped(value, name, shape, labels) for name, value in named.items()}
+    doubtful = [name for name, table in named.items() if not _survey(table, name)]
+    mask, weights, offset = named.values()
     tables = {  # These may hold NaN at hidden cells.
         name: as_table(table, f"The input {name!r}", shape, labels, finite=False)
         for name, table in (
@@ -148,6 +204,14 @@ def as_store(
     layout = Layout(labels, kind, offset, tables, measure=None if measure is None else str(measure))
     if kind == "xarray":
         layout = replace(layout, dims=tuple(d for d in given.dims if not isinstance(d, str)))
+    store = _store_of(fields, layout)
+    for name in doubtful:
+        _require_finite_where_observed(store, name)
+    return store
+
+
+def _store_of(fields: Fields, layout: Layout) -> Store:
+    data = fields.data
     if isinstance(data, Observations):
         return _listed_store(data, fields, layout)
     if isinstance(data, SparseBoxes):
