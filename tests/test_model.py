@@ -248,3 +248,43 @@ def test_cells_with_no_exposure_leave_the_default_fit_as_it_is(seed):
     fit = tm.decompose(counts, offset=np.ma.log(hours), **options)
     assert_same_fit(fit, tm.decompose(counts, offset=np.log(hours.clip(1)), **options))
     assert error(fit, TRUTH / 3) < 0.1
+
+
+def levelled(level, family, shape, seed):
+    """Return a regression whose covariates share a level, and its coefficient."""
+    rng, truth = np.random.default_rng(seed), signal(shape, 2, seed) / np.sqrt(np.prod(shape))
+    covariates = level + rng.standard_normal((1000, *shape))
+    offset = 0.0 if family == "gaussian" else 1 - level * truth.sum()
+    eta = np.tensordot(covariates, truth, len(shape)) + offset
+    y = rng.poisson(np.exp(eta)) if family == "poisson" else rng.normal(eta, 0.5)
+    y, covariates[:5] = np.where(np.arange(1000) < 5, np.nan, y), -1e3 * level
+    return tm.RegressionLoss(covariates, y, family, offset=offset), truth
+
+
+@pytest.mark.parametrize("shape", [(9, 8), (5, 6, 4)], ids=str)
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize("level", [2, -300, 1e5])
+def test_regression_needs_no_centred_covariates(level, family, shape):
+    for seed in range(4):
+        loss, truth = levelled(level, family, shape, seed)
+        result = tm.PrunedGradientDescent().run(loss.problem(tm.TuckerManifold(shape, 2)))
+        assert result.converged and result.iterations < 60
+        assert error(result.point, truth) < 0.16
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_level_spoils_neither_a_random_start_nor_a_penalty(seed):
+    loss, truth = levelled(1e3, "gaussian", (9, 8), seed)
+    manifold = tm.TuckerManifold(truth.shape, 2, random_state=seed + 10)
+    problem = (loss + tm.Roughness(0, 0.1)).problem(manifold)
+    result = tm.PrunedGradientDescent().run(problem, initial_point=manifold.random_point())
+    assert result.converged
+    assert error(result.point, truth) < 0.16
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_steps_that_a_level_keeps_short_are_no_convergence(seed):
+    loss, truth = levelled(1e3, "gaussian", (9, 8), seed)
+    solver = tm.PrunedGradientDescent(step=1e-11, max_iterations=30)
+    result = solver.run(loss.problem(tm.TuckerManifold(truth.shape, 2)))
+    assert result.status is tm.Status.MAX_ITERATIONS

@@ -13,6 +13,7 @@ import numpy as np
 from ..geometry.chart import Chart
 from ..geometry.multilinear import Array
 from ..geometry.point import TuckerPoint, TuckerTangent, orthonormalize, spread
+from ..geometry.stiff import StiffDirection, StiffFrame
 from ..geometry.tangent import Frame, riemannian_gradient
 
 NOT_FINITE = (
@@ -41,6 +42,8 @@ class Evaluation:
     chart : Chart or None
         The coordinates that the cost is stated in, if it is not a function of the tensor alone.
         The point's factors are then not orthonormal.
+    stiff : StiffDirection or None
+        A tensor along which the cost is far steeper than along any other.
     """
 
     point: TuckerPoint
@@ -51,6 +54,7 @@ class Evaluation:
     noise: float | None = None
     stiffness: tuple[tuple[int, Any], ...] = ()
     chart: Chart | None = None
+    stiff: StiffDirection | None = None
 
     def __post_init__(self) -> None:
         # Line searches accept a NaN cost, but never an infinite one.
@@ -67,6 +71,7 @@ class Evaluation:
             pruned=self.pruned + other.pruned,
             stiffness=self.stiffness + other.stiffness,
             chart=self.chart or other.chart,
+            stiff=self.stiff or other.stiff,
         )
 
     @cached_property
@@ -74,9 +79,11 @@ class Evaluation:
         """The Riemannian gradient."""
         return riemannian_gradient(self.point, self.parts)
 
-    @property
+    @cached_property
     def frame(self) -> Chart | Frame:
         """The coordinates in which a step from here is taken."""
+        if self.stiff and not self.chart:
+            return StiffFrame(self.point, self.stiff.tensor)
         return self.chart or Frame(self.point)
 
     @cached_property
@@ -85,12 +92,16 @@ class Evaluation:
         with np.errstate(over="ignore"):
             if self.chart:
                 return self.chart.slope(self.parts)
-            return Frame(self.point).coordinates(self.gradient)
+            if isinstance(self.frame, StiffFrame):
+                return self.frame.slope(self.gradient)
+            return self.frame.coordinates(self.gradient)
 
     @cached_property
     def gradient_norm(self) -> float:
         """The norm of the Riemannian gradient."""
         with np.errstate(over="ignore"):
+            if isinstance(self.frame, StiffFrame):
+                return float(np.linalg.norm(Frame(self.point).coordinates(self.gradient)))
             return float(np.linalg.norm(self.slope))
 
     @property

@@ -3,21 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
 from ..families.base import Family
-from ..geometry.approximation import complete_array, hooi
+from ..families.constant import best_constant
+from ..geometry.approximation import complete_array, hooi, retract
 from ..geometry.multilinear import Array, Shape
 from ..geometry.point import TuckerPoint
 from ..geometry.ranks import Rank
+from ..geometry.stiff import StiffDirection, StiffFrame
 from ..storage.labelled import Labels
 from .base import Loss, require_shape
 from .entrywise import EntrywiseLoss
+from .evaluation import Evaluation
 from .ridge import require_ridge
+
+_STIFF = 4.0  # Times the largest curvature that covariates with no level would give.
+_MOVES = 8  # Newton steps that bring a start to the level.
 
 
 def _column(values: Any, name: str, count: int) -> Any:
@@ -30,10 +37,43 @@ def _column(values: Any, name: str, count: int) -> Any:
     return np.asanyarray(values)[:, None]
 
 
+class _Level(NamedTuple):
+    """The mean of the covariates, and how they vary.
+
+    ``variance`` is that of one covariate, apart from changes in the level itself. ``tensor``
+    runs along the mean, and its norm is the typical size of the level in such deviations.
+    """
+
+    mean: Array
+    variance: float
+    tensor: Array
+
+
+def _common_level(design: Array, seen: Array, shape: Shape) -> _Level | None:
+    """Return the level of the observed covariates, if it rules their curvature."""
+    count, width = int(seen.sum()), design.shape[1]
+    mean = seen @ design / count
+    if not (size := float(np.linalg.norm(mean))):
+        return None
+    unit, along, across = mean / size, 0.0, 0.0
+    for rows in np.array_split(np.flatnonzero(seen), 1 + count * width // 2**20):
+        centred = design[rows] - mean
+        heights = centred @ unit
+        along += float(heights @ heights) / count
+        across += float(np.sum((centred - np.outer(heights, unit)) ** 2)) / count
+    square, variance = size**2 + along, across / max(width - 1, 1)
+    usual = variance * (1 + np.sqrt(width / count)) ** 2
+    # Covariates that differ by rounding alone have no other direction to be slow in.
+    if not _STIFF * usual < square < 1e28 * variance:
+        return None
+    return _Level(mean, variance, np.sqrt(square / variance) * unit.reshape(shape))
+
+
 class RegressionLoss(Loss):
     """The loss ``sum_i w_i l(y_i, <X_i, T> + o_i) + ridge |T|^2 / 2`` of a coefficient ``T``.
 
     ``PrunedGradientDescent`` starts from :meth:`spectral_start` unless given a point.
+    The covariates need not be centred, since its steps allow for their common level.
 
     Parameters
     ----------
@@ -82,6 +122,8 @@ class RegressionLoss(Loss):
             inputs={name: _column(v, name, count) for name, v in (inputs or {}).items()},
         )
         self.family, self.ridge = self._samples.family, require_ridge(ridge)
+        seen = self._samples.store.summary.slice_counts[0] > 0
+        self._level = _common_level(self._design, seen, self.shape)
 
     def _forward(self, array: Array) -> Array:
         return self._design @ np.reshape(array, (-1, 1))
@@ -107,20 +149,53 @@ class RegressionLoss(Loss):
         product = self._samples.euclidean_hessian(self._forward(array), self._forward(direction))
         return self._backward(product) + self.ridge * direction
 
+    def evaluate_at(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
+        evaluation = super().evaluate_at(point, curvature=curvature)
+        if self._level is None or np.isinf(evaluation.cost):
+            return evaluation
+        eta = self._forward(point.to_dense())
+        curvatures = self._samples.euclidean_hessian(eta, np.ones(eta.shape))
+        typical = self._level.variance * float(curvatures.clip(0.0).sum()) + self.ridge
+        return replace(evaluation, stiff=StiffDirection(self._level.tensor, typical))
+
     def spectral_start(self, rank: Rank) -> TuckerPoint:
         """Return the HOOI of ``-grad L(0)``, scaled to minimise the loss.
 
         For random covariates this gradient points at the coefficient, whatever the family.
+        Covariates with a common level are centred for it, and the point is then moved until
+        that level predicts the best constant.
         """
-        slopes = self._samples.euclidean_gradient(np.zeros((len(self._design), 1)))
+        if self._level is None:
+            return self._centred_start(rank, np.zeros(self._design.shape[1]), 0.0)
+        mean, cells, family = self._level.mean, self._samples.store.sample, self._samples.working
+        offset = 0.0 if cells.offset is None else cells.offset
+        constant = best_constant(family, cells.y, cells.inputs, cells.weights, offset)
+        point = self._centred_start(rank, mean, constant)
+        for _ in range(_MOVES):
+            miss = constant - float(mean @ point.to_dense().ravel())
+            point = retract(point, StiffFrame(point, mean.reshape(self.shape)).rise(miss))
+        return point
+
+    def _centred_start(self, rank: Rank, mean: Array, constant: float) -> TuckerPoint:
+        """Return the start for an intercept of ``constant`` and the covariates less ``mean``."""
+        slopes = self._samples.euclidean_gradient(np.full((len(self._design), 1), constant))
         limit = np.quantile(np.abs(slopes), 0.95) or np.inf  # A few huge counts must not rule.
-        point = hooi(-self._backward(slopes.clip(-limit, limit)), rank, max_iterations=10)
-        size = float(np.sqrt(np.mean(self._forward(point.to_dense()) ** 2))) or 1.0
-        unit = point.to_dense() / size
+        slopes = slopes.clip(-limit, limit)
+        pull = slopes.sum() * mean.reshape(self.shape) - self._backward(slopes)
+        point = hooi(pull, rank, max_iterations=10)
+        array = point.to_dense()
+        change = self._forward(array) - mean @ array.ravel()
+        size = float(np.sqrt(np.mean(change**2))) or 1.0
+
+        def cost(x: float) -> float:
+            scale = np.exp(x) / size
+            if not mean.any():  # This is the loss itself, to which a subclass may have added.
+                return self.value(scale * array)
+            ridge = self.ridge * np.sum((scale * array) ** 2) / 2
+            return self._samples.value(constant + scale * change) + ridge
+
         grid = np.arange(-25.0, 40.0, 2.0)
-        best = grid[np.argmin([self.value(np.exp(x) * unit) for x in grid])]
+        best = grid[np.argmin([cost(x) for x in grid])]
         with np.errstate(all="ignore"):
-            search = scipy.optimize.minimize_scalar(
-                lambda x: self.value(np.exp(x) * unit), bounds=(best - 2, best + 2)
-            )
+            search = scipy.optimize.minimize_scalar(cost, bounds=(best - 2, best + 2))
         return TuckerPoint(point.core * np.exp(search.x) / size, point.factors)

@@ -87,7 +87,7 @@ class Stopping:
 
     def shortest(self, state: Evaluation) -> float:
         """Return the length below which a step is not worth taking."""
-        if not (self.tolerance and self.gains):
+        if not (self.tolerance and self.gains) or self._far_off(state):
             return 0.0
         exact = self.gains[-1] > 0.1 * min(abs(state.cost), self._noise or math.inf)
         return _negligible(state, self.tolerance**2 if exact else self.tolerance)
@@ -101,7 +101,7 @@ class Stopping:
         worth = math.sqrt(self.tolerance) * self._noise * max(1, len(self.gains) / (2 * _WINDOW))
         flat = len(self.gains) >= _WINDOW and abs(sum(self.gains[-_WINDOW:])) < worth
         flat = flat or (whole and abs(self.gains[-1]) < self._enough * self._noise)
-        return flat or length < self.shortest(state)
+        return (flat and not self._far_off(state)) or length < self.shortest(state)
 
     def dead_end(self, state: Evaluation, intended: float) -> Status:
         """Say what it means that no step was taken."""
@@ -110,7 +110,18 @@ class Stopping:
         small = intended <= _negligible(state, max(self.tolerance, 1e-7))
         # At a kink the gradient never vanishes, but promises less than noise explains.
         hopeless = intended * state.gradient_norm < self._noise
-        return Status.CONVERGED if small or hopeless else Status.STALLED
+        done = (small or hopeless) and not self._far_off(state)
+        return Status.CONVERGED if done else Status.STALLED
+
+    def _far_off(self, state: Evaluation) -> bool:
+        """Tell whether the loss's own model of its curvature still calls for a long step.
+
+        One stiff direction can keep every step short, however far the optimum is.
+        """
+        if state.stiff is None:
+            return False
+        near = _negligible(state, math.sqrt(max(self.tolerance, 1e-7)))
+        return float(np.linalg.norm(state.slope)) > near * state.stiff.curvature
 
 
 def _negligible(state: Evaluation, tolerance: float) -> float:
