@@ -89,6 +89,22 @@ def test_solvers_work_inside_a_product(solver):
     assert np.allclose(vector, 2, atol=1e-4)
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("solver", ["steepest", "trust", "HestenesStiefel"])
+def test_a_start_with_skew_factors_is_refused_with_a_mend_that_works(solver, seed):
+    truth, rng = signal((6, 7, 5), 2, seed), np.random.default_rng(seed)
+    manifold, (core, *factors) = tm.TuckerManifold(truth.shape, 2), near(truth)
+    turn = 2 * np.eye(2) + rng.uniform(0, 1, (2, 2))
+    skew = [core @ np.linalg.inv(turn).T, *factors[:2], factors[2] @ turn]
+    rounded = [part.round(2) for part in (core, *factors)]
+    for name, problem in problems(manifold, truth).items():
+        with pytest.raises(ValueError, match=r"factor 2 are not orthonormal.*validate_point"):
+            SOLVERS[solver]().run(problem, initial_point=skew)
+        goal = truth / 4 if name == "EntrywiseLoss" else truth
+        for start in (manifold.validate_point(skew), rounded):
+            assert error(SOLVERS[solver]().run(problem, initial_point=start).point, goal) < 1e-4
+
+
 @pytest.mark.parametrize("factor", [1e-9, 1.0, 1e9])
 def test_automatic_step_is_free_of_scale(factor):
     truth = signal((6, 7, 5), 2)

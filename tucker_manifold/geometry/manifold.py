@@ -25,6 +25,20 @@ from .ranks import Rank, dimension, validate_rank, validate_shape
 Parts: TypeAlias = Sequence[Array]
 Seed: TypeAlias = int | np.random.Generator | None
 
+_SKEW = 0.1  # Solvers recover from factors this far from orthonormal, such as rounded ones.
+
+
+def _usable(point: Parts) -> TuckerPoint:
+    """Refuse a point at which gradients and retractions would be wrong."""
+    point = as_point(point)
+    for k, factor in enumerate(point.factors):
+        if np.linalg.norm(factor.T @ factor - np.eye(factor.shape[1])) > _SKEW:
+            raise ValueError(
+                f"The columns of factor {k} are not orthonormal. Start from "
+                "manifold.validate_point(start), which is the same tensor with orthonormal factors."
+            )
+    return point
+
 
 def contractions(tensor: Any, factors: Parts) -> list[Array]:
     """Contract a dense, sparse or Tucker-form tensor with all factors but one, for each."""
@@ -130,7 +144,7 @@ class TuckerManifold(Manifold):
         Stock solvers propose one at a zero gradient, since they divide by its norm before
         they test it. They then stop where they are; a NaN point they would accept.
         """
-        point = as_point(point)
+        point = _usable(point)
         with np.errstate(over="ignore", invalid="ignore"):
             tangent = self.to_tangent_space(point, tangent_vector)
             length = self.norm(point, tangent)
@@ -144,9 +158,10 @@ class TuckerManifold(Manifold):
         self, point: Parts, euclidean_gradient: Any
     ) -> TuckerTangent:
         """Convert one dense gradient, or the gradients of the core and each factor."""
+        point = _usable(point)
         if not isinstance(euclidean_gradient, tuple | list):
             return self.projection(point, euclidean_gradient)
-        return formulas.riemannian_gradient(as_point(point), euclidean_gradient)
+        return formulas.riemannian_gradient(point, euclidean_gradient)
 
     def euclidean_to_riemannian_hessian(
         self, point: Parts, euclidean_gradient: Any, euclidean_hessian: Any, tangent_vector: Parts
