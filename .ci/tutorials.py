@@ -17,6 +17,8 @@ from nbclient import NotebookClient
 
 ROOT = Path(__file__).resolve().parents[1]
 COMPILING = re.compile(r"(tucker_manifold: compiling .*\n)+")
+# The release's tutorials show an unpruned fit that bursts have spoiled, and it says so.
+SPOILED = re.compile(r".*FitWarning: The fit predicts held-out cells no better.*\n  plain = .*\n")
 # The kernel must import this checkout, whichever copy is installed.
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.getenv("PYTHONPATH")]))
 
@@ -37,10 +39,12 @@ for path in given or sorted(ROOT.glob("tutorials/*.ipynb")):
     client.execute(cwd=path.parent if path.suffix == ".ipynb" else Path.cwd())
     for cell in notebook.cells:
         for output in cell.get("outputs", []):
-            if output.get("name") == "stderr" and COMPILING.fullmatch(output.text):
-                cell.outputs = [other for other in cell.outputs if other is not output]
-            elif output.get("name") == "stderr":
+            if output.get("name") != "stderr":
+                continue
+            text = COMPILING.sub("", output.text)
+            if SPOILED.sub("", text) if path.suffix == ".txt" else text:
                 sys.exit(f"{path.name} wrote to standard error:\n{output.text}")
+            cell.outputs = [other for other in cell.outputs if other is not output]
     if "--write" in sys.argv and path.suffix == ".ipynb":
         notebook.metadata = metadata
         nbformat.write(notebook, path)

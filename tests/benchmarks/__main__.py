@@ -11,7 +11,7 @@ import threadpoolctl
 
 import tucker_manifold as tm
 
-SUITES = ["speed", "release", "scale", "accuracy", "ordinary", "events", "paper"]
+SUITES = ["speed", "release", "scale", "accuracy", "ordinary", "steadiness", "events", "paper"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m tests.benchmarks")

@@ -2,12 +2,11 @@
 
 A tile stays in the first cache through all four. Each array of cells is either as long as the
 block, or as long as a tile: an input that is constant, or an output that nobody keeps.
-The pruning is that of ``pruning.surprise``, whose NumPy form is the reference.
+The pruning is that of ``pruning.mixture_rule``, whose NumPy form is the reference.
 """
 
 from __future__ import annotations
 
-import math
 from functools import cache
 from typing import Any
 
@@ -19,8 +18,6 @@ from . import elementary
 from .building import built, inlined, read, written
 from .elementary import clip, exp_within, log, sum_of_logs
 from .vectors import combine, exchange
-
-NONE, MIXTURE, CLIPPED, SURVEY = range(4)
 
 
 def _terms(source: str, y: float, eta: float, x: float, c: Any) -> Any:
@@ -44,19 +41,24 @@ def _tile(values: Array, start: int, stop: int, whole: int) -> Array:
 
 @inlined
 def _mixture(rule: Any, inputs: Any, gradient: Array, curvature: Array, terms: Array) -> Any:
-    """Scale the derivatives by each cell's share of pull. Return the cost and the outliers."""
-    (deviance, precision, weight), (_, edge, _, _, side, _, even) = inputs, rule
-    odds, value, pruned = math.exp(-min(edge, 150.0) / 2), 0.0, 0
-    scale = 1 / (1 + odds)
+    """Scale the derivatives by each cell's robustness weight. Return the cost and the outliers."""
+    (deviance, precision, weight), (_, edge, odds, narrowness, rejection, side, even) = inputs, rule
+    value, pruned, scale = 0.0, 0, 1 / (1 + odds)
     for i in range(len(deviance)):
         square, spared = deviance[i] * precision[i], side * gradient[i] > 0
-        near = 0.0 if square >= 200 else exp_within(-square / 2)
-        trust = weight[i] * (1.0 if spared else near / (near + odds))
-        terms[i] = 1.0 if spared else (near + odds) * scale
+        normal = 0.0 if square >= 200 else exp_within(-square / 2)
+        ratio = clip(square, 0.0, 1e300) * narrowness
+        wide = 1 + (ratio if ratio < rejection else rejection)
+        # The density is total / wide^2. One division serves it and the robustness weight.
+        total = normal * wide * wide + odds
+        inverse = 1 / (total * wide * wide)
+        slope = normal * wide * wide * wide + (4 * narrowness * odds if ratio < rejection else 0.0)
+        kept = weight[i] * (1.0 if spared else slope * wide * inverse)
+        terms[i] = 1.0 if spared else total * total * inverse * scale
         pruned += (square > edge) & (not spared)
         value += deviance[i] * weight[i] / 2 if spared else 0.0
-        gradient[i] *= trust
-        curvature[i] = curvature[i] * trust if trust > 0 else 0.0
+        gradient[i] *= kept
+        curvature[i] = curvature[i] * kept if kept > 0 else 0.0
     if even:
         return value - sum_of_logs(terms) * weight[0] / precision[0], pruned
     for i in range(len(terms)):
@@ -64,50 +66,14 @@ def _mixture(rule: Any, inputs: Any, gradient: Array, curvature: Array, terms: A
     return value, pruned
 
 
-@inlined
-def _clipped(rule: Any, inputs: Any, gradient: Array, curvature: Array) -> Any:
-    """Do as :func:`_mixture`, for Huber's cost."""
-    (deviance, precision, weight), (_, edge, limit, reach, side, _, _) = inputs, rule
-    value, pruned = 0.0, 0
-    for i in range(len(deviance)):
-        square, spared = deviance[i] * precision[i], side * gradient[i] > 0
-        score = math.sqrt(clip(square, 1e-60, reach * reach))
-        inner = limit if score > limit else score
-        both = 1 / (score * precision[i])
-        cost = square / 2 if spared else (score - inner / 2) * inner
-        share = inner * precision[i] * both if square < reach * reach else 0.0
-        trust = weight[i] * (1.0 if spared else share)
-        pruned += (square > edge) & (not spared)
-        value += cost * weight[i] * score * both
-        gradient[i] *= trust
-        curvature[i] = curvature[i] * trust if trust > 0 else 0.0
-    return value, pruned
-
-
-@inlined
-def _cap(cap: float, deviance: Array, gradient: Array, curvature: Array) -> None:
-    for i in range(len(deviance)):
-        share = clip(math.sqrt(cap / deviance[i]), 0.0, 1.0)
-        gradient[i] *= share
-        curvature[i] *= share
-
-
-@inlined
-def _survey(deviance: Array, precision: Array, counted: Array, near: Array, moment: Array) -> None:
-    """Write the two terms of a robust scale estimate: see ``pruning.noise``."""
-    for i in range(len(deviance)):
-        square = clip(deviance[i] * precision[i], 0.0, 200.0)
-        near[i] = counted[i] * exp_within(-square / 2)
-        moment[i] = near[i] * square
-
-
 @cache
 def kernel(source: str, constants: int) -> Any:
     """Return the pass for one family's formula, which takes so many constants.
 
     ``cells`` are the responses, weights, offsets, inputs, precisions and the rule's weights.
-    ``rule`` is the kind, squared threshold, clip, reach, side and cap, and whether the last two
-    of ``cells`` are constant. The predictor is ``offset + left @ right``. ``outputs`` get the
+    ``rule`` is whether to prune; the squared threshold, the odds, one over the squared width and
+    the rejection point of the tail; the side; and whether the last two of ``cells`` are constant.
+    The predictor is ``offset + left @ right``. ``outputs`` get the
     predictor, deviance, gradient and curvature, and the last is scratch. Unless empty, ``sums``
     get the gradient in ``right`` and ``left``, and ``slice_sums`` the curvature of each column,
     then of each fibre. It returns the cost, the outliers' count and the gradient's squares.
@@ -151,17 +117,11 @@ def kernel(source: str, constants: int) -> Any:
                 curvature[i] = w[i] * bend if seen else 0.0
             precision = _tile(cells[4], start, stop, whole)
             weight = _tile(cells[5], start, stop, whole)
-            if rule[0] == SURVEY:
-                _survey(deviance, precision, weight, gradient, curvature)
-            elif rule[0] == MIXTURE:
+            if rule[0]:
                 terms = outputs[4][: len(y)]
                 plain, count = _mixture(
                     rule, (deviance, precision, weight), gradient, curvature, terms
                 )
-            elif rule[0] == CLIPPED:
-                plain, count = _clipped(rule, (deviance, precision, weight), gradient, curvature)
-            if rule[5] < math.inf:
-                _cap(rule[5], deviance, gradient, curvature)
             value, pruned = value + plain, pruned + count
             for f in range(last - first if len(sums[0]) else 0):
                 own = gradient[f * side : (f + 1) * side]

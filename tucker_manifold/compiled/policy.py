@@ -6,10 +6,8 @@ import importlib.util
 import os
 from functools import cache
 
-_SMALL = 2e7  # Cells times passes: below this, NumPy takes less than a fifth of a second.
-_REPAID = 1e8  # And from this it takes longer than loading does.
+_REPAID = 5e7  # Cells times passes, from which the compiled pass saves about that much.
 _LEAST_MEMORY = 10**9  # Bytes. The compiler takes up to 0.3 GB, which would kill a small worker.
-_spent = 0.0
 
 
 @cache
@@ -34,10 +32,8 @@ def has_room(memory: int) -> bool:
 def repays(work: float) -> bool:
     """Tell whether to compile, given the cells of a fit times the passes that it may take.
 
-    Middling fits add up: once they have together cost as much as loading, they are compiled.
+    The two passes round differently. So the answer rests on the problem alone, and never on what
+    the process has loaded before.
     """
-    global _spent
-    if (choice := _choice()) != "auto" or work < _SMALL:
-        return choice == "always"
-    _spent += work
-    return _spent >= _REPAID and _installed()
+    choice = _choice()
+    return choice == "always" or (choice == "auto" and work >= _REPAID and _installed())

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal
+
+import numpy as np
 
 from ..families.base import Family
 from ..geometry.manifold import Seed, TuckerManifold, checked_point
 from ..geometry.multilinear import Shape
 from ..geometry.point import TuckerPoint
-from ..geometry.ranks import Rank, validate_rank
+from ..geometry.ranks import Rank, dimension, validate_rank
 from ..losses.base import Loss
 from ..losses.entrywise import EntrywiseLoss
 from ..losses.responses import family_store
@@ -22,13 +23,16 @@ from ..results.decomposition import Decomposition
 from ..results.diagnostics import warn_of_doubts
 from ..results.model import Model
 from ..results.reordering import as_start
+from ..results.specification import Specification
 from ..solvers.descent import PrunedGradientDescent
 from ..solvers.progress import Progress, progress_bar
 from ..storage.inputs import as_store
+from ..storage.store import Store
 from ..storage.threads import CORES
-from .estimate import Settings, as_seed
+from .estimate import SATURATED, Estimate, Task, as_seed
 from .family_choice import choose_family
-from .pipeline import Plan, fit_model
+from .fit import Start, fit_model
+from .resuming import can_resume, fingerprint
 
 _DEFAULT_ITERATIONS = 1000
 _SEARCH_PASSES = 500
@@ -67,6 +71,70 @@ def _penalties(penalty: Any, loss: EntrywiseLoss) -> tuple[Loss, ...]:
     return (penalty.for_tensor(loss.shape, loss.store.layout.names(loss.shape)),)
 
 
+def _has_two_values(loss: EntrywiseLoss) -> bool:
+    """Tell whether least squares is fitted to data that spans one rounding step, as a network does.
+
+    No such cell can be an outlier, since half that step is the least noise.
+    """
+    store = loss.store
+    if not loss.working.quadratic or len(np.unique(store.sample.y[:1000])) > 2:
+        return False
+    return bool(0 < np.ptp(store.extremes) <= store.rounding_step)
+
+
+def _specification(
+    sparse: SparseComponent,
+    ridge: Any,
+    penalized: bool,
+    solver: PrunedGradientDescent,
+    store: Store,
+) -> Specification:
+    """Decide once which parts the model has."""
+    # Priors can be far stiffer than the loss, so a fixed step would diverge on them.
+    free_step = solver.step == "auto" and not solver.spikiness
+    # A given level on complete data is the paper's own setting.
+    papers = sparse.level != "auto" and store.summary.count == store.size
+    # A prior, units or weights would change what a given ridge or penalty means.
+    row_prior = free_step and ridge == "auto" and not (penalized or papers)
+    return Specification(
+        sparse=sparse.as_values(),
+        ridge=ridge,
+        row_prior=row_prior,
+        core_prior=free_step,
+        weighted=not penalized,
+        rescaled=row_prior and sparse.level == "auto",
+    )
+
+
+def _fitted(
+    task: Task,
+    loss: EntrywiseLoss,
+    rank: Shape | None,
+    start: Start,
+    solver: PrunedGradientDescent | None,
+) -> Model:
+    """Resume an earlier fit, start from its point, or start afresh."""
+    digest = "" if solver or Estimate.blank(task, loss).least_squares else fingerprint(task, loss)
+    if isinstance(start, Model) and can_resume(task, rank, start):
+        if digest and digest == start.fingerprint and start.converged:
+            return start
+    elif isinstance(start, Model):
+        # The rank of a shrunk fit would overfit without its shrinkage, so it is chosen anew.
+        start = (
+            "auto"
+            if start.shrinkage and rank is None and task.specification.core_prior
+            else start.low_rank
+        )
+    plain = rank or (start.rank if isinstance(start, TuckerPoint) else None)
+    if plain and not (isinstance(start, Model) and start.shrinkage):
+        saturated = dimension(loss.shape, plain) >= SATURATED * loss.store.summary.count
+        if saturated and task.sparse == SparseComponent():  # Nothing is left to judge a cell by.
+            specification = replace(task.specification, sparse=SparseComponent(0), rescaled=False)
+            task = replace(task, specification=specification, sparse=specification.sparse)
+    solver = solver or PrunedGradientDescent(max_iterations=_DEFAULT_ITERATIONS)
+    return replace(fit_model(task, loss, rank, start, solver), fingerprint=digest)
+
+
 def decompose(
     data: Any,
     rank: Rank | Literal["auto"] = "auto",
@@ -102,13 +170,15 @@ def decompose(
         The loss ``l`` of one cell. ``"auto"`` picks a built-in family by the data's support
         and held-out likelihood.
     sparsity : "auto", float or SparseComponent
-        ``"auto"`` prunes cells by their surprise. A number is the paper's level
+        ``"auto"`` prunes the cells of large standardised residual.
+        A number is the paper's level
         ``gamma * alpha``, and 0 turns pruning off. A ``SparseComponent`` can prune one
         side, whole fibres or slices, or by a rule of your own.
     mask : array_like, optional
-        True where a cell is observed.
+        True where a cell is observed. It broadcasts to the data, as weights do.
     weights, offset : array_like, optional
-        ``w`` and ``o``: anything that broadcasts to the data.
+        ``w`` and ``o``: anything that broadcasts to the data. They need be finite only at
+        observed cells.
     inputs : mapping, optional
         The family's own inputs by name, such as trials. They broadcast as weights do.
     penalty : Loss, optional
@@ -122,11 +192,13 @@ def decompose(
         ridge. A number is that ridge alone: 0, with a given rank, is the paper's estimator.
     start : "auto", "hosvd", TuckerPoint or Decomposition
         ``"auto"`` is robust. ``"hosvd"`` is the HOSVD of the data on the link scale.
-        An earlier fit may have another rank, and its named modes another order.
+        An earlier fit may have another rank, and its named modes another order. One that has
+        converged on the same data and arguments is returned as it is.
     solver : PrunedGradientDescent, optional
         Settings for the final run. Its ``sparse``, if set, stands for ``sparsity``.
     random_state : int, Generator or None
-        Seeds the start and the cells held out to choose the rank.
+        Seeds the start and the cells held out to choose the rank. At a given rank the same
+        cells are held out whatever the seed.
     progress : "auto" or bool
         Whether to show a progress bar; ``"auto"`` shows one on a terminal.
 
@@ -137,14 +209,15 @@ def decompose(
     Warns
     -----
     FitWarning
-        If the fit did not converge, a slice has no data, the data has a lower rank
-        than was asked for, the rank has more parameters than there are observed cells,
+        If the fit predicts held-out cells no better than an additive baseline, or far worse
+        than its own cells. Also if it did not converge, a slice has no data, the data has a
+        lower rank than was asked for, the rank has more parameters than there are cells observed,
         the likelihood has no finite optimum, most of a slice is flagged, or a prediction
         lies far outside anything that its slices have shown.
     """
     if not (solver is None or isinstance(solver, PrunedGradientDescent)):
         raise ValueError(f"solver must be a PrunedGradientDescent, not {type(solver).__name__}.")
-    solver = copy.copy(solver or PrunedGradientDescent(max_iterations=_DEFAULT_ITERATIONS))
+    given, solver = solver, solver or PrunedGradientDescent()
     sparse = _sparse_component(sparsity, solver)
     ridge = "auto" if isinstance(ridge, str) and ridge == "auto" else require_ridge(ridge)
     picked = isinstance(family, str) and family == "auto"
@@ -174,17 +247,20 @@ def decompose(
         if ranks is None and point is None:
             loss = loss.varied(passes=_SEARCH_PASSES)
         penalties = _penalties(penalty, loss)
-        # Priors can be far stiffer than the loss, so a fixed step would diverge on them.
-        free_step = solver.step == "auto" and not solver.spikiness
-        # A given level on complete data is the paper's own setting.
-        papers = sparse.level != "auto" and store.summary.count == store.size
-        learnt = ridge == "auto" and not penalties and free_step and not papers
-        known = resolve(structure, store.layout.names(store.shape), dates=learnt)
-        if known and not free_step:
+        if sparse == SparseComponent() and _has_two_values(loss):
+            sparse = SparseComponent(0)
+        specification = _specification(sparse, ridge, bool(penalties), solver, store)
+        known = resolve(structure, store.layout.names(store.shape), dates=specification.row_prior)
+        if known and not specification.core_prior:
             raise ValueError("structure needs a solver with step='auto' and no spikiness.")
-        settings = Settings(loss.family, ridge, penalties, seed, known, tick)
-        plan = Plan(ranks, first, point, sparse, solver, settings, free_step, learnt or bool(known))
-        fit = Decomposition(**vars(replace(fit_model(loss, plan), picked=picked)))
+        if known:
+            specification = replace(specification, row_prior=True)
+        task = Task(specification, loss.family, sparse, penalties, known, seed, tick)
+        begin: Any = first if isinstance(first, str | Model) else point
+        model = _fitted(task, loss, ranks, begin, given)
+        fit = Decomposition(
+            **vars(replace(model, picked=picked or (model is first and model.picked)))
+        )
         warn_of_doubts(
             loss.varied(family=fit.family),
             fit,

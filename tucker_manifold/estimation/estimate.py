@@ -1,11 +1,14 @@
-"""A candidate fit, as a frozen value. A search makes two, compares them, and keeps one."""
+"""A candidate fit as a frozen value, and the three steps that improve it in turn.
+
+:meth:`Estimate.with_noise` and :meth:`Estimate.with_prior` estimate all but the point, and
+:meth:`Estimate.run` then moves the point.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Literal
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -17,52 +20,28 @@ from ..geometry.ranks import dimension
 from ..losses.base import Loss
 from ..losses.entrywise import EntrywiseLoss
 from ..losses.penalties import OnAnyFactors
-from ..losses.ridge import Ridge
-from ..losses.shrinkage import Shrinkage
+from ..losses.ridge import Ridge, automatic_ridge
 from ..losses.working_residuals import with_bounded_residuals
-from ..priors.core import CorePrior
+from ..noise.leverage import DegreesOfFreedom
+from ..noise.model import NoiseModel, Weighting
+from ..noise.residuals import calibrated
+from ..noise.update import fit_noise, misfit_variance, settled_noise
 from ..priors.learnt import LearntRows
-from ..priors.penalties import RowPenalty
-from ..priors.shrunk import Covariances, ShrunkPenalty
+from ..priors.prior import Prior
 from ..priors.structure import Structure
-from ..pruning.calibration import calibrated
-from ..pruning.rule import Rule
+from ..pruning.mixture_rule import MixtureRule
 from ..pruning.sparse import SparseComponent
-from ..pruning.surprise import Influence
+from ..results.specification import Specification
 from ..solvers.descent import PrunedGradientDescent, Run
 from ..solvers.objective import Pruned
-from ..solvers.progress import Status
-from ..storage.blocks import Block
+from ..solvers.stages import Pruning
 from ..storage.store import Store
-from .readmission import readmitted
+from ..storage.units import Units
 
-_PRIOR_SIZE = 0.25  # The predictor's prior deviation, as a share of the family's bound.
 SATURATED = 0.8  # Parameters for each cell, from which too few are left to tell an outlier by.
-_LARGEST_PLAIN = 0.6  # The same for a search with no shrinkage, whose factors turn into spikes.
-
-# Part of a residual may be misfit, so a weight falls more slowly than the variance rises.
-MISFIT_POWER = 0.5
-STAGE = PrunedGradientDescent(max_iterations=25, tolerance=1e-4)
-_UNDER_PRIORS = PrunedGradientDescent(max_iterations=6, tolerance=1e-4)
-_ANNEALING = PrunedGradientDescent(max_iterations=10, tolerance=1e-4)
-_LAST_ANNEALING = PrunedGradientDescent(max_iterations=40, tolerance=1e-5)
-
-
-def automatic_ridge(loss: EntrywiseLoss, parameters: float) -> Ridge:
-    """Return none where an optimum surely exists, else the ridge of a wide normal prior.
-
-    The prior gives each of the parameters the variance that makes a typical predictor
-    a quarter of the family's bound: 5 on the logit or log scale.
-    """
-    if not loss.unbounded:
-        return Ridge()
-    store, family = loss.store, loss.working
-    own = loss.family.slice_inputs(store.layout.names(loss.shape))
-    bounds = np.asarray(family.bounds(**{name: values for name, (_, values) in own.items()}))
-    strength = loss.least_variance * parameters / store.size / (_PRIOR_SIZE * bounds.min()) ** 2
-    if not bounds.ndim:
-        return Ridge(float(strength))
-    return Ridge(float(strength), next(iter(own.values()))[0], (bounds.min() / bounds) ** 2)
+ROUGH = PrunedGradientDescent(max_iterations=60, tolerance=1e-4)
+_UNDER_A_PRIOR = PrunedGradientDescent(max_iterations=6, tolerance=1e-4)
+_HOMOSCEDASTIC = Weighting(heteroscedastic=False)
 
 
 def as_seed(random_state: Seed) -> int:
@@ -71,8 +50,8 @@ def as_seed(random_state: Seed) -> int:
 
 
 @dataclass(frozen=True)
-class Settings:
-    """What the caller asked for, and no stage of a fit changes.
+class Task:
+    """A specification, with the caller's own objects, which a finished fit does not keep.
 
     Attributes
     ----------
@@ -82,73 +61,50 @@ class Settings:
         Told the rank after each step, to show progress.
     """
 
+    specification: Specification
     family: Family
-    ridge: float | Literal["auto"] = "auto"
+    sparse: SparseComponent = field(default_factory=SparseComponent)
     penalties: tuple[Loss, ...] = ()
-    seed: int = 0
     structure: Mapping[int, Sequence[Structure]] = field(default_factory=dict)
+    seed: int = 0
     tick: Callable[[Shape], object] = lambda rank: None
 
 
 @dataclass(frozen=True)
-class Prior:
-    """The priors of one run: on each mode's rows, and under shrinkage on the core."""
-
-    rows: LearntRows
-    core: CorePrior | None
-    penalty: Loss
-
-    @property
-    def parameters(self) -> float:
-        """How many parameters the fit has in effect."""
-        core = float(self.core.determined.sum()) if self.core else self.rows.point.core.size
-        return core + sum(prior.parameters for prior in self.rows.priors)
-
-
-@dataclass(frozen=True)
 class Estimate:
-    """A point, with the loss and the pruning rule as they were last estimated.
+    """A point, with all else that has been estimated. The loss and the point are in ``units``.
 
     Attributes
     ----------
-    influence : Influence
-        What the automatic rule lets a surprising cell do.
-    shrinkage : Shrinkage or None
-        How hard to shrink weak directions, if validation has called for it.
+    noise : NoiseModel or None
+        None at first, and throughout a fit that prunes nothing.
+    shrinkage : float
+        The strength of the prior on the core and the rows, or 0 if the core has none.
     prior : Prior or None
-        The priors as learnt near this point.
-    freedom : float
-        The effective number of parameters under the last shrinkage.
-    covariances : sequence of ndarray
-        The core's prior as last learnt. Runs keep it until the shrinkage is set anew.
-    power : float
-        A cell's weight is its relative noise variance to the power ``-power``. It is 0 while
-        the rank climbs, since misfit would hide the very cells that call for a higher rank.
-    holds_rows, structured : bool
-        Whether the rows have a prior even with no shrinkage, and whether that uses the
+        As last learnt, at or near this point.
+    effective : DegreesOfFreedom or None
+        Those under that prior.
+    row_prior, structured : bool
+        Whether the rows have a prior even with no shrinkage, and whether the prior uses the
         modes' structures.
-    held_out : tuple or None
-        A sample of cells, and the point of the search, which did not see them.
     """
 
-    point: TuckerPoint
+    task: Task
     loss: EntrywiseLoss
-    rule: Rule
-    settings: Settings
-    influence: Influence = Influence.CUT
-    shrinkage: Shrinkage | None = None
+    point: TuckerPoint
+    units: Units = field(default_factory=Units)
+    noise: NoiseModel | None = None
+    weighting: Weighting = _HOMOSCEDASTIC
+    shrinkage: float = 0.0
     prior: Prior | None = None
-    freedom: float = 0.0
-    covariances: Covariances = ()
-    power: float = 0.0
-    holds_rows: bool = False
+    effective: DegreesOfFreedom | None = None
+    row_prior: bool = False
     structured: bool = False
-    held_out: tuple[Block, TuckerPoint] | None = None
 
     @classmethod
-    def blank(cls, loss: EntrywiseLoss, sparse: SparseComponent, settings: Settings) -> Estimate:
-        """Return the estimate that knows nothing yet: zero, under the rule for searches."""
-        return cls(constant(loss.shape, 0.0), loss, sparse.search_rule(), settings)
+    def blank(cls, task: Task, loss: EntrywiseLoss, units: Units | None = None) -> Estimate:
+        """Return the estimate that knows nothing yet."""
+        return cls(task, loss, constant(loss.shape, 0.0), units or Units())
 
     @property
     def rank(self) -> Shape:
@@ -156,164 +112,158 @@ class Estimate:
         return self.point.rank
 
     @property
-    def live_rank(self) -> Shape:
-        """The rank, less any directions that the core's prior has shrunk away."""
-        return self.prior.core.rank if self.prior and self.prior.core else self.rank
+    def freedom(self) -> DegreesOfFreedom:
+        """The effective degrees of freedom."""
+        return self.effective or DegreesOfFreedom.unpenalised(self.point)
 
     @property
-    def objective(self) -> Pruned:
-        """The cost that a run from here minimises."""
-        given = self.settings.penalties
-        given = tuple(map(OnAnyFactors, given)) if self.shrinkage else given
-        learnt = (self.prior.penalty,) if self.prior else ()
-        # A shrunk fit's priors are learnt for one noise model, so that stays through a run.
-        return Pruned(self.loss, self.rule, given + learnt, adapts=self.shrinkage is None)
-
-    @property
-    def parameters(self) -> float:
-        """How many parameters the fit has in effect: fewer under shrinkage."""
-        if self.shrinkage and self.freedom:
-            return self.freedom
-        return self.prior.parameters if self.prior else dimension(self.loss.shape, self.rank)
-
-    @property
-    def overgrown(self) -> bool:
+    def saturated(self) -> bool:
         """Whether too few cells are left beside the parameters to tell the noise by."""
-        share = SATURATED if self.shrinkage else _LARGEST_PLAIN
-        return self.parameters > share * self.loss.store.summary.count
+        return self.freedom.total > SATURATED * self.loss.store.summary.count
+
+    @property
+    def prunes(self) -> bool:
+        """Whether any cell may be an outlier."""
+        return self.task.sparse.level != 0
 
     @property
     def least_squares(self) -> bool:
         """Whether this is plain Tucker approximation of a complete tensor."""
         plain = self.loss.working.quadratic and self.loss.store.plain
-        return plain and not (self.rule.prunes or self.settings.penalties)
+        return plain and not (self.prunes or self.task.penalties)
 
-    def cost(self, point: TuckerPoint) -> float:
-        """Return the objective's cost at any point."""
-        return self.objective.evaluate(point).cost
+    @cached_property
+    def stage(self) -> Pruning:
+        """The stage of a run from here under the automatic rule, without the prior."""
+        penalties, noise = self.task.penalties, self.noise
+        if self.shrinkage:
+            penalties = tuple(map(OnAnyFactors, penalties))
+        sparse = self.task.sparse.for_search()
+        return Pruning(self.point, sparse, self.loss, penalties, noise, self.freedom)
+
+    @property
+    def objective(self) -> Pruned:
+        """The cost at any point, less the prior's."""
+        return self.stage.objective
+
+    @property
+    def rule(self) -> MixtureRule | None:
+        """The automatic rule under the present noise model, or None if nothing is pruned."""
+        return rule if isinstance(rule := self.stage.rule, MixtureRule) else None
 
     def at(self, point: TuckerPoint) -> Estimate:
         """Return the estimate moved to another point."""
-        return replace(self, point=point, prior=None)
+        return replace(self, point=point)
 
     def on(self, store: Store) -> Estimate:
         """Return the estimate for other cells of the same tensor."""
         return replace(self, loss=self.loss.varied(store=store))
 
-    def shrunk(self, shrinkage: Shrinkage | None) -> Estimate:
-        """Return the estimate under another shrinkage, or none."""
-        # A penalty's strength is given for cells of equal weight.
-        weighted = shrinkage and shrinkage.weighted and not self.settings.penalties
-        return replace(
-            self,
-            shrinkage=shrinkage,
-            prior=None,
-            covariances=(),
-            holds_rows=False,
-            power=MISFIT_POWER if weighted else 0.0,
-        )
+    def shrunk(self, shrinkage: float) -> Estimate:
+        """Return the estimate under another strength of the prior, which is then learnt anew."""
+        if not shrinkage:
+            return replace(self, shrinkage=0.0, prior=None, effective=None)
+        prior = self.prior and replace(self.prior, covariances=())
+        return replace(self, shrinkage=shrinkage, prior=prior, effective=self.freedom)
 
-    def calibrated(self, store: Store | None = None) -> Estimate:
-        """Estimate the family's free parameters from the inliers of a store."""
-        loss = calibrated(self.loss, self.settings.family, self.rule, self.point, store)
-        return replace(self, loss=loss)
+    def weighted(self, *, misfit: bool) -> Estimate:
+        """Let the noise variance differ between cells from the next update on, and weigh them."""
+        weighted = self.task.specification.weighted and not self.loss.coarse
+        return replace(self, weighting=Weighting(True, weighted, misfit))
+
+    def noise_model(self) -> NoiseModel:
+        """Return the noise model. A fit that prunes nothing has not needed one so far."""
+        weighting = replace(self.weighting, weighted=False)
+        return self.noise or settled_noise(self.loss, self.point, self.freedom, weighting)
+
+    def with_noise(self) -> Estimate:
+        """Update the family's free parameters, the ridge and the noise model at the point."""
+        loss, noise, freedom, given = (
+            self.loss,
+            self.noise,
+            self.freedom,
+            self.task.specification.ridge,
+        )
+        if self.task.family.calibrates:
+            loss = loss.varied(
+                family=calibrated(self.task.family, loss, self.point, noise, freedom)
+            )
+        if self.prunes:
+            noise = fit_noise(loss, self.point, noise, freedom, self.weighting)
+        # Under shrinkage the prior on the core does most of the ridge's work.
+        parameters = freedom.total / (8 if self.shrinkage else 1)
+        ridge = automatic_ridge(loss, parameters) if given == "auto" else Ridge(given)
+        return replace(self, loss=loss.varied(ridge=ridge), noise=noise)
 
     def learnt_rows(
         self, modes: Sequence[int] | None = None, *, careful: bool = False
     ) -> LearntRows:
         """Learn the priors on the rows of some modes, or all, at this point."""
-        structure = self.settings.structure if self.structured else {}
-        noise = self.shrinkage.strength if self.shrinkage else None
+        structure, strength = self.task.structure if self.structured else {}, self.shrinkage or None
         return LearntRows.at(
             self.loss,
-            self.rule.surprise,
+            self.rule,
             self.point,
             structure,
-            noise=noise,
+            noise=strength,
             modes=modes,
             careful=careful,
         )
 
-    def prepared(self, influence: Influence | None = None, *, final: bool = False) -> Estimate:
-        """Set the ridge, the family's parameters and any prior on rows at this point.
-
-        A shrunk fit's own residuals are too small, so its family stays as last calibrated.
-        """
-        ready = (self if self.shrinkage else self.calibrated()).at(self.point)
-        if self.holds_rows and not self.shrinkage:
-            rows = ready.learnt_rows()
-            ready = replace(ready, prior=Prior(rows, None, RowPenalty(rows)))
-        parameters, given = ready.parameters, self.settings.ridge
-        held = parameters / 8 if self.shrinkage else parameters  # The core's prior does the rest.
-        ridge = automatic_ridge(ready.loss, held) if given == "auto" else Ridge(given)
-        rule = self.rule.restarted(
-            influence or self.influence, parameters=parameters, final=final, power=self.power
-        )
-        return replace(ready, loss=ready.loss.varied(ridge=ridge), rule=rule)
-
-    def surveyed(self, influence: Influence | None = None, *, final: bool = False) -> Estimate:
-        """Prepare, and let the rule measure the noise at this point."""
-        ready = self.prepared(influence, final=final)
-        return replace(ready, rule=ready.rule.adapted(ready.loss, ready.point)[0])
-
-    def ready(self, influence: Influence | None = None, *, final: bool = False) -> Estimate:
-        """Prepare for a run. Under shrinkage, learn both priors and move into their chart."""
-        if self.shrinkage is None:
-            return self.prepared(influence, final=final)
-        ready = self.surveyed(influence, final=final)
-        state = ready.objective.evaluate(ready.point, curvature=True)
-        penalty = ShrunkPenalty(
-            with_bounded_residuals(state, ready.loss, ready.rule.surprise),
-            partial(ready.objective.evaluate, curvature=True),
-            self.shrinkage.strength,
-            self.loss.store,
-            self.settings.structure if self.structured else {},
-            self.covariances,
-        )
-        prior = Prior(penalty.rows, penalty.core, penalty)
-        return replace(
-            ready,
-            point=penalty.chart.origin,
-            prior=prior,
-            freedom=prior.parameters,
-            covariances=penalty.covariances,
-        )
+    def with_prior(self) -> Estimate:
+        """Update the prior. Under shrinkage the point moves into the prior's own coordinates."""
+        if self.shrinkage:
+            evaluate = partial(self.objective.evaluate, curvature=True)
+            state = with_bounded_residuals(evaluate(self.point), self.loss, self.rule)
+            structure, store = self.task.structure if self.structured else {}, self.loss.store
+            prior = Prior.on_all(state, evaluate, self.shrinkage, store, structure, self.prior)
+        elif self.row_prior:
+            prior = Prior.on_rows(self.learnt_rows())
+        else:
+            return self
+        return replace(self, point=prior.rows.point, prior=prior, effective=prior.freedom)
 
     def run(
-        self, solver: PrunedGradientDescent, influence: Influence | None = None
-    ) -> tuple[Estimate, Run[Pruned]]:
-        """Make one run. Return where it led, and its account."""
-        ready = self.ready(influence)
-        run = solver.minimize(ready.objective, ready.point, lambda: self.settings.tick(self.rank))
-        return replace(ready, point=run.point, rule=run.objective.rule), run
+        self, solver: PrunedGradientDescent, *, final: bool = False
+    ) -> tuple[Estimate, Run[Pruning]]:
+        """Move the point, under the rule that was asked for if ``final``. Return the run too."""
+        stage, sparse = self.stage, self.task.sparse
+        penalties = (*stage.penalties, self.prior.penalty) if self.prior else stage.penalties
+        # A shrunk fit's prior was learnt for one noise model, so that stays through the run.
+        stage = replace(stage, penalties=penalties, holds_noise=bool(self.shrinkage))
+        if not final:
+            stage = replace(stage, roughness=self._roughness)
+        elif self.noise and not sparse.as_searched:
+            unweighted = replace(self.noise, weighting=Weighting())
+            stage = replace(stage, sparse=sparse, noise=unweighted)
+        run = solver.minimize(stage, 5 if final else 3, lambda: self.task.tick(self.rank))
+        own = not self.shrinkage and (sparse.as_searched or not final)
+        return replace(self, point=run.point, noise=run.stage.noise if own else self.noise), run
+
+    @property
+    def _roughness(self) -> float:
+        """A run of a search only has to show the next component, sooner where cells are many."""
+        fitted, cells = self.freedom.total, self.loss.store.summary.count
+        return (
+            3.3 * min(max(fitted, cells / 10), 50 * fitted) / dimension(self.loss.shape, self.rank)
+        )
 
     def refined(self) -> Estimate:
-        """Improve the point by a short run, and by more while it heads for an exact fit."""
-        if self.shrinkage is not None:  # The prior is learnt anew for each run, so keep it brief.
-            return self.run(_UNDER_PRIORS)[0]
-        estimate = self
-        for _ in range(8):
-            estimate, run = estimate.run(_UNDER_PRIORS if self.holds_rows else STAGE)
-            falling = 0 < run.history[-1].cost < run.history[len(run.history) // 2].cost / 2
-            if run.status is Status.CONVERGED or not falling:
-                break
-        return estimate
+        """Take the three steps once. Under a prior the run is brief, since that is learnt anew."""
+        if self.shrinkage:
+            return self.with_prior().run(_UNDER_A_PRIOR)[0].with_noise()
+        return self.with_noise().with_prior().run(_UNDER_A_PRIOR if self.row_prior else ROUGH)[0]
 
-    def annealed(self, *, last: bool = False) -> Estimate:
-        """Take a few steps in which every cell still pulls, or more at the ``last`` rank.
+    def annealed(self) -> Estimate:
+        """Refine a point whose rank has just changed, by graduated non-convexity.
 
-        Cells that a poor point misses look like outliers. This keeps them from
-        being locked out for good.
+        Cells that a poor point misses look like outliers. So the noise variance begins at the size
+        of the misfit, and falls from there.
         """
-        if self.influence is Influence.CUT and self.rule.can_lock_out(self.loss, self.point):
-            return self.run(_LAST_ANNEALING if last else _ANNEALING, Influence.OPEN)[0]
-        return self
-
-    def refitted(self) -> Estimate:
-        """Refine a point whose rank has just changed."""
-        return self.annealed().refined().readmitted()
-
-    def readmitted(self) -> Estimate:
-        """Refit the rows of any slices that are locked out whole."""
-        point = readmitted(self.loss, self.rule, self.point)
-        return self if point is None else self.at(point).annealed().refined()
+        estimate = replace(self, weighting=_HOMOSCEDASTIC).with_noise()
+        if (noise := estimate.noise) and not self.loss.binary:
+            before = (self.noise or noise).variance
+            misfit = min(misfit_variance(estimate.loss, self.point), 30 * before)
+            variance = max(noise.variance, misfit)
+            estimate = replace(estimate, noise=replace(noise, variance=variance))
+        return estimate.run(ROUGH)[0]

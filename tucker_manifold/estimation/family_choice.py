@@ -39,7 +39,7 @@ from ..storage.dense import DenseStore, Fields
 from ..storage.mapped import MappedStore
 from ..storage.store import Split, Store
 from ..storage.totals import Totals
-from .validation import CLEARLY
+from .holdout import choose
 
 Fit: TypeAlias = Callable[[Store, Family], Decomposition]
 
@@ -180,10 +180,6 @@ def _scores(candidate: Candidate, pilot: Decomposition, held: Block, parts: _Par
     return at(best.x)
 
 
-def _clearly_positive(gains: Array) -> bool:
-    return gains.mean() > max(_WORTHWHILE, CLEARLY * gains.std() / math.sqrt(len(gains)))
-
-
 def choose_family(store: Store, fit: Fit) -> Family:
     """Return the simplest family whose held-out likelihood is not clearly below the best.
 
@@ -216,6 +212,4 @@ def choose_family(store: Store, fit: Fit) -> Family:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", FitWarning)
         scores = [_scores(c, pilot(c.pilot), held, parts) for c in rivals]
-    best = max(scores, key=np.sum)
-    pairs = zip(rivals, scores, strict=True)
-    return next(candidate.family for candidate, own in pairs if not _clearly_positive(best - own))
+    return rivals[choose(scores, _WORTHWHILE)].family

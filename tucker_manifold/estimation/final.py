@@ -1,40 +1,54 @@
-"""From a start of the right rank to the end: noise weights, priors, and the last run."""
+"""From an estimate of the final rank to the last run: weights, the family and the prior on rows."""
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 
 from ..families.state import alike
 from ..geometry.point import distance, orthonormalize
-from ..pruning.sparse import SparseComponent
+from ..noise.model import NoiseModel
 from ..solvers.descent import PrunedGradientDescent, Run
-from ..solvers.objective import Pruned
-from .estimate import MISFIT_POWER, Estimate
-from .growth import grow, strict_penalty
+from ..solvers.stages import Pruning
+from ..storage.units import Units
+from .estimate import Estimate
+from .growth import higher_rank
+from .reinitialisation import reinitialised
 
-_CALIBRATIONS = 8
-_SHRUNK_ROUNDS = 2
 _MOST_ROUNDS = 8
+_SHRUNK_ROUNDS = 2  # The search has nearly settled its prior.
 _AT_REST = 0.1  # A round's squared move, over the squared error that the fit expects.
 
 
-def weighted(estimate: Estimate) -> Estimate:
-    """Let the noise levels weigh the cells: in full once no direction stands clear of them."""
-    if estimate.shrinkage or estimate.power:
+def _is_plain(noise: NoiseModel) -> bool:
+    """Tell whether the loss is the same with misfit and without."""
+    return noise.homoscedastic and noise.loss_variance == noise.variance
+
+
+def with_weights(estimate: Estimate, *, checked: bool = False) -> Estimate:
+    """Let the noise weigh the cells, and decide whether the residuals hold misfit.
+
+    They do under shrinkage, and wherever a further component would be significant. Slices that are
+    rejected whole are reinitialised, unless that has been ``checked``.
+    """
+    if estimate.shrinkage:
         return estimate
-    estimate = replace(estimate, power=MISFIT_POWER).surveyed()
-    if (rule := estimate.rule.surprise) is None or not (rule.levels and rule.power):
-        return estimate
-    estimate, shape = estimate.refined(), estimate.loss.shape
-    if grow(estimate, strict_penalty(len(shape)), shape, likely=False) is None:
-        return replace(estimate, power=1.0).refined()
-    return estimate
+    if not estimate.prunes:
+        return estimate.weighted(misfit=False)
+    if not estimate.weighting.heteroscedastic:
+        estimate = estimate.weighted(misfit=True).with_noise()
+        estimate = estimate if _is_plain(estimate.noise_model()) else estimate.refined()
+        estimate = estimate if checked else reinitialised(estimate)
+    if _is_plain(estimate.noise_model()):
+        return estimate.weighted(misfit=False)
+    efficient = estimate.weighted(misfit=False).with_noise()
+    return efficient.refined() if higher_rank(efficient, likely=False) is None else estimate
 
 
 def _calibrated(estimate: Estimate) -> Estimate:
     """Refit until the family's parameters come to rest."""
-    free = estimate.settings.family.calibrates and not estimate.shrinkage
-    for attempt in range(_CALIBRATIONS if free else 0):
+    free = estimate.task.family.calibrates and not estimate.shrinkage
+    for attempt in range(_MOST_ROUNDS if free else 0):
         before, estimate = estimate.loss.family, estimate.refined()
         if attempt and alike(before, estimate.loss.family):
             break
@@ -47,22 +61,25 @@ def _at_posterior_rows(estimate: Estimate) -> Estimate:
         learnt = estimate.learnt_rows([mode])
         if not learnt.exact:
             break
-        moved, plain = orthonormalize(learnt.posterior_point()), estimate.at(estimate.point)
+        moved, evaluate = orthonormalize(learnt.posterior_point()), estimate.objective.evaluate
+        rise = evaluate(moved).cost - evaluate(estimate.point).cost
         # The loss is only near quadratic, so a step that costs more than noise could is refused.
-        if plain.cost(moved) - plain.cost(estimate.point) < 2 * learnt.noise * plain.parameters:
+        if rise < 2 * learnt.noise * estimate.freedom.total:
             estimate = estimate.at(moved)
     return estimate
 
 
-def _under_priors(estimate: Estimate) -> Estimate:
-    """Learn the priors on rows and refit under them in turn, if they matter."""
-    estimate = replace(estimate, covariances=())  # The search learnt them without some cells.
-    if estimate.shrinkage and not estimate.settings.structure:
+def under_row_prior(estimate: Estimate) -> Estimate:
+    """Learn the prior on rows, with the modes' structures, and refit under it if it matters."""
+    if not estimate.task.specification.row_prior:
+        return estimate
+    estimate = replace(estimate, structured=True)
+    if estimate.shrinkage and not estimate.task.structure:
         return estimate.refined()
-    estimate = replace(estimate, structured=True).surveyed()
+    estimate = estimate.with_noise()
     if not (estimate.shrinkage or estimate.learnt_rows().matter):
         return estimate
-    estimate = replace(estimate, holds_rows=True)
+    estimate = replace(estimate, row_prior=True)
     for _ in range(_SHRUNK_ROUNDS if estimate.shrinkage else _MOST_ROUNDS):
         before, estimate = estimate.point, _at_posterior_rows(estimate).refined()
         assert estimate.prior is not None
@@ -71,19 +88,22 @@ def _under_priors(estimate: Estimate) -> Estimate:
     return _at_posterior_rows(estimate)
 
 
-def finish(
-    estimate: Estimate, sparse: SparseComponent, solver: PrunedGradientDescent, *, priors: bool
-) -> tuple[Estimate, Run[Pruned]]:
-    """Make the final run under the rule that ``sparse`` asks for.
+def _in_units(solver: PrunedGradientDescent, units: Units) -> PrunedGradientDescent:
+    """Return a solver whose callback sees points at the data's own scale."""
+    if not units or (callback := solver.callback) is None:
+        return solver
+    solver = copy.copy(solver)
+    solver.callback = lambda iterate: callback(replace(iterate, point=units.restore(iterate.point)))
+    return solver
 
-    The estimate that is returned keeps the rule of the search, which models the noise.
-    """
-    estimate = _calibrated(estimate)
-    ready = (_under_priors(estimate) if priors else estimate).ready(final=True)
-    rule = sparse.rule(ready.loss, ready.rule)
-    objective = (
-        ready.objective if rule is ready.rule else replace(ready.objective, rule=rule, adapts=True)
-    )
-    run = solver.minimize(objective, ready.point, lambda: ready.settings.tick(ready.rank))
-    searched = run.objective.rule if rule is ready.rule else ready.rule
-    return replace(ready, point=run.point, rule=searched), run
+
+def finish(estimate: Estimate, solver: PrunedGradientDescent) -> tuple[Estimate, Run[Pruning]]:
+    """Estimate everything anew on all cells, and make the last run with the caller's solver."""
+    estimate = under_row_prior(_calibrated(estimate.shrunk(estimate.shrinkage)))
+    ready = estimate if estimate.shrinkage and estimate.prior else estimate.with_noise()
+    estimate, run = ready.with_prior().run(_in_units(solver, estimate.units), final=True)
+    if estimate.shrinkage and estimate.noise and estimate.task.sparse.as_searched:
+        # The noise was held during the run, and the outliers are judged by that at its end.
+        estimate = replace(estimate, noise=estimate.with_noise().noise)
+        run = replace(run, stage=replace(run.stage, noise=estimate.noise))
+    return estimate, run

@@ -35,8 +35,8 @@ def _needed(cells: Cells, known: Uncertainty) -> Array:
     block, family, square = cells.block, cells.family, special.ndtri((1 + _LEVEL) / 2) ** 2
     noise, error = known.as_deviances(block, family, cells.eta)
     short = 1 - square * (noise + error) / cells.deviance()
-    misses = family.initial(block.y, **block.inputs) - cells.eta
-    return np.fmax(short * misses**2 / square, 0.0)
+    residuals = family.initial(block.y, **block.inputs) - cells.eta
+    return np.fmax(short * residuals**2 / square, 0.0)
 
 
 def gap_variances(

@@ -1,14 +1,15 @@
-"""Grow a point's rank along the directions that its pruned gradient shows.
+"""Increase a point's rank along the directions that its pruned gradient shows.
 
-The work is done in *whitened* coordinates, where slices are rescaled so that the
-loss has about unit curvature in every cell. There, noise adds about the same
-energy for each parameter, and a direction is kept when it earns a multiple of that.
+The work is done in *whitened* coordinates, where slices are rescaled so that the loss has about
+unit curvature in every cell. The *energy* of a component is its squared norm there. Noise adds
+about the same energy for each parameter, and a component is *significant* when it has a multiple
+of that.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,19 +19,19 @@ from ..geometry.multilinear import Array, Shape, multiply, outer
 from ..geometry.point import TuckerPoint, canonical, orthonormalize, spread
 from ..geometry.ranks import dimension, feasible_rank
 from ..geometry.tangent import core_of
-from ..losses.entrywise import Prune
-from ..pruning.surprise import Influence
 from ..storage.blocks import Block, lookup_all, slice_table
 from ..storage.spectral import contract_store, guess_bases, improve_bases
 from .estimate import Estimate
 
-_PATIENCE = 0.2
+_DEFERRED = 0.2  # A component with less than this share of the strongest's energy waits its turn.
+SPARSE = 0.05  # A share of observed cells at which the Gram matrices say little.
+_LARGEST_CORE = 250_000
 
 
-def strict_penalty(order: int) -> float:
-    """Return an energy a parameter that the best direction of pure noise stays below.
+def significance(order: int) -> float:
+    """Return the energy a parameter, over the noise, from which a component is significant.
 
-    That direction earns 2, 2.7 and 3.2 times the noise at orders 2, 3 and 4.
+    The strongest component of pure noise has 2, 2.7 and 3.2 times the noise at orders 2, 3 and 4.
     """
     return 1 + 0.8 * order
 
@@ -38,7 +39,7 @@ def strict_penalty(order: int) -> float:
 def _energies(point: TuckerPoint) -> tuple[Array, Array]:
     """Return the energy and the dimension of every truncation, indexed by rank less 1."""
     energy = canonical(point).core ** 2
-    energy.flat[0] = 0.0  # Always kept, and a large baseline would drown the rest.
+    energy.flat[0] = 0.0  # Always kept, and a large level would drown the rest.
     for k in range(energy.ndim):
         energy = energy.cumsum(axis=k)
     ranks = np.ix_(*(np.arange(1.0, r + 1) for r in energy.shape))
@@ -48,22 +49,28 @@ def _energies(point: TuckerPoint) -> tuple[Array, Array]:
 
 
 def best_rank(
-    point: TuckerPoint, price: float, beyond: Shape | None = None, cap: Sequence[int] | None = None
+    point: TuckerPoint,
+    penalty: float,
+    beyond: Shape | None = None,
+    cap: Sequence[int] | None = None,
+    *,
+    noisy: bool = False,
 ) -> Shape:
-    """Return the truncation that maximises energy kept less ``price`` a parameter.
+    """Return the truncation that maximises energy kept less ``penalty`` a parameter.
 
-    With ``beyond``, the price is at least a share of the best rate of gain over that
+    With ``beyond``, the penalty is at least a share of the best rate of gain over that
     rank. Weaker directions then wait until the strong ones no longer distort them.
+    Unless the data is known to be ``noisy``, it is also at least what rounding gives a parameter.
     """
     energy, size = (table[tuple(map(slice, cap or point.rank))] for table in _energies(point))
     rounding = max(1e-7 * spread(point), 1e-13 * float(np.linalg.norm(point.core)), 1e-150)
-    price = max(price, rounding**2 / size.flat[0])
+    penalty = penalty if noisy else max(penalty, rounding**2 / size.flat[0])
     if beyond is not None:
         here = tuple(r - 1 for r in beyond)
         larger = size > size[here]
         rates = (energy[larger] - energy[here]) / (size[larger] - size[here])
-        price = max(price, _PATIENCE * rates.max(initial=0.0))
-    return _best(energy - price * size)
+        penalty = max(penalty, _DEFERRED * rates.max(initial=0.0))
+    return _best(energy - penalty * size)
 
 
 def _best(worth: Array) -> Shape:
@@ -75,12 +82,8 @@ def _rescale(point: TuckerPoint, scales: Sequence[Array]) -> TuckerPoint:
     return orthonormalize(TuckerPoint(point.core, factors))
 
 
-def _pruner(estimate: Estimate) -> Prune | None:
-    return None if (rule := estimate.rule.surprise) is None else rule.for_growth()
-
-
 @dataclass(frozen=True)
-class Whitened:
+class NewtonStep:
     """An estimate's point in whitened coordinates, and a Newton step from it in wider bases."""
 
     estimate: Estimate
@@ -91,19 +94,19 @@ class Whitened:
     step: Array | float = 0.0
 
     @classmethod
-    def at(cls, estimate: Estimate, influence: Influence | None = None) -> Whitened:
+    def at(cls, estimate: Estimate) -> NewtonStep:
         """Measure the curvature and the noise of an estimate."""
-        estimate = estimate.surveyed(influence)
-        loss, point, prune = estimate.loss, estimate.point, _pruner(estimate)
+        estimate = estimate.with_noise() if estimate.prunes and not estimate.noise else estimate
+        loss, point, prune = estimate.loss, estimate.point, estimate.rule
         if prune is None:
             state = loss.evaluate_at(point, curvature=True)
         else:
             state = loss.conclude(point, loss.sweep(point, prune, True), True)
-        cost = state.cost + sum(
-            term.evaluate_at(point).cost for term in estimate.settings.penalties
-        )
+        cost = state.cost + sum(term.evaluate_at(point).cost for term in estimate.task.penalties)
         roots = [np.sqrt(w) for w in state.curvature or [np.ones(d) for d in point.shape]]
-        noise = (state.noise or 0.0) / max(1 - estimate.parameters / loss.store.summary.count, 0.1)
+        noise = (state.noise or 0.0) / max(
+            1 - estimate.freedom.total / loss.store.summary.count, 0.1
+        )
         return cls(estimate, _rescale(point, roots), roots, cost, noise)
 
     def moved(self, length: float = 1.0) -> TuckerPoint:
@@ -117,23 +120,23 @@ class Whitened:
         energy = np.linalg.norm(step.reshape(len(step), -1), 2) ** 2
         return float(energy / dimension(self.point.shape, [1] * step.ndim))
 
-    def rank(self, penalty: float) -> Shape:
-        """Return the rank that is worth ``penalty`` times the noise a parameter."""
-        return best_rank(self.moved(), penalty * self.noise)
+    def significant_rank(self) -> Shape:
+        """Return the rank of the significant components."""
+        return best_rank(self.moved(), significance(len(self.roots)) * self.noise)
 
-    def moves(self, penalty: float) -> bool:
-        """Tell whether the step as a whole is clearly more than noise."""
-        price = penalty * self.noise * dimension(self.point.shape, self.point.rank)
-        return bool(np.vdot(self.step, self.step) > price)
+    def moves(self, times_noise: float) -> bool:
+        """Tell whether the whole step has so many times the energy that noise would give it."""
+        by_chance = self.noise * dimension(self.point.shape, self.point.rank)
+        return bool(np.vdot(self.step, self.step) > times_noise * by_chance)
 
     def truncated(self, rank: Shape, length: float = 1.0) -> TuckerPoint:
         """Return the moved point at a rank, in the data's own coordinates."""
         return _rescale(truncate(self.moved(length), rank), [1 / root for root in self.roots])
 
-    def widened(self, widths: Sequence[int], *, grams: bool, sweeps: int = 0) -> Whitened:
+    def widened(self, widths: Sequence[int], *, grams: bool, sweeps: int) -> NewtonStep:
         """Add the leading directions of the whitened gradient, up to ``widths``."""
-        loss, point, prune = self.estimate.loss, self.estimate.point, _pruner(self.estimate)
-        store, seed = loss.store, self.estimate.settings.seed
+        loss, point, prune = self.estimate.loss, self.estimate.point, self.estimate.rule
+        store, seed = loss.store, self.estimate.task.seed
         tables = [slice_table(1 / root, k, len(widths)) for k, root in enumerate(self.roots)]
 
         derivatives = loss.derivatives(point, prune, "gradient")
@@ -148,7 +151,7 @@ class Whitened:
 
         fixed, contract = self.point.factors, loss.contraction
         bases = guess_bases(store, residual, fixed, widths, grams=grams, hollow=True, seed=seed)
-        for _ in range(sweeps or (2 if grams else 3)):
+        for _ in range(sweeps):
             bases = improve_bases(fixed, bases, contract_store(store, residual, bases, contract))
         step = core_of(bases, contract_store(store, residual, bases, contract))
         core = np.zeros(step.shape)
@@ -162,7 +165,7 @@ class Whitened:
         best, lowest = self.truncated(rank, 0.0), math.inf
         for length in 0.4 ** np.arange(12):
             point = self.truncated(rank, length)
-            cost = self.estimate.cost(point)
+            cost = self.estimate.objective.evaluate(point).cost
             if cost >= lowest and math.isfinite(lowest):
                 break
             if cost < lowest:
@@ -172,49 +175,71 @@ class Whitened:
         return best
 
 
+def _searches(estimate: Estimate, widths: Shape, likely: bool) -> Iterator[tuple[Shape, bool, int]]:
+    """Yield the widths, whether to use Gram matrices, and the sweeps of each search in turn."""
+    store = estimate.loss.store
+    if likely and not store.cheap_grams:  # Power steps are cheap, but miss weak directions.
+        yield widths, False, 3
+    yield widths, True, 2
+    # Where few cells are observed, a mode that tells nothing hides the pattern of the others.
+    if len(widths) > 2 and store.summary.count < SPARSE * store.size:
+        for k, rank in enumerate(estimate.rank):
+            if rank == 1 < widths[k]:
+                yield (*widths[:k], 1, *widths[k + 1 :]), False, 8
+
+
 def grow(
     estimate: Estimate,
-    penalty: float,
     cap: Sequence[int],
     *,
     first: bool = False,
     likely: bool = True,
+    strictness: float = 1.0,
 ) -> Estimate | None:
-    """Return an estimate of higher rank, or None if no new direction is worth its price.
+    """Return an estimate of higher rank, or None if no new component is significant.
 
     From the ``first`` constant a step is always taken, though the rank may stay. Its strongest
-    direction may replace the constant, and much weaker ones wait for it: they can be its own
-    echo in a clipped gradient. Unless a new direction is ``likely``, the quick search is skipped.
+    direction may replace the constant, and much weaker ones wait for it: they can be an artefact
+    of its own clipped gradient. Unless a new component is ``likely``, the quick search is skipped.
     """
     point = estimate.point
-    # A rank that overshoots turns into spikes, so small ranks grow by one.
+    # A spare direction fits single outliers, so small ranks grow by one.
     cap = [
         max(r, min(most, r + (1 if r < 4 else r // 2)))
         for r, most in zip(point.rank, cap, strict=True)
     ]
-    widths = [min(side, most + 2) for side, most in zip(point.shape, cap, strict=True)]
-    here = Whitened.at(estimate, Influence.OPEN if first else None)
-    # Power steps from a random guess are cheap, but miss weak directions.
-    for grams in (True,) if estimate.loss.store.cheap_grams or not likely else (False, True):
-        wide = here.widened(widths, grams=grams)
-        price = max(penalty * wide.noise, _PATIENCE * wide.leading_rate if first else 0.0)
-        rank = best_rank(wide.moved(), price, point.rank, cap)
+    widths = tuple(min(side, most + 2) for side, most in zip(point.shape, cap, strict=True))
+    here = NewtonStep.at(estimate)
+    for own, grams, sweeps in _searches(estimate, widths, likely):
+        wide = here.widened(own, grams=grams, sweeps=sweeps)
+        times_noise = strictness * significance(max(2, sum(width > 1 for width in own)))
+        penalty = max(times_noise * wide.noise, _DEFERRED * wide.leading_rate if first else 0.0)
+        rank = best_rank(wide.moved(), penalty, point.rank, cap)
         larger = any(new > old for new, old in zip(rank, point.rank, strict=True))
-        if larger or (first and (grams or wide.moves(penalty))):
+        if larger or (first and (grams or wide.moves(times_noise))):
             return here.estimate.at(wide.descended(rank))
     return None
 
 
-def wider(estimate: Estimate, rank: Shape) -> TuckerPoint:
-    """Return the same tensor on affordable bases with room for three times ``rank``."""
+def higher_rank(estimate: Estimate, *, likely: bool = True) -> Estimate | None:
+    """Add the significant components, unless the rank would be too high for the data or time."""
+    grown = grow(estimate, estimate.loss.shape, likely=likely)
+    return None if grown and (grown.saturated or grown.point.core.size > _LARGEST_CORE) else grown
+
+
+def wider(estimate: Estimate) -> TuckerPoint:
+    """Return the same tensor on affordable bases with room for three times the rank in use."""
+    rank = estimate.prior.core.rank if estimate.prior and estimate.prior.core else estimate.rank
     point, most = estimate.point, estimate.loss.store.largest_core
     for growth in np.linspace(3, 1, 9):
         wanted = np.maximum(point.rank, (growth * np.array(rank)).astype(int) + 1)
         if math.prod(widths := feasible_rank(point.shape, wanted.tolist())) <= 4 * most:
             break
-    if math.prod(widths) < 1.25 * point.core.size:
+    if widths == point.rank or point.core.size < math.prod(widths) < min(
+        1.25 * point.core.size, math.prod(point.shape)
+    ):
         return point
-    wide = Whitened.at(estimate).widened(widths, grams=True, sweeps=1)
+    wide = NewtonStep.at(estimate).widened(widths, grams=True, sweeps=1)
     bases = _rescale(wide.point, [1 / root for root in wide.roots])
     if math.prod(widths) <= most:
         return bases

@@ -7,6 +7,7 @@ import numpy as np
 from ..geometry.approximation import truncate
 from ..geometry.multilinear import Array, Shape, fold, left_singular, multiply, unfold
 from ..geometry.point import TuckerPoint, orthonormalize, rotate
+from ..geometry.ranks import feasible_rank
 from ..geometry.tangent import core_of, factor_gradient, riemannian_gradient, tucker_form
 from ..losses.entrywise import EntrywiseLoss
 from ..storage.blocks import Block
@@ -20,6 +21,9 @@ from ..storage.spectral import (
 )
 from ..storage.store import CellFunction, Store
 from .estimate import Estimate
+from .growth import NewtonStep
+
+_LARGEST_CORE = 5000
 
 
 def working_response(loss: EntrywiseLoss) -> CellFunction:
@@ -52,7 +56,7 @@ def least_squares_start(blank: Estimate, rank: Shape) -> Estimate:
         [min(d, r + 1) for d, r in zip(store.shape, rank, strict=True)],
     )
     for grams in (False, True):
-        bases = guess_bases(store, response, empty, widths, grams=grams, seed=blank.settings.seed)
+        bases = guess_bases(store, response, empty, widths, grams=grams, seed=blank.task.seed)
         if not grams and can_project(store, widths):
             if (point := _alternated(store, response, bases, rank)) is not None:
                 return blank.at(point)
@@ -74,14 +78,14 @@ def _alternated(
     A projection costs half a contraction, and is small enough to solve for all other modes.
     """
     order, gaps = len(rank), dict[int, bool]()
-    for turn, mode in enumerate([order - 2, order - 1] * 2):
-        if turn == 3:  # The spare column was to show the gap.
+    for sweep, mode in enumerate([order - 2, order - 1] * 2):
+        if sweep == 3:  # The spare column was to show the gap.
             if not all(gaps.values()):
                 return None
             bases = [u[:, :r] for u, r in zip(bases, rank, strict=True)]
         small = project_store(store, response, bases[mode], mode)
         maps = [np.eye(u.shape[1]) if k == mode else u.T for k, u in enumerate(bases)]
-        for k in [k for k in range(order) if k != mode] * (1 if turn else 3):
+        for k in [k for k in range(order) if k != mode] * (1 if sweep else 3):
             part = unfold(multiply(small, maps, skip=k), k)
             bases[k] = left_singular(part, len(maps[k]))[0]
             maps[k], gaps[k] = bases[k].T, _has_gap(part, rank[k])
@@ -91,11 +95,23 @@ def _alternated(
 def _sketched(bases: list[Array], parts: list[Array], rank: Shape) -> TuckerPoint:
     """Truncate the projection on the bases, then take the gradient step that it holds."""
     core = core_of(bases, parts)
-    turns = [left_singular(unfold(core, k), r)[0] for k, r in enumerate(rank)]
-    point = rotate(TuckerPoint(core, bases), turns)
+    rotations = [left_singular(unfold(core, k), r)[0] for k, r in enumerate(rank)]
+    point = rotate(TuckerPoint(core, bases), rotations)
     narrow = []
     for k, part in enumerate(parts):
         tensor = fold(part, k, (*core.shape[:k], len(part), *core.shape[k + 1 :]))
-        narrow.append(unfold(multiply(tensor, [q.T for q in turns], skip=k), k))
+        narrow.append(unfold(multiply(tensor, [q.T for q in rotations], skip=k), k))
     step = riemannian_gradient(point, factor_gradient(point, narrow)).factors
     return truncate(tucker_form(point, [0 * point.core, *step], plus=True), rank)
+
+
+def least_squares_rank(blank: Estimate) -> Estimate:
+    """Choose a rank by significance alone, for a sparse array whose zeros cannot be held out."""
+    shape, width = blank.loss.shape, 4
+    while True:
+        wide = least_squares_start(blank, feasible_rank(shape, [width] * len(shape)))
+        step = NewtonStep.at(wide.refined())
+        rank = step.significant_rank()
+        if max(rank) < width or (2 * width) ** len(shape) > _LARGEST_CORE:
+            return step.estimate.at(step.truncated(rank))
+        width *= 2

@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+import numpy as np
+
 from ..extras import require
 from ..families.base import Family
 from ..families.registry import as_family
@@ -21,8 +23,9 @@ from ..results.decomposition import Decomposition
 from ..results.diagnostics import FitWarning
 from ..storage.store import Store
 from .decompose import decompose
-from .estimate import Estimate, Settings
-from .validation import Validation
+from .holdout import Holdout
+from .training import SHARE_TO_CHOOSE
+from .units import in_units
 
 
 @dataclass(frozen=True)
@@ -89,8 +92,8 @@ def select(
         The values of ``sparsity`` to try.
     criterion : {"bic", "validation"}
         ``"bic"`` is the paper's ``(|S|_0 + sum r_k d_k) log n - 2 log L``.
-        ``"validation"`` holds out a tenth of the cells and takes their mean deviance,
-        capped as in the automatic rule so that outliers among them do not decide.
+        ``"validation"`` holds out a tenth of the cells and takes minus their mean log
+        predictive density, the score that also chooses an automatic rank.
 
     Returns
     -------
@@ -130,10 +133,17 @@ def _held_out(
     loss: EntrywiseLoss, pilot: Decomposition
 ) -> tuple[Store, Callable[[TuckerPoint], float]]:
     """Return the cells to fit, and the function that scores a point on the others."""
-    validation = Validation(loss.store, 0)
-    if not validation.usable:
+    holdout, known = Holdout(loss.store, SHARE_TO_CHOOSE, 0), pilot.uncertainty
+    if not holdout.usable:
         raise ValueError("There are too few observed cells to hold any out. Use criterion='bic'.")
-    blank = Estimate.blank(loss, SparseComponent(), Settings(loss.family, 0.0))
-    judge = replace(blank, influence=pilot.influence).on(validation.kept).at(pilot.low_rank)
-    judge, count = judge.surveyed().on(validation.held), validation.held.summary.count
-    return validation.kept, lambda point: 2 * judge.cost(point) / count
+    assert known is not None
+    # All candidates are scored under the pilot's variance factors, which are in its units.
+    units, noise = known.units, replace(known.noise, point=known.point)
+    loss = in_units(loss, units)
+    scaled = Holdout(loss.store, SHARE_TO_CHOOSE, 0) if units else holdout
+    log_unit = float(np.mean(np.log(units.at(scaled.cells.grid))))
+
+    def score(point: TuckerPoint) -> float:
+        return log_unit - float(scaled.predict(loss, units.divide(point), noise).scores.mean())
+
+    return holdout.training, score

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
 from ..families.gaussian import Gaussian
-from ..families.working import best_constant
 from ..geometry.manifold import Seed
 from ..geometry.multilinear import Shape
 from ..geometry.point import TuckerPoint, constant
@@ -16,13 +14,15 @@ from ..geometry.ranks import Rank, validate_rank
 from ..losses.base import Loss
 from ..losses.entrywise import EntrywiseLoss
 from ..pruning.sparse import SparseComponent, as_sparse
+from ..results.specification import Specification
 from ..storage.mapped import MappedStore
 from ..storage.spectral import blocked_hosvd
 from ..storage.threads import CORES
-from .estimate import Estimate, Settings, as_seed
-from .growth import Whitened, grow, strict_penalty
+from .baseline import intercept
+from .estimate import Estimate, Task, as_seed
+from .growth import SPARSE, NewtonStep, grow
 from .orthogonal_iteration import least_squares_start, working_response
-from .pilot import from_sample
+from .pilot import pilot_sample
 
 _PLENTY = 50_000  # Observed cells, from which a first step seldom overshoots the true rank.
 
@@ -44,13 +44,13 @@ def with_rank(estimate: Estimate, rank: Shape) -> Estimate:
     """Move an estimate to another rank, by truncation or along its gradient."""
     if estimate.rank == rank:
         return estimate
-    here = Whitened.at(estimate)
+    here = NewtonStep.at(estimate)
     if all(old >= new for old, new in zip(estimate.rank, rank, strict=True)):
         return here.estimate.at(here.truncated(rank))
     if estimate.least_squares:
         return least_squares_start(estimate, rank)
     widths = list(map(max, estimate.rank, rank))
-    return here.estimate.at(here.widened(widths, grams=True).descended(rank))
+    return here.estimate.at(here.widened(widths, grams=True, sweeps=2).descended(rank))
 
 
 def _spans_decades(loss: EntrywiseLoss) -> bool:
@@ -68,48 +68,34 @@ def _spans_decades(loss: EntrywiseLoss) -> bool:
     return bool(curvatures.max() > 300 * curvatures[0] > 0 and reachable)
 
 
-def _intercept(loss: EntrywiseLoss) -> TuckerPoint:
-    """Return the constant tensor that fits best, whatever the outliers."""
-    sample, family = loss.store.sample, loss.working
-    y, inputs, offset = sample.y, sample.inputs, 0.0 if sample.offset is None else sample.offset
-    value = float(np.median(family.initial(y, **inputs) - offset))
-    if loss.saturated_share > 0.1:
-        # A median says little of discrete data: take the likelihood, with the top capped.
-        if not inputs and np.ptp(y):
-            y = np.minimum(y, np.quantile(y[y > y.min()], 0.9, method="higher"))
-        best = best_constant(family, y, inputs, None, offset)
-        value = float(np.clip(best, value - 0.6 * family.bound, value + 0.6 * family.bound))
-    return constant(loss.shape, value)
-
-
 def _on_link_scale(estimate: Estimate) -> Estimate:
     """Return the robust least squares problem of the predictors that fit each response."""
     family, gaussian = estimate.loss.working, Gaussian()
     store = MappedStore(estimate.loss.store, lambda b: b.varied(y=family.initial(b.y, **b.inputs)))
     loss = estimate.loss.varied(store=store, family=gaussian)
-    settings = replace(estimate.settings, family=gaussian, penalties=())
-    return Estimate(estimate.point, loss, SparseComponent().search_rule(), settings)
+    return Estimate.blank(Task(Specification(), gaussian, seed=estimate.task.seed), loss)
 
 
-def first_directions(blank: Estimate, cap: Shape, *, leap: bool) -> Estimate:
+def first_components(blank: Estimate, cap: Shape | None) -> Estimate:
     """Return a first estimate: one step from a robust constant.
 
-    Without ``leap`` it has rank one, the safe choice when the true rank is unknown.
+    It has rank one, the safe choice, unless cells are plenty and the rank has a ``cap``.
     Where curvatures span many decades, as for very uneven counts, a few cells would rule
     that step. The strong directions are then found by least squares on the link scale.
     """
-    penalty, linear = strict_penalty(len(cap)), _spans_decades(blank.loss)
+    leap = cap is not None and (blank.loss.store.summary.count > _PLENTY)
+    linear, cap = _spans_decades(blank.loss), cap or blank.loss.shape
     estimate = _on_link_scale(blank) if linear else blank
-    estimate = estimate.at(_intercept(estimate.loss))
-    first = grow(estimate, penalty, cap if leap else [1] * len(cap), first=True)
+    estimate = estimate.at(constant(blank.loss.shape, intercept(estimate.loss))).with_noise()
+    first = grow(estimate, cap if leap else [1] * len(cap), first=True)
     assert first is not None
     if not linear:
         return first
-    estimate = first.refitted()
+    estimate = first.annealed()
     for _ in range(5):
-        if (grown := grow(estimate, 10 * penalty, cap)) is None:
+        if (grown := grow(estimate, cap, strictness=10)) is None:
             break
-        estimate = grown.refitted()
+        estimate = grown.annealed()
     return blank.at(estimate.point)
 
 
@@ -117,51 +103,45 @@ def _by_detour(start: Estimate) -> Estimate:
     """Return an estimate reached through a higher rank, if that is clearly better.
 
     With few cells, a start can settle where some rows have the wrong sign. Directions
-    to spare let them turn round.
+    to spare let them change it.
     """
-    rank = start.rank
-    other = direct = start.refined()
+    rank, other = start.rank, start
     for _ in range(2):
-        if (grown := grow(other, strict_penalty(len(rank)), start.loss.shape)) is None:
+        if (grown := grow(other, start.loss.shape)) is None:
             break
-        other = grown.refitted()
+        other = grown.annealed()
     if any(new < old for new, old in zip(other.rank, rank, strict=True)) or other.rank == rank:
         return start
-    other = with_rank(other, rank).refitted()
-    return other if other.cost(other.point) < 0.9 * other.cost(direct.point) else start
+    other = with_rank(other, rank).annealed()
+    cost = other.objective.evaluate
+    return other if cost(other.point).cost < 0.9 * cost(start.point).cost else start
 
 
-def _clear_directions(blank: Estimate, cap: Shape) -> Estimate:
-    """Return a fit of the directions that stand clear of the noise, up to a rank."""
-    estimate, tried = first_directions(blank, cap, leap=True).refitted(), set[Shape]()
-    while estimate.rank != cap and estimate.rank not in tried:
+def significant_start(blank: Estimate, cap: Shape, start: Estimate | None = None) -> Estimate:
+    """Grow from a robust constant or a ``start`` while components are significant, up to a rank.
+
+    Each step removes what hides the next: a large level hides the signal, strong
+    components hide weak ones, and the signal hides small outliers.
+    """
+    estimate, tried = (start or first_components(blank, cap)).annealed(), set[Shape]()
+    while estimate.rank != cap:
         tried.add(estimate.rank)
-        if (grown := grow(estimate, strict_penalty(len(cap)), cap)) is not None:
-            estimate = grown.refitted()
+        if (grown := grow(estimate, cap)) is None or grown.rank in tried:
+            break
+        estimate = grown.annealed()
     return estimate
 
 
-def robust_start(blank: Estimate, rank: Shape) -> Estimate:
-    """Grow from a robust constant, taking clear directions first.
-
-    Each stage removes what hides the next: a baseline hides the signal, strong
-    directions hide weak ones, and the signal hides small outliers.
-    """
+def robust_start(blank: Estimate, rank: Shape, pilot: Estimate | None = None) -> Estimate:
+    """Take the significant components first, and then any that the rank has room for."""
     if blank.least_squares:
         return least_squares_start(blank, rank)
-    plenty, tried = blank.loss.store.summary.count > _PLENTY, set[Shape]()
-    pilot = from_sample(blank, rank, lambda sample, _: _clear_directions(sample, rank))
-    if pilot is not None and pilot.rank == rank:
-        return pilot
-    estimate = pilot or first_directions(blank, rank, leap=plenty)
-    while estimate.rank != rank:
-        tried.add(estimate.rank)
-        estimate = estimate.refitted()
-        grown = grow(estimate, strict_penalty(len(rank)), rank)
-        estimate = with_rank(estimate, rank) if grown is None or grown.rank in tried else grown
-    estimate = estimate.annealed(last=True).readmitted()
-    spare = estimate.parameters < blank.loss.store.summary.count
-    return _by_detour(estimate) if spare and estimate.rule.prunes and not plenty else estimate
+    estimate = significant_start(blank, rank, pilot)
+    if estimate.rank != rank:
+        estimate = with_rank(estimate, rank).annealed()
+    count, size = blank.loss.store.summary.count, blank.loss.store.size
+    few = count <= _PLENTY if estimate.prunes else count < SPARSE * size
+    return _by_detour(estimate) if few and not estimate.saturated else estimate
 
 
 def robust(
@@ -171,7 +151,7 @@ def robust(
     sparsity: float | Literal["auto"] | SparseComponent = "auto",
     random_state: Seed = 0,
 ) -> TuckerPoint:
-    """Return the default start of ``decompose``, which outliers and gaps do not mislead.
+    """Return the default start of ``decompose``, which outliers and missing cells do not mislead.
 
     From the best constant, it adds the leading directions of the pruned gradient a few at
     a time, and refits briefly after each.
@@ -183,7 +163,7 @@ def robust(
     rank : int or sequence of int
         The Tucker rank.
     sparsity : "auto", float or SparseComponent
-        As in ``decompose``. Unless it is 0, the start prunes by surprise.
+        As in ``decompose``. Unless it is 0, the start uses the automatic rule.
     random_state : int, Generator or None
         Seeds the search for directions.
 
@@ -197,7 +177,10 @@ def robust(
     data, others = entrywise[0], [*entrywise[1:], *others]
     labels = data.store.layout.names(data.shape)
     penalties = tuple(term.for_tensor(data.shape, labels) for term in others)
-    settings = Settings(data.family, data.ridge or "auto", penalties, as_seed(random_state))
+    sparse, specification = as_sparse(sparsity), Specification(ridge=data.ridge or "auto")
+    task = Task(specification, data.family, sparse, penalties, seed=as_seed(random_state))
     with CORES.reserved():
-        blank = Estimate.blank(data, as_sparse(sparsity), settings)
-        return robust_start(blank, validate_rank(data.shape, rank)).point
+        blank, rank = Estimate.blank(task, data), validate_rank(data.shape, rank)
+        sample = None if blank.least_squares else pilot_sample(blank, rank)
+        pilot = significant_start(blank.on(sample), rank).on(data.store) if sample else None
+        return robust_start(blank, rank, pilot).point

@@ -1,8 +1,9 @@
 """Slices in units of their own, such as years of life beside head counts.
 
-Rescaling slices maps the manifold to itself. So where their noise differs by orders of
-magnitude, the fit is made with each slice divided by its unit, and scaled back at the end.
-Units are powers of two, so that nothing is rounded.
+Rescaling slices maps the manifold to itself. So where they differ by orders of magnitude, the
+fit is made with each slice divided by its unit, and scaled back at the end. If the noise does not
+follow the units, the variance factors make up for that. Units are powers of two, so that nothing is
+rounded.
 """
 
 from __future__ import annotations
@@ -12,45 +13,21 @@ from collections.abc import Collection
 import numpy as np
 
 from ..geometry.multilinear import Array
-from ..geometry.point import TuckerPoint
-from ..geometry.ranks import feasible_rank
 from ..losses.entrywise import EntrywiseLoss
-from ..pruning.sparse import SparseComponent
-from ..storage.blocks import Block
 from ..storage.groups import robust_spreads
-from ..storage.ties import untied
 from ..storage.units import Units
-from .estimate import Estimate, Settings
-from .growth import grow, strict_penalty
-from .starts import first_directions
 
-_PILOT_RANK = 3
-_LEAST_POWER = 0.6  # The noise levels serve shot noise better than units do.
 _RANGE = 6  # That of some hundreds of normal values, in deviations.
 
 
 def in_units(loss: EntrywiseLoss, units: Units) -> EntrywiseLoss:
     """Return the loss of the data with each slice divided by its unit."""
-    return loss.varied(store=units.divide_data(loss.store), anew=True)
+    return loss.varied(store=units.divide_data(loss.store), anew=True) if units else loss
 
 
-def choose_units(loss: EntrywiseLoss, settings: Settings) -> Units:
-    """Return the units that the slices' sizes suggest, if a small fit in them bears them out."""
-    if not (units := _far_apart(loss, set(range(len(loss.shape))) - set(settings.structure))):
-        return units
-    divided = in_units(loss, units)
-    blank = Estimate.blank(divided, SparseComponent(), settings)
-    rank = feasible_rank(loss.shape, [min(_PILOT_RANK, (side + 1) // 2) for side in loss.shape])
-    pilot = first_directions(blank, rank, leap=True).annealed()
-    for _ in range(_PILOT_RANK - 1):
-        if (grown := grow(pilot, strict_penalty(len(rank)), rank)) is None:
-            break
-        pilot = grown.annealed()
-    return borne_out(loss, units, divided.store.untied_sample, pilot.point)
-
-
-def _far_apart(loss: EntrywiseLoss, modes: Collection[int]) -> Units:
-    """Return the robust spread of each slice, for those of some modes in which they differ much."""
+def choose_units(loss: EntrywiseLoss, structured: Collection[int]) -> Units:
+    """Return each slice's robust deviation, in the unstructured modes where they differ much."""
+    modes = set(range(len(loss.shape))) - set(structured)
     sample, found = loss.store.untied_sample, dict[int, Array]()
     whole = loss.store.sample
     scalable = np.broadcast_to(loss.family.scalable(**whole.inputs), whole.y.shape)
@@ -82,27 +59,7 @@ def _spreads(y: Array, index: Array, fixed: Array) -> Array:
 def _disparity(scales: Array) -> float:
     """Return the deviation of log scales, or that which their range implies, if most are known.
 
-    The range speaks for a lone slice among many. Up to 1, the noise levels are enough.
+    The range speaks for a lone slice among many. Up to 1, the variance factors are enough.
     """
     logs = np.log(scales[scales > 0])
     return float(max(logs.std(), np.ptp(logs) / _RANGE)) if 2 * len(logs) > len(scales) else 0.0
-
-
-def borne_out(loss: EntrywiseLoss, units: Units, cells: Block, point: TuckerPoint) -> Units:
-    """Keep the units of the modes whose noise follows them.
-
-    Slices of very different size may yet share one noise scale. So a regression of the residuals
-    finds the power of each mode's units to which the noise is proportional: 0 for additive noise,
-    1/2 for shot noise, 1 for a change of unit. ``cells`` and ``point`` are in the units,
-    and ``loss`` is not.
-    """
-    misses = np.abs(cells.y - cells.predictor(point))
-    used = (misses > 0) & untied(cells.y * units.at(cells.grid), loss.store.ties)
-    logs = [np.log(s / np.median(s))[cells.grid[k]] for k, s in units.scales.items()]
-    design = np.column_stack([*logs, np.ones(len(misses))])[used]
-    roots = np.linalg.norm(design, axis=1)  # A lone slice that is far out must count among many.
-    target = roots * np.log(misses[used])
-    powers = 1 + np.linalg.lstsq(roots[:, None] * design, target, rcond=None)[0][:-1]
-    kept = [k for k, power in zip(units.scales, powers, strict=True) if power > _LEAST_POWER]
-    # One mode's units were measured in those of another, so they do not hold without them.
-    return units if len(kept) == len(units) else _far_apart(loss, kept)

@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from .base import Family
 from .inputs import Array
 from .negative_binomial import NegativeBinomial
 from .poisson import Poisson
@@ -68,3 +72,34 @@ class OverdispersedPoisson(Poisson):
     def calibrate(self, y: Array, eta: Array) -> OverdispersedPoisson:
         found = self._counts.calibrate(y, eta + math.log(self.intensity))
         return replace(self, dispersion=found.dispersion)
+
+
+_LEAST_DISPERSION = 1e-5  # The estimate cannot fall far below this, so it means none.
+_OVERRATED = 1000.0  # Times the weight that a count deserves. The noise model makes up for less.
+
+
+def widened(family: Family, largest: Callable[[], float]) -> Family:
+    """Return the family in which to begin a search, given the ``largest`` response.
+
+    Poisson's loss trusts a count of a million to a part in a thousand. Where the real noise is far
+    larger, a few cells rule the fit, or are rejected and leave their predictors free.
+    """
+    if type(family) is Poisson and largest() >= _OVERRATED:
+        return OverdispersedPoisson(intensity=family.intensity)
+    return family
+
+
+def narrowed(free: Family, fitted: Family, y: Array, eta: Array) -> Family | None:
+    """Return plain Poisson if a widened family found too little overdispersion to matter."""
+    if not (isinstance(fitted, OverdispersedPoisson) and fitted.dispersion and free.calibrates):
+        return None
+    with np.errstate(over="ignore"):  # Neither an outlier nor a wild prediction is a large mean.
+        largest = np.minimum(fitted.mean(eta), y).max()
+    matters = fitted.dispersion > max(_OVERRATED / largest, _LEAST_DISPERSION)
+    return None if matters else Poisson(intensity=fitted.intensity)
+
+
+def is_form_of(fitted: Family, given: Family) -> bool:
+    """Tell whether a fit in one family could have come from asking for another."""
+    kinds = (type(fitted), type(given))
+    return kinds[0] is kinds[1] or kinds == (OverdispersedPoisson, Poisson)

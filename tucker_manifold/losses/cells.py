@@ -24,22 +24,22 @@ def weigh(block: Block, values: Any) -> Array:
 class Cells:
     """The weighted loss and gradient of a block at a point.
 
-    A pruning rule may change ``gradient`` in place, and set ``value`` and ``trust``.
+    A pruning rule may change ``gradient`` in place, and set ``value`` and ``robustness``.
     Without ``cellwise``, only the total loss is computed at first.
 
     Attributes
     ----------
     gradient : ndarray
         Each cell's weighted derivative.
-    trust : ndarray or None
-        The share of its weight that pruning leaves each cell.
+    robustness : ndarray or None
+        The factor by which pruning multiplies each cell's weight.
     """
 
     def __init__(
         self, block: Block, family: Family, point: TuckerPoint, *, cellwise: bool = True
     ) -> None:
         self.block, self.family, self._point = block, family, point
-        self.trust: Array | None = None
+        self.robustness: Array | None = None
         self.dropped: list[Array] = []
         if family.quadratic:  # The residual replaces the predictor, and the loss is not stored.
             self._residual = block.predictor(point)
@@ -100,8 +100,8 @@ class Cells:
         """
         block = self.block
         if self.family.quadratic:
-            if self.trust is not None:
-                return weigh(block, self.trust)
+            if self.robustness is not None:
+                return weigh(block, self.robustness)
             values = np.ones(block.y.shape) if block.weights is None else block.weights
         else:
             values = weigh(block, self.family.curvature(block.y, self.eta, **block.inputs))
@@ -112,7 +112,11 @@ class Cells:
                     weigh(block, self.family.gradient(block.y, self.eta, **block.inputs)) ** 2
                     / typical
                 )
-        return values if self.trust is None else np.where(self.trust > 0, values * self.trust, 0.0)
+        return (
+            values
+            if self.robustness is None
+            else np.where(self.robustness > 0, values * self.robustness, 0.0)
+        )
 
     def total_deviance(self) -> float:
         """Return the deviance of the cells that are not dropped."""

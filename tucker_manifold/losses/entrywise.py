@@ -54,7 +54,7 @@ class EntrywiseLoss(Loss):
     family : Family or str
         The loss ``l`` of one cell.
     mask : array_like, optional
-        True where a cell is observed.
+        True where a cell is observed. It broadcasts to the data, as weights do.
     weights, offset : array_like, optional
         ``w`` and ``o``: anything that broadcasts to the data.
     ridge : float

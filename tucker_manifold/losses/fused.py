@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import math
 import operator
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -21,26 +20,21 @@ from .products import Fibres, Layers, Runs, aligned_rows
 
 _TILE = 1024  # Cells.
 _LARGE = 2**22  # Cells.
-_KINDS = ("none", "mixture", "clipped", "survey")
 _OUTPUTS = ("eta", "deviance", "gradient", "curvature")
 
 
 @dataclass(frozen=True)
 class Pruning:
-    """A rule by surprise on one block, as plain numbers: see ``pruning.surprise``.
+    """The automatic rule on one block, as plain numbers: see ``pruning.mixture_rule``.
 
-    ``precision`` and ``weight`` broadcast to the block. Past the deviance ``cap`` no cell pulls
-    harder. A survey gives the terms of a robust scale in place of the two derivatives.
+    ``precision`` and ``weight`` broadcast to the block. ``tail`` is the squared threshold, the
+    odds, one over the squared width, and the rejection point. Without it nothing is pruned.
     """
 
-    kind: Literal["none", "mixture", "clipped", "survey"] = "none"
     precision: Any = 1.0
     weight: Any = 1.0
-    threshold: float = math.inf
-    clip: float = math.inf
-    reach: float = math.inf
+    tail: tuple[float, float, float, float] | None = None
     side: int = 0
-    cap: float = math.inf
 
 
 class Fused:
@@ -119,7 +113,7 @@ class Fused:
             rule.precision,
             rule.weight,
         )
-        numbers = (_KINDS.index(rule.kind), rule.threshold**2, rule.clip, rule.reach, rule.side)
+        numbers = (rule.tail is not None, *(rule.tail or (0, 0, 0, 0)), rule.side)
         even = np.ndim(rule.precision) == np.ndim(rule.weight) == 0
         outputs = [np.empty(block.y.size) if name in kept else next(scratch) for name in _OUTPUTS]
         sums = (
@@ -130,7 +124,7 @@ class Fused:
         value, pruned, squares = cellwise.kernel(formula.source, len(formula.constants) + 1)(
             tuple(map(cells, inputs)),
             (*formula.constants, 0.0),  # A tuple that is empty has no type.
-            tuple(map(float, (*numbers, rule.cap, even))),
+            tuple(map(float, (*numbers, even))),
             left,
             right,
             (*outputs, next(scratch)),

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..geometry.multilinear import Array, multiply
 from ..geometry.point import TuckerPoint
 from ..storage.blocks import slice_table
+
+if TYPE_CHECKING:
+    from .entrywise import EntrywiseLoss
 
 
 def require_ridge(ridge: Any) -> float:
@@ -62,3 +65,20 @@ class Ridge:
         pull = self.gradient(point)
         overlaps = [u.T @ v for u, v in zip(point.factors, pull.factors, strict=True)]
         return float(np.vdot(point.core, multiply(pull.core, overlaps))) / 2
+
+
+def automatic_ridge(loss: EntrywiseLoss, parameters: float) -> Ridge:
+    """Return none where an optimum surely exists, else the ridge of a wide normal prior.
+
+    The prior gives each of the parameters the variance that makes a typical predictor
+    a quarter of the family's bound: 5 on the logit or log scale.
+    """
+    if not loss.unbounded:
+        return Ridge()
+    store, family = loss.store, loss.working
+    own = loss.family.slice_inputs(store.layout.names(loss.shape))
+    bounds = np.asarray(family.bounds(**{name: values for name, (_, values) in own.items()}))
+    strength = loss.least_variance * parameters / store.size / (bounds.min() / 4) ** 2
+    if not bounds.ndim:
+        return Ridge(float(strength))
+    return Ridge(float(strength), next(iter(own.values()))[0], (bounds.min() / bounds) ** 2)

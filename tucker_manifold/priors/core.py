@@ -65,33 +65,33 @@ class CorePrior:
 
     Attributes
     ----------
-    turns : list of ndarray
+    rotations : list of ndarray
         For each mode, the rotation whose columns are those directions, strongest first.
     spectra : list of ndarray
         Their variances, whose products are in units of the noise.
     """
 
-    turns: list[Array]
+    rotations: list[Array]
     spectra: list[Array]
 
     @classmethod
     def learnt(cls, noisy: Array, noise: float) -> CorePrior:
         """Raise the marginal likelihood of a core whose entries all have this noise variance."""
-        turns = [left_singular(unfold(noisy, k), rank)[0] for k, rank in enumerate(noisy.shape)]
-        core = multiply(noisy / np.sqrt(noise), [turn.T for turn in turns])
+        rotations = [left_singular(unfold(noisy, k), rank)[0] for k, rank in enumerate(noisy.shape)]
+        core = multiply(noisy / np.sqrt(noise), [rotation.T for rotation in rotations])
         spectra = _first_spectra(core)
         for k in list(range(core.ndim)) * _SWEEPS:
-            values, turn = np.linalg.eigh(_covariance(unfold(core, k), spectra, k))
-            spectra[k], turn = np.maximum(values, _RANGE * values[-1])[::-1], turn[:, ::-1]
-            core, turns[k] = mode_product(core, turn.T, k), turns[k] @ turn
-        return cls(turns, spectra)
+            values, rotation = np.linalg.eigh(_covariance(unfold(core, k), spectra, k))
+            spectra[k], rotation = np.maximum(values, _RANGE * values[-1])[::-1], rotation[:, ::-1]
+            core, rotations[k] = mode_product(core, rotation.T, k), rotations[k] @ rotation
+        return cls(rotations, spectra)
 
     @classmethod
     def given(cls, roots: Sequence[Array], noise: float) -> CorePrior:
         """Return the prior whose covariances have these roots."""
-        turns, sizes = zip(*(left_singular(root, len(root)) for root in roots), strict=True)
+        rotations, sizes = zip(*(left_singular(root, len(root)) for root in roots), strict=True)
         unit = noise ** (1 / len(roots))
-        return cls(list(turns), [np.maximum(s**2, _RANGE * s[0] ** 2) / unit for s in sizes])
+        return cls(list(rotations), [np.maximum(s**2, _RANGE * s[0] ** 2) / unit for s in sizes])
 
     @cached_property
     def ridges(self) -> Array:
@@ -99,11 +99,13 @@ class CorePrior:
         return 1 / outer(self.spectra)
 
     @cached_property
-    def determined(self) -> Array:
+    def shrinkage_factors(self) -> Array:
         """Each entry's ``v / (v + noise)``. Their sum is the effective number of entries."""
         return 1 / (1 + self.ridges)
 
     @property
     def rank(self) -> Shape:
         """How many directions of each mode hold at least one entry in effect."""
-        return tuple(max(1, int(np.count_nonzero(own > 1))) for own in slice_sums(self.determined))
+        return tuple(
+            max(1, int(np.count_nonzero(own > 1))) for own in slice_sums(self.shrinkage_factors)
+        )

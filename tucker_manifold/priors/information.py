@@ -53,11 +53,13 @@ class Rows:
         parts = (self.values[which], self.gradients[which], self.hessians[which])
         return Rows(self.mode, self.basis, *parts)
 
-    def turned(self, turn: Array) -> Rows:
+    def rotated(self, rotation: Array) -> Rows:
         """Return the same rows in the directions that are the columns of a rotation."""
-        hessians = turn.T @ self.hessians @ turn if self.exact else self.hessians @ turn**2
-        values, gradients = self.values @ turn, self.gradients @ turn
-        return Rows(self.mode, turn.T @ self.basis, values, gradients, hessians)
+        hessians = (
+            rotation.T @ self.hessians @ rotation if self.exact else self.hessians @ rotation**2
+        )
+        values, gradients = self.values @ rotation, self.gradients @ rotation
+        return Rows(self.mode, rotation.T @ self.basis, values, gradients, hessians)
 
     def posterior(self, noise: float, mean: Array, variance: Array) -> tuple[Array, Array]:
         """Return each row's mean and covariance under a prior of independent directions.
@@ -65,15 +67,15 @@ class Rows:
         The covariance has the form of ``hessians``.
         """
         roots = np.broadcast_to(np.sqrt(variance), self.values.shape)
-        pull = -roots * self.gradients / noise - (self.values - mean) / roots
+        descent = -roots * self.gradients / noise - (self.values - mean) / roots
         if not self.exact:
             left = 1 / (1 + roots**2 * self.hessians / noise)
-            return self.values + roots * left * pull, roots**2 * left
+            return self.values + roots * left * descent, roots**2 * left
         outer = roots[:, :, None] * roots[:, None]
         system = outer * self.hessians / noise
         # The second term keeps rounding from making the system singular.
         left = np.linalg.inv(system + np.eye(len(outer[0])) * (1 + 1e-13 * system))
-        return self.values + roots * np.einsum("ijk,ik->ij", left, pull), outer * left
+        return self.values + roots * np.einsum("ijk,ik->ij", left, descent), outer * left
 
 
 def _basis(point: TuckerPoint, mode: int) -> Array:
@@ -121,7 +123,10 @@ def measure_rows(
             gradients += totals["factor", k] @ pseudo_inverse(loadings.T, 1e-10)
         rows = Rows(k, basis, point.factors[k] @ loadings, gradients, np.zeros(0))
         hessians = totals["grams", k] if exact else _separable(point, cores[k], k, sums, total)
-        found.append(replace(rows, hessians=hessians))
+        # The ridge is all that holds a slice of zero counts, whose own curvature fades away.
+        ridges = (loss.ridge_term.slice_means(k) * (sums[k] > 0))[:, None]
+        hessians = hessians + (ridges[..., None] * np.eye(len(basis)) if exact else ridges)
+        found.append(replace(rows, gradients=gradients + ridges * rows.values, hessians=hessians))
     return found, float(totals["squares"]) / total
 
 

@@ -28,27 +28,27 @@ class RowPenalty(Penalty):
         self._terms = []
         for prior in (prior for prior in learnt.priors if prior.share.any()):
             k = prior.rows.mode
-            turn = nearest_rotation(unfold(learnt.point.core, k) @ prior.rows.basis.T)
-            self._terms.append((k, turn, prior.mean, prior.ridges))
+            rotation = nearest_rotation(unfold(learnt.point.core, k) @ prior.rows.basis.T)
+            self._terms.append((k, rotation, prior.mean, prior.ridges))
 
     def value(self, point: Any) -> float:
         return self.evaluate_at(point).cost
 
     def evaluate_at(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
         cost, parts = 0.0, [np.zeros(part.shape) for part in point]
-        for k, turn, mean, ridges in self._terms:
+        for k, rotation, mean, ridges in self._terms:
             u, (vectors, values) = point.factors[k], spectrum(point, k)
             with np.errstate(all="ignore"):
-                loadings = (vectors * values) @ (vectors.T @ turn)
-                misses = u @ loadings - mean
-                misses -= np.sum(ridges * misses, axis=0) / ridges.sum(axis=0)
-                pull = ridges * misses
-                cost += float(np.vdot(pull, misses)) / 2
+                loadings = (vectors * values) @ (vectors.T @ rotation)
+                residuals = u @ loadings - mean
+                residuals -= np.sum(ridges * residuals, axis=0) / ridges.sum(axis=0)
+                gradient = ridges * residuals
+                cost += float(np.vdot(gradient, residuals)) / 2
                 # The derivative of a matrix square root solves a Sylvester equation.
-                slope = vectors.T @ (u.T @ pull) @ (turn.T @ vectors)
+                slope = vectors.T @ (u.T @ gradient) @ (rotation.T @ vectors)
                 sums = np.maximum(values[:, None] + values, 1e-14 * values[0] + 1e-300)
                 parts[0] += mode_product(
                     point.core, vectors @ ((slope + slope.T) / sums) @ vectors.T, k
                 )
-                parts[k + 1] += pull @ loadings.T
+                parts[k + 1] += gradient @ loadings.T
         return Evaluation(point, cost, parts)

@@ -42,8 +42,8 @@ class RowPrior:
         The mean and the variance of a row of which nothing is known.
     share : ndarray
         For each direction, the share of its entries that the core does not account for.
-    parameters : float
-        How many of those entries the data determines, in effect.
+    parameters : ndarray
+        How many of those entries the data determines in each row, in effect.
     """
 
     rows: Rows
@@ -56,7 +56,7 @@ class RowPrior:
     centre: Array
     scatter: Array
     share: Array
-    parameters: float
+    parameters: Array
 
     @property
     def seen(self) -> Array:
@@ -99,19 +99,25 @@ def learn_rows(
         return np.maximum(np.median(rows.diagonals, axis=0), _UNSEEN * strengths.max())
 
     own = rows.take(seen)
-    fitted, spread = own.values, np.zeros((len(rows.basis),) * 2)
+    fitted, posterior_covariance = own.values, np.zeros((len(rows.basis),) * 2)
     # A shrunk fit's directions are ordered, and each is orthogonal to those before it.
-    before_it = np.arange(1, len(spread) + 1) if shrunk else np.full(len(spread), len(spread))
-    share = (1 - before_it / seen.sum()).clip(0.0)
-    whole_turn, before = np.eye(len(spread)), np.zeros(len(spread))
+    places = (
+        np.arange(1, len(posterior_covariance) + 1)
+        if shrunk
+        else np.full(len(posterior_covariance), len(posterior_covariance))
+    )
+    share = (1 - places / seen.sum()).clip(0.0)
+    whole_rotation, before = np.eye(len(posterior_covariance)), np.zeros(len(posterior_covariance))
     for _ in range(1 if shrunk else _EM_STEPS):
         centre = fitted.mean(axis=0)
         deviations = fitted - centre
-        scatter, turn = np.linalg.eigh(deviations.T @ deviations / max(len(fitted) - 1, 1) + spread)
-        own, centre, whole_turn = (
-            own.turned(turn := turn[:, ::-1]),
-            centre @ turn,
-            whole_turn @ turn,
+        scatter, rotation = np.linalg.eigh(
+            deviations.T @ deviations / max(len(fitted) - 1, 1) + posterior_covariance
+        )
+        own, centre, whole_rotation = (
+            own.rotated(rotation := rotation[:, ::-1]),
+            centre @ rotation,
+            whole_rotation @ rotation,
         )
         least = _LEAST_VARIANCE * noise / typical(own)
         scatter = scatter[::-1].clip(0.0)
@@ -119,14 +125,16 @@ def learn_rows(
             scatter = scatter / 2 + np.sqrt(scatter * (scatter / 4 + share * noise / typical(own)))
         scatter = np.maximum(scatter, least)
         fitted, covariances = own.posterior(noise, centre, scatter)
-        spread = covariances.mean(axis=0) if own.exact else np.diag(covariances.mean(axis=0))
+        posterior_covariance = (
+            covariances.mean(axis=0) if own.exact else np.diag(covariances.mean(axis=0))
+        )
         if np.allclose(scatter, before, rtol=_EM_TOLERANCE, atol=0.0):
             break
         before = scatter
     if seen.all():
         rows = own
     else:
-        rows = rows.turned(whole_turn)
+        rows = rows.rotated(whole_rotation)
         fitted, covariances = (
             _filled(seen, fitted, centre),
             _filled(seen, _diagonal(covariances), scatter),
@@ -135,18 +143,21 @@ def learn_rows(
     # Taking the prior out again leaves each direction a noisy observation of its own.
     precisions = (1 / uncertainty - 1 / scatter).clip(_UNSEEN / scatter) * seen[:, None]
     mean, variance = (np.broadcast_to(value, fitted.shape) for value in (centre, scatter))
-    doubt = variance / seen.sum()
+    mean_variance = variance / seen.sum()
     if structures and seen.sum() > 2:
         observed = centre + (fitted - centre) / np.where(seen[:, None], precisions * uncertainty, 1)
         width = affordable_width(*fitted.shape)
         terms = [t for s in structures for t in s.terms(labels, observed, precisions, width)]
         fit = smooth(terms, observed, precisions, least)
-        mean, variance, doubt = fit.mean, fit.white, fit.uncertainty
+        mean, variance, mean_variance = fit.mean, fit.white, fit.uncertainty
         fitted, covariances = rows.posterior(noise, mean, variance)
         uncertainty = _diagonal(covariances)
     # Where the core's prior shrinks them too, count what is left of them.
-    freedom = (deviations @ turn) ** 2 / scatter if shrunk else 1 - 1 / (1 + precisions * variance)
-    uncertainty = uncertainty + doubt * (uncertainty / variance) ** 2
+    if shrunk:
+        shrinkage_factors = seen[:, None] * np.mean((deviations @ rotation) ** 2, axis=0) / scatter
+    else:
+        shrinkage_factors = 1 - 1 / (1 + precisions * variance)
+    uncertainty = uncertainty + mean_variance * (uncertainty / variance) ** 2
     return RowPrior(
         rows,
         noise,
@@ -158,5 +169,5 @@ def learn_rows(
         centre,
         scatter,
         share,
-        float(np.sum(share * freedom)),
+        shrinkage_factors @ share,
     )

@@ -67,9 +67,9 @@ def _under_core_prior(
         prior = CorePrior.given([matrix @ (u.T @ root) for matrix, u, root in parts], noise)
     else:
         prior = CorePrior.learnt(core - slope, noise)
-    turns = [turn.T for turn in prior.turns]
-    core, slope, centre = (multiply(part, turns) for part in (core, slope, centre))
-    factors = [u @ m @ q for u, m, q in zip(point.factors, inverses, prior.turns, strict=True)]
+    rotations = [rotation.T for rotation in prior.rotations]
+    core, slope, centre = (multiply(part, rotations) for part in (core, slope, centre))
+    factors = [u @ m @ q for u, m, q in zip(point.factors, inverses, prior.rotations, strict=True)]
     for length in (*0.4 ** np.arange(_BACKTRACKS), 0.0):
         moved = (core - length * slope) / (1 + length * prior.ridges)
         reached, step = evaluate(TuckerPoint(centre + moved, factors)), moved - core
@@ -86,9 +86,9 @@ class _Mode:
     ----------
     loadings, inverse : ndarray
         The matrix that turns the factor into rows, and its inverse.
-    slope, bend : ndarray
+    slope, curvature : ndarray
         Applied to this mode of the core, they give the gradient and the curvature there.
-    pull, stiffness : ndarray
+    gradient, stiffness : ndarray
         The gradient and the curvature in the whitened rows.
     """
 
@@ -96,8 +96,8 @@ class _Mode:
     loadings: Array
     inverse: Array
     slope: Array
-    bend: Array
-    pull: Array
+    curvature: Array
+    gradient: Array
     stiffness: Array
 
     @classmethod
@@ -127,21 +127,21 @@ class _Mode:
         )
         prior = learn_rows(rows, noise, structures, store.layout.names(store.shape)[mode], True)
         assert prior is not None
-        turn, ridges = prior.rows.basis.T, prior.ridges
-        inverse, own = (vectors / values @ turn).T, vectors @ turn
-        misses = prior.rows.values - prior.mean
-        misses -= np.sum(ridges * misses, axis=0) / ridges.sum(axis=0).clip(1e-300)
-        # The core's curvature is modelled by each direction's own. A stiffer direction may pull
+        rotation, ridges = prior.rows.basis.T, prior.ridges
+        inverse, own = (vectors / values @ rotation).T, vectors @ rotation
+        residuals = prior.rows.values - prior.mean
+        residuals -= np.sum(ridges * residuals, axis=0) / ridges.sum(axis=0).clip(1e-300)
+        # The core's curvature is modelled by each direction's own. A stiffer direction may gradient
         # on it only in proportion, or the step would overshoot where no cell holds it back.
-        bends = (columns := factor @ own).T ** 2 @ ridges
-        scale = np.minimum(bends.diagonal()[:, None] / bends.clip(1e-300), 1.0)
+        curvatures = (columns := factor @ own).T ** 2 @ ridges
+        scale = np.minimum(curvatures.diagonal()[:, None] / curvatures.clip(1e-300), 1.0)
         return cls(
             prior,
-            vectors * values @ turn,
+            vectors * values @ rotation,
             inverse,
-            own @ (scale * (columns.T @ (ridges * misses))) @ inverse,
-            own * bends.diagonal() @ own.T,
-            ridges * misses / root,
+            own @ (scale * (columns.T @ (ridges * residuals))) @ inverse,
+            own * curvatures.diagonal() @ own.T,
+            ridges * residuals / root,
             ridges / root**2 + inverse**2 @ charges,
         )
 
@@ -175,13 +175,15 @@ class ShrunkPenalty(Penalty):
         ]
         self.rows = LearntRows(reached.point, noise, tuple(mode.prior for mode in modes))
         self._slope = sum(mode_product(z, mode.slope, k) for k, mode in enumerate(modes))
-        bends = (slice_table(mode.bend.diagonal(), k, z.ndim) for k, mode in enumerate(modes))
+        curvatures = (
+            slice_table(mode.curvature.diagonal(), k, z.ndim) for k, mode in enumerate(modes)
+        )
         self.chart = Chart(
             reached.point,
             roots,
             [mode.loadings for mode in modes],
             [mode.inverse for mode in modes],
-            [ridges + sum(bends, 1.0), *(1 + mode.stiffness for mode in modes)],
+            [ridges + sum(curvatures, 1.0), *(1 + mode.stiffness for mode in modes)],
             spread(state.point) * math.prod(float(root.mean()) for root in roots),
         )
 
@@ -198,19 +200,19 @@ class ShrunkPenalty(Penalty):
     def evaluate_at(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
         chart, origin = self.chart, self.chart.origin
         with np.errstate(all="ignore"):
-            change, pull = (
+            change, gradient = (
                 point.core - origin.core,
                 self.core.ridges * (off := point.core - self._centre),
             )
-            cost = np.vdot(pull, off) / 2 + np.vdot(self._slope, change)
-            pull += self._slope
-            parts = [pull]
+            cost = np.vdot(gradient, off) / 2 + np.vdot(self._slope, change)
+            gradient += self._slope
+            parts = [gradient]
             moves = chart.rows(list(map(np.subtract, point.factors, origin.factors)))
             for k, (mode, move) in enumerate(zip(self._modes, moves, strict=True)):
                 if point is not origin:
-                    pull += (bend := mode_product(change, mode.bend, k))
-                    cost += np.vdot(bend, change) / 2
+                    gradient += (product := mode_product(change, mode.curvature, k))
+                    cost += np.vdot(product, change) / 2
                 force = mode.stiffness * move
-                cost += np.vdot(mode.pull + force / 2, move)
-                parts.append((mode.pull + force) * chart.roots[k] @ mode.loadings.T)
+                cost += np.vdot(mode.gradient + force / 2, move)
+                parts.append((mode.gradient + force) * chart.roots[k] @ mode.loadings.T)
         return Evaluation(point, float(cost), parts, chart=chart)

@@ -70,9 +70,9 @@ def _smooth_one(
 ) -> tuple[Array, ...]:
     seen = precision > 0
     basis, noise = design[seen], 1 / precision[seen]
-    squares, trust = basis**2, 1 / (noise + np.median(noise))
-    centre = np.average(row[seen], weights=trust)
-    unit = max(np.average((row[seen] - centre) ** 2, weights=trust), least)
+    squares, weight = basis**2, 1 / (noise + np.median(noise))
+    centre = np.average(row[seen], weights=weight)
+    unit = max(np.average((row[seen] - centre) ** 2, weights=weight), least)
     y, noise, least = (row[seen] - centre) / np.sqrt(unit), noise / unit, least / unit
     weights, white, tails = np.full(len(shapes), 0.5 / len(shapes)), 0.5, np.ones(len(y))
     for step in range(_STEPS + 1):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -14,12 +14,14 @@ from ..families.base import require_positive
 from ..geometry.multilinear import Array, Shape
 from ..geometry.point import TuckerPoint
 from ..losses.entrywise import EntrywiseLoss, Prune
+from ..noise.model import NoiseModel
+from ..noise.tail import Tail
 from ..storage.totals import Totals
-from .active_set import ActiveSetRule, by_group, by_score
+from .active_set import ActiveSetRule, by_group, by_score, group_scores
 from .flagged import Flagged
+from .mixture_rule import MixtureRule
 from .rule import Rule
 from .slice_rule import SliceRule
-from .surprise_rule import SurpriseRule
 
 _SIDES = {"both": 0, "above": 1, "below": -1}
 
@@ -118,17 +120,12 @@ class SparseComponent:
 
     @property
     def names_cells(self) -> bool:
-        """Whether the rule can name cells that pruning by surprise would leave in."""
+        """Whether the rule can name cells that the automatic rule would leave in."""
         return self._own_rule or self.along is not None
 
     @property
     def _own_rule(self) -> bool:
         return type(self).active is not SparseComponent.active
-
-    def _decide(self, score: Array, indices: tuple[Array, ...], threshold: float) -> Any:
-        in_force = copy.copy(self)
-        object.__setattr__(in_force, "threshold", threshold)
-        return in_force.active(score, indices)
 
     def _group_sides(self, loss: EntrywiseLoss) -> Shape:
         """Return the shape of a table with one entry a group."""
@@ -145,30 +142,47 @@ class SparseComponent:
             )
         return sides
 
-    def search_rule(self) -> Rule:
-        """Return the rule for starts and searches: by surprise, which needs no good start."""
-        return Rule() if self.level == 0 else self._by_surprise()
+    def for_search(self) -> SparseComponent:
+        """Return the component for starts and searches: the automatic one, unless this is none."""
+        threshold = self.threshold if self.along is None else None
+        level: Any = "auto" if self.level else 0
+        return SparseComponent(level, bound=self.bound, threshold=threshold, side=self.side)
 
-    def _by_surprise(self) -> SurpriseRule:
-        return SurpriseRule(
-            bound=None if self.bound == math.inf else self.bound,
-            fixed_threshold=self.threshold if self.along is None else None,
-            side=self.sign,
-        )
+    def as_values(self) -> SparseComponent:
+        """Return the component without the code of a subclass, as a fit keeps it."""
+        values = {field.name: getattr(self, field.name) for field in fields(SparseComponent)}
+        if isinstance(values["along"], list):
+            values["along"] = tuple(values["along"])
+        return SparseComponent(**values)
 
-    def rule(self, loss: EntrywiseLoss, searched: Rule | None = None) -> Rule:
-        """Return the rule for a final run: ``searched`` itself, if that is the one asked for."""
-        if self.level == 0:
-            return searched or Rule()
-        scales = searched if isinstance(searched, SurpriseRule) else self._by_surprise()
+    @property
+    def finite_bound(self) -> float | None:
+        return None if self.bound == math.inf else self.bound
+
+    @property
+    def as_searched(self) -> bool:
+        """Whether the rule that was asked for is the one for searches."""
+        return self.level == 0 or (self.level == "auto" and not self.names_cells)
+
+    def rule(self, loss: EntrywiseLoss, point: TuckerPoint, noise: NoiseModel | None) -> Rule:
+        """Return the rule for a run from a point. With no noise model it prunes nothing."""
+        if self.level == 0 or noise is None:
+            return Rule()
         share = None if self.level == "auto" else float(self.level)
+        if self.as_searched:
+            if self.threshold is not None:
+                noise = replace(noise, tail=Tail.crossing_at(self.threshold))
+            return MixtureRule(noise, self.finite_bound, self.sign)
         if self._own_rule:
-            choose = by_score(self._decide, type(self).__name__)
+            in_force = copy.copy(self)
+            object.__setattr__(in_force, "threshold", self.threshold or noise.tail.threshold)
+            active = by_score(loss, point, noise, in_force.active, type(self).__name__)
         elif self.along is not None:
-            choose = by_group(self._group_sides(loss), share, self.threshold, scales.side)
+            scores = group_scores(loss, point, noise, self._group_sides(loss), self.sign)
+            active = by_group(*scores, share, self.threshold)
         else:
-            return scales if share is None else SliceRule(share, scales.bound, scales.side)
-        return ActiveSetRule(choose=choose, noise=replace(scales, side=0))
+            return SliceRule(float(self.level), self.finite_bound, self.sign)
+        return ActiveSetRule(active, noise, self.finite_bound)
 
     def collect(
         self, rule: Rule, loss: EntrywiseLoss, point: TuckerPoint, then: Prune | None = None

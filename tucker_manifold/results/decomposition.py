@@ -51,6 +51,11 @@ class Decomposition(Model):
         The score above which the automatic rule flagged a cell.
     ridge : float
         The strength of the penalty ``ridge |T|^2 / 2`` that was used.
+    shrinkage : float
+        The strength of the prior on the core; 0 unless ``rank="auto"`` chose one.
+    validation : Validation or None
+        How well the model predicted cells that it had not seen, beside an additive baseline.
+        None where no cells were held out.
     """
 
     @classmethod
@@ -162,13 +167,14 @@ class Decomposition(Model):
         return (self.layout.like_data(low), self.layout.like_data(high)) if whole else (low, high)
 
     def outliers(self) -> Any:
-        """Return the cells of the sparse part, most surprising first.
+        """Return the cells of the sparse part, highest score first.
 
         Returns
         -------
         pandas.DataFrame
             One column of labels a mode, then ``observed``, ``expected`` and ``score``:
-            the size of the deviance residual in units of the noise scale.
+            the size of the deviance residual in units of the noise scale. Under the automatic rule
+            it is the leave-one-out residual.
         """
         pandas = require("pandas", "The table of outliers")
         return pandas.DataFrame(views.outlier_columns(self, own=True))
@@ -200,7 +206,7 @@ class Decomposition(Model):
             The data that was fitted. Observed cells are kept, outliers included. Named modes
             may come in any order; the result has the fit's.
         mask : array_like, optional
-            True where a cell is observed.
+            True where a cell is observed. It broadcasts to the data.
         """
         values = self.aligned(data)
         require_memory(self.shape, "The filled tensor", "Use predict(indices).", itemsize=32)
@@ -225,8 +231,9 @@ class Decomposition(Model):
         """Return robust factor rows for new slices along one mode.
 
         Row ``u`` minimises the pruned loss of its slice against
-        ``C x_mode u x_{k != mode} U_k``, with the core and other factors fixed. Cells
-        are pruned by surprise, and a ``penalty`` of the fit is not applied.
+        ``C x_mode u x_{k != mode} U_k``, with the core and other factors fixed. Unless the fit
+        had ``sparsity=0``, cells are pruned by its noise model. A ``penalty`` is not applied.
+        A slice gets the same row whatever other slices come with it.
 
         Parameters
         ----------

@@ -70,8 +70,10 @@ def _mostly_flagged(counts: list[Array], fit: Model) -> Iterator[str]:
     """Name slices with most cells flagged, and more than the overall rate gives by chance."""
     if not len(fit.flagged):
         return
+    # Cells just past the threshold keep much of their weight.
+    rejected = fit.flagged.take(fit.flagged.score >= 3 * (fit.threshold or 0.0))
     rate, which = min(len(fit.flagged) / counts[0].sum(), _MOST_SCATTERED), []
-    for index, count in zip(fit.flagged.indices, counts, strict=True):
+    for index, count in zip(rejected.indices, counts, strict=True):
         flagged = np.bincount(index, minlength=len(count))
         most = 2 * flagged > count
         tail = special.betainc(flagged[most], count[most] - flagged[most] + 1, rate)
@@ -105,6 +107,26 @@ def _wild(loss: EntrywiseLoss, fit: Model) -> Iterator[str]:
     )
 
 
+def _held_out(fit: Model) -> Iterator[str]:
+    """Say what held-out cells have shown to be wrong."""
+    if (validation := fit.validation) is None or not validation.failed:
+        return
+    skill = f"its skill is {validation.skill:.2f}"
+    if validation.overfits:
+        yield (
+            f"The fit predicts held-out cells far worse than its own cells, and {skill}. It has "
+            "overfitted, or found a false minimum. Lower the rank or leave it at 'auto', or "
+            "observe more cells."
+        )
+    else:
+        yield (
+            "The fit predicts held-out cells no better than the baseline of one additive effect a "
+            f"slice: {skill}. Near 0, the data may hold no more than such effects, so do not "
+            "interpret further components. Otherwise the fit has failed: leave rank and family at "
+            "'auto', or observe more cells."
+        )
+
+
 def _doubts(
     loss: EntrywiseLoss, fit: Model, penalized: bool, by_groups: bool, foreseen: Collection[int]
 ) -> Iterator[str]:
@@ -113,6 +135,7 @@ def _doubts(
             f"The fit did not converge: it {fit.status.value} after {fit.iterations} "
             f"iterations. {_MENDS[fit.status]}"
         )
+    yield from _held_out(fit)
     summary = loss.store.summary
     empty = [(count == 0) & (k not in foreseen) for k, count in enumerate(summary.slice_counts)]
     if names := _name_slices(empty, fit.labels):

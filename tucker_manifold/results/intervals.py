@@ -42,15 +42,17 @@ def _ends(
     cells = CellBlock(model.shape, indices, eta, inputs=inputs)
     # Least squares was fitted to the data in its units. Other families carry their own scales.
     scale = units if family.quadratic else 1.0
-    noise, doubt = known.variances(cells, family, eta / units, weights)
-    noise, doubt = noise * scale**2, doubt * units**2
-    error, ends = doubt * information(family, eta, inputs), []
+    noise, posterior = known.variances(cells, eta / units, weights)
+    if model.legacy:
+        noise = noise * model.legacy.variance_factor(family, eta / units, inputs)
+    noise, posterior = noise * scale**2, posterior * units**2
+    error, ends = posterior * information(family, eta, inputs), []
     for normal in special.ndtri([(1 - level) / 2, (1 + level) / 2]):
         score = known.quantile(normal)
         tail = noise * (score / normal) ** 2  # The normal noise that has this quantile.
-        # The whole miss is shared between the predictor and the noise, by their variances.
+        # The whole residual is shared between the predictor and the noise, by their variances.
         share = error / np.maximum(error + tail, 1e-300)
-        moved = family.inside(eta + normal * np.sqrt(doubt * share), **inputs)
+        moved = family.inside(eta + normal * np.sqrt(posterior * share), **inputs)
         with np.errstate(all="ignore"):
             side, dispersion = np.copysign(normal, score), tail * (1 - share)
             ends.append(family.response_at(side, moved, dispersion, **inputs))

@@ -8,105 +8,124 @@ from dataclasses import replace
 import numpy as np
 
 from ..families.working import best_constant, source_family
+from ..geometry.multilinear import Array
 from ..geometry.point import TuckerPoint, canonical, constant, mean
 from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss
-from ..losses.shrinkage import Shrinkage
-from ..pruning.calibration import calibrated
-from ..pruning.rule import Rule
+from ..noise.residuals import calibrated
+from ..pruning.flagged import move_to_target
 from ..pruning.sparse import SparseComponent
-from ..pruning.surprise import Influence
 from ..solvers.descent import Run
-from ..solvers.objective import Pruned
+from ..solvers.stages import Pruning
+from ..storage.blocks import CellBlock, lookup_all
 from ..storage.totals import Totals
 from .model import Model
+from .specification import Specification
 from .uncertainty import Uncertainty
 
 _NOTHING = 1e-3  # Of the least noise: a mean deviance that only a constant's bound leaves.
 
 
-def _centre(objective: Pruned, point: TuckerPoint) -> float:
-    """Return about the best constant predictor for the inliers."""
-    loss = objective.loss
-    if loss.working.quadratic:
+def _best_constant(loss: EntrywiseLoss, point: TuckerPoint, kept: Array) -> float:
+    """Return about the best constant predictor for some cells of the sample."""
+    block = loss.store.sample
+    if not len(kept):
         return mean(point)
+    weights = None if block.weights is None else block.weights[kept]
+    offset = 0.0 if block.offset is None else block.offset[kept]
     with np.errstate(all="ignore"):
-        cells = loss.sampled(point)
-        block, kept = cells.block, np.flatnonzero(objective.rule.inliers(cells))
-        if not len(kept):
-            return mean(point)
-        weights = None if block.weights is None else block.weights[kept]
-        offset = 0.0 if block.offset is None else block.offset[kept]
         return best_constant(loss.working, block.y[kept], block.inputs_at(kept), weights, offset)
 
 
-def _explained(deviance: float, null: float, nothing: float) -> float:
-    """Return ``1 - deviance / null``. A constant leaves nothing to explain."""
+def _explained(sums: Array, nothing: float) -> float:
+    """Return ``1 - D(fit) / D(best constant)``, given the sums of :func:`_deviances`."""
+    deviance, null, slope, curvature = sums.tolist()
+    if curvature > 0:  # One Newton step makes the constant the best one.
+        null -= slope * (slope / curvature)
     return 1.0 if null <= max(nothing, 1e-12 * deviance) else 1 - deviance / null
 
 
-def in_own_units(model: Model, loss: EntrywiseLoss) -> Model:
-    """Return a model that was fitted in units at the scale of the data, whose loss is given."""
-    assert model.uncertainty is not None
-    if not (units := model.uncertainty.units):
-        return model
-    point, flagged = canonical(units.restore(model.low_rank)), model.flagged
-    scales = units.at(flagged.indices)
-    return replace(
-        model,
-        low_rank=point,
-        family=calibrated(loss, loss.family, Rule(), point).family,
-        flagged=replace(flagged, observed=flagged.observed * scales, shift=flagged.shift * scales),
-    )
+def _deviances(deviance: float, null: Cells) -> Array:
+    """Return a block's deviance, a constant's, and the slope and curvature of that constant."""
+    return np.array([deviance, null.total_deviance(), null.gradient.sum(), null.total_curvature()])
 
 
 def measure(
-    run: Run[Pruned],
+    run: Run[Pruning],
     sparse: SparseComponent,
+    specification: Specification,
     uncertainty: Uncertainty,
-    influence: Influence = Influence.CUT,
-    prior: Shrinkage | None = None,
+    data: EntrywiseLoss,
 ) -> Model:
-    """Collect the sparse part, and compare the fit with a constant on the other cells."""
-    point, loss, rule = run.point, run.objective.loss, run.objective.rule
-    family, summary = loss.working, loss.store.summary
-    level, count = constant(point.shape, _centre(run.objective, point)), summary.count
-
-    def visit(cells: Cells, totals: Totals) -> None:
-        null = Cells(cells.block, family, level)
-        for positions in cells.dropped:
-            null.drop(positions)
-        sums = [cells.value, cells.total_deviance(), null.total_deviance()]
-        totals.add("sums", np.array([*sums, null.gradient.sum(), null.total_curvature()]))
-
-    known = not (rule.prunes or run.objective.penalties) and loss.expands_at(point)
-    flagged, totals = sparse.collect(rule, loss, point, None if known else visit)
-    if known:  # The data's moments and the last cost say it all.
-        value = run.history[-1].cost - loss.ridge_term.cost(point)
-        totals["sums"] = np.array([value, 2 * value, summary.squares, summary.total, float(count)])
-    value, deviance, null, slope, curvature = totals["sums"].tolist()
-    if curvature > 0:  # One Newton step makes the constant the best one.
-        null -= slope * slope / curvature
-    if family.loss_scale:
-        misfit = 2 * value / family.loss_scale
+    """Collect the sparse part, and measure the fit at the scale of the ``data``."""
+    loss, rule, units = run.stage.loss, run.stage.rule, uncertainty.units
+    point, summary, tables = (
+        units.restore(run.point),
+        data.store.summary,
+        units.tables(len(loss.shape)),
+    )
+    if not units:
+        data = loss
+    elif data.family.calibrates:  # Its dispersions were those of the data in units.
+        data = data.varied(family=calibrated(data.family, data, point, None, run.stage.freedom))
+    family, count = data.working, summary.count
+    if family.quadratic:
+        levels = [constant(point.shape, mean(point))] * 2
     else:
-        misfit = count * math.log(max(2 * value if family.quadratic else deviance, 1e-300))
-    sizes = zip(point.rank, point.shape, strict=True)
+        with np.errstate(all="ignore"):
+            inliers = rule.inliers(loss.sampled(run.point))
+        groups = (np.arange(len(inliers)), np.flatnonzero(inliers))[: 2 - inliers.all()]
+        levels = [constant(point.shape, _best_constant(data, point, kept)) for kept in groups]
+
+    def visit(pruned: Cells, totals: Totals) -> None:
+        block, cells = pruned.block, pruned
+        dropped = np.concatenate([np.zeros(0, dtype=int), *pruned.dropped])
+        if units:
+            scales = lookup_all(block, tables)
+            block = block.varied(
+                y=block.y * scales, offset=None if block.offset is None else block.offset * scales
+            )
+            cells = Cells(block, family, point)
+            move_to_target(cells, dropped, sparse.finite_bound, Totals())
+        outliers = CellBlock.from_columns(point.shape, block.columns(dropped), block.inputs)
+        inside = cells.total_deviance()
+        outside = Cells(outliers, family, point).total_deviance() if len(dropped) else 0.0
+        null = Cells(block, family, levels[0])
+        totals.add("all", _deviances(inside + outside, null))
+        null = null if levels[0] is levels[-1] else Cells(block, family, levels[-1])
+        null.drop(dropped)
+        totals.add("inliers", _deviances(inside, null))
+        totals.add("value", cells.value)
+
+    known = not (rule.prunes or run.stage.penalties or units) and loss.expands_at(point)
+    flagged, totals = sparse.collect(rule, loss, run.point, None if known else visit)
+    if known:  # The data's moments and the last cost say it all.
+        totals["value"] = run.history[-1].cost - loss.ridge_term.cost(point)
+        sums = np.array([2 * totals["value"], summary.squares, summary.total, float(count)])
+        totals["all"] = totals["inliers"] = sums
+    if family.loss_scale:
+        misfit = 2 * totals["value"] / family.loss_scale
+    else:
+        deviance = 2 * totals["value"] if family.quadratic else totals["inliers"][0]
+        misfit = count * math.log(max(deviance, 1e-300))
+    pruned = int(totals.get("pruned", 0))
+    sizes, scales = zip(point.rank, point.shape, strict=True), units.at(flagged.indices)
+    nothing = 0.0 if known else data.least_variance * count * _NOTHING
     return Model(
         low_rank=canonical(point),
         family=source_family(family),
         status=run.status,
-        history=run.history,
-        bic=(len(flagged) + sum(r * d for r, d in sizes)) * math.log(count) + misfit,
-        explained_deviance=_explained(
-            deviance, null, 0.0 if known else loss.least_variance * count * _NOTHING
-        ),
+        history=(*run.history[:-1], replace(run.history[-1], outliers=pruned)),
+        bic=float((len(flagged) + sum(r * d for r, d in sizes)) * math.log(count) + misfit),
+        explained_deviance=_explained(totals["inliers"], nothing),
+        overall_explained=_explained(totals["all"], nothing),
+        observed=count,
         threshold=rule.threshold,
         ridge=loss.ridge,
-        flagged=flagged,
-        influence=influence,
-        side=sparse.sign,
-        prior=prior,
+        flagged=replace(flagged, observed=flagged.observed * scales, shift=flagged.shift * scales)
+        if units
+        else flagged,
+        specification=specification,
         uncertainty=uncertainty,
         layout=loss.store.layout.detached(),
     )

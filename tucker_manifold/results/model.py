@@ -12,15 +12,16 @@ import scipy.sparse
 from ..families.base import Family
 from ..geometry.multilinear import Array, Shape, entries
 from ..geometry.point import TuckerPoint
-from ..losses.shrinkage import Shrinkage
 from ..pruning.flagged import Flagged
-from ..pruning.surprise import Influence
 from ..solvers.progress import Record, Status
 from ..storage.alignment import by_name
 from ..storage.blocks import as_input, table_at
 from ..storage.labelled import Labels, as_dense, unlabel
 from ..storage.layout import Layout
+from .legacy import Legacy
+from .specification import Specification
 from .uncertainty import Uncertainty
+from .validation import Validation
 
 
 def response_mean(family: Family, eta: Array, inputs: dict[str, Any]) -> Array:
@@ -37,18 +38,21 @@ class Model:
     ----------
     flagged : Flagged
         The cells of the sparse part.
-    influence : Influence
-        What the automatic rule let a surprising cell do.
-    side : int
-        1 or -1 if only cells above or below expectation could be flagged, else 0.
-    prior : Shrinkage or None
-        The penalty on weak directions, if the search called for one.
+    specification : Specification
+        Which parts the model has.
+    overall_explained, observed : float, int or None
+        The deviance explained over all observed cells, outliers included, and their number. A file
+        of version 1 or 2 has neither.
     layout : Layout
         The data's labels, offset and inputs.
     uncertainty : Uncertainty or None
         What intervals and ``transform`` need. A file of version 1 has none.
     picked : bool
         Whether the family was chosen by ``family="auto"``.
+    fingerprint : str
+        A digest of the data and the arguments, by which ``start=`` knows a finished fit.
+    legacy : Legacy or None
+        What only a file of version 1 or 2 needs.
     """
 
     low_rank: TuckerPoint
@@ -60,12 +64,16 @@ class Model:
     threshold: float | None
     ridge: float
     flagged: Flagged
-    influence: Influence
-    side: int
-    prior: Shrinkage | None
+    specification: Specification
     layout: Layout
     uncertainty: Uncertainty | None
+    shrinkage: float = 0.0
+    validation: Validation | None = None
+    overall_explained: float | None = None
+    observed: int | None = None
     picked: bool = False
+    fingerprint: str = ""
+    legacy: Legacy | None = None
 
     def __post_init__(self) -> None:
         for array in (*self.low_rank, *self.flagged.indices, self.flagged.shift):
@@ -105,11 +113,6 @@ class Model:
     def converged(self) -> bool:
         """Whether the status is ``CONVERGED``."""
         return self.status is Status.CONVERGED
-
-    @property
-    def shrinkage(self) -> float:
-        """The strength of the penalty on weak directions; 0 unless ``rank="auto"`` chose one."""
-        return self.prior.strength if self.prior else 0.0
 
     def predictors_at(self, indices: Sequence[Array]) -> Array:
         """Return ``T + offset`` at some cells."""

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from ..geometry.multilinear import Array
 from ..geometry.point import TuckerPoint
 from ..storage.alignment import goes_by_position, slice_order
 from ..storage.labelled import Labels
@@ -13,8 +16,15 @@ from ..storage.units import Units
 from .model import Model
 
 
+def _reordered(table: Array, axes: Sequence[int], rows: Sequence[Any]) -> Array:
+    table = table.transpose(axes)
+    for mode, order in enumerate(rows):
+        table = table[(slice(None),) * mode + (order,)] if table.shape[mode] > 1 else table
+    return table
+
+
 def as_start(fit: Model, labels: Labels | None) -> Model:
-    """Return a fit with its point, units and spread in the order of ``labels``.
+    """Return a fit with its point, units and noise in the order of ``labels``.
 
     A mode with other labels, such as the days of another year, goes by position. The result
     serves only as a start: its outliers and posterior keep the old order.
@@ -34,8 +44,6 @@ def as_start(fit: Model, labels: Labels | None) -> Model:
     known = fit.uncertainty
     if known is not None:
         scales = {axes.index(k): s[rows[axes.index(k)]] for k, s in known.units.scales.items()}
-        known = replace(known, units=Units(scales))
-        if spread := known.spread:
-            by_slice = (spread.factors[k + 1][rows[j]] for j, k in enumerate(axes))
-            known = replace(known, spread=replace(spread, factors=(spread.factors[0], *by_slice)))
+        tables = tuple(_reordered(table, axes, rows) for table in known.noise.tables)
+        known = replace(known, units=Units(scales), noise=replace(known.noise, tables=tables))
     return replace(fit, low_rank=point, uncertainty=known)

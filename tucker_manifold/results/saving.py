@@ -1,10 +1,9 @@
 """A fit as one versioned ``.npz`` file, with no pickle.
 
-Version 2 holds a JSON ``header`` and the arrays ``core``, ``factor_k``,
-``outlier_index_k``, ``outlier_observed``, ``outlier_shift``, ``outlier_score`` and
-``history``. Where the fit has them it adds ``labels_k``, ``coordinate_j``, ``offset``,
-``input_j``, ``family_NAME``, and the fields of its ``Uncertainty`` as ``uncertainty_...``.
- Version 1 lacks what :data:`_SINCE_VERSION_1` fills in.
+Version 3 holds a JSON ``header`` and the arrays ``core``, ``factor_k``, ``outlier_index_k``,
+``outlier_observed``, ``outlier_shift``, ``outlier_score`` and ``history``. Where the fit has them
+it adds ``labels_k``, ``coordinate_j``, ``offset``, ``input_j``, ``family_NAME``, and the fields of
+its ``Uncertainty`` as ``uncertainty_...``. :mod:`.legacy` turns older versions into this one.
 """
 
 from __future__ import annotations
@@ -25,9 +24,10 @@ from ..families.state import describe, restore
 from ..geometry.manifold import TuckerManifold
 from ..geometry.memory import require_memory
 from ..geometry.point import TuckerPoint
-from ..losses.shrinkage import Shrinkage
+from ..noise.model import NoiseModel, VarianceFunction, Weighting
+from ..noise.tail import Tail
 from ..pruning.flagged import Flagged
-from ..pruning.surprise import Influence
+from ..pruning.sparse import SparseComponent
 from ..solvers.progress import Record, Status
 from ..storage.archives import npz_shapes
 from ..storage.coordinates import Coordinate, decode, encode
@@ -35,39 +35,52 @@ from ..storage.inputs import as_table
 from ..storage.labelled import Labelled, Labels
 from ..storage.layout import Layout
 from ..storage.units import Units
+from .legacy import Legacy, migrate
 from .model import Model
-from .spread import Spread
+from .specification import Specification
 from .uncertainty import ModePosterior, Uncertainty
+from .validation import Validation
 
-FORMAT, VERSION = "tucker_manifold", 2
-_SINCE_VERSION_1 = {
-    "inputs": [],
-    "side": 0,
-    "picked": False,
-    "uncertainty": None,
-    "measure": None,
-    "coordinates": None,
-}
-_NUMBERS = ("bic", "explained_deviance", "threshold", "ridge", "side", "picked")
-_SERIES = ("point", "tables", "unseen", "gaps")
+FORMAT, VERSION = "tucker_manifold", 3
+_NUMBERS = (
+    *("bic", "explained_deviance", "overall_explained", "observed", "threshold", "ridge"),
+    *("shrinkage", "picked", "fingerprint"),
+)
 _OUTLIER_COLUMNS = ("observed", "shift", "score")
 _HISTORY_COLUMNS = ("iteration", "cost", "gradient_norm", "change", "outliers", "seconds")
 
 
 def _describe(known: Uncertainty) -> dict[str, Any]:
-    counts = {name: len(getattr(known, name)) for name in _SERIES}
-    counts["spread"] = len(known.spread.factors) if known.spread else 0
-    numbers = {name: getattr(known, name) for name in ("variance", "weight", "holds_rows")}
-    return {"modes": list(known.modes), "units": list(known.units.scales), **counts, **numbers}
+    noise = known.noise
+    return {
+        "modes": list(known.modes),
+        "units": list(known.units.scales),
+        "weight": known.weight,
+        "holds_rows": known.holds_rows,
+        "variance": noise.variance,
+        "least": noise.least,
+        # JSON has no infinity.
+        "tail": {name: repr(float(value)) for name, value in vars(noise.tail).items()},
+        "weighting": vars(noise.weighting),
+        **{name: len(arrays) for name, arrays in _series(known).items()},
+    }
+
+
+def _series(known: Uncertainty) -> dict[str, Any]:
+    function = known.noise.function
+    return {
+        "point": known.point,
+        "tables": known.noise.tables,
+        "variance_function": (function.knots, function.factors) if function else (),
+        "unseen": known.unseen,
+        "gaps": known.gaps,
+    }
 
 
 def _pack(known: Uncertainty) -> dict[str, Any]:
-    arrays = {"function": known.function, "quantiles": known.quantiles}
-    for name in _SERIES:
-        arrays |= {f"{name}_{j}": array for j, array in enumerate(getattr(known, name))}
-    if known.spread:
-        arrays["knots"] = known.spread.knots
-        arrays |= {f"spread_{j}": array for j, array in enumerate(known.spread.factors)}
+    arrays = {"quantiles": known.quantiles}
+    for name, series in _series(known).items():
+        arrays |= {f"{name}_{j}": array for j, array in enumerate(series)}
     arrays |= {f"units_{k}": scales for k, scales in known.units.scales.items()}
     for k, mode in known.modes.items():
         arrays |= {f"{name}_{k}": array for name, array in vars(mode).items()}
@@ -76,9 +89,20 @@ def _pack(known: Uncertainty) -> dict[str, Any]:
 
 def _unpack(header: dict[str, Any], arrays: dict[str, Any]) -> Uncertainty:
     def series(name: str) -> tuple[Any, ...]:
-        return tuple(arrays[f"uncertainty_{name}_{j}"] for j in range(header.get(name, 0)))
+        return tuple(arrays[f"uncertainty_{name}_{j}"] for j in range(header[name]))
 
-    names = [field.name for field in dataclasses.fields(ModePosterior)]
+    names, function = (
+        [f.name for f in dataclasses.fields(ModePosterior)],
+        series("variance_function"),
+    )
+    noise = NoiseModel(
+        variance=header["variance"],
+        tail=Tail(**{name: float(value) for name, value in header["tail"].items()}),
+        least=header["least"],
+        tables=series("tables"),
+        function=VarianceFunction(*function) if function else None,
+        weighting=Weighting(**header["weighting"]),
+    )
     return Uncertainty(
         point=TuckerPoint(*series("point")),
         units=Units({k: arrays[f"uncertainty_units_{k}"] for k in header["units"]}),
@@ -86,13 +110,18 @@ def _unpack(header: dict[str, Any], arrays: dict[str, Any]) -> Uncertainty:
             k: ModePosterior(*(arrays[f"uncertainty_{name}_{k}"] for name in names))
             for k in header["modes"]
         },
-        tables=series("tables"),
+        noise=noise,
+        weight=header["weight"],
         unseen=series("unseen"),
+        quantiles=arrays["uncertainty_quantiles"],
+        holds_rows=header["holds_rows"],
         gaps=series("gaps"),
-        spread=Spread(arrays["uncertainty_knots"], series("spread")) if series("spread") else None,
-        **{name: arrays[f"uncertainty_{name}"] for name in ("function", "quantiles")},
-        **{name: header[name] for name in ("variance", "weight", "holds_rows")},
     )
+
+
+def _specification(saved: dict[str, Any]) -> Specification:
+    sparse = SparseComponent(**saved["sparse"]).as_values()
+    return dataclasses.replace(Specification(**saved), sparse=sparse)
 
 
 def _describe_coordinates(labels: Labels, arrays: dict[str, Any]) -> dict[str, Any]:
@@ -145,8 +174,9 @@ def _arrays(fit: Model) -> dict[str, Any]:
         "family": family,
         "modes": fit.labels and list(fit.labels),
         "status": fit.status.name,
-        "influence": fit.influence.name,
-        "shrinkage": fit.prior and dataclasses.asdict(fit.prior),
+        "specification": dataclasses.asdict(fit.specification),
+        "validation": fit.validation and vars(fit.validation),
+        "legacy": fit.legacy and vars(fit.legacy),
         "kind": layout.kind,
         "measure": layout.measure,
         "coordinates": fit.labels and _describe_coordinates(fit.labels, coordinates),
@@ -156,7 +186,7 @@ def _arrays(fit: Model) -> dict[str, Any]:
         **{name: getattr(fit, name) for name in _NUMBERS},
     }
     arrays: dict[str, Any] = {
-        "header": np.array(json.dumps(header, default=float)),
+        "header": np.array(json.dumps(header, default=lambda number: number.item())),
         "core": fit.low_rank.core,
         **coordinates,
         "history": np.array([[getattr(r, name) for name in _HISTORY_COLUMNS] for r in fit.history]),
@@ -204,7 +234,7 @@ def _family(saved: dict[str, Any], arrays: dict[str, Any], given: Family | None)
 
 
 def _build(arrays: dict[str, Any], family: Family | None) -> Model:
-    header = _SINCE_VERSION_1 | json.loads(arrays["header"].item())
+    header = json.loads(arrays["header"].item())
     if header["format"] != FORMAT or header["version"] < 1:
         raise ValueError("its header names another format")
     if header["version"] > VERSION:
@@ -212,6 +242,8 @@ def _build(arrays: dict[str, Any], family: Family | None) -> Model:
             f"has format version {header['version']}, newer than the {VERSION} that this "
             "release reads. Upgrade tucker-manifold."
         )
+    if header["version"] < VERSION:
+        header, arrays = migrate(header, arrays)
     modes = range(arrays["core"].ndim)
     point = TuckerPoint(arrays["core"], [arrays[f"factor_{k}"] for k in modes])
     TuckerManifold(point.shape, point.rank).validate_point(point)
@@ -237,8 +269,9 @@ def _build(arrays: dict[str, Any], family: Family | None) -> Model:
         history=history,
         **{name: header[name] for name in _NUMBERS},
         flagged=flagged,
-        influence=Influence[header["influence"]],
-        prior=header["shrinkage"] and Shrinkage(**header["shrinkage"]),
+        specification=_specification(header["specification"]),
+        validation=header["validation"] and Validation(**header["validation"]),
+        legacy=header["legacy"] and Legacy(**header["legacy"]),
         layout=Layout(labels, header["kind"], offset, inputs, measure=header["measure"]),
         uncertainty=header["uncertainty"] and _unpack(header["uncertainty"], arrays),
     )

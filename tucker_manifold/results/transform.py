@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..geometry.multilinear import Array, mode_product, multiply, pseudo_inverse, unfold
 from ..geometry.point import TuckerPoint, canonical, orthonormalize, singular_values
 from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss
-from ..pruning.surprise import Influence, Surprise
-from ..pruning.surprise_rule import SurpriseRule
+from ..pruning.mixture_rule import MixtureRule
 from ..storage.totals import Totals
 from ..storage.units import Units
 from .model import Model
+from .slice_noise import SliceNoise
 
-_OPEN_STEPS = 20
 _STEPS = 100
 
 
@@ -24,20 +21,22 @@ def _with_rows(point: TuckerPoint, mode: int, rows: Array) -> TuckerPoint:
     return TuckerPoint(point.core, [rows if k == mode else u for k, u in enumerate(point.factors)])
 
 
-def _costs(loss: EntrywiseLoss, rule: Surprise, point: TuckerPoint, mode: int) -> Array:
+def _costs(loss: EntrywiseLoss, rule: MixtureRule | None, point: TuckerPoint, mode: int) -> Array:
     def visit(cells: Cells, totals: Totals) -> None:
-        cells.block.add_slice_sums(rule.costs(cells), totals, "cost")
+        costs = rule.costs(cells)[0] if rule else cells.deviance() / 2
+        cells.block.add_slice_sums(costs, totals, "cost")
 
     return loss.over_cells(point, visit)["cost", mode]
 
 
 def _derivatives(
-    loss: EntrywiseLoss, rule: Surprise, point: TuckerPoint, mode: int
+    loss: EntrywiseLoss, rule: MixtureRule | None, point: TuckerPoint, mode: int
 ) -> tuple[Array, Array]:
     """Return each row's gradient, and its Hessian after reweighting."""
 
     def visit(cells: Cells, totals: Totals) -> None:
-        rule(cells, totals)
+        if rule is not None:
+            rule(cells, totals)
         cells.block.contract(cells.gradient, point.factors, totals)
         cells.block.add_row_grams(cells.curvature().clip(0.0), point, mode, totals)
 
@@ -52,15 +51,15 @@ def _row_prior(fit: Model, mode: int) -> tuple[TuckerPoint, Array, Array]:
     # A fit that had no prior, like the paper's, gives new rows none. Nor can one in a new unit.
     held = (known is None or known.holds_rows) and mode not in units.scales
     if known and held and (own := known.modes.get(mode)) and own.ridges.any():
-        core = mode_product(point.core, own.turn, mode)
-        rows = point.factors[mode] @ pseudo_inverse(own.turn, 1e-13)
-        turned = _with_rows(TuckerPoint(core, point.factors), mode, rows)
-        return units.scaled_factors(turned), own.centre, own.ridges
+        core = mode_product(point.core, own.normaliser, mode)
+        rows = point.factors[mode] @ pseudo_inverse(own.normaliser, 1e-13)
+        rotated = _with_rows(TuckerPoint(core, point.factors), mode, rows)
+        return units.scaled_factors(rotated), own.centre, own.ridges
     point = canonical(orthonormalize(point))
-    squares, side = singular_values(point)[mode] ** 2, fit.shape[mode]
+    squares = singular_values(point)[mode] ** 2
     ridges = np.zeros(len(squares))
-    if fit.prior and held:  # A fit of format 1 had this very ridge.
-        ridges = fit.prior.strength * side * squares / (squares + side * fit.prior.floor)
+    if fit.legacy and held:
+        ridges = fit.legacy.row_ridges(fit.shrinkage, squares, fit.shape[mode])
     return units.scaled_factors(point), np.zeros(len(squares)), ridges
 
 
@@ -91,30 +90,29 @@ def _solve(
     penalty = ridges + fit.ridge * sizes**2
     centre = centre * ridges / np.where(penalty > 0, penalty, 1.0)
     sizes[sizes == 0] = 1.0
-    pruning = SurpriseRule(parameters=rows.size, side=fit.side)
-    for iteration in range(_STEPS):
-        influence = Influence.OPEN if iteration < _OPEN_STEPS else fit.influence
+    noise = SliceNoise.of(fit, loss, mode)
+    rule, settled = None, True
+
+    def cost(rows: Array) -> Array:
+        own = _costs(loss, rule, _with_rows(model, mode, rows), mode)
+        return own + (rows - centre) ** 2 @ penalty / 2
+
+    for _ in range(_STEPS):
         point = _with_rows(model, mode, rows)
-        pruning, adapted = replace(pruning, influence=influence).adapted(loss, point)
-        rule = pruning.surprise
-        assert rule is not None
+        if noise is not None:
+            rule, settled = noise.updated_rule(point)
         gradient, hessian = _derivatives(loss, rule, point, mode)
         scaled = (hessian + np.diag(penalty)) / np.outer(sizes, sizes)
-        pull = ((gradient + penalty * (rows - centre)) / sizes)[..., None]
-        step = (np.linalg.pinv(scaled, 1e-12, hermitian=True) @ pull)[..., 0] / sizes
-        cost = _costs(loss, rule, point, mode) + (rows - centre) ** 2 @ penalty / 2
+        slope = ((gradient + penalty * (rows - centre)) / sizes)[..., None]
+        step = (np.linalg.pinv(scaled, 1e-12, hermitian=True) @ slope)[..., 0] / sizes
+        before = cost(rows)
         for _ in range(20):
-            trial = rows - step
-            reached = (
-                _costs(loss, rule, _with_rows(model, mode, trial), mode)
-                + (trial - centre) ** 2 @ penalty / 2
-            )
-            worse = ~(reached <= cost * (1 + 1e-9) + 1e-9 * rule.variance)
+            worse = ~(cost(rows - step) <= before + 1e-9 * np.abs(before))
             if not worse.any():
                 break
             step[worse] /= 4
-        rows = np.where(worse[:, None], rows, trial)
-        small = np.linalg.norm(step * sizes) <= 1e-9 * np.linalg.norm(rows * sizes)
-        if small and not adapted and iteration >= _OPEN_STEPS:
+        rows = np.where(worse[:, None], rows, rows - step)
+        lengths = (np.linalg.norm(part * sizes, axis=1) for part in (step, 1e-8 * rows))
+        if settled and np.less_equal(*lengths).all():
             break
     return rows

@@ -15,10 +15,9 @@ from scipy import special
 from ..families.base import Family
 from ..geometry.multilinear import Array, fibre_rows, mode_product
 from ..geometry.point import TuckerPoint
-from ..pruning.levels import variance_factor
-from ..storage.blocks import Block, lookup_all
+from ..noise.model import NoiseModel
+from ..storage.blocks import Block
 from ..storage.units import Units
-from .spread import Spread
 
 SCORES = np.linspace(-3.0, 3.0, 61)
 
@@ -29,7 +28,7 @@ class ModePosterior:
 
     Attributes
     ----------
-    turn : ndarray
+    normaliser : ndarray
         Applied to this mode of the core, it makes each direction's slice of norm one.
     variances : ndarray
         The posterior variance of each row in each direction.
@@ -37,7 +36,7 @@ class ModePosterior:
         The prior of a new row: its mean, and its precision in units of the loss.
     """
 
-    turn: Array
+    normaliser: Array
     variances: Array
     centre: Array
     ridges: Array
@@ -51,22 +50,16 @@ class Uncertainty:
     ----------
     point : TuckerPoint
         The fit in ``units``, to which ``modes`` refer.
-    variance : float
-        The noise variance of a typical cell, as a weighted deviance.
+    noise : NoiseModel
+        That of a new observation.
     weight : float
         The mean weight of a cell.
-    tables : tuple of ndarray
-        Factors of that variance, by slice and by fibre.
-    function : ndarray
-        The terms, floor and largest mean of the variance function; empty if there is none.
     unseen : tuple of ndarray
         Tables of further variance for fibres with few cells, as shares of the noise.
     quantiles : ndarray
         Those of the residuals over their total deviation, at the normal scores ``SCORES``.
     holds_rows : bool
         Whether the prior on the rows was part of the fit.
-    spread : Spread or None
-        Further factors of the noise, which the residuals of those quantiles call for.
     gaps : tuple of ndarray
         If the data has gaps: each cell's class of depth, and each class's further variance
         of the predictor.
@@ -75,21 +68,18 @@ class Uncertainty:
     point: TuckerPoint
     units: Units
     modes: Mapping[int, ModePosterior]
-    variance: float
+    noise: NoiseModel
     weight: float
-    tables: tuple[Array, ...]
-    function: Array
     unseen: tuple[Array, ...]
     quantiles: Array
     holds_rows: bool
-    spread: Spread | None = None
     gaps: tuple[Array, ...] = ()
 
     def predictor_variance(self, indices: Sequence[Array]) -> Array:
         """Return the variance that rows and gaps give some cells' predictors, in the units."""
         total = np.zeros(len(indices[0]))
         for k, mode in self.modes.items():
-            core = mode_product(self.point.core, mode.turn, k)
+            core = mode_product(self.point.core, mode.normaliser, k)
             squares = fibre_rows(core, self.point.factors, indices, k) ** 2
             total += np.einsum("ij,ij->i", squares, mode.variances[indices[k]])
         if self.gaps:
@@ -97,23 +87,17 @@ class Uncertainty:
             total += np.append(0.0, variances)[depths[tuple(indices)]]
         return total
 
-    def variances(
-        self, cells: Block, family: Family, eta: Array, weights: Array | float
-    ) -> tuple[Array, Array]:
+    def variances(self, cells: Block, eta: Array, weights: Array | float) -> tuple[Array, Array]:
         """Return each listed cell's noise as a deviance, and the variance of its predictor."""
-        noise = lookup_all(cells, self.tables, self.variance) / weights
-        if len(self.function):
-            noise = noise * variance_factor(self.function, np.abs(family.mean(eta, **cells.inputs)))
-        if self.spread:
-            noise = noise * self.spread.at(cells.grid, eta)
+        noise = self.noise.variance * self.noise.factors(cells, eta) / weights
         noise = noise * (1 + sum(map(cells.lookup, self.unseen))) + np.zeros(len(eta))
         return noise, self.predictor_variance(cells.grid)
 
     def as_deviances(self, cells: Block, family: Family, eta: Array) -> tuple[Array, Array]:
         """Return both :meth:`variances` of observed cells as parts of their weighted deviance."""
-        noise, doubt = self.variances(cells, family, eta, 1.0)
+        noise, posterior = self.variances(cells, eta, 1.0)
         weights = 1.0 if cells.weights is None else cells.weights
-        return noise, doubt * information(family, eta, cells.inputs) * weights
+        return noise, posterior * information(family, eta, cells.inputs) * weights
 
     def calibrated(self, scores: Array) -> Uncertainty:
         """Return this with the quantiles of some standardised residuals.
@@ -128,10 +112,6 @@ class Uncertainty:
         return replace(
             self, quantiles=found * np.where(inner == SCORES, 1.0, np.abs(SCORES) / reach)
         )
-
-    def calibrated_as(self, other: Uncertainty) -> Uncertainty:
-        """Return this with the calibration of another fit of the same tensor."""
-        return replace(self, quantiles=other.quantiles, spread=other.spread)
 
     def quantile(self, score: float) -> float:
         """Return the standardised residual that stands where a normal score does."""

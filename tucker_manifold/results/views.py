@@ -12,12 +12,37 @@ from ..geometry.multilinear import Array
 from ..solvers.progress import Status
 from ..storage.labelled import as_text
 from .model import Model
+from .validation import Validation
+
+
+def _share(value: float) -> str:
+    """Write a share as a percentage, which is 100 only if it is 1."""
+    return f"{min(value, 0.999) if value < 1 - 1e-9 else value:.1%}"
+
+
+def _skill(validation: Validation) -> str:
+    skill = f"{_share(validation.skill)} less deviance than the additive baseline"
+    if not validation.beats_baseline:
+        return f"{_share(validation.skill)}, NO BETTER than the additive baseline"
+    return f"{skill}, but OVERFITTED" if validation.overfits else skill
 
 
 def facts(fit: Model) -> dict[str, str]:
     """Return the few things worth knowing first."""
     sides = zip(fit.names, fit.shape, strict=True)
     outliers = f"{len(fit.flagged):,}"
+    if fit.threshold:
+        outliers += f" with a score above {fit.threshold:.1f}"
+    if fit.observed and len(fit.flagged):
+        outliers += f", {100 * len(fit.flagged) / fit.observed:.2g}% of the cells"
+    explained = _share(fit.explained_deviance)
+    if len(fit.flagged):
+        overall = (
+            ""
+            if fit.overall_explained is None
+            else f"{_share(fit.overall_explained)} of all cells, "
+        )
+        explained = f"{overall}{explained} without the outliers"
     status = f"{fit.status.value} after {fit.iterations} iterations"
     if not fit.converged:
         status = fit.status.value if fit.status is Status.GIVEN else f"NOT CONVERGED, {status}"
@@ -25,9 +50,9 @@ def facts(fit: Model) -> dict[str, str]:
         "shape": " x ".join(f"{side} {name}" if fit.labels else str(side) for name, side in sides),
         "rank": str(fit.rank),
         "family": repr(fit.family) + ", chosen from the data" * fit.picked,
-        "outliers": outliers
-        + (f" with a score above {fit.threshold:.1f}" if fit.threshold else ""),
-        "explained deviance": f"{fit.explained_deviance:.1%}",
+        "outliers": outliers,
+        "explained deviance": explained,
+        **({"held-out skill": _skill(fit.validation)} if fit.validation else {}),
         "status": status,
     }
 
@@ -56,7 +81,7 @@ def facts_html(fit: Model) -> str:
 
 
 def outlier_columns(fit: Model, count: int | None = None, *, own: bool = False) -> dict[str, Array]:
-    """Return the most surprising cells: one column of labels a mode, then their measures.
+    """Return the cells of highest score: one column of labels a mode, then their measures.
 
     With ``own``, the labels are as the caller gave them, and not plain arrays.
     """
@@ -77,7 +102,7 @@ def factor_columns(fit: Model, mode: int) -> dict[str, Array]:
 
 
 def top_outliers(fit: Model, count: int) -> dict[str, list[str]]:
-    """Return the most surprising cells as columns of text."""
+    """Return the cells of highest score as columns of text."""
     columns = list(outlier_columns(fit, count).items())
     order = len(fit.shape)
     return {name: (as_text if i < order else as_cells)(c) for i, (name, c) in enumerate(columns)}

@@ -19,22 +19,24 @@ from ..geometry.manifold import TuckerManifold
 from ..geometry.point import TuckerPoint
 from ..geometry.ranks import is_integer
 from ..losses.base import Loss, LossProblem
+from ..losses.entrywise import EntrywiseLoss
 from ..losses.evaluation import Evaluation
 from ..pruning.flagged import Flagged
 from ..pruning.sparse import SparseComponent
 from ..storage.threads import CORES
 from ..storage.totals import Totals
 from .iteration import Iteration
-from .objective import AnyProblem, Cost, Objective, Pruned, Smooth
+from .objective import AnyProblem, Objective, Smooth
 from .progress import Iterate, Progress, Record, Status, progress_bar
+from .stages import AnyStage, Fixed, Pruning, Stage
 
 
 @dataclass(frozen=True)
-class Run(Generic[Cost]):
-    """Where a run ended and why, with its objective as the pruning rule left it."""
+class Run(Generic[AnyStage]):
+    """Where a run ended and why, with the stage whose objective was the last."""
 
     point: TuckerPoint
-    objective: Cost
+    stage: AnyStage
     status: Status
     history: tuple[Record, ...]
 
@@ -135,12 +137,12 @@ class PrunedGradientDescent(Optimizer):
         if self.sparse is None or self.sparse.level == 0:
             smooth: Objective = AnyProblem(problem) if loss is None else Smooth(loss)
             with CORES.reserved() if loss and loss.blocked else contextlib.nullcontext():
-                run = self.minimize(smooth, start)
+                run = self.minimize(Fixed(smooth, start))
         else:
             with CORES.reserved():
-                run = self.minimize(_pruned(loss, self.sparse), start)
-                rule, threshold = run.objective.rule, run.objective.rule.threshold
-                flagged = self.sparse.collect(rule, run.objective.loss, run.point)[0]
+                run = self.minimize(Pruning.at(start, self.sparse, *_split(loss)))
+                rule, threshold = run.stage.rule, run.stage.rule.threshold
+                flagged = self.sparse.collect(rule, run.stage.loss, run.point)[0]
         last = run.history[-1]
         return PrunedResult(
             point=run.point,
@@ -157,13 +159,13 @@ class PrunedGradientDescent(Optimizer):
         )
 
     def minimize(
-        self, objective: Cost, start: TuckerPoint, tick: Callable[[], object] = lambda: None
-    ) -> Run[Cost]:
-        """Follow the iterates of an objective, recording each, until one is the last."""
-        began, beta = time.perf_counter(), None if self.step == "auto" else self.step
-        run = Iteration(
-            objective, start, beta=beta, spikiness=self.spikiness, tolerance=self.tolerance
-        )
+        self, stage: AnyStage, steps: int = 5, tick: Callable[[], object] = lambda: None
+    ) -> Run[AnyStage]:
+        """Alternate runs of so many ``steps`` on a stage's objective with updates of the stage.
+
+        It ends once a run has converged, and the update would leave the stage as it is.
+        """
+        began, run, updates = time.perf_counter(), self._iteration(stage), 0
 
         def record(iteration: int, change: float) -> Record:
             state, seconds = run.state, time.perf_counter() - began
@@ -171,18 +173,32 @@ class PrunedGradientDescent(Optimizer):
 
         history = [record(0, 0.0)]
         with progress_bar(self.progress, "Fitting") as bar:
-            for change in itertools.islice(run, self.max_iterations):
-                history.append(record(len(history), change))
-                bar.set_postfix(cost=run.state.cost, outliers=run.state.pruned, refresh=False)
-                bar.update()
-                tick()
-                if self._told_to_stop(history[-1], run.state):
-                    run.status = run.status or Status.STOPPED
-        # The pruning may have changed since the last step, though the point has not.
+            while run.status is None and (left := self.max_iterations + 1 - len(history)):
+                for change in itertools.islice(run, min(steps, left)):
+                    history.append(record(len(history), change))
+                    bar.set_postfix(cost=run.state.cost, outliers=run.state.pruned, refresh=False)
+                    bar.update()
+                    tick()
+                    if self._told_to_stop(history[-1], run.state):
+                        run.status = run.status or Status.STOPPED
+                going = run.status is Status.CONVERGED or (run.status is None and left > steps)
+                if going and (updated := stage.updated(run.state.on_manifold, updates)):
+                    stage, run, updates = updated, self._iteration(updated, run), updates + 1
+        # The objective may have changed since the last step, though the point has not.
         last = history[-1]
         history[-1] = replace(record(last.iteration, last.change), seconds=last.seconds)
         status = run.status or Status.MAX_ITERATIONS
-        return Run(run.state.on_manifold, run.objective, status, tuple(history))
+        return Run(run.state.on_manifold, stage, status, tuple(history))
+
+    def _iteration(self, stage: Stage, after: Iteration | None = None) -> Iteration:
+        return Iteration(
+            stage.objective,
+            stage.point,
+            beta=None if self.step == "auto" else self.step,
+            spikiness=self.spikiness,
+            tolerance=self.tolerance,
+            after=after,
+        )
 
     def _told_to_stop(self, record: Record, state: Evaluation) -> bool:
         if self.callback is None:
@@ -194,7 +210,7 @@ class PrunedGradientDescent(Optimizer):
         return isinstance(answer, bool | np.bool_) and bool(answer)
 
 
-def _pruned(loss: Loss | None, sparse: SparseComponent) -> Pruned:
+def _split(loss: Loss | None) -> tuple[EntrywiseLoss, list[Loss]]:
     entrywise, others = loss.split_entrywise() if loss else ([], [])
     if not entrywise:
         raise ValueError(
@@ -206,4 +222,4 @@ def _pruned(loss: Loss | None, sparse: SparseComponent) -> Pruned:
             f"The sum has {len(entrywise)} EntrywiseLoss terms, and one sparse part cannot serve "
             "them all. Give decompose the data to prune, and the other terms as penalty=."
         )
-    return Pruned(entrywise[0], sparse.rule(entrywise[0]), others)
+    return entrywise[0], others

@@ -4,31 +4,28 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Generic
 
 from ..geometry.approximation import retract
 from ..geometry.point import TuckerPoint, TuckerTangent, aligned, distance
-from ..geometry.ranks import dimension
 from ..geometry.tangent import tucker_form
 from ..losses.evaluation import NOT_FINITE, Evaluation
-from .objective import Cost
+from .objective import Objective
 from .progress import Status, Stopping
 from .steps import FixedStep, QuasiNewtonStep
 from .trimming import trim
 
 _MEASURE_CURVATURE_AT = frozenset({0, 2, 6, 12, *range(20, 10_000, 10)})
-_ADAPT_EVERY = 5
 
 
-class Iteration(Generic[Cost]):
-    """One run of the algorithm. Iterating over it takes the steps.
+class Iteration:
+    """One run of the algorithm on a fixed objective. Iterating over it takes the steps.
+
+    A run that begins where another ended, ``after``, keeps what that learnt of the curvature.
 
     Attributes
     ----------
     state : Evaluation
         The current ``T``, with the cost and gradient at ``T + S``.
-    objective : Objective
-        The cost in force, with what its pruning rule has learnt so far.
     status : Status or None
         Set once the run has ended.
     """
@@ -37,31 +34,31 @@ class Iteration(Generic[Cost]):
 
     def __init__(
         self,
-        objective: Cost,
+        objective: Objective,
         start: TuckerPoint,
         *,
         beta: float | None,
         spikiness: float | None,
         tolerance: float,
+        after: Iteration | None = None,
     ) -> None:
-        self.objective: Cost = objective.adapted(start)[0]
-        self._spikiness, self._fixed = spikiness, beta is not None
-        self._rule = QuasiNewtonStep(objective.slack) if beta is None else FixedStep(beta)
-        self._stopping = Stopping(
-            tolerance, objective.enough(tolerance, dimension(start.shape, start.rank))
-        )
-        self._adapting = True
-        self.status: Status | None = None
-        self._restart(start)
+        self.objective, self._spikiness, self._fixed = objective, spikiness, beta is not None
+        self.state = objective.evaluate(start, curvature=True)
         if math.isinf(self.state.cost):
             raise ValueError(NOT_FINITE)
+        self._rule: FixedStep | QuasiNewtonStep
+        if after is not None and after.state.point is start and not self.state.chart:
+            self._rule = after._rule
+        else:
+            self._rule = QuasiNewtonStep(objective.slack) if beta is None else FixedStep(beta)
+        self._stopping = Stopping(tolerance, tolerance * objective.negligible)
+        self._stopping.observe(self.state)
+        self.status: Status | None = None
 
     def __iter__(self) -> Iterator[float]:
         """Yield the length of each step."""
         while self.status is None:
-            length = self._step()
-            self._adapt()
-            if length is not None:
+            if (length := self._step()) is not None:
                 yield length
 
     def _move(self, state: Evaluation, step: TuckerTangent) -> Evaluation:
@@ -81,7 +78,7 @@ class Iteration(Generic[Cost]):
     def _step(self) -> float | None:
         """Move as the step rule says. Return how far, or None if it took no step."""
         old, stopping = self.state, self._stopping
-        step = self._rule(old, self._move, 0.0 if self._adapting else stopping.shortest(old))
+        step = self._rule(old, self._move, stopping.shortest(old))
         if step.reached is None:
             self.status = stopping.dead_end(old, step.intended)
             return None
@@ -92,18 +89,3 @@ class Iteration(Generic[Cost]):
         if stopping.has_converged(self.state, intended, length == intended):
             self.status = Status.CONVERGED
         return length
-
-    def _adapt(self) -> None:
-        """Let the pruning rule estimate its parameters anew. If they change, the run goes on."""
-        done = self.status is Status.CONVERGED
-        due = self._adapting or len(self._stopping.gains) % _ADAPT_EVERY == 0
-        if done or (due and self.status is None):
-            self.objective, self._adapting = self.objective.adapted(
-                self.state.point, converged=done
-            )
-            if self._adapting:
-                self._restart(self.state.point)
-
-    def _restart(self, point: TuckerPoint) -> None:
-        self.state, self.status = self.objective.evaluate(point, curvature=True), None
-        self._stopping.observe(self.state)

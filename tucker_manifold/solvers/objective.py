@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Self, TypeVar
+from dataclasses import dataclass
 
 import numpy as np
 from pymanopt import Problem
@@ -18,7 +17,7 @@ from ..pruning.rule import Rule
 
 
 class Objective(abc.ABC):
-    """A frozen cost function, which may hand over to another as the point moves."""
+    """A frozen cost function."""
 
     @property
     def slack(self) -> float:
@@ -29,26 +28,23 @@ class Objective(abc.ABC):
     def evaluate(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
         """Return the cost and gradient at a point."""
 
-    def adapted(self, point: TuckerPoint, *, converged: bool = False) -> tuple[Self, bool]:
-        """Return the objective to go on with, and whether its cost is another."""
-        return self, False
+    @property
+    def negligible(self) -> float:
+        """The gain of one step that ends a run, in units of ``tolerance`` times the noise's cost.
 
-    def enough(self, tolerance: float, parameters: int) -> float:
-        """Return the share of the cost that noise explains, below which one gain ends a run."""
+        That cost is the noise variance for each dimension of the manifold.
+        """
         return 0.0
-
-
-Cost = TypeVar("Cost", bound=Objective)
 
 
 @dataclass(frozen=True)
 class Pruned(Objective):
-    """An entrywise loss after pruning, plus penalties. Unless it ``adapts``, the rule stays."""
+    """An entrywise loss after pruning, plus penalties."""
 
     loss: EntrywiseLoss
     rule: Rule
     penalties: Sequence[Loss] = ()
-    adapts: bool = True
+    least_gain: float = 0.0
 
     @property
     def slack(self) -> float:
@@ -58,14 +54,9 @@ class Pruned(Objective):
         extras = (penalty.evaluate_at(point, curvature=curvature) for penalty in self.penalties)
         return sum(extras, self.rule.evaluate(self.loss, point, curvature))
 
-    def adapted(self, point: TuckerPoint, *, converged: bool = False) -> tuple[Self, bool]:
-        if not self.adapts:
-            return self, False
-        rule, changed = self.rule.adapted(self.loss, point, converged=converged)
-        return replace(self, rule=rule), changed
-
-    def enough(self, tolerance: float, parameters: int) -> float:
-        return self.rule.enough(tolerance, self.loss.store.summary.count, parameters)
+    @property
+    def negligible(self) -> float:
+        return self.least_gain
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..geometry.multilinear import Array
+from .ties import ROUNDING
 
 _FEWEST = 10  # Values from which a spread means something.
 
@@ -21,6 +22,7 @@ def medians(values: Array, groups: Array, count: int) -> Array:
 
 def robust_spreads(values: Array, groups: Array, count: int) -> Array:
     """Return each group's median absolute deviation as a normal one, and 0 for a small group."""
-    deviations = values - medians(values, groups, count)[groups]
+    centres = medians(values, groups, count)
+    spreads = 1.4826 * medians(np.abs(values - centres[groups]), groups, count)
     enough = np.bincount(groups, minlength=count) >= _FEWEST
-    return 1.4826 * medians(np.abs(deviations), groups, count) * enough
+    return spreads * (enough & (spreads > ROUNDING * np.abs(centres)))

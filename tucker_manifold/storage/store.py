@@ -20,7 +20,7 @@ from .blocks import Block, CellBlock
 from .groups import robust_spreads
 from .layout import Layout
 from .observations import cell_numbers
-from .ties import are_spikes, tied_values, untied
+from .ties import are_spikes, rounding_step, tied_values, untied
 from .totals import Totals
 
 Visitor: TypeAlias = Callable[[Block, Totals], None]
@@ -226,6 +226,15 @@ class Store(abc.ABC):
         sample, count = self._untied
         spikes = sample is not self.sample and are_spikes(sample, count, self.summary.slice_counts)
         return None if spikes else sample
+
+    @cached_property
+    def rounding_step(self) -> float:
+        """The step to which the responses were rounded, or 0 if they show none."""
+        if (untied := self.noise_sample) is None:
+            return 0.0
+        return rounding_step(
+            untied.y if untied is self.sample else np.append(untied.y, [self.ties] * 2)
+        )
 
     @cached_property
     def spreads(self) -> list[Array]:

@@ -16,11 +16,26 @@ _DOMINANT = 0.25  # The commonest value is a tie from this share on, whatever it
 _LEAST_SHARE, _LEAST_COUNT = 0.005, 10
 _PEAK = 5  # Times the count of either neighbouring value. Plain discrete data has no such peak.
 _MOST_TIES = 16
+ROUNDING = 3e-11  # The relative difference up to which two values are the same.
+
+
+def _distinct(y: Array) -> tuple[Array, Array]:
+    """Return the distinct values and their counts. Values that differ by rounding are one."""
+    y = np.sort(y)
+    firsts = np.flatnonzero(np.append(True, np.diff(y) > ROUNDING * np.abs(y[1:])))
+    return y[firsts], np.diff(firsts, append=len(y))
+
+
+def rounding_step(y: Array) -> float:
+    """Return the least distance between neighbouring values that both recur, or 0 if none do."""
+    values, counts = _distinct(y)
+    steps = np.diff(values)[(counts[1:] > 1) & (counts[:-1] > 1)]
+    return float(steps.min()) if len(steps) else 0.0
 
 
 def tied_values(y: Array) -> Array:
     """Return the values that are far commoner in a sample than those beside them."""
-    values, counts = np.unique(y, return_counts=True)
+    values, counts = _distinct(y)
     beside = np.maximum(np.append(counts[1:], 1), np.append(1, counts[:-1]))
     tied = (counts >= max(_LEAST_COUNT, _LEAST_SHARE * len(y))) & (counts >= _PEAK * beside)
     tied[counts.argmax()] |= counts.max() >= max(2, _DOMINANT * len(y))
@@ -31,7 +46,7 @@ def untied(y: Array, ties: Array) -> Array:
     """Tell which responses are none of the tied values."""
     free = np.ones(y.shape, dtype=bool)
     for value in ties:
-        free &= y != value
+        free &= np.abs(y - value) > ROUNDING * abs(value) if value else y != 0
     return free
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from ..geometry.multilinear import Array
@@ -12,6 +13,15 @@ from ..geometry.point import TuckerPoint, orthonormalize
 from .blocks import Block, lookup_all, slice_table
 from .mapped import MappedStore
 from .store import Store
+
+
+class _InUnits(MappedStore):
+    """Data whose slices were divided by their units."""
+
+    @cached_property
+    def ties(self) -> Array:
+        # Any other value is another number in each slice, and would only seem common.
+        return self._store.ties[self._store.ties == 0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +50,7 @@ class Units:
             offset = None if block.offset is None else block.offset / units
             return block.varied(y=block.y / units, offset=offset)
 
-        return MappedStore(store, divided) if self else store
+        return _InUnits(store, divided) if self else store
 
     def scaled_factors(self, point: TuckerPoint, power: int = 1) -> TuckerPoint:
         """Return the tensor times the units to a power, with its core as it is."""

@@ -1,0 +1,69 @@
+"""Large fits begin on a sample, and end as if they had not."""
+
+import dask.array as da
+import numpy as np
+import pytest
+
+import tucker_manifold as tm
+from tucker_manifold.estimation import pilot, training
+from tucker_manifold.storage.sampling import sample_by_slice
+
+from ..benchmarks import cases
+from ..planted import error
+
+SHAPE, RANK = (90, 80, 100), (3, 3, 3)
+
+
+@pytest.fixture
+def verdicts(monkeypatch):
+    """Lets tensors of a test's size be sampled, and lists the pilots that were kept."""
+    seen, on_all_cells = [], training.on_all_cells
+    monkeypatch.setattr(pilot, "_FEWEST_CELLS", 0)
+    monkeypatch.setattr(training, "on_all_cells", lambda *a: seen.append(True) or on_all_cells(*a))
+    return seen
+
+
+def test_a_sample_keeps_thin_slices_whole_and_ignores_storage():
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=SHAPE)
+    data[:, 7][rng.random((90, 100)) > 0.005] = np.nan
+    cells = np.nonzero(np.isfinite(data))
+    forms = (data, da.from_array(data, 37), tm.Observations(cells, data[cells], SHAPE))
+    first, *others = (sample_by_slice(tm.EntrywiseLoss(x).store, 20_000, 0) for x in forms)
+    assert first.summary.slice_counts[1][7] == np.isfinite(data[:, 7]).sum()
+    assert first.summary.count == pytest.approx(20_000, rel=0.05)
+    assert np.array_equal(first.sample.y, data[tuple(first.sample.indices)])
+    assert all(np.array_equal(first.sample.y, other.sample.y) for other in others)
+
+
+def test_most_pairs_of_slices_share_a_sampled_fibre():
+    sample = sample_by_slice(tm.EntrywiseLoss(np.ones(SHAPE)).store, 25_000, 0).sample
+    picked = np.zeros(SHAPE)
+    picked[tuple(sample.indices)] = 1
+    for mode, side in enumerate(SHAPE):
+        matrix = np.moveaxis(picked, mode, 0).reshape(side, -1)
+        assert np.mean(matrix @ matrix.T > 0) > 0.95
+
+
+@pytest.mark.parametrize("rank", [RANK, "auto"])
+@pytest.mark.slow
+def test_a_fit_from_a_sample_matches_the_oracle(rank, verdicts):
+    case = cases.gaussian(SHAPE, RANK, 0, share=0.1)
+    fit = case.fit(rank)
+    assert (verdicts, fit.rank) == ([True], RANK)
+    assert error(fit, case.truth) < 1.03 * case.oracle()
+
+
+@pytest.mark.slow
+def test_a_direction_too_weak_for_the_sample_is_still_found(verdicts):
+    case = cases.gaussian(SHAPE, RANK, 0, share=0.05, missing=0)
+    case.data += 0.007 * cases.rough_signal(SHAPE, (1, 1, 1), 9)
+    assert (case.fit().rank, verdicts) == ((4, 4, 4), [True])
+
+
+@pytest.mark.filterwarnings("ignore:The fit predicts held-out cells no better")
+def test_a_sample_that_shows_nothing_is_dropped(verdicts):
+    case = cases.gaussian(SHAPE, (1, 1, 1), 0, share=0, noise=15, missing=0)
+    fit = case.fit(1)
+    assert verdicts == []
+    assert error(fit, case.truth) < 1.1 * case.oracle()

@@ -1,0 +1,68 @@
+"""Give another chance to slices and fibres that a poor point has rejected whole.
+
+Rejected cells have no weight with which to correct the point, so a redescending loss has a local
+minimum there. True outliers are a minority in each slice. So where most of one is flagged, the
+variance is raised until those cells count, and then lowered again. The lower cost decides.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from ..losses.cells import Cells
+from ..noise.groups import slice_shapes
+from ..solvers.descent import PrunedGradientDescent
+from ..storage.totals import Totals
+from .estimate import Estimate
+
+_FEWEST_CELLS = 5
+_FALL, _MOST_STAGES = 4.0, 20
+_STEPS = PrunedGradientDescent(max_iterations=5, tolerance=0)
+
+
+def _rejected_square(estimate: Estimate) -> float:
+    """Return the largest typical squared score of a group that is mostly flagged, or 0."""
+    store, rule, noise = estimate.loss.store, estimate.objective.rule, estimate.noise_model()
+    shape = store.shape
+    fibres = [(*shape[:k], 1, *shape[k + 1 :]) for k in range(len(shape))]
+    few = min(store.largest_table, store.summary.count / _FEWEST_CELLS)
+    shapes = list(dict.fromkeys(slice_shapes(shape) + [s for s in fibres if math.prod(s) <= few]))
+
+    def visit(cells: Cells, totals: Totals) -> None:
+        flagged = 1.0 - rule.inliers(cells)
+        logs = flagged * np.log(noise.squares(cells).clip(1.0, 1e100))
+        for name, values in (("cells", cells.block.seen()), ("flagged", flagged), ("logs", logs)):
+            cells.block.add_into_each([totals.table((name, s), s) for s in shapes], values)
+
+    totals = estimate.loss.over_cells(estimate.point, visit)
+    cells, flagged, logs = (
+        np.concatenate([totals[name, sides].ravel() for sides in shapes])
+        for name in ("cells", "flagged", "logs")
+    )
+    rejected = (cells >= _FEWEST_CELLS) & (2 * flagged > cells)
+    # Scattered outliers make a majority in some of many short fibres.
+    rate = min(flagged.sum() / cells.sum(), 1 / 3)
+    chances = special.betainc(flagged[rejected], (cells - flagged)[rejected] + 1, rate)
+    rejected[rejected] = chances < 0.1 / len(cells)
+    return float(np.exp(np.max(logs[rejected] / flagged[rejected]))) if rejected.any() else 0.0
+
+
+def reinitialised(estimate: Estimate, attempts: int = 3) -> Estimate:
+    """Return the estimate, or a better one in which fewer slices or fibres are rejected whole."""
+    noise, point = estimate.noise, estimate.point
+    if noise is None or estimate.loss.binary or not (square := _rejected_square(estimate)):
+        return estimate
+    stages = min(2 + int(math.log(square, _FALL)), _MOST_STAGES)
+    for factor in np.geomspace(square, 1, stages):
+        wider = replace(noise, variance=factor * noise.variance, least=factor * noise.least)
+        stage = replace(estimate.stage, point=point, noise=wider, holds_noise=True)
+        point = _STEPS.minimize(stage).point
+    before, after = (estimate.objective.evaluate(own).cost for own in (estimate.point, point))
+    if not after < before:
+        return estimate
+    better = estimate.at(point).refined()
+    return reinitialised(better, attempts - 1) if attempts > 1 else better

@@ -1,0 +1,1 @@
+"""The one model of the residuals: their variance, their tail, and their density."""

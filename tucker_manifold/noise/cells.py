@@ -1,0 +1,48 @@
+"""Which cells tell of the noise, and how small it can be."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..geometry.multilinear import Array
+from ..losses.entrywise import EntrywiseLoss
+from ..storage.blocks import CellBlock
+
+_PROBES = 100  # Cells at which the deviance of a rounding step is measured.
+
+
+def known_scale(loss: EntrywiseLoss) -> bool:
+    """Tell whether the family gives the least variance of the noise, as for counts."""
+    return bool(loss.working.loss_scale or loss.unbounded)
+
+
+def noise_ties(loss: EntrywiseLoss) -> Array:
+    """Return the tied values, such as a detection limit, that would draw the variance to zero."""
+    store = loss.store
+    return np.zeros(0) if known_scale(loss) or store.noise_sample is None else store.ties
+
+
+def noise_sample(loss: EntrywiseLoss) -> CellBlock:
+    """Return a fixed sample of the cells that hold no such value."""
+    return loss.store.untied_sample if len(noise_ties(loss)) else loss.store.sample
+
+
+def least_variance(loss: EntrywiseLoss) -> float:
+    """Return the family's least variance, or the deviance of half the data's rounding step.
+
+    Timetabled whole numbers can be fitted exactly, and a miss by one is still no outlier.
+    """
+    store, family, sample = loss.store, loss.working, noise_sample(loss)
+    if known_scale(loss) or not store.rounding_step:
+        return loss.least_variance
+
+    def compute() -> float:
+        some = np.arange(0, len(sample.y), len(sample.y) // _PROBES + 1)
+        y, inputs = sample.y[some], sample.inputs_at(some)
+        with np.errstate(all="ignore"):
+            moved = y + store.rounding_step / 2
+            eta = family.initial(np.where(family.valid(moved, **inputs), moved, y), **inputs)
+            deviance = float(np.median(family.deviance(y, eta, **inputs)))
+        return deviance * store.summary.weight / store.summary.count
+
+    return max(loss.least_variance, sample.remember("rounding", family, compute))

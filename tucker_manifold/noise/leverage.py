@@ -1,0 +1,109 @@
+"""Leverage: the share of its own noise that a fit repeats in a cell.
+
+With leverage ``h``, a cell's leave-one-out residual is its residual times ``1 + h / (1 - h)``.
+A slice that is fitted closely looks quiet by its own residuals, and would gain weight until it
+is fitted exactly. Its leave-one-out residuals show no such gain.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..geometry.multilinear import Array, left_singular
+from ..geometry.point import TuckerPoint
+from ..storage.blocks import Block, CellBlock, lookup_all, slice_table
+
+# Nearer to 1 than these, the error of the approximation would rule. It is larger under shrinkage.
+_HIGHEST, _HIGHEST_SHRUNK = 0.995, 0.9
+
+
+@dataclass(frozen=True)
+class DegreesOfFreedom:
+    """A fit's effective number of parameters, and where they lie.
+
+    Attributes
+    ----------
+    core : float
+    rows : sequence of ndarray
+        For each mode, those of each slice's own row.
+    profiles : sequence of ndarray
+        For each mode, the share of all other parameters that falls on each slice. Without a
+        prior on the core it follows from the point, and is left empty.
+    """
+
+    core: float
+    rows: Sequence[Array]
+    profiles: Sequence[Array] = ()
+
+    @classmethod
+    def unpenalised(cls, point: TuckerPoint) -> DegreesOfFreedom:
+        """Return those of a fit with no prior: the dimension of the manifold."""
+        sides = zip(point.shape, point.rank, strict=True)
+        return cls(point.core.size, [np.full(d, r * (1 - r / d)) for d, r in sides])
+
+    @property
+    def total(self) -> float:
+        """The effective number of parameters."""
+        return float(self.core + sum(own.sum() for own in self.rows))
+
+
+@dataclass(frozen=True, eq=False)
+class Leverage:
+    """A cell's ``h / (1 - h)``: its curvature times a factor for each slice, up to ``most``."""
+
+    tables: tuple[Array, ...]
+    most: float
+
+    @classmethod
+    def estimated(
+        cls,
+        freedom: DegreesOfFreedom,
+        point: TuckerPoint,
+        counts: Sequence[Array],
+        sample: CellBlock,
+        curvature: Array,
+    ) -> Leverage:
+        """Find the factors, given each slice's count of cells and the curvature of sampled ones.
+
+        A slice's mean leverage is the number of parameters that fall on it, over its count.
+        """
+        total, typical = freedom.total, max(float(curvature.mean()), 1e-300)
+        overall, tables = _odds(total / counts[0].sum()), []
+        relative = curvature / typical
+        for k, index in enumerate(sample.indices):
+            side, rank = point.factors[k].shape
+            # The sample may have missed a slice, so each gets a thousandth of a typical cell.
+            means = np.bincount(index, curvature / typical, side) + 1e-3
+            means /= np.bincount(index, minlength=side) + 1e-3
+            if freedom.profiles:
+                profile = freedom.profiles[k]
+            else:
+                whitened = point.factors[k] * np.sqrt(counts[k] * means)[:, None]
+                profile = np.sum(left_singular(whitened, rank)[0] ** 2, axis=1) / rank
+            parameters = freedom.rows[k] + (total - freedom.rows[k].sum()) * profile
+            odds = _odds(parameters / counts[k].clip(1)) / overall
+            tables.append(slice_table(odds / means, k, len(counts)))
+            relative /= means[index]
+        tables[0] = tables[0] * (overall / typical / max(float(relative.mean()), 1e-300))
+        return cls(tuple(tables), float(_odds(_HIGHEST_SHRUNK if freedom.profiles else 1.0)))
+
+    def most_growth(self, curvature: Array) -> float:
+        """Return a bound on :meth:`growth` for some cells."""
+        odds = math.prod((table.max() for table in self.tables), start=curvature.max())
+        return float(1 + np.fmin(odds, self.most))
+
+    def growth(self, block: Block, curvature: Array, kept: Array | float) -> Array:
+        """Return the factor by which each residual would grow, were its cell left out.
+
+        ``kept`` is the robustness weight. A cell that has none is left out already.
+        """
+        return 1 + np.fmin(curvature * lookup_all(block, self.tables), self.most) * kept
+
+
+def _odds(leverage: Array | float) -> Array:
+    leverage = np.clip(leverage, 1e-12, _HIGHEST)
+    return leverage / (1 - leverage)

@@ -1,0 +1,145 @@
+"""The noise model: a variance for each cell, and the law of the scores.
+
+A cell's *score* is its deviance residual over the root of its variance, which is
+
+    variance * g(predictor) * a factor for each of its slices * a factor for its fibre.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..geometry.multilinear import Array
+from ..geometry.point import TuckerPoint
+from ..losses.cells import Cells
+from ..storage.blocks import Block, lookup_all
+from .leverage import Leverage
+from .tail import Tail
+
+QUIETEST = (
+    0.02  # The least variance factor. Cells that are fitted closely must not draw all weight.
+)
+_WIDEST = 4.0  # The most by which the loss is widened for a heavy tail of misfit.
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """How a fit uses its noise model.
+
+    Attributes
+    ----------
+    heteroscedastic : bool
+        Whether cells may differ in variance. They may not while the rank grows, since the cells
+        that call for a higher rank would be explained away as noisy.
+    weighted : bool
+        Whether their variances set their weights.
+    misfit : bool
+        Whether the residuals hold signal that the model lacks. Large ones then deserve more
+        weight than noise of their size would.
+    """
+
+    heteroscedastic: bool = True
+    weighted: bool = False
+    misfit: bool = False
+
+    @property
+    def power(self) -> float:
+        """A cell's weight is its variance factor to the power ``-power``."""
+        return self.weighted * (0.5 if self.misfit else 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class VarianceFunction:
+    """The factor ``g``, whose logarithm is linear between some predictors, the ``knots``."""
+
+    knots: Array
+    factors: Array
+
+    def at(self, eta: Array) -> Array:
+        """Return the factor at some predictors. Past the outermost knots it stays level."""
+        return np.exp(np.interp(eta, self.knots, np.log(self.factors)))
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseModel:
+    """The parameters of the noise. They are small, so they can travel to a worker.
+
+    Attributes
+    ----------
+    variance : float
+        That of a typical cell's weighted deviance residual, were the cell left out of the fit.
+    tail : Tail
+    least : float
+        No cell's variance is below this.
+    tables : tuple of ndarray
+        The factors by slice and by fibre, each of which broadcasts to the data.
+    function : VarianceFunction or None
+    point : TuckerPoint or None
+        The fit whose predictors ``function`` takes. It stays put during a run, as in iteratively
+        reweighted least squares.
+    leverage : Leverage or None
+        That of the same fit.
+    """
+
+    variance: float
+    tail: Tail
+    least: float = 0.0
+    tables: tuple[Array, ...] = ()
+    function: VarianceFunction | None = None
+    weighting: Weighting = Weighting()
+    point: TuckerPoint | None = None
+    leverage: Leverage | None = None
+
+    @property
+    def homoscedastic(self) -> bool:
+        """Whether every cell has the same variance."""
+        return not (self.tables or self.function)
+
+    @property
+    def loss_variance(self) -> float:
+        """The variance at which the robust loss takes a typical cell's residual.
+
+        A heavy tail of misfit is signal, and must keep its influence. So for misfit the scale
+        is multiplied by the tail's decay, unless that is below 1.
+        """
+        widening = np.clip(self.tail.decay, 1.0, _WIDEST) if self.weighting.misfit else 1.0
+        return float(self.variance * widening**2)
+
+    def factors(self, block: Block, eta: Array | None = None) -> Any:
+        """Return each cell's variance over the typical one, as what broadcasts to the block.
+
+        The predictors ``eta`` are by default those of ``point``.
+        """
+
+        def compute() -> Any:
+            product = lookup_all(block, self.tables)
+            if self.function is not None:
+                assert self.point is not None or eta is not None
+                at = block.predictor(self.point) if eta is None else eta  # type: ignore[arg-type]
+                product = product * self.function.at(at)
+            return np.maximum(product, self.least / self.variance)
+
+        return block.remember("variance factors", self, compute) if eta is None else compute()
+
+    def squares(self, cells: Cells) -> Array:
+        """Return each cell's squared score."""
+        squares = cells.deviance()
+        squares /= self.variance * self.factors(cells.block)
+        return squares
+
+    def scores(self, cells: Cells) -> Array:
+        """Return each cell's score, positive above expectation."""
+        return np.copysign(np.sqrt(np.fmin(self.squares(cells), 1e70)), -cells.gradient)
+
+    def curvature(self, cells: Cells) -> Array:
+        """Return each cell's curvature in the fit, before its robustness weight."""
+        curvature = np.fmin(cells.curvature().clip(0.0), 1e150)
+        power = self.weighting.power
+        return curvature / self.factors(cells.block) ** power if power else curvature
+
+    def robustness_weights(self, squares: Array) -> Array:
+        """Return the share of its weight that the robust loss leaves each squared score."""
+        return self.tail.terms(squares * (self.variance / self.loss_variance))[1]

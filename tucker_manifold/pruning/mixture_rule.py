@@ -1,0 +1,122 @@
+"""The automatic rule: each cell costs minus the log density of the noise model's mixture.
+
+With the variance ``v``, the score ``z`` and the weight ``u``, that is ``-u v log(p(z) / p(0))``.
+Near zero it is the family's own loss, and far out it levels off.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..families.base import sum_of_logs
+from ..geometry.multilinear import Array
+from ..geometry.point import TuckerPoint
+from ..losses.cells import Cells
+from ..losses.entrywise import EntrywiseLoss, Prune
+from ..losses.evaluation import Evaluation
+from ..losses.fused import Pruning
+from ..noise.model import NoiseModel
+from ..noise.tail import REJECTION
+from ..storage.blocks import Block, CellBlock
+from ..storage.totals import Totals
+from .flagged import flag
+from .rule import Rule
+
+
+@dataclass(frozen=True, eq=False)
+class MixtureRule(Rule):
+    """Flags the cells whose leave-one-out scores pass the threshold of a noise model.
+
+    A ``side`` of 1 or -1 spares the cells below or above expectation.
+    """
+
+    prunes: ClassVar[bool] = True
+
+    noise: NoiseModel
+    bound: float | None = None
+    side: int = 0
+
+    @property
+    def threshold(self) -> float:
+        return self.noise.tail.threshold
+
+    @property
+    def _edge(self) -> float:
+        """The squared threshold, at the scale of the loss."""
+        return self.threshold**2 * self.noise.variance / self.noise.loss_variance
+
+    def _precision_and_weight(self, block: Block) -> tuple[Any, Any]:
+        def compute() -> tuple[Any, Any]:
+            inverse, power = 1 / self.noise.factors(block), self.noise.weighting.power
+            return inverse / self.noise.loss_variance, inverse**power if power else 1.0
+
+        return block.remember("precision and weight", self, compute)
+
+    def _squares(self, cells: Cells) -> Array:
+        """Return the squared scores at the scale of the loss."""
+        squares = cells.deviance()
+        squares *= self._precision_and_weight(cells.block)[0]
+        return squares
+
+    def _flags(self, cells: Cells, squares: Array) -> Array:
+        beyond = squares > self._edge
+        return beyond & (self.side * cells.gradient < 0) if self.side else beyond
+
+    def inliers(self, cells: Cells) -> Array:
+        return ~self._flags(cells, self._squares(cells))
+
+    def costs(self, cells: Cells, squares: Array | None = None) -> tuple[Array, Array]:
+        """Return each cell's cost, and the factor that turns its gradient into that of the cost."""
+        precision, weight = self._precision_and_weight(cells.block)
+        squares = self._squares(cells) if squares is None else squares
+        densities, kept = self.noise.tail.terms(squares)
+        costs = -np.log(densities)
+        if self.side:
+            spared = self.side * cells.gradient > 0
+            costs, kept = np.where(spared, squares / 2, costs), np.where(spared, 1.0, kept)
+        return costs * (weight / precision), kept * weight
+
+    def __call__(self, cells: Cells, totals: Totals) -> None:
+        """Prune a block."""
+        squares = self._squares(cells)
+        totals.add("pruned", np.count_nonzero(self._flags(cells, squares)))
+        if self.noise.homoscedastic and not self.side:  # The sum needs far fewer logarithms.
+            densities, cells.robustness = self.noise.tail.terms(squares)
+            cells.value = -self.noise.loss_variance * sum_of_logs(densities)
+        else:
+            costs, cells.robustness = self.costs(cells, squares)
+            cells.value = float(costs.sum())
+        cells.gradient *= cells.robustness
+
+    def on(self, block: Block) -> Pruning:
+        """Return the rule on a block, for the compiled pass."""
+        numbers = (self._edge, self.noise.tail.odds, self.noise.tail.width**-2, REJECTION)
+        return Pruning(*self._precision_and_weight(block), numbers, self.side)
+
+    def evaluate(self, loss: EntrywiseLoss, point: TuckerPoint, curvature: bool) -> Evaluation:
+        return loss.conclude(point, loss.sweep(point, self, curvature), curvature)
+
+    def _grow(self, cells: Cells, squares: Array) -> None:
+        """Turn squared scores into leave-one-out ones, wherever that could flag a cell."""
+        leverage, block = self.noise.leverage, cells.block
+        if leverage is None:
+            return
+        curvature = np.broadcast_to(self.noise.curvature(cells), squares.shape)
+        near = np.flatnonzero(squares > self._edge / leverage.most_growth(curvature) ** 2)
+        own = CellBlock(block.shape, block.locate(near), squares.take(near))
+        growth = leverage.growth(own, curvature.take(near), self.noise.tail.terms(own.y)[1])
+        squares.put(near, own.y * growth**2)
+
+    def last_pass(self, loss: EntrywiseLoss, point: TuckerPoint, then: Prune | None) -> Totals:
+        def visit(cells: Cells, totals: Totals) -> None:
+            self._grow(cells, squares := self._squares(cells))
+            positions = np.flatnonzero(self._flags(cells, squares))
+            scores = self.threshold * np.sqrt(np.fmin(squares.take(positions) / self._edge, 1e70))
+            flag(cells, positions, scores, self.bound, totals)
+            if then is not None:
+                then(cells, totals)
+
+        return loss.over_cells(point, visit)

@@ -1,0 +1,43 @@
+"""How well a fit predicts cells that it did not see."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Validation:
+    """The scores of held-out cells, under the same model fitted to the other cells.
+
+    The *baseline* has one additive effect for each slice: its predictor of cell ``(i, j, k)`` is
+    ``a + b_i + c_j + d_k + offset``.
+
+    Attributes
+    ----------
+    score : float
+        The mean log predictive density, in the data's own units. Higher is better.
+    baseline : float
+        The same for the baseline.
+    skill : float
+        ``1 - D(fit) / D(baseline)``, for the held-out deviance ``D`` with outliers bounded. It is
+        1 for a perfect fit, about 0 on pure noise, and below 0 for a fit that does harm.
+    cells : int
+        How many cells were held out.
+    beats_baseline : bool
+        Whether the fit's deviance is below the baseline's by more than a standard error, or both
+        are exact.
+    overfits : bool
+        Whether the held-out cells are predicted far worse than the fit's own cells suggest.
+    """
+
+    score: float
+    baseline: float
+    skill: float
+    cells: int
+    beats_baseline: bool
+    overfits: bool
+
+    @property
+    def failed(self) -> bool:
+        """Whether either check gives a reason to distrust the fit."""
+        return self.overfits or not self.beats_baseline

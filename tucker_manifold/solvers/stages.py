@@ -1,0 +1,122 @@
+"""A stage: a point, and the objective of the run from it.
+
+A run never changes its objective. Whatever is estimated on the way, such as the noise, is
+estimated between runs, by making the next stage.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol, Self, TypeVar
+
+from ..geometry.point import TuckerPoint
+from ..losses.base import Loss
+from ..losses.entrywise import EntrywiseLoss
+from ..noise.leverage import DegreesOfFreedom
+from ..noise.model import NoiseModel, Weighting
+from ..noise.update import at_rest, fit_noise, settled_noise
+from ..pruning.rule import Rule
+from ..pruning.sparse import SparseComponent
+from .objective import Objective, Pruned
+
+_BELOW_THE_NOISE = 30.0  # The noise is an estimate, so no digit far below it has a meaning.
+_EXACT_UPDATES = 10  # After so many, a few cells may be going in and out of an active set for ever.
+_HEAD_START = 5  # A rough run ignores changes in the noise as if so many updates had been made.
+
+
+class Stage(Protocol):
+    """What ``PrunedGradientDescent`` alternates with its runs."""
+
+    @property
+    def point(self) -> TuckerPoint:
+        """Where the run begins."""
+
+    @property
+    def objective(self) -> Objective:
+        """What it minimises."""
+
+    def updated(self, point: TuckerPoint, updates: int) -> Self | None:
+        """Return the stage for a run from a point, or None if this one still serves.
+
+        So many ``updates`` came before. They are given so that ever larger changes can be ignored.
+        """
+
+
+AnyStage = TypeVar("AnyStage", bound=Stage)
+
+
+@dataclass(frozen=True)
+class Fixed:
+    """A stage with nothing to estimate."""
+
+    objective: Objective
+    point: TuckerPoint
+
+    def updated(self, point: TuckerPoint, updates: int) -> Self | None:
+        return None
+
+
+@dataclass(frozen=True)
+class Pruning:
+    """A stage whose pruning rule follows the noise.
+
+    Attributes
+    ----------
+    noise : NoiseModel or None
+        None if nothing is pruned.
+    roughness : float
+        How many times larger a gain than usual counts as negligible.
+    holds_noise : bool
+        Whether the noise model stays as it is.
+    """
+
+    point: TuckerPoint
+    sparse: SparseComponent
+    loss: EntrywiseLoss
+    penalties: Sequence[Loss]
+    noise: NoiseModel | None
+    freedom: DegreesOfFreedom
+    roughness: float = 1.0
+    holds_noise: bool = False
+
+    @classmethod
+    def at(
+        cls,
+        point: TuckerPoint,
+        sparse: SparseComponent,
+        loss: EntrywiseLoss,
+        penalties: Sequence[Loss] = (),
+    ) -> Self:
+        """Return the stage for a point of which nothing else is known. Cells weigh alike."""
+        freedom = DegreesOfFreedom.unpenalised(point)
+        noise = settled_noise(loss, point, freedom, Weighting()) if sparse.level else None
+        return cls(point, sparse, loss, penalties, noise, freedom)
+
+    @cached_property
+    def rule(self) -> Rule:
+        """The pruning rule of the run."""
+        return self.sparse.rule(self.loss, self.point, self.noise)
+
+    @property
+    def objective(self) -> Pruned:
+        smooth = self.noise is not None and self.sparse.as_searched
+        return Pruned(
+            self.loss, self.rule, self.penalties, smooth * _BELOW_THE_NOISE * self.roughness
+        )
+
+    def updated(self, point: TuckerPoint, updates: int) -> Self | None:
+        old, loss, names_cells = self.noise, self.loss, self.sparse.names_cells
+        if old is None or not (
+            names_cells or (self.sparse.level == "auto" and not self.holds_noise)
+        ):
+            return None
+        noise = (
+            old if self.holds_noise else fit_noise(loss, point, old, self.freedom, old.weighting)
+        )
+        stage = replace(self, point=point, noise=noise)
+        if not at_rest(old, noise, loss, updates + _HEAD_START * (self.roughness > 1)):
+            return stage
+        slack = 1.5 ** min(updates - _EXACT_UPDATES, 100)
+        return stage if names_cells and not stage.rule.same_cells(self.rule, loss, slack) else None
