@@ -8,6 +8,7 @@ nav:
   - events.md
   - command.md
   - model.md
+  - glossary.md
   - geometry.md
   - extending.md
   - families.md
@@ -36,7 +37,7 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             show_bases: false
-            inherited_members: [shape, rank, labels, sparse, iterations, converged, shrinkage]
+            inherited_members: [shape, rank, labels, sparse, iterations, converged]
             heading_level: 3
             filters: ["!^_"]
 extra_css: [tables.css]
