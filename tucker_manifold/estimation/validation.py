@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..geometry.multilinear import Array
+from ..geometry.point import constant
 from ..noise.cells import least_variance
 from ..noise.scale import robust_variance
 from ..results.validation import Validation
-from .baseline import fit_baseline
+from .baseline import fit_baseline, intercept
 from .estimate import SATURATED, Estimate
 from .holdout import Holdout, Prediction, choose, standard_error
 
@@ -35,6 +36,12 @@ def _bounded_deviances(ours: Prediction, baseline: Prediction) -> tuple[Array, A
     return (np.minimum(deviances, limit) + wild) * counted, np.minimum(null, limit) * counted
 
 
+def _beats(ours: Prediction, other: Prediction) -> bool:
+    """Tell whether the rule of choice prefers the fit to a simpler model."""
+    deviances, simpler = _bounded_deviances(ours, other)
+    return choose([-simpler, -deviances]) == 1
+
+
 def _overfits(estimate: Estimate, ours: Prediction, floor: float) -> bool:
     """Tell whether held-out residuals are far larger than the fit's own, given its parameters."""
     loss, noise = estimate.loss, ours.noise
@@ -54,9 +61,10 @@ def validate(estimate: Estimate, holdout: Holdout) -> Validation | None:
     loss, noise = estimate.loss, estimate.noise_model()
     with np.errstate(all="ignore"):
         ours = holdout.predict(loss, estimate.point, noise)
-        baseline = holdout.predict(
-            loss, fit_baseline(loss), replace(noise, tables=(), function=None)
-        )
+        plain = replace(noise, tables=(), function=None)
+        baseline = holdout.predict(loss, fit_baseline(loss), plain)
+        # Where the slices have no effects, the baseline fits noise, and even a constant beats it.
+        level = holdout.predict(loss, constant(loss.shape, intercept(loss)), plain)
         deviances, null = _bounded_deviances(ours, baseline)
         exact = max(deviances.mean(), null.mean()) < _EXACT
         # A density in the data's own units is that in the fit's, over the unit.
@@ -66,6 +74,6 @@ def validate(estimate: Estimate, holdout: Holdout) -> Validation | None:
             baseline=float(baseline.scores.mean()) - log_unit,
             skill=0.0 if exact else float(1 - deviances.sum() / max(null.sum(), _EXACT)),
             cells=len(null),
-            beats_baseline=bool(exact or choose([-null, -deviances]) == 1),
+            beats_baseline=bool(exact or (_beats(ours, baseline) and _beats(ours, level))),
             overfits=_overfits(estimate, ours, _NEGLIGIBLE * baseline.noise.variance),
         )
