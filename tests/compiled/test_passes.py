@@ -43,7 +43,7 @@ FAMILIES = {
 def rules(shape, rng):
     tables = (rng.uniform(0.5, 2, (shape[0], *[1] * (len(shape) - 1))),)
     flat, heavy = NoiseModel(0.3, Tail.crossing_at(2.5)), NoiseModel(0.1, Tail(0.1, 4.0, 3.0, 2.0))
-    weighted = replace(heavy, tables=tables, weighting=Weighting(weighted=True, misfit=True))
+    weighted = replace(heavy, tables=tables, weighting=Weighting(power=0.5, misfit=True))
     return [
         None,
         MixtureRule(flat),

@@ -26,14 +26,17 @@ def test_clean_data_is_fitted_and_not_flagged(case):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The fit predicts held-out cells no better")  # One is additive.
 def test_true_outliers_are_still_found(case):
-    rng = np.random.default_rng(51)
-    data, truth = case(rng)
-    planted = (rng.random(data.shape) < 0.01) & ~np.isnan(data)
-    size = truth.std(axis=(0, 1)) if case is ordinary.mixed_units else truth.std()
-    spoiled = 4 * data + 20 if case is ordinary.late_start else data + 6 * size
-    fit = tm.decompose(np.where(planted, spoiled, data), **ordinary.CASES[case][0])
-    assert support(fit)[planted].mean() > 0.9
-    assert support(fit)[~planted].mean() <= 0.01
+    found = []
+    for seed in range(51, 54):
+        rng = np.random.default_rng(seed)
+        data, truth = case(rng)
+        planted = (rng.random(data.shape) < 0.01) & ~np.isnan(data)
+        size = truth.std(axis=(0, 1)) if case is ordinary.mixed_units else truth.std()
+        spoiled = 4 * data + 20 if case is ordinary.late_start else data + 6 * size
+        fit = tm.decompose(np.where(planted, spoiled, data), **ordinary.CASES[case][0])
+        assert support(fit)[~planted].mean() <= 0.01
+        found.extend(support(fit)[planted])
+    assert np.mean(found) > 0.9
 
 
 @pytest.mark.parametrize("unit", [30, 1e3, 1e-9])
@@ -94,18 +97,15 @@ def test_counts_of_regions_that_began_late(data_folder):
 def test_gapminder_in_one_tensor(data_folder):
     frame = pd.read_csv(data_folder / "tables/gapminder.tsv", sep="\t")
     data = frame[["lifeExp", "pop", "gdpPercap"]].to_numpy().reshape(142, 12, 3)
-    fit = tm.decompose(data)
-    assert np.median(np.abs(fit.predict() / data - 1), axis=(0, 1)).max() < 0.05
-    populous = data[..., 1] > 2e8
-    assert_allclose(fit.predict()[..., 1][populous], data[..., 1][populous], rtol=0.15)
-
-
-@pytest.mark.slow
-@pytest.mark.xfail(reason="About 6% of the populations are flagged.")
-def test_few_cells_of_each_variable_of_gapminder_are_flagged(data_folder):
-    frame = pd.read_csv(data_folder / "tables/gapminder.tsv", sep="\t")
-    data = frame[["lifeExp", "pop", "gdpPercap"]].to_numpy().reshape(142, 12, 3)
-    assert support(tm.decompose(data)).mean(axis=(0, 1)).max() < 0.05
+    populous, right = data[..., 1] > 2e8, 0
+    for seed in range(5):
+        fit = tm.decompose(data, random_state=seed)
+        errors = np.abs(fit.predict() / data - 1)
+        assert np.median(errors, axis=(0, 1)).max() < 0.05
+        assert support(fit).mean(axis=(0, 1)).max() < 0.05
+        assert np.median(errors[..., 1][populous]) < 0.02
+        right += errors[..., 1][populous].max() < 0.15
+    assert right >= 4
 
 
 @pytest.mark.slow

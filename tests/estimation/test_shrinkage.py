@@ -79,10 +79,7 @@ def fitted(shape):
     return case, case.fit()
 
 
-THIN = pytest.param((300, 8, 7), marks=pytest.mark.xfail(reason="The path stops a step too soon."))
-
-
-@pytest.mark.parametrize("shape", [(24, 20, 22), (10, 9, 11, 8), THIN], ids=str)
+@pytest.mark.parametrize("shape", [(24, 20, 22), (10, 9, 11, 8), (300, 8, 7)], ids=str)
 def test_it_beats_every_plain_rank_that_knows_the_outliers(shape):
     case, fit = fitted(shape)
     ranks = [[min(r, side) for side in shape] for r in (4, 6, 8, 11, 14)][

@@ -103,7 +103,6 @@ def test_mild_differences_in_noise_set_the_width():
     assert_allclose((high - low).mean(axis=(1, 2)), 2 * 1.645 * scales.ravel(), rtol=0.1)
 
 
-@pytest.mark.xfail(reason="The 90% interval covers about 79% of these cells.")
 def test_large_counts_among_zeros_are_covered():
     rng, means = np.random.default_rng(0), np.exp(signal((30, 25, 20), 2).clip(-3, 3) * 1.5 - 1)
     data, fresh = rng.negative_binomial(3, 3 / (3 + means), (2, *means.shape))

@@ -53,9 +53,7 @@ def test_storage_does_not_change_the_fit(kind, setting, tmp_path):
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 @pytest.mark.parametrize("sparsity", [0, 0.1, "auto"])
-def test_observations_fit_as_a_mask_does(family, sparsity, request):
-    if family == "poisson" and sparsity:
-        request.applymarker(pytest.mark.xfail(reason="The two fits differ by up to 1e-2."))
+def test_observations_fit_as_a_mask_does(family, sparsity):
     data, truth, _ = corrupted((50, 40, 45), 2, share=0.03 if sparsity else 0)
     data = np.random.default_rng(0).poisson(30 * np.exp(truth / 4)) if family == "poisson" else data
     mask = np.random.default_rng(0).random(data.shape) < 0.15

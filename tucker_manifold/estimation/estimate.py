@@ -169,11 +169,14 @@ class Estimate:
     def weighted(self, *, misfit: bool) -> Estimate:
         """Let the noise variance differ between cells from the next update on, and weigh them."""
         weighted = self.task.specification.weighted and not self.loss.coarse
-        return replace(self, weighting=Weighting(True, weighted, misfit))
+        # Under efficient weights, a fit of high leverage would fit its quietest slices exactly.
+        leverage = min(self.freedom.total / self.loss.store.summary.count, 1.0)
+        power = 0.75 if misfit else (1 - leverage) ** 2
+        return replace(self, weighting=Weighting(True, weighted * power, misfit))
 
     def noise_model(self) -> NoiseModel:
         """Return the noise model. A fit that prunes nothing has not needed one so far."""
-        weighting = replace(self.weighting, weighted=False)
+        weighting = replace(self.weighting, power=0.0)
         return self.noise or settled_noise(self.loss, self.point, self.freedom, weighting)
 
     def with_noise(self) -> Estimate:

@@ -19,10 +19,10 @@ from ..solvers.descent import PrunedGradientDescent
 from ..storage.gaps import find_gaps
 from ..storage.store import Store
 from .estimate import ROUGH, Estimate, Task
-from .final import finish, with_weights
+from .final import finish
 from .gap_trial import gap_variances
 from .resuming import resumed
-from .starts import hosvd_start, with_rank
+from .starts import at_hosvd, with_rank
 from .training import Trained, at_automatic_rank, at_given_rank, from_given_start
 from .units import choose_units, in_units
 
@@ -68,20 +68,12 @@ def _blank(task: Task, data: EntrywiseLoss, *, searches: bool) -> Estimate:
 
 def _train(blank: Estimate, rank: Shape | None, start: str | TuckerPoint) -> Trained:
     if isinstance(start, TuckerPoint):
-        estimate = with_rank(blank.at(blank.units.divide(start)), rank or start.rank)
-    elif start == "auto":
+        point = blank.units.divide(start)
+        return from_given_start(blank, lambda own: with_rank(own.at(point), rank or point.rank))
+    if start == "auto":
         return at_automatic_rank(blank) if rank is None else at_given_rank(blank, rank)
-    else:
-        estimate = blank if rank else at_automatic_rank(blank).estimate
-        estimate = estimate.at(hosvd_start(estimate.loss, rank or estimate.rank))
-        if estimate.prunes and blank.task.sparse.as_searched and not estimate.shrinkage:
-            estimate = estimate.annealed()
-    trained = from_given_start(estimate)
-    return (
-        replace(trained, estimate=with_weights(estimate))
-        if blank.task.sparse.as_searched
-        else trained
-    )
+    found = blank if rank else at_automatic_rank(blank).estimate
+    return from_given_start(found, lambda own: at_hosvd(own, rank or found.rank))
 
 
 def _posterior_rows(estimate: Estimate, cost: float) -> LearntRows:

@@ -2,7 +2,8 @@
 
 Rejected cells have no weight with which to correct the point, so a redescending loss has a local
 minimum there. True outliers are a minority in each slice. So where most of one is flagged, the
-variance is raised until those cells count, and then lowered again. The lower cost decides.
+variance is raised until those cells count, and then lowered again. The new point is kept if its
+cost is lower, or if it rejects no slice or fibre.
 """
 
 from __future__ import annotations
@@ -14,8 +15,10 @@ import numpy as np
 from scipy import special
 
 from ..losses.cells import Cells
+from ..noise.cells import noise_ties
 from ..noise.groups import slice_shapes
 from ..solvers.descent import PrunedGradientDescent
+from ..storage.ties import untied
 from ..storage.totals import Totals
 from .estimate import Estimate
 
@@ -25,15 +28,18 @@ _STEPS = PrunedGradientDescent(max_iterations=5, tolerance=0)
 
 
 def _rejected_square(estimate: Estimate) -> float:
-    """Return the largest typical squared score of a group that is mostly flagged, or 0."""
+    """Return the largest typical squared score of a group that is mostly flagged, or 0.
+
+    Tied values do not count, since they may be a code for missing cells.
+    """
     store, rule, noise = estimate.loss.store, estimate.objective.rule, estimate.noise_model()
-    shape = store.shape
+    shape, ties = store.shape, noise_ties(estimate.loss)
     fibres = [(*shape[:k], 1, *shape[k + 1 :]) for k in range(len(shape))]
     few = min(store.largest_table, store.summary.count / _FEWEST_CELLS)
     shapes = list(dict.fromkeys(slice_shapes(shape) + [s for s in fibres if math.prod(s) <= few]))
 
     def visit(cells: Cells, totals: Totals) -> None:
-        flagged = 1.0 - rule.inliers(cells)
+        flagged = (1.0 - rule.inliers(cells)) * untied(cells.block.y, ties)
         logs = flagged * np.log(noise.squares(cells).clip(1.0, 1e100))
         for name, values in (("cells", cells.block.seen()), ("flagged", flagged), ("logs", logs)):
             cells.block.add_into_each([totals.table((name, s), s) for s in shapes], values)
@@ -53,16 +59,18 @@ def _rejected_square(estimate: Estimate) -> float:
 
 def reinitialised(estimate: Estimate, attempts: int = 3) -> Estimate:
     """Return the estimate, or a better one in which fewer slices or fibres are rejected whole."""
-    noise, point = estimate.noise, estimate.point
+    noise, other = estimate.noise, estimate
     if noise is None or estimate.loss.binary or not (square := _rejected_square(estimate)):
         return estimate
     stages = min(2 + int(math.log(square, _FALL)), _MOST_STAGES)
     for factor in np.geomspace(square, 1, stages):
         wider = replace(noise, variance=factor * noise.variance, least=factor * noise.least)
-        stage = replace(estimate.stage, point=point, noise=wider, holds_noise=True)
-        point = _STEPS.minimize(stage).point
-    before, after = (estimate.objective.evaluate(own).cost for own in (estimate.point, point))
+        # The variance function takes the new predictors, since a large series has large errors.
+        other = replace(other, noise=replace(wider, point=other.point))
+        other = other.at(_STEPS.minimize(replace(other.stage, holds_noise=True)).point)
+    before, after = (estimate.objective.evaluate(own.point).cost for own in (estimate, other))
+    other = other.refined()
     if not after < before:
-        return estimate
-    better = estimate.at(point).refined()
-    return reinitialised(better, attempts - 1) if attempts > 1 else better
+        # That cost rests on a noise model that never saw the rejected cells, so it is biased.
+        return estimate if _rejected_square(other) else other
+    return reinitialised(other, attempts - 1) if attempts > 1 else other

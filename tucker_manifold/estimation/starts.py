@@ -40,6 +40,13 @@ def hosvd_start(loss: EntrywiseLoss, rank: Shape) -> TuckerPoint:
     return TuckerPoint(point.core / share, point.factors)
 
 
+def at_hosvd(estimate: Estimate, rank: Shape) -> Estimate:
+    """Move an estimate to the HOSVD of its data, and let the automatic rule settle there."""
+    estimate = estimate.at(hosvd_start(estimate.loss, rank))
+    automatic = estimate.prunes and estimate.task.sparse.as_searched
+    return estimate.annealed() if automatic and not estimate.shrinkage else estimate
+
+
 def with_rank(estimate: Estimate, rank: Shape) -> Estimate:
     """Move an estimate to another rank, by truncation or along its gradient."""
     if estimate.rank == rank:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from ..geometry.multilinear import Shape
@@ -9,6 +10,7 @@ from ..geometry.point import TuckerPoint
 from ..geometry.ranks import feasible_rank
 from ..losses.cells import Cells
 from ..results.validation import Validation
+from ..solvers.descent import PrunedGradientDescent
 from ..solvers.stages import Pruning
 from ..storage.blocks import Block
 from ..storage.mapped import MappedStore
@@ -78,13 +80,15 @@ def at_given_rank(blank: Estimate, rank: Shape) -> Trained:
     return replace(trained, estimate=trained.estimate.on(store))
 
 
-def from_given_start(start: Estimate) -> Trained:
-    """Leave a start as it is. If cells are few, check it by a fit on the side."""
-    store = start.loss.store
-    if start.least_squares or store.summary.count > _PLENTY * start.freedom.total:
-        return Trained(start)
-    holdout = Holdout(store, _SHARE_TO_CHECK, 0)
-    return Trained(start, _judged(start.on(holdout.training).refined(), holdout).validation)
+def from_given_start(blank: Estimate, begin: Callable[[Estimate], Estimate]) -> Trained:
+    """Take the start that ``begin`` makes. If cells are few, check it by a fit on the side."""
+    start, store, validation = begin(blank), blank.loss.store, None
+    if not start.least_squares and store.summary.count <= _PLENTY * start.freedom.total:
+        holdout = Holdout(store, _SHARE_TO_CHECK, 0)
+        # A slow fit must not be taken for a failed one, so it gets the steps of a last run.
+        side = begin(blank.on(holdout.training)).refined().run(PrunedGradientDescent())[0]
+        validation = _judged(side, holdout).validation
+    return Trained(with_weights(start) if blank.task.sparse.as_searched else start, validation)
 
 
 def _searched(blank: Estimate) -> Trained:

@@ -45,6 +45,17 @@ class DegreesOfFreedom:
         sides = zip(point.shape, point.rank, strict=True)
         return cls(point.core.size, [np.full(d, r * (1 - r / d)) for d, r in sides])
 
+    def without_overlap(self, cells: float) -> DegreesOfFreedom:
+        """Discount what the core and the rows of different modes could each have fitted.
+
+        Each acts as a smoother on what the others leave. So of the noise in so many ``cells``, the
+        fit leaves the product of the shares that each would leave alone.
+        """
+        shares = np.array([self.core, *(own.sum() for own in self.rows)]) / cells
+        discount = (1 - np.prod((1 - shares).clip(0.0))) / max(shares.sum(), 1e-300)
+        rows = [discount * own for own in self.rows]
+        return DegreesOfFreedom(float(discount * self.core), rows, self.profiles)
+
     @property
     def total(self) -> float:
         """The effective number of parameters."""
@@ -53,10 +64,14 @@ class DegreesOfFreedom:
 
 @dataclass(frozen=True, eq=False)
 class Leverage:
-    """A cell's ``h / (1 - h)``: its curvature times a factor for each slice, up to ``most``."""
+    """A cell's ``h / (1 - h)``: its curvature times a factor for each slice, up to ``most``.
+
+    ``mean`` is the leverage of the average cell.
+    """
 
     tables: tuple[Array, ...]
     most: float
+    mean: float
 
     @classmethod
     def estimated(
@@ -89,7 +104,8 @@ class Leverage:
             tables.append(slice_table(odds / means, k, len(counts)))
             relative /= means[index]
         tables[0] = tables[0] * (overall / typical / max(float(relative.mean()), 1e-300))
-        return cls(tuple(tables), float(_odds(_HIGHEST_SHRUNK if freedom.profiles else 1.0)))
+        most = float(_odds(_HIGHEST_SHRUNK if freedom.profiles else 1.0))
+        return cls(tuple(tables), most, float(min(total / counts[0].sum(), _HIGHEST_SHRUNK)))
 
     def most_growth(self, curvature: Array) -> float:
         """Return a bound on :meth:`growth` for some cells."""

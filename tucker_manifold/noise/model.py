@@ -34,21 +34,16 @@ class Weighting:
     heteroscedastic : bool
         Whether cells may differ in variance. They may not while the rank grows, since the cells
         that call for a higher rank would be explained away as noisy.
-    weighted : bool
-        Whether their variances set their weights.
+    power : float
+        A cell's weight is its variance factor to the power ``-power``.
     misfit : bool
         Whether the residuals hold signal that the model lacks. Large ones then deserve more
         weight than noise of their size would.
     """
 
     heteroscedastic: bool = True
-    weighted: bool = False
+    power: float = 0.0
     misfit: bool = False
-
-    @property
-    def power(self) -> float:
-        """A cell's weight is its variance factor to the power ``-power``."""
-        return self.weighted * (0.5 if self.misfit else 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,14 +94,21 @@ class NoiseModel:
         return not (self.tables or self.function)
 
     @property
+    def widening(self) -> float:
+        """The factor by which the robust loss is widened, so that a heavy tail of misfit counts.
+
+        It is 1 for outliers that stand apart, and reaches its limit for a tail of the noise.
+        """
+        return float(np.clip(self.tail.decay**2, 1.0, _WIDEST)) if self.weighting.misfit else 1.0
+
+    @property
     def loss_variance(self) -> float:
         """The variance at which the robust loss takes a typical cell's residual.
 
-        A heavy tail of misfit is signal, and must keep its influence. So for misfit the scale
-        is multiplied by the tail's decay, unless that is below 1.
+        That is the variance of the noise alone. A leave-one-out residual also holds the fit's error.
         """
-        widening = np.clip(self.tail.decay, 1.0, _WIDEST) if self.weighting.misfit else 1.0
-        return float(self.variance * widening**2)
+        noise_share = 1 - self.leverage.mean if self.leverage else 1.0
+        return self.variance * noise_share * self.widening**2
 
     def factors(self, block: Block, eta: Array | None = None) -> Any:
         """Return each cell's variance over the typical one, as what broadcasts to the block.

@@ -64,6 +64,7 @@ class Prior:
         ]
         rows = [prior.parameters for prior in penalty.rows.priors]
         freedom = DegreesOfFreedom(float(factors.sum()), rows, profiles)
+        freedom = freedom.without_overlap(store.summary.count)
         return cls(penalty.rows, penalty.core, penalty, freedom, penalty.covariances)
 
     def forgotten(self) -> Prior:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..geometry.multilinear import Array, pseudo_inverse, unfold
 from ..geometry.point import TuckerPoint, orthonormalize
+from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss
 from ..noise.leverage import DegreesOfFreedom
 from ..noise.model import NoiseModel, Weighting
@@ -26,6 +27,7 @@ from ..storage.units import Units
 from .uncertainty import SCORES, ModePosterior, Uncertainty
 
 _PLAIN_AND_LARGE = 100_000
+_CLEAR = 10.0  # The deviance of a zero count at a mean of 5: the usual rule for normality.
 _THIN = 0.25  # A fibre with this share of the usual cells, or less, is partly unknown.
 
 
@@ -73,6 +75,16 @@ def _unseen_fibres(store: Store, core: CorePrior) -> Iterator[Array]:
             yield (added.sum(axis=1).clip(0.0) / shape[k])[places].reshape(sides)
 
 
+def _clear_of_extremes(loss: EntrywiseLoss, cells: Cells) -> Array:
+    """Tell which cells could hardly hold the least or the largest response, such as a zero count.
+
+    Only their residuals are near normal.
+    """
+    ones, inputs = np.ones(len(cells.eta)), cells.block.inputs
+    ends = (cells.family.deviance(y * ones, cells.eta, **inputs) for y in loss.store.extremes)
+    return np.fmin(*ends) > _CLEAR * (cells.family.loss_scale or 1.0)
+
+
 def uncertainty(
     loss: EntrywiseLoss,
     noise: NoiseModel | None,
@@ -108,8 +120,7 @@ def uncertainty(
         quantiles=SCORES,
         holds_rows=prior is not None,
     )
-    # Where most responses are extremes, residuals are far from normal. The family gives the tails.
-    if quick or loss.saturated_share > 0.5:
+    if quick or loss.binary:
         return known
     with np.errstate(all="ignore"):
         if held_out:
@@ -121,4 +132,6 @@ def uncertainty(
         squares = deviances / sum(known.as_deviances(cells.block, cells.family, cells.eta))
         # Outliers that stand apart are no observations of the pattern. A heavy tail is.
         kept = squares < tail_end(squares, model.tail.threshold) ** 2
+        if loss.saturated_share > 0.5:
+            kept &= _clear_of_extremes(loss, cells)
         return known.calibrated(np.copysign(np.sqrt(squares), -cells.gradient)[kept])
