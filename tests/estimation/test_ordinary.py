@@ -167,7 +167,6 @@ def rates_beside_populations(rng):
 @pytest.mark.filterwarnings("ignore::tucker_manifold.FitWarning")
 @pytest.mark.parametrize("panel", [logs_beside_a_wild_amount, rates_beside_populations])
 @pytest.mark.slow
-@pytest.mark.xfail(reason="The mean of each series often predicts a skewed variable better.")
 def test_a_few_large_series_do_not_spoil_the_other_variables_of_a_panel(panel):
     passed = 0
     for seed in range(8):

@@ -72,10 +72,7 @@ def test_a_rank_too_high_for_its_outliers_is_reported():
     assert warned or error(fit, case.truth) < 0.2
 
 
-HOSVD = pytest.param("hosvd", marks=pytest.mark.xfail(reason="Some failures give no warning."))
-
-
-@pytest.mark.parametrize("start", ["auto", HOSVD])
+@pytest.mark.parametrize("start", ["auto", "hosvd"])
 @pytest.mark.slow
 def test_completion_from_too_few_cells_succeeds_or_warns(start):
     for seed in range(6):
