@@ -105,7 +105,7 @@ class NoiseModel:
     def loss_variance(self) -> float:
         """The variance at which the robust loss takes a typical cell's residual.
 
-        That is the variance of the noise alone. A leave-one-out residual also holds the fit's error.
+        That is the variance of the noise alone, without the fit's error at a cell left out.
         """
         noise_share = 1 - self.leverage.mean if self.leverage else 1.0
         return self.variance * noise_share * self.widening**2
