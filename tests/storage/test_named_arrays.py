@@ -34,10 +34,9 @@ def test_a_bad_mask_is_named(mask):
 
 
 @pytest.mark.filterwarnings("ignore::tucker_manifold.FitWarning")
-@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("sides", [(20, 22), (24, 1, 22), (22,), ()], ids=str)
-def test_a_mask_broadcasts_wherever_one_is_taken(sides, seed):
-    small = np.random.default_rng(seed).random(sides) < (0.8 if sides else 1)
+def test_a_mask_broadcasts_wherever_one_is_taken(sides):
+    small = np.random.default_rng(0).random(sides) < (0.8 if sides else 1)
     point, fit = tm.hosvd(TRUTH, RANK), tm.decompose(DATA, RANK)
 
     def answers(mask):

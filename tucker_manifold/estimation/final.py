@@ -21,8 +21,8 @@ _AT_REST = 0.1  # A round's squared move, over the squared error that the fit ex
 
 
 def _is_plain(noise: NoiseModel) -> bool:
-    """Tell whether the loss is the same with misfit and without."""
-    return noise.homoscedastic and noise.widening == 1
+    """Tell whether the loss is the same with misfit and without, to a percent."""
+    return noise.homoscedastic and noise.widening < 1.01
 
 
 def with_weights(estimate: Estimate, *, checked: bool = False) -> Estimate:
