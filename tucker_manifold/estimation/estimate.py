@@ -171,7 +171,7 @@ class Estimate:
         weighted = self.task.specification.weighted and not self.loss.coarse
         # Under efficient weights, a fit of high leverage would fit its quietest slices exactly.
         leverage = min(self.freedom.total / self.loss.store.summary.count, 1.0)
-        power = 0.75 if misfit else (1 - leverage) ** 2
+        power = 0.5 if misfit else (1 - leverage) ** 2
         return replace(self, weighting=Weighting(True, weighted * power, misfit))
 
     def noise_model(self) -> NoiseModel:

@@ -105,9 +105,10 @@ class NoiseModel:
     def loss_variance(self) -> float:
         """The variance at which the robust loss takes a typical cell's residual.
 
-        That is the variance of the noise alone, without the fit's error at a cell left out.
+        A fit with misfit has many parameters, and its own residuals lack the error that it makes
+        at a cell left out. So that share is taken off.
         """
-        noise_share = 1 - self.leverage.mean if self.leverage else 1.0
+        noise_share = 1 - self.leverage.mean if self.leverage and self.weighting.misfit else 1.0
         return self.variance * noise_share * self.widening**2
 
     def factors(self, block: Block, eta: Array | None = None) -> Any:
