@@ -3,7 +3,7 @@
 Rejected cells have no weight with which to correct the point, so a redescending loss has a local
 minimum there. True outliers are a minority in each slice. So where most of one is flagged, the
 variance is raised until those cells count, and then lowered again. The new point is kept if its
-cost is lower, or if it rejects no slice or fibre.
+cost is lower, or if whatever it still rejects is missed by far less.
 """
 
 from __future__ import annotations
@@ -70,7 +70,7 @@ def reinitialised(estimate: Estimate, attempts: int = 3) -> Estimate:
         other = other.at(_STEPS.minimize(replace(other.stage, holds_noise=True)).point)
     before, after = (estimate.objective.evaluate(own.point).cost for own in (estimate, other))
     other = other.refined()
-    if not after < before:
-        # That cost rests on a noise model that never saw the rejected cells, so it is biased.
-        return estimate if _rejected_square(other) else other
+    # That cost rests on a noise model that never saw the rejected cells, so it is biased.
+    if not (after < before or _rejected_square(other) < math.sqrt(square)):
+        return estimate
     return reinitialised(other, attempts - 1) if attempts > 1 else other
