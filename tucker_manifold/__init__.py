@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 from . import starts
 from .estimation.decompose import decompose
+from .estimation.hosvd import hosvd
 from .estimation.selection import select
 from .families.base import Family
 from .families.bernoulli import Bernoulli
+from .families.beta import Beta
 from .families.binomial import Binomial
 from .families.censored import CensoredGaussian
 from .families.checks import check_family
@@ -21,8 +23,9 @@ from .families.poisson import Poisson
 from .families.quantile import Quantile
 from .families.student import StudentT
 from .families.tweedie import Tweedie
+from .families.weibull import Weibull
 from .families.zero_inflated import ZeroInflatedPoisson
-from .geometry.approximation import hooi, hosvd
+from .geometry.approximation import hooi
 from .geometry.checks import check_gradient, check_hessian, check_retraction
 from .geometry.manifold import TuckerManifold
 from .geometry.point import TuckerPoint, TuckerTangent, to_dense
@@ -35,7 +38,9 @@ from .pruning.sparse import SparseComponent
 from .results.decomposition import Decomposition, load
 from .results.diagnostics import FitWarning
 from .solvers.descent import PrunedGradientDescent
+from .solvers.gauss_newton import GaussNewton
 from .solvers.progress import Status
+from .solvers.rules import StepRule
 from .storage.labelled import Labelled
 from .storage.observations import Observations
 
@@ -51,6 +56,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AutogradLoss",
     "Bernoulli",
+    "Beta",
     "Binomial",
     "CensoredGaussian",
     "Covariates",
@@ -59,6 +65,7 @@ __all__ = [
     "Family",
     "FitWarning",
     "Gamma",
+    "GaussNewton",
     "Gaussian",
     "Huber",
     "Labelled",
@@ -76,11 +83,13 @@ __all__ = [
     "Roughness",
     "SparseComponent",
     "Status",
+    "StepRule",
     "StudentT",
     "TuckerManifold",
     "TuckerPoint",
     "TuckerTangent",
     "Tweedie",
+    "Weibull",
     "ZeroInflatedPoisson",
     "analysis",
     "check_family",

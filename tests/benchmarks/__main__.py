@@ -11,7 +11,18 @@ import threadpoolctl
 
 import tucker_manifold as tm
 
-SUITES = ["speed", "release", "scale", "accuracy", "ordinary", "steadiness", "events", "paper"]
+SUITES = [
+    "speed",
+    "release",
+    "scale",
+    "accuracy",
+    "ordinary",
+    "steadiness",
+    "events",
+    "networks",
+    "toolkit",
+    "paper",
+]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m tests.benchmarks")

@@ -20,17 +20,17 @@ from .elementary import clip, exp_within, log, sum_of_logs
 from .vectors import combine, exchange
 
 
-def _terms(source: str, y: float, eta: float, x: float, c: Any) -> Any:
+def _terms(source: str, y: float, eta: float, x: float, s: float, c: Any) -> Any:
     """Stand for a family's formula, which the compiler puts in its place."""
     raise NotImplementedError("Only compiled code may call this.")
 
 
 @overload(_terms, prefer_literal=True, jit_options={"forceinline": True, "error_model": "numpy"})
-def _typed_terms(source, y, eta, x, c):  # type: ignore[no-untyped-def]
+def _typed_terms(source, y, eta, x, s, c):  # type: ignore[no-untyped-def]
     names = dict(vars(elementary))
     exec(source.literal_value, names)
     terms = elementary.inlined(names["terms"])
-    return lambda source, y, eta, x, c: terms(y, eta, x, c)
+    return lambda source, y, eta, x, s, c: terms(y, eta, x, s, c)
 
 
 @inlined
@@ -70,9 +70,10 @@ def _mixture(rule: Any, inputs: Any, gradient: Array, curvature: Array, terms: A
 def kernel(source: str, constants: int) -> Any:
     """Return the pass for one family's formula, which takes so many constants.
 
-    ``cells`` are the responses, weights, offsets, inputs, precisions and the rule's weights.
+    ``cells`` are the responses, weights, offsets, inputs, precisions, the rule's weights and the
+    least losses.
     ``rule`` is whether to prune; the squared threshold, the odds, one over the squared width and
-    the rejection point of the tail; the side; and whether the last two of ``cells`` are constant.
+    the rejection point of the tail; the side; and whether the precisions and its weights are constant.
     The predictor is ``offset + left @ right``. ``outputs`` get the
     predictor, deviance, gradient and curvature, and the last is scratch. Unless empty, ``sums``
     get the gradient in ``right`` and ``left``, and ``slice_sums`` the curvature of each column,
@@ -107,9 +108,9 @@ def kernel(source: str, constants: int) -> Any:
                 eta[i] = offset[i]
             for f in range(last - first if len(right) else 0):
                 combine(eta[f * side : (f + 1) * side], left[first + f], right)
-            plain, count = 0.0, 0
+            plain, count, s = 0.0, 0, _tile(cells[6], start, stop, whole)
             for i in range(len(y)):
-                loss, least, slope, bend = _terms(source, y[i], eta[i], x[i], constants)
+                loss, least, slope, bend = _terms(source, y[i], eta[i], x[i], s[i], constants)
                 seen = w[i] > 0  # A hidden cell gives 0, even if it overflowed.
                 plain += w[i] * loss if seen else 0.0
                 deviance[i] = abs(2 * w[i] * (loss - least)) if seen else 0.0
@@ -138,7 +139,7 @@ def kernel(source: str, constants: int) -> Any:
 
     several = numba.types.UniTuple
     signature = (
-        *(several(read(1), 6), several(numba.float64, constants), several(numba.float64, 7)),
+        *(several(read(1), 7), several(numba.float64, constants), several(numba.float64, 7)),
         *(read(2), read(2), several(written(1), 5), several(written(2), 2), written(1)),
         numba.int64,
     )

@@ -2,33 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
-import numpy as np
-
 from ..families.base import Family
-from ..geometry.manifold import Seed, TuckerManifold, checked_point
+from ..geometry.manifold import Seed
 from ..geometry.multilinear import Shape
 from ..geometry.point import TuckerPoint
-from ..geometry.ranks import Rank, dimension, validate_rank
+from ..geometry.ranks import Rank
 from ..losses.base import Loss
 from ..losses.entrywise import EntrywiseLoss
 from ..losses.responses import family_store
 from ..losses.ridge import require_ridge
 from ..priors.structure import resolve
-from ..pruning.sparse import SparseComponent, as_sparse
+from ..pruning.sparse import SparseComponent
 from ..results.decomposition import Decomposition
 from ..results.diagnostics import warn_of_doubts
 from ..results.model import Model
 from ..results.reordering import as_start
-from ..results.specification import Specification
 from ..solvers.descent import PrunedGradientDescent
 from ..solvers.progress import Progress, progress_bar
 from ..storage.inputs import as_store
+from ..storage.mirrors import counted_once, with_symmetry, without_self_loops
 from ..storage.store import Store
 from ..storage.threads import CORES
+from .arguments import (
+    given_rank,
+    given_start,
+    has_two_values,
+    penalties_for,
+    sparse_component,
+    specify,
+    tied_modes,
+)
 from .estimate import SATURATED, Estimate, Task, as_seed
 from .family_choice import choose_family
 from .fit import Start, fit_model
@@ -36,74 +43,6 @@ from .resuming import can_resume, fingerprint
 
 _DEFAULT_ITERATIONS = 1000
 _SEARCH_PASSES = 500
-
-
-def _sparse_component(sparsity: Any, solver: PrunedGradientDescent) -> SparseComponent:
-    sparse = as_sparse(sparsity)
-    if solver.sparse is None or solver.sparse == sparse:
-        return sparse
-    if sparsity != "auto":
-        raise ValueError("sparsity and the solver's sparse disagree. Give only one of them.")
-    return solver.sparse
-
-
-def _given_start(start: Any, shape: Shape, rank: Shape | None) -> TuckerPoint | None:
-    if isinstance(start, str) and start in ("auto", "hosvd"):
-        return None
-    if isinstance(start, Model):
-        return checked_point(start.low_rank, shape, "start")
-    if not (isinstance(start, tuple | list) or hasattr(start, "factors")):
-        raise ValueError(
-            f"start must be 'auto', 'hosvd', a TuckerPoint or an earlier fit, not {start!r:.60}."
-        )
-    point = checked_point(start, shape, "start")
-    return TuckerManifold(shape, rank).validate_point(point) if rank else point
-
-
-def _penalties(penalty: Any, loss: EntrywiseLoss) -> tuple[Loss, ...]:
-    if penalty is None:
-        return ()
-    if not isinstance(penalty, Loss):
-        raise ValueError(
-            f"penalty must be a Loss or a Penalty, not {penalty!r:.60}. Add several with +, and "
-            "wrap a function of the dense tensor in AutogradLoss."
-        )
-    return (penalty.for_tensor(loss.shape, loss.store.layout.names(loss.shape)),)
-
-
-def _has_two_values(loss: EntrywiseLoss) -> bool:
-    """Tell whether least squares is fitted to data that spans one rounding step, as a network does.
-
-    No such cell can be an outlier, since half that step is the least noise.
-    """
-    store = loss.store
-    if not loss.working.quadratic or len(np.unique(store.sample.y[:1000])) > 2:
-        return False
-    return bool(0 < np.ptp(store.extremes) <= store.rounding_step)
-
-
-def _specification(
-    sparse: SparseComponent,
-    ridge: Any,
-    penalized: bool,
-    solver: PrunedGradientDescent,
-    store: Store,
-) -> Specification:
-    """Decide once which parts the model has."""
-    # Priors can be far stiffer than the loss, so a fixed step would diverge on them.
-    free_step = solver.step == "auto" and not solver.spikiness
-    # A given level on complete data is the paper's own setting.
-    papers = sparse.level != "auto" and store.summary.count == store.size
-    # A prior, units or weights would change what a given ridge or penalty means.
-    row_prior = free_step and ridge == "auto" and not (penalized or papers)
-    return Specification(
-        sparse=sparse.as_values(),
-        ridge=ridge,
-        row_prior=row_prior,
-        core_prior=free_step,
-        weighted=not penalized,
-        rescaled=row_prior and sparse.level == "auto",
-    )
 
 
 def _fitted(
@@ -114,6 +53,8 @@ def _fitted(
     solver: PrunedGradientDescent | None,
 ) -> Model:
     """Resume an earlier fit, start from its point, or start afresh."""
+    if task.specification.tied.symmetric and not Estimate.blank(task, loss).least_squares:
+        loss = loss.varied(store=counted_once(loss.store, task.specification.tied), anew=True)
     digest = "" if solver or Estimate.blank(task, loss).least_squares else fingerprint(task, loss)
     if isinstance(start, Model) and can_resume(task, rank, start):
         if digest and digest == start.fingerprint and start.converged:
@@ -123,11 +64,14 @@ def _fitted(
         start = (
             "auto"
             if start.shrinkage and rank is None and task.specification.core_prior
-            else start.low_rank
+            else start.compressed
         )
     plain = rank or (start.rank if isinstance(start, TuckerPoint) else None)
     if plain and not (isinstance(start, Model) and start.shrinkage):
-        saturated = dimension(loss.shape, plain) >= SATURATED * loss.store.summary.count
+        saturated = (
+            task.specification.tied.dimension(loss.shape, plain)
+            >= SATURATED * loss.store.summary.count
+        )
         if saturated and task.sparse == SparseComponent():  # Nothing is left to judge a cell by.
             specification = replace(task.specification, sparse=SparseComponent(0), rescaled=False)
             task = replace(task, specification=specification, sparse=specification.sparse)
@@ -141,6 +85,8 @@ def decompose(
     *,
     family: str | Family = "gaussian",
     sparsity: float | Literal["auto"] | SparseComponent = "auto",
+    tied: Iterable[Iterable[int | str]] | None = None,
+    self_loops: bool = True,
     mask: Any = None,
     weights: Any = None,
     offset: Any = None,
@@ -165,7 +111,8 @@ def decompose(
         are zeros; ``Observations``, whose absent cells are missing; a ``Labelled``
         tensor or xarray ``DataArray``; or a Dask or Zarr array. NaN means missing.
     rank : "auto", int or sequence of int
-        The Tucker rank. ``"auto"`` chooses it, or takes that of a given start.
+        The Tucker rank. ``"auto"`` chooses it, or takes that of a given start. None in place
+        of a mode's rank leaves that mode whole: its factor is the identity.
     family : str or Family
         The loss ``l`` of one cell. ``"auto"`` picks a built-in family by the data's support
         and held-out likelihood.
@@ -174,6 +121,12 @@ def decompose(
         A number is the paper's level
         ``gamma * alpha``, and 0 turns pruning off. A ``SparseComponent`` can prune one
         side, whole fibres or slices, or by a rule of your own.
+    tied : sequence of groups of modes, optional
+        The modes of a group share one factor, as ``[(0, 1)]`` does for the nodes of a network.
+        If the data is symmetric in them, so is the fit, and a cell and its mirrors are one
+        observation.
+    self_loops : bool
+        False leaves out the cells in which two tied modes have the same index.
     mask : array_like, optional
         True where a cell is observed. It broadcasts to the data, as weights do.
     weights, offset : array_like, optional
@@ -218,18 +171,20 @@ def decompose(
     if not (solver is None or isinstance(solver, PrunedGradientDescent)):
         raise ValueError(f"solver must be a PrunedGradientDescent, not {type(solver).__name__}.")
     given, solver = solver, solver or PrunedGradientDescent()
-    sparse = _sparse_component(sparsity, solver)
+    sparse = sparse_component(sparsity, solver)
     ridge = "auto" if isinstance(ridge, str) and ridge == "auto" else require_ridge(ridge)
     picked = isinstance(family, str) and family == "auto"
-    if picked:
-        store = as_store(data, mask, weights, offset, lambda *_: inputs or {})
-    else:
-        store = family_store(data, family, mask, weights, offset, inputs)
-    ranks = None if isinstance(rank, str) and rank == "auto" else validate_rank(store.shape, rank)
-    if ranks is not None:
-        TuckerManifold(store.shape, ranks)  # Refuses a rank that is too large for memory.
+
+    def stored(family: Any) -> Store:
+        if isinstance(family, str) and family == "auto":
+            return as_store(data, mask, weights, offset, lambda *_: inputs or {})
+        return family_store(data, family, mask, weights, offset, inputs)
+
+    store = stored(family)
+    modes = tied_modes(tied, self_loops, store)
+    ranks, whole = given_rank(rank, start, store.shape, modes)
     first = as_start(start, store.layout.labels) if isinstance(start, Model) else start
-    point = _given_start(first, store.shape, ranks)
+    point = given_start(first, store.shape, ranks)
 
     with CORES.reserved(), progress_bar(progress, "Fitting") as bar:
 
@@ -239,20 +194,27 @@ def decompose(
 
         seed = as_seed(random_state)
         if picked:
+            cells = store if self_loops else without_self_loops(store, modes)
             family = choose_family(
-                store, lambda cells, f: decompose(cells, family=f, random_state=seed)
+                cells, lambda own, f: decompose(own, family=f, random_state=seed)
             )
-            store = family_store(data, family, mask, weights, offset, inputs)
+            store = stored(family)
+        store = store if self_loops else without_self_loops(store, modes)
         loss = EntrywiseLoss(store, family)
         if ranks is None and point is None:
             loss = loss.varied(passes=_SEARCH_PASSES)
-        penalties = _penalties(penalty, loss)
-        if sparse == SparseComponent() and _has_two_values(loss):
+        penalties = penalties_for(penalty, loss)
+        if sparse == SparseComponent() and has_two_values(loss):
             sparse = SparseComponent(0)
-        specification = _specification(sparse, ridge, bool(penalties), solver, store)
+        specification = specify(
+            sparse, ridge, bool(penalties), solver, store, with_symmetry(store, modes)
+        )
+        specification = replace(specification, whole=whole)
         known = resolve(structure, store.layout.names(store.shape), dates=specification.row_prior)
         if known and not specification.core_prior:
-            raise ValueError("structure needs a solver with step='auto' and no spikiness.")
+            raise ValueError(
+                "structure needs a solver with step='auto' and no spikiness, and no tied modes. For smoothness along a mode, use penalty=Roughness(mode, strength)."
+            )
         if known:
             specification = replace(specification, row_prior=True)
         task = Task(specification, loss.family, sparse, penalties, known, seed, tick)

@@ -17,6 +17,7 @@ from ..geometry.manifold import Seed
 from ..geometry.multilinear import Shape
 from ..geometry.point import TuckerPoint, constant
 from ..geometry.ranks import dimension
+from ..geometry.tied import TiedModes
 from ..losses.base import Loss
 from ..losses.entrywise import EntrywiseLoss
 from ..losses.penalties import OnAnyFactors
@@ -112,9 +113,14 @@ class Estimate:
         return self.point.rank
 
     @property
+    def tied(self) -> TiedModes:
+        """The modes that share a factor."""
+        return self.task.specification.tied
+
+    @property
     def freedom(self) -> DegreesOfFreedom:
         """The effective degrees of freedom."""
-        return self.effective or DegreesOfFreedom.unpenalised(self.point)
+        return self.effective or DegreesOfFreedom.unpenalised(self.point, self.tied)
 
     @property
     def saturated(self) -> bool:
@@ -139,7 +145,9 @@ class Estimate:
         if self.shrinkage:
             penalties = tuple(map(OnAnyFactors, penalties))
         sparse = self.task.sparse.for_search()
-        return Pruning(self.point, sparse, self.loss, penalties, noise, self.freedom)
+        return Pruning(
+            self.point, sparse, self.loss, penalties, noise, self.freedom, tied=self.tied
+        )
 
     @property
     def objective(self) -> Pruned:
@@ -152,8 +160,8 @@ class Estimate:
         return rule if isinstance(rule := self.stage.rule, MixtureRule) else None
 
     def at(self, point: TuckerPoint) -> Estimate:
-        """Return the estimate moved to another point."""
-        return replace(self, point=point)
+        """Return the estimate moved to another point, or to the nearest with tied factors."""
+        return replace(self, point=self.tied.nearest(point))
 
     def on(self, store: Store) -> Estimate:
         """Return the estimate for other cells of the same tensor."""

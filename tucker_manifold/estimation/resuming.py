@@ -28,7 +28,9 @@ from .units import in_units
 def can_resume(task: Task, rank: Shape | None, earlier: Model) -> bool:
     """Tell whether a task keeps so much of an earlier model that its estimates still hold."""
     specification, units = task.specification, earlier.uncertainty and earlier.uncertainty.units
-    if rank not in (None, earlier.rank) or not is_form_of(earlier.family, task.family):
+    if rank not in (None, earlier.compressed.rank) or not is_form_of(earlier.family, task.family):
+        return False
+    if specification.tied != earlier.specification.tied:
         return False
     if not earlier.shrinkage:
         return specification.rescaled or not units
@@ -46,7 +48,7 @@ def resumed(task: Task, data: EntrywiseLoss, earlier: Model) -> Estimate:
     # The strength is in the units of the family's parameters, as they were calibrated.
     family = earlier.family if task.family.calibrates and not units else task.family
     blank = Estimate.blank(task, in_units(data.varied(family=family), units), units)
-    estimate = blank.at(units.divide(earlier.low_rank))
+    estimate = blank.at(units.divide(earlier.compressed))
     if known and estimate.prunes:
         noise = replace(known.noise, point=estimate.point)
         estimate = replace(estimate, noise=noise).weighted(misfit=noise.weighting.misfit)

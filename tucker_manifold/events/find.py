@@ -15,10 +15,11 @@ from ..geometry.memory import require_memory
 from ..geometry.multilinear import Array
 from ..io.calendar import moments, time_modes
 from ..losses.entrywise import EntrywiseLoss
+from ..losses.responses import family_store
 from ..priors.structure import resolve
 from ..results.model import response_mean
 from ..solvers.progress import Progress, progress_bar
-from ..storage.blocks import Block
+from ..storage.blocks import Block, CellBlock
 from ..storage.inputs import as_store
 from ..storage.labelled import Labelled, Labels, is_xarray, unlabel
 from ..storage.layout import Kind, Layout
@@ -60,18 +61,29 @@ def _panel(loss: EntrywiseLoss) -> Panel:
 
     def visit(block: Block, totals: Totals) -> None:
         seen = np.ones(block.y.shape, dtype=bool) if block.weights is None else block.weights > 0
-        totals.collect("cells", block.columns(np.flatnonzero(seen))[: len(block.shape) + 2])
+        totals.collect("cells", block.columns(np.flatnonzero(seen)))
 
-    *cells, values, own = loss.store.map_reduce(visit).columns("cells")
-    y, weights = np.full(loss.shape, values[0]), np.zeros(loss.shape)
-    y[tuple(cells)], weights[tuple(cells)] = values, own
+    columns, order = loss.store.map_reduce(visit).columns("cells"), len(loss.shape)
+    observed = CellBlock.from_columns(loss.shape, columns, loss.store.layout.inputs)
+
+    def filled(values: Array, hidden: Any) -> Array:
+        whole = np.full(loss.shape, hidden, dtype=values.dtype)
+        whole[tuple(columns[:order])] = values
+        return whole
+
+    y, weights = filled(observed.y, observed.y[0]), filled(columns[order + 1], 0.0)
+    inputs = {name: filled(values, values[0]) for name, values in observed.inputs.items()}
     offset = _offset(loss.store.layout)
     if not (finite := np.isfinite(offset)).all():  # Only hidden cells can lack a finite offset.
         offset = np.where(finite, offset, np.median(offset[finite]))
     least = 0.0 if loss.family.calibrates else loss.working.loss_scale or 0.0
     with np.errstate(all="ignore"):
-        linked = bool(least or (loss.working.mean(np.arange(2.0)) != np.arange(2.0)).any())
-    return Panel(y, weights, np.broadcast_to(offset, loss.shape), loss.working, least, linked)
+        means = loss.working.mean(np.arange(2.0), **observed.inputs_at(np.zeros(2, dtype=int)))
+    linked, offset = (
+        bool(least or (means != np.arange(2.0)).any()),
+        np.broadcast_to(offset, loss.shape),
+    )
+    return Panel(y, weights, offset, loss.working, least, linked, inputs)
 
 
 def _time_modes(time: Any, along: Any, names: Labels, single: bool) -> list[int]:
@@ -113,6 +125,7 @@ def find_events(
     mask: Any = None,
     weights: Any = None,
     offset: Any = None,
+    inputs: Mapping[str, Any] | None = None,
     structure: Mapping[int | str, Any] | None = None,
     random_state: Seed = 0,
     progress: Progress = "auto",
@@ -139,6 +152,9 @@ def find_events(
     mask, weights, offset : array_like, optional
         As in :func:`decompose`. Each broadcasts to the data. The weights and the offset need
         be finite only at observed cells.
+    inputs : mapping, optional
+        The family's own inputs by name, such as the trials of ``"binomial"``. They need a named
+        ``family``.
     structure : mapping, optional
         For the coarsest time mode, ``Ordered`` with its periods, or ``Covariates``.
         With no time, as in :func:`decompose`.
@@ -151,8 +167,19 @@ def find_events(
     -------
     Events
     """
-    data, tables, series = _as_tensor(data, [mask, weights, offset])
-    store = as_store(data, *tables)
+    automatic = isinstance(family, str) and family == "auto"
+    if automatic and inputs:
+        raise ValueError("inputs belong to a family. Name it, as in family='binomial'.")
+    if not isinstance(inputs := {} if inputs is None else inputs, Mapping):
+        raise ValueError("inputs must map names to arrays, as in inputs={'trials': n}.")
+    data, tables, series = _as_tensor(data, [mask, weights, offset, *inputs.values()])
+    mask, weights, offset, *values = tables
+    if automatic:
+        store = as_store(data, mask, weights, offset)
+    else:
+        store = family_store(
+            data, family, mask, weights, offset, dict(zip(inputs, values, strict=True))
+        )
     layout, shape = series or store.layout, store.shape[: 1 if series else None]
     if store.size > _MOST_CELLS:
         raise ValueError(
@@ -165,7 +192,6 @@ def find_events(
         _time_modes(time, along, names, bool(series)),
         resolve(structure, names, dates=False),
     )
-    automatic = isinstance(family, str) and family == "auto"
     chosen = by_support(store, along is not None) if automatic else as_family(family)
     panel = _panel(EntrywiseLoss(store, chosen))
     if automatic and modes and chosen.quadratic and layout.offset is None:
@@ -186,8 +212,9 @@ def find_events(
             found = find_without_time(panel, structure=known, random_state=random_state)
         offset = _offset(store.layout)
         eta = np.where(np.isfinite(offset), found.eta.reshape(store.shape), offset)
-        usual, step = response_mean(panel.family, eta, {}), found.deviations.reshape(store.shape)
-        ends = [response_mean(panel.family, eta + s * 1e-3 * step, {}) for s in (-1, 1)]
+        step, given = found.deviations.reshape(store.shape), dict(store.layout.inputs)
+        usual = response_mean(panel.family, eta, given)
+        ends = [response_mean(panel.family, eta + s * 1e-3 * step, given) for s in (-1, 1)]
         deviations = np.abs(ends[1] - ends[0]) / 2e-3
     return Events(
         events=tuple(replace(event, cells=event.cells[: len(shape)]) for event in found.events),
@@ -197,7 +224,7 @@ def find_events(
         moments=None if stamps is None else stamps.ravel(),
         notes=tuple(notes),
         measure=layout.measure,
-        layout=replace(layout, offset=None, chunks=None),
+        layout=replace(layout, offset=None, inputs={}, chunks=None),
         data=np.where(panel.weights > 0, panel.y, np.nan).reshape(shape),
         usual=usual.reshape(shape),
         deviations=deviations.reshape(shape),

@@ -30,9 +30,8 @@ def _spread_out(panel: Panel, line: Timeline) -> Panel:
     rows = np.zeros(line.count, dtype=int)
     rows[line.places] = np.arange(len(line.places))
     present = np.isin(np.arange(line.count), line.places)[:, None]
-    return replace(
-        panel, y=panel.y[rows], weights=panel.weights[rows] * present, offset=panel.offset[rows]
-    )
+    spread = panel.map(lambda values: values[rows])
+    return replace(spread, weights=spread.weights * present)
 
 
 def find_in_time(

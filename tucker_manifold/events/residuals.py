@@ -6,8 +6,8 @@ factors: for the size of the mean, for the series, and for the place in the cycl
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -33,6 +33,8 @@ class Panel:
         That of the family's own law, such as Poisson's, or else 0.
     linked : bool
         Whether the predictor is on a scale that has no units, such as the logarithm.
+    inputs : mapping
+        The family's own inputs, shaped as ``y``.
     """
 
     y: Array
@@ -41,11 +43,17 @@ class Panel:
     family: Family
     least_variance: float
     linked: bool
+    inputs: Mapping[str, Array] = field(default_factory=dict)
 
     def map(self, function: Callable[[Array], Array]) -> Panel:
         """Return the panel with its arrays laid out anew."""
         y, weights, offset = map(function, (self.y, self.weights, self.offset))
-        return replace(self, y=y, weights=weights, offset=offset)
+        inputs = {name: function(values) for name, values in self.inputs.items()}
+        return replace(self, y=y, weights=weights, offset=offset, inputs=inputs)
+
+    def initial(self) -> Array:
+        """Return the predictor that fits each cell, less its offset."""
+        return self.family.initial(self.y, **self.inputs) - self.offset
 
 
 @dataclass(frozen=True)
@@ -85,9 +93,12 @@ def standardise(panel: Panel, eta: Array, groups: Sequence[Array], quiet: Array)
     """Return the residuals at ``eta``, scaled by the ``quiet`` cells of each kind of group."""
     family, seen = panel.family, panel.weights > 0
     with np.errstate(all="ignore"):
-        gradient, roots = family.gradient(panel.y, eta), np.sqrt(panel.weights)
-        raw = np.nan_to_num(-np.sign(gradient) * np.sqrt(family.deviance(panel.y, eta)) * roots)
-    curvature = information(family, eta.ravel(), {}).reshape(eta.shape).clip(1e-12)
+        gradient, roots = family.gradient(panel.y, eta, **panel.inputs), np.sqrt(panel.weights)
+        deviance = family.deviance(panel.y, eta, **panel.inputs)
+        raw = np.nan_to_num(-np.sign(gradient) * np.sqrt(deviance) * roots)
+    curvature = (
+        information(family, eta.ravel(), panel.map(np.ravel).inputs).reshape(eta.shape).clip(1e-12)
+    )
     known = np.where(seen, eta, eta.mean(axis=0))
     rounding = (_RESOLUTION * np.ptp(known, axis=0) + 1e-13 * np.abs(known).max(axis=0)) ** 2
     rounding = rounding * np.median(curvature, axis=0) + 1e-200

@@ -65,7 +65,7 @@ def find_along(whole: Panel, mode: int) -> Found:
     """Find the unusual fibres along a mode. Those that touch in a scene are one event."""
     panel = whole.map(lambda a: np.moveaxis(a, mode, -1))
     sides, seen = panel.y.shape[:-1], (panel.weights > 0).reshape(-1, panel.y.shape[-1])
-    values = (panel.family.initial(panel.y) - panel.offset).reshape(seen.shape)
+    values = panel.initial().reshape(seen.shape)
     present: Array = seen.sum(axis=1) > 0
     trust: Array = present * 1.0
     usual = np.sum(values * seen, axis=0) / np.maximum(seen.sum(axis=0), 1)

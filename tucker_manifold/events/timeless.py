@@ -47,7 +47,7 @@ def find_without_time(whole: Panel, **options: Any) -> Found:
     rank = feasible_rank(shape, [min(_RANK, -(-side // 3)) for side in shape])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # Wild slices are what is sought.
-        tables: Any = {"weights": whole.weights, "offset": whole.offset}
+        tables: Any = {"weights": whole.weights, "offset": whole.offset, "inputs": whole.inputs}
         fit = decompose(whole.y, rank, family=whole.family, **tables, **options)
     eta = _shared_patterns(fit.low_rank).to_dense() + whole.offset
     column = whole.map(lambda a: a.reshape(-1, 1))

@@ -88,7 +88,7 @@ def _foretold(values: Array, weights: Array, previous: Array, cycles: Cycles) ->
 
 def first_guess(panel: Panel) -> tuple[Array, Array]:
     """Return the predictor that fits each cell, and weights that even out the series."""
-    seen, values = panel.weights > 0, panel.family.initial(panel.y) - panel.offset
+    seen, values = panel.weights > 0, panel.initial()
     known = np.where(seen, values, np.nan)
     known[0, ~seen.any(axis=0)] = np.median(values[seen])
     low, middle, high = np.nanquantile(known, [0.02, 0.5, 0.98], axis=0)
@@ -104,7 +104,7 @@ def _shown(panel: Panel, own: Array, length: int) -> tuple[Array, Array]:
     """
     seen, own, target = (
         a.reshape(-1, length * own.shape[1])
-        for a in (panel.weights > 0, own, panel.family.target(panel.y))
+        for a in (panel.weights > 0, own, panel.family.target(panel.y, **panel.inputs))
     )
     low, high = (s * np.max(s * own, axis=0, where=seen, initial=-np.inf) for s in (-1, 1))
     margin = _MARGIN * (high - low)
@@ -127,7 +127,7 @@ def usual_pattern(
     groups = [series, place, place * shape[1] + series] if cycles.length > 1 else [series]
     values, weights = first_guess(panel)
     usual, quiet = values, seen
-    own = panel.family.initial(panel.y) - panel.offset
+    own = panel.initial()
     low, high = _shown(panel, own, cycles.length)
     for step in range(_ROUNDS):
         values, weights, usual = (

@@ -14,7 +14,8 @@ import numpy as np
 from .domains import REAL_LINE, Domain, clip_inside, onto
 from .inputs import Array, Inputs, declared_inputs, ignoring_other_inputs, takes_any_input
 from .inverse_link import inverse_link, response_with_residual
-from .roots import solve_increasing
+from .roots import Table, solve_increasing
+from .tracing import CURVATURE, GRADIENT, LOSS, Trace, traced
 
 _Result = TypeVar("_Result")
 _CELLWISE: list[str] = []
@@ -166,11 +167,15 @@ class Family(abc.ABC):
     @_cellwise
     def gradient(self, y: Array, eta: Array, **inputs: Any) -> Array:
         """Return ``dl / d eta``."""
+        if trace := traced(self.loss, inputs):
+            return trace.evaluate((GRADIENT,), y, eta, inputs)[0]
         return _derivative(self.loss, y, eta, inputs)
 
     @_cellwise
     def curvature(self, y: Array, eta: Array, **inputs: Any) -> Array:
         """Return ``d^2 l / d eta^2``."""
+        if trace := self._trace(inputs):
+            return trace.evaluate((CURVATURE,), y, eta, inputs)[0]
         if not overrides(self, "gradient"):
             values = _derivative(autograd.elementwise_grad(self._never_linear, 1), y, eta, inputs)
             # On a straight stretch of the loss, autograd leaves rounding in place of 0.
@@ -182,6 +187,16 @@ class Family(abc.ABC):
         ahead, behind = (self.gradient(y, eta + move, **inputs) for move in (step, -step))
         return (ahead - behind) / (2 * step)
 
+    def _trace(self, inputs: Inputs) -> Trace | None:
+        """Return the trace of the loss, unless the family has a gradient of its own."""
+        return None if overrides(self, "gradient") else traced(self.loss, inputs)
+
+    def _slope(self, inputs: Inputs) -> Callable[..., Array]:
+        """Return :meth:`gradient` for a search, which calls it too often to trace it each time."""
+        if (trace := self._trace(inputs)) is None:
+            return self.gradient
+        return lambda y, eta, **own: trace.evaluate((GRADIENT,), y, eta, own)[0]
+
     def _never_linear(self, y: Any, eta: Any, **inputs: Any) -> Any:
         # Autograd warns when a gradient is piecewise constant, as for an absolute loss.
         return self.loss(y, eta, **inputs) + 0.0 * eta * eta
@@ -189,6 +204,9 @@ class Family(abc.ABC):
     @_cellwise
     def loss_and_gradient(self, y: Array, eta: Array, **inputs: Any) -> tuple[Array, Array]:
         """Return both at once, as new arrays. Override it where they share work."""
+        if trace := self._trace(inputs):
+            loss, gradient = trace.evaluate((LOSS, GRADIENT), y, eta, inputs)
+            return loss, gradient
         return self.loss(y, eta, **inputs), self.gradient(y, eta, **inputs)
 
     @_cellwise
@@ -213,13 +231,18 @@ class Family(abc.ABC):
 
         It may be infinite, or on the edge of the domain.
         """
+        gradient, domain = self._slope(inputs), tuple(self.domain)
 
         def slope(y: Array, x: Array, **inputs: Any) -> Array:
-            eta = clip_inside(self.domain, onto(self.domain, x))
-            return self.gradient(y, eta.clip(-_HUGE, _HUGE), **inputs)
+            eta = clip_inside(domain, onto(domain, x))
+            return gradient(y, eta.clip(-_HUGE, _HUGE), **inputs)
 
-        roots = solve_increasing(slope, y, inputs, lambda y: (0.0, y, 1.0, -1.0), fades=True)
-        return onto(self.domain, roots)
+        def search(y: Array) -> Array:
+            roots = solve_increasing(slope, y, inputs, lambda y: (0.0, y, 1.0, -1.0), fades=True)
+            return onto(domain, roots)
+
+        trace = None if inputs else self._trace(inputs)
+        return trace.tables.setdefault(domain, Table()).at(y, search) if trace else search(y)
 
     @_cellwise
     def saturated(self, y: Array, **inputs: Any) -> Array | float:
@@ -251,7 +274,7 @@ class Family(abc.ABC):
     @_cellwise
     def mean(self, eta: Array, **inputs: Any) -> Array:
         """Return the response that ``eta`` fits best: the inverse link of a GLM."""
-        return inverse_link(self.gradient, self.valid, eta, inputs)
+        return inverse_link(self._slope(inputs), self.valid, eta, inputs)
 
     @_cellwise
     def valid(self, y: Array, **inputs: Any) -> Array | bool:

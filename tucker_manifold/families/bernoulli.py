@@ -12,7 +12,7 @@ from scipy import special
 
 from .base import Family, require_positive, sum_of_logs
 from .inputs import Array
-from .symbolic import Symbol
+from .symbols import Symbol
 
 
 def softplus_and_sigmoid(x: Array) -> tuple[Array, Array]:

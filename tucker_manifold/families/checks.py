@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .base import Family, overrides, robust_scale
+from .derived import absurd_predictions, path_of
 from .domains import onto
 from .inputs import Array, Inputs, flatten, select
 from .mixed import Mixed
@@ -83,13 +84,17 @@ def check_family(
     responses: ArrayLike | None = None,
     *,
     inputs: Mapping[str, ArrayLike] | None = None,
+    quiet: bool = False,
 ) -> bool:
-    """Test a family's methods against its loss, and raise on the first fault.
+    """Test a family's methods against its loss, raise on the first fault, and print its path.
 
     The loss must work cell by cell on arrays, be finite in its domain and have a least
     value. The gradient and curvature must match finite differences, the target must
-    minimise the loss, and predictions must be finite. Every fit runs this check on a
-    sample of its observed responses.
+    minimise the loss, and predictions must be finite. A derived mean must be the one response
+    that a predictor fits best. Every fit runs these checks on a sample of its observed responses,
+    and gives a warning where only the last fails.
+
+    The *path* is how a fit evaluates the family: compiled, traced, or through autograd.
 
     Parameters
     ----------
@@ -99,6 +104,8 @@ def check_family(
         Valid responses. By default, a few small numbers that the family accepts.
     inputs : mapping, optional
         The family's inputs by name. Each broadcasts against ``responses``.
+    quiet : bool
+        Whether to print nothing.
 
     Returns
     -------
@@ -110,11 +117,24 @@ def check_family(
     ValueError
         With the fault and its mend.
     """
+    for sample in checked_samples(family, responses, inputs):
+        if fault := absurd_predictions(
+            sample.family, sample.y, sample.inputs, made_up=responses is None
+        ):
+            raise ValueError(fault)
+        if not quiet:
+            print(f"{sample.name} passes. {path_of(sample.family, sample.y, sample.inputs)}")
+    return True
+
+
+def checked_samples(
+    family: Family, responses: ArrayLike | None, inputs: Mapping[str, ArrayLike] | None
+) -> list[_Sample]:
+    """Make the checks without which no fit can run. Return the cells that each member passed on."""
     family, given = source_family(family), dict(inputs or {})
     _check_declarations(family, given)
     if isinstance(family, Mixed):
-        _check_members(family, responses, given)
-        return True
+        return _check_members(family, responses, given)
     if responses is None:
         given = {name: np.expand_dims(values, -1) for name, values in given.items()}
     _, flat, (y,) = flatten(given, _PROBES if responses is None else responses)
@@ -130,8 +150,8 @@ def check_family(
             family.guess_parameters(sample.y, **sample.inputs), sample.y, sample.inputs
         )
         _check_cellwise(sample)
-        _check(_plausible(sample) if responses is None else sample)
-    return True
+        _check(sample := _plausible(sample) if responses is None else sample)
+    return [sample]
 
 
 def _check_declarations(family: Family, inputs: Inputs) -> None:
@@ -149,15 +169,15 @@ def _check_declarations(family: Family, inputs: Inputs) -> None:
             )
 
 
-def _check_members(family: Mixed, responses: ArrayLike | None, inputs: Inputs) -> None:
+def _check_members(family: Mixed, responses: ArrayLike | None, inputs: Inputs) -> list[_Sample]:
     if responses is None or "member" not in inputs:
-        for member in family.families:
-            check_family(member, responses, inputs=inputs)
-        return
+        return [s for member in family.families for s in checked_samples(member, responses, inputs)]
     _, flat, (y,) = flatten(inputs, responses)
+    samples = []
     for member, cells, own in family.samples(flat):
         if len(cells) and not is_built_in(member):
-            check_family(member, y[cells], inputs=own)
+            samples += checked_samples(member, y[cells], own)
+    return samples
 
 
 def _check_cellwise(sample: _Sample) -> None:

@@ -14,7 +14,7 @@ from .base import Family
 from .bernoulli import softplus
 from .inputs import Array
 from .quantiles import variance_ratio
-from .symbolic import by_interval
+from .symbols import by_interval
 
 _MOST_LEVELS = 200
 _PRIOR_COUNT = 0.5  # Cells added to each level, so that one never seen keeps a width.

@@ -6,6 +6,7 @@ from functools import partial
 
 from .base import Family, is_from_library
 from .bernoulli import Bernoulli
+from .beta import Beta
 from .binomial import Binomial
 from .censored import CensoredGaussian
 from .gamma import Gamma
@@ -17,6 +18,7 @@ from .poisson import Poisson
 from .quantile import Quantile
 from .student import StudentT
 from .tweedie import Tweedie
+from .weibull import Weibull
 from .zero_inflated import ZeroInflatedPoisson
 
 FAMILIES: dict[str, type[Family]] = {
@@ -33,6 +35,8 @@ FAMILIES: dict[str, type[Family]] = {
     "tweedie": Tweedie,
     "zero_inflated_poisson": ZeroInflatedPoisson,
     "censored_gaussian": CensoredGaussian,
+    "beta": Beta,
+    "weibull": Weibull,
 }
 _ALIASES = {
     "student": StudentT,

@@ -19,6 +19,7 @@ _AtCells: TypeAlias = Callable[[Array, Array], Array]
 
 _KNOTS = 256
 _LONGEST_STEP = 2.0**64
+_LARGEST_COUNT = 2**14
 _HALVINGS = 100
 _ROUNDING = 1e-13  # A value this much smaller than the first may be nothing but rounding.
 
@@ -147,3 +148,25 @@ def _polish(at: _AtCells, guess: Array) -> Array:
         left = ~found & np.isfinite(guess)
         cells, guess = cells[left], guess[left]
     return roots
+
+
+class Table:
+    """The roots that were found for small counts, which recur in every block of every pass."""
+
+    def __init__(self) -> None:
+        self._roots = np.full(_LARGEST_COUNT + 1, np.nan)
+
+    def at(self, given: Array, search: Callable[[Array], Array]) -> Array:
+        """Return ``search(given)``, and search only for the counts that are new."""
+        given = np.asarray(given, dtype=float)
+        counts = np.clip(np.nan_to_num(given), 0, _LARGEST_COUNT).astype(np.intp)
+        if not np.array_equal(counts, given):
+            return search(given)
+        roots = self._roots[counts]
+        if not (new := np.isnan(roots)).any():
+            return np.asarray(roots)
+        # So few at a time are each solved alone, whatever has been asked before.
+        wanted = np.unique(counts[new])
+        for some in np.array_split(wanted, len(wanted) // (4 * _KNOTS) + 1):
+            self._roots[some] = search(some.astype(float))
+        return np.asarray(self._roots[counts])

@@ -6,15 +6,14 @@ Numbers become entries of ``c``, and one compiled function serves all values of 
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from .base import Family
-from .inputs import Array
+from .symbols import Tape
 
 MOST_CONSTANTS = 40
 
@@ -34,7 +33,22 @@ _OPERATIONS = {
     "equal": "{0} == {1}",
     "maximum": "{1} if {0} < {1} else {0}",
     "where": "{1} if {0} else {2}",
-    "clip": "clip({0}, {1}, {2})",
+    "minimum": "{1} if {0} > {1} else {0}",
+    "positive": "1.0 * {0}",
+    "sign": "1.0 * ({0} > 0) - 1.0 * ({0} < 0)",
+    "not_equal": "{0} != {1}",
+    "bitwise_and": "{0} & {1}",
+    "bitwise_or": "{0} | {1}",
+    "sqrt": "math.sqrt({0})",
+    "sin": "math.sin({0})",
+    "cos": "math.cos({0})",
+    "arctan": "math.atan({0})",
+    "sinh": "math.sinh({0})",
+    "tanh": "math.tanh({0})",
+    "expm1": "math.expm1({0})",
+    "erf": "math.erf({0})",
+    "erfc": "math.erfc({0})",
+    "gammaln": "math.lgamma({0})",
     "exp": "exp({0})",
     "log": "log({0})",
     "log1p": "log1p({0})",
@@ -46,99 +60,63 @@ _OPERATIONS = {
     "xlogy": "0.0 if {0} == 0 else {0} * log({1})",
     "entr": "0.0 if {0} == 0 else -{0} * log({0})",
     "power": "exp({1} * log({0}))",
+    "float_power": "{0} ** {1}",
 }
 
 
 @dataclass(frozen=True)
 class Formula:
-    """The source of ``terms(y, eta, x, c)``: the loss, its least value, and two derivatives.
+    """The source of ``terms(y, eta, x, s, c)``: the loss, its least value, and two derivatives.
 
-    ``x`` is the family's one input, named ``input_name``, and ``c`` holds the ``constants``.
+    ``x`` is the family's one input, named ``input_name``, and ``c`` holds the ``constants``. Where
+    the least value takes a search, ``searched`` is the family, and ``s`` must hold that value.
     """
 
     source: str
     constants: tuple[float, ...]
     input_name: str | None
+    searched: Family | None = None
 
 
-class _Tape:
-    def __init__(self) -> None:
-        self.names: dict[str, str] = {}  # Of each expression.
-        self.constants: list[float] = []
+def _source(tape: Tape, results: Sequence[int], constants: list[float]) -> str:
+    """Write the steps that some results need, and add their numbers to ``constants``."""
 
-    def name(self, value: Any) -> str:
-        if isinstance(value, Symbol):
-            return value.name
-        if float(value) in (0.0, 0.5, 1.0):
-            return repr(float(value))
-        if float(value) not in self.constants:
-            self.constants.append(float(value))
-        return f"c[{self.constants.index(float(value))}]"
+    def name(operand: Any) -> str:
+        if isinstance(operand, int):
+            return f"v{operand}"
+        if operand[0] in (0.0, 0.5, 1.0):
+            return repr(operand[0])
+        if operand[0] not in constants:
+            constants.append(operand[0])
+        return f"c[{constants.index(operand[0])}]"
 
-    def record(self, operation: str, operands: Iterable[Any]) -> Symbol:
-        expression = _OPERATIONS[operation].format(*map(self.name, operands))
-        return Symbol(self, self.names.setdefault(expression, f"v{len(self.names)}"))
-
-
-class Symbol(NDArrayOperatorsMixin):
-    """A cell's value, which records the arithmetic done on it."""
-
-    def __init__(self, tape: _Tape, name: str) -> None:
-        self._tape, self.name = tape, name
-
-    def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **options: Any) -> Symbol:
-        if ufunc is np.power and not isinstance(operands[1], Symbol) and operands[1] == 2:
-            return self._tape.record("square", operands[:1])
-        return self._tape.record(ufunc.__name__, operands)
-
-    def __array_function__(self, function: Any, types: Any, operands: Any, options: Any) -> Symbol:
-        return self._tape.record(function.__name__, operands)
-
-    def __array__(self, *args: Any, **options: Any) -> Any:
-        raise TypeError("A symbol has no values.")
-
-    def __bool__(self) -> bool:
-        raise TypeError("A symbol has no values.")
-
-    def clip(self, low: float, high: float) -> Symbol:
-        """Record ``numpy.clip``."""
-        return self._tape.record("clip", (self, low, high))
-
-    def astype(self, kind: type) -> Symbol:
-        """Record a conversion to a float."""
-        return self._tape.record("multiply", (self, 1.0))
-
-
-def by_interval(y: Any, bounds: Array, values: Array) -> Any:
-    """Return ``values[i]``, where ``i`` of the increasing ``bounds`` lie below ``y``."""
-    if not isinstance(y, Symbol):
-        return values[np.searchsorted(bounds, y)]
-    found = values[0]
-    for bound, value in zip(bounds.tolist(), values[1:], strict=True):
-        found = np.where(y > bound, value, found)
-    return found
+    lines = ["def terms(y, eta, x, s, c):"]
+    for place in tape.needed(results):
+        function, operands = tape.steps[place]
+        text = (
+            _OPERATIONS[function.__name__].format(*map(name, operands)) if function else operands[0]
+        )
+        lines.append(f"v{place} = {text}")
+    return "\n    ".join([*lines, f"return {', '.join(map(name, results))}"])
 
 
 def formula(family: Family, input_names: Iterable[str] = ()) -> Formula | None:
     """Return a family's formula, or None if its methods need more than arithmetic on a cell."""
-    tape, names = _Tape(), list(input_names)
+    tape, names, constants = Tape(), list(input_names), list[float]()
     if len(names) > 1:
         return None
-    y: Any = Symbol(tape, "y")
-    eta: Any = Symbol(tape, "eta")
-    inputs = {name: Symbol(tape, "x") for name in names}
+    y, eta, x, least = map(tape.variable, ("y", "eta", "x", "s"))
+    inputs, searched = dict.fromkeys(names, x), None
     try:
-        results = [
-            family.loss(y, eta, **inputs),
-            family.saturated(y, **inputs),
-            family.gradient(y, eta, **inputs),
-            1.0 if family.quadratic else family.curvature(y, eta, **inputs),
-        ]
-        returned = ", ".join(map(tape.name, results))
-    except (TypeError, KeyError, AttributeError):
+        least = family.saturated(y, **inputs)
+    except Exception:  # A user's code may fail on symbols in any way.
+        searched = family
+    try:
+        values = [family.loss(y, eta, **inputs), least, family.gradient(y, eta, **inputs)]
+        values.append(1.0 if family.quadratic else family.curvature(y, eta, **inputs))
+        source = _source(tape, [tape.record(np.positive, [v]).place for v in values], constants)
+    except Exception:
         return None
-    if len(tape.constants) > MOST_CONSTANTS:
+    if len(constants) > MOST_CONSTANTS:
         return None
-    lines = [f"{name} = {expression}" for expression, name in tape.names.items()]
-    source = "\n    ".join(["def terms(y, eta, x, c):", *lines, f"return {returned}"])
-    return Formula(source, tuple(tape.constants), names[0] if names else None)
+    return Formula(source, tuple(constants), names[0] if names else None, searched)

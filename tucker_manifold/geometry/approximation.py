@@ -17,9 +17,10 @@ from .multilinear import (
     unfold,
     widen,
 )
-from .point import TuckerPoint, canonical, free_modes, orthonormalize, rotate
-from .ranks import Rank, validate_rank, validate_shape
+from .point import TuckerPoint, canonical, free_modes, orthonormalize, rotate, with_whole_modes
+from .ranks import Rank, compressed_rank, validate_shape, whole_modes
 from .tangent import corner
+from .tied import UNTIED, TiedModes, joint_spectrum
 
 
 def require_real(array: Any, name: str) -> None:
@@ -65,7 +66,7 @@ def truncate(tucker: TuckerPoint, rank: Sequence[int]) -> TuckerPoint:
     return rotate(point, _leading_factors(point.core, rank))
 
 
-def retract(point: TuckerPoint, tangent: Sequence[Array]) -> TuckerPoint:
+def retract(point: TuckerPoint, tangent: Sequence[Array], tied: TiedModes = UNTIED) -> TuckerPoint:
     """Return the HOSVD of a point plus a tangent, with factors aligned to the point's.
 
     The sum is written on ``[U_k, Q_k]``, where ``Q_k`` spans ``W_k``. So its core has
@@ -80,32 +81,21 @@ def retract(point: TuckerPoint, tangent: Sequence[Array]) -> TuckerPoint:
     for k in free:
         across = bases[k][:, rank[k] :].T @ tangent[k + 1]
         core[corner(point, k)] = mode_product(point.core, across, k)
-    turns = {k: left_singular(unfold(core, k), rank[k])[0] for k in free}
-    for k, turn in turns.items():
-        turn = turn @ nearest_rotation(turn[: rank[k]].T)
-        core, bases[k] = mode_product(core, turn.T, k), bases[k] @ turn
-    return TuckerPoint(core, bases)
+    groups = [group for group in tied.partition(core.ndim) if group[0] in free]
+    rotations = [joint_spectrum(core, group, rank[group[0]])[0] for group in groups]
+    for group, rotation in zip(groups, rotations, strict=True):
+        rotation = rotation @ nearest_rotation(rotation[: rank[group[0]]].T)
+        basis = bases[group[0]] @ rotation
+        for k in group:
+            core, bases[k] = mode_product(core, rotation.T, k), basis
+    return TuckerPoint(tied.symmetrised(core), bases)
 
 
 def hosvd(array: ArrayLike, rank: Rank) -> TuckerPoint:
-    """Approximate an array by the truncated higher-order SVD.
-
-    With ``U_k`` the leading left singular vectors of the mode-``k`` unfolding, the
-    result is ``X x_k U_k U_k'``. Its error is within ``sqrt(m)`` of the best.
-
-    Parameters
-    ----------
-    array : array_like
-        A finite real tensor of order 2 or more.
-    rank : int or sequence of int
-        The Tucker rank.
-
-    Returns
-    -------
-    TuckerPoint
-    """
+    """Return the truncated HOSVD of a complete array. The public ``hosvd`` takes more kinds."""
     tensor = complete_array(array)
-    return _project(tensor, _leading_factors(tensor, validate_rank(tensor.shape, rank)))
+    point = _project(tensor, _leading_factors(tensor, compressed_rank(tensor.shape, rank)))
+    return with_whole_modes(point, whole_modes(tensor.shape, rank))
 
 
 def hooi(
@@ -121,7 +111,7 @@ def hooi(
     array : array_like
         A finite real tensor of order 2 or more.
     rank : int or sequence of int
-        The Tucker rank.
+        The Tucker rank. None leaves a mode whole.
     max_iterations : int
         The most sweeps over the modes.
     tolerance : float
@@ -132,7 +122,7 @@ def hooi(
     TuckerPoint
     """
     tensor = complete_array(array)
-    ranks = validate_rank(tensor.shape, rank)
+    ranks = compressed_rank(tensor.shape, rank)
     factors = _leading_factors(tensor, ranks)
     for _ in range(max_iterations):
         moved = 0.0
@@ -142,4 +132,4 @@ def hooi(
             moved = max(moved, float(np.linalg.norm(new - old @ (old.T @ new))))
         if moved <= tolerance:
             break
-    return _project(tensor, factors)
+    return with_whole_modes(_project(tensor, factors), whole_modes(tensor.shape, rank))

@@ -8,12 +8,18 @@ from typing import Any
 
 import numpy as np
 from pymanopt import Problem
+from pymanopt.manifolds import SpecialOrthogonalGroup, UnitaryGroup
 
 from .manifold import TuckerManifold
-from .point import as_point, rotate, singular_values
+from .point import as_point, rotate, weakest
 
 _STEPS = 10.0 ** -np.arange(1, 9)
 _TOLERANCE = 1e-5
+_GROUP_IN_A_PRODUCT = (
+    "If that passes, the fault may be pymanopt's own: its Product has no embedding, so a Euclidean "
+    "Hessian is applied to the skew matrix W of a SpecialOrthogonalGroup, and not to X @ W. Give "
+    "the Product an embedding method that calls that of each factor, or use a first-order solver."
+)
 
 
 @dataclass(frozen=True)
@@ -52,7 +58,7 @@ def _setting(manifold: Any, point: Any, tangent: Any) -> tuple[Any, Any, float]:
     tangent = manifold.random_tangent_vector(point) if tangent is None else tangent
     scale = 1.0
     if isinstance(manifold, TuckerManifold):
-        scale = min(values[-1] for values in singular_values(as_point(point))) or 1.0
+        scale = weakest(as_point(point))
     return point, tangent / manifold.norm(point, tangent), scale
 
 
@@ -62,7 +68,34 @@ def _rotated(manifold: Any, point: Any) -> Any:
     if not isinstance(manifold, TuckerManifold):
         return point
     draw = np.random.default_rng(0).standard_normal
-    return rotate(as_point(point), [np.linalg.qr(draw((r, r)))[0] for r in manifold.rank])
+    rotations = [np.linalg.qr(draw((r, r)))[0] for r in manifold.rank]
+    for first, *others in manifold.tied:
+        for k in others:
+            rotations[k] = rotations[first]
+    return rotate(as_point(point), rotations)
+
+
+def _factors(manifold: Any) -> list[Any]:
+    """Return the manifolds of which this one is a product, or itself."""
+    own = getattr(manifold, "manifolds", None)
+    return [manifold] if own is None else [part for each in own for part in _factors(each)]
+
+
+def _is_group(manifold: Any) -> bool:
+    return isinstance(manifold, SpecialOrthogonalGroup | UnitaryGroup)
+
+
+def _carried(manifold: Any, start: Any, end: Any, tangent: Any) -> Any:
+    """Project a tangent at ``start`` on the tangent space at ``end``.
+
+    That is what ``transport`` does, except on a group, where it would add a rotation.
+    """
+    if hasattr(manifold, "manifolds"):
+        carried = manifold.transport(start, end, tangent)
+        return type(carried)(map(_carried, manifold.manifolds, start, end, tangent))
+    if _is_group(manifold):
+        return manifold.projection(end, manifold.embedding(start, tangent))
+    return manifold.transport(start, end, tangent)
 
 
 def _not_a_function(problem: Problem, point: Any) -> Check | None:
@@ -138,10 +171,13 @@ def check_hessian(problem: Problem, point: Any = None, *, tangent: Any = None) -
 
     def error_at(t: float) -> float:
         ends = [manifold.retraction(x, s * v) for s in (t, -t)]
-        ahead, behind = (manifold.transport(y, x, problem.riemannian_gradient(y)) for y in ends)
+        ahead, behind = (_carried(manifold, y, x, problem.riemannian_gradient(y)) for y in ends)
         return manifold.norm(x, (ahead - behind) / (2 * t) - product) / size
 
-    return _verdict("Hessian", error_at, scale, "Run check_gradient first.")
+    hint = "Run check_gradient first."
+    if hasattr(manifold, "manifolds") and any(map(_is_group, _factors(manifold))):
+        hint += f" {_GROUP_IN_A_PRODUCT}"
+    return _verdict("Hessian", error_at, scale, hint)
 
 
 def check_retraction(manifold: TuckerManifold, point: Any = None, *, tangent: Any = None) -> Check:

@@ -8,7 +8,7 @@ they stand for, but only ``tangent_to_dense`` forms one.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,9 +18,10 @@ from pymanopt.manifolds.manifold import Manifold
 from . import tangent as formulas
 from .approximation import retract
 from .memory import require_memory
-from .multilinear import Array, contract, contract_entries
+from .multilinear import Array, Shape, contract, contract_entries
 from .point import TuckerPoint, TuckerTangent, as_point, distance, orthonormalize
-from .ranks import Rank, dimension, validate_rank, validate_shape
+from .ranks import Rank, validate_rank, validate_shape, whole_modes
+from .tied import UNTIED, TiedModes, validate_tied
 
 Parts: TypeAlias = Sequence[Array]
 Seed: TypeAlias = int | np.random.Generator | None
@@ -28,7 +29,7 @@ Seed: TypeAlias = int | np.random.Generator | None
 _SKEW = 0.1  # Solvers recover from factors this far from orthonormal, such as rounded ones.
 
 
-def _usable(point: Parts) -> TuckerPoint:
+def _usable(point: Parts, tied: TiedModes) -> TuckerPoint:
     """Refuse a point at which gradients and retractions would be wrong."""
     point = as_point(point)
     for k, factor in enumerate(point.factors):
@@ -36,6 +37,12 @@ def _usable(point: Parts) -> TuckerPoint:
             raise ValueError(
                 f"The columns of factor {k} are not orthonormal. Start from "
                 "manifold.validate_point(start), which is the same tensor with orthonormal factors."
+            )
+    for first, *others in tied.groups:
+        if any(np.linalg.norm(point[k + 1] - point[first + 1]) > 1e-6 for k in others):
+            raise ValueError(
+                f"The factors of the tied modes {(first, *others)} differ. Start from "
+                "manifold.validate_point(start), which ties them."
             )
     return point
 
@@ -67,14 +74,30 @@ class TuckerManifold(Manifold):
     shape : sequence of int
         The sides ``d_k``, two or more.
     rank : int or sequence of int
-        The ranks ``r_k``.
+        The ranks ``r_k``. None leaves a mode whole: its rank is its side, and its factor never
+        moves.
+    tied : sequence of groups of modes, optional
+        The modes of a group, such as ``(0, 1)``, share one factor, which counts once in the
+        dimension. A point still lists it for each of them: ``(core, U, U, W)``.
     random_state : int, Generator or None
         Seeds random points and tangents. NumPy's global state is never used.
     """
 
-    def __init__(self, shape: Sequence[int], rank: Rank, *, random_state: Seed = 0) -> None:
+    tied_modes = UNTIED
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        rank: Rank,
+        *,
+        tied: Iterable[Iterable[int]] | None = None,
+        random_state: Seed = 0,
+    ) -> None:
         self.shape = validate_shape(shape)
+        self.tied_modes = validate_tied(tied, self.shape)
         self.rank = validate_rank(self.shape, rank)
+        self.tied_modes.require_equal(self.rank, "ranks", "Give them one rank.")
+        self._whole = whole_modes(self.shape, rank)
         self._generator = np.random.default_rng(random_state)
         doubled = [2 * r for r in self.rank]
         require_memory(doubled, "The retraction's core", "Lower the rank.", itemsize=24)
@@ -83,7 +106,14 @@ class TuckerManifold(Manifold):
         )
         require_memory([widest], "A contraction with the factors", "Lower the rank.", itemsize=24)
         name = f"Tensors of shape {self.shape} and Tucker rank {self.rank}"
-        super().__init__(name, dimension(self.shape, self.rank), point_layout=len(self.shape) + 1)
+        name += f", with the modes {list(self.tied)} tied" * bool(self.tied)
+        size = self.tied_modes.dimension(self.shape, self.rank)
+        super().__init__(name, size, point_layout=len(self.shape) + 1)
+
+    @property
+    def tied(self) -> tuple[Shape, ...]:
+        """The groups of modes that share a factor."""
+        return self.tied_modes.groups
 
     @property
     def typical_dist(self) -> float:
@@ -91,7 +121,10 @@ class TuckerManifold(Manifold):
         return float(self.dim)
 
     def validate_point(self, point: Parts) -> TuckerPoint:
-        """Return ``point`` with orthonormal factors, or raise if it does not belong here."""
+        """Return ``point`` with orthonormal factors, or raise if it does not belong here.
+
+        If factors differ that should be tied, the result is the point's HOSVD with tied factors.
+        """
         point = as_point(point)
         if (point.shape, point.rank) != (self.shape, self.rank):
             raise ValueError(
@@ -101,7 +134,7 @@ class TuckerManifold(Manifold):
         if not all(np.isfinite(part).all() for part in point):
             raise ValueError("The start holds NaN or infinite values.")
         errors = [np.abs(u.T @ u - np.eye(u.shape[1])).max() for u in point.factors]
-        return point if max(errors) < 1e-12 else orthonormalize(point)
+        return self.tied_modes.nearest(point if max(errors) < 1e-12 else orthonormalize(point))
 
     def inner_product(
         self, point: Parts, tangent_vector_a: Parts, tangent_vector_b: Parts
@@ -125,13 +158,14 @@ class TuckerManifold(Manifold):
             return self.to_tangent_space(point, vector)
         point = as_point(point)
         gradient = formulas.factor_gradient(point, contractions(vector, point.factors))
-        return formulas.riemannian_gradient(point, gradient)
+        return self.tied_modes.gradient(point, gradient)
 
     def to_tangent_space(self, point: Parts, vector: Any) -> TuckerTangent:
         """Restore ``U_k' W_k = 0`` in a tangent that rounding has moved."""
         if not isinstance(vector, tuple | list):
             return self.projection(point, vector)
-        return TuckerTangent(vector[0], list(map(formulas.off_span, point[1:], vector[1:])))
+        factors = map(formulas.off_span, point[1:], vector[1:])
+        return self.tied_modes.project(as_point(point), [vector[0], *factors])
 
     def tangent_to_dense(self, point: Parts, tangent_vector: Parts) -> Array:
         """Return ``A x_j U_j + sum_k C x_k W_k x_{j != k} U_j`` as a full array."""
@@ -144,11 +178,11 @@ class TuckerManifold(Manifold):
         Stock solvers propose one at a zero gradient, since they divide by its norm before
         they test it. They then stop where they are; a NaN point they would accept.
         """
-        point = _usable(point)
+        point = _usable(point, self.tied_modes)
         with np.errstate(over="ignore", invalid="ignore"):
             tangent = self.to_tangent_space(point, tangent_vector)
             length = self.norm(point, tangent)
-        return retract(point, tangent) if np.isfinite(length) else point
+        return retract(point, tangent, self.tied_modes) if np.isfinite(length) else point
 
     def transport(self, point_a: Parts, point_b: Parts, tangent_vector_a: Parts) -> TuckerTangent:
         """Project a tangent at ``point_a`` on the tangent space at ``point_b``."""
@@ -158,10 +192,10 @@ class TuckerManifold(Manifold):
         self, point: Parts, euclidean_gradient: Any
     ) -> TuckerTangent:
         """Convert one dense gradient, or the gradients of the core and each factor."""
-        point = _usable(point)
+        point = _usable(point, self.tied_modes)
         if not isinstance(euclidean_gradient, tuple | list):
             return self.projection(point, euclidean_gradient)
-        return formulas.riemannian_gradient(point, euclidean_gradient)
+        return self.tied_modes.gradient(point, euclidean_gradient)
 
     def euclidean_to_riemannian_hessian(
         self, point: Parts, euclidean_gradient: Any, euclidean_hessian: Any, tangent_vector: Parts
@@ -180,7 +214,8 @@ class TuckerManifold(Manifold):
             across = contractions(gradient, direction.factors)
             hessian = formulas.factor_hessian(point, direction, along, across)
             gradient = formulas.factor_gradient(point, contractions(gradient, point.factors))
-        return formulas.riemannian_hessian(point, gradient, hessian, tangent_vector)
+        convert = self.tied_modes.gradient
+        return formulas.riemannian_hessian(point, gradient, hessian, tangent_vector, convert)
 
     def zero_vector(self, point: Parts) -> TuckerTangent:
         """Return the zero tangent."""
@@ -189,13 +224,19 @@ class TuckerManifold(Manifold):
     def random_point(self, *, random_state: Seed = None) -> TuckerPoint:
         """Return a point with a standard normal core and uniformly random factors."""
         draw = self._normal(random_state)
-        sizes = zip(self.shape, self.rank, strict=True)
-        return TuckerPoint(draw(self.rank), [np.linalg.qr(draw(size))[0] for size in sizes])
+        core, factors = self.tied_modes.symmetrised(draw(self.rank)), {}
+        for group in self.tied_modes.partition(len(self.shape)):
+            side, rank = self.shape[group[0]], self.rank[group[0]]
+            factor = (
+                np.eye(side) if group[0] in self._whole else np.linalg.qr(draw((side, rank)))[0]
+            )
+            factors |= dict.fromkeys(group, factor)
+        return TuckerPoint(core, [factors[k] for k in range(len(self.shape))])
 
     def random_tangent_vector(self, point: Parts, *, random_state: Seed = None) -> TuckerTangent:
         """Return a uniformly random tangent of norm 1."""
         coordinates = self._normal(random_state)(sum(np.size(part) for part in point))
-        tangent = formulas.Frame(as_point(point)).tangent(coordinates)
+        tangent = self.tied_modes.frame(as_point(point)).tangent(coordinates)
         return tangent / self.norm(point, tangent)
 
     def _normal(self, seed: Seed) -> Any:

@@ -102,6 +102,20 @@ def contract(tensor: Array, factors: Sequence[Array]) -> list[Array]:
     return parts
 
 
+def cell_indices(indices: Any, shape: Shape) -> tuple[list[Array], Shape]:
+    """Check indices as NumPy takes them. Return them flat, and the shape they broadcast to."""
+    if not isinstance(indices, tuple | list) or len(indices) != len(shape):
+        raise ValueError(f"indices must be a tuple of {len(shape)} integer arrays.")
+    arrays, columns = np.broadcast_arrays(*indices), []
+    for mode, (index, side) in enumerate(zip(arrays, shape, strict=True)):
+        if index.size and index.dtype.kind not in "iu":
+            raise ValueError(f"The indices of mode {mode} must be integers, not {index.dtype}.")
+        if index.size and not -side <= int(index.min()) <= int(index.max()) < side:
+            raise IndexError(f"An index of mode {mode} is out of range for its {side} slices.")
+        columns.append(index.ravel().astype(np.intp) % side)
+    return columns, arrays[0].shape
+
+
 def _cell_runs(count: int, width: int) -> list[slice]:
     step = max(256, _WORK_CELLS // width)
     return [slice(start, start + step) for start in range(0, count, step)]

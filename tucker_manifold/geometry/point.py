@@ -20,7 +20,10 @@ from .memory import require_memory
 from .multilinear import (
     Array,
     Shape,
+    cell_indices,
+    entries,
     left_singular,
+    mode_product,
     multiply,
     nearest_rotation,
     outer,
@@ -28,7 +31,7 @@ from .multilinear import (
     unfold,
 )
 
-_NULL = 1e-14
+NULL = 1e-14  # A singular value below this share of the largest counts as zero.
 
 
 def _require_dense(shape: Sequence[int]) -> None:
@@ -130,6 +133,22 @@ class TuckerPoint(_Parts):
         """Return copies of the parts as TensorLy's ``(core, factors)``."""
         return self.core.copy(), [factor.copy() for factor in self.factors]
 
+    def entries(self, indices: Sequence[Any]) -> Array:
+        """Return some cells, with no dense tensor formed.
+
+        Parameters
+        ----------
+        indices : tuple of array_like
+            One integer array a mode, as in NumPy. They broadcast together.
+
+        Returns
+        -------
+        ndarray
+            ``to_dense()[indices]``.
+        """
+        columns, shape = cell_indices(indices, self.shape)
+        return entries(self.core, self.factors, columns).reshape(shape)[()]
+
     @classmethod
     def from_tensorly(cls, tucker: Iterable[Any]) -> TuckerPoint:
         """Return the point equal to ``(core, factors)``, whatever the factors' scaling."""
@@ -204,23 +223,39 @@ def singular_values(point: TuckerPoint) -> list[Array]:
     return [spectrum(point, k)[1] for k in range(point.core.ndim)]
 
 
+def weakest(point: TuckerPoint) -> float:
+    """Return the least singular value that is not zero, or 1. Shorter steps are nearly straight."""
+    sizes = np.concatenate([own[own > NULL * own[0]] for own in singular_values(point)])
+    return float(sizes.min()) if len(sizes) else 1.0
+
+
 def gram_power(point: TuckerPoint, mode: int, power: float) -> Array:
     """Return ``(C_k C_k')^power``, with zero on the directions that the core lacks."""
     vectors, values = spectrum(point, mode)
-    kept = values > _NULL * values[0]
+    kept = values > NULL * values[0]
     return (vectors[:, kept] * values[kept] ** (2 * power)) @ vectors[:, kept].T
+
+
+def leading_signs(factor: Array) -> Array:
+    """Return the sign of each column's largest entry."""
+    # The first entry within rounding of the largest, so that equal ones cannot flip a sign.
+    peaks = (np.abs(factor) >= (1 - 1e-6) * np.abs(factor).max(axis=0)).argmax(axis=0)
+    return np.sign(factor[peaks, np.arange(len(peaks))])
 
 
 def canonical(point: TuckerPoint) -> TuckerPoint:
     """Order each factor's columns by singular value, with the largest entry positive."""
-    rotations = []
-    for k, factor in enumerate(point.factors):
-        vectors = spectrum(point, k)[0]
-        ordered = factor @ vectors
-        # The first entry within rounding of the largest, so that ties cannot flip a sign.
-        peaks = (np.abs(ordered) >= (1 - 1e-6) * np.abs(ordered).max(axis=0)).argmax(axis=0)
-        rotations.append(vectors * np.sign(ordered[peaks, np.arange(len(peaks))]))
-    return rotate(point, rotations)
+    vectors = [spectrum(point, k)[0] for k in range(point.core.ndim)]
+    pairs = zip(point.factors, vectors, strict=True)
+    return rotate(point, [own * leading_signs(factor @ own) for factor, own in pairs])
+
+
+def with_whole_modes(point: TuckerPoint, modes: Iterable[int]) -> TuckerPoint:
+    """Return the same tensor with the identity as the factor of some modes."""
+    core, factors = point.core, list(point.factors)
+    for k in modes:
+        core, factors[k] = mode_product(core, factors[k], k), np.eye(len(factors[k]))
+    return TuckerPoint(core, factors)
 
 
 def rotate(point: TuckerPoint, rotations: Sequence[Array]) -> TuckerPoint:

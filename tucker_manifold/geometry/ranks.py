@@ -8,9 +8,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from .memory import require_memory
 from .multilinear import Shape
 
-Rank: TypeAlias = int | Sequence[int]
+Rank: TypeAlias = int | Sequence[int | None]
 
 
 def is_integer(value: Any) -> bool:
@@ -34,18 +35,20 @@ def validate_shape(shape: Sequence[int]) -> Shape:
 def validate_rank(shape: Sequence[int], rank: Rank) -> Shape:
     """Return one rank a mode, or explain why no tensor has that rank.
 
-    A Tucker rank exists when ``1 <= r_k <= d_k`` and ``r_k <= prod_{j != k} r_j``.
+    A Tucker rank exists when ``1 <= r_k <= d_k`` and ``r_k <= prod_{j != k} r_j``. A mode may
+    also be left whole, by None or by its side.
     """
     shape = validate_shape(shape)
     given: Any = (rank,) * len(shape) if is_integer(rank) else rank
-    if np.ndim(given) != 1 or not all(is_integer(r) for r in given):
-        raise ValueError(f"rank must be an integer, or one integer a mode, not {rank!r}.")
-    ranks = tuple(int(r) for r in given)
-    if len(ranks) != len(shape):
+    if np.ndim(given) != 1 or not all(r is None or is_integer(r) for r in given):
+        raise ValueError(f"rank must be an integer, or one integer or None a mode, not {rank!r}.")
+    given = tuple(r if r is None else int(r) for r in given)
+    if len(given) != len(shape):
         raise ValueError(
-            f"rank {ranks} has {len(ranks)} entries, but shape {shape} has "
+            f"rank {given} has {len(given)} entries, but shape {shape} has "
             f"{len(shape)} modes. Give one rank a mode."
         )
+    ranks = tuple(side if r is None else r for r, side in zip(given, shape, strict=True))
     for mode, (r, side) in enumerate(zip(ranks, shape, strict=True)):
         if not 1 <= r <= side:
             raise ValueError(
@@ -54,7 +57,7 @@ def validate_rank(shape: Sequence[int], rank: Rank) -> Shape:
             )
     for mode, r in enumerate(ranks):
         others = math.prod(ranks) // r
-        if r > others:
+        if others < r < shape[mode]:
             raise ValueError(
                 f"The rank of mode {mode} is {r}, but can be at most {others}, the product "
                 f"of the other ranks in {ranks}. Lower it, or raise another."
@@ -66,6 +69,24 @@ def feasible_rank(shape: Shape, rank: Sequence[int]) -> Shape:
     """Return the largest rank that exists and is nowhere above ``rank``."""
     ranks = [max(1, min(int(r), side)) for r, side in zip(rank, shape, strict=True)]
     return tuple(min(r, math.prod(ranks) // r) for r in ranks)
+
+
+def compressed_rank(shape: Shape, rank: Rank) -> Shape:
+    """Return the least rank that holds the same tensors.
+
+    A whole mode's slices span no more directions than the product of the other ranks.
+    """
+    return feasible_rank(shape, validate_rank(shape, rank))
+
+
+def whole_modes(shape: Shape, rank: Rank) -> Shape:
+    """Return the modes that a valid rank leaves whole, so that their factor is the identity."""
+    given, ranks = np.broadcast_to(rank, len(shape)), validate_rank(shape, rank)  # type: ignore[arg-type]
+    modes = tuple(k for k, r in enumerate(ranks) if given[k] is None or r * r > math.prod(ranks))
+    for k in modes:
+        mend = f"Give it the rank {feasible_rank(shape, ranks)[k]}, which holds the same tensors."
+        require_memory([shape[k]] * 2, f"The factor of the whole mode {k}", mend, itemsize=16)
+    return modes
 
 
 def dimension(shape: Shape, rank: Sequence[Any]) -> Any:

@@ -6,7 +6,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -78,16 +78,20 @@ def riemannian_hessian(
     gradient: Sequence[Array],
     hessian: Sequence[Array],
     tangent: Sequence[Array],
+    convert: Callable[[TuckerPoint, Sequence[Array]], TuckerTangent] = riemannian_gradient,
 ) -> TuckerTangent:
-    """Correct a factor Hessian product for the curvature of the manifold."""
+    """Correct a factor Hessian product for the curvature of the manifold.
+
+    ``convert`` turns a factor gradient into the Riemannian one.
+    """
     core, factors = np.asarray(hessian[0]), []
-    for k, w in enumerate(riemannian_gradient(point, gradient).factors):
+    for k, w in enumerate(convert(point, gradient).factors):
         c, v = unfold(point.core, k), tangent[k + 1]
         core = core - fold(v.T @ w @ c, k, point.rank)
         gauge = point.factors[k].T @ gradient[k + 1] - unfold(gradient[0], k) @ c.T
         part = hessian[k + 1] - w @ (c @ unfold(tangent[0], k).T) - v @ (gauge + gauge.T) / 2
-        factors.append(_divide_by_gram(point, k, part))
-    return TuckerTangent(core, factors)
+        factors.append(part)
+    return convert(point, [core, *factors])
 
 
 def corner(point: TuckerPoint, mode: int | None) -> tuple[slice, ...]:
@@ -137,3 +141,10 @@ class Frame:
         for k in free_modes(self.point):
             parts[k] = parts[k] @ gram_power(self.point, k, -0.5)
         return TuckerTangent(core, parts)
+
+    def project(self, vector: Array) -> Array:
+        """Return the coordinates of that tangent."""
+        vector = vector.copy()
+        for factor, part in zip(self.point.factors, split(vector, self.point)[1:], strict=True):
+            part -= factor @ (factor.T @ part)
+        return vector

@@ -105,6 +105,10 @@ class Loss(abc.ABC):
         """Return the terms that can be pruned, each an ``EntrywiseLoss``, and the others."""
         return [], [self]
 
+    def summands(self) -> list[Loss]:
+        """Return the losses whose sum this is."""
+        return [self]
+
 
 def require_shape(own: Shape, shape: Shape) -> None:
     """Refuse to put a loss of one shape on tensors of another."""
@@ -152,6 +156,9 @@ class Sum(Loss):
     def split_entrywise(self) -> tuple[list[Any], list[Loss]]:
         entrywise, others = zip(*(term.split_entrywise() for term in self.terms), strict=True)
         return _total(entrywise), _total(others)
+
+    def summands(self) -> list[Loss]:
+        return _total([term.summands() for term in self.terms])
 
 
 def _total(terms: Sequence[Any]) -> Any:

@@ -21,6 +21,11 @@ def weigh(block: Block, values: Any) -> Array:
     return weighted if np.isfinite(weighted.sum()) else np.where(block.weights > 0, weighted, 0.0)
 
 
+def least_losses(block: Block, family: Family) -> Any:
+    """Return the least loss of each of a block's responses."""
+    return block.remember("least", family, lambda: family.saturated(block.y, **block.inputs))
+
+
 class Cells:
     """The weighted loss and gradient of a block at a point.
 
@@ -87,7 +92,7 @@ class Cells:
             return self.gradient * self._residual
         block, family = self.block, self.family
         least = block.remember(
-            "saturated", family, lambda: weigh(block, family.saturated(block.y, **block.inputs))
+            "saturated", family, lambda: weigh(block, least_losses(block, family))
         )
         excess = self._loss - least
         excess *= 2

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..compiled import policy
 from ..families.base import Family
-from ..families.registry import as_family, is_built_in
+from ..families.registry import as_family
 from ..families.symbolic import Formula, formula
 from ..families.working import source_family, working_family
 from ..geometry import tangent as formulas
@@ -126,8 +126,7 @@ class EntrywiseLoss(Loss):
 
     @cached_property
     def _formula(self) -> Formula | None:
-        built_in = is_built_in(self.family)
-        return formula(self.working, self.store.layout.inputs) if built_in else None
+        return formula(self.working, self.store.layout.inputs)
 
     def fused(self, point: TuckerPoint, prune: Any = None) -> Callable[[Block], Fused] | None:
         """Return the compiled form of each block, if the data is large and the parts have one.

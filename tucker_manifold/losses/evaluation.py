@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,7 +15,8 @@ from ..geometry.chart import Chart
 from ..geometry.multilinear import Array
 from ..geometry.point import TuckerPoint, TuckerTangent, orthonormalize, spread
 from ..geometry.stiff import StiffDirection, StiffFrame
-from ..geometry.tangent import Frame, riemannian_gradient
+from ..geometry.tangent import Frame
+from ..geometry.tied import UNTIED, TiedModes
 
 NOT_FINITE = (
     "The cost or its gradient is not finite at the start. Either the data inside the loss holds "
@@ -44,6 +46,8 @@ class Evaluation:
         The point's factors are then not orthonormal.
     stiff : StiffDirection or None
         A tensor along which the cost is far steeper than along any other.
+    tied : TiedModes
+        Those of the manifold on which the gradient is taken.
     """
 
     point: TuckerPoint
@@ -55,6 +59,7 @@ class Evaluation:
     stiffness: tuple[tuple[int, Any], ...] = ()
     chart: Chart | None = None
     stiff: StiffDirection | None = None
+    tied: TiedModes = UNTIED
 
     def __post_init__(self) -> None:
         # Line searches accept a NaN cost, but never an infinite one.
@@ -74,17 +79,25 @@ class Evaluation:
             stiff=self.stiff or other.stiff,
         )
 
+    def on(self, tied: TiedModes) -> Evaluation:
+        """Return a fresh evaluation as one on the manifold with some tied modes."""
+        if not tied:
+            return self
+        twin = copy.copy(self)
+        vars(twin).update(tied=tied, stiff=None)
+        return twin
+
     @cached_property
     def gradient(self) -> TuckerTangent:
         """The Riemannian gradient."""
-        return riemannian_gradient(self.point, self.parts)
+        return self.tied.gradient(self.point, self.parts)
 
     @cached_property
     def frame(self) -> Chart | Frame:
         """The coordinates in which a step from here is taken."""
         if self.stiff and not self.chart:
             return StiffFrame(self.point, self.stiff.tensor)
-        return self.chart or Frame(self.point)
+        return self.chart or self.tied.frame(self.point)
 
     @cached_property
     def slope(self) -> Array:

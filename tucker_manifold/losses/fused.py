@@ -16,6 +16,7 @@ from ..geometry.point import TuckerPoint
 from ..storage.blocks import Block, CellBlock
 from ..storage.store import Store
 from ..storage.totals import Totals
+from .cells import least_losses
 from .products import Fibres, Layers, Runs, aligned_rows
 
 _TILE = 1024  # Cells.
@@ -96,7 +97,7 @@ class Fused:
         side = block.y.size // len(left)
         tile = max(1, _TILE // side)
         length = min(tile * side, block.y.size)
-        scratch = (row[:length] for row in aligned_rows(11, length))
+        scratch = (row[:length] for row in aligned_rows(12, length))
 
         def cells(values: Any) -> Array:
             if np.ndim(values) == 0:
@@ -112,6 +113,7 @@ class Fused:
             block.inputs[formula.input_name] if formula.input_name else 0.0,
             rule.precision,
             rule.weight,
+            least_losses(block, formula.searched) if formula.searched else 0.0,
         )
         numbers = (rule.tail is not None, *(rule.tail or (0, 0, 0, 0)), rule.side)
         even = np.ndim(rule.precision) == np.ndim(rule.weight) == 0

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..families.base import Family, overrides
-from ..families.checks import check_family
+from ..families.checks import checked_samples
 from ..families.registry import as_family, is_built_in
 from ..geometry.multilinear import Shape
 from ..storage.blocks import Block, slice_table
@@ -78,7 +78,7 @@ def validate_responses(store: Store, family: Family) -> None:
         sample = store.sample
         places = (np.array(_CHECKED_QUANTILES) * (len(sample.y) - 1)).astype(int)
         chosen = np.argsort(sample.y, kind="stable")[places]
-        check_family(family, sample.y[chosen], inputs=sample.inputs_at(chosen))
+        checked_samples(family, sample.y[chosen], sample.inputs_at(chosen))
         refuse(lambda b: np.isnan(family.loss(b.y, family.initial(b.y, **b.inputs), **b.inputs)))
 
 

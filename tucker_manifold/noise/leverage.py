@@ -15,6 +15,7 @@ import numpy as np
 
 from ..geometry.multilinear import Array, left_singular
 from ..geometry.point import TuckerPoint
+from ..geometry.tied import UNTIED, TiedModes
 from ..storage.blocks import Block, CellBlock, lookup_all, slice_table
 
 # Nearer to 1 than these, the error of the approximation would rule. It is larger under shrinkage.
@@ -40,10 +41,13 @@ class DegreesOfFreedom:
     profiles: Sequence[Array] = ()
 
     @classmethod
-    def unpenalised(cls, point: TuckerPoint) -> DegreesOfFreedom:
+    def unpenalised(cls, point: TuckerPoint, tied: TiedModes = UNTIED) -> DegreesOfFreedom:
         """Return those of a fit with no prior: the dimension of the manifold."""
-        sides = zip(point.shape, point.rank, strict=True)
-        return cls(point.core.size, [np.full(d, r * (1 - r / d)) for d, r in sides])
+        rows = [np.full(d, r * (1 - r / d)) for d, r in zip(point.shape, point.rank, strict=True)]
+        for group in tied.groups:
+            for k in group:
+                rows[k] /= len(group)
+        return cls(tied.core_dimension(point.rank), rows)
 
     def without_overlap(self, cells: float) -> DegreesOfFreedom:
         """Discount what the core and the rows of different modes could each have fitted.

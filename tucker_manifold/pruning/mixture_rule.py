@@ -91,6 +91,9 @@ class MixtureRule(Rule):
             cells.value = float(costs.sum())
         cells.gradient *= cells.robustness
 
+    def reweigh(self, cells: Cells) -> None:
+        self(cells, Totals())
+
     def on(self, block: Block) -> Pruning:
         """Return the rule on a block, for the compiled pass."""
         numbers = (self._edge, self.noise.tail.odds, self.noise.tail.width**-2, REJECTION)

@@ -44,6 +44,12 @@ class Rule:
         """Tell which cells are not plainly outliers."""
         return np.ones(cells.block.y.shape, dtype=bool)
 
+    def reweigh(self, cells: Cells) -> None:
+        """Apply the robustness weights to any sample of cells, in the gradient and the curvature."""
+        if self.prunes:
+            cells.robustness = self.inliers(cells).astype(float)
+            cells.gradient = np.where(cells.robustness, cells.gradient, 0.0)
+
     def same_cells(self, other: Rule, loss: EntrywiseLoss, slack: float) -> bool:
         """Tell whether two rules that name cells outright differ in fewer than ``slack`` cells."""
         return True

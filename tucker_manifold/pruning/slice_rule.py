@@ -63,6 +63,14 @@ class SliceRule(Rule):
             add_cells(rest, point, totals)
         return loss.conclude(point, totals, curvature)
 
+    def reweigh(self, cells: Cells) -> None:
+        """Drop the level's share of the largest gradients, since a sample has no whole slices."""
+        sizes = np.maximum(-self.side * cells.gradient, 0) if self.side else np.abs(cells.gradient)
+        seen = cells.block.seen() > 0
+        limit = np.quantile(sizes[seen], 1 - self.level) if seen.any() else 0.0
+        cells.robustness = 1.0 * (sizes <= limit)
+        cells.gradient = np.where(sizes <= limit, cells.gradient, 0.0)
+
     def last_pass(self, loss: EntrywiseLoss, point: TuckerPoint, then: Prune | None) -> Totals:
         bound, sample = self.bound, loss.sampled(point, loss.store.noise_sample)
         known = math.sqrt(loss.working.loss_scale or 0)

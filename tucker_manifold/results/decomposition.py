@@ -12,7 +12,7 @@ import numpy as np
 from ..extras import require
 from ..families.base import Family
 from ..geometry.memory import require_memory
-from ..geometry.multilinear import Array
+from ..geometry.multilinear import Array, cell_indices
 from ..losses.entrywise import EntrywiseLoss
 from ..pruning.sparse import SparseComponent, as_sparse
 from ..storage.alignment import by_name, turned_with
@@ -23,7 +23,7 @@ from . import saving, views
 from .adoption import adopted
 from .intervals import interval
 from .lazy import lazy_mean
-from .model import Model, cell_indices, response_mean
+from .model import Model, response_mean
 from .transform import fit_rows
 
 
@@ -174,7 +174,7 @@ class Decomposition(Model):
         pandas.DataFrame
             One column of labels a mode, then ``observed``, ``expected`` and ``score``:
             the size of the deviance residual in units of the noise scale. Under the automatic rule
-            it is the leave-one-out residual.
+            it is the leave-one-out residual. Of a symmetric fit, one mirror of each cell is listed.
         """
         pandas = require("pandas", "The table of outliers")
         return pandas.DataFrame(views.outlier_columns(self, own=True))
@@ -253,6 +253,11 @@ class Decomposition(Model):
             of a slice with no observed cell is NaN.
         """
         k, own = self.names.number(mode), unlabel(new)[1]
+        if k in self.specification.whole:
+            raise ValueError(
+                f"Mode {mode!r} was left whole, so it has no rows to fit. Give it the rank "
+                f"{self.compressed.rank[k]}, which holds the same tensors."
+            )
         values, order = self.aligned(new, k), len(self.shape)
         single = len(np.shape(new)) == order - 1
         labels = self._labels_of_new(own, k, np.shape(values)[k])

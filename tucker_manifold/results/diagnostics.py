@@ -8,9 +8,11 @@ from collections.abc import Collection, Iterator
 import numpy as np
 from scipy import special
 
+from ..families.derived import absurd_predictions
+from ..families.mixed import Mixed
+from ..families.registry import is_built_in
 from ..geometry.multilinear import Array
 from ..geometry.point import singular_values
-from ..geometry.ranks import dimension
 from ..losses.entrywise import EntrywiseLoss
 from ..solvers.progress import Status
 from ..storage.blocks import Block
@@ -136,21 +138,29 @@ def _doubts(
             f"iterations. {_MENDS[fit.status]}"
         )
     yield from _held_out(fit)
+    if not is_built_in(fit.family) and not isinstance(fit.family, Mixed):
+        sample = loss.store.sample
+        if fault := absurd_predictions(fit.family, sample.y, sample.inputs):
+            yield f"{fault} Until then, use low_rank, and not predict or interval."
     summary = loss.store.summary
-    empty = [(count == 0) & (k not in foreseen) for k, count in enumerate(summary.slice_counts)]
+    tied, counts, point = fit.specification.tied, list(summary.slice_counts), fit.compressed
+    for group in tied.groups:  # A row of a shared factor is seen through any of its modes.
+        for k in group:
+            counts[k] = sum(summary.slice_counts[j] for j in group)
+    empty = [(count == 0) & (k not in foreseen) for k, count in enumerate(counts)]
     if names := _name_slices(empty, fit.labels):
         yield (
             "Some slices have no observed cell, so their predictions rest on no data of their "
             f"own: {names}. Leave them out, or say what is known of their mode with structure=."
         )
-    parameters = dimension(fit.shape, fit.rank)
-    if parameters > summary.count and not (fit.shrinkage or fit.ridge or penalized):
+    parameters, observed = tied.dimension(fit.shape, point.rank), fit.observed or summary.count
+    if parameters > observed and not (fit.shrinkage or fit.ridge or penalized):
         yield (
-            f"Rank {fit.rank} has {parameters} parameters, more than the {summary.count} observed "
+            f"Rank {fit.rank} has {parameters} parameters, more than the {observed} observed "
             "cells, so the missing cells are not determined. Lower the rank, or use 'auto'."
         )
-    effective = tuple(int((s > 1e-11 * s[0]).sum()) for s in singular_values(fit.low_rank))
-    if effective != fit.rank and max(fit.rank) > 1 and not fit.shrinkage:
+    effective = tied.levelled([int((s > 1e-11 * s[0]).sum()) for s in singular_values(point)])
+    if effective != point.rank and max(fit.rank) > 1 and not fit.shrinkage:
         yield (
             f"The effective rank is {effective}, below the rank {fit.rank} asked for. "
             "The further columns of the factors are arbitrary."

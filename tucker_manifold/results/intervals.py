@@ -10,6 +10,7 @@ from scipy import special
 
 from ..geometry.multilinear import Array
 from ..storage.blocks import CellBlock, as_input, table_at
+from ..storage.mirrors import sorted_indices
 from .model import Model
 from .uncertainty import Uncertainty, information
 
@@ -39,7 +40,8 @@ def _ends(
     family, units = model.family, known.units.at(indices)
     inputs = {name: as_input(table_at(t, indices)) for name, t in model.layout.inputs.items()}
     eta = family.inside(model.predictors_at(indices), **inputs)
-    cells = CellBlock(model.shape, indices, eta, inputs=inputs)
+    mirrors = sorted_indices(indices, model.specification.tied.symmetric)
+    cells = CellBlock(model.shape, mirrors, eta, inputs=inputs)
     # Least squares was fitted to the data in its units. Other families carry their own scales.
     scale = units if family.quadratic else 1.0
     noise, posterior = known.variances(cells, eta / units, weights)

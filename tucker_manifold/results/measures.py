@@ -9,7 +9,7 @@ import numpy as np
 
 from ..families.working import best_constant, source_family
 from ..geometry.multilinear import Array
-from ..geometry.point import TuckerPoint, canonical, constant, mean
+from ..geometry.point import TuckerPoint, constant, mean, with_whole_modes
 from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss
 from ..noise.residuals import calibrated
@@ -18,6 +18,7 @@ from ..pruning.sparse import SparseComponent
 from ..solvers.descent import Run
 from ..solvers.stages import Pruning
 from ..storage.blocks import CellBlock, lookup_all
+from ..storage.mirrors import all_mirrors
 from ..storage.totals import Totals
 from .model import Model
 from .specification import Specification
@@ -109,22 +110,27 @@ def measure(
         deviance = 2 * totals["value"] if family.quadratic else totals["inliers"][0]
         misfit = count * math.log(max(deviance, 1e-300))
     pruned = int(totals.get("pruned", 0))
-    sizes, scales = zip(point.rank, point.shape, strict=True), units.at(flagged.indices)
+    tied, scales = specification.tied, units.at(flagged.indices)
+    rows = sum(point.factors[group[0]].size for group in tied.partition(len(point.shape)))
+    bic = float((len(flagged) + rows) * math.log(count) + misfit)
+    if units:
+        flagged = replace(flagged, observed=flagged.observed * scales, shift=flagged.shift * scales)
+    if tied.symmetric:
+        indices, origins = all_mirrors(flagged.indices, point.shape, tied.symmetric)
+        flagged = replace(flagged.take(origins), indices=tuple(indices))
     nothing = 0.0 if known else data.least_variance * count * _NOTHING
     return Model(
-        low_rank=canonical(point),
+        low_rank=with_whole_modes(tied.canonical(point), specification.whole),
         family=source_family(family),
         status=run.status,
         history=(*run.history[:-1], replace(run.history[-1], outliers=pruned)),
-        bic=float((len(flagged) + sum(r * d for r, d in sizes)) * math.log(count) + misfit),
+        bic=bic,
         explained_deviance=_explained(totals["inliers"], nothing),
         overall_explained=_explained(totals["all"], nothing),
         observed=count,
         threshold=rule.threshold,
         ridge=loss.ridge,
-        flagged=replace(flagged, observed=flagged.observed * scales, shift=flagged.shift * scales)
-        if units
-        else flagged,
+        flagged=flagged,
         specification=specification,
         uncertainty=uncertainty,
         layout=loss.store.layout.detached(),

@@ -10,14 +10,17 @@ import numpy as np
 import scipy.sparse
 
 from ..families.base import Family
+from ..geometry.approximation import truncate
 from ..geometry.multilinear import Array, Shape, entries
 from ..geometry.point import TuckerPoint
+from ..geometry.ranks import feasible_rank
 from ..pruning.flagged import Flagged
 from ..solvers.progress import Record, Status
 from ..storage.alignment import by_name
 from ..storage.blocks import as_input, table_at
 from ..storage.labelled import Labels, as_dense, unlabel
 from ..storage.layout import Layout
+from ..storage.mirrors import sorted_indices
 from .legacy import Legacy
 from .specification import Specification
 from .uncertainty import Uncertainty
@@ -100,6 +103,29 @@ class Model:
         return self.layout.names(self.shape)
 
     @property
+    def tied(self) -> tuple[Shape, ...]:
+        """The groups of modes that share a factor."""
+        return self.specification.tied.groups
+
+    @property
+    def distinct_flagged(self) -> Flagged:
+        """The cells of the sparse part, with only the mirror whose indices increase."""
+        indices = self.flagged.indices
+        ordered = sorted_indices(indices, self.specification.tied.symmetric)
+        return (
+            self.flagged.take(np.all(np.equal(indices, ordered), axis=0))
+            if self.tied
+            else self.flagged
+        )
+
+    @property
+    def compressed(self) -> TuckerPoint:
+        """The tensor at the rank that was fitted, which is lower where a mode is left whole."""
+        if not self.specification.whole:
+            return self.low_rank
+        return truncate(self.low_rank, feasible_rank(self.shape, self.rank))
+
+    @property
     def sparse(self) -> scipy.sparse.coo_array:
         """``S`` on the link scale: what moves each outlier's predictor to its response."""
         return self.flagged.as_array(self.shape).copy()
@@ -151,17 +177,3 @@ class Model:
         if len(shape) != len(expected) or any(want not in (have, "any") for have, want in sides):
             raise ValueError(f"The data has shape {shape}, but the fit needs {expected}.")
         return values
-
-
-def cell_indices(indices: Any, shape: Shape) -> tuple[list[Array], Shape]:
-    """Check indices as NumPy takes them. Return them flat, and the shape they broadcast to."""
-    if not isinstance(indices, tuple | list) or len(indices) != len(shape):
-        raise ValueError(f"indices must be a tuple of {len(shape)} integer arrays.")
-    arrays, columns = np.broadcast_arrays(*indices), []
-    for mode, (index, side) in enumerate(zip(arrays, shape, strict=True)):
-        if index.size and index.dtype.kind not in "iu":
-            raise ValueError(f"The indices of mode {mode} must be integers, not {index.dtype}.")
-        if index.size and not -side <= int(index.min()) <= int(index.max()) < side:
-            raise IndexError(f"An index of mode {mode} is out of range for its {side} slices.")
-        columns.append(index.ravel().astype(np.intp) % side)
-    return columns, arrays[0].shape

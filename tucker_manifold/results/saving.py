@@ -24,6 +24,7 @@ from ..families.state import describe, restore
 from ..geometry.manifold import TuckerManifold
 from ..geometry.memory import require_memory
 from ..geometry.point import TuckerPoint
+from ..geometry.tied import TiedModes
 from ..noise.model import NoiseModel, VarianceFunction, Weighting
 from ..noise.tail import Tail
 from ..pruning.flagged import Flagged
@@ -121,7 +122,9 @@ def _unpack(header: dict[str, Any], arrays: dict[str, Any]) -> Uncertainty:
 
 def _specification(saved: dict[str, Any]) -> Specification:
     sparse = SparseComponent(**saved["sparse"]).as_values()
-    return dataclasses.replace(Specification(**saved), sparse=sparse)
+    groups = {name: tuple(map(tuple, own)) for name, own in saved.get("tied", {}).items()}
+    modes = {"tied": TiedModes(**groups), "whole": tuple(saved.get("whole", ()))}
+    return Specification(**saved | modes | {"sparse": sparse})
 
 
 def _describe_coordinates(labels: Labels, arrays: dict[str, Any]) -> dict[str, Any]:

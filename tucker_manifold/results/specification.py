@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Literal
 
+from ..geometry.multilinear import Shape
+from ..geometry.tied import UNTIED, TiedModes
 from ..pruning.sparse import SparseComponent
 
 
@@ -23,6 +25,9 @@ class Specification:
         Whether a cell's noise variance sets its weight.
     rescaled : bool
         Whether slices may get units of their own, and counts an overdispersion.
+    tied : TiedModes
+    whole : tuple of int
+        The modes that are left whole.
     """
 
     sparse: SparseComponent = field(default_factory=SparseComponent)
@@ -31,3 +36,5 @@ class Specification:
     core_prior: bool = False
     weighted: bool = False
     rescaled: bool = False
+    tied: TiedModes = UNTIED
+    whole: Shape = ()

@@ -27,14 +27,22 @@ def _skill(validation: Validation) -> str:
     return f"{skill}, but OVERFITTED" if validation.overfits else skill
 
 
+def _tied(fit: Model) -> str:
+    names, symmetric = list(fit.names), fit.specification.tied.symmetric
+    groups = [
+        " = ".join(str(names[k]) for k in g) + ", symmetric" * (g in symmetric) for g in fit.tied
+    ]
+    return "; ".join(groups)
+
+
 def facts(fit: Model) -> dict[str, str]:
     """Return the few things worth knowing first."""
     sides = zip(fit.names, fit.shape, strict=True)
-    outliers = f"{len(fit.flagged):,}"
+    outliers = f"{len(fit.distinct_flagged):,}"
     if fit.threshold:
         outliers += f" with a score above {fit.threshold:.1f}"
     if fit.observed and len(fit.flagged):
-        outliers += f", {100 * len(fit.flagged) / fit.observed:.2g}% of the cells"
+        outliers += f", {100 * len(fit.distinct_flagged) / fit.observed:.2g}% of the cells"
     explained = _share(fit.explained_deviance)
     if len(fit.flagged):
         overall = (
@@ -49,6 +57,7 @@ def facts(fit: Model) -> dict[str, str]:
     return {
         "shape": " x ".join(f"{side} {name}" if fit.labels else str(side) for name, side in sides),
         "rank": str(fit.rank),
+        **({"tied modes": _tied(fit)} if fit.tied else {}),
         "family": repr(fit.family) + ", chosen from the data" * fit.picked,
         "outliers": outliers,
         "explained deviance": explained,
@@ -86,7 +95,7 @@ def outlier_columns(fit: Model, count: int | None = None, *, own: bool = False) 
     With ``own``, the labels are as the caller gave them, and not plain arrays.
     """
     names = {name: fit.names.own(name) if own else labels for name, labels in fit.names.items()}
-    flagged = fit.flagged
+    flagged = fit.distinct_flagged
     flagged = flagged.take(np.lexsort((*flagged.indices[::-1], -flagged.score))[:count])
     expected, score = fit.means_at(flagged.indices), flagged.score.astype(float)
     measures = {"observed": flagged.observed, "expected": expected, "score": score}

@@ -28,6 +28,7 @@ from ..storage.totals import Totals
 from .iteration import Iteration
 from .objective import AnyProblem, Objective, Smooth
 from .progress import Iterate, Progress, Record, Status, progress_bar
+from .rules import StepRule
 from .stages import AnyStage, Fixed, Pruning, Stage
 
 
@@ -78,9 +79,9 @@ class PrunedGradientDescent(Optimizer):
     ----------
     sparse : SparseComponent, optional
         How ``S`` is chosen. It needs the problem of an ``EntrywiseLoss``, alone or in a sum.
-    step : "auto" or float
+    step : "auto", float or StepRule
         A number is the paper's ``beta``. ``"auto"`` takes scale-free quasi-Newton
-        steps with a line search.
+        steps with a line search. A rule may be :class:`GaussNewton`, or your own.
     spikiness : float, optional
         The paper's ``mu_1``. Without it, the retraction is the plain HOSVD.
     max_iterations : int
@@ -101,7 +102,7 @@ class PrunedGradientDescent(Optimizer):
         self,
         *,
         sparse: SparseComponent | None = None,
-        step: float | Literal["auto"] = "auto",
+        step: float | Literal["auto"] | StepRule = "auto",
         spikiness: float | None = None,
         max_iterations: int = 200,
         tolerance: float = 1e-6,
@@ -110,8 +111,10 @@ class PrunedGradientDescent(Optimizer):
     ) -> None:
         if not (sparse is None or isinstance(sparse, SparseComponent)):
             raise ValueError(f"sparse must be a SparseComponent or None, not {sparse!r}.")
-        if step != "auto":
-            require_positive("step, unless 'auto',", step)
+        if isinstance(step, type) and issubclass(step, StepRule):
+            raise ValueError(f"step must be an instance: write {step.__name__}().")
+        if step != "auto" and not isinstance(step, StepRule):
+            require_positive("step, unless 'auto' or a StepRule,", step)
         if spikiness is not None:
             require_positive("spikiness", spikiness)
         if not is_integer(max_iterations) or max_iterations < 0:
@@ -137,10 +140,11 @@ class PrunedGradientDescent(Optimizer):
         if self.sparse is None or self.sparse.level == 0:
             smooth: Objective = AnyProblem(problem) if loss is None else Smooth(loss)
             with CORES.reserved() if loss and loss.blocked else contextlib.nullcontext():
-                run = self.minimize(Fixed(smooth, start))
+                run = self.minimize(Fixed(smooth, start, manifold.tied_modes))
         else:
             with CORES.reserved():
-                run = self.minimize(Pruning.at(start, self.sparse, *_split(loss)))
+                stage = Pruning.at(start, self.sparse, *_split(loss))
+                run = self.minimize(replace(stage, tied=manifold.tied_modes))
                 rule, threshold = run.stage.rule, run.stage.rule.threshold
                 flagged = self.sparse.collect(rule, run.stage.loss, run.point)[0]
         last = run.history[-1]
@@ -194,7 +198,8 @@ class PrunedGradientDescent(Optimizer):
         return Iteration(
             stage.objective,
             stage.point,
-            beta=None if self.step == "auto" else self.step,
+            step=None if self.step == "auto" else self.step,
+            tied=stage.tied,
             spikiness=self.spikiness,
             tolerance=self.tolerance,
             after=after,

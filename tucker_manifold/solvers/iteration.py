@@ -8,9 +8,11 @@ from collections.abc import Iterator
 from ..geometry.approximation import retract
 from ..geometry.point import TuckerPoint, TuckerTangent, aligned, distance
 from ..geometry.tangent import tucker_form
+from ..geometry.tied import TiedModes
 from ..losses.evaluation import NOT_FINITE, Evaluation
 from .objective import Objective
 from .progress import Status, Stopping
+from .rules import RuleInUse, StepRule
 from .steps import FixedStep, QuasiNewtonStep
 from .trimming import trim
 
@@ -37,20 +39,28 @@ class Iteration:
         objective: Objective,
         start: TuckerPoint,
         *,
-        beta: float | None,
+        step: float | StepRule | None,
+        tied: TiedModes,
         spikiness: float | None,
         tolerance: float,
         after: Iteration | None = None,
     ) -> None:
-        self.objective, self._spikiness, self._fixed = objective, spikiness, beta is not None
-        self.state = objective.evaluate(start, curvature=True)
+        self.objective, self._spikiness = objective, spikiness
+        self._fixed = not (step is None or isinstance(step, StepRule))
+        self.state = objective.evaluate(start, curvature=True).on(tied)
         if math.isinf(self.state.cost):
             raise ValueError(NOT_FINITE)
-        self._rule: FixedStep | QuasiNewtonStep
+        self._rule: FixedStep | QuasiNewtonStep | RuleInUse
         if after is not None and after.state.point is start and not self.state.chart:
             self._rule = after._rule
+            if isinstance(self._rule, RuleInUse):
+                self._rule.objective = objective
+        elif step is None or self.state.chart:  # A rule's tangents are not those of a chart.
+            self._rule = QuasiNewtonStep(objective.slack)
         else:
-            self._rule = QuasiNewtonStep(objective.slack) if beta is None else FixedStep(beta)
+            self._rule = (
+                RuleInUse(step, objective) if isinstance(step, StepRule) else FixedStep(step)
+            )
         self._stopping = Stopping(tolerance, tolerance * objective.negligible)
         self._stopping.observe(self.state)
         self.status: Status | None = None
@@ -67,13 +77,15 @@ class Iteration:
         if state.chart:
             t = TuckerPoint(*step + t)
         elif self._spikiness:
-            t = aligned(trim(tucker_form(t, step, plus=True), t.rank, self._spikiness), t)
+            trimmed = trim(tucker_form(t, step, plus=True), t.rank, self._spikiness)
+            t = aligned(state.tied.nearest(trimmed), t)
         else:
-            t = retract(t, step)
-        measure = (
-            not (self._fixed or state.chart) and len(self._stopping.gains) in _MEASURE_CURVATURE_AT
+            t = retract(t, step, state.tied)
+        due = (
+            isinstance(self._rule, RuleInUse) or len(self._stopping.gains) in _MEASURE_CURVATURE_AT
         )
-        return self.objective.evaluate(t, curvature=measure)
+        measure = due and not (self._fixed or state.chart)
+        return self.objective.evaluate(t, curvature=measure).on(state.tied)
 
     def _step(self) -> float | None:
         """Move as the step rule says. Return how far, or None if it took no step."""

@@ -5,6 +5,8 @@ from __future__ import annotations
 import abc
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 from pymanopt import Problem
@@ -14,6 +16,8 @@ from ..losses.base import Loss
 from ..losses.entrywise import EntrywiseLoss
 from ..losses.evaluation import Evaluation
 from ..pruning.rule import Rule
+
+Terms: TypeAlias = tuple[EntrywiseLoss | None, Rule, Sequence[Loss]]
 
 
 class Objective(abc.ABC):
@@ -35,6 +39,11 @@ class Objective(abc.ABC):
         That cost is the noise variance for each dimension of the manifold.
         """
         return 0.0
+
+    @property
+    def terms(self) -> Terms:
+        """The loss of cells if there is one, the rule that prunes it, and the other losses."""
+        return None, Rule(), ()
 
 
 @dataclass(frozen=True)
@@ -58,6 +67,10 @@ class Pruned(Objective):
     def negligible(self) -> float:
         return self.least_gain
 
+    @property
+    def terms(self) -> Terms:
+        return self.loss, self.rule, self.penalties
+
 
 @dataclass(frozen=True)
 class Smooth(Objective):
@@ -67,6 +80,12 @@ class Smooth(Objective):
 
     def evaluate(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
         return self.loss.evaluate_at(point, curvature=curvature)
+
+    @cached_property
+    def terms(self) -> Terms:  # type: ignore[override]
+        summands = self.loss.summands()
+        own = next((term for term in summands if type(term) is EntrywiseLoss), None)
+        return own, Rule(), [term for term in summands if term is not own]
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import Protocol, Self, TypeVar
 
 from ..geometry.point import TuckerPoint
+from ..geometry.tied import UNTIED, TiedModes
 from ..losses.base import Loss
 from ..losses.entrywise import EntrywiseLoss
 from ..noise.leverage import DegreesOfFreedom
@@ -34,6 +35,10 @@ class Stage(Protocol):
         """Where the run begins."""
 
     @property
+    def tied(self) -> TiedModes:
+        """With the point's shape and rank, these define the manifold."""
+
+    @property
     def objective(self) -> Objective:
         """What it minimises."""
 
@@ -53,6 +58,7 @@ class Fixed:
 
     objective: Objective
     point: TuckerPoint
+    tied: TiedModes = UNTIED
 
     def updated(self, point: TuckerPoint, updates: int) -> Self | None:
         return None
@@ -80,6 +86,7 @@ class Pruning:
     freedom: DegreesOfFreedom
     roughness: float = 1.0
     holds_noise: bool = False
+    tied: TiedModes = UNTIED
 
     @classmethod
     def at(

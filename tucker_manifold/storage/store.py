@@ -27,6 +27,7 @@ Visitor: TypeAlias = Callable[[Block, Totals], None]
 CellFunction: TypeAlias = Callable[[Block], Array]
 
 SAMPLE_CELLS = 2**15
+_MOST_LISTED = 2**22
 _SAMPLE_SEED = 2**31
 
 
@@ -189,6 +190,14 @@ class Store(abc.ABC):
         return self._draw(self.summary.count, np.zeros(0))
 
     @cached_property
+    def listed(self) -> CellBlock:
+        """The observed cells as one list, or a fixed sample of them if they are too many."""
+        count = self.summary.count
+        return (
+            self.sample if count <= SAMPLE_CELLS else self._draw(count, np.zeros(0), _MOST_LISTED)
+        )
+
+    @cached_property
     def ties(self) -> Array:
         """The values that many cells share exactly."""
         return tied_values(self.sample.y)
@@ -243,8 +252,8 @@ class Store(abc.ABC):
         y = sample.y if sample.offset is None else sample.y - sample.offset
         return [robust_spreads(y, i, d) for i, d in zip(sample.indices, self.shape, strict=True)]
 
-    def _draw(self, available: int, ties: Array) -> CellBlock:
-        fraction = min(1.0, SAMPLE_CELLS / max(available, 1))
+    def _draw(self, available: int, ties: Array, most: int = SAMPLE_CELLS) -> CellBlock:
+        fraction = min(1.0, most / max(available, 1))
 
         def visit(block: Block, totals: Totals) -> None:
             picked = _observed(block, block.subsample(fraction, _SAMPLE_SEED))

@@ -1,0 +1,117 @@
+"""Shares strictly between 0 and 1."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+import scipy
+from autograd.scipy.special import expit, gammaln
+from scipy import special
+
+from .base import Family, require_positive, robust_scale
+from .inputs import Array
+from .quantiles import variance_ratio
+from .tracing import trigamma
+
+_NEWTON_STEPS = 6
+_FARTHEST = 50.0  # Times the median squared miss. Cells further off do not enter the precision.
+_PRECISIONS = (math.log(0.05), math.log(1e9))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Beta(Family):
+    """Shares with mean ``mu = 1 / (1 + exp(-eta))`` and variance ``mu (1 - mu) / (1 + phi)``.
+
+    With ``a = mu phi`` and ``b = (1 - mu) phi``, the loss is
+    ``l = log B(a, b) - a log(y) - b log(1 - y)``.
+
+    Parameters
+    ----------
+    precision : float, optional
+        ``phi``. By default ``decompose`` estimates it by maximum likelihood on the cells that
+        are not outliers.
+    """
+
+    precision: float | None = None
+    support = "numbers strictly between 0 and 1 (for counts out of a total, use Binomial)"
+    bound = 20.0
+
+    def __post_init__(self) -> None:
+        require_positive("precision", self._phi)
+
+    @property
+    def _phi(self) -> float:
+        return 10.0 if self.precision is None else self.precision
+
+    @property
+    def loss_scale(self) -> float:
+        return 1.0
+
+    def _shapes(self, eta: Any) -> tuple[Any, Any]:
+        return self._phi * expit(eta), self._phi * expit(-eta)
+
+    def loss(self, y: Any, eta: Any) -> Any:
+        a, b = self._shapes(eta)
+        log_beta = gammaln(a) + gammaln(b) - math.lgamma(self._phi)
+        return log_beta - a * anp.log(y) - b * anp.log1p(-y)
+
+    def gradient(self, y: Array, eta: Array) -> Array:
+        a, b = self._shapes(eta)
+        return a * b / self._phi * (special.psi(a) - special.psi(b) - special.logit(y))
+
+    def curvature(self, y: Array, eta: Array) -> Array:
+        a, b = self._shapes(eta)
+        information = (a * b / self._phi) ** 2 * (trigamma(a) + trigamma(b))
+        return information + (b - a) / self._phi * self.gradient(y, eta)
+
+    def target(self, y: Array) -> Array:
+        # It solves psi(a) - psi(b) = logit(y), by Newton's method.
+        goal = special.logit(y)
+        eta = np.sign(goal) * np.minimum(np.abs(goal), np.log1p(self._phi * np.abs(goal)))
+        for _ in range(_NEWTON_STEPS):
+            a, b = self._shapes(eta)
+            slope = a * b / self._phi * (trigamma(a) + trigamma(b))
+            eta = eta - (special.psi(a) - special.psi(b) - goal) / slope
+        return eta
+
+    def initial(self, y: Array) -> Array:
+        return self.target(y)
+
+    def mean(self, eta: Array) -> Array:
+        return special.expit(eta)
+
+    def valid(self, y: Array) -> Array:
+        return (y > 0) & (y < 1)
+
+    def response_at(self, score: float, eta: Array, dispersion: Array | float) -> Array:
+        a, b = self._shapes(eta)
+        ratio = variance_ratio(dispersion)
+        share = special.betaincinv(a / ratio, b / ratio, special.ndtr(score))
+        return np.clip(share, np.finfo(float).tiny, 1 - np.finfo(float).epsneg)
+
+    @property
+    def calibrates(self) -> bool:
+        return self.precision is None
+
+    def guess_parameters(self, y: Array) -> Beta:
+        if not self.calibrates:
+            return self
+        # The angle arcsin(sqrt(y)) has about the variance 1 / (4 phi) at any mean.
+        angles = np.arcsin(np.sqrt(y))
+        return replace(
+            self, precision=min(0.25 / robust_scale(angles - np.median(angles)) ** 2, 1e9)
+        )
+
+    def calibrate(self, y: Array, eta: Array) -> Beta:
+        misses = (np.arcsin(np.sqrt(y)) - np.arcsin(np.sqrt(special.expit(eta)))) ** 2
+        near = misses <= _FARTHEST * np.median(misses)
+
+        def cost(log_precision: float) -> float:
+            return float(Beta(precision=math.exp(log_precision)).loss(y[near], eta[near]).sum())
+
+        best = scipy.optimize.minimize_scalar(cost, bounds=_PRECISIONS, options={"xatol": 1e-3})
+        return replace(self, precision=math.exp(best.x))

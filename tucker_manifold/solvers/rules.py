@@ -1,0 +1,172 @@
+"""Step rules that a user writes, and what they may see."""
+
+from __future__ import annotations
+
+import abc
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..geometry.manifold import Seed, TuckerManifold
+from ..geometry.multilinear import Array
+from ..geometry.point import TuckerPoint, TuckerTangent, distance
+from ..geometry.ranks import is_integer
+from ..geometry.tangent import Frame
+from ..losses.evaluation import Evaluation
+from .batches import Batch
+from .curvature import Curvature
+from .objective import Objective
+from .steps import Move, Step
+
+
+class StepState:
+    """What a :class:`StepRule` sees. Costs and gradients are those after pruning.
+
+    Attributes
+    ----------
+    point : TuckerPoint
+        The current ``T``.
+    cost : float
+    iteration : int
+        The number of steps that the solver's run has taken.
+    memory : dict
+        For whatever the rule carries from one step to the next. It is empty at the first.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        state: Evaluation,
+        move: Move,
+        iteration: int,
+        memory: dict[Any, Any],
+    ) -> None:
+        self._objective, self._state, self._move = objective, state, move
+        self.point, self.cost, self.iteration, self.memory = (
+            state.point,
+            state.cost,
+            iteration,
+            memory,
+        )
+        self._tried: tuple[Any, Evaluation] | None = None
+        self._longest = 0.0
+
+    @cached_property
+    def manifold(self) -> TuckerManifold:
+        """The manifold, for inner products, retractions and transport."""
+        return TuckerManifold(self.point.shape, self.point.rank, tied=self._state.tied)
+
+    @property
+    def gradient(self) -> TuckerTangent:
+        """The Riemannian gradient."""
+        return self._state.gradient
+
+    def cost_after(self, step: TuckerTangent) -> float:
+        """Return the cost at the retraction of a step. To take that step then costs nothing more."""
+        return self._reached(step).cost
+
+    def gauss_newton(self, tangent: Sequence[Array]) -> TuckerTangent:
+        """Return ``P H tangent``, for the Euclidean Hessian ``H`` and the tangent projection ``P``.
+
+        Cells count with their robustness weights, and with no negative curvature.
+        """
+        frame = self._curvature.frame
+        return frame.tangent(self._curvature.times(frame.coordinates(tangent)))
+
+    def batches(self, size: int, *, random_state: Seed = None) -> Iterator[Batch]:
+        """Divide the observed cells at random into samples of about ``size``: one epoch.
+
+        By default the division differs from one step to the next, and is the same in every run.
+        Of over four million cells, a fixed sample of so many is divided.
+        """
+        if not is_integer(size) or size < 1:
+            raise ValueError(f"size must be a positive number of cells, not {size!r}.")
+        loss, rule, others = self._objective.terms
+        if loss is None:
+            raise ValueError("Only an EntrywiseLoss has cells to sample. Use state.gradient.")
+        cells = loss.store.listed
+        generator = np.random.default_rng(self.iteration if random_state is None else random_state)
+        order = generator.permutation(len(cells.y))
+        for positions in np.array_split(order, max(1, round(len(order) / size))):
+            yield Batch(loss, rule, others, self._state.tied, positions)
+
+    @cached_property
+    def _curvature(self) -> Curvature:
+        return Curvature(self._objective, self._state)
+
+    def _length(self, step: TuckerTangent) -> float:
+        with np.errstate(all="ignore"):
+            return float(np.linalg.norm(Frame(self.point).coordinates(step)))
+
+    def _reached(self, step: TuckerTangent) -> Evaluation:
+        if self._tried is None or self._tried[0] is not step:
+            if [np.shape(part) for part in step] != [part.shape for part in self.point]:
+                raise ValueError(
+                    "A step must be a tangent at state.point, such as -state.gradient."
+                )
+            if not (length := self._length(step)) < 1e150:
+                return Evaluation(self.point, math.inf, self._state.parts)
+            self._longest = max(self._longest, length)
+            self._tried = (
+                step,
+                self._move(self._state, self.manifold.to_tangent_space(self.point, tuple(step))),
+            )
+        return self._tried[1]
+
+
+class StepRule(abc.ABC):
+    """How ``PrunedGradientDescent`` moves the point. Pass an instance as its ``step``.
+
+    The solver does the rest: it retracts ``T = Trim(T + step)``, prunes, records, and stops. It
+    takes each step as it comes, whether or not the cost falls.
+
+    Examples
+    --------
+    >>> class Halving(StepRule):
+    ...     def step(self, state):
+    ...         for length in 0.5 ** np.arange(30):
+    ...             step = -length * state.gradient
+    ...             if state.cost_after(step) < state.cost:
+    ...                 return step
+    """
+
+    @abc.abstractmethod
+    def step(self, state: StepState) -> TuckerTangent | TuckerPoint | None:
+        """Return a tangent at ``state.point``, or the next point, or None if no step helps."""
+
+
+class RuleInUse:
+    """A :class:`StepRule` with the memory of one run, as the descent loop calls it."""
+
+    def __init__(self, rule: StepRule, objective: Objective) -> None:
+        self.rule, self.objective = rule, objective
+        self._memory: dict[Any, Any] = {}
+        self._iteration = 0
+
+    def __call__(self, state: Evaluation, move: Move, shortest: float) -> Step:
+        seen = StepState(self.objective, state, move, self._iteration, self._memory)
+        step, self._iteration = self.rule.step(seen), self._iteration + 1
+        if step is None:
+            return Step(None, 0.0, seen._longest)
+        if isinstance(step, TuckerPoint):
+            if not all(np.isfinite(part).all() for part in step):
+                return Step(None, math.inf, math.inf)
+            point = seen.manifold.validate_point(step)
+            reached, length = (
+                self.objective.evaluate(point).on(state.tied),
+                distance(state.point, point),
+            )
+        elif isinstance(step, tuple | list):
+            reached, length = seen._reached(step), seen._length(step)
+        else:
+            raise ValueError(
+                f"{type(self.rule).__name__}.step must return a TuckerTangent, a TuckerPoint or "
+                f"None, not {type(step).__name__}. For a dense direction, return "
+                "state.manifold.projection(state.point, direction)."
+            )
+        if math.isinf(reached.cost):
+            return Step(None, math.inf, math.inf)
+        return Step(reached, length, max(length, seen._longest))
