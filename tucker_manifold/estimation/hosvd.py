@@ -8,7 +8,7 @@ import scipy.sparse
 
 from ..geometry import approximation
 from ..geometry.point import TuckerPoint, canonical, with_whole_modes
-from ..geometry.ranks import Rank, compressed_rank, whole_modes
+from ..geometry.ranks import Rank, validate_rank, whole_modes
 from ..losses.entrywise import EntrywiseLoss
 from ..storage.labelled import unlabel
 from ..storage.observations import Observations
@@ -40,5 +40,5 @@ def hosvd(array: Any, rank: Rank) -> TuckerPoint:
         return approximation.hosvd(array, rank)
     with CORES.reserved():
         loss = EntrywiseLoss(values)
-        point = hosvd_start(loss, compressed_rank(loss.shape, rank))
+        point = hosvd_start(loss, validate_rank(loss.shape, rank))
     return with_whole_modes(canonical(point), whole_modes(loss.shape, rank))

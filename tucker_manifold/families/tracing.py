@@ -27,14 +27,18 @@ def _larger(a: Any, b: Any) -> Any:
     return (1 + np.sign(a - b)) / 2
 
 
+def _log_or_zero(a: Any) -> Any:
+    return np.log(np.where(a == 0, 1.0, a))
+
+
 # Each operation's derivative in each operand, given its result and its operands.
 _PARTIALS: dict[str, tuple[Callable[..., Any], ...]] = {
     "add": (lambda z, a, b: 1.0, lambda z, a, b: 1.0),
     "subtract": (lambda z, a, b: 1.0, lambda z, a, b: -1.0),
     "multiply": (lambda z, a, b: b, lambda z, a, b: a),
     "divide": (lambda z, a, b: 1 / b, lambda z, a, b: -z / b),
-    "power": (lambda z, a, b: b * a ** (b - 1), lambda z, a, b: special.xlogy(z, a)),
-    "float_power": (lambda z, a, b: b * a ** (b - 1), lambda z, a, b: special.xlogy(z, a)),
+    "power": (lambda z, a, b: b * a ** (b - 1), lambda z, a, b: z * _log_or_zero(a)),
+    "float_power": (lambda z, a, b: b * a ** (b - 1), lambda z, a, b: z * _log_or_zero(a)),
     "positive": (lambda z, a: 1.0,),
     "negative": (lambda z, a: -1.0,),
     "absolute": (lambda z, a: np.sign(a),),

@@ -76,9 +76,13 @@ class Weibull(Family):
         return (y > 0) & ((event == 0) | (event == 1))
 
     def response_at(self, score: float, eta: Array, dispersion: Array | float) -> Array:
-        # A deviance residual's variance is 1.15 under the exact law, so only an excess widens it.
-        ratio = variance_ratio(np.divide(dispersion, 2 * np.euler_gamma))
-        return np.exp(eta + np.log(-special.log_ndtr(-score * np.sqrt(ratio))) / self._k)
+        def z_at(score: Array | float) -> Array:
+            return np.log(-special.log_ndtr(-np.asarray(score)))
+
+        # Early times have large deviances under the exact law, so only an excess widens it.
+        exact = 2 * (np.expm1(z_at(score)) - z_at(score)) / (score**2 or np.inf)
+        ratio = variance_ratio(dispersion / np.maximum(exact, 1.0))
+        return np.exp(eta + z_at(score * np.sqrt(ratio)) / self._k)
 
     @property
     def calibrates(self) -> bool:

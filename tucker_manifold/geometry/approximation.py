@@ -94,8 +94,10 @@ def retract(point: TuckerPoint, tangent: Sequence[Array], tied: TiedModes = UNTI
 def hosvd(array: ArrayLike, rank: Rank) -> TuckerPoint:
     """Return the truncated HOSVD of a complete array. The public ``hosvd`` takes more kinds."""
     tensor = complete_array(array)
-    point = _project(tensor, _leading_factors(tensor, compressed_rank(tensor.shape, rank)))
-    return with_whole_modes(point, whole_modes(tensor.shape, rank))
+    factors = _leading_factors(tensor, compressed_rank(tensor.shape, rank))
+    for k in (whole := whole_modes(tensor.shape, rank)):
+        factors[k] = np.eye(tensor.shape[k])
+    return with_whole_modes(_project(tensor, factors), whole)
 
 
 def hooi(

@@ -150,7 +150,8 @@ class RuleInUse:
         seen = StepState(self.objective, state, move, self._iteration, self._memory)
         step, self._iteration = self.rule.step(seen), self._iteration + 1
         if step is None:
-            return Step(None, 0.0, seen._longest)
+            # A rule that gives up untried has not shown that the point is stationary.
+            return Step(None, 0.0, seen._longest or state.gradient_norm)
         if isinstance(step, TuckerPoint):
             if not all(np.isfinite(part).all() for part in step):
                 return Step(None, math.inf, math.inf)

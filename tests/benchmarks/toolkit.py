@@ -1,0 +1,156 @@
+"""Solvers and users' families: ``python -m tests.benchmarks toolkit``, in a clone."""
+
+import json
+import os
+import subprocess
+import sys
+import warnings
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.scipy.special import expit, gammaln
+from pymanopt.optimizers import ConjugateGradient, SteepestDescent, TrustRegions
+
+import tucker_manifold as tm
+
+from ..planted import error, signal
+from .report import table, timed
+
+EXACT = 1e-10
+
+
+class PoissonLoss(tm.Family):
+    def loss(self, y, eta):
+        return anp.exp(eta) - y * eta
+
+
+class BetaLoss(tm.Family):
+    def loss(self, y, eta):
+        a, b = 20 * expit(eta), 20 * expit(-eta)
+        return gammaln(a) + gammaln(b) - a * anp.log(y) - b * anp.log1p(-y)
+
+    def valid(self, y):
+        return (y > 0) & (y < 1)
+
+
+def observed(seed, cells, condition=1.0):
+    """Some cells a parameter of a 50³ tensor of rank 3, and that tensor."""
+    manifold, core = tm.TuckerManifold((50, 50, 50), 3, random_state=seed), np.zeros((3, 3, 3))
+    core[np.diag_indices(3, 3)] = np.geomspace(1, 1 / condition, 3)
+    truth = tm.TuckerPoint(core, manifold.random_point().factors)
+    chosen = np.random.default_rng(seed).choice(50**3, cells * manifold.dim, replace=False)
+    indices = np.unravel_index(chosen, manifold.shape)
+    return tm.Observations(indices, truth.to_dense()[indices], manifold.shape), truth
+
+
+def completion(seed, cells, condition):
+    """The problem, its solution, and a start a tenth of the least singular value away."""
+    data, truth = observed(seed, cells, condition)
+    manifold = tm.TuckerManifold(truth.shape, 3, random_state=seed + 1000)
+    start = manifold.retraction(truth, 0.1 / condition * manifold.random_tangent_vector(truth))
+    return tm.EntrywiseLoss(data).problem(manifold), truth, start
+
+
+def until_exact(step, seed, cells, condition):
+    """The iterations and seconds that our solver takes to an error of 1e-10."""
+    problem, truth, start = completion(seed, cells, condition)
+    options = {"step": tm.GaussNewton() if step == "newton" else "auto", "tolerance": 0}
+
+    def near(iterate):
+        return problem.manifold.dist(iterate.point, truth) < EXACT
+
+    counting = tm.PrunedGradientDescent(max_iterations=2000, callback=near, **options)
+    count = counting.run(problem, initial_point=start).iterations
+    solver = tm.PrunedGradientDescent(max_iterations=count, **options)
+    return count, timed(lambda: solver.run(problem, initial_point=start), 3)[1]
+
+
+def by_pymanopt(kind, seed, cells, condition):
+    """The same for a stock solver, which gets two seconds and the loosest tolerance that does."""
+    problem, truth, start = completion(seed, cells, condition)
+    for tolerance in (1e-12, 1e-13, 1e-14):
+        solver = kind(verbosity=0, min_gradient_norm=tolerance, min_step_size=1e-18, max_time=2)
+        result = solver.run(problem, initial_point=start)
+        if problem.manifold.dist(result.point, truth) < EXACT:
+            return result.iterations, result.time
+        if result.time > 2 or result.iterations >= 1000:
+            break
+    return np.inf, np.inf
+
+
+def recovered(how, cells, seeds):
+    """The share of cold starts that end within 1e-4 of the truth."""
+    errors = []
+    for data, truth in (observed(seed, cells) for seed in range(seeds)):
+        if how == "decompose":
+            found = tm.decompose(data, 3, sparsity=0, ridge=0)
+        else:
+            problem = (loss := tm.EntrywiseLoss(data)).problem(tm.TuckerManifold(truth.shape, 3))
+            solver = tm.PrunedGradientDescent(step=tm.GaussNewton(), max_iterations=100)
+            found = solver.run(problem, initial_point=tm.starts.robust(loss, 3, sparsity=0)).point
+        errors.append(error(found, truth.to_dense()))
+    return float(np.mean(np.array(errors) < 1e-4))
+
+
+def poisson_seconds(own, side):
+    rng, truth = np.random.default_rng(0), signal((side,) * 3, 3) / 2
+    counts = rng.poisson(10 * np.exp(truth + 3 * (rng.random(truth.shape) < 0.03)))
+    family = PoissonLoss() if own else "poisson"
+    options = {"family": family, "offset": np.log(10)}
+    tm.decompose(counts, 3, **options)  # This compiles.
+    fit, seconds = timed(lambda: tm.decompose(counts, 3, **options), 3)
+    return seconds, error(fit, truth)
+
+
+def beta_seconds():
+    truth = signal((20, 20, 20), 2) / 2
+    shares = np.random.default_rng(0).beta(20 * expit(truth), 20 * expit(-truth))
+    fit, seconds = timed(lambda: tm.decompose(shares, 2, family=BetaLoss()))
+    return seconds, timed(fit.interval)[1], error(fit, truth)
+
+
+def in_release(function, *arguments):
+    """Call a function of this module under the release's package."""
+    from .scoreboard import ROOT, release_tree
+
+    code = (
+        "import json, sys, warnings; sys.path[:0] = sys.argv[1:]; warnings.simplefilter('ignore');"
+        f"from {__name__} import {function.__name__} as f; print(json.dumps(f(*{arguments!r})))"
+    )
+    command = [sys.executable, "-c", code, str(release_tree()), str(ROOT)]
+    return json.loads(subprocess.run(command, env=os.environ, check=True, stdout=-1).stdout)
+
+
+def _near_start(cells, condition, seeds):
+    runs = [(seed, cells, condition) for seed in range(seeds)]
+    columns = [[until_exact(step, *run) for run in runs] for step in ("newton", "auto")]
+    columns.append([in_release(until_exact, "auto", *run) for run in runs])
+    for kind in (TrustRegions, ConjugateGradient, SteepestDescent):
+        columns.append([by_pymanopt(kind, *run) for run in runs])
+    medians = [np.median(column, axis=0) for column in columns]
+    shown = [f"{n:.0f}; {s / medians[0][1]:.1f}" if n < np.inf else "never" for n, s in medians]
+    return cells, f"{condition:g}", max(n for n, _ in columns[0]), 1e3 * medians[0][1], *shown[1:]
+
+
+def _cold_start(cells, seeds):
+    ours = [recovered(how, cells, seeds) for how in ("newton", "decompose")]
+    return cells, *ours, in_release(recovered, "decompose", cells, seeds)
+
+
+def _poisson(side):
+    own, built_in = poisson_seconds(True, side), poisson_seconds(False, side)
+    return f"{side}³", own[0], own[0] / built_in[0], own[1] / built_in[1]
+
+
+def run(quick):
+    warnings.simplefilter("ignore", tm.FitWarning)
+    header = ["Cells a parameter", "Condition", "Gauss-Newton: most iterations", "Milliseconds"]
+    header += ["Default steps", "The release", "Trust regions", "Conjugate gradients", "Steepest"]
+    rows = (_near_start(n, k, 1 if quick else 3) for n in (3, 10) for k in (1, 100, 1e4))
+    table("From a near start (iterations; time over Gauss-Newton's)", header, rows)
+    header = ["Cells a parameter", "Gauss-Newton", "`decompose`", "The release's `decompose`"]
+    table("Recovered", header, (_cold_start(n, 4 if quick else 20) for n in (3, 5, 10)))
+    header = ["Shape", "Seconds", "Over the built-in's", "Error over its"]
+    table("Poisson as a loss alone", header, map(_poisson, (40,) if quick else (40, 150)))
+    rows = [("Now", *beta_seconds()), ("The release", *in_release(beta_seconds))]
+    table("Beta as a loss alone", ["Code", "Fit, seconds", "Intervals, seconds", "Error"], rows)
