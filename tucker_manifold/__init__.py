@@ -17,6 +17,7 @@ from .families.gamma import Gamma
 from .families.gaussian import Gaussian
 from .families.huber import Huber
 from .families.mixed import Mixed
+from .families.multinomial import Multinomial
 from .families.negative_binomial import NegativeBinomial
 from .families.ordinal import Ordinal
 from .families.poisson import Poisson
@@ -71,6 +72,7 @@ __all__ = [
     "Labelled",
     "Loss",
     "Mixed",
+    "Multinomial",
     "NegativeBinomial",
     "Observations",
     "Ordered",

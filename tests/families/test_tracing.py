@@ -80,7 +80,9 @@ def test_poisson_from_its_loss_gives_the_built_in_fit(compiled, monkeypatch):
     counts = rng.poisson(np.exp(truth + 2 + 3 * (rng.random(truth.shape) < 0.02)))
     loss = tm.EntrywiseLoss(counts, PoissonLoss())
     assert (loss.fused(tm.hosvd(truth, 2)) is not None) == compiled
-    own, built_in = (tm.decompose(counts, 2, family=f, offset=2.0) for f in (loss.family, "poisson"))
+    own, built_in = (
+        tm.decompose(counts, 2, family=f, offset=2.0) for f in (loss.family, "poisson")
+    )
     assert error(own, built_in.low_rank.to_dense()) < 0.01
     assert abs(own.sparse.nnz - built_in.sparse.nnz) <= 5
 

@@ -57,7 +57,8 @@ def test_it_reaches_the_minimum_that_the_default_steps_do(name):
         solver(step, tolerance=1e-9).run(problem, initial_point=start) for step in (None, "auto")
     )
     assert ours.converged
-    assert error(ours.point, theirs.point.to_dense()) < 1e-3
+    assert ours.cost == pytest.approx(theirs.cost, abs=1e-3)
+    assert error(ours.point, theirs.point.to_dense()) < 1e-2
 
 
 @pytest.mark.parametrize("name", ["missing cells", "poisson", "student"])

@@ -74,7 +74,7 @@ def given_start(start: Any, shape: Shape, rank: Shape | None) -> TuckerPoint | N
     return TuckerManifold(shape, rank).validate_point(point) if rank else point
 
 
-def penalties_for(penalty: Any, loss: EntrywiseLoss) -> tuple[Loss, ...]:
+def penalties_for(penalty: Any, store: Store) -> tuple[Loss, ...]:
     if penalty is None:
         return ()
     if not isinstance(penalty, Loss):
@@ -82,7 +82,7 @@ def penalties_for(penalty: Any, loss: EntrywiseLoss) -> tuple[Loss, ...]:
             f"penalty must be a Loss or a Penalty, not {penalty!r:.60}. Add several with +, and "
             "wrap a function of the dense tensor in AutogradLoss."
         )
-    return (penalty.for_tensor(loss.shape, loss.store.layout.names(loss.shape)),)
+    return (penalty.for_tensor(store.shape, store.layout.names(store.shape)),)
 
 
 def has_two_values(loss: EntrywiseLoss) -> bool:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any, Literal
 
 from ..families.base import Family
+from ..families.registry import as_family
 from ..geometry.manifold import Seed
 from ..geometry.multilinear import Shape
 from ..geometry.point import TuckerPoint
@@ -18,9 +19,10 @@ from ..losses.ridge import require_ridge
 from ..priors.structure import resolve
 from ..pruning.sparse import SparseComponent
 from ..results.decomposition import Decomposition
-from ..results.diagnostics import warn_of_doubts
+from ..results.diagnostics import warn_of_doubts, warn_of_fibres
 from ..results.model import Model
 from ..results.reordering import as_start
+from ..results.specification import Specification
 from ..solvers.descent import PrunedGradientDescent
 from ..solvers.progress import Progress, progress_bar
 from ..storage.inputs import as_store
@@ -38,6 +40,7 @@ from .arguments import (
 )
 from .estimate import SATURATED, Estimate, Task, as_seed
 from .family_choice import choose_family
+from .fibre_fit import fit_fibres
 from .fit import Start, fit_model
 from .resuming import can_resume, fingerprint
 
@@ -200,10 +203,22 @@ def decompose(
             )
             store = stored(family)
         store = store if self_loops else without_self_loops(store, modes)
+        if (family := as_family(family)).along is not None:
+            if structure:
+                raise ValueError("A family over fibres takes no structure. Use penalty=Roughness.")
+            symmetry = with_symmetry(store, modes)
+            plain = Specification(
+                sparse=sparse.as_values(), ridge=ridge, tied=symmetry, whole=whole
+            )
+            task = Task(plain, family, sparse, penalties_for(penalty, store), {}, seed, tick)
+            last = given or PrunedGradientDescent(max_iterations=_DEFAULT_ITERATIONS)
+            fit = Decomposition(**vars(fit_fibres(task, store, ranks, point, last)))
+            warn_of_fibres(store, fit, penalized=bool(task.penalties))
+            return fit
         loss = EntrywiseLoss(store, family)
         if ranks is None and point is None:
             loss = loss.varied(passes=_SEARCH_PASSES)
-        penalties = penalties_for(penalty, loss)
+        penalties = penalties_for(penalty, store)
         if sparse == SparseComponent() and has_two_values(loss):
             sparse = SparseComponent(0)
         specification = specify(
@@ -213,7 +228,8 @@ def decompose(
         known = resolve(structure, store.layout.names(store.shape), dates=specification.row_prior)
         if known and not specification.core_prior:
             raise ValueError(
-                "structure needs a solver with step='auto' and no spikiness, and no tied modes. For smoothness along a mode, use penalty=Roughness(mode, strength)."
+                "structure needs a solver with step='auto' and no spikiness, and no tied modes. "
+                "For smoothness along a mode, use penalty=Roughness(mode, strength)."
             )
         if known:
             specification = replace(specification, row_prior=True)

@@ -19,7 +19,7 @@ from ..noise.update import rescaled
 from ..storage.blocks import CellBlock
 from ..storage.store import SAMPLE_CELLS, Split, Store
 
-_FEWEST_CELLS = 20  # With fewer, a standard error means little.
+FEWEST_HELD_OUT = 20  # With fewer, a standard error means little.
 _STANDARD_ERRORS = 1.5  # The best of several candidates had several chances, so 1 is too few.
 
 
@@ -82,7 +82,7 @@ class Holdout:
     def __init__(self, store: Store, share: float, seed: int) -> None:
         share = min(share, SAMPLE_CELLS / store.summary.count)
         self._held, training = (store.split(Split(share, seed, side)) for side in (True, False))
-        self.usable = self._held.summary.count >= _FEWEST_CELLS and training.summary.count > 0
+        self.usable = self._held.summary.count >= FEWEST_HELD_OUT and training.summary.count > 0
         self.training = training if self.usable else store
 
     @property

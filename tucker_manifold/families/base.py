@@ -94,6 +94,9 @@ class Family(abc.ABC):
         subclass sets it, a fit takes it from the loss and the data.
     quadratic : bool
         True only when the loss is ``(y - eta)^2 / 2``, which allows shortcuts.
+    along : int, str or None
+        A mode, for a family *over fibres*. Whole fibres of that mode then arrive on the last axis
+        of ``y`` and ``eta``, and :meth:`loss` returns one value a fibre.
 
     Examples
     --------
@@ -106,6 +109,7 @@ class Family(abc.ABC):
     support: str = "values at which its loss is finite"
     domain: Domain = REAL_LINE
     quadratic: bool = False
+    along: Any = None
 
     def __init_subclass__(cls) -> None:
         """Withdraw what a parent wrote for another loss, and let methods ignore inputs."""

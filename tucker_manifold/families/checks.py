@@ -15,12 +15,14 @@ from numpy.typing import ArrayLike
 from .base import Family, overrides, robust_scale
 from .derived import absurd_predictions, path_of
 from .domains import onto
+from .fibrewise import check_fibres
 from .inputs import Array, Inputs, flatten, select
 from .mixed import Mixed
 from .registry import is_built_in
 from .working import source_family, working_family
 
 _PROBES = (0.0, 1.0, 2.0, 5.0, 0.3, 2.6, -0.7)
+_FIBRES = ((1.0, 2.0, 5.0), (4.0, 3.0, 1.0))
 _MOVES = (-1.13, -0.29, 0.41, 1.37)  # From each response's initial predictor, in its step size.
 _AUTOGRAD = (
     "Write loss with `import autograd.numpy as anp`, not with plain numpy, scipy or math, "
@@ -29,8 +31,8 @@ _AUTOGRAD = (
 _CELLWISE = (
     "A family is given a few cells at a time, in any shape, so it cannot close over a whole "
     "array or work along an axis. For an array with a value a cell, add a parameter to loss "
-    "and pass inputs={name: array}. For a loss that couples cells, such as a softmax, use "
-    "AutogradLoss."
+    "and pass inputs={name: array}. For a loss that couples cells, such as a softmax, set "
+    "`along` to the mode of its fibres, or use AutogradLoss."
 )
 _DOMAIN = "If the loss holds only for some predictors, say so, as in `domain = (0, np.inf)`."
 _SHAPE_ERROR = re.compile("broadcast|reshape|axis|mismatch|too many indices|not aligned")
@@ -101,7 +103,7 @@ def check_family(
     family : Family
         The family to test.
     responses : array_like, optional
-        Valid responses. By default, a few small numbers that the family accepts.
+        Valid responses, with any fibres on the last axis. By default, a few small numbers that the family accepts.
     inputs : mapping, optional
         The family's inputs by name. Each broadcasts against ``responses``.
     quiet : bool
@@ -117,6 +119,13 @@ def check_family(
     ValueError
         With the fault and its mend.
     """
+    if family.along is not None:
+        y = np.atleast_2d(np.array(_FIBRES if responses is None else responses, dtype=float))
+        given = {"trials": y.sum(axis=-1, keepdims=True), **(inputs or {})}
+        check_fibres(family, y, {name: np.broadcast_to(v, y.shape) for name, v in given.items()})
+        if not quiet:
+            print(f"{type(family).__name__} passes. It runs on NumPy, on whole fibres.")
+        return True
     for sample in checked_samples(family, responses, inputs):
         if fault := absurd_predictions(
             sample.family, sample.y, sample.inputs, made_up=responses is None

@@ -12,6 +12,7 @@ from .censored import CensoredGaussian
 from .gamma import Gamma
 from .gaussian import Gaussian
 from .huber import Huber
+from .multinomial import Multinomial
 from .negative_binomial import NegativeBinomial
 from .ordinal import Ordinal
 from .poisson import Poisson
@@ -37,6 +38,7 @@ FAMILIES: dict[str, type[Family]] = {
     "censored_gaussian": CensoredGaussian,
     "beta": Beta,
     "weibull": Weibull,
+    "multinomial": Multinomial,
 }
 _ALIASES = {
     "student": StudentT,

@@ -31,6 +31,8 @@ def _inputs(family: Family, given: Any, shape: Shape, labels: Labels) -> dict[st
         for name, (mode, values) in family.slice_inputs(labels).items()
     }
     names, kind = family.input_names, type(family).__name__
+    if family.along is not None:  # The fit takes the trials of an observed fibre from its total.
+        names = {**names, "trials": False}
     if surplus := [name for name in given if name not in names and name not in made]:
         raise ValueError(
             f"{kind} takes no input {surplus[0]!r}. Remove it from inputs=, or name it in the "
@@ -52,6 +54,11 @@ def family_store(
 
 def validate_responses(store: Store, family: Family) -> None:
     """Refuse data that the family cannot have produced, and a faulty family."""
+    if family.along is not None:
+        raise ValueError(
+            f"{type(family).__name__} is a family over fibres, and this takes one loss a cell. Fit "
+            "it with decompose, or write its loss as an AutogradLoss."
+        )
     if store.summary.count == 0:
         raise ValueError("The data is empty: every cell is missing, masked or of weight 0.")
     if not 1e-150 < store.summary.squares < 1e280:

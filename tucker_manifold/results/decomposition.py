@@ -123,6 +123,10 @@ class Decomposition(Model):
         if indices is not None:
             columns, shape = cell_indices(indices, self.shape)
             return self.means_at(columns).reshape(shape)[()]
+        if self.family.along is not None:  # Such a fit has held the whole tensor in memory.
+            means = self.predict(np.ix_(*map(np.arange, self.shape)))
+            arrays = require("dask.array", "A lazy prediction") if lazy else np
+            return layout.like_data(arrays.asarray(means))
         if lazy or (lazy is None and layout.chunks):
             return layout.like_data(lazy_mean(self))
         mend = "Use predict(indices), or predict(lazy=True)."

@@ -17,6 +17,7 @@ from ..losses.entrywise import EntrywiseLoss
 from ..solvers.progress import Status
 from ..storage.blocks import Block
 from ..storage.labelled import Labels, as_text
+from ..storage.store import Store
 from ..storage.totals import Totals
 from .extrapolation import wild_cells
 from .model import Model
@@ -129,8 +130,8 @@ def _held_out(fit: Model) -> Iterator[str]:
         )
 
 
-def _doubts(
-    loss: EntrywiseLoss, fit: Model, penalized: bool, by_groups: bool, foreseen: Collection[int]
+def _of_any_fit(
+    store: Store, fit: Model, foreseen: Collection[int], penalized: bool
 ) -> Iterator[str]:
     if fit.status in _MENDS:
         yield (
@@ -138,11 +139,7 @@ def _doubts(
             f"iterations. {_MENDS[fit.status]}"
         )
     yield from _held_out(fit)
-    if not is_built_in(fit.family) and not isinstance(fit.family, Mixed):
-        sample = loss.store.sample
-        if fault := absurd_predictions(fit.family, sample.y, sample.inputs):
-            yield f"{fault} Until then, use low_rank, and not predict or interval."
-    summary = loss.store.summary
+    summary = store.summary
     tied, counts, point = fit.specification.tied, list(summary.slice_counts), fit.compressed
     for group in tied.groups:  # A row of a shared factor is seen through any of its modes.
         for k in group:
@@ -165,10 +162,20 @@ def _doubts(
             f"The effective rank is {effective}, below the rank {fit.rank} asked for. "
             "The further columns of the factors are arbitrary."
         )
+
+
+def _doubts(
+    loss: EntrywiseLoss, fit: Model, penalized: bool, by_groups: bool, foreseen: Collection[int]
+) -> Iterator[str]:
+    yield from _of_any_fit(loss.store, fit, foreseen, penalized)
+    if not is_built_in(fit.family) and not isinstance(fit.family, Mixed):
+        sample = loss.store.sample
+        if fault := absurd_predictions(fit.family, sample.y, sample.inputs):
+            yield f"{fault} Until then, use low_rank, and not predict or interval."
     if loss.unbounded:
         yield from _unbounded(loss, fit)
     if not by_groups:
-        yield from _mostly_flagged(summary.slice_counts, fit)
+        yield from _mostly_flagged(loss.store.summary.slice_counts, fit)
     yield from _wild(loss, fit)
 
 
@@ -194,4 +201,10 @@ def warn_of_doubts(
         The modes whose empty slices are meant to be predicted.
     """
     for message in _doubts(loss, fit, penalized, by_groups, foreseen):
+        warnings.warn(message, FitWarning, stacklevel=3)
+
+
+def warn_of_fibres(store: Store, fit: Model, *, penalized: bool) -> None:
+    """Issue those of the warnings that hold for a family over fibres."""
+    for message in _of_any_fit(store, fit, (), penalized):
         warnings.warn(message, FitWarning, stacklevel=3)

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import special
 
+from ..families.fibrewise import fibre_quantile
 from ..geometry.multilinear import Array
 from ..storage.blocks import CellBlock, as_input, table_at
 from ..storage.mirrors import sorted_indices
@@ -38,6 +40,10 @@ def _ends(
     model: Model, known: Uncertainty, level: float, indices: Sequence[Array], weights: Array
 ) -> list[Array]:
     family, units = model.family, known.units.at(indices)
+    if family.along is not None:
+        scores = special.ndtri([(1 - level) / 2, (1 + level) / 2])
+        quantiles = (partial(fibre_quantile, family, z, known.noise.variance) for z in scores)
+        return [model.over_fibres(indices, quantile) for quantile in quantiles]
     inputs = {name: as_input(table_at(t, indices)) for name, t in model.layout.inputs.items()}
     eta = family.inside(model.predictors_at(indices), **inputs)
     mirrors = sorted_indices(indices, model.specification.tied.symmetric)

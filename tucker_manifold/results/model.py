@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from ..families.base import Family
+from ..families.fibrewise import fibre_mean
 from ..geometry.approximation import truncate
 from ..geometry.multilinear import Array, Shape, entries
 from ..geometry.point import TuckerPoint
@@ -18,9 +20,11 @@ from ..pruning.flagged import Flagged
 from ..solvers.progress import Record, Status
 from ..storage.alignment import by_name
 from ..storage.blocks import as_input, table_at
+from ..storage.fibres import tables_at, whole_fibres
 from ..storage.labelled import Labels, as_dense, unlabel
 from ..storage.layout import Layout
 from ..storage.mirrors import sorted_indices
+from ..storage.observations import cell_numbers
 from .legacy import Legacy
 from .specification import Specification
 from .uncertainty import Uncertainty
@@ -147,9 +151,22 @@ class Model:
 
     def means_at(self, indices: Sequence[Array]) -> Array:
         """Return the mean of some cells, given one flat array of valid indices a mode."""
+        if self.family.along is not None:
+            return self.over_fibres(indices, partial(fibre_mean, self.family))
         eta = self.predictors_at(indices)
         inputs = {name: table_at(table, indices) for name, table in self.layout.inputs.items()}
         return response_mean(self.family, eta, inputs)
+
+    def over_fibres(self, indices: Sequence[Array], function: Callable[..., Array]) -> Array:
+        """Return ``function(eta, inputs)`` at some cells, evaluated on their whole fibres."""
+        along = self.names.number(self.family.along)
+        firsts = [index * (k != along) for k, index in enumerate(indices)]
+        numbers = cell_numbers(firsts, self.shape)
+        _, distinct, rows = np.unique(numbers, return_index=True, return_inverse=True)
+        cells = whole_fibres([index[distinct] for index in indices], self.shape, along)
+        eta = self.predictors_at([index.ravel() for index in cells]).reshape(cells[0].shape)
+        with np.errstate(all="ignore"):
+            return function(eta, tables_at(self.layout.inputs, cells))[rows, indices[along]]
 
     def aligned(self, data: Any, free: int | None = None) -> Any:
         """Return data's values with their modes in the fit's order, or refuse them.

@@ -1,0 +1,71 @@
+"""Counts that share out a total among categories."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.scipy.special import logsumexp
+from scipy import special
+
+from .base import Family
+from .binomial import Binomial
+from .inputs import Array
+
+
+def _log_coefficient(y: Array) -> Array:
+    return special.gammaln(y.sum(axis=-1) + 1) - special.gammaln(y + 1).sum(axis=-1)
+
+
+@dataclass(frozen=True)
+class Multinomial(Family):
+    """Counts of the categories along one mode, with the shares ``p = softmax(eta)``.
+
+    For a fibre with the total ``n``, the loss is ``l = n log(sum exp(eta)) - sum y eta``, less the
+    logarithm of the multinomial coefficient. A prediction is the expected count ``n p``. A missing
+    fibre takes ``n`` from ``inputs={"trials": n}``, and otherwise gets the median total.
+
+    Parameters
+    ----------
+    along : int or str
+        The mode of the categories.
+    """
+
+    along: int | str = -1
+    support = "counts from 0"
+    bound = 20.0
+
+    @property
+    def loss_scale(self) -> float:
+        return 1.0
+
+    def loss(self, y: Any, eta: Any) -> Any:
+        return anp.sum(y, -1) * logsumexp(eta, axis=-1) - anp.sum(y * eta, -1) - _log_coefficient(y)
+
+    def gradient(self, y: Array, eta: Array) -> Array:
+        return self.mean(eta, y.sum(axis=-1, keepdims=True)) - y
+
+    def curvature(self, y: Array, eta: Array) -> Array:
+        shares = special.softmax(eta, axis=-1)
+        return y.sum(axis=-1, keepdims=True) * shares * (1 - shares)
+
+    def target(self, y: Array) -> Array:
+        logs = np.log(y + 0.5)  # The half stands in for the infinite predictor of a zero.
+        return logs - logs.mean(axis=-1, keepdims=True)
+
+    def saturated(self, y: Array) -> Array:
+        return special.entr(y).sum(axis=-1) - special.entr(y.sum(axis=-1)) - _log_coefficient(y)
+
+    def mean(self, eta: Array, trials: Any = 1.0) -> Array:
+        return trials * special.softmax(eta, axis=-1)
+
+    def valid(self, y: Array) -> Array:
+        return y >= 0
+
+    def response_at(
+        self, score: float, eta: Array, dispersion: Array | float, trials: Any = 1.0
+    ) -> Array:
+        logits = special.logit(special.softmax(eta, axis=-1))
+        return Binomial().response_at(score, logits, dispersion, trials=trials)
