@@ -12,6 +12,7 @@ import numpy as np
 
 import tucker_manifold as tm
 from tucker_manifold import datasets
+from tucker_manifold.datasets.simulated import Simulation
 
 from . import peers, real
 from .report import table, timed
@@ -93,16 +94,66 @@ def binary_start(truth, family):
     return tm.starts.one_bit(truth.data, truth.low_rank.rank, bound=bound, family=family)
 
 
-def against_binary_projection(shape):
+def incoherent(shape, rank, core, seed):
+    """A tensor whose factors are random signs, made orthonormal: as flat as a factor can be."""
+    rng = np.random.default_rng(seed)
+    factors = [np.linalg.qr(rng.choice([-1.0, 1.0], (side, rank)))[0] for side in shape]
+    return tm.TuckerPoint(core, factors)
+
+
+def labels_at(point, sparse, family, seed):
+    chances = family.mean(point.to_dense() + sparse)
+    return Simulation(np.random.default_rng([seed, 2]).binomial(1, chances), point, sparse)
+
+
+def against_binary_projection(shape, seeds):
+    """An incoherent truth whose largest entry is 5, and outliers that all equal the amplitude."""
     family = tm.Bernoulli(scale=5)
     for amplitude, share in itertools.product((1, 10), (0.005, 0.02)):
-        truth = datasets.simulate_binary(
-            shape, family=family, outliers=share, amplitude=amplitude, peak=5
-        )
-        start = binary_start(truth, family)
-        ours = printed(truth, start, 1.1 * share, family=family, step=100, bound=1).low_rank
-        theirs = peers.projected_descent(start, truth.data, family, 100)
-        yield amplitude, share, default_error(truth, family), truth.error(ours), truth.error(theirs)
+        rows = []
+        for seed in seeds:
+            core = datasets.simulate_binary((4, 4, 4), random_state=seed).low_rank.core
+            point = incoherent(shape, 2, core, seed)
+            point = tm.TuckerPoint(5 * core / np.abs(point.to_dense()).max(), point.factors)
+            sparse = amplitude * (np.random.default_rng([seed, 1]).random(shape) < share)
+            truth = labels_at(point, sparse, family, seed)
+            start = binary_start(truth, family)
+            ours = printed(truth, start, 1.1 * share, family=family, step=100, bound=1).low_rank
+            theirs = peers.projected_descent(start, truth.data, family, 100)
+            rows.append((default_error(truth, family), truth.error(ours), truth.error(theirs)))
+        yield amplitude, share, *map(spread, np.transpose(rows))
+
+
+def _peak_over_typical(point):
+    dense = point.to_dense()
+    return np.abs(dense).max() / np.sqrt(np.mean(dense**2))
+
+
+def by_truth(shape):
+    """The two other claims that fail, on truths made in three ways from one core."""
+    rng, sharp, size = np.random.default_rng(0), tm.Bernoulli(scale=0.1), np.sqrt(np.prod(shape))
+    trimmed = rng.standard_normal(shape).clip(-2, 2)
+    makers = {
+        "Uniformly random factors": lambda point: point,
+        "HOSVD of a trimmed normal tensor": lambda point: tm.TuckerPoint(
+            point.core, tm.hosvd(trimmed, point.rank).factors
+        ),
+        "Incoherent": lambda point: incoherent(shape, point.rank[0], point.core, 0),
+    }
+    real_valued = datasets.simulate_gaussian(shape, outliers=0.02)
+    binary = datasets.simulate_binary(
+        shape, 3, family=sharp, singular_values=(0.3 * size, 0.1 * size)
+    )
+    levels = [tm.SparseComponent(level, bound=1) for level in (0.001, 0.005, 0.01, 0.015)]
+    for name, remade in makers.items():
+        point = remade(real_valued.low_rank)
+        data = real_valued.data - real_valued.low_rank.to_dense() + point.to_dense()
+        truth = Simulation(data, point, real_valued.sparse)
+        start = gaussian_start(truth)
+        errors = map(truth.error, (start, printed(truth, start, 0.04).low_rank))
+        labels = labels_at(remade(binary.low_rank), binary.sparse, sharp, 0).data
+        level = tm.select(labels, [3], levels, family=sharp).best.sparsity
+        yield name, _peak_over_typical(point), *errors, level
 
 
 def bic_studies(shape, ranks):
@@ -222,7 +273,9 @@ def run(quick):
     ]
     table("Robust PCA", header, against_robust_peers(shape))
     header = ["Amplitude", "alpha", "Default", "Printed", "Projected"]
-    table("Binary data", header, against_binary_projection(shape))
+    table("Binary data", header, against_binary_projection(shape, seeds))
+    header = ["Truth", "Spikiness", "Published start", "Printed, final", "BIC's level"]
+    table("The choice of truth", header, by_truth(shape))
     header = ["Data", "True alpha", "BIC's rank", "BIC's level", "Default rank"]
     table("BIC, true rank 3", header, bic_studies(shape, range(2, 5) if quick else range(1, 6)))
     header = ["Setting", "Printed, at steps 0, 5, 10", "Steps", "Printed, final", "Default"]
