@@ -10,6 +10,8 @@ nav:
   - model.md
   - glossary.md
   - geometry.md
+  - solvers.md
+  - networks.md
   - extending.md
   - families.md
   - losses.md
@@ -37,7 +39,7 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             show_bases: false
-            inherited_members: [shape, rank, labels, sparse, iterations, converged]
+            inherited_members: [shape, rank, tied, labels, sparse, iterations, converged]
             heading_level: 3
             filters: ["!^_"]
 extra_css: [tables.css]

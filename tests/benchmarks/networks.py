@@ -37,7 +37,7 @@ def hypergraph(seed):
 
 
 def layers(seed, *, opposed=False, directed=False):
-    """Six layers on three groups. If opposed, half join unlike nodes, so their sum tells nothing."""
+    """Six layers on three groups. If opposed, half join unlike nodes, and their sum is flat."""
     rng = np.random.default_rng(seed)
     groups, activity = _members(rng, 150, 3)
     alike = (groups[:, None] == groups)[..., None] ^ (opposed & (np.arange(6) % 2 == 1))

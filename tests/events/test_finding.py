@@ -277,3 +277,16 @@ def test_real_scenes(data_folder):
     scenes = map(known.arrays, ("hydice_urban", "abu_airport_1"))
     areas = [known.area(tm.find_events(s["X"], along=2).scores(), s["truth"], 2) for s in scenes]
     assert np.mean(areas) >= 0.95
+
+
+def test_a_family_gets_its_inputs():
+    rng = np.random.default_rng(0)
+    trials, chance = rng.integers(100, 3000, (6, 120)), np.full((6, 120), 0.1)
+    chance[2, 70:74] = 0.2
+    cases = rng.binomial(trials, chance)
+    found = tm.find_events(cases, time=1, family="binomial", inputs={"trials": trials})
+    assert len(found.table()) == 1
+    assert sorted(zip(*found.cells(0), strict=True)) == [(2, t) for t in range(70, 74)]
+    assert np.median(np.abs(found.expected() / trials - 0.1)) < 0.003
+    with pytest.raises(ValueError, match="Name it"):
+        tm.find_events(cases, time=1, inputs={"trials": trials})

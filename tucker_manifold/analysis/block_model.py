@@ -65,7 +65,7 @@ class BlockModel:
         return float(special.rel_entr(totals, independent).sum())
 
     def informs(self, groups: Array) -> bool:
-        """Tell whether pairs show these communities. Some patterns show only in whole hyperedges."""
+        """Tell whether pairs show these communities. Some show only in whole hyperedges."""
         return self.likelihood(groups) > _BY_CHANCE * (self._count - 1) * self._shape[1]
 
     def refined(self, groups: Array) -> Array:

@@ -7,12 +7,14 @@ import argparse
 import numpy as np
 
 from ..datasets import load_flights
+from ..estimation.decompose import decompose
 from .events import print_events
 from .outputs import EVENT_FILES, earlier_results, write_events
 from .page import can_plot
 from .search import Finding, search
 
 _TITLE = "Departures from New York in 2013"
+_RANK = (3, 2, 3)
 _BLIZZARD = np.array(["2013-02-08", "2013-02-09"], dtype="M8[D]")
 
 
@@ -23,7 +25,7 @@ def _is_the_blizzard(finding: Finding) -> bool:
 
 
 def run_demo(arguments: argparse.Namespace) -> int:
-    """Find the events in the flight counts, and tell the strongest."""
+    """Find the events in the flight counts, tell the strongest, and decompose the counts."""
     flights = load_flights()
     result = search(flights, ["day", "hour"])
     sides = " x ".join(f"{len(labels)} {name}s" for name, labels in flights.labels.items())
@@ -39,5 +41,7 @@ def run_demo(arguments: argparse.Namespace) -> int:
     else:
         write_events(folder, result, _TITLE, [])
         print(f"The report is in {folder / 'report.html'}.")
-    print("For a file of your own: tucker-manifold events FILE")
+    print("\nThe same counts as a low-rank part and single outliers, by tm.decompose:")
+    print(decompose(flights, _RANK, family="poisson", progress=False))
+    print("\nFor a file of your own: tucker-manifold events FILE, or tucker-manifold fit FILE")
     return 0

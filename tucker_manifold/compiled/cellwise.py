@@ -73,8 +73,8 @@ def kernel(source: str, constants: int) -> Any:
     ``cells`` are the responses, weights, offsets, inputs, precisions, the rule's weights and the
     least losses.
     ``rule`` is whether to prune; the squared threshold, the odds, one over the squared width and
-    the rejection point of the tail; the side; and whether the precisions and its weights are constant.
-    The predictor is ``offset + left @ right``. ``outputs`` get the
+    the rejection point of the tail; the side; and whether the precisions and its weights are
+    constant. The predictor is ``offset + left @ right``. ``outputs`` get the
     predictor, deviance, gradient and curvature, and the last is scratch. Unless empty, ``sums``
     get the gradient in ``right`` and ``left``, and ``slice_sums`` the curvature of each column,
     then of each fibre. It returns the cost, the outliers' count and the gradient's squares.

@@ -34,8 +34,9 @@ def tied_modes(tied: Any, self_loops: Any, store: Store) -> TiedModes:
         for k in others:
             if not np.array_equal(names[first], names[k]) and np.isin(names[first], names[k]).any():
                 raise ValueError(
-                    f"The tied modes {list(names)[first]!r} and {list(names)[k]!r} list their slices "
-                    "differently. Give both the same labels in the same order, as from_layers does."
+                    f"The tied modes {list(names)[first]!r} and {list(names)[k]!r} list their "
+                    "slices differently. Give both the same labels in the same order, as "
+                    "from_layers does."
                 )
     return modes
 

@@ -235,7 +235,7 @@ class Family(abc.ABC):
 
         It may be infinite, or on the edge of the domain.
         """
-        gradient, domain = self._slope(inputs), tuple(self.domain)
+        gradient, domain = self._slope(inputs), (self.domain[0], self.domain[1])
 
         def slope(y: Array, x: Array, **inputs: Any) -> Array:
             eta = clip_inside(domain, onto(domain, x))

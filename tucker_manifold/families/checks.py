@@ -103,7 +103,8 @@ def check_family(
     family : Family
         The family to test.
     responses : array_like, optional
-        Valid responses, with any fibres on the last axis. By default, a few small numbers that the family accepts.
+        Valid responses, with any fibres on the last axis. By default, a few small numbers that the
+        family accepts.
     inputs : mapping, optional
         The family's inputs by name. Each broadcasts against ``responses``.
     quiet : bool

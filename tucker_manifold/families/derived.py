@@ -75,5 +75,5 @@ def path_of(family: Family, y: Array, inputs: Inputs) -> str:
         )
     return (
         "Its loss cannot be traced, so autograd differentiates it at each call, which is several "
-        "times slower. Tracing needs operations on single cells, with anp.where in place of indexing."
+        "times slower. Tracing needs operations on single cells, with anp.where for indexing."
     )

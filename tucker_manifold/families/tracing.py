@@ -69,8 +69,23 @@ _PARTIALS: dict[str, tuple[Callable[..., Any], ...]] = {
     ),
 }
 _STEPWISE = frozenset(
-    "sign floor ceil less less_equal greater greater_equal equal not_equal "
-    "logical_and logical_or logical_not bitwise_and bitwise_or invert".split()
+    [
+        "sign",
+        "floor",
+        "ceil",
+        "less",
+        "less_equal",
+        "greater",
+        "greater_equal",
+        "equal",
+        "not_equal",
+        "logical_and",
+        "logical_or",
+        "logical_not",
+        "bitwise_and",
+        "bitwise_or",
+        "invert",
+    ]
 )
 
 
@@ -92,7 +107,7 @@ def _times(a: Any, b: Any) -> Any:
 
 
 def _differentiated(tape: Tape, result: Symbol, known: dict[int, Any]) -> Any:
-    """Return a result's derivative, or None if it is zero. ``known`` holds those of earlier steps."""
+    """Return a result's derivative, or None for zero. ``known`` holds those of earlier steps."""
     for place in tape.needed([result.place]):
         function, operands = tape.steps[place]
         if place in known or function is None:

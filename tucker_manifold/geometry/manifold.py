@@ -224,7 +224,7 @@ class TuckerManifold(Manifold):
     def random_point(self, *, random_state: Seed = None) -> TuckerPoint:
         """Return a point with a standard normal core and uniformly random factors."""
         draw = self._normal(random_state)
-        core, factors = self.tied_modes.symmetrised(draw(self.rank)), {}
+        core, factors = self.tied_modes.symmetrised(draw(self.rank)), dict[int, Array]()
         for group in self.tied_modes.partition(len(self.shape)):
             side, rank = self.shape[group[0]], self.rank[group[0]]
             factor = (

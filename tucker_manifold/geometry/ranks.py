@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .memory import require_memory
-from .multilinear import Shape
+from .multilinear import Array, Shape
 
 Rank: TypeAlias = int | Sequence[int | None]
 
@@ -81,7 +81,8 @@ def compressed_rank(shape: Shape, rank: Rank) -> Shape:
 
 def whole_modes(shape: Shape, rank: Rank) -> Shape:
     """Return the modes that a valid rank leaves whole, so that their factor is the identity."""
-    given, ranks = np.broadcast_to(rank, len(shape)), validate_rank(shape, rank)  # type: ignore[arg-type]
+    given: Array = np.broadcast_to(np.array(rank), len(shape))
+    ranks = validate_rank(shape, rank)
     modes = tuple(k for k, r in enumerate(ranks) if given[k] is None or r * r > math.prod(ranks))
     for k in modes:
         mend = f"Give it the rank {feasible_rank(shape, ranks)[k]}, which holds the same tensors."

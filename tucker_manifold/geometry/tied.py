@@ -83,7 +83,7 @@ class TiedModes:
         return core
 
     def holds(self, point: TuckerPoint) -> bool:
-        """Tell whether a point's tied factors are equal, and its core symmetric where it must be."""
+        """Tell whether a point's tied factors are equal, and its core suitably symmetric."""
         factors = point.factors
         pairs = ((factors[group[0]], factors[k]) for group in self.groups for k in group[1:])
         if not all(u is v or np.array_equal(u, v) for u, v in pairs):

@@ -45,7 +45,7 @@ class Rule:
         return np.ones(cells.block.y.shape, dtype=bool)
 
     def reweigh(self, cells: Cells) -> None:
-        """Apply the robustness weights to any sample of cells, in the gradient and the curvature."""
+        """Apply the robustness weights to the gradient and the curvature of any sample."""
         if self.prunes:
             cells.robustness = self.inliers(cells).astype(float)
             cells.gradient = np.where(cells.robustness, cells.gradient, 0.0)

@@ -143,7 +143,7 @@ def _of_any_fit(
     tied, counts, point = fit.specification.tied, list(summary.slice_counts), fit.compressed
     for group in tied.groups:  # A row of a shared factor is seen through any of its modes.
         for k in group:
-            counts[k] = sum(summary.slice_counts[j] for j in group)
+            counts[k] = np.sum([summary.slice_counts[j] for j in group], axis=0)
     empty = [(count == 0) & (k not in foreseen) for k, count in enumerate(counts)]
     if names := _name_slices(empty, fit.labels):
         yield (

@@ -123,8 +123,9 @@ def _unpack(header: dict[str, Any], arrays: dict[str, Any]) -> Uncertainty:
 def _specification(saved: dict[str, Any]) -> Specification:
     sparse = SparseComponent(**saved["sparse"]).as_values()
     groups = {name: tuple(map(tuple, own)) for name, own in saved.get("tied", {}).items()}
-    modes = {"tied": TiedModes(**groups), "whole": tuple(saved.get("whole", ()))}
-    return Specification(**saved | modes | {"sparse": sparse})
+    modes: dict[str, Any] = {"tied": TiedModes(**groups), "whole": tuple(saved.get("whole", ()))}
+    modes["sparse"] = sparse
+    return Specification(**saved | modes)
 
 
 def _describe_coordinates(labels: Labels, arrays: dict[str, Any]) -> dict[str, Any]:

@@ -56,8 +56,10 @@ class GaussNewton(StepRule):
                 slope, damping * unit, tolerance, self.inner_iterations
             )
             if predicted > 0:
-                bends = isinstance(here.frame, StiffFrame)
-                step = here.frame.bent(vector) if bends else curvature.frame.tangent(vector)
+                if isinstance(here.frame, StiffFrame):
+                    step = here.frame.bent(vector)
+                else:
+                    step = curvature.frame.tangent(vector)
                 gain = state.cost - state.cost_after(step)
                 if gain > 0.1 * predicted - slack * abs(state.cost):
                     change = 0.1 if gain > 0.75 * predicted else 1 if gain > 0.25 * predicted else 4

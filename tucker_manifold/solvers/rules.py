@@ -57,7 +57,7 @@ class StepState:
     @cached_property
     def manifold(self) -> TuckerManifold:
         """The manifold, for inner products, retractions and transport."""
-        return TuckerManifold(self.point.shape, self.point.rank, tied=self._state.tied)
+        return TuckerManifold(self.point.shape, self.point.rank, tied=self._state.tied)  # type: ignore[arg-type]
 
     @property
     def gradient(self) -> TuckerTangent:
@@ -65,7 +65,7 @@ class StepState:
         return self._state.gradient
 
     def cost_after(self, step: TuckerTangent) -> float:
-        """Return the cost at the retraction of a step. To take that step then costs nothing more."""
+        """Return the cost at the retraction of a step. To take that step is then free."""
         return self._reached(step).cost
 
     def gauss_newton(self, tangent: Sequence[Array]) -> TuckerTangent:
@@ -152,6 +152,8 @@ class RuleInUse:
         if step is None:
             # A rule that gives up untried has not shown that the point is stationary.
             return Step(None, 0.0, seen._longest or state.gradient_norm)
+        if type(step) in (tuple, list):
+            step = TuckerTangent(*step)
         if isinstance(step, TuckerPoint):
             if not all(np.isfinite(part).all() for part in step):
                 return Step(None, math.inf, math.inf)
@@ -160,7 +162,7 @@ class RuleInUse:
                 self.objective.evaluate(point).on(state.tied),
                 distance(state.point, point),
             )
-        elif isinstance(step, tuple | list):
+        elif isinstance(step, TuckerTangent):
             reached, length = seen._reached(step), seen._length(step)
         else:
             raise ValueError(

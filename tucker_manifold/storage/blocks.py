@@ -147,7 +147,7 @@ class Block(abc.ABC):
         """Return 1 at each observed cell, and 0 at each hidden one."""
         return np.ones(self.y.shape) if self.weights is None else np.sign(self.weights)
 
-    def only(self, kept: Array) -> Block:
+    def only(self, kept: Array | int) -> Block:
         """Return the block with its cells hidden wherever ``kept``, which broadcasts, is 0."""
         weights = np.ones(self.y.shape) if self.weights is None else self.weights
         return self.varied(weights=weights * kept)
