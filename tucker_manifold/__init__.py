@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from . import starts
+from .doubts import FitWarning
 from .estimation.decompose import decompose
 from .estimation.hosvd import hosvd
 from .estimation.selection import select
@@ -30,14 +31,15 @@ from .geometry.approximation import hooi
 from .geometry.checks import check_gradient, check_hessian, check_retraction
 from .geometry.manifold import TuckerManifold
 from .geometry.point import TuckerPoint, TuckerTangent, to_dense
+from .loading import load
 from .losses.base import AutogradLoss, Loss
 from .losses.entrywise import EntrywiseLoss
 from .losses.penalties import Penalty, Roughness
 from .losses.regression import RegressionLoss
 from .priors.structure import Covariates, Ordered
 from .pruning.sparse import SparseComponent
-from .results.decomposition import Decomposition, load
-from .results.diagnostics import FitWarning
+from .regression.regress import regress
+from .results.decomposition import Decomposition
 from .solvers.descent import PrunedGradientDescent
 from .solvers.gauss_newton import GaussNewton
 from .solvers.progress import Status
@@ -109,6 +111,7 @@ __all__ = [
     "load",
     "plot",
     "read",
+    "regress",
     "select",
     "starts",
     "to_dense",

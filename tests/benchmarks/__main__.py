@@ -21,6 +21,7 @@ SUITES = [
     "events",
     "networks",
     "toolkit",
+    "inference",
     "paper",
 ]
 

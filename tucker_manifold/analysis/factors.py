@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..geometry.multilinear import Array
-from ..geometry.point import singular_values
+from ..geometry.point import spectrum
 from ..geometry.ranks import is_integer
 from .subject import Subject, point_and_names
 
@@ -36,7 +36,8 @@ def embed(fit: Subject, mode: int | str, *, dimensions: int = 2, weighted: bool 
         raise ValueError(f"dimensions must be a positive integer, not {dimensions!r}.")
     point, names = point_and_names(fit)
     k = names.number(mode)
-    rows = point.factors[k] * (singular_values(point)[k] if weighted else 1.0)
+    vectors, values = spectrum(point, k)  # A rotated factor's columns are not singular vectors.
+    rows = point.factors[k] @ (vectors * values) if weighted else point.factors[k]
     # Centring ties all singular values of an orthonormal factor but one. The tiny tilt
     # settles the tie in favour of the stronger directions.
     tilt = 1 - 1e-7 * np.arange(rows.shape[1])

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from .. import plot
+from ..doubts import FitWarning
 from ..estimation.decompose import decompose
 from ..geometry.multilinear import Array
 from ..geometry.ranks import feasible_rank
 from ..results.decomposition import Decomposition
-from ..results.diagnostics import FitWarning
 from ..results.views import as_cells, facts, html_table
 from ..storage.labelled import as_text
 from ..storage.observations import cell_numbers
@@ -97,9 +97,6 @@ def _pictures(fit: Decomposition, data: Any, units: Units) -> Iterator[str]:
         for part in ("data", "low_rank", "sparse"):
             draw = partial(plot.heatmap, fit, at, part=part, data=data)
             yield picture(part, draw, (10, 8), (4.3, 4.6))
-    yield "<h2>The fit</h2>"
-    yield picture("Singular values", partial(plot.scree, fit), (4.6, 3.4))
-    yield picture("Convergence", partial(plot.convergence, fit), (4.6, 3.4))
 
 
 def _sections(fit: Decomposition, data: Any, warned: Sequence[str], units: Units) -> Iterator[str]:
@@ -119,6 +116,12 @@ def _sections(fit: Decomposition, data: Any, warned: Sequence[str], units: Units
     if max(fit.rank) > _SIMPLE_RANK + 2 and math.prod(fit.shape) <= _LARGEST_PICTURE:
         yield from _simple_view(fit, data, units)
     yield from _pictures(fit, data, units) if can_plot() else [NO_PICTURES]
+    yield "<h2>The fit</h2>"
+    for title, columns in fit.summary().tables.items():
+        yield f"<h3>{title}</h3>{table(columns, _LISTED)}"
+    if can_plot():
+        yield picture("Singular values", partial(plot.scree, fit), (4.6, 3.4))
+        yield picture("Convergence", partial(plot.convergence, fit), (4.6, 3.4))
     yield assumptions(getattr(data, "notes", ()))
 
 

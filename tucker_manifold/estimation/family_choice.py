@@ -20,6 +20,7 @@ import numpy as np
 import scipy
 from scipy import special
 
+from ..doubts import FitWarning
 from ..families.base import Family
 from ..families.candidates import (
     MOST_LEVELS,
@@ -32,7 +33,6 @@ from ..families.candidates import (
 from ..families.ordinal import Ordinal
 from ..geometry.multilinear import Array
 from ..results.decomposition import Decomposition
-from ..results.diagnostics import FitWarning
 from ..storage.blocks import Block, CellBlock
 from ..storage.coordinate import CoordinateStore
 from ..storage.dense import DenseStore, Fields

@@ -16,8 +16,11 @@ from ..geometry.ranks import feasible_rank
 from ..losses.fibres import FibreLoss
 from ..noise.joint import JointNoise
 from ..noise.model import NoiseModel
+from ..noise.tail import suspect_score
 from ..pruning.flagged import Flagged
 from ..pruning.sparse import SparseComponent
+from ..results.design import Design
+from ..results.discoveries import Suspects
 from ..results.model import Model
 from ..results.uncertainty import SCORES, Uncertainty
 from ..results.validation import Validation
@@ -26,6 +29,7 @@ from ..storage.blocks import CellBlock, slice_table
 from ..storage.fibres import Fibres
 from ..storage.layout import Layout
 from ..storage.mirrors import all_mirrors
+from ..storage.observed import ObservedCells
 from ..storage.store import Store
 from ..storage.units import Units
 from .estimate import Task
@@ -153,16 +157,24 @@ def _trained(task: Task, loss: FibreLoss, rank: Shape | None) -> tuple[FibreEsti
     return estimate, _validation(estimate, loss.take(held)) if held.any() else None
 
 
+def _listed(loss: FibreLoss, array: Array, scores: Array, which: Array) -> Flagged:
+    """Return all cells of some fibres, each with its fibre's score."""
+    some = loss.take(which)
+    shift = some.targets - some.predictors(array)
+    columns = (some.fibres.y, shift, np.broadcast_to(scores[which, None], shift.shape))
+    return Flagged(tuple(i.ravel() for i in some.fibres.cells), *(c.ravel() for c in columns))
+
+
 def _measured(estimate: FibreEstimate, run: Run[Any], layout: Layout) -> Model:
     loss, noise, task, array = estimate.loss, estimate.noise, estimate.task, run.point.to_dense()
     assert noise is not None
     scores, tied = np.sqrt(noise.squares(estimate.deviances)), task.specification.tied
     automatic = task.sparse.level == "auto"
     outlying = scores > noise.tail.threshold if automatic else loss.robustness == 0
-    bad = loss.take(outlying)
-    shift = bad.targets - bad.predictors(array)
-    columns = (bad.fibres.y, shift, np.broadcast_to(scores[outlying, None], shift.shape))
-    flagged = Flagged(tuple(i.ravel() for i in bad.fibres.cells), *(c.ravel() for c in columns))
+    flagged, cells = _listed(loss, array, scores, outlying), loss.fibres.y.size
+    near = ~outlying & (scores > suspect_score(float(outlying.mean()), len(scores)))
+    suspects = Suspects(_listed(loss, array, scores, near), cells, "two-sided")
+    firsts = np.array([index[:, 0] for index in loss.fibres.cells], dtype=np.int32)
     indices, origins = all_mirrors(flagged.indices, array.shape, tied.symmetric)
     deviances = loss.deviances(array)
 
@@ -171,8 +183,7 @@ def _measured(estimate: FibreEstimate, run: Run[Any], layout: Layout) -> Model:
         null = loss.deviances(level)[kept].sum()
         return float(1 - deviances[kept].sum() / null) if null > 0 else 1.0
 
-    inside, cells = deviances[~outlying].sum(), loss.fibres.y.size
-    known = loss.known_scale
+    inside, known = deviances[~outlying].sum(), loss.known_scale
     misfit = inside + 2 * loss.fibres.weights @ loss.least
     misfit = misfit / known if known else cells * math.log(max(inside, 1e-300))
     rows = sum(run.point.factors[group[0]].size for group in tied.partition(array.ndim))
@@ -192,6 +203,8 @@ def _measured(estimate: FibreEstimate, run: Run[Any], layout: Layout) -> Model:
         specification=task.specification,
         uncertainty=Uncertainty(run.point, Units(), {}, predictive, 1.0, (), SCORES, False),
         layout=layout.detached(),
+        design=Design(ObservedCells(np.zeros(0, np.uint8), firsts), 1.0, noise.dispersion),
+        suspects=suspects if automatic else None,
     )
 
 

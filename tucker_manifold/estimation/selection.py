@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ..doubts import FitWarning
 from ..extras import require
 from ..families.base import Family
 from ..families.registry import as_family
@@ -20,7 +21,6 @@ from ..losses.entrywise import EntrywiseLoss
 from ..losses.responses import family_store
 from ..pruning.sparse import SparseComponent, as_sparse
 from ..results.decomposition import Decomposition
-from ..results.diagnostics import FitWarning
 from ..storage.store import Store
 from .decompose import decompose
 from .holdout import Holdout

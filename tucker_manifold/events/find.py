@@ -224,7 +224,7 @@ def find_events(
         moments=None if stamps is None else stamps.ravel(),
         notes=tuple(notes),
         measure=layout.measure,
-        layout=replace(layout, offset=None, inputs={}, chunks=None),
+        layout=replace(layout, offset=None, inputs={}, weights=None, chunks=None),
         data=np.where(panel.weights > 0, panel.y, np.nan).reshape(shape),
         usual=usual.reshape(shape),
         deviations=deviations.reshape(shape),

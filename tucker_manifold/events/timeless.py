@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ..doubts import FitWarning
 from ..estimation.decompose import decompose
 from ..geometry.multilinear import Array, left_singular, triangle, unfold
 from ..geometry.point import TuckerPoint
 from ..geometry.ranks import feasible_rank
-from ..results.diagnostics import FitWarning
 from .boxes import find_boxes
 from .cell_scores import cell_scores
 from .found import Found, shift_weights

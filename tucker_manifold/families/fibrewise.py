@@ -22,7 +22,7 @@ _MEND = (
 )
 
 
-def _jacobians(function: Callable[[Array], Array], x: Array) -> Array:
+def jacobians(function: Callable[[Array], Array], x: Array) -> Array:
     """Return each row's matrix of derivatives, by central differences."""
     steps = _DIFFERENCE * np.maximum(np.abs(x).max(axis=-1, keepdims=True), 1.0)
     units = np.eye(x.shape[-1])
@@ -32,7 +32,7 @@ def _jacobians(function: Callable[[Array], Array], x: Array) -> Array:
 
 def hessians(family: Family, y: Array, eta: Array, inputs: Inputs) -> Array:
     """Return each fibre's matrix of second derivatives in its predictors."""
-    matrices = _jacobians(lambda at: family.gradient(y, at, **inputs), eta)
+    matrices = jacobians(lambda at: family.gradient(y, at, **inputs), eta)
     return (matrices + matrices.swapaxes(-1, -2)) / 2
 
 
@@ -82,7 +82,7 @@ def _response_moves(family: Family, y: Array, eta: Array, inputs: Inputs) -> Arr
 
     Unlike the pseudo-inverse, it keeps whatever the loss takes as given, such as a total.
     """
-    slopes = _jacobians(lambda at: family.gradient(at, eta, **inputs), y)
+    slopes = jacobians(lambda at: family.gradient(at, eta, **inputs), y)
     return slopes @ np.linalg.pinv(slopes @ slopes @ slopes, rcond=1e-9) @ slopes
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
+from ..doubts import FitWarning
 from ..families.base import Family
 from ..families.constant import best_constant
 from ..geometry.approximation import complete_array, hooi, retract
@@ -122,6 +124,13 @@ class RegressionLoss(Loss):
             inputs={name: _column(v, name, count) for name, v in (inputs or {}).items()},
         )
         self.family, self.ridge = self._samples.family, require_ridge(ridge)
+        if self.family.calibrates:
+            warnings.warn(
+                f"RegressionLoss does not estimate the free parameter of {self.family!r}, and takes "
+                "its default. Give it a value, or use regress, which estimates it.",
+                FitWarning,
+                stacklevel=2,
+            )
         seen = self._samples.store.summary.slice_counts[0] > 0
         self._level = _common_level(self._design, seen, self.shape)
 

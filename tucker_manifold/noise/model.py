@@ -140,8 +140,11 @@ class NoiseModel:
     def curvature(self, cells: Cells) -> Array:
         """Return each cell's curvature in the fit, before its robustness weight."""
         curvature = np.fmin(cells.curvature().clip(0.0), 1e150)
-        power = self.weighting.power
-        return curvature / self.factors(cells.block) ** power if power else curvature
+        return curvature * self.weights(self.factors(cells.block))
+
+    def weights(self, factors: Any) -> Any:
+        """Return the weights of cells with some variance factors."""
+        return factors**-self.weighting.power if self.weighting.power else 1.0
 
     def robustness_weights(self, squares: Array) -> Array:
         """Return the share of its weight that the robust loss leaves each squared score."""

@@ -86,6 +86,14 @@ def highest_threshold(count: int) -> float:
     return math.sqrt(2 * math.log(count + 1) + 8)
 
 
+def suspect_score(flagged_share: float, count: int) -> float:
+    """Return a score below which no cell is a discovery, at a false discovery rate of up to a half.
+
+    Noise passes it about as often as cells are flagged, and 100 times more.
+    """
+    return float(-special.ndtri(min(flagged_share + 100 / count, 0.2) / 2))
+
+
 def _histogram(squares: Array) -> Array:
     places = 4 * np.sqrt(np.fmin(squares, _SCORES[-1] ** 2))
     far = np.flatnonzero(places > 28)

@@ -26,10 +26,10 @@ class Flagged:
     score: Array
 
     @classmethod
-    def gather(cls, totals: Totals, order: int) -> Flagged:
-        """Join what :func:`flag` collected."""
+    def gather(cls, totals: Totals, order: int, name: str = "flagged") -> Flagged:
+        """Join what :func:`collect` collected under a name."""
         empty = [np.zeros(0, dtype=np.int32)] * order + [np.zeros(0)] * 3
-        *indices, observed, shift, score = totals.columns("flagged") or empty
+        *indices, observed, shift, score = totals.columns(name) or empty
         return cls(tuple(indices), observed, shift, score)
 
     def __len__(self) -> int:
@@ -38,6 +38,12 @@ class Flagged:
     def as_array(self, shape: Shape) -> scipy.sparse.coo_array:
         """Return the sparse part as an array."""
         return scipy.sparse.coo_array((self.shift, self.indices), shape=shape)
+
+    def joined(self, other: Flagged) -> Flagged:
+        """Return these cells and some others."""
+        indices = tuple(map(np.append, self.indices, other.indices))
+        columns = ("observed", "shift", "score")
+        return Flagged(indices, *(np.append(vars(self)[c], vars(other)[c]) for c in columns))
 
     def take(self, which: Array) -> Flagged:
         """Return some of the cells."""
@@ -69,11 +75,18 @@ def move_to_target(cells: Cells, positions: Array, bound: float | None, totals: 
         cells.replace(positions, weights * loss, weights * gradient)
 
 
-def flag(cells: Cells, positions: Array, score: Array, bound: float | None, totals: Totals) -> None:
-    """Collect some cells of a block for the sparse part."""
+def collect(
+    cells: Cells, positions: Array, score: Array, bound: float | None, totals: Totals, name: str
+) -> None:
+    """Add some cells of a block to a list."""
     if len(positions):
         block = cells.block
         shift = pruning_target(cells, positions, bound) - cells.eta.take(positions)
         columns = (block.y.take(positions), shift, score.astype(np.float32))
-        totals.collect("flagged", (*block.locate(positions), *columns))
+        totals.collect(name, (*block.locate(positions), *columns))
+
+
+def flag(cells: Cells, positions: Array, score: Array, bound: float | None, totals: Totals) -> None:
+    """Collect some cells of a block for the sparse part, and prune them."""
+    collect(cells, positions, score, bound, totals, "flagged")
     move_to_target(cells, positions, bound, totals)

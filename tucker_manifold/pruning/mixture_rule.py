@@ -19,10 +19,10 @@ from ..losses.entrywise import EntrywiseLoss, Prune
 from ..losses.evaluation import Evaluation
 from ..losses.fused import Pruning
 from ..noise.model import NoiseModel
-from ..noise.tail import REJECTION
+from ..noise.tail import REJECTION, suspect_score
 from ..storage.blocks import Block, CellBlock
 from ..storage.totals import Totals
-from .flagged import flag
+from .flagged import collect, flag
 from .rule import Rule
 
 
@@ -50,8 +50,8 @@ class MixtureRule(Rule):
 
     def _precision_and_weight(self, block: Block) -> tuple[Any, Any]:
         def compute() -> tuple[Any, Any]:
-            inverse, power = 1 / self.noise.factors(block), self.noise.weighting.power
-            return inverse / self.noise.loss_variance, inverse**power if power else 1.0
+            factors = self.noise.factors(block)
+            return 1 / (factors * self.noise.loss_variance), self.noise.weights(factors)
 
         return block.remember("precision and weight", self, compute)
 
@@ -102,23 +102,29 @@ class MixtureRule(Rule):
     def evaluate(self, loss: EntrywiseLoss, point: TuckerPoint, curvature: bool) -> Evaluation:
         return loss.conclude(point, loss.sweep(point, self, curvature), curvature)
 
-    def _grow(self, cells: Cells, squares: Array) -> None:
-        """Turn squared scores into leave-one-out ones, wherever that could flag a cell."""
+    def _grow(self, cells: Cells, squares: Array, edge: float) -> None:
+        """Turn squared scores into leave-one-out ones, wherever they could then pass an edge."""
         leverage, block = self.noise.leverage, cells.block
         if leverage is None:
             return
         curvature = np.broadcast_to(self.noise.curvature(cells), squares.shape)
-        near = np.flatnonzero(squares > self._edge / leverage.most_growth(curvature) ** 2)
+        near = np.flatnonzero(squares > edge / leverage.most_growth(curvature) ** 2)
         own = CellBlock(block.shape, block.locate(near), squares.take(near))
         growth = leverage.growth(own, curvature.take(near), self.noise.tail.terms(own.y)[1])
         squares.put(near, own.y * growth**2)
 
     def last_pass(self, loss: EntrywiseLoss, point: TuckerPoint, then: Prune | None) -> Totals:
+        with np.errstate(all="ignore"):
+            share = 1 - float(np.mean(self.inliers(loss.sampled(point))))
+        suspect = min(suspect_score(share, loss.store.summary.count) / self.threshold, 1.0)
+
         def visit(cells: Cells, totals: Totals) -> None:
-            self._grow(cells, squares := self._squares(cells))
-            positions = np.flatnonzero(self._flags(cells, squares))
-            scores = self.threshold * np.sqrt(np.fmin(squares.take(positions) / self._edge, 1e70))
-            flag(cells, positions, scores, self.bound, totals)
+            self._grow(cells, squares := self._squares(cells), self._edge * suspect**2)
+            positions = np.flatnonzero(self._flags(cells, squares / suspect**2))
+            ratios = np.fmin(squares.take(positions) / self._edge, 1e70)
+            scores, past = self.threshold * np.sqrt(ratios), ratios > 1
+            collect(cells, positions[~past], scores[~past], self.bound, totals, "suspects")
+            flag(cells, positions[past], scores[past], self.bound, totals)
             if then is not None:
                 then(cells, totals)
 

@@ -8,6 +8,7 @@ from typing import Any
 from pymanopt.optimizers.optimizer import OptimizerResult
 
 from ..geometry.manifold import checked_point
+from ..geometry.point import TuckerPoint
 from ..losses.entrywise import EntrywiseLoss
 from ..noise.residuals import calibrated
 from ..priors.learnt import LearntRows
@@ -64,4 +65,8 @@ def adopted(found: Any, loss: EntrywiseLoss, sparse: SparseComponent) -> Model:
     else:
         learnt = LearntRows.at(loss, MixtureRule(noise) if noise else None, run.point, {})
     known = uncertainty(loss, noise, learnt, stage.freedom)
-    return measure(run, sparse, Specification(sparse=sparse.as_values(), ridge=0.0), known, loss)
+    model = measure(run, sparse, Specification(sparse=sparse.as_values(), ridge=0.0), known, loss)
+    if isinstance(found, OptimizerResult):  # A solver's rotation is arbitrary.
+        return model
+    core, *factors = (part.copy() for part in run.point)
+    return replace(model, low_rank=TuckerPoint(core, factors))

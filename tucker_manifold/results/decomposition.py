@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -13,17 +14,19 @@ from ..extras import require
 from ..families.base import Family
 from ..geometry.memory import require_memory
 from ..geometry.multilinear import Array, cell_indices
+from ..geometry.varimax import varimax
 from ..losses.entrywise import EntrywiseLoss
 from ..pruning.sparse import SparseComponent, as_sparse
 from ..storage.alignment import by_name, turned_with
 from ..storage.inputs import as_table
 from ..storage.labelled import Labelled, Labels, as_dense, unlabel
 from ..storage.threads import CORES
-from . import saving, views
+from . import inference, saving, views
 from .adoption import adopted
 from .intervals import interval
 from .lazy import lazy_mean
 from .model import Model, response_mean
+from .summary import Summary, summarised
 from .transform import fit_rows
 
 
@@ -35,7 +38,7 @@ class Decomposition(Model):
     ----------
     low_rank : TuckerPoint
         ``T`` on the link scale. Each factor's columns are ordered by singular value,
-        and the largest entry of each is positive.
+        and the largest entry of each is positive, unless the fit was given another rotation.
     family : Family
         The family, with any parameters that were estimated.
     status : Status
@@ -79,7 +82,8 @@ class Decomposition(Model):
         Parameters
         ----------
         point : TuckerPoint, tuple or a solver's result
-            ``T`` on the link scale. A result brings its status; a bare point is ``GIVEN``.
+            ``T`` on the link scale. A result brings its status; a bare point is ``GIVEN``,
+            and keeps its own rotation.
         data, family, sparsity, mask, weights, offset, inputs
             As in :func:`decompose`.
 
@@ -162,16 +166,132 @@ class Decomposition(Model):
         if isinstance(indices, float):
             indices, level = None, indices
         weights = as_table(weights, "weights", self.shape, self.labels)
+        return self._ends(lambda columns: interval(self, level, columns, weights), indices)
+
+    def confidence(self, indices: Any = None, level: float = 0.95) -> tuple[Any, Any]:
+        """Return a confidence interval for the mean of each cell.
+
+        It is the mean at ``T + offset -+ z se(T)``, for the normal quantile ``z``. The standard
+        error comes from the information of the observed inliers on the tangent space. It takes the
+        rank as true.
+
+        Parameters
+        ----------
+        indices : tuple of array_like, optional
+            As in :meth:`predict`. By default, every cell.
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        low, high : ndarray
+            Shaped and labelled as :meth:`predict` returns them.
+
+        Raises
+        ------
+        ValueError
+            If the fit is shrunk, has failed or has not converged.
+        """
+        if isinstance(indices, float):
+            indices, level = None, indices
+        inference.normal_score(level)
+        ends = partial(inference.confidence, self, inference.covariance_of(self), level)
+        return self._ends(ends, indices)
+
+    def _ends(self, ends: Callable[[list[Array]], Array], indices: Any) -> tuple[Any, Any]:
         if whole := indices is None:
-            mend = "Use interval(indices)."
+            mend = "Give the indices of some cells."
             require_memory(self.shape, "Dense intervals", mend, itemsize=16 + 16 * len(self.shape))
             indices = np.ix_(*map(np.arange, self.shape))
         columns, shape = cell_indices(indices, self.shape)
-        low, high = interval(self, level, columns, weights).reshape(2, *shape)
+        low, high = ends(columns).reshape(2, *shape)
         return (self.layout.like_data(low), self.layout.like_data(high)) if whole else (low, high)
 
-    def outliers(self) -> Any:
+    def contrast(self, weights: Any, level: float = 0.95) -> inference.Contrast:
+        """Estimate ``<weights, T>``, a weighted sum on the link scale, as :meth:`confidence` does.
+
+        Parameters
+        ----------
+        weights : array_like, sparse array, Observations or tuple
+            Anything that broadcasts to the data; or a tuple of one vector a mode, which stands for
+            their outer product.
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        Contrast
+        """
+        return inference.contrast(self, inference.covariance_of(self), weights, level)
+
+    def standard_errors(self, mode: int | str) -> Any:
+        """Return those of the loadings in :meth:`factor`, as :meth:`confidence` does.
+
+        A factor is known only up to a rotation. Here the true factor is taken in the rotation
+        nearest to this one, which is Procrustes' alignment.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Shaped and labelled as the factor.
+        """
+        table, k = self.factor(mode), self.names.number(mode)
+        return 0 * table + inference.loading_errors(self, inference.covariance_of(self), k)
+
+    def summary(self) -> Summary:
+        """Return the model, its components and the largest entries of its core, as tables.
+
+        A component's *share of the fit* is its part of ``|T|^2``. Its *deviance explained* divides
+        that of all cells among the components of one mode, in proportion to
+        ``<component, T - mean(T)>``.
+
+        Returns
+        -------
+        Summary
+        """
+        return summarised(self)
+
+    def rotated(
+        self, method: Literal["varimax"] = "varimax", *, modes: Any = None
+    ) -> Decomposition:
+        """Return the same fit with its factors rotated, and its core rotated back.
+
+        Varimax maximises the sum over columns of ``var(U[:, j]^2)``, so that each component has
+        few large loadings. Rows are not normalised first.
+
+        Parameters
+        ----------
+        method : {"varimax"}
+        modes : int, str or a sequence of them, optional
+            The modes to rotate, with any that are tied to them. By default, all but whole ones.
+
+        Returns
+        -------
+        Decomposition
+        """
+        if method != "varimax":
+            raise ValueError(
+                f"method must be 'varimax', not {method!r}. For another rotation, pass the rotated "
+                "point to Decomposition.from_point."
+            )
+        modes = (
+            set(range(len(self.shape))) - set(self.specification.whole) if modes is None else modes
+        )
+        chosen = set(map(self.names.number, [modes] if np.isscalar(modes) else modes))
+        if chosen & set(self.specification.whole):
+            raise ValueError("A mode that was left whole has no factor to rotate. Give it a rank.")
+        groups = self.specification.tied.partition(len(self.shape))
+        return replace(self, low_rank=varimax(self.low_rank, filter(chosen.intersection, groups)))
+
+    def outliers(self, *, fdr: float | None = None) -> Any:
         """Return the cells of the sparse part, highest score first.
+
+        Parameters
+        ----------
+        fdr : float, optional
+            A false discovery rate, up to 0.5. The cells are then those that Benjamini and
+            Hochberg's procedure rejects, whether or not they were pruned, with a column
+            ``p_value``: ``2 Phi(-score)``, or for a binary label its fitted probability.
 
         Returns
         -------
@@ -181,7 +301,7 @@ class Decomposition(Model):
             it is the leave-one-out residual. Of a symmetric fit, one mirror of each cell is listed.
         """
         pandas = require("pandas", "The table of outliers")
-        return pandas.DataFrame(views.outlier_columns(self, own=True))
+        return pandas.DataFrame(views.outlier_columns(self, own=True, fdr=fdr))
 
     def factor(self, mode: int | str) -> Any:
         """Return the factor ``U_k`` of a mode, given by number or name, with its labels.
@@ -302,26 +422,3 @@ class Decomposition(Model):
         fresh = [pair for pair in (own or {}).items() if whole and pair[0] not in dict(pairs)]
         pairs.insert(mode, fresh[0] if fresh else (name, np.arange(count)))
         return Labels(dict(pairs))
-
-
-def load(path: str | os.PathLike[str], *, family: Family | None = None) -> Decomposition:
-    """Read a fit that ``Decomposition.save`` wrote. No code in the file is ever run.
-
-    Parameters
-    ----------
-    path : path-like
-        The file.
-    family : Family, optional
-        Required if the fit used a family of your own, whose code a file cannot hold.
-        The fit gets a copy of it, with the parameters that were saved.
-
-    Returns
-    -------
-    Decomposition
-
-    Raises
-    ------
-    ValueError
-        If the file is damaged, is not a fit, or comes from a newer release.
-    """
-    return Decomposition(**vars(saving.read(path, family)))

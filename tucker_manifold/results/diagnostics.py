@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterator
 import numpy as np
 from scipy import special
 
+from ..doubts import FitWarning
 from ..families.derived import absurd_predictions
 from ..families.mixed import Mixed
 from ..families.registry import is_built_in
@@ -29,10 +30,6 @@ _MENDS = {
 }
 _CHANCE = 1e-3  # How often scattered outliers may be taken for a bad slice, in any slice of a fit.
 _MOST_SCATTERED = 1 / 3  # A larger share of all cells is more than scattered outliers.
-
-
-class FitWarning(UserWarning):
-    """A fit was returned, but some part of it should not be trusted."""
 
 
 def _name_slices(which: list[Array], labels: Labels | None) -> str:

@@ -13,13 +13,18 @@ from ..geometry.point import TuckerPoint, constant, mean, with_whole_modes
 from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss
 from ..noise.residuals import calibrated
-from ..pruning.flagged import move_to_target
+from ..pruning.flagged import Flagged, move_to_target
+from ..pruning.mixture_rule import MixtureRule
 from ..pruning.sparse import SparseComponent
 from ..solvers.descent import Run
 from ..solvers.stages import Pruning
 from ..storage.blocks import CellBlock, lookup_all
-from ..storage.mirrors import all_mirrors
+from ..storage.mirrors import all_mirrors, sorted_indices
+from ..storage.observed import ObservedCells
 from ..storage.totals import Totals
+from ..storage.units import Units
+from .design import Design, measured_design
+from .discoveries import Suspects
 from .model import Model
 from .specification import Specification
 from .uncertainty import Uncertainty
@@ -49,6 +54,27 @@ def _explained(sums: Array, nothing: float) -> float:
 def _deviances(deviance: float, null: Cells) -> Array:
     """Return a block's deviance, a constant's, and the slope and curvature of that constant."""
     return np.array([deviance, null.total_deviance(), null.gradient.sum(), null.total_curvature()])
+
+
+def _restored(cells: Flagged, units: Units) -> Flagged:
+    if not units:
+        return cells
+    scales = units.at(cells.indices)
+    return replace(cells, observed=cells.observed * scales, shift=cells.shift * scales)
+
+
+def _design(run: Run[Pruning], uncertainty: Uncertainty, *, plain: bool) -> Design | None:
+    """Return that of an unshrunk fit. Plain least squares needs no sample of its cells."""
+    stage, parameters = run.stage, run.stage.freedom.total
+    if stage.holds_noise:
+        return None
+    if plain and uncertainty.noise.homoscedastic and (cells := ObservedCells.of(stage.loss.store)):
+        squares = 2 * (run.history[-1].cost - stage.loss.ridge_term.cost(run.point))
+        copies = math.prod(math.factorial(len(group)) for group in stage.tied.symmetric)
+        return Design(
+            cells, 1.0, max(squares, 0.0) / max(stage.loss.store.size - copies * parameters, 1)
+        )
+    return measured_design(stage.loss, stage.rule, run.point, uncertainty.noise, parameters)
 
 
 def measure(
@@ -110,11 +136,15 @@ def measure(
         deviance = 2 * totals["value"] if family.quadratic else totals["inliers"][0]
         misfit = count * math.log(max(deviance, 1e-300))
     pruned = int(totals.get("pruned", 0))
-    tied, scales = specification.tied, units.at(flagged.indices)
+    tied = specification.tied
     rows = sum(point.factors[group[0]].size for group in tied.partition(len(point.shape)))
     bic = float((len(flagged) + rows) * math.log(count) + misfit)
-    if units:
-        flagged = replace(flagged, observed=flagged.observed * scales, shift=flagged.shift * scales)
+    flagged, suspects = _restored(flagged, units), None
+    if isinstance(rule, MixtureRule):
+        near = _restored(Flagged.gather(totals, len(point.shape), "suspects"), units)
+        near = replace(near, indices=tuple(sorted_indices(near.indices, tied.symmetric)))
+        law = "binary" if loss.binary else "one-sided" if sparse.sign else "two-sided"
+        suspects = Suspects(near, count, law)
     if tied.symmetric:
         indices, origins = all_mirrors(flagged.indices, point.shape, tied.symmetric)
         flagged = replace(flagged.take(origins), indices=tuple(indices))
@@ -134,4 +164,6 @@ def measure(
         specification=specification,
         uncertainty=uncertainty,
         layout=loss.store.layout.detached(),
+        design=_design(run, uncertainty, plain=known),
+        suspects=suspects,
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -25,6 +25,8 @@ from ..storage.labelled import Labels, as_dense, unlabel
 from ..storage.layout import Layout
 from ..storage.mirrors import sorted_indices
 from ..storage.observations import cell_numbers
+from .design import Design
+from .discoveries import Suspects
 from .legacy import Legacy
 from .specification import Specification
 from .uncertainty import Uncertainty
@@ -60,6 +62,10 @@ class Model:
         A digest of the data and the arguments, by which ``start=`` knows a finished fit.
     legacy : Legacy or None
         What only a file of version 1 or 2 needs.
+    design, suspects : Design, Suspects or None
+        What standard errors and false discovery rates need.
+    memo : dict
+        What has been computed on demand. It depends on the tensor, and not on its rotation.
     """
 
     low_rank: TuckerPoint
@@ -81,6 +87,9 @@ class Model:
     picked: bool = False
     fingerprint: str = ""
     legacy: Legacy | None = None
+    design: Design | None = None
+    suspects: Suspects | None = None
+    memo: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for array in (*self.low_rank, *self.flagged.indices, self.flagged.shift):

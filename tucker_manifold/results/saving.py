@@ -2,8 +2,9 @@
 
 Version 3 holds a JSON ``header`` and the arrays ``core``, ``factor_k``, ``outlier_index_k``,
 ``outlier_observed``, ``outlier_shift``, ``outlier_score`` and ``history``. Where the fit has them
-it adds ``labels_k``, ``coordinate_j``, ``offset``, ``input_j``, ``family_NAME``, and the fields of
-its ``Uncertainty`` as ``uncertainty_...``. :mod:`.legacy` turns older versions into this one.
+it adds ``labels_k``, ``coordinate_j``, ``offset``, ``weights``, ``input_j``, ``family_NAME``,
+``observed_bits``, ``observed_indices``, ``suspect_...`` as for the outliers, and the fields of its
+``Uncertainty`` as ``uncertainty_...``. :mod:`.legacy` turns older versions into this one.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ import dataclasses
 import json
 import os
 import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +36,10 @@ from ..storage.coordinates import Coordinate, decode, encode
 from ..storage.inputs import as_table
 from ..storage.labelled import Labelled, Labels
 from ..storage.layout import Layout
+from ..storage.observed import ObservedCells
 from ..storage.units import Units
+from .design import Design
+from .discoveries import Suspects
 from .legacy import Legacy, migrate
 from .model import Model
 from .specification import Specification
@@ -169,6 +173,16 @@ def _labels(header: dict[str, Any], arrays: dict[str, Any]) -> Labels:
     return Labels(labels, coordinates)
 
 
+def _cell_arrays(cells: Flagged, prefix: str) -> dict[str, Any]:
+    indices = {f"{prefix}_index_{k}": index for k, index in enumerate(cells.indices)}
+    return indices | {f"{prefix}_{name}": getattr(cells, name) for name in _OUTLIER_COLUMNS}
+
+
+def _cells(arrays: dict[str, Any], prefix: str) -> Flagged:
+    indices = tuple(arrays[f"{prefix}_index_{k}"] for k in range(arrays["core"].ndim))
+    return Flagged(indices, *(arrays[f"{prefix}_{name}"] for name in _OUTLIER_COLUMNS))
+
+
 def _arrays(fit: Model) -> dict[str, Any]:
     layout, (family, parameters) = fit.layout, describe(fit.family)
     coordinates: dict[str, Any] = {}
@@ -186,6 +200,8 @@ def _arrays(fit: Model) -> dict[str, Any]:
         "coordinates": fit.labels and _describe_coordinates(fit.labels, coordinates),
         "offset": layout.offset is not None,
         "inputs": list(layout.inputs),
+        "design": fit.design and {"slope": fit.design.slope, "variance": fit.design.variance},
+        "suspects": fit.suspects and {"tests": fit.suspects.tests, "law": fit.suspects.law},
         "uncertainty": fit.uncertainty and _describe(fit.uncertainty),
         **{name: getattr(fit, name) for name in _NUMBERS},
     }
@@ -194,30 +210,39 @@ def _arrays(fit: Model) -> dict[str, Any]:
         "core": fit.low_rank.core,
         **coordinates,
         "history": np.array([[getattr(r, name) for name in _HISTORY_COLUMNS] for r in fit.history]),
-        **{f"outlier_{name}": getattr(fit.flagged, name) for name in _OUTLIER_COLUMNS},
+        **_cell_arrays(fit.flagged, "outlier"),
+        **(_cell_arrays(fit.suspects.cells, "suspect") if fit.suspects else {}),
+        **({f"observed_{k}": v for k, v in vars(fit.design.cells).items()} if fit.design else {}),
     }
     for k, factor in enumerate(fit.low_rank.factors):
-        arrays |= {f"factor_{k}": factor, f"outlier_index_{k}": fit.flagged.indices[k]}
+        arrays[f"factor_{k}"] = factor
         if fit.labels is not None:
             arrays[f"labels_{k}"] = fit.labels[k]
     tables = {f"input_{j}": table for j, table in enumerate(layout.inputs.values())}
-    for name, table in {"offset": layout.offset, **tables}.items():
+    for name, table in {"offset": layout.offset, "weights": layout.weights, **tables}.items():
         if table is not None:
-            require_memory(table.shape, "Saving an offset or input", "Use one that broadcasts.")
+            require_memory(
+                table.shape, "Saving an offset, weights or input", "Use one that broadcasts."
+            )
             arrays[name] = np.asarray(table)
     arrays |= _pack(fit.uncertainty) if fit.uncertainty else {}
     return arrays | {f"family_{name}": array for name, array in parameters.items()}
 
 
 def write(fit: Model, path: str | os.PathLike[str]) -> None:
-    """Write a fit, replacing ``path`` only once the new file is whole."""
+    """Write a fit."""
+    write_arrays(_arrays(fit), path)
+
+
+def write_arrays(arrays: dict[str, Any], path: str | os.PathLike[str]) -> None:
+    """Write an archive, replacing ``path`` only once the new file is whole."""
     path = Path(path).expanduser()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
     draft = path.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with draft.open("xb") as file:
-            np.savez(file, **_arrays(fit))
+            np.savez(file, **arrays)
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, path)
@@ -225,34 +250,45 @@ def write(fit: Model, path: str | os.PathLike[str]) -> None:
         draft.unlink(missing_ok=True)
 
 
-class _RefusalError(ValueError):
+class RefusalError(ValueError):
     """The file is whole, but cannot be loaded as asked."""
 
 
-def _family(saved: dict[str, Any], arrays: dict[str, Any], given: Family | None) -> Family:
+def saved_family(saved: dict[str, Any], arrays: dict[str, Any], given: Family | None) -> Family:
+    """Return the family of a file, given the user's own instance if it needs one."""
     own = {n.removeprefix("family_"): a for n, a in arrays.items() if n.startswith("family_")}
     try:
         return restore(saved, own, given)
     except ValueError as error:
-        raise _RefusalError(str(error)) from None
+        raise RefusalError(str(error)) from None
 
 
-def _build(arrays: dict[str, Any], family: Family | None) -> Model:
+def checked_header(arrays: dict[str, Any]) -> dict[str, Any]:
+    """Return the header of a file that this release can read."""
     header = json.loads(arrays["header"].item())
     if header["format"] != FORMAT or header["version"] < 1:
         raise ValueError("its header names another format")
     if header["version"] > VERSION:
-        raise _RefusalError(
+        raise RefusalError(
             f"has format version {header['version']}, newer than the {VERSION} that this "
             "release reads. Upgrade tucker-manifold."
         )
+    return header
+
+
+def fit_from(header: dict[str, Any], arrays: dict[str, Any], family: Family | None) -> Model:
+    """Return the fit in a file of any version."""
     if header["version"] < VERSION:
         header, arrays = migrate(header, arrays)
     modes = range(arrays["core"].ndim)
     point = TuckerPoint(arrays["core"], [arrays[f"factor_{k}"] for k in modes])
     TuckerManifold(point.shape, point.rank).validate_point(point)
-    indices = tuple(arrays[f"outlier_index_{k}"] for k in modes)
-    flagged = Flagged(indices, *(arrays[f"outlier_{name}"] for name in _OUTLIER_COLUMNS))
+    flagged, design, suspects = _cells(arrays, "outlier"), None, None
+    if header.get("design"):
+        observed = ObservedCells(arrays["observed_bits"], arrays["observed_indices"])
+        design = Design(observed, **header["design"])
+    if header.get("suspects"):
+        suspects = Suspects(_cells(arrays, "suspect"), **header["suspects"])
     labels = None
     if header["modes"] is not None:
         labels = _labels(header, arrays)
@@ -268,7 +304,7 @@ def _build(arrays: dict[str, Any], family: Family | None) -> Model:
     }
     fit = Model(
         low_rank=point,
-        family=_family(header["family"], arrays, family),
+        family=saved_family(header["family"], arrays, family),
         status=Status[header["status"]],
         history=history,
         **{name: header[name] for name in _NUMBERS},
@@ -276,7 +312,16 @@ def _build(arrays: dict[str, Any], family: Family | None) -> Model:
         specification=_specification(header["specification"]),
         validation=header["validation"] and Validation(**header["validation"]),
         legacy=header["legacy"] and Legacy(**header["legacy"]),
-        layout=Layout(labels, header["kind"], offset, inputs, measure=header["measure"]),
+        layout=Layout(
+            labels,
+            header["kind"],
+            offset,
+            inputs,
+            measure=header["measure"],
+            weights=arrays.get("weights"),
+        ),
+        design=design,
+        suspects=suspects,
         uncertainty=header["uncertainty"] and _unpack(header["uncertainty"], arrays),
     )
     if not (history and fit.sparse.nnz == len(flagged.observed) == len(flagged.score)):
@@ -284,14 +329,16 @@ def _build(arrays: dict[str, Any], family: Family | None) -> Model:
     return fit
 
 
-def read(path: str | os.PathLike[str], family: Family | None) -> Model:
-    """Read a file of any version."""
+def read(
+    path: str | os.PathLike[str], build: Callable[[dict[str, Any], dict[str, Any]], Any]
+) -> Any:
+    """Return what ``build`` makes of a file's header and arrays."""
     path = Path(path).expanduser()
     try:
         npz_shapes(path)
         with np.load(path, allow_pickle=False) as archive:
-            return _build(dict(archive), family)
-    except _RefusalError as error:
+            return build(checked_header(arrays := dict(archive)), arrays)
+    except RefusalError as error:
         raise ValueError(f"{path.name} {error}") from None
     except (FileNotFoundError, PermissionError):
         raise

@@ -89,16 +89,27 @@ def facts_html(fit: Model) -> str:
     return html_table({"name": list(known), "value": list(known.values())}, header=False)
 
 
-def outlier_columns(fit: Model, count: int | None = None, *, own: bool = False) -> dict[str, Array]:
+def outlier_columns(
+    fit: Model, count: int | None = None, *, own: bool = False, fdr: float | None = None
+) -> dict[str, Array]:
     """Return the cells of highest score: one column of labels a mode, then their measures.
 
     With ``own``, the labels are as the caller gave them, and not plain arrays.
     """
     names = {name: fit.names.own(name) if own else labels for name, labels in fit.names.items()}
-    flagged = fit.distinct_flagged
+    flagged, suspects = fit.distinct_flagged, fit.suspects
+    if fdr is not None:
+        if suspects is None:
+            raise ValueError(
+                "fdr needs the scores of the automatic rule, which this fit or its file lacks. Fit "
+                "again with sparsity='auto'."
+            )
+        flagged = suspects.discovered(flagged, fdr)
     flagged = flagged.take(np.lexsort((*flagged.indices[::-1], -flagged.score))[:count])
     expected, score = fit.means_at(flagged.indices), flagged.score.astype(float)
     measures = {"observed": flagged.observed, "expected": expected, "score": score}
+    if suspects is not None and fdr is not None:
+        measures["p_value"] = suspects.p_values(score)
     return {
         f"{name}_label" if name in measures else name: labels[index]
         for (name, labels), index in zip(names.items(), flagged.indices, strict=True)

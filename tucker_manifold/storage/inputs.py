@@ -202,6 +202,7 @@ def as_store(
     kind: Kind = "xarray" if is_xarray(given) else "array" if labels is None else "labelled"
     measure = given.name if kind == "xarray" else given.measure if kind == "labelled" else None
     layout = Layout(labels, kind, offset, tables, measure=None if measure is None else str(measure))
+    layout = replace(layout, weights=weights)
     if kind == "xarray":
         layout = replace(layout, dims=tuple(d for d in given.dims if not isinstance(d, str)))
     store = _store_of(fields, layout)

@@ -31,6 +31,8 @@ class Layout:
         Those of the data, if it is a Dask array.
     measure : str or None
         The name of the data's value.
+    weights : array_like or None
+        A table with one axis a mode.
     dims : tuple
         Those of a ``DataArray``'s dimensions whose names are not text.
     """
@@ -42,6 +44,7 @@ class Layout:
     chunks: tuple[tuple[int, ...], ...] | None = None
     measure: str | None = None
     dims: tuple[Hashable, ...] = ()
+    weights: Any = None
 
     def names(self, shape: Shape) -> Labels:
         """Return the labels, or numbers in their place."""
@@ -54,7 +57,7 @@ class Layout:
             return table.copy() if isinstance(table, np.ndarray) else table
 
         inputs = {name: own(table) for name, table in self.inputs.items()}
-        return replace(self, offset=own(self.offset), inputs=inputs)
+        return replace(self, offset=own(self.offset), inputs=inputs, weights=own(self.weights))
 
     def like_data(self, values: Any) -> Any:
         """Return a whole tensor in the form that the data came in."""

@@ -1,0 +1,1 @@
+"""Regression with a coefficient of low Tucker rank."""

@@ -1,0 +1,177 @@
+"""The covariance of a fit's parameters, from the information of its observed cells.
+
+With the Jacobian ``J`` of the cells, it is the sandwich ``A^-1 B A^-1``. ``A = J' a J`` holds each
+cell's weight in the fit, and ``B = J' b J`` the variance of its gradient. Directions that change no
+cell, such as a rotation of a factor, have no part in any function of the tensor.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from ..families import fibrewise
+from ..geometry.memory import require_memory
+from ..geometry.multilinear import Array, pseudo_inverse
+from ..storage.blocks import CellBlock, as_input, table_at
+from ..storage.fibres import tables_at, whole_fibres
+from ..storage.mirrors import sorted_indices
+from ..storage.observations import cell_numbers
+from .design import nominal_terms
+from .jacobian import Parameters
+from .model import Model
+from .uncertainty import information
+
+_LARGEST_EXACT = 3000  # Parameters. Beyond this the matrices stay sparse.
+_DRAWS = 200  # They give a standard error to within 5%.
+_ENOUGH_CELLS, _ENOUGH_EACH = 2**20, 300  # Of more, in all and a parameter, a sample serves.
+_FAINT = 1e-9  # Of the mean information: what a parameter gets that no cell determines.
+
+
+def block_diagonal(blocks: Array) -> Any:
+    """Return the sparse matrix with some square blocks on its diagonal."""
+    places = np.arange(len(blocks) + 1)
+    return scipy.sparse.bsr_array((blocks, places[:-1], places), shape=(blocks[..., 0].size,) * 2)
+
+
+def _gram(by_core: Array, by_rows: Any, roots: Any) -> Any:
+    dense, sparse = roots @ by_core, scipy.sparse.csr_array(roots @ by_rows)
+    across = sparse.T @ dense
+    return scipy.sparse.block_array([[dense.T @ dense, across.T], [across, sparse.T @ sparse]])
+
+
+class Covariance:
+    """That of a fit's parameters, in its units."""
+
+    def __init__(self, fit: Model) -> None:
+        assert fit.uncertainty is not None and fit.design is not None
+        self._fit, self._known, self._design = fit, fit.uncertainty, fit.design
+        self.parameters = Parameters(fit.uncertainty.point, fit.specification.tied)
+        size, rank = self.parameters.size, fit.uncertainty.point.rank
+        require_memory([size, int(np.prod(rank)) + _DRAWS], "The information", "Lower the rank.")
+        self._exact, generator = size <= _LARGEST_EXACT, np.random.default_rng(0)
+        held = self._prior() * (self._design.variance / self._design.slope)
+        self._bread, self._meat = self._prior(), held
+        self._draws = np.zeros((size, 0 if self._exact else _DRAWS))
+        for indices, slopes, deviations in self._cells():
+            by_core, by_rows = self.parameters.jacobian(indices)
+            self._bread = self._bread + self._design.slope * _gram(by_core, by_rows, slopes)
+            self._meat = self._meat + self._design.variance * _gram(by_core, by_rows, deviations)
+            if not self._exact:
+                noise = deviations.T @ generator.choice([-1.0, 1.0], (len(by_core), _DRAWS))
+                gradients = np.vstack([by_core.T @ noise, by_rows.T @ noise])
+                self._draws += np.sqrt(self._design.variance / _DRAWS) * gradients
+        # The faint prior keeps the matrix regular, and gives an undetermined row a huge variance.
+        faint, core = self._bread.diagonal(), slice(fit.uncertainty.point.core.size)
+        for place in (core, *self.parameters.places):
+            faint[place] = faint[place].mean() + 1e-300
+        faint *= _FAINT
+        self._bread = scipy.sparse.csr_array(self._bread + scipy.sparse.diags_array(faint))
+        faint *= self._design.variance / self._design.slope
+        self._meat = scipy.sparse.csr_array(self._meat + scipy.sparse.diags_array(faint))
+        added = np.sqrt((held.diagonal() + faint) / _DRAWS)[:, None]
+        self._draws += added * generator.standard_normal(self._draws.shape)
+
+    def _prior(self) -> Any:
+        """Return the precision of the prior on the rows, if the fit had one."""
+        point, blocks = self._known.point, [np.zeros((self._known.point.core.size,) * 2)]
+        for k, *_ in self._fit.specification.tied.partition(len(point.shape)):
+            precision = np.zeros((point.rank[k],) * 2)
+            if self._known.holds_rows and (mode := self._known.modes.get(k)):
+                directions = pseudo_inverse(mode.normaliser, 1e-13)
+                precision = directions * mode.ridges @ directions.T
+            blocks.append(scipy.sparse.kron(scipy.sparse.eye_array(point.shape[k]), precision))
+        return scipy.sparse.csr_array(scipy.sparse.block_diag(blocks))
+
+    def _cells(self) -> Iterator[tuple[list[Array], Any, Any]]:
+        """Yield inliers, with the square roots of their ``a`` and ``b`` as sparse matrices."""
+        fit, symmetric = self._fit, self._fit.specification.tied.symmetric
+        enough = max(_ENOUGH_CELLS, _ENOUGH_EACH * self.parameters.size)
+        stride = max(1, (fit.observed or 0) // enough)
+        flagged = cell_numbers(list(fit.flagged.indices), fit.shape)
+        complete = not (self._design.cells.bits.size or self._design.cells.indices.size)
+        for indices in self._design.cells.chunks(fit.shape, stride):
+            kept = ~np.isin(cell_numbers(indices, fit.shape), flagged)
+            if complete:  # Least squares keeps all mirrors, which are one observation.
+                kept &= np.equal(indices, sorted_indices(indices, symmetric)).all(axis=0)
+            if kept.any():
+                terms = self._of_cells if fit.family.along is None else self._of_fibres
+                indices, slopes, deviations = terms([index[kept] for index in indices])
+                yield indices, slopes * np.sqrt(stride), deviations * np.sqrt(stride)
+
+    def _weights(self, indices: list[Array]) -> Any:
+        table = self._fit.layout.weights
+        return np.ones(len(indices[0])) if table is None else table_at(table, indices)
+
+    def _of_cells(self, indices: list[Array]) -> tuple[list[Array], Any, Any]:
+        fit, units = self._fit, self._known.units.at(indices)
+        inputs = {name: as_input(table_at(t, indices)) for name, t in fit.layout.inputs.items()}
+        eta = fit.family.inside(fit.predictors_at(indices), **inputs)
+        # Least squares was fitted to the data in its units. Other families carry their own scales.
+        informations = information(fit.family, eta, inputs) * (
+            1 if fit.family.quadratic else units**2
+        )
+        cells = CellBlock(fit.shape, indices, eta, self._weights(indices))
+        terms = nominal_terms(cells, informations, self._known.noise, eta / units)
+        slopes, deviations = (scipy.sparse.diags_array(np.sqrt(own)) for own in terms)
+        return indices, slopes, deviations
+
+    def _of_fibres(self, firsts: list[Array]) -> tuple[list[Array], Any, Any]:
+        fit = self._fit
+        cells = whole_fibres(firsts, fit.shape, fit.names.number(fit.family.along))
+        indices, inputs = [index.ravel() for index in cells], tables_at(fit.layout.inputs, cells)
+        eta = fit.predictors_at(indices).reshape(cells[0].shape)
+        means = fibrewise.fibre_mean(fit.family, eta, inputs)
+        values, vectors = np.linalg.eigh(fibrewise.hessians(fit.family, means, eta, inputs))
+        sizes = np.sqrt(values.clip(0.0) * self._weights(firsts)[:, None])
+        roots = block_diagonal(sizes[:, :, None] * vectors.swapaxes(1, 2))
+        return indices, roots, roots
+
+    @cached_property
+    def _factored(self) -> tuple[Array, Any]:
+        scales = self._bread.diagonal()[:, None] ** -0.5
+        return scales, scipy.linalg.cho_factor(self._bread.toarray() * scales * scales.T)
+
+    def _solve(self, columns: Array) -> Array:
+        """Return ``A^-1 columns``, by Cholesky's method or by conjugate gradients."""
+        if self._exact:
+            scales, factored = self._factored
+            return scales * scipy.linalg.cho_solve(factored, scales * columns)
+        inverse, residual = 1 / self._bread.diagonal()[:, None], columns.copy()
+        solution, direction = np.zeros(columns.shape), inverse * columns
+        size = first = np.sum(residual * direction, axis=0) + 1e-300
+        for _ in range(500):
+            product = self._bread @ direction
+            length = size / (np.sum(direction * product, axis=0) + 1e-300)
+            solution, residual = solution + length * direction, residual - length * product
+            last, size = size, np.sum(inverse * residual**2, axis=0) + 1e-300
+            if (size < 1e-6 * first + 2e-300).all():
+                return solution
+            direction = inverse * residual + size / last * direction
+        raise ValueError("The observed cells hardly determine this fit. Lower the rank.")
+
+    @cached_property
+    def root(self) -> Array:
+        """A matrix ``R`` with the covariance ``R R'``; for many parameters, a random one."""
+        if not self._exact:
+            return self._solve(self._draws)
+        scales = np.sqrt(self._meat.diagonal() + 1e-300)[:, None]
+        scaled = self._meat.toarray() / scales / scales.T + 1e-13 * np.eye(len(scales))
+        return self._solve(scales * np.linalg.cholesky(scaled))
+
+    def variance(self, gradient: Array) -> float:
+        """Return that of one function of the parameters."""
+        solved = self._solve(gradient[:, None])[:, 0]
+        return max(float(solved @ (self._meat @ solved)), 0.0)
+
+    def cell_errors(self, indices: list[Array]) -> Array:
+        """Return a row for each cell. Their products are the covariances of the predictors."""
+        by_core, by_rows = self.parameters.jacobian(indices)
+        size = by_core.shape[1]
+        errors = by_core @ self.root[:size] + by_rows @ self.root[size:]
+        return errors * np.reshape(self._known.units.at(indices), (-1, 1))

@@ -1,0 +1,175 @@
+"""Confidence intervals for the means of cells, for contrasts and for loadings."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy import special
+
+from ..doubts import FitWarning
+from ..families import fibrewise
+from ..geometry.multilinear import Array, contract, contract_entries, outer
+from ..geometry.tangent import factor_gradient, off_span
+from ..solvers.progress import Status
+from ..storage.alignment import by_name
+from ..storage.blocks import as_input, table_at
+from ..storage.fibres import tables_at, whole_fibres
+from ..storage.labelled import unlabel
+from ..storage.observations import Observations
+from .covariance import Covariance
+from .model import Model, response_mean
+
+_WORK = 2**22  # Entries of an array of errors.
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """A weighted sum ``<W, T>`` of the low-rank tensor, with its confidence interval.
+
+    Attributes
+    ----------
+    estimate, standard_error : float
+    low, high : float
+        The estimate less and plus the normal quantile times the standard error.
+    """
+
+    estimate: float
+    standard_error: float
+    low: float
+    high: float
+
+    @classmethod
+    def normal(cls, estimate: float, variance: float, level: float) -> Contrast:
+        """Return the contrast with the interval of a normal law."""
+        error, score = float(np.sqrt(variance)), normal_score(level)
+        return cls(estimate, error, estimate - score * error, estimate + score * error)
+
+
+def normal_score(level: Any) -> float:
+    """Return the normal quantile at the upper end of an interval."""
+    if not isinstance(level, float | np.floating) or not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return float(special.ndtri((1 + level) / 2))
+
+
+def _obstacle(fit: Model) -> str | None:
+    if fit.shrinkage:
+        return (
+            "it is shrunk, and so biased by an unknown amount. Give decompose a small rank, or use "
+            "interval for new observations"
+        )
+    if fit.validation is not None and fit.validation.failed:
+        return "it has failed on held-out cells. Lower the rank, or observe more cells"
+    if fit.status not in (Status.CONVERGED, Status.GIVEN):
+        return "it has not converged. Go on with start=fit"
+    if fit.design is None:
+        return (
+            "it does not record which cells were observed, since its file is from an earlier "
+            "release, or its mask has over a billion cells. Fit again, on a part if need be"
+        )
+    return None
+
+
+def covariance_of(fit: Model) -> Covariance:
+    """Return a fit's covariance, or say why it cannot support one."""
+    if obstacle := _obstacle(fit):
+        raise ValueError(f"This fit cannot support standard errors: {obstacle}.")
+    if fit.uncertainty is not None and fit.uncertainty.noise.weighting.misfit:
+        warnings.warn(
+            "A further component would be significant. So these standard errors hold for the best "
+            f"tensor of rank {fit.rank}, and omit its distance from the true mean. Raise the rank.",
+            FitWarning,
+            stacklevel=3,
+        )
+    if "covariance" not in fit.memo:
+        fit.memo["covariance"] = Covariance(fit)
+    return fit.memo["covariance"]
+
+
+def _cell_ends(fit: Model, covariance: Covariance, score: float, indices: list[Array]) -> Array:
+    margins = score * np.linalg.norm(covariance.cell_errors(indices), axis=1)
+    inputs = {name: as_input(table_at(t, indices)) for name, t in fit.layout.inputs.items()}
+    eta = fit.predictors_at(indices)
+    return np.sort([response_mean(fit.family, eta + s * margins, inputs) for s in (-1, 1)], axis=0)
+
+
+def _fibre_ends(fit: Model, covariance: Covariance, score: float, indices: list[Array]) -> Array:
+    """Move each fibre's predictors along the direction that changes its cell's mean the most."""
+    along, rows = fit.names.number(fit.family.along), np.arange(len(indices[0]))
+    cells = whole_fibres(indices, fit.shape, along)
+    flat, inputs = [index.ravel() for index in cells], tables_at(fit.layout.inputs, cells)
+    eta = fit.predictors_at(flat).reshape(cells[0].shape)
+    errors = covariance.cell_errors(flat).reshape(*eta.shape, -1)
+    mean = partial(fibrewise.fibre_mean, fit.family, inputs=inputs)
+    slopes = fibrewise.jacobians(mean, eta)[rows, indices[along]]
+    own = np.einsum("nk,nkp->np", slopes, errors)
+    moves = np.einsum("nkp,np->nk", errors, own) / (np.linalg.norm(own, axis=1)[:, None] + 1e-300)
+    return np.array([mean(eta + s * score * moves)[rows, indices[along]] for s in (-1, 1)])
+
+
+def confidence(fit: Model, covariance: Covariance, level: float, indices: list[Array]) -> Array:
+    """Return the lower and the upper ends for the means of some cells, stacked."""
+    score, ends = normal_score(level), np.empty((2, len(indices[0])))
+    function, width = _cell_ends, covariance.root.shape[1]
+    if fit.family.along is not None:
+        function, width = _fibre_ends, width * fit.shape[fit.names.number(fit.family.along)]
+    for start in range(0, ends.shape[1], step := _WORK // width + 1):
+        some = [index[start : start + step] for index in indices]
+        with np.errstate(all="ignore"):
+            ends[:, start : start + step] = function(fit, covariance, score, some)
+    return ends
+
+
+def _contractions(fit: Model, weights: Any, factors: list[Array]) -> list[Array]:
+    """Contract weights of any accepted form with some factors."""
+    if isinstance(weights, tuple) and len(weights) == len(factors) and np.ndim(weights[0]) == 1:
+        if tuple(map(len, weights)) != fit.shape:
+            raise ValueError(f"weights needs one vector a mode, of the lengths {fit.shape}.")
+        sums = [np.asarray(w, float) @ u for w, u in zip(weights, factors, strict=True)]
+        others = (outer([*sums[:k], *sums[k + 1 :]]).ravel() for k in range(len(sums)))
+        return [np.outer(w, rest) for w, rest in zip(weights, others, strict=True)]
+    values = unlabel(by_name(weights, fit.labels, "weights"))[0]
+    if scipy.sparse.issparse(values) or isinstance(values, Observations):
+        if values.shape != fit.shape:
+            raise ValueError(f"weights has shape {values.shape}, but the fit has {fit.shape}.")
+        if isinstance(values, Observations):
+            return contract_entries(values.values.astype(float), factors, values.indices)
+        return contract_entries((cells := values.tocoo()).data.astype(float), factors, cells.coords)
+    table = np.array(values, dtype=float, copy=None, ndmin=len(factors))
+    sides = zip(table.shape, fit.shape, strict=False)
+    if table.ndim > len(factors) or any(have not in (1, want) for have, want in sides):
+        raise ValueError(f"weights has shape {table.shape}, which must broadcast to {fit.shape}.")
+    pairs = zip(factors, table.shape, strict=True)
+    parts = contract(table, [u if side > 1 else u.sum(axis=0, keepdims=True) for u, side in pairs])
+    return [np.broadcast_to(p, (d, p.shape[1])) for p, d in zip(parts, fit.shape, strict=True)]
+
+
+def contrast(fit: Model, covariance: Covariance, weights: Any, level: float) -> Contrast:
+    """Return ``<weights, T>`` with its interval."""
+    assert fit.uncertainty is not None
+    point, units = fit.uncertainty.point, fit.uncertainty.units
+    parts = _contractions(fit, weights, list(units.scaled_factors(point).factors))
+    if not all(np.isfinite(part).all() for part in parts):
+        raise ValueError("weights holds NaN or infinite values. Give 0 to the cells left out.")
+    parts = [p * units.scales[k][:, None] if k in units.scales else p for k, p in enumerate(parts)]
+    gradient = factor_gradient(point, parts)
+    variance = covariance.variance(covariance.parameters.vector(gradient))
+    return Contrast.normal(float(np.vdot(gradient[0], point.core)), variance, level)
+
+
+def loading_errors(fit: Model, covariance: Covariance, mode: int) -> Array:
+    """Return the standard errors of a factor's entries, under Procrustes rotation to the fit's."""
+    assert fit.uncertainty is not None
+    if mode in fit.specification.whole:
+        raise ValueError(f"Mode {mode} was left whole, so it has no loadings. Give it a rank.")
+    known, factor = fit.uncertainty, fit.low_rank.factors[mode]
+    scales = known.units.scales.get(mode, np.ones(len(factor)))[:, None]
+    to_factor = np.linalg.lstsq(scales * known.point.factors[mode], factor)[0]
+    errors = covariance.root[covariance.parameters.places[mode]].reshape(*factor.shape, -1)
+    errors = np.einsum("iap,ab->ibp", errors, to_factor).reshape(len(factor), -1) * scales
+    return np.linalg.norm(off_span(factor, errors).reshape(*factor.shape, -1), axis=2)

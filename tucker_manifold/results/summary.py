@@ -1,0 +1,116 @@
+"""A few titled tables, which print in a terminal and in a notebook."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from ..geometry.multilinear import Array, contract, unfold
+from ..geometry.point import TuckerPoint
+from . import views
+from .model import Model
+
+Columns: TypeAlias = Mapping[str, Sequence[str]]
+
+_MOST_COMPONENTS, _MOST_ENTRIES = 6, 8
+
+
+def _as_text(columns: Columns) -> list[str]:
+    """Align a table: its first column to the left, and the others to the right."""
+    padded = []
+    for j, (name, cells) in enumerate(columns.items()):
+        width = max(map(len, [name, *cells]))
+        padded.append([c.rjust(width) if j else c.ljust(width) for c in (name, *cells)])
+    return ["  " + "  ".join(row).rstrip() for row in zip(*padded, strict=True)]
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """A model in a few tables. Print it, or show it in a notebook.
+
+    Attributes
+    ----------
+    title : str
+    facts : mapping
+        From a name to its value, as text.
+    tables : mapping
+        From each table's title to its columns of text, which ``pandas.DataFrame`` takes.
+    """
+
+    title: str
+    facts: Mapping[str, str]
+    tables: Mapping[str, Columns]
+
+    def __repr__(self) -> str:
+        width = max(map(len, self.facts))
+        lines = [self.title, *(f"  {name:{width}}  {text}" for name, text in self.facts.items())]
+        for title, columns in self.tables.items():
+            lines += ["", title, *_as_text(columns)]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        facts = {"name": list(self.facts), "value": list(self.facts.values())}
+        parts = [f"<b>{html.escape(self.title)}</b>", views.html_table(facts, header=False)]
+        for title, columns in self.tables.items():
+            parts += [f"<b>{html.escape(title)}</b>", views.html_table(columns)]
+        return "".join(parts)
+
+
+def _percentages(shares: Sequence[float] | Array) -> list[str]:
+    return [f"{round(100 * share, 1) + 0.0:.1f}%" for share in shares]
+
+
+def _component_shares(point: TuckerPoint, mode: int) -> tuple[Array, Array]:
+    """Return each component's share of the tensor's sum of squares, and of that about its mean."""
+    squares = np.sum(unfold(point.core, mode) ** 2, axis=1)
+    sums = [factor.sum(axis=0)[:, None] for factor in point.factors]
+    totals = (contract(point.core, sums)[mode] * sums[mode])[:, 0]
+    centred = squares - totals * totals.sum() / np.prod(point.shape, dtype=float)
+    centred = centred if centred.sum() > 1e-12 * squares.sum() else squares
+    return squares / (squares.sum() or 1.0), centred / (centred.sum() or 1.0)
+
+
+def components(point: TuckerPoint, names: Sequence[str], explained: float | None) -> Columns:
+    """Return a row for each mode's first components, and one for the rest of a high rank."""
+    rows = []
+    for k, name in enumerate(names):
+        shares, centred = _component_shares(point, k)
+        shown = min(len(shares), _MOST_COMPONENTS - (len(shares) > _MOST_COMPONENTS))
+        rows += [(name, str(j + 1), shares[j], centred[j]) for j in range(shown)]
+        if shown < len(shares):
+            rest = f"{shown + 1} to {len(shares)}"
+            rows.append((name, rest, shares[shown:].sum(), centred[shown:].sum()))
+    modes, numbers, of_squares, of_variation = zip(*rows, strict=True)
+    columns = {"mode": modes, "component": numbers, "share of the fit": _percentages(of_squares)}
+    if explained is not None:
+        columns["deviance explained"] = _percentages(explained * np.array(of_variation))
+    return columns
+
+
+def core_entries(point: TuckerPoint, names: Sequence[str]) -> Columns:
+    """Return a row for each of the largest entries of the core."""
+    values = point.core.ravel()
+    places = np.argsort(-np.abs(values), kind="stable")[:_MOST_ENTRIES]
+    indices = zip(names, np.unravel_index(places, point.rank), strict=True)
+    return {
+        **{f"{name} ": [str(j + 1) for j in index] for name, index in indices},
+        "entry": views.as_cells(values[places]),
+        "share of the fit": _percentages(values[places] ** 2 / (values @ values or 1.0)),
+    }
+
+
+def summarised(fit: Model) -> Summary:
+    """Return the summary of a decomposition."""
+    names, facts = [str(name) for name in fit.names], views.facts(fit)
+    if fit.shrinkage:
+        facts["rank"] += ", shrunk: to interpret the components, give a small rank"
+    explained = fit.explained_deviance if fit.overall_explained is None else fit.overall_explained
+    tables = {
+        "Components": components(fit.low_rank, names, explained),
+        "Largest entries of the core": core_entries(fit.low_rank, names),
+    }
+    return Summary("Low-rank plus sparse Tucker model", facts, tables)

@@ -1,0 +1,267 @@
+"""Estimators for scikit-learn's pipelines. Samples are on axis 0, and each may be a tensor."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+
+from .estimation.decompose import decompose
+from .extras import require
+from .families.registry import as_family
+from .geometry.multilinear import Array, Shape
+from .geometry.point import to_dense
+from .geometry.ranks import feasible_rank, is_integer
+from .regression.regress import regress
+from .results.model import response_mean
+
+require("sklearn", "tucker_manifold.sklearn")
+
+from sklearn import base  # noqa: E402
+from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["TuckerClassifier", "TuckerImputer", "TuckerRegressor", "TuckerTransformer"]
+
+
+class _Estimator(base.BaseEstimator):
+    rank: Any
+    _takes_nan = False
+
+    def _checked(
+        self, X: Any, y: Any = "no_validation", *, reset: bool = False, **options: Any
+    ) -> Any:
+        """Validate samples. Unless they are the training ones, they must have the same shape."""
+        if not reset:
+            check_is_fitted(self)
+        finite = "allow-nan" if self._takes_nan else True
+        options |= {"allow_nd": True, "dtype": float, "ensure_all_finite": finite}
+        checked = validate_data(
+            self, X, y, reset=reset, ensure_min_samples=2 if reset else 1, **options
+        )
+        shape = (checked[0] if isinstance(checked, tuple) else checked).shape[1:]
+        if reset:
+            self.sample_shape_ = shape
+        elif shape != self.sample_shape_:
+            raise ValueError(f"Each sample must have shape {self.sample_shape_}, not {shape}.")
+        return checked
+
+    def _rank(self, shape: Shape) -> Any:
+        """Lower one number for all modes to what each can have, so that a grid can be searched."""
+        return (
+            feasible_rank(shape, [self.rank] * len(shape)) if is_integer(self.rank) else self.rank
+        )
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan, tags.input_tags.three_d_array = self._takes_nan, True
+        return tags
+
+
+class _Decomposer(base.TransformerMixin, _Estimator):
+    _takes_nan = True
+
+    def __init__(
+        self,
+        rank: Any = "auto",
+        *,
+        family: Any = "gaussian",
+        sparsity: Any = "auto",
+        random_state: Any = 0,
+    ) -> None:
+        self.rank, self.family, self.sparsity, self.random_state = (
+            rank,
+            family,
+            sparsity,
+            random_state,
+        )
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Decompose the stacked samples. NaN means missing."""
+        X = self._checked(X, reset=True)
+        options = {name: own for name, own in self.get_params(deep=False).items() if name != "rank"}
+        self.decomposition_ = decompose(X, self._rank(X.shape), progress=False, **options)
+        return self
+
+    def _rows(self, X: Array) -> Array:
+        """Return each sample's row of the first factor. One with no cell gets the mean row."""
+        fit, seen = self.decomposition_, ~np.isnan(X).reshape(len(X), -1).all(axis=1)
+        rows = np.tile(fit.low_rank.factors[0].mean(axis=0), (len(X), 1))
+        if seen.any():
+            rows[seen] = fit.transform(X[seen], 0)
+        return rows
+
+
+class TuckerTransformer(base.ClassNamePrefixFeaturesOutMixin, _Decomposer):
+    """Reduce each sample to its row of the first factor, times the singular values, as PCA does.
+
+    Parameters
+    ----------
+    rank : "auto", int or sequence of int
+        That of the stacked samples. Its first entry is the number of features.
+    family, sparsity, random_state
+        As in :func:`decompose`.
+
+    Attributes
+    ----------
+    decomposition_ : Decomposition
+    """
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.decomposition_.rank[0]
+
+    def transform(self, X: Any) -> Array:
+        """Return the features of each sample, fitted robustly to its own observed cells."""
+        rows, core = self._rows(self._checked(X)), self.decomposition_.low_rank.core
+        return rows * np.linalg.norm(core.reshape(len(core), -1), axis=1)
+
+
+class TuckerImputer(base.OneToOneFeatureMixin, _Decomposer):
+    """Fill the missing cells of each sample from its own observed cells.
+
+    Parameters
+    ----------
+    rank : "auto", int or sequence of int
+        That of the stacked samples.
+    family, sparsity, random_state
+        As in :func:`decompose`.
+
+    Attributes
+    ----------
+    decomposition_ : Decomposition
+    """
+
+    def transform(self, X: Any) -> Array:
+        """Return a copy with each NaN replaced by the mean that the sample's own row predicts."""
+        filled = self._checked(X).copy()
+        fit, lacking = self.decomposition_, np.isnan(filled).reshape(len(filled), -1).any(axis=1)
+        if len(own := filled[lacking]):
+            eta = to_dense(fit.low_rank.core, self._rows(own), *fit.low_rank.factors[1:])
+            means = response_mean(fit.family, eta, dict(fit.layout.inputs))
+            filled[lacking] = np.where(np.isnan(own), means, own)
+        return filled
+
+
+class _Regression(_Estimator):
+    def _regress(self, X: Array, y: Array, family: Any) -> Any:
+        shape = (*X.shape[1:], *y.shape[1:], 1)[: max(X.ndim + y.ndim - 2, 2)]
+        options = {name: getattr(self, name) for name in ("sparsity", "ridge", "random_state")}
+        return regress(X, y, self._rank(shape), family=as_family(family), **options)
+
+
+class TuckerRegressor(base.RegressorMixin, _Regression):
+    """Predict a response from each sample's tensor, by :func:`regress`.
+
+    Parameters
+    ----------
+    rank : "auto", int or sequence of int
+        That of the coefficient.
+    family, sparsity, ridge, random_state
+        As in :func:`regress`.
+
+    Attributes
+    ----------
+    regression_ : Regression
+    coef_ : ndarray
+        The dense coefficient.
+    intercept_ : float or ndarray
+    """
+
+    def __init__(
+        self,
+        rank: Any = "auto",
+        *,
+        family: Any = "gaussian",
+        sparsity: Any = "auto",
+        ridge: Any = "auto",
+        random_state: Any = 0,
+    ) -> None:
+        self.rank, self.family, self.sparsity = rank, family, sparsity
+        self.ridge, self.random_state = ridge, random_state
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit the regression. ``y`` has a number or a vector for each sample."""
+        X, y = self._checked(X, y, reset=True, multi_output=True, y_numeric=True)
+        self.regression_ = self._regress(X, y, self.family)
+        self.coef_ = self.regression_.coefficient.to_dense().reshape(X.shape[1:] + y.shape[1:])
+        self.intercept_ = self.regression_.intercept
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """Return the mean response of each sample."""
+        X = self._checked(X)
+        return self.regression_.predict(X)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+
+class TuckerClassifier(base.ClassifierMixin, _Regression):
+    """Logistic regression on each sample's tensor. Of several classes, each faces all the others.
+
+    Parameters
+    ----------
+    rank : "auto", int or sequence of int
+        That of each coefficient.
+    sparsity, ridge, random_state
+        As in :func:`regress`.
+
+    Attributes
+    ----------
+    classes_ : ndarray
+    regressions_ : list of Regression
+        One for the second of two classes, or else one a class.
+    coef_, intercept_ : ndarray
+        Theirs, stacked on the first axis.
+    """
+
+    def __init__(
+        self,
+        rank: Any = "auto",
+        *,
+        sparsity: Any = "auto",
+        ridge: Any = "auto",
+        random_state: Any = 0,
+    ) -> None:
+        self.rank, self.sparsity, self.ridge, self.random_state = (
+            rank,
+            sparsity,
+            ridge,
+            random_state,
+        )
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit the regressions."""
+        X, y = self._checked(X, y, reset=True)
+        check_classification_targets(y)
+        self.classes_ = np.unique(y)
+        if len(self.classes_) < 2:
+            raise ValueError("y has only one class. Give samples of two or more.")
+        targets = self.classes_[1:] if len(self.classes_) == 2 else self.classes_
+        self.regressions_ = [self._regress(X, y == own, "bernoulli") for own in targets]
+        self.coef_ = np.array(
+            [own.coefficient.to_dense().reshape(X.shape[1:]) for own in self.regressions_]
+        )
+        self.intercept_ = np.array([own.intercept for own in self.regressions_])
+        return self
+
+    def decision_function(self, X: Any) -> Array:
+        """Return each sample's logit: of the second of two classes, or else of each class."""
+        X = self._checked(X)
+        logits = X.reshape(len(X), -1) @ self.coef_.reshape(len(self.coef_), -1).T + self.intercept_
+        return logits[:, 0] if len(self.coef_) == 1 else logits
+
+    def predict_proba(self, X: Any) -> Array:
+        """Return each sample's probability of each class."""
+        logits = self.decision_function(X)
+        logs = -np.logaddexp(0, -(np.c_[-logits, logits] if logits.ndim == 1 else logits))
+        chances = np.exp(logs - logs.max(axis=1, keepdims=True))
+        return chances / chances.sum(axis=1, keepdims=True)
+
+    def predict(self, X: Any) -> Array:
+        """Return each sample's likeliest class."""
+        chances = self.predict_proba(X)
+        return self.classes_[chances.argmax(axis=1)]
