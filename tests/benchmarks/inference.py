@@ -91,7 +91,7 @@ def images(seed, family="gaussian", count=600):
     eta = np.tensordot(x - 100, truth) + 0.03 * (age - 50) + 0.5
     if family == "gaussian":
         return x, rng.normal(eta), age, truth
-    y = rng.poisson(np.exp(eta)) if family == "poisson" else rng.logistic(eta) > 0
+    y = rng.poisson(10 * np.exp(eta)) if family == "poisson" else rng.logistic(eta) > 0
     return x, y, age, truth
 
 
@@ -121,9 +121,8 @@ def against_tensorly(seed):
         peer = TuckerRegressor([2, 2], reg_W=penalty, verbose=0, random_state=0)
         took = timed(lambda peer=peer: peer.fit(flat[:, :-1].reshape(x.shape), flat[:, -1]))[1]
         theirs.append((_miss(peer.weight_tensor_), took))
-    plain = np.linalg.lstsq(flat[:, :-1], flat[:, -1])[0].reshape(16, 16)
-    error, took = min(theirs)
-    return _miss(model.coefficient.to_dense()), error, _miss(plain), seconds / took
+    plain, took = timed(lambda: np.linalg.lstsq(flat[:, :-1], flat[:, -1])[0].reshape(16, 16))
+    return (_miss(model.coefficient.to_dense()), seconds), (_miss(plain), took), *theirs
 
 
 def run(quick):
@@ -140,5 +139,10 @@ def run(quick):
     alarms = np.mean([discoveries(seed, 0)[0] > 0 for seed in seeds])
     row = np.mean(false / (false + true).clip(1)), true.sum() / planted.sum(), alarms
     table("At fdr=0.1", ["False discovery rate", "Found", "Clean runs that flag any"], [row])
-    row = np.mean([against_tensorly(seed) for seed in seeds[:20]], axis=0)
-    table("The cross", ["Error", "TensorLy's", "Least squares", "Time over TensorLy's"], [row])
+    ours, plain, *theirs = np.mean([against_tensorly(seed) for seed in seeds[:20]], axis=0).tolist()
+    rows = [
+        ("Ours", *ours),
+        ("TensorLy, at its best penalty", *min(theirs)),
+        ("Least squares", *plain),
+    ]
+    table("The cross", ["Method", "Error", "Seconds"], rows)

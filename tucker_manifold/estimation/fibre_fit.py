@@ -16,7 +16,7 @@ from ..geometry.ranks import feasible_rank
 from ..losses.fibres import FibreLoss
 from ..noise.joint import JointNoise
 from ..noise.model import NoiseModel
-from ..noise.tail import suspect_score
+from ..noise.tail import CERTAIN, suspect_score
 from ..pruning.flagged import Flagged
 from ..pruning.sparse import SparseComponent
 from ..results.design import Design
@@ -172,8 +172,9 @@ def _measured(estimate: FibreEstimate, run: Run[Any], layout: Layout) -> Model:
     automatic = task.sparse.level == "auto"
     outlying = scores > noise.tail.threshold if automatic else loss.robustness == 0
     flagged, cells = _listed(loss, array, scores, outlying), loss.fibres.y.size
-    near = ~outlying & (scores > suspect_score(float(outlying.mean()), len(scores)))
-    suspects = Suspects(_listed(loss, array, scores, near), cells, "two-sided")
+    least = suspect_score(float(outlying.mean()), len(scores))
+    near = _listed(loss, array, scores, (scores > least) & (scores < CERTAIN))
+    suspects = Suspects(near, np.ones(len(near)), cells, "two-sided")
     firsts = np.array([index[:, 0] for index in loss.fibres.cells], dtype=np.int32)
     indices, origins = all_mirrors(flagged.indices, array.shape, tied.symmetric)
     deviances = loss.deviances(array)

@@ -22,6 +22,7 @@ from ..geometry.multilinear import Array
 from .scale import shared_sums
 
 REJECTION = 1e6  # Past this ``z^2 / w^2`` a cell has no influence at all, however gross it is.
+CERTAIN = 8.0  # From this score on, a cell is a discovery at any false discovery rate.
 _LEAST_ODDS = math.exp(-50)  # With the line above, this keeps a product of 8 densities in range.
 _NARROWEST = 4.0  # A narrower law of outliers would take the place of the normal one.
 _MOST_OUTLIERS = 0.6

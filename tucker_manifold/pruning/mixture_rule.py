@@ -19,7 +19,7 @@ from ..losses.entrywise import EntrywiseLoss, Prune
 from ..losses.evaluation import Evaluation
 from ..losses.fused import Pruning
 from ..noise.model import NoiseModel
-from ..noise.tail import REJECTION, suspect_score
+from ..noise.tail import CERTAIN, REJECTION, suspect_score
 from ..storage.blocks import Block, CellBlock
 from ..storage.totals import Totals
 from .flagged import collect, flag
@@ -102,28 +102,41 @@ class MixtureRule(Rule):
     def evaluate(self, loss: EntrywiseLoss, point: TuckerPoint, curvature: bool) -> Evaluation:
         return loss.conclude(point, loss.sweep(point, self, curvature), curvature)
 
-    def _grow(self, cells: Cells, squares: Array, edge: float) -> None:
-        """Turn squared scores into leave-one-out ones, wherever they could then pass an edge."""
-        leverage, block = self.noise.leverage, cells.block
-        if leverage is None:
-            return
-        curvature = np.broadcast_to(self.noise.curvature(cells), squares.shape)
-        near = np.flatnonzero(squares > edge / leverage.most_growth(curvature) ** 2)
-        own = CellBlock(block.shape, block.locate(near), squares.take(near))
-        growth = leverage.growth(own, curvature.take(near), self.noise.tail.terms(own.y)[1])
-        squares.put(near, own.y * growth**2)
+    def _leave_one_out(self, cells: Cells, least: float) -> tuple[Array, Array, Array]:
+        """Return the cells whose leave-one-out scores pass ``least``, and those scores.
+
+        The third array has their variances, which are above 1 where the leverage is high.
+        """
+        leverage, block, squares = self.noise.leverage, cells.block, self._squares(cells)
+        unit = self.threshold**2 / self._edge
+        curvature = (
+            np.broadcast_to(self.noise.curvature(cells), squares.shape) if leverage else squares
+        )
+        most = leverage.most_growth(curvature) if leverage else 1.0
+        near = np.flatnonzero(self._flags(cells, squares * (most * self.threshold / least) ** 2))
+        squares, variances = squares.take(near), np.ones(len(near))
+        if leverage:
+            own, curvature = (
+                CellBlock(block.shape, block.locate(near), squares),
+                curvature.take(near),
+            )
+            odds = leverage.growth(own, curvature, 1.0) - 1
+            squares = squares * (1 + odds * self.noise.tail.terms(squares)[1]) ** 2
+            variances = (1 + odds) * (1 - leverage.mean)
+        scores = np.sqrt(np.fmin(squares * unit, 1e70))
+        return near[scores > least], scores[scores > least], variances[scores > least]
 
     def last_pass(self, loss: EntrywiseLoss, point: TuckerPoint, then: Prune | None) -> Totals:
         with np.errstate(all="ignore"):
             share = 1 - float(np.mean(self.inliers(loss.sampled(point))))
-        suspect = min(suspect_score(share, loss.store.summary.count) / self.threshold, 1.0)
+        least = min(suspect_score(share, loss.store.summary.count), self.threshold)
 
         def visit(cells: Cells, totals: Totals) -> None:
-            self._grow(cells, squares := self._squares(cells), self._edge * suspect**2)
-            positions = np.flatnonzero(self._flags(cells, squares / suspect**2))
-            ratios = np.fmin(squares.take(positions) / self._edge, 1e70)
-            scores, past = self.threshold * np.sqrt(ratios), ratios > 1
-            collect(cells, positions[~past], scores[~past], self.bound, totals, "suspects")
+            positions, scores, variances = self._leave_one_out(cells, least)
+            if (unsure := scores.astype(np.float32) < CERTAIN).any():
+                collect(cells, positions[unsure], scores[unsure], self.bound, totals, "suspects")
+                totals.collect("score variances", (variances[unsure].astype(np.float32),))
+            past = scores > self.threshold
             flag(cells, positions[past], scores[past], self.bound, totals)
             if then is not None:
                 then(cells, totals)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,13 +12,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from ..doubts import FitWarning
 from ..extras import require
 from ..families.base import Family
 from ..families.state import describe
 from ..geometry.multilinear import Array, Shape
-from ..geometry.point import TuckerPoint
+from ..geometry.point import TuckerPoint, singular_values
+from ..geometry.ranks import dimension
+from ..geometry.tangent import off_span
+from ..geometry.tied import UNTIED
 from ..results import saving
-from ..results.inference import Contrast, normal_score
+from ..results.inference import Contrast, normal_score, weak_components
+from ..results.jacobian import Parameters
 from ..results.model import response_mean
 from ..results.summary import Summary, components, core_entries
 from ..results.views import as_cells
@@ -104,10 +110,29 @@ class Regression:
         """The names of the slopes. A category's slope is its difference from the first category."""
         return self.coding.names
 
+    def _doubt(self) -> str:
+        """Say why the coefficient's standard errors may be too small, or return ""."""
+        point, errors = self.coefficient, []
+        if dimension(point.shape, point.rank) == np.prod(point.shape):  # The manifold is flat.
+            return ""
+        places = Parameters(point, UNTIED).places
+        for factor, sizes, place in zip(point.factors, singular_values(point), places, strict=True):
+            moves = off_span(factor, self.root[place].reshape(len(factor), -1))
+            errors.append(
+                np.linalg.norm(moves.reshape(*factor.shape, -1), axis=2) / (sizes + 1e-300)
+            )
+        return weak_components(errors)
+
+    def _errors(self) -> Array:
+        """Return a row for each entry of the coefficient. Their products are its covariances."""
+        if doubt := self._doubt():
+            warnings.warn(doubt, FitWarning, stacklevel=3)
+        return tangent_span(self.coefficient) @ self.root
+
     @property
     def standard_errors(self) -> StandardErrors:
         """Those of the coefficient's entries, the intercept and the slopes, given the rank."""
-        errors = np.linalg.norm(tangent_span(self.coefficient) @ self.root, axis=1)
+        errors = np.linalg.norm(self._errors(), axis=1)
         own = errors.reshape(self.coefficient.shape)
         return StandardErrors(own, self.effect_errors[0], self.effect_errors[1:])
 
@@ -115,7 +140,7 @@ class Regression:
         """Estimate ``<weights, coefficient>``, for weights that broadcast to the coefficient."""
         array = self.coefficient.to_dense()
         weights = np.broadcast_to(stacked([weights], "weights")[0], array.shape).ravel()
-        errors = weights @ tangent_span(self.coefficient) @ self.root
+        errors = weights @ self._errors()
         return Contrast.normal(float(weights @ array.ravel()), float(errors @ errors), level)
 
     def predict(
@@ -206,7 +231,8 @@ class Regression:
             "Components": components(self.coefficient, list(self.modes), None),
             "Largest entries of the core": core_entries(self.coefficient, list(self.modes)),
         }
-        return Summary("Tucker regression", self._facts(), tables)
+        facts = self._facts() | ({"caution": self._doubt()} if self._doubt() else {})
+        return Summary("Tucker regression", facts, tables)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one ``.npz`` file at exactly ``path``. :func:`load` reads it."""

@@ -54,15 +54,15 @@ class Covariance:
         self.parameters = Parameters(fit.uncertainty.point, fit.specification.tied)
         size, rank = self.parameters.size, fit.uncertainty.point.rank
         require_memory([size, int(np.prod(rank)) + _DRAWS], "The information", "Lower the rank.")
-        self._exact, generator = size <= _LARGEST_EXACT, np.random.default_rng(0)
+        self.exact, generator = size <= _LARGEST_EXACT, np.random.default_rng(0)
         held = self._prior() * (self._design.variance / self._design.slope)
         self._bread, self._meat = self._prior(), held
-        self._draws = np.zeros((size, 0 if self._exact else _DRAWS))
+        self._draws = np.zeros((size, 0 if self.exact else _DRAWS))
         for indices, slopes, deviations in self._cells():
             by_core, by_rows = self.parameters.jacobian(indices)
             self._bread = self._bread + self._design.slope * _gram(by_core, by_rows, slopes)
             self._meat = self._meat + self._design.variance * _gram(by_core, by_rows, deviations)
-            if not self._exact:
+            if not self.exact:
                 noise = deviations.T @ generator.choice([-1.0, 1.0], (len(by_core), _DRAWS))
                 gradients = np.vstack([by_core.T @ noise, by_rows.T @ noise])
                 self._draws += np.sqrt(self._design.variance / _DRAWS) * gradients
@@ -139,7 +139,7 @@ class Covariance:
 
     def _solve(self, columns: Array) -> Array:
         """Return ``A^-1 columns``, by Cholesky's method or by conjugate gradients."""
-        if self._exact:
+        if self.exact:
             scales, factored = self._factored
             return scales * scipy.linalg.cho_solve(factored, scales * columns)
         inverse, residual = 1 / self._bread.diagonal()[:, None], columns.copy()
@@ -158,7 +158,7 @@ class Covariance:
     @cached_property
     def root(self) -> Array:
         """A matrix ``R`` with the covariance ``R R'``; for many parameters, a random one."""
-        if not self._exact:
+        if not self.exact:
             return self._solve(self._draws)
         scales = np.sqrt(self._meat.diagonal() + 1e-300)[:, None]
         scaled = self._meat.toarray() / scales / scales.T + 1e-13 * np.eye(len(scales))

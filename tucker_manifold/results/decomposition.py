@@ -291,7 +291,8 @@ class Decomposition(Model):
         fdr : float, optional
             A false discovery rate, up to 0.5. The cells are then those that Benjamini and
             Hochberg's procedure rejects, whether or not they were pruned, with a column
-            ``p_value``: ``2 Phi(-score)``, or for a binary label its fitted probability.
+            ``p_value``. That is ``2 Phi(-z)`` for the score ``z``, studentised by the cell's
+            leverage. For a binary label it is the label's fitted probability.
 
         Returns
         -------

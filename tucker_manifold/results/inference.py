@@ -24,6 +24,7 @@ from ..storage.observations import Observations
 from .covariance import Covariance
 from .model import Model, response_mean
 
+_WEAK = 0.1  # The expected squared error of a column of length 1.
 _WORK = 2**22  # Entries of an array of errors.
 
 
@@ -75,6 +76,16 @@ def _obstacle(fit: Model) -> str | None:
     return None
 
 
+def weak_components(errors: list[Array]) -> str:
+    """Say so if the standard errors of some loadings are too large for the tangent space to hold."""
+    if all(np.sum(np.minimum(own, 1.0) ** 2, axis=0).max() < _WEAK for own in errors):
+        return ""
+    return (
+        "Some component is hardly above the noise, or rests on a slice with too few cells. Standard "
+        "errors may then be too small. Lower the rank."
+    )
+
+
 def covariance_of(fit: Model) -> Covariance:
     """Return a fit's covariance, or say why it cannot support one."""
     if obstacle := _obstacle(fit):
@@ -87,7 +98,11 @@ def covariance_of(fit: Model) -> Covariance:
             stacklevel=3,
         )
     if "covariance" not in fit.memo:
-        fit.memo["covariance"] = Covariance(fit)
+        own = fit.memo["covariance"] = Covariance(fit)
+        modes = [k for k in range(len(fit.shape)) if own.exact and k not in fit.specification.whole]
+        fit.memo["weak"] = weak_components([loading_errors(fit, own, k) for k in modes])
+    if fit.memo["weak"]:
+        warnings.warn(fit.memo["weak"], FitWarning, stacklevel=3)
     return fit.memo["covariance"]
 
 
@@ -162,6 +177,13 @@ def contrast(fit: Model, covariance: Covariance, weights: Any, level: float) -> 
     return Contrast.normal(float(np.vdot(gradient[0], point.core)), variance, level)
 
 
+def _ignores_levels(fit: Model) -> bool:
+    """Tell whether a fibre's means stay when a constant is added to it, as under a softmax."""
+    first, mean = [np.zeros(1, dtype=int)] * len(fit.shape), partial(fibrewise.fibre_mean, fit.family)
+    raised = fit.over_fibres(first, lambda eta, inputs: mean(eta + 1, inputs))
+    return bool(np.allclose(raised, fit.means_at(first), rtol=1e-5, atol=0))
+
+
 def loading_errors(fit: Model, covariance: Covariance, mode: int) -> Array:
     """Return the standard errors of a factor's entries, under Procrustes rotation to the fit's."""
     assert fit.uncertainty is not None
@@ -172,4 +194,6 @@ def loading_errors(fit: Model, covariance: Covariance, mode: int) -> Array:
     to_factor = np.linalg.lstsq(scales * known.point.factors[mode], factor)[0]
     errors = covariance.root[covariance.parameters.places[mode]].reshape(*factor.shape, -1)
     errors = np.einsum("iap,ab->ibp", errors, to_factor).reshape(len(factor), -1) * scales
+    if fit.family.along is not None and mode == fit.names.number(fit.family.along):
+        errors = errors - errors.mean(axis=0) * _ignores_levels(fit)
     return np.linalg.norm(off_span(factor, errors).reshape(*factor.shape, -1), axis=2)

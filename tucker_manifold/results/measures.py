@@ -144,7 +144,9 @@ def measure(
         near = _restored(Flagged.gather(totals, len(point.shape), "suspects"), units)
         near = replace(near, indices=tuple(sorted_indices(near.indices, tied.symmetric)))
         law = "binary" if loss.binary else "one-sided" if sparse.sign else "two-sided"
-        suspects = Suspects(near, count, law)
+        suspects = Suspects(
+            near, (totals.columns("score variances") or [np.zeros(0)])[0], count, law
+        )
     if tied.symmetric:
         indices, origins = all_mirrors(flagged.indices, point.shape, tied.symmetric)
         flagged = replace(flagged.take(origins), indices=tuple(indices))

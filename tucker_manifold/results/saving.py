@@ -211,7 +211,6 @@ def _arrays(fit: Model) -> dict[str, Any]:
         **coordinates,
         "history": np.array([[getattr(r, name) for name in _HISTORY_COLUMNS] for r in fit.history]),
         **_cell_arrays(fit.flagged, "outlier"),
-        **(_cell_arrays(fit.suspects.cells, "suspect") if fit.suspects else {}),
         **({f"observed_{k}": v for k, v in vars(fit.design.cells).items()} if fit.design else {}),
     }
     for k, factor in enumerate(fit.low_rank.factors):
@@ -225,6 +224,9 @@ def _arrays(fit: Model) -> dict[str, Any]:
                 table.shape, "Saving an offset, weights or input", "Use one that broadcasts."
             )
             arrays[name] = np.asarray(table)
+    if fit.suspects is not None:
+        arrays |= _cell_arrays(fit.suspects.cells, "suspect")
+        arrays["suspect_variances"] = fit.suspects.variances
     arrays |= _pack(fit.uncertainty) if fit.uncertainty else {}
     return arrays | {f"family_{name}": array for name, array in parameters.items()}
 
@@ -288,7 +290,9 @@ def fit_from(header: dict[str, Any], arrays: dict[str, Any], family: Family | No
         observed = ObservedCells(arrays["observed_bits"], arrays["observed_indices"])
         design = Design(observed, **header["design"])
     if header.get("suspects"):
-        suspects = Suspects(_cells(arrays, "suspect"), **header["suspects"])
+        suspects = Suspects(
+            _cells(arrays, "suspect"), arrays["suspect_variances"], **header["suspects"]
+        )
     labels = None
     if header["modes"] is not None:
         labels = _labels(header, arrays)

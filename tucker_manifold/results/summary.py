@@ -98,7 +98,9 @@ def core_entries(point: TuckerPoint, names: Sequence[str]) -> Columns:
     indices = zip(names, np.unravel_index(places, point.rank), strict=True)
     return {
         **{f"{name} ": [str(j + 1) for j in index] for name, index in indices},
-        "entry": views.as_cells(values[places]),
+        "entry": views.as_cells(
+            values[places] * (np.abs(values[places]) > 1e-12 * np.abs(values).max()) + 0.0
+        ),
         "share of the fit": _percentages(values[places] ** 2 / (values @ values or 1.0)),
     }
 

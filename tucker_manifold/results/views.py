@@ -104,12 +104,12 @@ def outlier_columns(
                 "fdr needs the scores of the automatic rule, which this fit or its file lacks. Fit "
                 "again with sparsity='auto'."
             )
-        flagged = suspects.discovered(flagged, fdr)
-    flagged = flagged.take(np.lexsort((*flagged.indices[::-1], -flagged.score))[:count])
+        flagged, p_values = suspects.discovered(flagged, fdr)
+    flagged = flagged.take(order := np.lexsort((*flagged.indices[::-1], -flagged.score))[:count])
     expected, score = fit.means_at(flagged.indices), flagged.score.astype(float)
     measures = {"observed": flagged.observed, "expected": expected, "score": score}
-    if suspects is not None and fdr is not None:
-        measures["p_value"] = suspects.p_values(score)
+    if fdr is not None:
+        measures["p_value"] = p_values[order]
     return {
         f"{name}_label" if name in measures else name: labels[index]
         for (name, labels), index in zip(names.items(), flagged.indices, strict=True)

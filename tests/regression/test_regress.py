@@ -1,0 +1,162 @@
+"""``regress``, beside statsmodels and planted truths."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy import special
+
+import tucker_manifold as tm
+
+from ..benchmarks import inference
+from ..benchmarks.inference import CROSS, images
+from ..planted import error, signal
+
+LOG = sm.families.links.Log()
+GLMS = {
+    "gaussian": (sm.families.Gaussian(), lambda rng, eta: rng.normal(eta)),
+    "poisson": (sm.families.Poisson(), lambda rng, eta: rng.poisson(np.exp(eta))),
+    "bernoulli": (sm.families.Binomial(), lambda rng, eta: 1.0 * (rng.logistic(eta) > 0)),
+    "probit": (
+        sm.families.Binomial(sm.families.links.Probit()),
+        lambda rng, eta: 1.0 * (rng.normal(eta) > 0),
+    ),
+    "gamma": (sm.families.Gamma(LOG), lambda rng, eta: rng.gamma(5, np.exp(eta) / 5)),
+}
+
+
+def small(seed=0, count=400):
+    rng = np.random.default_rng(seed)
+    x, z = rng.normal(20, 1, (count, 3, 4)), rng.normal(5, 2, (count, 2))
+    truth = np.outer([1, -0.5, 0.3], [0.3, 0.1, -0.2, 0.2])
+    return rng, x, z, np.tensordot(x - 20, truth) + (z - 5) @ [0.1, -0.1] + 0.5, truth
+
+
+@pytest.mark.parametrize("family", GLMS)
+def test_at_full_rank_it_is_statsmodels_glm(family):
+    rng, x, z, eta, _ = small()
+    y, offset = GLMS[family][1](rng, eta), rng.normal(0, 0.01, 400)
+    model = tm.regress(x, y, 3, family=family, covariates=z, offset=offset)
+    design = np.c_[np.ones(400), z, x.reshape(400, -1)]
+    theirs = sm.GLM(y, design, GLMS[family][0], offset=offset).fit(tol=1e-12)
+    errors = model.standard_errors
+    ours = np.r_[model.intercept, model.slopes, model.coefficient.to_dense().ravel()]
+    assert_allclose(ours, theirs.params, atol=1e-5)
+    assert_allclose(np.r_[errors[1], errors[2], errors[0].ravel()], theirs.bse, rtol=1e-4)
+    assert_allclose(model.predict(x, covariates=z, offset=offset), theirs.mu, atol=1e-5)
+
+
+@pytest.mark.parametrize("rank", [2, "auto"])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_cross_is_found_under_a_level_and_outliers(rank, seed):
+    x, y, age, _ = images(seed)
+    y[:30] += 40
+    model = tm.regress(x, y, rank, covariates=age)
+    assert model.rank == (2, 2) and model.converged and error(model.coefficient, CROSS) < 0.2
+    assert set(range(30)) <= set(model.outliers()["sample"]) and len(model.outliers()) <= 32
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "bernoulli"])
+def test_intervals_cover_their_level(family):
+    entries = np.mean([inference.regression_coverage(family, seed)[0] for seed in range(8)])
+    assert entries == pytest.approx(0.9, abs=0.05)
+
+
+FREE = {
+    "negative_binomial": ("dispersion", 0.25, lambda r, e: r.poisson(r.gamma(4, 5 * np.exp(e)))),
+    "student_t": ("scale", 0.2, lambda r, e: e + 0.2 * r.standard_t(3, e.shape)),
+    "beta": ("precision", 30, lambda r, e: r.beta(30 * special.expit(e), 30 * special.expit(-e))),
+    "weibull": ("shape", 2, lambda r, e: np.exp(e) * r.weibull(2, e.shape)),
+}
+
+
+@pytest.mark.parametrize("family", FREE)
+def test_free_parameters_are_estimated(family):
+    (name, value, draw), (rng, x, z, eta, truth) = FREE[family], small(count=1500)
+    model = tm.regress(x, y := draw(rng, eta), 1, family=family, covariates=z)
+    assert getattr(model.family, name) == pytest.approx(value, rel=0.2)
+    assert 0.3 < np.std((model.coefficient.to_dense() - truth) / model.standard_errors[0]) < 1.8
+    with pytest.warns(tm.FitWarning, match="use regress"):
+        tm.RegressionLoss(x, y, family)
+
+
+@pytest.mark.parametrize(
+    "family", ["huber", "quantile", "tweedie", "ordinal", "zero_inflated_poisson"]
+)
+def test_other_families_find_the_direction(family):
+    rng, x, z, eta, truth = small(count=1000)
+    y = rng.poisson(np.exp(eta)).clip(max=4 if family == "ordinal" else None)
+    model = tm.regress(x, y, 1, family=family, covariates=z)
+    assert np.corrcoef(model.coefficient.to_dense().ravel(), truth.ravel())[0, 1] > 0.97
+    assert np.isfinite(model.standard_errors.slopes).all()
+
+
+def test_tensor_responses_with_named_covariates_are_saved(tmp_path):
+    rng, truth = np.random.default_rng(0), signal((6, 5, 4, 3), 2) / 5
+    x, effects = rng.normal(size=(150, 6, 5)), rng.normal(size=(3, 4, 3))
+    table = pd.DataFrame({"age": rng.normal(40, 5, 150), "sex": rng.choice(["f", "m"], 150)})
+    z = np.c_[np.ones(150), table["age"], table["sex"] == "m"]
+    means = np.tensordot(x, truth) + np.tensordot(z, effects, 1)
+    y = rng.normal(means, 0.3)
+    y[7, 1, 2] += 9
+    tm.regress(x, y, covariates=table).save(tmp_path / "model.npz")
+    model = tm.load(tmp_path / "model.npz")
+    assert model.rank == (2, 2, 2, 2) and error(model.coefficient, truth) < 0.08
+    assert model.covariate_names == ("age", "sex[m]")
+    assert np.std((model.slopes - effects[1:]) / model.standard_errors.slopes) < 1.5
+    assert model.outliers().iloc[0, :3].tolist() == [7, 1, 2]
+    assert_allclose(model.predict(x[:2], covariates=table[["sex", "age"]][:2]), means[:2], atol=0.4)
+    assert "sex[m] [0, 0]" in str(model.summary()) and model.skill > 0.8
+
+
+def test_few_samples_get_a_ridge_and_noise_a_warning():
+    x, y, age, _ = images(0, count=120)
+    model = tm.regress(x, y, 2, covariates=age)
+    plain = tm.regress(x, y, 2, covariates=age, ridge=0)
+    assert model.ridge > 0 and error(model.coefficient, CROSS) < error(plain.coefficient, CROSS)
+    with pytest.warns(tm.FitWarning, match="no better than the covariates"):
+        noise = tm.regress(x, np.random.default_rng(0).normal(size=120))
+    assert noise.rank == (1, 1)
+
+
+def test_separable_labels_warn_and_stay_finite():
+    _, x, _, _, truth = small()
+    labels = np.tensordot(x - 20, truth) > 0
+    with pytest.warns(tm.FitWarning, match="separable"):
+        model = tm.regress(x, labels, 1, family="bernoulli")
+    assert model.ridge > 0 and np.mean((model.predict(x) > 0.5) == labels) > 0.97
+
+
+def test_overdispersed_counts_widen_the_errors():
+    rng, x, z, eta, _ = small()
+    counts = rng.poisson(rng.gamma(10, 3 * np.exp(eta)))
+    assert tm.regress(x, counts, 1, family="poisson", covariates=z).dispersion > 4
+
+
+def test_bad_samples_are_named():
+    rng, x, z, eta, _ = small()
+    y = 1.0 * rng.poisson(np.exp(eta))
+
+    def spoiled(array, value):
+        array = array.copy()
+        array[17] = value
+        return array
+
+    for tensors, responses, table, message in [
+        (x, y[:-1], z, "399 samples.*sample 399"),
+        (x, y, z[:-1], "sample 399"),
+        (spoiled(x, np.nan), y, z, "tensors is NaN.*sample 17"),
+        (x, spoiled(y, np.nan), z, "responses is NaN.*sample 17"),
+        (x, y, spoiled(z, np.nan), "'covariate_0' is NaN.*sample 17"),
+        (x, y, {"sex": spoiled(np.array(["f", "m"] * 200, object), None)}, "'sex'.*sample 17"),
+        (x, spoiled(y, -1), z, "sample 17 has the response -1"),
+        (x, y, np.c_[z, z.sum(axis=1)], "'covariate_2' is constant, or a combination"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            tm.regress(tensors, responses, 1, family="poisson", covariates=table)
+    model = tm.regress(x, y, 1, family="poisson", covariates=z, offset=np.zeros(400))
+    with pytest.raises(ValueError, match="offset"):
+        model.predict(x, covariates=z)
+    with pytest.raises(ValueError, match="same columns"):
+        model.predict(x, offset=0)
