@@ -25,7 +25,7 @@ from .samples import Samples
 
 _MOST_ROUNDS = 12
 _DIRECTION_STEPS = 12  # Of conjugate gradients. Stopping early acts as a ridge.
-_ROUGH = 1e-2
+_ROUGH = 0.1
 
 
 def fitted_noise(responses: EntrywiseLoss, deviances: Array) -> tuple[float, Tail]:
@@ -61,6 +61,7 @@ class Candidate:
     kept: Array
     ridge: float = 0.0
     scores: Array | None = None
+    variance: float = 1.0
     result: PrunedResult | None = None
 
     @classmethod
@@ -118,12 +119,16 @@ class Candidate:
             variance, tail = fitted_noise(responses, deviances[seen])
         scores = np.sqrt(np.fmin(deviances / variance, 1e70)) * seen
         kept = scores <= tail.threshold if self.prunes else self.kept
-        return replace(self, responses=responses, kept=kept, scores=scores)
+        return replace(self, responses=responses, kept=kept, scores=scores, variance=variance)
 
     def run(self, tolerance: float) -> Candidate:
-        """Move the point, with the outliers and the family as they stand."""
+        """Move the point, with the outliers and the family as they stand.
+
+        The ``tolerance`` is the gain, over the noise variance, that is not worth a step.
+        """
         loss = self.loss
-        solver = PrunedGradientDescent(step=Scoring(loss), tolerance=tolerance, max_iterations=300)
+        rule = Scoring(loss, tolerance * self.variance)
+        solver = PrunedGradientDescent(step=rule, tolerance=1e-9, max_iterations=300)
         problem = loss.problem(TuckerManifold(self.point.shape, self.point.rank))
         result = solver.run(problem, initial_point=self.point)
         loss.predictors(result.point.to_dense())
@@ -137,7 +142,7 @@ class Candidate:
             if np.array_equal(new.kept, own.kept) and alike(
                 new.responses.family, own.responses.family
             ):
-                return replace(own, scores=new.scores)
+                return replace(own, scores=new.scores, variance=new.variance)
             own = new.run(tolerance)
         return own
 

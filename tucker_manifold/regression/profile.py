@@ -169,9 +169,13 @@ class Information:
 
 @dataclass(frozen=True)
 class Scoring(StepRule):
-    """Gauss-Newton steps from the explicit information, which is small in a regression."""
+    """Gauss-Newton steps from the explicit information, which is small in a regression.
+
+    It stops once a step would gain less than ``enough``, as happens even where no optimum exists.
+    """
 
     loss: ProfileLoss
+    enough: float
 
     def step(self, state: StepState) -> TuckerTangent | None:
         loss, array = self.loss, state.point.to_dense()
@@ -182,7 +186,10 @@ class Scoring(StepRule):
         information = Information(loss.samples, state.point, curvatures, loss.ridge)
         damping, effects = state.memory.get("damping", 0.0), loss.effects
         for _ in range(_HALVINGS):
-            step = state.manifold.projection(state.point, information.step(gradient, damping))
+            dense = information.step(gradient, damping)
+            if -np.vdot(gradient, dense) < self.enough:
+                return state.manifold.zero_vector(state.point)
+            step = state.manifold.projection(state.point, dense)
             if state.cost_after(step) <= state.cost + 1e-13 * abs(state.cost):
                 state.memory["damping"] = damping / 10
                 return step

@@ -28,7 +28,7 @@ from .errors import fisher_information
 from .result import Regression
 from .samples import Samples, laid_out, response_loss, stacked
 
-_FINE = 1e-7
+_FINE = 1e-12
 _FEWEST_TO_CHOOSE = 10  # Samples: two in each fold.
 _RUNAWAY = 10.0  # A predictor's standard error, over the family's bound, where it has no optimum.
 
