@@ -16,6 +16,8 @@ nav:
   - families.md
   - losses.md
   - parameters.md
+  - inference.md
+  - regression.md
   - structure.md
   - files.md
   - arrays.md

@@ -183,10 +183,10 @@ def test_a_wrong_choice_is_named(monkeypatch):
         tm.decompose(np.eye(4), 1)
 
 
-def test_a_users_family_keeps_the_numpy_pass():
+def test_a_loss_that_cannot_be_traced_keeps_the_numpy_pass():
     class Own(tm.Gaussian):
         def loss(self, y, eta):
-            return (y - eta) ** 4
+            return (y - eta).reshape(eta.shape) ** 4
 
     loss = tm.EntrywiseLoss(np.ones((3, 4)), Own())
     loss.compiled = True

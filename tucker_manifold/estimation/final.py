@@ -8,7 +8,9 @@ from dataclasses import replace
 from ..families.state import alike
 from ..geometry.point import distance, orthonormalize
 from ..noise.model import NoiseModel
+from ..solvers.curvature import lists_cells
 from ..solvers.descent import PrunedGradientDescent, Run
+from ..solvers.gauss_newton import GaussNewton
 from ..solvers.stages import Pruning
 from ..storage.units import Units
 from .estimate import Estimate
@@ -97,11 +99,26 @@ def _in_units(solver: PrunedGradientDescent, units: Units) -> PrunedGradientDesc
     return solver
 
 
+def _with_quickest_step(solver: PrunedGradientDescent, estimate: Estimate) -> PrunedGradientDescent:
+    """Let an automatic step be Gauss-Newton's where that is quicker: least squares on few cells."""
+    loss, smooth = estimate.loss, estimate.task.sparse.as_searched and not estimate.shrinkage
+    if (
+        solver.step == "auto"
+        and smooth
+        and loss.working.quadratic
+        and lists_cells(loss, estimate.point)
+    ):
+        solver = copy.copy(solver)
+        solver.step = GaussNewton()
+    return solver
+
+
 def finish(estimate: Estimate, solver: PrunedGradientDescent) -> tuple[Estimate, Run[Pruning]]:
     """Estimate everything anew on all cells, and make the last run with the caller's solver."""
     estimate = under_row_prior(_calibrated(estimate.shrunk(estimate.shrinkage)))
     ready = estimate if estimate.shrinkage and estimate.prior else estimate.with_noise()
-    estimate, run = ready.with_prior().run(_in_units(solver, estimate.units), final=True)
+    solver = _with_quickest_step(_in_units(solver, estimate.units), estimate)
+    estimate, run = ready.with_prior().run(solver, final=True)
     if estimate.shrinkage and estimate.noise and estimate.task.sparse.as_searched:
         # The noise was held during the run, and the outliers are judged by that at its end.
         estimate = replace(estimate, noise=estimate.with_noise().noise)

@@ -126,8 +126,8 @@ class RegressionLoss(Loss):
         self.family, self.ridge = self._samples.family, require_ridge(ridge)
         if self.family.calibrates:
             warnings.warn(
-                f"RegressionLoss does not estimate the free parameter of {self.family!r}, and takes "
-                "its default. Give it a value, or use regress, which estimates it.",
+                f"RegressionLoss does not estimate the free parameter of {self.family!r}, and "
+                "takes its default. Give it a value, or use regress, which estimates it.",
                 FitWarning,
                 stacklevel=2,
             )

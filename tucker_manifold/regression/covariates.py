@@ -51,8 +51,8 @@ def _checked(name: str, column: Any, count: int) -> Array:
         missing |= ~np.isfinite(values)
     if missing.any():
         raise ValueError(
-            f"The covariate {name!r} is NaN, missing or infinite at sample {missing.argmax()}. Fill "
-            "it in, or leave that sample out."
+            f"The covariate {name!r} is NaN, missing or infinite at sample {missing.argmax()}. "
+            "Fill it in, or leave that sample out."
         )
     categorical = str(getattr(column, "dtype", "")) == "category" or values.dtype.kind in "OUS"
     return np.asarray(column).astype(str) if categorical else values.astype(float)
@@ -85,7 +85,7 @@ class Coding:
         )
 
     def matrix(self, table: Any, count: int) -> Array:
-        """Code a table. Its columns are matched by name if they have names, and else by position."""
+        """Code a table. Its columns are matched by name if they have any, or else by position."""
         given = _columns(table)
         if not _is_named(table) and len(given) == len(self.levels):
             given = dict(zip(self.levels, given.values(), strict=True))

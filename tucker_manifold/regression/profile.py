@@ -187,7 +187,7 @@ class Scoring(StepRule):
         damping, effects = state.memory.get("damping", 0.0), loss.effects
         for _ in range(_HALVINGS):
             dense = information.step(gradient, damping)
-            if -np.vdot(gradient, dense) < self.enough:
+            if -float(np.vdot(gradient, dense)) < self.enough:
                 return state.manifold.zero_vector(state.point)
             step = state.manifold.projection(state.point, dense)
             if state.cost_after(step) <= state.cost + 1e-13 * abs(state.cost):

@@ -15,7 +15,7 @@ from ..families.base import Family
 from ..families.registry import as_family
 from ..families.working import source_family
 from ..geometry.manifold import Seed
-from ..geometry.multilinear import Array, Shape
+from ..geometry.multilinear import Array, Shape, triangle
 from ..geometry.point import canonical
 from ..geometry.ranks import Rank, compressed_rank, dimension
 from ..losses.ridge import require_ridge
@@ -41,7 +41,7 @@ def _standardised(columns: Array, names: tuple[str, ...]) -> tuple[Array, Array]
     """Return ones and the standardised columns, and the matrix that takes their effects back."""
     means, sizes = columns.mean(axis=0), columns.std(axis=0)
     z = np.hstack([np.ones((len(columns), 1)), (columns - means) / np.where(sizes > 0, sizes, 1.0)])
-    novelties = np.abs(np.linalg.qr(z, mode="r").diagonal()[1:]) / np.sqrt(len(z))
+    novelties = np.abs(triangle(z).diagonal()[1:]) / np.sqrt(len(z))
     for name, novelty, mean, size in zip(names, novelties, means, sizes, strict=False):
         if novelty < 1e-8 or size < 1e-13 * abs(mean):
             raise ValueError(
@@ -70,8 +70,8 @@ def _chosen(
     few = len(blank.samples.y) < _FEWEST_TO_CHOOSE
     if spare < 2 or (size > SATURATED * spare and (ridge == 0 or (few and ridge is None))):
         raise ValueError(
-            f"The coefficient has {size} parameters, and only {max(spare, 0)} responses are left beside the "
-            "covariates. Use more samples, a lower rank, or a ridge."
+            f"The coefficient has {size} parameters, and only {max(spare, 0)} responses are left "
+            "beside the covariates. Use more samples, a lower rank, or a ridge."
         )
     # At full rank the model is a plain generalised linear one, which its users expect unpenalised.
     plain = size * PLENTY <= spare or (size == np.prod(shape) and size < SATURATED**2 * spare)
@@ -89,7 +89,7 @@ def _chosen(
 
 
 def _finished(blank: Candidate, rank: Shape, ridge: float, *, free: bool) -> Candidate:
-    """Fit all samples. If the likelihood has no optimum and the ridge is ``free``, add a weak one."""
+    """Fit all samples. If no optimum exists and the ridge is ``free``, add a weak one."""
     found = replace(blank, ridge=ridge).grown_to(rank).refined(_FINE)
     family = found.responses.working
     errors = np.sqrt(found.information.predictor_variances[found.kept])

@@ -45,9 +45,8 @@ def by_sample(values: Any, name: str, shape: Shape) -> Array | None:
         return None
     array = stacked(values, name, shape[0]) if np.ndim(values) else stacked([values], name)
     array = array.reshape(array.shape + (1,) * (len(shape) - array.ndim))
-    if any(
-        have not in (1, want) for have, want in zip(array.shape, shape, strict=False)
-    ) or array.ndim > len(shape):
+    sides: Shape = array.shape
+    if len(sides) > len(shape) or any(n not in (1, d) for n, d in zip(sides, shape, strict=True)):
         raise ValueError(f"{name} has shape {np.shape(values)}, which must broadcast to {shape}.")
     return np.broadcast_to(array, shape)
 
@@ -92,7 +91,8 @@ def response_loss(
         raise ValueError("inputs must map names to arrays, as in inputs={'trials': n}.")
     if family.along is not None:
         raise ValueError(
-            f"regress takes one loss a response, and {type(family).__name__} is a family over fibres. For counts of categories, use 'poisson' with the log totals as the offset."
+            f"regress takes one loss a response, and {type(family).__name__} is a family "
+            "over fibres. For counts of categories, use 'poisson' with log totals as the offset."
         )
     inputs = {name: by_sample(own, f"The input {name!r}", y.shape) for name, own in inputs.items()}
     weights, offset = by_sample(weights, "weights", y.shape), by_sample(offset, "offset", y.shape)

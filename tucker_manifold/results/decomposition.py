@@ -277,7 +277,8 @@ class Decomposition(Model):
         modes = (
             set(range(len(self.shape))) - set(self.specification.whole) if modes is None else modes
         )
-        chosen = set(map(self.names.number, [modes] if np.isscalar(modes) else modes))
+        given: Any = [modes] if np.isscalar(modes) else modes
+        chosen = set(map(self.names.number, given))
         if chosen & set(self.specification.whole):
             raise ValueError("A mode that was left whole has no factor to rotate. Give it a rank.")
         groups = self.specification.tied.partition(len(self.shape))

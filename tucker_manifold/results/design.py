@@ -53,7 +53,9 @@ def measured_design(
     sample, spare = loss.store.sample, max(1 - parameters / loss.store.summary.count, 0.05)
 
     def influence(move: Array | float) -> Array:
-        cells = loss.sampled(point, sample.varied(offset=sample.offset + move))
+        cells = loss.sampled(
+            point, sample.varied(offset=move + (0 if sample.offset is None else sample.offset))
+        )
         rule.reweigh(cells)
         return np.nan_to_num(cells.gradient, posinf=0.0, neginf=0.0)
 

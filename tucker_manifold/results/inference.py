@@ -77,12 +77,12 @@ def _obstacle(fit: Model) -> str | None:
 
 
 def weak_components(errors: list[Array]) -> str:
-    """Say so if the standard errors of some loadings are too large for the tangent space to hold."""
+    """Say so if the errors of some loadings are too large for the tangent space to hold."""
     if all(np.sum(np.minimum(own, 1.0) ** 2, axis=0).max() < _WEAK for own in errors):
         return ""
     return (
-        "Some component is hardly above the noise, or rests on a slice with too few cells. Standard "
-        "errors may then be too small. Lower the rank."
+        "Some component is hardly above the noise, or rests on a slice with too few cells. "
+        "Standard errors may then be too small. Lower the rank."
     )
 
 
@@ -179,7 +179,10 @@ def contrast(fit: Model, covariance: Covariance, weights: Any, level: float) -> 
 
 def _ignores_levels(fit: Model) -> bool:
     """Tell whether a fibre's means stay when a constant is added to it, as under a softmax."""
-    first, mean = [np.zeros(1, dtype=int)] * len(fit.shape), partial(fibrewise.fibre_mean, fit.family)
+    first, mean = (
+        [np.zeros(1, dtype=int)] * len(fit.shape),
+        partial(fibrewise.fibre_mean, fit.family),
+    )
     raised = fit.over_fibres(first, lambda eta, inputs: mean(eta + 1, inputs))
     return bool(np.allclose(raised, fit.means_at(first), rtol=1e-5, atol=0))
 

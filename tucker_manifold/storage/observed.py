@@ -58,7 +58,7 @@ class ObservedCells:
         return cls(np.packbits(mask), nothing)
 
     def chunks(self, shape: Shape, stride: int = 1) -> Iterator[list[Array]]:
-        """Yield the cells' indices, a few at a time. A ``stride`` keeps one in so many, at random."""
+        """Yield the cells' indices, a few at a time. A ``stride`` keeps a random one in so many."""
         count = self.indices.shape[1] if self.indices.size else math.prod(shape)
         generator = np.random.default_rng(0)
         for start in range(0, count, _CHUNK * stride):
