@@ -224,3 +224,9 @@ caching._CacheLocator.ensure_cache_path = refuse
 assert data.error(tm.decompose(data.data, 2).low_rank) < 0.3
 """
     assert "NUMBA_CACHE_DIR" in run(code, TUCKER_MANIFOLD_COMPILE="always")
+
+
+def test_a_disabled_compiler_gives_the_numpy_pass(monkeypatch):
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    monkeypatch.setenv("TUCKER_MANIFOLD_COMPILE", "always")
+    assert not tm.EntrywiseLoss(np.ones((3, 4))).compiled

@@ -9,7 +9,8 @@ import numpy as np
 from ..datasets import load_flights
 from ..estimation.decompose import decompose
 from .events import print_events
-from .outputs import EVENT_FILES, earlier_results, write_events
+from .folder import EVENT_FILES, earlier_results, reserved
+from .outputs import write_events
 from .page import can_plot
 from .search import Finding, search
 
@@ -39,7 +40,8 @@ def run_demo(arguments: argparse.Namespace) -> int:
     elif earlier_results(folder, EVENT_FILES) and not arguments.force:
         print(f"The earlier results in {folder} were kept. Pass --force to overwrite them.")
     else:
-        write_events(folder, result, _TITLE, [])
+        with reserved(folder, EVENT_FILES, [], force=arguments.force):
+            write_events(folder, result, _TITLE, [])
         print(f"The report is in {folder / 'report.html'}.")
     print("\nThe same counts as a low-rank part and single outliers, by tm.decompose:")
     print(decompose(flights, _RANK, family="poisson", progress=False))

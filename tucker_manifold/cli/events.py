@@ -8,7 +8,8 @@ import textwrap
 from pathlib import Path
 
 from ..families.registry import as_family
-from .outputs import EVENT_FILES, check_folder, write_events
+from .folder import EVENT_FILES, reserved
+from .outputs import write_events
 from .reading import source_name
 from .search import Search, search
 from .sentences import account, event_rows, headline, time_text
@@ -48,14 +49,14 @@ def run_events(arguments: argparse.Namespace) -> int:
     """Read, search and write. Return the exit status."""
     if arguments.family != "auto":
         as_family(arguments.family)
-    check_folder(arguments, EVENT_FILES)
-    with gathered_warnings() as warned:
-        table, time = read_in_time(arguments)
-        along = arguments.along and modes_named(table, arguments.along, "--along")[0]
-        result = search(
-            table, time, along=along, family=arguments.family, cumulative=arguments.cumulative
-        )
-    files = write_events(arguments.out, result, f"Events in {source_name(arguments)}", warned)
+    with reserved(arguments.out, EVENT_FILES, arguments.files, force=arguments.force):
+        with gathered_warnings() as warned:
+            table, time = read_in_time(arguments)
+            along = arguments.along and modes_named(table, arguments.along, "--along")[0]
+            result = search(
+                table, time, along=along, family=arguments.family, cumulative=arguments.cumulative
+            )
+        files = write_events(arguments.out, result, f"Events in {source_name(arguments)}", warned)
     print_warnings(warned)
     if arguments.json:
         print(_as_json(result, files, warned))

@@ -17,8 +17,9 @@ from ..results.decomposition import Decomposition
 from ..results.views import facts
 from ..storage.inputs import as_store
 from ..storage.labelled import Labelled
+from .folder import FIT_FILES, reserved
 from .outliers import Units, top_groups
-from .outputs import FIT_FILES, check_folder, write_results
+from .outputs import write_results
 from .reading import read_table, source_name
 from .terminal import gathered_warnings, print_warnings, printable
 
@@ -76,13 +77,13 @@ def run_fit(arguments: argparse.Namespace) -> int:
     """Read, fit and write. Return the exit status."""
     folder, sparse = arguments.out, SparseComponent(arguments.sparsity)
     family = "auto" if arguments.family == "auto" else as_family(arguments.family)
-    check_folder(arguments, FIT_FILES)
-    with gathered_warnings() as notes:
-        table = read_table(arguments)
-        roles, units = list(table.notes), Units(table.measure, arguments.log1p)
-        table = _log1p(table) if arguments.log1p else table
-        fit = decompose(table, arguments.rank, family=family, sparsity=sparse)
-    files = write_results(folder, fit, table, source_name(arguments), notes, units)
+    with reserved(folder, FIT_FILES, arguments.files, force=arguments.force):
+        with gathered_warnings() as notes:
+            table = read_table(arguments)
+            roles, units = list(table.notes), Units(table.measure, arguments.log1p)
+            table = _log1p(table) if arguments.log1p else table
+            fit = decompose(table, arguments.rank, family=family, sparsity=sparse)
+        files = write_results(folder, fit, table, source_name(arguments), notes, units)
     print_warnings(notes)
     if arguments.json:
         print(_as_json(fit, files, notes, roles, units))

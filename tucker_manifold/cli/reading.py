@@ -22,6 +22,8 @@ _READING = {
 _NAMED = {
     "modes": ("A,B,C", "the columns that become modes; start:hour is a part of a timestamp"),
     "wide": ("NAME", "a name for the mode of the columns headed by dates or numbers"),
+    "missing": ("X,n/a", "further marks for a missing value"),
+    "date_format": ("FORMAT", "how the dates are written, such as %%d.%%m.%%y"),
     "variable": ("NAME", "the array or sheet, where there are several"),
     "encoding": ("NAME", "such as cp1250, for text that is not UTF-8"),
 }
@@ -38,7 +40,7 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
     )
     reading = parser.add_argument_group("reading the file")
     for name, (shown, text) in _NAMED.items():
-        reading.add_argument(f"--{name}", metavar=shown, help=text)
+        reading.add_argument("--" + name.replace("_", "-"), metavar=shown, help=text)
     reading.add_argument(
         "--value",
         metavar="V[,W]",

@@ -13,6 +13,7 @@ from ..storage.labelled import as_text
 from .search import Finding, Search
 from .wording import amount, period, some_labels
 
+_NO_TIME = "No time was found, so changes over time were not sought: name it with --time. "
 QUIET = "No events were found: nothing departs from the usual pattern by more than its noise."
 _COLUMNS = ("start", "end", "measure", "observed", "expected", "score", "cells")
 _COLUMNS_ADDED = ("observed_mean", "expected_mean", "description")
@@ -133,10 +134,10 @@ def event_rows(search: Search) -> tuple[list[str], list[dict[str, Any]]]:
 
 
 def headline(search: Search, shown: int) -> str:
-    """Say how many events there are, before the strongest ``shown``."""
-    count = len(search.findings)
+    """Say how many events there are, before the strongest ``shown``. A lack of time comes first."""
+    count, first = len(search.findings), search.results[0]
+    doubt = "" if first.time or first.along else _NO_TIME
     if count < 2:
-        return "One event was found." if count else QUIET
-    return f"{count:,} events were found. " + (
-        f"These are the {shown} strongest." if count > shown else "The strongest is first."
-    )
+        return doubt + ("One event was found." if count else QUIET)
+    order = f"These are the {shown} strongest." if count > shown else "The strongest is first."
+    return f"{doubt}{count:,} events were found. {order}"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import logging
 import os
+import pickle
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -71,11 +72,20 @@ def _compile(function: Callable[..., Any], signature: tuple[Any, ...], variant: 
     digest = hashlib.sha256(_SOURCES + variant.encode()).hexdigest()[:16]
     function.__qualname__ = f"{function.__name__}_{digest}"
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": FAST}
+
+    def compiled(*, kept: bool) -> Any:
+        kernel = numba.njit(function, cache=kept, **options)
+        with event.install_listener("numba:compile", _Announcer(kept)):
+            try:
+                kernel.compile(signature)
+            except (EOFError, pickle.UnpicklingError):  # A cache file is damaged, so empty it.
+                kernel.recompile()
+                kernel.compile(signature)
+        return kernel
+
     try:
-        kernel, kept = numba.njit(function, cache=True, **options), True
-    except RuntimeError:  # No folder can be written.
-        kernel, kept = numba.njit(function, **options), False
-    with event.install_listener("numba:compile", _Announcer(kept)):
-        kernel.compile(signature)
+        kernel = compiled(kept=True)
+    except (RuntimeError, OSError):  # No folder, or no file in it, can be written.
+        kernel = compiled(kept=False)
     kernel.disable_compile()
     return kernel

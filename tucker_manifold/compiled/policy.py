@@ -36,4 +36,6 @@ def repays(work: float) -> bool:
     the process has loaded before.
     """
     choice = _choice()
+    if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0"):
+        return False
     return choice == "always" or (choice == "auto" and work >= _REPAID and _installed())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -17,6 +18,7 @@ from .roles import Mode, Roles
 from .sheet import Column
 from .text import clean
 
+_PROBES = 10
 Axis = tuple[Array, Array]  # A mode's labels, and the index of each of its column's used codes.
 
 
@@ -53,7 +55,43 @@ def _first_misfit(texts: Sequence[str], options: TableOptions, name: str) -> int
     return low
 
 
-def _whole_axis(mode: Mode, roles: Roles, options: TableOptions) -> Axis:
+def _refuse_mixed_dates(column: Column, options: TableOptions, where: Callable[[int], str]) -> None:
+    """Refuse dates that no one reading fits, which as text would be out of order."""
+    texts = [clean(cell) for cell in column.distinct[column.used]]
+    if not all(map(is_date, texts[:: len(texts) // _PROBES + 1])):
+        return
+    if not is_date(texts[bad := _first_misfit(texts, options, column.name)]):
+        return
+    pairs = ([text, texts[bad]] for text in texts[: min(bad, _PROBES)])
+    other = next((j for j, pair in enumerate(pairs) if _disagree(pair, options)), 0)
+    first, second = (where(int((column.codes == column.used[j]).argmax())) for j in (other, bad))
+    raise ValueError(
+        f"{first} has the date {texts[other]!r} in {column.name!r}, and {second[0].lower()}"
+        f"{second[1:]} has {texts[bad]!r}: no one reading fits all its dates. Spell them alike, or "
+        "keep them as text with dates='text' (--dates)."
+    )
+
+
+def _disagree(pair: list[str], options: TableOptions) -> bool:
+    """Tell whether two dates need different readings."""
+    orders = [options.dates] if options.dates else ["dmy", "mdy"]
+    return all(clock_times(pair, order, "") is None for order in orders)
+
+
+def century_notes(roles: Roles, labels: dict[str, Array]) -> list[str]:
+    """Say which years were meant, wherever they were written with two digits."""
+    notes = []
+    for mode in roles.modes:
+        own, first = labels[mode.name], mode.column.sample[:1]
+        if own.dtype.kind == "M" and first and not re.search(r"\d{4}", first[0]):
+            years = own[[0, -1]].astype("M8[Y]")
+            notes.append(f"The years of {mode.column.name!r} are read as {years[0]} to {years[1]}.")
+    return notes
+
+
+def _whole_axis(
+    mode: Mode, roles: Roles, options: TableOptions, where: Callable[[int], str]
+) -> Axis:
     column = mode.column
     cells = list(column.distinct[column.used])
     across = column is roles.across
@@ -62,6 +100,8 @@ def _whole_axis(mode: Mode, roles: Roles, options: TableOptions) -> Axis:
     starts = parse_periods(cells) if across and options.dates != "text" else None
     if starts is None:
         axis = sort_labels(cells, mode.name, options.dates)
+        if axis[0].dtype.kind == "U" and options.dates != "text" and not across:
+            _refuse_mixed_dates(column, options, where)
     else:
         years = starts.dtype == "M8[Y]"
         axis = np.unique(starts.astype(int) + 1970 if years else starts, return_inverse=True)
@@ -84,7 +124,7 @@ def build_axes(
             raise ValueError(f"More than one column is named {name!r}. Rename one.")
     for mode in roles.modes:
         if mode.part is None:
-            axes[mode.name] = _whole_axis(mode, roles, options)
+            axes[mode.name] = _whole_axis(mode, roles, options, where)
         elif mode.name not in axes:
             column = mode.column
             row = (lambda i: "The header") if column is roles.across else where

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ..geometry.multilinear import Array
-from .dates import DAY, MONTH_NUMBERS, WEEKDAY_NUMBERS, iso_week, parse_periods, spacing
+from .dates import DAY, MONTH_NUMBERS, WEEKDAY_NUMBERS, by_format, iso_week, parse_periods, spacing
 from .options import PARTS, fold_name
 
 _ORDER = (*PARTS, "minute")
@@ -21,6 +21,7 @@ _NAMES = {
     **dict.fromkeys(("hr", "hour of day"), "hour"),
     **dict.fromkeys(("time of day", "half hour"), "time"),
 }
+_TIMELY = re.compile(r"\b(time|period|date|day|week|month|year ?(month|week)|yyyymm(dd)?)\b")
 _CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?")
 _UNITS = {"year": "M8[Y]", "quarter": "M8[M]", "month": "M8[M]"}
 _NAT = np.datetime64("NaT")
@@ -31,13 +32,30 @@ def named_part(name: str) -> str | None:
     return _NAMES.get(fold_name(name.rpartition(":")[2]))
 
 
+def _of_numbers(name: str, numbers: Array) -> Array | None:
+    """Return the moments of years, or of numbers such as 202004, under a name of time."""
+    timely = bool(_TIMELY.search(fold_name(name)))
+    if (timely or named_part(name) == "year") and 1000 <= numbers.min() <= numbers.max() < 1e4:
+        plausible = named_part(name) == "year" or 1800 <= numbers.min() <= numbers.max() <= 2200
+        return (numbers - 1970).astype("M8[Y]") if plausible else None
+    if not timely:
+        return None
+    if 180000 < numbers.min() <= numbers.max() < 220000:
+        kind = "W" if "week" in fold_name(name) else "M"
+        found = parse_periods([f"{number // 100}{kind}{number % 100}" for number in numbers])
+    elif 18000000 < numbers.min() <= numbers.max() < 22000000:
+        found = by_format(numbers.astype(str).tolist(), "%Y%m%d").astype("M8[D]")
+    else:
+        return None
+    return None if found is None or np.isnat(found).any() else found
+
+
 def _starts(name: str, labels: Array) -> Array | None:
     """Return the moments of labels that name periods by themselves."""
     if labels.dtype.kind == "M":
         return labels
-    if labels.dtype.kind in "iu" and named_part(name) == "year":
-        years = labels.astype(np.int64)
-        return (years - 1970).astype("M8[Y]") if 1000 <= years.min() <= years.max() < 1e4 else None
+    if labels.dtype.kind in "iu":
+        return _of_numbers(name, labels.astype(np.int64))
     return parse_periods(labels.tolist()) if labels.dtype.kind == "U" else None
 
 
@@ -72,6 +90,7 @@ def time_modes(labels: Mapping[str, Array]) -> list[str]:
     parts = {name: _part(name, np.asarray(labels[name])) for name in labels}
     rank = {name: _ORDER.index(part) for name, part in parts.items() if part}
     dated = [name for name in rank if _starts(name, np.asarray(labels[name])) is not None]
+    dated.sort(key=lambda name: len(labels[name]) < 2)  # One date is only a stamp on the table.
     if not rank:
         return []
     first = dated[0] if dated else min(rank, key=rank.__getitem__)

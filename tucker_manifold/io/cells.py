@@ -12,12 +12,14 @@ from ..storage.labelled import Labelled
 from ..storage.observations import cell_numbers
 from . import keys
 from .assemble import assemble
-from .axes import build_axes, column_moments
-from .dates import parse_periods
+from .axes import build_axes, century_notes, column_moments
+from .dates import parse_periods, period_kind
+from .declared import as_declared
 from .options import TableOptions, listed, matches, split_part
 from .parts import natural_parts
 from .roles import Mode, Roles, advice, certain_values, choose_roles
-from .sheet import Sheet, Timestamps
+from .sheet import Column, Sheet, Timestamps
+from .text import clean
 from .totals import without_total_columns, without_total_rows
 from .values import read_values
 from .wide import wide_columns
@@ -41,7 +43,25 @@ def _rows_and_columns_of_data(sheet: Sheet, options: TableOptions) -> Sheet:
             f"Left out: the columns {listed([header[i] for i in off], 3)}, which name no period "
             "of the calendar. To keep them, give dates='text' (--dates)."
         )
+    if options.dates != "text":
+        sheet = _without_rows_off_the_calendar(
+            sheet, [sheet.columns[i] for i in labels if not wide]
+        )
     return without_total_columns(sheet, options, named)
+
+
+def _without_rows_off_the_calendar(sheet: Sheet, columns: list[Column]) -> Sheet:
+    """Leave out the rows of periods such as week 99, as a wide table's columns are."""
+    for column in (own for own in columns if own.sample and period_kind(own.sample[0])):
+        texts = [clean(cell) for cell in column.distinct[column.used]]
+        starts = parse_periods(texts)
+        if starts is not None and (off := np.isnat(starts)).any() and not off.all():
+            sheet = sheet.noting(
+                f"Left out: {listed(np.array(texts)[off].tolist(), 3)} in {column.name!r}, as on no "
+                "calendar. To keep such rows, give dates='text' (--dates)."
+            )
+            return sheet.take(np.flatnonzero(~np.isin(column.codes, column.used[off])))
+    return sheet
 
 
 def _idle_rows(sheet: Sheet, roles: Roles, values: Array) -> Array | None:
@@ -117,6 +137,7 @@ def _check_events(sheet: Sheet, roles: Roles, numbers: Array) -> None:
 
 def sheet_to_tensor(sheet: Sheet, options: TableOptions) -> Labelled:
     """Do :func:`from_frame` for the columns of any source."""
+    sheet = as_declared(sheet, options)
     header, modes = sheet.header, [] if options.modes is None else options.modes
     named = [split_part(header, name) for name in modes]
     cut = {i for stem, part in named if part for i in matches(header, stem)}
@@ -157,6 +178,7 @@ def _tensor(sheet: Sheet, options: TableOptions) -> Labelled:
         voids = 0 if void is None else int(void.sum()) * (math.prod(shape) // void.size)
         if math.prod(shape) - voids > values.size:
             notes.append("Cells with no row are missing. For zeros, give absent='zero' (--absent).")
+    notes += century_notes(roles, labels)
     if void is not None:
         notes.append("Cells before the first date, after the last or on no date are missing.")
 

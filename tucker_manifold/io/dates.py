@@ -26,15 +26,19 @@ _ORDERED_DATES = {
 _WHOLE_MONTHS = ("%Y-%m", "%Y/%m", "%m/%Y", "%b %Y", "%B %Y", "%b-%Y")
 _ZONE = re.compile(r"(:\d\d(?:\.\d+)?) ?(?:Z|UTC|[+-]\d\d(?::?\d\d)?)$")
 _YEAR = re.compile(r"(?:[XYF]|YR)?([12]\d{3})(?: \[YR\d{4}\]|\.0)?")
-_PERIOD = re.compile(r"([12]\d{3})[- ]?([WMQ])(\d\d?)", re.IGNORECASE)
-_QUARTER_FIRST = re.compile(r"(Q[1-4])[- ]([12]\d{3})", re.IGNORECASE)
+_PERIOD = re.compile(r"([12]\d{3})[- ]?([WMQSH])(\d\d?)", re.IGNORECASE)
+_QUARTER_FIRST = re.compile(r"(Q[1-4]|[SH][12])[- /]([12]\d{3})", re.IGNORECASE)
 _SHORT_MONTH = re.compile(r"[A-Za-z]{3}-\d\d")
+_MONTHS_IN = {"half year": 6, "quarter": 3, "month": 1}
+_KINDS = {"W": "week", "M": "month", "Q": "quarter", "S": "half year", "H": "half year"}
+_END_OF_DAY = re.compile(r"(?<=[ T])24(:00(:00)?)$")
 _MONTHS = "january february march april may june july august september october november december"
 _WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday"
 MONTH_NUMBERS, WEEKDAY_NUMBERS = (
     {name[:size]: i + 1 for i, name in enumerate(names.split()) for size in (3, None)}
     for names in (_MONTHS, _WEEKDAYS)
 )
+_YEARS_AHEAD = 5
 DAY = np.timedelta64(1, "D")
 
 
@@ -50,6 +54,33 @@ def _plain_iso(texts: Any) -> Array | None:
         return None
 
 
+def _in_one_run(moments: Array) -> Array:
+    """Give two-digit years the centuries that make them one unbroken run, up to the present.
+
+    It may reach a few years into the future, as a plan or a forecast does.
+    """
+    known = ~np.isnat(moments)
+    if not known.any():
+        return moments
+    months = moments.astype("M8[M]")
+    years = moments[known].astype("M8[Y]").astype(np.int64) + 1970
+    distinct, now = np.unique(years % 100), datetime.date.today().year
+    gaps = np.diff(distinct, prepend=distinct[-1] - 100)
+    since = (years - distinct[gaps.argmax()]) % 100
+    last = now + _YEARS_AHEAD - (now + _YEARS_AHEAD - distinct[gaps.argmax()] - since.max()) % 100
+    moved = months.copy()
+    moved[known] += ((last - since.max() + since - years) * 12).astype("m8[M]")
+    return moved.astype(moments.dtype) + (moments - months)
+
+
+def by_format(texts: Sequence[str], form: str) -> Array:
+    """Return the moments of texts on their own clocks, with NaT where they do not fit a format."""
+    pandas = require("pandas", "Reading dates")
+    texts = [_ZONE.sub(r"\1", text) for text in texts] if "%z" in form else list(texts)
+    found = pandas.to_datetime(texts, format=form.replace("%z", "").rstrip(), errors="coerce")
+    return _in_one_run(found.to_numpy("M8[us]")) if "%y" in form else found.to_numpy("M8[us]")
+
+
 def _by_formats(texts: Sequence[str], formats: Sequence[str]) -> Array | None:
     """Return the moments that texts stand for, or None unless all fit some format."""
     pandas = require("pandas", "Reading dates")
@@ -61,10 +92,10 @@ def _by_formats(texts: Sequence[str], formats: Sequence[str]) -> Array | None:
         for form in usable:
             if pandas.notna(pandas.to_datetime(str(first), format=form, errors="coerce")):
                 found = pandas.to_datetime(source[left], format=form, errors="coerce", utc=True)
+                found = found.tz_localize(None).to_numpy("M8[us]")
+                found = _in_one_run(found) if "%y" in form else found
                 whole = np.char.str_len(source[left]) >= (10 if full else 0)
-                moments[left] = np.where(
-                    whole, found.tz_localize(None).to_numpy("M8[us]"), moments[left]
-                )
+                moments[left] = np.where(whole, found, moments[left])
                 break
         if np.isnat(moments[left][0]):
             return None
@@ -77,6 +108,12 @@ def parse_dates(texts: Sequence[str], order: str | None, name: str) -> Array | N
         return None
     if (moments := _plain_iso(texts)) is not None:
         return moments
+    if any(
+        ends := [bool(_END_OF_DAY.search(text)) for text in texts]
+    ):  # 24:00 is the next midnight.
+        moments = parse_dates([_END_OF_DAY.sub(r"00\1", text) for text in texts], order, name)
+        return None if moments is None else moments + np.array(ends) * DAY
+    texts = [text.removesuffix(" UTC") for text in texts]
     if (months := _by_formats(texts, _WHOLE_MONTHS)) is not None:
         return months.astype("M8[M]")
     readings = []
@@ -112,7 +149,7 @@ def iso_week(years: Array, weeks: Array) -> Array:
 def period_kind(text: str) -> str | None:
     """Return the kind of period that text such as ``2019``, ``2020W14`` or ``2020Q1`` names."""
     if found := _PERIOD.fullmatch(_QUARTER_FIRST.sub(r"\2\1", text)):
-        return {"W": "week", "M": "month", "Q": "quarter"}[found[2].upper()]
+        return _KINDS[found[2].upper()]
     if _SHORT_MONTH.fullmatch(text) and text[:3].lower() in MONTH_NUMBERS:
         return "month"
     return "year" if _YEAR.fullmatch(text) else None
@@ -133,9 +170,8 @@ def parse_periods(texts: Sequence[str]) -> Array | None:
     counts = np.array([int(match[3]) for match in found if match])
     if kinds == {"week"}:
         return iso_week(years, counts)
-    months = years.astype("M8[M]") + (counts - 1) * np.timedelta64(
-        3 if kinds == {"quarter"} else 1, "M"
-    )
+    step = np.timedelta64(_MONTHS_IN[str(kinds.pop())], "M")
+    months = years.astype("M8[M]") + (counts - 1) * step
     return np.where(months.astype("M8[Y]") == years, months, np.datetime64("NaT"))
 
 

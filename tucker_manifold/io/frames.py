@@ -31,6 +31,8 @@ def from_frame(
     totals: str | None = None,
     decimal: str | None = None,
     dates: str | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
+    date_format: str | None = None,
 ) -> Labelled:
     """Turn a table into a labelled tensor.
 
@@ -63,6 +65,11 @@ def from_frame(
         The decimal mark of numbers written as text, where the column does not show it.
     dates : {"dmy", "mdy", "text"}, optional
         How to read dates such as 01/02/2024, where the column does not show it.
+    missing : str, number or a list of them, optional
+        Further marks for a missing value, such as ``"X"`` or ``-9999``. Commas part several.
+    date_format : str, optional
+        The codes of ``strftime``, such as ``"%d.%m.%y"``. Each column and heading that fits it
+        is read as dates.
 
     Returns
     -------
@@ -79,6 +86,8 @@ def from_frame(
         totals=totals,
         decimal=decimal,
         dates=dates,
+        missing=missing,
+        date_format=date_format,
     )
     if type(frame).__module__.startswith(("polars", "pyarrow")):
         frame = frame.collect() if hasattr(frame, "collect") else frame

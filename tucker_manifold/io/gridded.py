@@ -59,6 +59,8 @@ def _labelled(array: Any, values: Any, notes: list[str]) -> Labelled:
 def _unwritten(raw: Any) -> Array | None:
     """Return the cells that hold the default fill value, if the variable declares no other."""
     fill = _DEFAULT_FILLS.get(raw.dtype.str[1:])
+    if str(raw.attrs.get("_Unsigned")).lower() == "true":  # The signed default lies mid-range.
+        return None
     if fill is None or "_FillValue" in raw.attrs:
         return None
     cells = raw.values == raw.dtype.type(fill)
@@ -92,7 +94,14 @@ def read_netcdf(path: Path, variable: str | None) -> Labelled:
             for group, dataset in groups.items()
             for name in stack.enter_context(dataset).data_vars
         }
-        shapes = {key: groups[group][name].shape for key, (group, name) in places.items()}
+        # CF names the variables that only hold the edges of a coordinate's cells.
+        variables = [own for dataset in groups.values() for own in dataset.variables.values()]
+        edges = {own.attrs.get(key) for own in variables for key in ("bounds", "climatology")}
+        shapes = {
+            key: groups[group][name].shape
+            for key, (group, name) in places.items()
+            if name not in edges or key == variable
+        }
         chosen = choose_variable(shapes, variable, nested=[key for key in shapes if "/" in key])
         check_sides(shapes[chosen])
         require_memory(shapes[chosen], "The variable", TO_DISK)
@@ -130,7 +139,10 @@ def _zarr_array(path: Path) -> Labelled:
     xarray = require("xarray", "Reading a Zarr store with named dimensions")
     array = xarray.open_zarr(path.parent, consolidated=False, **_NO_TIMES)[path.name]
     values = array.data if array.chunks else DiskView(array.variable, chunks=stored.chunks)
-    return _labelled(array, values, [])
+    notes = []
+    if (fill := array.encoding.get("_FillValue")) is not None and np.isfinite(fill):
+        notes.append(f"Cells that hold {fill}, the array's fill value, are missing.")
+    return _labelled(array, values, notes)
 
 
 def read_zarr(path: Path, variable: str | None) -> Labelled:

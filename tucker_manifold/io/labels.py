@@ -15,7 +15,7 @@ import numpy as np
 
 from ..extras import require
 from ..geometry.multilinear import Array
-from .dates import MONTH_NUMBERS, WEEKDAY_NUMBERS, coarsest_unit, distinct_moments
+from .dates import MONTH_NUMBERS, WEEKDAY_NUMBERS, coarsest_unit, distinct_moments, parse_periods
 from .text import clean
 
 _INTEGER = re.compile(r"0|-?[1-9]\d{0,17}", re.ASCII)
@@ -33,6 +33,9 @@ def _text_key(texts: Sequence[str]) -> Callable[[str], Any]:
     for places in (MONTH_NUMBERS, WEEKDAY_NUMBERS):
         if all(text.lower() in places for text in texts):
             return lambda text: (places[text.lower()], text)
+    if (starts := parse_periods(texts)) is not None and not np.isnat(starts).any():
+        moments = dict(zip(texts, starts.astype(np.int64).tolist(), strict=True))
+        return lambda text: (moments[text], text)
     if all(_DECIMAL.fullmatch(text) for text in texts):
         return lambda text: (Decimal(text.replace(",", ".")), text)
     return natural_key

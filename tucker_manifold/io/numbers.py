@@ -11,7 +11,8 @@ from ..geometry.multilinear import Array
 
 MISSING = (
     *("", "NA", "N/A", "n/a", "na", "NaN", "nan", "NAN", "null", "NULL", "None", "#N/A"),
-    *("<NA>", "n.a.", ":", ".", "..", "...", "\u2026"),
+    *("<NA>", "n.a.", ":", ".", "..", "...", "\u2026", "-nan", "-NaN"),
+    *("-", "--", "\u2013", "\u2014"),
 )
 _CURRENCY = re.compile(
     r"(?:\b[A-Z]{1,2})?\$|[\xa3\xa5\u20a0-\u20bf]|\b(?:USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD)\b"
@@ -145,6 +146,7 @@ def parse_numbers(
     flags. ``likely`` is the decimal mark of the table's other columns.
     """
     texts = _undecorated([tidy(text) for text in texts], official, where, notes)
+    likely = "." if official else likely  # Eurostat never groups thousands.
     decimal = decimal or proven_mark(texts) or likely or _decimal_mark(texts, delimiter, where)
     plain = str.maketrans({".": None, ",": None, " ": None, "'": None, decimal: "."})
     values, matches = np.full(len(texts), np.nan), _GRAMMARS[decimal].fullmatch

@@ -6,7 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from .assemble import check_choices
+from .text import clean
 
 PARTS = ("year", "quarter", "month", "week", "date", "weekday", "hour", "time")  # Coarse to fine.
 
@@ -23,6 +26,8 @@ class TableOptions:
     totals: str | None = None
     decimal: str | None = None
     dates: str | None = None
+    missing: Any = None
+    date_format: str | None = None
 
     def __post_init__(self) -> None:
         chosen = ("absent", "repeats", "totals", "decimal", "dates")
@@ -33,8 +38,18 @@ class TableOptions:
             raise ValueError(f"wide must name the new mode, as in wide='year', not {self.wide!r}.")
         if self.wide is not None and self.value is not None:
             raise ValueError("Give wide or value, not both: a wide table has no column of values.")
+        if self.date_format is not None and "%" not in str(self.date_format):
+            raise ValueError(
+                f"date_format needs codes, as in '%d.%m.%y', not {self.date_format!r}."
+            )
         if isinstance(self.value, list) and not self.value:
             raise ValueError("value is an empty list. Name a column, or leave it out.")
+
+    @property
+    def marks(self) -> list[str]:
+        """The texts that ``missing`` names. Commas part them."""
+        given = self.missing.split(",") if isinstance(self.missing, str) else self.missing
+        return [] if given is None else [clean(mark) for mark in np.ravel(np.array(given, object))]
 
     def values(self, header: Sequence[Any]) -> list[Any]:
         """Return the names of the value columns. Commas part them, unless one is so named."""

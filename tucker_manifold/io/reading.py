@@ -54,6 +54,8 @@ def _read_array(
     ending, absent, repeats = _ending(path), options.absent, options.repeats
     if options.wide or not isinstance(options.value, str | None):
         raise ValueError("wide, and a list of values, are for tables. This file holds arrays.")
+    if options.marks or options.date_format:
+        raise ValueError("missing and date_format are for tables. This file holds arrays.")
     variable = variable or options.value
     if path.is_dir() or ending in (".nc", ".nc4", ".cdf"):
         tensor = read_dataset(path, variable)
@@ -86,6 +88,8 @@ def read(
     totals: str | None = None,
     decimal: str | None = None,
     dates: str | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
+    date_format: str | None = None,
     variable: str | None = None,
     encoding: str | None = None,
     index_base: int | None = None,
@@ -99,7 +103,7 @@ def read(
         A table (CSV, TSV, Excel, Parquet), ``.npy``, ``.npz``, MATLAB ``.mat``,
         NetCDF, Zarr or ``.tns``. Text may be compressed by gzip, bzip2, xz or zip.
         Several files must be tables with the same columns.
-    modes, value, wide, absent, repeats, totals, decimal, dates
+    modes, value, wide, absent, repeats, totals, decimal, dates, missing, date_format
         As in :func:`from_frame`. For a file of arrays, ``modes`` names the modes. In
         ``.tns`` files and MATLAB's ``sptensor``, absent cells are zeros by default.
     variable : str, optional
@@ -131,6 +135,8 @@ def read(
         totals=totals,
         decimal=decimal,
         dates=dates,
+        missing=missing,
+        date_format=date_format,
     )
     check_choices(index_base=index_base, matrix_order=matrix_order)
     given = [path] if isinstance(path, str | os.PathLike) else path

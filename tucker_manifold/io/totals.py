@@ -33,7 +33,7 @@ def without_total_rows(sheet: Sheet, options: TableOptions, columns: Sequence[Co
     """Return the sheet with no row that one of ``columns`` labels as a total."""
     dropped = np.zeros(len(sheet), dtype=bool)
     for column in columns:
-        if column.cells.dtype.kind != "O" or len(column.distinct) > _MOST_LABELS:
+        if column.cells.dtype.kind not in "OU" or len(column.distinct) > _MOST_LABELS:
             continue
         labels = list(column.distinct[column.used])
         sure, perhaps = _totals(labels, options)

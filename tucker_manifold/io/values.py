@@ -38,6 +38,8 @@ def _plain_numbers(column: Column, options: TableOptions, alone: bool) -> Array 
     arrow = require("pyarrow", "Reading a table")
     point = (options.decimal or proven_mark([tidy(text) for text in column.sample])) == "."
     texts = arrow.array(column.distinct.where(~column.distinct.isin(MISSING)), from_pandas=True)
+    if column.distinct.str.contains("[xX]").any():  # Arrow would read 0x1F as 31.
+        return None
     try:
         numbers = texts.cast(arrow.float64() if point else arrow.int64())
     except arrow.ArrowInvalid:

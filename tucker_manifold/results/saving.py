@@ -12,6 +12,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import json
+import math
 import os
 import uuid
 from collections.abc import Callable, Mapping
@@ -43,7 +44,7 @@ from .discoveries import Suspects
 from .legacy import Legacy, migrate
 from .model import Model
 from .specification import Specification
-from .uncertainty import ModePosterior, Uncertainty
+from .uncertainty import SCORES, ModePosterior, Uncertainty
 from .validation import Validation
 
 FORMAT, VERSION = "tucker_manifold", 3
@@ -265,6 +266,38 @@ def saved_family(saved: dict[str, Any], arrays: dict[str, Any], given: Family | 
         raise RefusalError(str(error)) from None
 
 
+def _is_whole(fit: Model) -> bool:
+    """Tell whether the arrays that a fit uses later agree with its shape and with each other."""
+    shape, known, suspects = fit.shape, fit.uncertainty, fit.suspects
+    checks = [fit.sparse.nnz == len(fit.flagged.observed) == len(fit.flagged.score)]
+    tables = [] if fit.layout.weights is None else [fit.layout.weights]
+    if suspects is not None:
+        columns = (suspects.cells.observed, suspects.cells.score, suspects.variances)
+        checks += [len(column) == suspects.cells.as_array(shape).nnz for column in columns]
+    if fit.design is not None:
+        checks.append(len(fit.design.cells.bits) in (0, -(-math.prod(shape) // 8)))
+        checks.append(len(fit.design.cells.indices) in (0, len(shape)))
+    if known is not None:
+        rank, function = known.point.rank, known.noise.function
+        tables += [*known.noise.tables, *known.unseen]
+        checks += [known.point.shape == shape, known.quantiles.shape == SCORES.shape]
+        checks += [len(scales) == shape[k] for k, scales in known.units.scales.items()]
+        checks += [
+            u.shape[1] == r
+            for u, r in zip(known.point.factors, known.point.core.shape, strict=True)
+        ]
+        checks.append(function is None or function.knots.shape == function.factors.shape)
+        if known.gaps:
+            checks.append(
+                known.gaps[0].shape == shape and known.gaps[0].max() <= len(known.gaps[1])
+            )
+        for k, mode in known.modes.items():
+            checks.append(mode.normaliser.shape == (len(mode.centre), rank[k]))
+            checks.append(mode.variances.shape == (shape[k], len(mode.ridges)))
+            checks.append(mode.centre.shape == mode.ridges.shape)
+    return all(checks) and all(np.broadcast_shapes(own.shape, shape) == shape for own in tables)
+
+
 def checked_header(arrays: dict[str, Any]) -> dict[str, Any]:
     """Return the header of a file that this release can read."""
     header = json.loads(arrays["header"].item())
@@ -328,7 +361,7 @@ def fit_from(header: dict[str, Any], arrays: dict[str, Any], family: Family | No
         suspects=suspects,
         uncertainty=header["uncertainty"] and _unpack(header["uncertainty"], arrays),
     )
-    if not (history and fit.sparse.nnz == len(flagged.observed) == len(flagged.score)):
+    if not (history and _is_whole(fit)):
         raise ValueError("its arrays disagree in length")
     return fit
 

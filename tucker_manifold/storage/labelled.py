@@ -230,6 +230,28 @@ class Labelled(NDArrayOperatorsMixin):
     def __repr__(self) -> str:
         return "\n  ".join([f"Labelled{self.labels!r}", *self.notes])
 
+    def to_frame(self) -> Any:
+        """Return a long ``pandas.DataFrame``: a column of labels a mode, and then the values.
+
+        It has a row for each cell that is not missing; of a sparse array, for each stored one.
+        """
+        pandas = require("pandas", "Making a table")
+        if isinstance(self.data, Observations):
+            indices, values = self.data.indices, self.data.values
+        elif scipy.sparse.issparse(self.data):
+            (cells := self.data.tocoo(copy=True)).sum_duplicates()
+            indices, values = cells.coords, cells.data
+        else:
+            dense = np.asarray(self)
+            require_memory(
+                self.shape, "A table", "Index a part of it.", itemsize=16 * dense.ndim + 8
+            )
+            indices, values = tuple(np.indices(self.shape).reshape(dense.ndim, -1)), dense.ravel()
+        seen, name = np.flatnonzero(values == values), self.measure or "value"
+        pairs = zip(self.labels, indices, strict=True)
+        columns = {mode: self.labels.own(mode)[index[seen]] for mode, index in pairs}
+        return pandas.DataFrame(columns | {name + "_" * (name in columns): values[seen]})
+
     def to_xarray(self) -> Any:
         """Return the dense tensor as an xarray ``DataArray``."""
         xarray = require("xarray", "Making a DataArray")
