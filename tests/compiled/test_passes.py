@@ -213,6 +213,9 @@ def test_compiling_is_announced_once_and_kept(tmp_path):
     variables = {"TUCKER_MANIFOLD_COMPILE": "always", "NUMBA_CACHE_DIR": str(tmp_path)}
     first, second = (run("tm.decompose(data.data, 2)", **variables) for _ in range(2))
     assert (first.count("compiling"), second) == (1, "")
+    for index in tmp_path.rglob("*.nbi"):  # As a full disk leaves them.
+        index.write_bytes(b"")
+    assert "compiling" in run("tm.decompose(data.data, 2)", **variables)
 
 
 @pytest.mark.slow
