@@ -6,6 +6,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import special
+from sklearn.datasets import load_digits
 
 import tucker_manifold as tm
 
@@ -160,3 +161,27 @@ def test_bad_samples_are_named():
         model.predict(x, covariates=z)
     with pytest.raises(ValueError, match="same columns"):
         model.predict(x, offset=0)
+
+
+def test_rows_out_of_order_and_separating_covariates_are_named():
+    rng, x, z, eta, _ = small()
+    table, y = pd.DataFrame(z, columns=["age", "dose"]), pd.Series(rng.normal(eta))
+    with pytest.raises(ValueError, match="indexes"):
+        tm.regress(x, y, 1, covariates=table.sort_values("age"))
+    with pytest.warns(tm.FitWarning, match="separable by the covariates.*age"):
+        model = tm.regress(x, table["age"] > 5, 1, family="bernoulli", covariates=table)
+    assert "separable" in str(model.summary()) and 0 <= model.explained_deviance <= 1
+    grade = pd.Categorical(rng.choice(["low", "high"], 400), ["low", "high"])
+    assert tm.regress(x, y, 1, covariates={"grade": grade}).covariate_names == ("grade[high]",)
+
+
+@pytest.mark.slow
+def test_nearly_separable_digits_get_a_ridge_and_converge():
+    digits = load_digits()
+    for pair in ([1, 8], [4, 9]):
+        chosen = np.isin(digits.target, pair)
+        x, y = digits.images[chosen], digits.target[chosen] == pair[1]
+        order = np.random.default_rng(0).permutation(len(y))
+        model = tm.regress(x[order[:210]], y[order[:210]], family="bernoulli")
+        assert model.converged and model.skill > 0.7
+        assert np.mean((model.predict(x[order[210:]]) > 0.5) == y[order[210:]]) > 0.94

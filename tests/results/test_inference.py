@@ -118,7 +118,7 @@ def test_a_fit_that_cannot_support_them_says_so():
     with pytest.warns(tm.FitWarning, match="hardly above the noise"):
         tm.decompose(noise + signal(noise.shape, 1), 2, sparsity=0).confidence()
     data[0] = np.nan
-    with pytest.warns(tm.FitWarning, match="too few cells"):
+    with pytest.warns(tm.FitWarning, match="too few observations"):
         low, high = tm.decompose(data, (2, 3, 2), ridge=0).confidence()
     assert np.median((high - low)[0]) > 100 * np.median(high - low)
 

@@ -20,6 +20,7 @@ _NEGLIGIBLE = (
     1e-4  # Of the baseline's variance: an error of a hundredth of the signal is no failure.
 )
 _WILDEST = 30.0  # Times the limit, so that one wild prediction does not decide alone.
+_FAR_BETTER = 0.7  # A few dozen cells can leave even such a ratio within its standard error.
 _FAR_WORSE = 0.5  # In the mean of log(1 + z^2). Twice the error adds about that much.
 
 
@@ -37,9 +38,11 @@ def _bounded_deviances(ours: Prediction, baseline: Prediction) -> tuple[Array, A
 
 
 def _beats(ours: Prediction, other: Prediction) -> bool:
-    """Tell whether the rule of choice prefers the fit to a simpler model."""
+    """Tell whether the fit is far better than a simpler model, or the rule of choice prefers it."""
     deviances, simpler = _bounded_deviances(ours, other)
-    return choose([-simpler, -deviances]) == 1
+    return (
+        bool(deviances.sum() < _FAR_BETTER * simpler.sum()) or choose([-simpler, -deviances]) == 1
+    )
 
 
 def _overfits(estimate: Estimate, ours: Prediction, floor: float) -> bool:

@@ -139,9 +139,8 @@ class Candidate:
         own = self.run(tolerance)
         for _ in range(_MOST_ROUNDS):
             new = own.with_noise(own.information.leverages)
-            if np.array_equal(new.kept, own.kept) and alike(
-                new.responses.family, own.responses.family
-            ):
+            same = np.array_equal(new.kept, own.kept) and new.variance > own.variance / 4
+            if same and alike(new.responses.family, own.responses.family):
                 return replace(own, scores=new.scores, variance=new.variance)
             own = new.run(tolerance)
         return own

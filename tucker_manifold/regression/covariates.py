@@ -62,7 +62,7 @@ def _checked(name: str, column: Any, count: int) -> Array:
 class Coding:
     """From each column's name to its categories, or to None if it holds numbers.
 
-    A column of categories gets an indicator for each but the first, in sorted order.
+    A column of categories gets an indicator for each but the first. Text is sorted for that.
     """
 
     levels: Mapping[str, list[str] | None]
@@ -70,10 +70,17 @@ class Coding:
     @classmethod
     def of(cls, table: Any, count: int) -> Coding:
         """Learn the coding of a table."""
-        columns = {name: _checked(name, own, count) for name, own in _columns(table).items()}
-        return cls(
-            {n: np.unique(c).tolist() if c.dtype.kind == "U" else None for n, c in columns.items()}
-        )
+        levels: dict[str, list[str] | None] = {}
+        for name, column in _columns(table).items():
+            values = _checked(name, column, count)
+            levels[name] = np.unique(values).tolist() if values.dtype.kind == "U" else None
+            if hasattr(dtype := getattr(column, "dtype", None), "categories"):
+                levels[name] = [
+                    str(own)
+                    for own in np.asarray(getattr(dtype, "categories", ()))
+                    if str(own) in values
+                ]
+        return cls(levels)
 
     @property
     def names(self) -> tuple[str, ...]:

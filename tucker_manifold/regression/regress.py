@@ -10,31 +10,23 @@ from typing import Any, Literal
 import numpy as np
 
 from ..doubts import FitWarning
-from ..estimation.estimate import SATURATED, as_seed
+from ..estimation.estimate import as_seed
 from ..families.base import Family
 from ..families.registry import as_family
 from ..families.working import source_family
 from ..geometry.manifold import Seed
 from ..geometry.multilinear import Array, Shape, triangle
 from ..geometry.point import canonical
-from ..geometry.ranks import Rank, compressed_rank, dimension
+from ..geometry.ranks import Rank, compressed_rank
 from ..losses.ridge import require_ridge
 from ..results.model import response_mean
 from ..storage.labelled import Labels, unlabel
 from .candidate import Candidate
-from .choice import PLENTY, CrossValidation, spare_responses
 from .covariates import Coding
 from .errors import fisher_information
+from .fit import fitted
 from .result import Regression
 from .samples import Samples, laid_out, response_loss, stacked
-
-_FINE = 1e-12
-_FEWEST_TO_CHOOSE = 10  # Samples: two in each fold.
-_RUNAWAY = 10.0  # A predictor's standard error, over the family's bound, where it has no optimum.
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, FitWarning, stacklevel=4)
 
 
 def _standardised(columns: Array, names: tuple[str, ...]) -> tuple[Array, Array]:
@@ -53,59 +45,24 @@ def _standardised(columns: Array, names: tuple[str, ...]) -> tuple[Array, Array]
     return z, back
 
 
+def _require_one_index(*arguments: Any) -> None:
+    """Refuse pandas objects whose rows are in different orders, since rows go by position."""
+    indices = [own.index for own in arguments if hasattr(getattr(own, "index", None), "equals")]
+    for index in indices[1:]:
+        if len(index) == len(indices[0]) and not index.equals(indices[0]):
+            raise ValueError(
+                "The pandas indexes of the arguments differ, first at sample "
+                f"{np.argmax(index != indices[0])}. Put all in the order of the tensors, or pass "
+                "arrays if they are in that order already."
+            )
+
+
 def _modes(tensors: Any, responses: Any, shape: Shape) -> Labels:
     """Return the labels of the coefficient's modes, if both arguments have what it takes."""
     pairs = [
         pair for own in (tensors, responses) for pair in list((unlabel(own)[1] or {}).items())[1:]
     ]
     return Labels(dict(pairs)) if len(dict(pairs)) == len(shape) else Labels.numbered(shape)
-
-
-def _chosen(
-    blank: Candidate, rank: Shape | None, ridge: float | None, seed: int
-) -> tuple[Shape, float, float | None]:
-    """Return the rank, the ridge, and the held-out skill if samples had to be held out for them."""
-    shape, spare = blank.samples.shape, spare_responses(blank.samples)
-    size = dimension(shape, rank or [1] * len(shape))
-    few = len(blank.samples.y) < _FEWEST_TO_CHOOSE
-    if spare < 2 or (size > SATURATED * spare and (ridge == 0 or (few and ridge is None))):
-        raise ValueError(
-            f"The coefficient has {size} parameters, and only {max(spare, 0)} responses are left "
-            "beside the covariates. Use more samples, a lower rank, or a ridge."
-        )
-    # At full rank the model is a plain generalised linear one, which its users expect unpenalised.
-    plain = size * PLENTY <= spare or (size == np.prod(shape) and size < SATURATED**2 * spare)
-    if few or (rank and (ridge is not None or plain)):
-        return rank or (1,) * len(shape), ridge or 0.0, None
-    folds = CrossValidation(blank, ridge, seed)
-    folds.add(rank) if rank else folds.search()
-    skill, clear = folds.skill(choice := folds.choice)
-    if not clear:
-        _warn(
-            "The tensors predict held-out responses no better than the covariates alone: the skill "
-            f"is {skill:.2f}. Do not interpret the coefficient."
-        )
-    return choice.rank, choice.ridge, skill
-
-
-def _finished(blank: Candidate, rank: Shape, ridge: float, *, free: bool) -> Candidate:
-    """Fit all samples. If no optimum exists and the ridge is ``free``, add a weak one."""
-    found = replace(blank, ridge=ridge).grown_to(rank).refined(_FINE)
-    family = found.responses.working
-    errors = np.sqrt(found.information.predictor_variances[found.kept])
-    if found.responses.unbounded and errors.max() > _RUNAWAY * family.bound:
-        _warn(
-            "The responses are separable, so the likelihood has no finite optimum, and standard "
-            "errors mean little. "
-            + ("A weak ridge keeps the coefficient finite." if free else "Leave ridge at 'auto'.")
-        )
-        if free:  # It is the prior under which a typical predictor is a quarter of the bound.
-            weak = float(np.mean(np.sum(blank.samples.x**2, axis=1))) / (family.bound / 4) ** 2
-            weak *= blank.responses.least_variance
-            found = replace(blank, ridge=max(weak, ridge)).grown_to(rank).refined(_FINE)
-    elif not (found.result and found.result.converged):
-        _warn("The fit did not converge. Lower the rank, or give a ridge.")
-    return found
 
 
 def _outliers(found: Candidate, shape: Shape) -> Array:
@@ -131,7 +88,7 @@ def _explained(found: Candidate, samples: Samples) -> float:
             for eta in (found.predictors(samples), null)
         ]
     ours, theirs = (float(np.sum((samples.weights * own)[kept])) for own in deviances)
-    return 1 - ours / theirs if theirs > 0 else 0.0
+    return 1 - ours / theirs if theirs > ours else 0.0
 
 
 def regress(
@@ -174,8 +131,8 @@ def regress(
     inputs : mapping, optional
         The family's own inputs by name, shaped as weights are.
     ridge : "auto" or float
-        ``"auto"`` is 0, unless there are under five responses a parameter, where cross-validation
-        chooses it, or the responses are separable.
+        ``"auto"`` is 0, or is chosen by cross-validation: where there are under five responses a
+        parameter, and for binary ones with the automatic rank. Separable ones get a weak ridge.
     random_state : int, Generator or None
         Seeds the folds.
 
@@ -192,6 +149,9 @@ def regress(
     if isinstance(sparsity, bool) or sparsity not in ("auto", 0):
         raise ValueError(f"sparsity must be 'auto' or 0, not {sparsity!r}.")
     strength = None if isinstance(ridge, str) and ridge == "auto" else require_ridge(ridge)
+    if isinstance(family, str) and family == "auto":
+        raise ValueError("regress does not choose a family. Name one, such as 'poisson'.")
+    _require_one_index(responses, covariates, weights, offset)
     x = stacked(tensors, "tensors")
     y = stacked(responses, "responses", len(x))
     if x.ndim < 2:
@@ -199,6 +159,7 @@ def regress(
             "tensors needs a vector or more for each sample. Pass single numbers as covariates."
         )
     shape = (*x.shape[1:], *y.shape[1:], 1)[: max(x.ndim + y.ndim - 2, 2)]
+    rank = [min(rank, side) for side in shape] if 1 in shape and isinstance(rank, int) else rank
     ranks = None if isinstance(rank, str) and rank == "auto" else compressed_rank(shape, rank)
     coding, columns = Coding.of(covariates, len(x)), y if y.ndim > 1 else y[:, None]
     z, back = _standardised(coding.matrix(covariates, len(x)), coding.names)
@@ -207,8 +168,9 @@ def regress(
     samples = laid_out(x.reshape(len(x), -1) - level, z, columns, loss, shape)
 
     blank = Candidate.blank(samples, loss, prunes=sparsity != 0)
-    ranks, chosen, skill = _chosen(blank, ranks, strength, as_seed(random_state))
-    found = _finished(blank, ranks, chosen, free=strength is None)
+    found, skill, cautions = fitted(blank, ranks, strength, as_seed(random_state), coding.names)
+    for caution in cautions:
+        warnings.warn(caution, FitWarning, stacklevel=2)
     found = replace(found, point=canonical(found.point))
 
     # Take the effects and their errors back to the covariates and the tensors as they were given.
@@ -227,6 +189,7 @@ def regress(
         explained_deviance=_explained(found, samples),
         ridge=found.ridge,
         skill=skill,
+        cautions=cautions,
         samples=len(x),
         needs=["offset"] * (offset is not None) + _inputs_of_the_mean(loss.family, inputs or {}),
         modes=_modes(tensors, responses, shape),

@@ -35,7 +35,7 @@ from .samples import by_sample, stacked
 
 KIND = "regression"
 _ARRAYS = ("effects", "effect_errors", "root", "flagged")
-_VALUES = ("samples", "dispersion", "explained_deviance", "ridge", "skill", "needs")
+_VALUES = ("samples", "dispersion", "explained_deviance", "ridge", "skill", "needs", "cautions")
 _MOST_EFFECTS = 40
 
 
@@ -67,6 +67,8 @@ class Regression:
         The strength of the penalty ``ridge |coefficient|^2 / 2``.
     skill : float or None
         The same ratio for held-out samples, if cross-validation chose the rank or the ridge.
+    cautions : list of str
+        The warnings that the fit gave.
     """
 
     coefficient: TuckerPoint
@@ -76,6 +78,7 @@ class Regression:
     explained_deviance: float
     ridge: float
     skill: float | None
+    cautions: list[str]
     samples: int
     needs: list[str]  # The offset and inputs that the fit was given, and a prediction must be.
     modes: Labels
@@ -231,7 +234,8 @@ class Regression:
             "Components": components(self.coefficient, list(self.modes), None),
             "Largest entries of the core": core_entries(self.coefficient, list(self.modes)),
         }
-        facts = self._facts() | ({"caution": self._doubt()} if self._doubt() else {})
+        cautions = " ".join([*self.cautions, self._doubt()]).strip()
+        facts = self._facts() | ({"caution": cautions} if cautions else {})
         return Summary("Tucker regression", facts, tables)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -96,6 +96,8 @@ def response_loss(
         )
     inputs = {name: by_sample(own, f"The input {name!r}", y.shape) for name, own in inputs.items()}
     weights, offset = by_sample(weights, "weights", y.shape), by_sample(offset, "offset", y.shape)
+    if weights is not None and (weights < 0).any():
+        raise ValueError(f"The weight of sample {np.argwhere(weights < 0)[0][0]} is negative.")
     store = family_store(y, family, None, weights, offset, inputs)
     valid = np.broadcast_to(family.valid(y, **store.layout.inputs), y.shape)
     if not valid.all():

@@ -153,6 +153,16 @@ def _of_any_fit(
             f"Rank {fit.rank} has {parameters} parameters, more than the {observed} observed "
             "cells, so the missing cells are not determined. Lower the rank, or use 'auto'."
         )
+    elif (
+        fit.validation is None
+        and observed < min(2 * parameters, store.size / 2)
+        and not fit.shrinkage
+    ):
+        yield (
+            f"Rank {fit.rank} has {parameters} parameters for {observed} observed cells, and none "
+            "were held out to check it. Its predictions of the other cells may be worthless. Lower "
+            "the rank."
+        )
     effective = tied.levelled([int((s > 1e-11 * s[0]).sum()) for s in singular_values(point)])
     if effective != point.rank and max(fit.rank) > 1 and not fit.shrinkage:
         yield (

@@ -81,8 +81,8 @@ def weak_components(errors: list[Array]) -> str:
     if all(np.sum(np.minimum(own, 1.0) ** 2, axis=0).max() < _WEAK for own in errors):
         return ""
     return (
-        "Some component is hardly above the noise, or rests on a slice with too few cells. "
-        "Standard errors may then be too small. Lower the rank."
+        "Some component is hardly above the noise, or rests on too few observations. "
+        "Standard errors may then be too small. Leave that component out, or get more data."
     )
 
 

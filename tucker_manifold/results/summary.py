@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -17,6 +18,7 @@ from .model import Model
 Columns: TypeAlias = Mapping[str, Sequence[str]]
 
 _MOST_COMPONENTS, _MOST_ENTRIES = 6, 8
+_WIDTH = 100
 
 
 def _as_text(columns: Columns) -> list[str]:
@@ -47,7 +49,9 @@ class Summary:
 
     def __repr__(self) -> str:
         width = max(map(len, self.facts))
-        lines = [self.title, *(f"  {name:{width}}  {text}" for name, text in self.facts.items())]
+        lines, indent = [self.title], " " * (width + 4)
+        for name, text in self.facts.items():
+            lines += textwrap.wrap(f"  {name:{width}}  {text}", _WIDTH, subsequent_indent=indent)
         for title, columns in self.tables.items():
             lines += ["", title, *_as_text(columns)]
         return "\n".join(lines)
@@ -110,6 +114,10 @@ def summarised(fit: Model) -> Summary:
     names, facts = [str(name) for name in fit.names], views.facts(fit)
     if fit.shrinkage:
         facts["rank"] += ", shrunk: to interpret the components, give a small rank"
+    elif fit.uncertainty is not None and fit.uncertainty.noise.weighting.misfit:
+        facts["caution"] = "A further component would be significant."
+    if fit.validation is None:
+        facts["held-out skill"] = "not checked"
     explained = fit.explained_deviance if fit.overall_explained is None else fit.overall_explained
     tables = {
         "Components": components(fit.low_rank, names, explained),

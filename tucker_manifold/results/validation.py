@@ -24,8 +24,8 @@ class Validation:
     cells : int
         How many cells were held out.
     beats_baseline : bool
-        Whether the fit's deviance is below the baseline's by more than a standard error, or both
-        are exact.
+        Whether the fit's deviance is below the baseline's by 1.5 standard errors or by 30%, or
+        both are exact.
     overfits : bool
         Whether the held-out cells are predicted far worse than the fit's own cells suggest.
     """
