@@ -162,3 +162,21 @@ def test_a_mode_left_whole(tmp_path):
     assert_allclose(loaded.interval(), tm.decompose(data, (4, 2, 2)).interval(), atol=1e-8)
     assert_allclose(loaded.transform(data[:, :3], 1), fit.low_rank.factors[1][:3], atol=0.01)
     assert tm.decompose(data, (None, 3, 3), start=loaded).rank == (25, 3, 3)
+
+
+def test_a_triangle_among_zeros_is_named():
+    with pytest.warns(tm.FitWarning, match="One triangle"):
+        tm.decompose(noisy()[0] * UPPER, 2, tied=TIED, sparsity=0)
+
+
+@pytest.mark.slow
+def test_the_tie_does_not_hide_components_from_the_automatic_rank():
+    errors = []
+    for seed in range(6):
+        truth = planted(seed) / 2
+        counts = mirrored(np.random.default_rng(seed + 50).poisson(2 * np.exp(truth)))
+        options = {"family": tm.Poisson(intensity=2), "tied": TIED, "self_loops": False}
+        errors.append(
+            [error(tm.decompose(counts, r, **options), truth) for r in ("auto", (3, 3, 2))]
+        )
+    assert np.median(np.divide(*np.transpose(errors))) < 1.15

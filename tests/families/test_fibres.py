@@ -3,7 +3,7 @@
 import autograd.numpy as anp
 import numpy as np
 import pytest
-from autograd.scipy.special import logsumexp
+from autograd.scipy.special import gammaln, logsumexp
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
@@ -152,3 +152,19 @@ def test_bad_input_names_the_mend():
         counts[2, 3, 4] = value
         with pytest.raises(ValueError, match=rf"\(district 2, year 3\).*{message}"):
             fitted(counts, 2, family="multinomial")
+
+
+def test_a_mean_that_cannot_be_derived_is_named():
+    class Dirichlet(tm.Family):
+        along = -1
+
+        def loss(self, y, eta):
+            a = anp.exp(eta)
+            return anp.sum(gammaln(a) - a * anp.log(y), -1) - gammaln(anp.sum(a, -1))
+
+    amounts = np.random.default_rng(0).gamma(np.exp(2 + signal((14, 12, 4), 1) / 2))
+    shares = amounts / amounts.sum(axis=-1, keepdims=True)
+    with pytest.raises(ValueError, match=r"Write mean\(eta\)"):
+        tm.check_family(Dirichlet(), shares.reshape(-1, 4))
+    with pytest.warns(tm.FitWarning, match=r"Write mean\(eta\)"):
+        tm.decompose(shares, 2, family=Dirichlet())

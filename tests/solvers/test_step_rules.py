@@ -163,3 +163,8 @@ def test_faulty_rules_get_a_clear_error_or_status():
         tm.PrunedGradientDescent(step=tm.GaussNewton)
     assert not run(lambda state: np.nan * state.gradient).converged
     assert not run(lambda state: None).converged
+    assert run(lambda state: -30 * state.gradient).status is tm.Status.DIVERGED
+    with pytest.raises(ValueError, match="not tuple"):
+        run(lambda state: tuple(state.point))
+    with pytest.raises(ValueError, match=r"anp\.sum"):
+        solver().run(tm.AutogradLoss(anp.square).problem(problem.manifold))

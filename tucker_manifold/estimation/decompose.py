@@ -172,7 +172,10 @@ def decompose(
         lies far outside anything that its slices have shown.
     """
     if not (solver is None or isinstance(solver, PrunedGradientDescent)):
-        raise ValueError(f"solver must be a PrunedGradientDescent, not {type(solver).__name__}.")
+        raise ValueError(
+            f"solver must be a PrunedGradientDescent, not {type(solver).__name__}. A step rule "
+            "goes inside it, as in PrunedGradientDescent(step=GaussNewton())."
+        )
     given, solver = solver, solver or PrunedGradientDescent()
     sparse = sparse_component(sparsity, solver)
     ridge = "auto" if isinstance(ridge, str) and ridge == "auto" else require_ridge(ridge)

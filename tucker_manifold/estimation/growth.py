@@ -120,9 +120,15 @@ class NewtonStep:
         energy = np.linalg.norm(step.reshape(len(step), -1), 2) ** 2
         return float(energy / dimension(self.point.shape, [1] * step.ndim))
 
+    @property
+    def distinct(self) -> float:
+        """The share of the parameters that are distinct, which is below 1 with tied modes."""
+        shape, rank = self.point.shape, self.estimate.rank
+        return self.estimate.tied.dimension(shape, rank) / dimension(shape, rank)
+
     def significant_rank(self) -> Shape:
         """Return the rank of the significant components."""
-        return best_rank(self.moved(), significance(len(self.roots)) * self.noise)
+        return best_rank(self.moved(), significance(len(self.roots)) * self.noise * self.distinct)
 
     def moves(self, times_noise: float) -> bool:
         """Tell whether the whole step has so many times the energy that noise would give it."""
@@ -212,7 +218,9 @@ def grow(
     here = NewtonStep.at(estimate)
     for own, grams, sweeps in _searches(estimate, widths, likely):
         wide = here.widened(own, grams=grams, sweeps=sweeps)
-        times_noise = strictness * significance(max(2, sum(width > 1 for width in own)))
+        times_noise = (
+            strictness * here.distinct * significance(max(2, sum(width > 1 for width in own)))
+        )
         penalty = max(times_noise * wide.noise, _DEFERRED * wide.leading_rate if first else 0.0)
         rank = best_rank(wide.moved(), penalty, point.rank, cap)
         larger = any(new > old for new, old in zip(rank, point.rank, strict=True))

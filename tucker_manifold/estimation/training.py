@@ -27,6 +27,7 @@ from .validation import validate
 
 SHARE_TO_CHOOSE = 0.1
 _SHARE_TO_CHECK = 0.05  # A given rank needs fewer held-out cells, and may have none to spare.
+_ENOUGH_TO_CHECK = 100
 _MOST_ZEROS = 2**22  # The cells of a sparse array from which they are too many to visit.
 _PLENTY = 20  # Cells a parameter, from which a fit from a given start cannot overfit.
 
@@ -45,6 +46,12 @@ class Trained:
     estimate: Estimate
     validation: Validation | None = None
     held_out: tuple[Block, TuckerPoint] | None = None
+
+
+def _to_check(store: Store) -> Holdout:
+    """Hold out cells to check a given rank: a twentieth, but of a small table up to a tenth."""
+    share = min(SHARE_TO_CHOOSE, _ENOUGH_TO_CHECK / store.summary.count)
+    return Holdout(store, max(share, _SHARE_TO_CHECK), 0)
 
 
 def _judged(estimate: Estimate, holdout: Holdout) -> Trained:
@@ -68,13 +75,13 @@ def at_given_rank(blank: Estimate, rank: Shape) -> Trained:
         return Trained(least_squares_start(blank, rank))
     store, pilot = blank.loss.store, None
     if (sample := pilot_sample(blank, rank)) is not None:
-        holdout = Holdout(sample, _SHARE_TO_CHECK, 0)
+        holdout = _to_check(sample)
         found = _judged(significant_start(blank.on(holdout.training), rank), holdout)
         if found.validation and not found.validation.failed:
             pilot = on_all_cells(found.estimate, store)
             if pilot.rank == rank:
                 return Trained(pilot, found.validation)
-    holdout = Holdout(store, _SHARE_TO_CHECK, 0)
+    holdout = _to_check(store)
     start = pilot and pilot.on(holdout.training)
     trained = _judged(robust_start(blank.on(holdout.training), rank, start), holdout)
     return replace(trained, estimate=trained.estimate.on(store))
@@ -84,7 +91,7 @@ def from_given_start(blank: Estimate, begin: Callable[[Estimate], Estimate]) -> 
     """Take the start that ``begin`` makes. If cells are few, check it by a fit on the side."""
     start, store, validation = begin(blank), blank.loss.store, None
     if not start.least_squares and store.summary.count <= _PLENTY * start.freedom.total:
-        holdout = Holdout(store, _SHARE_TO_CHECK, 0)
+        holdout = _to_check(store)
         # A slow fit must not be taken for a failed one, so it gets the steps of a last run.
         side = begin(blank.on(holdout.training)).refined().run(PrunedGradientDescent())[0]
         validation = _judged(side, holdout).validation

@@ -15,10 +15,10 @@ from numpy.typing import ArrayLike
 from .base import Family, overrides, robust_scale
 from .derived import absurd_predictions, path_of
 from .domains import onto
-from .fibrewise import check_fibres
+from .fibrewise import absurd_means, check_fibres
 from .inputs import Array, Inputs, flatten, select
 from .mixed import Mixed
-from .registry import is_built_in
+from .registry import as_family, is_built_in
 from .working import source_family, working_family
 
 _PROBES = (0.0, 1.0, 2.0, 5.0, 0.3, 2.6, -0.7)
@@ -120,10 +120,14 @@ def check_family(
     ValueError
         With the fault and its mend.
     """
+    family = as_family(family)
     if family.along is not None:
         y = np.atleast_2d(np.array(_FIBRES if responses is None else responses, dtype=float))
         given = {"trials": y.sum(axis=-1, keepdims=True), **(inputs or {})}
-        check_fibres(family, y, {name: np.broadcast_to(v, y.shape) for name, v in given.items()})
+        given = {name: np.broadcast_to(values, y.shape) for name, values in given.items()}
+        check_fibres(family, y, given)
+        if fault := absurd_means(family, y, np.zeros(y.shape), given):
+            raise ValueError(fault)
         if not quiet:
             print(f"{type(family).__name__} passes. It runs on NumPy, on whole fibres.")
         return True
@@ -263,7 +267,7 @@ def _check_derivatives(sample: _Sample, eta: Array, size: Array) -> None:
                 f"{sample.name}.{method} is {values[method][bad[0]]} (NaN or infinite) at "
                 f"y = {sample.y[bad[0]]:g}, eta = {eta[bad[0]]:g}. {_DOMAIN} Otherwise make it "
                 "finite for every real eta: use a link such as anp.exp, and guard both branches "
-                "of anp.where, sqrt and log."
+                "of anp.where, sqrt and log. If that response is impossible, define valid(y)."
             )
     for method, parent in (("gradient", "loss"), ("curvature", "gradient")):
         if not _matches(values[method], partial(sample.call, parent), eta, size):

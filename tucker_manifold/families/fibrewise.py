@@ -116,6 +116,24 @@ def fibre_quantile(
     return (np.sqrt(mean) + shift / (2 * np.sqrt(mean) + 1e-300)).clip(0.0) ** 2
 
 
+def absurd_means(family: Family, y: Array, eta: Array, inputs: Inputs) -> str:
+    """Say why the derived means of some fibres make no sense, or return ""."""
+    if overrides(family, "mean"):
+        return ""
+    with np.errstate(all="ignore"):
+        totals, observed = fibre_mean(family, eta, inputs).sum(axis=-1), y.sum(axis=-1)
+    fixed = len(y) > 1 and np.allclose(observed, observed[0], rtol=1e-6)
+    if np.isfinite(totals).all() and not (
+        fixed and np.abs(totals - observed).max() > 1e-3 * np.abs(y).max()
+    ):
+        return ""
+    return (
+        f"{type(family).__name__}: the responses that a predictor fits best are not finite, or "
+        "lack the total that all fibres have. So predictions cannot be derived. Write mean(eta) "
+        "and response_at(score, eta, dispersion)."
+    )
+
+
 def check_fibres(family: Family, y: Array, inputs: Inputs) -> None:
     """Refuse a loss that is not one finite value a fibre, or a gradient that is not its own."""
     name, eta = type(family).__name__, np.sin(np.arange(y.size)).reshape(y.shape) / 2

@@ -57,8 +57,8 @@ def _without_rows_off_the_calendar(sheet: Sheet, columns: list[Column]) -> Sheet
         starts = parse_periods(texts)
         if starts is not None and (off := np.isnat(starts)).any() and not off.all():
             sheet = sheet.noting(
-                f"Left out: {listed(np.array(texts)[off].tolist(), 3)} in {column.name!r}, as on no "
-                "calendar. To keep such rows, give dates='text' (--dates)."
+                f"Left out: {listed(np.array(texts)[off].tolist(), 3)} in {column.name!r}, as on "
+                "no calendar. To keep such rows, give dates='text' (--dates)."
             )
             return sheet.take(np.flatnonzero(~np.isin(column.codes, column.used[off])))
     return sheet

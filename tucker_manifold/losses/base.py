@@ -212,10 +212,16 @@ class AutogradLoss(Loss):
         self.function = function
 
     def value(self, array: Array) -> float:
-        return float(self.function(array))
+        return float(self._checked(array))
+
+    def _checked(self, array: Any) -> Any:
+        value = self.function(array)
+        if (size := getattr(value, "size", 1)) != 1:
+            raise ValueError(f"The loss must be one number, but has {size}. Add them with anp.sum.")
+        return value
 
     def euclidean_gradient(self, array: Array) -> Array:
-        return autograd.grad(self.function)(np.asarray(array, dtype=float))
+        return autograd.grad(self._checked)(np.asarray(array, dtype=float))
 
     def euclidean_hessian(self, array: Array, direction: Array) -> Array:
         return autograd.hessian_vector_product(self.function)(array, direction)

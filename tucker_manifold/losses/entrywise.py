@@ -156,6 +156,11 @@ class EntrywiseLoss(Loss):
         """Whether only an infinite predictor fits some response, as for a zero count."""
         return bool(np.isinf(self._targets).any())
 
+    @property
+    def open_above(self) -> bool:
+        """Whether some response is only a lower bound, as a censored time is."""
+        return bool(np.isposinf(self._targets).any()) and not self.binary
+
     @cached_property
     def saturated_share(self) -> float:
         """The share of responses that pull their predictor to an end of the domain."""

@@ -19,7 +19,8 @@ from .samples import Samples
 PLENTY = 5  # Responses a parameter, from which a ridge has little to give.
 MOST_UNPENALISED = 0.64  # Parameters a response, so that a fold has at most 0.8.
 _FOLDS = 5
-_RIDGES = (4.0, 1.0, 0.25, 0.06, 0.015, 0.003, 0.0)  # Over the mean curvature of an entry.
+# Over the mean curvature of an entry.
+_RIDGES: tuple[float, ...] = (4.0, 1.0, 0.25, 0.06, 0.015, 0.004, 0.001)
 _PATIENCE = 2
 
 
@@ -80,9 +81,13 @@ class CrossValidation:
     def add(self, rank: Shape) -> float:
         """Try a rank with ever weaker ridges, and return the best mean score."""
         share = dimension(self._samples.shape, rank) / spare_responses(self._samples)
-        ridges = [self._unit * own for own in _RIDGES if own or share < MOST_UNPENALISED]
-        # Labels can be nearly separable however many they are.
-        ridges = [0.0] if share * PLENTY <= 1 and not self._responses.binary else ridges
+        if self._responses.binary:  # Labels can be nearly separable however many they are.
+            relative = _RIDGES
+        elif share * PLENTY > 1:
+            relative = _RIDGES + (0.0,) * (share < MOST_UNPENALISED)
+        else:
+            relative = (0.0,)
+        ridges = [self._unit * own for own in relative]
         found: list[tuple[float, Choice, list[Candidate]]] = []
         for ridge in ridges if self._ridge is None else [self._ridge]:
             if found:

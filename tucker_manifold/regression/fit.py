@@ -80,7 +80,7 @@ def fitted(
             )
 
     if (
-        not separating
+        not (separating or found.ridge)
         and _runs_away(found, found.information.predictor_variances[found.kept]).any()
     ):
         mend = (
@@ -91,7 +91,7 @@ def fitted(
             f"errors mean little. {mend}"
         )
         if ridge is None:
-            found = _finished(blank, rank, max(_weak_ridge(blank), found.ridge))
+            found = _finished(blank, rank, _weak_ridge(blank))
     if not (found.result and found.result.converged):
         cautions.append("The fit did not converge. Lower the rank, or give a ridge.")
     return found, skill, cautions

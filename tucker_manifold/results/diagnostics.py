@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
 from collections.abc import Collection, Iterator
 
@@ -10,6 +11,7 @@ from scipy import special
 
 from ..doubts import FitWarning
 from ..families.derived import absurd_predictions
+from ..families.fibrewise import absurd_means
 from ..families.mixed import Mixed
 from ..families.registry import is_built_in
 from ..geometry.multilinear import Array
@@ -17,6 +19,7 @@ from ..geometry.point import singular_values
 from ..losses.entrywise import EntrywiseLoss
 from ..solvers.progress import Status
 from ..storage.blocks import Block
+from ..storage.fibres import Fibres, tables_at
 from ..storage.labelled import Labels, as_text
 from ..storage.store import Store
 from ..storage.totals import Totals
@@ -92,8 +95,11 @@ def _wild(loss: EntrywiseLoss, fit: Model) -> Iterator[str]:
     """Name the least observed slice of each cell whose prediction is wild."""
     if loss.least_squares and not len(fit.flagged):
         return  # Each slice is a projection of its own data, so it is no larger.
+    if loss.open_above:  # Censored responses do not show how large a slice's values are.
+        return
     indices, means, shown = wild_cells(loss.store, loss.working, fit)
-    if not len(means):
+    loops = [indices[j] == indices[k] for g in fit.tied for j, k in itertools.combinations(g, 2)]
+    if not len(means) or (loops and np.any(loops, axis=0).all()):
         return
     pairs = zip(loss.store.summary.slice_counts, indices, strict=True)
     thinnest = np.argmin([count[index] * len(count) for count, index in pairs], axis=0)
@@ -121,10 +127,22 @@ def _held_out(fit: Model) -> Iterator[str]:
     else:
         yield (
             "The fit predicts held-out cells no better than the baseline of one additive effect a "
-            f"slice: {skill}. Near 0, the data may hold no more than such effects, so do not "
-            "interpret further components. Otherwise the fit has failed: leave rank and family at "
-            "'auto', or observe more cells."
+            f"slice, beyond chance: {skill} on {validation.cells} cells. Near 0, the data may hold "
+            "no more than such effects, so do not interpret further components. Otherwise the fit "
+            "may have failed: try another rank or family, or observe more cells."
         )
+
+
+def _one_triangle(store: Store, fit: Model) -> Iterator[str]:
+    """Notice an undirected network that lists each edge once, and so has zeros for its mirrors."""
+    for first, second, *_ in set(fit.tied) - set(fit.specification.tied.symmetric):
+        cells = store.support.sample
+        sides = np.sign(cells.indices[first] - cells.indices[second])[cells.y != 0]
+        if np.count_nonzero(sides) >= 20 and not sides.min() < 0 < sides.max():
+            yield (
+                f"One triangle of the tied modes {first} and {second} is all zeros, so the data "
+                "was fitted as directed. If it is undirected, add the mirrors, or mask that triangle."
+            )
 
 
 def _of_any_fit(
@@ -135,6 +153,7 @@ def _of_any_fit(
             f"The fit did not converge: it {fit.status.value} after {fit.iterations} "
             f"iterations. {_MENDS[fit.status]}"
         )
+    yield from _one_triangle(store, fit)
     yield from _held_out(fit)
     summary = store.summary
     tied, counts, point = fit.specification.tied, list(summary.slice_counts), fit.compressed
@@ -213,5 +232,9 @@ def warn_of_doubts(
 
 def warn_of_fibres(store: Store, fit: Model, *, penalized: bool) -> None:
     """Issue those of the warnings that hold for a family over fibres."""
-    for message in _of_any_fit(store, fit, (), penalized):
+    along = fit.names.number(fit.family.along)
+    some = Fibres.of(store, along).take(slice(None, None, (fit.observed or 0) // 5000 + 1))
+    eta = fit.predictors_at([index.ravel() for index in some.cells]).reshape(some.y.shape)
+    fault = absurd_means(fit.family, some.y, eta, tables_at(fit.layout.inputs, some.cells))
+    for message in filter(None, [*_of_any_fit(store, fit, (), penalized), fault]):
         warnings.warn(message, FitWarning, stacklevel=3)

@@ -23,7 +23,7 @@ def _share(value: float) -> str:
 def _skill(validation: Validation) -> str:
     skill = f"{_share(validation.skill)} less deviance than the additive baseline"
     if not validation.beats_baseline:
-        return f"{_share(validation.skill)}, NO BETTER than the additive baseline"
+        return f"{_share(validation.skill)}, NO BETTER than the additive baseline, beyond chance"
     return f"{skill}, but OVERFITTED" if validation.overfits else skill
 
 

@@ -16,6 +16,7 @@ from .rules import RuleInUse, StepRule
 from .steps import FixedStep, QuasiNewtonStep
 from .trimming import trim
 
+_RUNAWAY = 1e6
 _MEASURE_CURVATURE_AT = frozenset({0, 2, 6, 12, *range(20, 10_000, 10)})
 
 
@@ -50,6 +51,7 @@ class Iteration:
         self.state = objective.evaluate(start, curvature=True).on(tied)
         if math.isinf(self.state.cost):
             raise ValueError(NOT_FINITE)
+        self._first: Evaluation = after._first if after else self.state
         self._rule: FixedStep | QuasiNewtonStep | RuleInUse
         if after is not None and after.state.point is start and not self.state.chart:
             self._rule = after._rule
@@ -87,6 +89,11 @@ class Iteration:
         measure = due and not (self._fixed or state.chart)
         return self.objective.evaluate(t, curvature=measure).on(state.tied)
 
+    def _ran_away(self) -> bool:
+        """Tell whether unchecked steps have raised the cost, and made the point vastly larger."""
+        first, size = self._first, abs(self.state.point.core).max()
+        return self.state.cost > first.cost and size > _RUNAWAY * abs(first.point.core).max() > 0
+
     def _step(self) -> float | None:
         """Move as the step rule says. Return how far, or None if it took no step."""
         old, stopping = self.state, self._stopping
@@ -98,6 +105,8 @@ class Iteration:
         if self._spikiness:  # Trimming can undo a step, so measure what is left of it.
             length = intended = distance(old.point, self.state.point)
         stopping.observe(self.state, old.cost - self.state.cost)
-        if stopping.has_converged(self.state, intended, length == intended):
+        if isinstance(self._rule, RuleInUse) and self._ran_away():
+            self.status = Status.DIVERGED
+        elif stopping.has_converged(self.state, intended, length == intended):
             self.status = Status.CONVERGED
         return length

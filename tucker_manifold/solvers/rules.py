@@ -152,8 +152,6 @@ class RuleInUse:
         if step is None:
             # A rule that gives up untried has not shown that the point is stationary.
             return Step(None, 0.0, seen._longest or state.gradient_norm)
-        if type(step) in (tuple, list):
-            step = TuckerTangent(*step)
         if isinstance(step, TuckerPoint):
             if not all(np.isfinite(part).all() for part in step):
                 return Step(None, math.inf, math.inf)
