@@ -14,6 +14,7 @@ from ..solvers.descent import PrunedGradientDescent
 from ..solvers.stages import Pruning
 from ..storage.blocks import Block
 from ..storage.mapped import MappedStore
+from ..storage.store import Store
 from .copies import Copies
 from .estimate import Estimate
 from .final import under_row_prior, with_weights

@@ -31,6 +31,7 @@ _MENDS = {
     Status.STALLED: "The loss may not be smooth: run check_family, or try another start.",
     Status.DIVERGED: "Lower step, or leave it at 'auto'.",
 }
+_TOO_FEW_TO_CHECK = 400  # Cells. Of more, only a fit from a given start is left unchecked.
 _CHANCE = 1e-3  # How often scattered outliers may be taken for a bad slice, in any slice of a fit.
 _MOST_SCATTERED = 1 / 3  # A larger share of all cells is more than scattered outliers.
 
@@ -140,8 +141,8 @@ def _one_triangle(store: Store, fit: Model) -> Iterator[str]:
         sides = np.sign(cells.indices[first] - cells.indices[second])[cells.y != 0]
         if np.count_nonzero(sides) >= 20 and not sides.min() < 0 < sides.max():
             yield (
-                f"One triangle of the tied modes {first} and {second} is all zeros, so the data "
-                "was fitted as directed. If it is undirected, add the mirrors, or mask that triangle."
+                f"One triangle of the tied modes {first} and {second} is all zeros, so the "
+                "data was fitted as directed. If it is undirected, add the mirrors, or mask that triangle."
             )
 
 
@@ -174,7 +175,7 @@ def _of_any_fit(
         )
     elif (
         fit.validation is None
-        and observed < min(2 * parameters, store.size / 2)
+        and observed < min(2 * parameters, store.size / 2, _TOO_FEW_TO_CHECK)
         and not fit.shrinkage
     ):
         yield (
