@@ -26,6 +26,7 @@ PLANTED = {
 
 
 @pytest.mark.parametrize("kind", PLANTED)
+@pytest.mark.slow
 def test_planted_groups_are_found_as_well_as_by_spectral_clustering(kind):
     ours = theirs = 0
     for graph, known in map(PLANTED[kind], range(3)):

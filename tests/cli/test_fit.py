@@ -43,6 +43,7 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in (folder / "out").iterdir()}
 
 
+@pytest.mark.slow
 def test_fit_writes_labelled_and_inert_results(folder, capsys):
     assert main([*FIT, "--json"]) == 0
     summary = json.loads(capsys.readouterr().out)

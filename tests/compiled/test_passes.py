@@ -204,6 +204,7 @@ def run(code, **variables):
     return done.stderr
 
 
+@pytest.mark.slow
 def test_small_fits_do_not_import_numba():
     run("tm.decompose(data.data); assert 'numba' not in sys.modules")
 

@@ -128,6 +128,7 @@ def test_warm_starts_are_quick_and_may_change_rank():
 
 @pytest.mark.parametrize("mode", range(3))
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "huber"])
+@pytest.mark.slow
 def test_transform_predicts_new_slices_despite_outliers_and_gaps(mode, family):
     counts = family == "poisson"
     data, truth = (COUNTS * (1 + 20 * OUTLIERS), TRUTH / 3) if counts else (DATA, TRUTH)
@@ -240,6 +241,7 @@ def test_an_infinite_offset_at_a_hidden_cell_predicts_the_limit(name, seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_cells_with_no_exposure_leave_the_default_fit_as_it_is(seed):
     rng = np.random.default_rng(seed)
     hours = rng.integers(0, 6, (24, 20, 1)) * 10.0
@@ -264,6 +266,7 @@ def levelled(level, family, shape, seed):
 @pytest.mark.parametrize("shape", [(9, 8), (5, 6, 4)], ids=str)
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 @pytest.mark.parametrize("level", [2, -300, 1e5])
+@pytest.mark.slow
 def test_regression_needs_no_centred_covariates(level, family, shape):
     for seed in range(4):
         loss, truth = levelled(level, family, shape, seed)

@@ -54,6 +54,7 @@ PLANTED = {
 
 
 @pytest.mark.parametrize("case", PLANTED)
+@pytest.mark.slow
 def test_the_planted_family_is_chosen_from_few_pilots(case):
     (expected, make), pilots = PLANTED[case], []
 

@@ -16,6 +16,7 @@ NAMES = [case.__name__ for case in ordinary.CASES]
 
 @pytest.mark.parametrize("case", ordinary.CASES, ids=NAMES)
 @pytest.mark.filterwarnings("ignore:The fit predicts held-out cells no better")  # One is additive.
+@pytest.mark.slow
 def test_clean_data_is_fitted_and_not_flagged(case):
     miss, flagged = ordinary.score(case, 50)
     assert miss <= 1.5 * ordinary.CASES[case][1]

@@ -28,6 +28,7 @@ def test_gaussian_finds_the_rank_and_nears_the_oracle(problem, options):
 
 
 @pytest.mark.parametrize("problem", PROBLEMS, ids=str)
+@pytest.mark.slow
 def test_noiseless_data_is_recovered(problem):
     case = cases.gaussian(*problem, noise=0)
     fit = case.fit()
@@ -36,6 +37,7 @@ def test_noiseless_data_is_recovered(problem):
 
 
 @pytest.mark.parametrize("problem", PROBLEMS, ids=str)
+@pytest.mark.slow
 def test_poisson_with_bursts(problem):
     case = cases.poisson(*problem)
     assert case.error() <= 1.15 * case.oracle()
@@ -48,6 +50,7 @@ def test_counts_over_many_decades():
 
 
 @pytest.mark.parametrize(("share", "most"), [(0.02, 0.6), (0, 1.1)])
+@pytest.mark.slow
 def test_bernoulli_with_and_without_flips(share, most):
     case = cases.bernoulli((45, 45, 45), (3, 3, 3), 10, share=share)
     fit = case.fit()
@@ -55,6 +58,7 @@ def test_bernoulli_with_and_without_flips(share, most):
     assert np.exp(-(fit.threshold**2) / 2) == pytest.approx(share, abs=0.005)
 
 
+@pytest.mark.slow
 def test_heavy_tails_are_handled_as_well_as_by_the_best_level():
     case = cases.student((36, 36, 36), (2, 2, 2), 10)
     levels = [case.error(case.rank, sparsity=level) for level in (0.02, 0.05, 0.1, 0.2)]
@@ -63,6 +67,7 @@ def test_heavy_tails_are_handled_as_well_as_by_the_best_level():
 
 @pytest.mark.parametrize("flat", [False, True])
 @pytest.mark.filterwarnings("ignore:The fit predicts held-out cells no better")  # It is additive.
+@pytest.mark.slow
 def test_background_of_a_scene(flat):
     video, background = cases.scene(3, 24, 30, 60)
     fit = tm.decompose(video.reshape(-1, 60), 1) if flat else tm.decompose(video, (24, 24, 1))
@@ -155,6 +160,7 @@ def test_no_direction_is_spent_on_the_echo_of_a_dominant_one(ratio):
 
 @pytest.mark.filterwarnings("ignore:No finite optimum")
 @pytest.mark.parametrize("family", ["bernoulli", "poisson", "gaussian"])
+@pytest.mark.slow
 def test_rare_events_are_signal(family):
     chance = special.expit(signal((40, 40, 40), 2) - 5)
     events = np.random.default_rng(0).binomial(1, chance)
@@ -244,6 +250,7 @@ def test_a_quantile_fit_has_its_share_of_cells_below():
 @pytest.mark.parametrize("shape", [(1, 1), (2, 2), (3, 1, 4), (4, 4, 4), (2, 300)], ids=str)
 @pytest.mark.parametrize("fill", ["zeros", "ones", "noise"])
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "huber"])
+@pytest.mark.slow
 def test_tiny_and_flat_data_give_finite_fits(shape, fill, family):
     data = (
         np.random.default_rng(0).poisson(4, shape)

@@ -80,6 +80,7 @@ def fitted(shape):
 
 
 @pytest.mark.parametrize("shape", [(24, 20, 22), (10, 9, 11, 8)], ids=str)
+@pytest.mark.slow
 def test_it_beats_every_plain_rank_that_knows_the_outliers(shape):
     case, fit = fitted(shape)
     ranks = [[min(r, side) for side in shape] for r in (4, 6, 8, 11, 14)][
@@ -91,6 +92,7 @@ def test_it_beats_every_plain_rank_that_knows_the_outliers(shape):
     assert np.mean(support(fit)[case.outliers & ~np.isnan(case.data)]) > 0.75
 
 
+@pytest.mark.slow
 def test_a_long_thin_tensor_comes_near_the_best_plain_rank_that_knows_the_outliers():
     ratios = []
     for case in (cases.gapless((300, 8, 7), seed) for seed in range(4)):

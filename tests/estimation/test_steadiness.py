@@ -78,6 +78,7 @@ def test_a_slice_gets_the_same_row_in_any_batch(rank):
 @pytest.mark.parametrize("family", ["student_t", "huber", "gaussian", "gamma", "poisson"])
 @pytest.mark.parametrize("size", [0, 1e-13, 1e-9])
 @pytest.mark.parametrize("rank", [2, "auto"])
+@pytest.mark.slow
 def test_nearly_constant_data_gives_finite_fits_and_intervals(family, size, rank):
     data = 5 + size * np.random.default_rng(0).normal(size=(4, 30))
     data[1, 7], data[:, -2:] = 6, np.nan
@@ -88,6 +89,7 @@ def test_nearly_constant_data_gives_finite_fits_and_intervals(family, size, rank
 
 @pytest.mark.filterwarnings("ignore::tucker_manifold.FitWarning")
 @pytest.mark.parametrize("family", ["poisson", "gamma", "negative_binomial", "tweedie"])
+@pytest.mark.slow
 def test_the_interval_of_a_slice_with_one_cell_is_finite(family):
     data = np.random.default_rng(0).gamma(2, np.exp(signal((12, 10, 8), 2).clip(-4, 4) * 2))
     data[0].flat[1:] = np.nan

@@ -69,6 +69,7 @@ DRAWS = {
 
 
 @pytest.mark.parametrize("family", DRAWS)
+@pytest.mark.slow
 def test_each_family_gains_from_the_tie(family):
     truth = planted() * (1.5 if family == "bernoulli" else 0.6)
     data = mirrored(DRAWS[family](np.random.default_rng(0), truth))

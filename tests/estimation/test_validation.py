@@ -52,6 +52,7 @@ def test_the_baseline_is_the_independence_model():
 
 
 @pytest.mark.parametrize("rank", [2, "auto"])
+@pytest.mark.slow
 def test_pure_noise_has_no_skill_and_says_so(rank):
     noise = [np.random.default_rng(seed).normal(size=(20, 20, 20)) for seed in range(8)]
     fits, warned = zip(*(fitted(data, rank) for data in noise), strict=True)
@@ -105,6 +106,7 @@ def test_printing_shows_all_cells_and_a_file_keeps_it(tmp_path):
     assert loaded.specification == fit.specification
 
 
+@pytest.mark.slow
 def test_small_sound_fits_seldom_fail_and_unchecked_thin_ones_warn():
     means = [3 * np.exp(signal((10, 9, 8), 2, seed) / 2) for seed in range(10)]
     counts = [np.random.default_rng(seed).poisson(own) for seed, own in enumerate(means)]

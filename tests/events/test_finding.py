@@ -37,6 +37,7 @@ def test_quiet_counts_give_next_to_no_events():
 
 @pytest.mark.parametrize("flat", [False, True])
 @pytest.mark.parametrize("seed", [20, 21])
+@pytest.mark.slow
 def test_planted_boxes_are_found_whole(seed, flat):
     counts, boxes = known.planted_counts(seed)
     if flat:
@@ -76,6 +77,7 @@ def test_the_usual_is_not_learnt_from_a_times_own_cells():
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("junk", [-np.inf, np.nan])
+@pytest.mark.slow
 def test_hidden_cells_need_no_finite_offset(junk, seed):
     means, rng = shops(seed)
     means[3, 50:53] *= 1.5

@@ -84,6 +84,7 @@ def test_mean_is_the_response_that_the_predictor_fits(case):
 
 @pytest.mark.parametrize("listed", [False, True])
 @pytest.mark.usefixtures("small_blocks")
+@pytest.mark.slow
 def test_blocked_loss_equals_the_dense_formula(case, listed):
     family, _, y, _ = case
     rng, manifold = np.random.default_rng(0), tm.TuckerManifold(SHAPE, 2)
@@ -176,6 +177,7 @@ def test_closed_forms_of_your_own_left_stale_are_caught():
         tm.EntrywiseLoss(np.ones(SHAPE), Doubled())
 
 
+@pytest.mark.slow
 def test_a_family_never_sees_hidden_values():
     class Guarded(Gumbel):
         def loss(self, y, eta):

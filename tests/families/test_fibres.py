@@ -51,6 +51,7 @@ def test_the_loss_is_minus_the_log_probability():
 @FAMILIES
 @pytest.mark.parametrize("rank", [2, "auto"])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_the_shares_are_recovered(family, rank, seed):
     counts, shares = votes(seed)
     fit = fitted(counts, rank, family=family)
@@ -61,6 +62,7 @@ def test_the_shares_are_recovered(family, rank, seed):
 
 
 @FAMILIES
+@pytest.mark.slow
 def test_missing_and_outlying_fibres_with_unequal_totals(family, tmp_path):
     rng = np.random.default_rng(1)
     trials = rng.integers(50, 2000, SHAPE[:2])
@@ -80,6 +82,7 @@ def test_missing_and_outlying_fibres_with_unequal_totals(family, tmp_path):
     assert np.mean((low <= fresh) & (fresh <= high)) == pytest.approx(0.91, abs=0.025)
 
 
+@pytest.mark.slow
 def test_any_mode_may_hold_the_categories_and_one_trial_is_enough():
     shares = special.softmax(2 * signal((60, 70, 4), 2), axis=-1)
     counts = np.random.default_rng(0).multinomial(1, shares)

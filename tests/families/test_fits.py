@@ -148,6 +148,7 @@ def test_an_identity_link_gives_the_closed_form_of_independence():
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_new_families_recover_a_planted_tensor_and_their_parameter(name, tmp_path):
     family, free, parameter, draw = CASES[name]
     truth = MODERATE

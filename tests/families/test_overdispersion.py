@@ -31,6 +31,7 @@ def test_the_loss_is_the_negative_binomial_likelihood_over_the_intensity():
 
 @pytest.mark.parametrize(("seed", "intensity"), [(0, 1.0), (1, 1.0), (2, 20.0)])
 @pytest.mark.filterwarnings("ignore:The fit predicts held-out cells no better")  # It is additive.
+@pytest.mark.slow
 def test_relative_noise_is_weighed_as_such(seed, intensity, tmp_path):
     data, eta = gravity(seed, 0.5)
     tm.decompose(data, family=tm.Poisson(intensity=intensity)).save(tmp_path / "fit.npz")

@@ -73,6 +73,7 @@ def test_everything_derived_takes_inputs():
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e3, 1e9])
+@pytest.mark.slow
 def test_the_working_family_and_the_check_follow_the_unit(unit):
     y = np.maximum(np.random.default_rng(0).normal(size=60), 0)
     plain, scaled = (working_family(Tobit(u), u * y, {}) for u in (1.0, unit))

@@ -74,6 +74,7 @@ def test_the_check_names_the_path(family, path, capsys):
 
 
 @pytest.mark.parametrize("compiled", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_poisson_from_its_loss_gives_the_built_in_fit(compiled, monkeypatch):
     monkeypatch.setattr("tucker_manifold.compiled.policy.repays", lambda work: compiled)
     rng, truth = np.random.default_rng(0), signal((24, 22, 20), 2) / 2
@@ -98,6 +99,7 @@ class Censored(tm.Family):
         return anp.exp(z) - event * z
 
 
+@pytest.mark.slow
 def test_absurd_predictions_are_refused_with_what_to_write():
     with pytest.raises(ValueError, match=r"angle.*mean\(eta\)"):
         tm.check_family(Angle(), np.linspace(-3, 3, 40))
@@ -117,6 +119,7 @@ def covered(fit, fresh):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("precision", [5.0, 80.0])
+@pytest.mark.slow
 def test_beta_finds_its_precision(precision, seed, tmp_path):
     truth = signal((20, 20, 20), 2, seed) / 2
     law = stats.beta(precision * special.expit(truth), precision * special.expit(-truth))
@@ -130,6 +133,7 @@ def test_beta_finds_its_precision(precision, seed, tmp_path):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("shape", [0.8, 3.0])
+@pytest.mark.slow
 def test_weibull_sees_through_censoring(shape, seed, tmp_path):
     truth = signal((20, 20, 20), 2, seed) / 2
     law = stats.weibull_min(shape, scale=np.exp(truth))

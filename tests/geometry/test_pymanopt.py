@@ -64,6 +64,7 @@ def near(truth):
 
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 @pytest.mark.parametrize("solver", [*SOLVERS, "ours"])
+@pytest.mark.slow
 def test_solvers_find_a_planted_tensor(shape, solver):
     truth = signal(shape, 2)
     for name, problem in problems(tm.TuckerManifold(shape, 2), truth).items():
@@ -91,6 +92,7 @@ def test_solvers_work_inside_a_product(solver):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("solver", ["steepest", "trust", "HestenesStiefel"])
+@pytest.mark.slow
 def test_a_start_with_skew_factors_is_refused_with_a_mend_that_works(solver, seed):
     truth, rng = signal((6, 7, 5), 2, seed), np.random.default_rng(seed)
     manifold, (core, *factors) = tm.TuckerManifold(truth.shape, 2), near(truth)

@@ -54,6 +54,7 @@ def events(path, capsys, tmp_path):
 @pytest.mark.parametrize(
     ("name", "form"), [("months_by_name.csv", "%b-%y"), ("months_as_numbers.csv", "%Y%m")]
 )
+@pytest.mark.slow
 def test_the_events_are_those_of_a_twin_with_plain_dates(cases, name, form, capsys, tmp_path):
     frame = pd.read_csv(cases / name, dtype=str)
     frame.isetitem(0, pd.to_datetime(frame.iloc[:, 0], format=form).dt.strftime("%Y-%m-%d"))

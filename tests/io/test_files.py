@@ -181,6 +181,7 @@ def example(seed):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
 def test_a_saved_fit_comes_back_whole(seed, tmp_path):
     data, options = example(seed)
     fit = tm.decompose(data, 3, **options)
@@ -213,6 +214,7 @@ def test_the_version_1_file_still_opens():
     assert np.allclose(fit.predict(), means, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_fit_with_your_own_family_needs_it_back(tmp_path):
     fit = tm.decompose(corrupted((12, 9, 10), 2, share=0)[0], 2, family=Gumbel(), sparsity=0)
     fit.save(tmp_path / "m.npz")

@@ -224,6 +224,7 @@ def test_a_process_forked_during_a_fit_can_fit(monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="It needs ulimit -v.")
+@pytest.mark.slow
 def test_ulimit_is_seen():
     program = """
 import resource, tucker_manifold as tm

@@ -111,6 +111,7 @@ def smooth(seed):
 
 @pytest.mark.parametrize("rank", [2, "auto"])
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_roughness_cuts_the_error_on_smooth_data_with_gaps_and_outliers(seed, rank):
     data, truth = smooth(seed)
     fit = tm.decompose(data, rank, penalty=tm.Roughness(0, 50.0))

@@ -31,6 +31,7 @@ class Known(tm.SparseComponent):
 
 @pytest.mark.parametrize("rank", [RANK, "auto"], ids=str)
 @pytest.mark.parametrize("rule", [Upward(), tm.SparseComponent(side="above", threshold=5)], ids=str)
+@pytest.mark.slow
 def test_an_upward_rule_is_least_squares_without_the_high_cells(rule, rank):
     fit = tm.decompose(DATA, rank, sparsity=rule)
     assert fit.converged
@@ -55,6 +56,7 @@ def test_the_one_sided_slice_rule_ranks_only_that_side():
 
 @pytest.mark.usefixtures("small_blocks")
 @pytest.mark.parametrize("kind", ["array", "dask", "list"])
+@pytest.mark.slow
 def test_a_rule_sees_true_indices_on_any_storage(kind, monkeypatch, tmp_path):
     monkeypatch.setattr("tucker_manifold.storage.inputs._DENSE_ENOUGH", 1.0)
     mask = np.random.default_rng(1).random(DATA.shape) < 0.8

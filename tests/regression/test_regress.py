@@ -50,6 +50,7 @@ def test_at_full_rank_it_is_statsmodels_glm(family):
 
 @pytest.mark.parametrize("rank", [2, "auto"])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_the_cross_is_found_under_a_level_and_outliers(rank, seed):
     x, y, age, _ = images(seed)
     y[:30] += 40
@@ -59,6 +60,7 @@ def test_the_cross_is_found_under_a_level_and_outliers(rank, seed):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "bernoulli"])
+@pytest.mark.slow
 def test_intervals_cover_their_level(family):
     entries = np.mean([inference.regression_coverage(family, seed)[0] for seed in range(8)])
     assert entries == pytest.approx(0.9, abs=0.05)
@@ -93,6 +95,7 @@ def test_other_families_find_the_direction(family):
     assert np.isfinite(model.standard_errors.slopes).all()
 
 
+@pytest.mark.slow
 def test_tensor_responses_with_named_covariates_are_saved(tmp_path):
     rng, truth = np.random.default_rng(0), signal((6, 5, 4, 3), 2) / 5
     x, effects = rng.normal(size=(150, 6, 5)), rng.normal(size=(3, 4, 3))
@@ -111,6 +114,7 @@ def test_tensor_responses_with_named_covariates_are_saved(tmp_path):
     assert "sex[m] [0, 0]" in str(model.summary()) and model.skill > 0.8
 
 
+@pytest.mark.slow
 def test_few_samples_get_a_ridge_and_noise_a_warning():
     x, y, age, _ = images(0, count=120)
     model = tm.regress(x, y, 2, covariates=age)

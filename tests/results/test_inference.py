@@ -19,6 +19,7 @@ SHAPE = (12, 10, 9)
 
 @pytest.mark.filterwarnings("ignore::tucker_manifold.FitWarning")
 @pytest.mark.parametrize("name", inference.SETTINGS)
+@pytest.mark.slow
 def test_intervals_cover_their_level(name):
     cells, contrasts, loadings = np.mean([inference.coverage(name, s) for s in range(6)], axis=0)
     assert 0.85 < cells < 0.94 and 0.83 < loadings < 0.95 and contrasts > 0.77
@@ -123,6 +124,7 @@ def test_a_fit_that_cannot_support_them_says_so():
     assert np.median((high - low)[0]) > 100 * np.median(high - low)
 
 
+@pytest.mark.slow
 def test_the_false_discovery_rate_holds():
     false, true, planted = np.sum([inference.discoveries(seed, 0.02) for seed in range(6)], axis=0)
     assert false / (false + true) < 0.12 and true / planted > 0.72

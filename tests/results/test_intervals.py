@@ -35,6 +35,7 @@ COARSE = ("bernoulli", "ordinal", "zero_inflated_poisson", "censored_gaussian")
 
 
 @pytest.mark.parametrize("name", DRAWS)
+@pytest.mark.slow
 def test_every_family_covers_new_observations(name):
     rng = np.random.default_rng(0)
     data, fresh = DRAWS[name](rng), DRAWS[name](rng)
@@ -132,6 +133,7 @@ def panel(seed):
 
 
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.slow
 def test_series_that_are_missing_whole_are_covered(seed, tmp_path):
     data, rng = panel(seed)
     absent = np.broadcast_to(rng.random((70, 1, 8)) < 0.12, data.shape)

@@ -56,6 +56,7 @@ def test_a_fit_that_the_release_saved_gives_the_same_answers(release, name):
 
 
 @pytest.mark.parametrize(("release", "name"), CASES)
+@pytest.mark.slow
 def test_saving_it_again_loses_nothing(release, name, tmp_path):
     fit, recorded = opened(release, name)
     fit.save(tmp_path / "again.npz")

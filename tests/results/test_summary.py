@@ -41,6 +41,7 @@ def test_the_summary_adds_up_and_agrees_with_dense_formulas():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_varimax_finds_planted_groups_as_statsmodels_does(seed):
     fit = tm.decompose(grouped(seed), (3, 3, 2))
     factor = fit.rotated("varimax").low_rank.factors[0]

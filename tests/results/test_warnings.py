@@ -70,6 +70,7 @@ def test_data_larger_than_its_sample_is_checked(form):
 
 
 @pytest.mark.parametrize(("side", "observed"), [(60, False), (60, True), (110, True)])
+@pytest.mark.slow
 def test_a_lone_spike_in_slices_of_small_norm_is_found(side, observed):
     factor = np.column_stack([np.linspace(2, 0.5, side), np.arange(side) == side - 1])
     point = tm.TuckerPoint(np.einsum("ij,jk,j->ijk", np.eye(2), np.eye(2), [1, 25]), [factor] * 3)

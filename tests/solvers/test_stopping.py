@@ -72,6 +72,7 @@ def test_progress_is_silent_unless_asked_for(capsys):
 
 
 @pytest.mark.usefixtures("small_blocks")
+@pytest.mark.slow
 def test_thread_limits_are_respected_and_restored():
     names = set()
 

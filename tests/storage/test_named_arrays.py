@@ -16,6 +16,7 @@ MASK = np.random.default_rng(5).random(DATA.shape) < 0.8
 
 
 @pytest.mark.parametrize("options", [{"rank": RANK, "sparsity": 0.1}, {}], ids=["level", "auto"])
+@pytest.mark.slow
 def test_hidden_values_never_matter(options):
     fits = [tm.decompose(np.where(MASK, DATA, v), mask=MASK, **options) for v in (0, 1e9, np.inf)]
     fits.append(tm.decompose(np.where(MASK, DATA, np.nan), **options))
@@ -35,6 +36,7 @@ def test_a_bad_mask_is_named(mask):
 
 @pytest.mark.filterwarnings("ignore::tucker_manifold.FitWarning")
 @pytest.mark.parametrize("sides", [(20, 22), (24, 1, 22), (22,), ()], ids=str)
+@pytest.mark.slow
 def test_a_mask_broadcasts_wherever_one_is_taken(sides):
     small = np.random.default_rng(0).random(sides) < (0.8 if sides else 1)
     point, fit = tm.hosvd(TRUTH, RANK), tm.decompose(DATA, RANK)
@@ -69,6 +71,7 @@ def test_a_mask_broadcasts_by_name_and_over_a_single_slice():
 
 @pytest.mark.parametrize("sparsity", [0, "auto"])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_nine_tenths_missing(seed, sparsity):
     truth = signal((30, 30, 30), 3, seed)
     mask = np.random.default_rng(seed + 9).random(truth.shape) < 0.1

@@ -44,6 +44,7 @@ def stored(kind, folder):
 
 @pytest.mark.parametrize("setting", SETTINGS)
 @pytest.mark.parametrize("kind", ["memmap", "zarr", "dask", "sparse"])
+@pytest.mark.slow
 def test_storage_does_not_change_the_fit(kind, setting, tmp_path):
     options = SETTINGS[setting]
     assert_same_fit(
@@ -53,6 +54,7 @@ def test_storage_does_not_change_the_fit(kind, setting, tmp_path):
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 @pytest.mark.parametrize("sparsity", [0, 0.1, "auto"])
+@pytest.mark.slow
 def test_observations_fit_as_a_mask_does(family, sparsity):
     data, truth, _ = corrupted((50, 40, 45), 2, share=0.03 if sparsity else 0)
     data = np.random.default_rng(0).poisson(30 * np.exp(truth / 4)) if family == "poisson" else data
@@ -241,6 +243,7 @@ def hiding(kind, how, data, seen, tables, folder):
 
 @pytest.mark.parametrize("kind", ["dense", "listed", "dask", "zarr"])
 @pytest.mark.parametrize(("seed", "how"), [(0, "mask"), (1, "nan"), (2, "weights")])
+@pytest.mark.slow
 def test_tables_need_not_be_finite_at_hidden_cells(kind, seed, how, tmp_path):
     rng = np.random.default_rng(seed)
     seen = rng.random(DATA.shape) < (0.17 if kind == "listed" else 0.8)
