@@ -241,12 +241,15 @@ class Family(abc.ABC):
             eta = clip_inside(domain, onto(domain, x))
             return gradient(y, eta.clip(-_HUGE, _HUGE), **inputs)
 
-        def search(y: Array) -> Array:
-            roots = solve_increasing(slope, y, inputs, lambda y: (0.0, y, 1.0, -1.0), fades=True)
-            return onto(domain, roots)
+        def search(y: Array, knots: Any = None) -> Array:
+            return solve_increasing(
+                slope, y, inputs, lambda y: (0.0, y, 1.0, -1.0), fades=True, knots=knots
+            )
 
         trace = None if inputs else self._trace(inputs)
-        return trace.tables.setdefault(domain, Table()).at(y, search) if trace else search(y)
+        if trace is None:
+            return onto(domain, search(y))
+        return onto(domain, trace.tables.setdefault(domain, Table()).at(y, search, self.valid))
 
     @_cellwise
     def saturated(self, y: Array, **inputs: Any) -> Array | float:

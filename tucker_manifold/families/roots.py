@@ -18,9 +18,12 @@ Starts: TypeAlias = Callable[[Array], Iterable[Array | float]]
 _AtCells: TypeAlias = Callable[[Array, Array], Array]
 
 _KNOTS = 256
+_SIZES = 2.0 ** (np.arange(-160, 161) / 4)
+# These crowd at 0 and at 1, where the responses of many families end.
+_GRID = np.unique(np.concatenate([_SIZES, -_SIZES, 1 - _SIZES[:160]]))
 _LONGEST_STEP = 2.0**64
 _LARGEST_COUNT = 2**14
-_HALVINGS = 100
+_MOST_STEPS = 200
 _ROUNDING = 1e-13  # A value this much smaller than the first may be nothing but rounding.
 
 
@@ -40,8 +43,42 @@ def _first_with_a_sign(at: _AtCells, starts: Iterable[Array | float], count: int
     return [start, value]
 
 
+def _narrowed(at: _AtCells, near: Array, far: Array, crossed: Array) -> tuple[Array, Array, Array]:
+    """Shrink brackets to rounding. The function is positive at ``near``, and not at ``far``.
+
+    Where it has ``crossed`` zero, the steps are those of the Illinois method, unless three of them
+    have failed to halve the bracket. Otherwise it has turned NaN, and the steps are halvings.
+    """
+    cells = np.arange(len(near))
+    above, below, moved = at(cells, near), at(cells, far), np.zeros(len(near))
+    earlier = np.full(len(near), np.inf)
+    for step in range(_MOST_STEPS):
+        start, end = near[cells], far[cells]
+        width, middle = np.abs(end - start), (start + end) / 2
+        rounding = 2 * np.spacing(np.abs(middle)) * crossed[cells]
+        going = (width > 2 * rounding) & (middle != start) & (middle != end)
+        going &= ~(crossed[cells] & (below[cells] == 0))
+        share = above[cells] / (above[cells] - below[cells])
+        usable = crossed[cells] & (share > 0) & (share <= 1)
+        if step % 3 == 0:
+            usable, earlier[cells] = usable & (width <= earlier[cells] / 2), width
+        share = np.clip(share, rounding / width, 1 - rounding / width)
+        trial, cells = np.where(usable, start + share * (end - start), middle)[going], cells[going]
+        if not len(cells):
+            break
+        value = at(cells, trial)
+        short = (value > 0) | ((value == 0) & ~crossed[cells])
+        crossed[cells] |= value < 0
+        # An end that stays twice counts for half, so that both ends close in.
+        kept = np.where(moved[cells] == (side := np.where(short, 1.0, -1.0)), 0.5, 1.0)
+        above[cells] = np.where(short, value, kept * above[cells])
+        below[cells] = np.where(short, kept * below[cells], value)
+        near[cells[short]], far[cells[~short]], moved[cells] = trial[short], trial[~short], side
+    return near, far, crossed
+
+
 def _search(at: _AtCells, starts: Iterable[Array | float], count: int, fades: bool) -> Array:
-    """Walk from a start in growing steps until the sign changes, then halve.
+    """Walk from a start in growing steps until the sign changes, then close in on the root.
 
     A function that never changes sign has its root at infinity. One that turns NaN has
     its root at that edge, unless it ``fades`` and had already fallen to nothing.
@@ -68,15 +105,12 @@ def _search(at: _AtCells, starts: Iterable[Array | float], count: int, fades: bo
         cells = cells[(value >= 0) & (step[cells] < _LONGEST_STEP)]
     cells = np.flatnonzero(~np.isnan(far))
     roots = np.where(side == 0, start, -side * np.inf)
-    side, near, far, crossed = side[cells], near[cells], far[cells], crossed[cells]
-    for _ in range(_HALVINGS):
-        middle = (near + far) / 2
-        if ((middle == near) | (middle == far)).all():
-            break
-        value = at(cells, middle) * side
-        short = (value > 0) | ((value == 0) & ~crossed)
-        crossed |= value < 0
-        near, far = np.where(short, middle, near), np.where(short, far, middle)
+    near, far, crossed = _narrowed(
+        lambda some, x: at(cells[some], x) * side[cells[some]],
+        near[cells],
+        far[cells],
+        crossed[cells],
+    )
     roots[cells] = np.where(crossed, far, near)
     if fades and not crossed.all():
         edge = cells[~crossed]
@@ -96,7 +130,13 @@ def _distinct(columns: list[Array]) -> tuple[Array, Array]:
 
 
 def solve_increasing(
-    function: Function, given: Array, inputs: Inputs, starts: Starts, *, fades: bool
+    function: Function,
+    given: Array,
+    inputs: Inputs,
+    starts: Starts,
+    *,
+    fades: bool,
+    knots: tuple[Array, Array] | None = None,
 ) -> Array:
     """Return ``x`` with ``function(given, x, **inputs) = 0``, where it rises through zero.
 
@@ -111,6 +151,8 @@ def solve_increasing(
         From ``given`` to the values of ``x`` to start from, best first.
     fades : bool
         Whether the function may tend to zero, which is then a root at infinity.
+    knots : pair of ndarray, optional
+        Increasing values of ``given`` with their roots, if some are known.
     """
     shape, flat, (values,) = flatten(inputs, given)
     kept, inverse = _distinct([*flat.values(), values])
@@ -124,9 +166,11 @@ def solve_increasing(
 
     roots = np.full(values.shape, np.nan)
     with np.errstate(all="ignore"):
-        if len(values) > 4 * _KNOTS:
-            knots = np.linspace(0, len(values) - 1, _KNOTS).astype(int)
-            roots = _polish(at, np.interp(values, values[knots], search(knots)))
+        if knots is None and len(values) > 4 * _KNOTS:
+            places = np.linspace(0, len(values) - 1, _KNOTS).astype(int)
+            knots = values[places], search(places)
+        if knots is not None:
+            roots = _polish(at, np.interp(values, *knots))
         if len(left := np.flatnonzero(np.isnan(roots))):
             roots[left] = search(left)
     return roots[inverse].reshape(shape)
@@ -151,22 +195,34 @@ def _polish(at: _AtCells, guess: Array) -> Array:
 
 
 class Table:
-    """The roots that were found for small counts, which recur in every block of every pass."""
+    """The roots of one equation that are worth keeping, since every block of every pass asks again.
+
+    They are those of small counts, and those of a fixed grid, from which any other is soon refined.
+    """
 
     def __init__(self) -> None:
         self._roots = np.full(_LARGEST_COUNT + 1, np.nan)
+        self._grids: dict[bytes, tuple[Array, Array]] = {}
 
-    def at(self, given: Array, search: Callable[[Array], Array]) -> Array:
-        """Return ``search(given)``, and search only for the counts that are new."""
+    def _by_grid(self, given: Array, search: Function, valid: Function) -> Array:
+        grid = _GRID[np.broadcast_to(valid(_GRID), _GRID.shape).astype(bool)]
+        if len(grid) < len(_GRID) / 8 or not given.size:
+            return search(given)
+        if (key := grid.tobytes()) not in self._grids:
+            self._grids[key] = grid, search(grid)
+        return search(given, knots=self._grids[key])
+
+    def at(self, given: Array, search: Function, valid: Function) -> Array:
+        """Return ``search(given)``. Only ``valid`` values are ever searched."""
         given = np.asarray(given, dtype=float)
         counts = np.clip(np.nan_to_num(given), 0, _LARGEST_COUNT).astype(np.intp)
-        if not np.array_equal(counts, given):
-            return search(given)
-        roots = self._roots[counts]
-        if not (new := np.isnan(roots)).any():
-            return np.asarray(roots)
+        if (others := counts != given).all():
+            return self._by_grid(given, search, valid)
         # So few at a time are each solved alone, whatever has been asked before.
-        wanted = np.unique(counts[new])
-        for some in np.array_split(wanted, len(wanted) // (4 * _KNOTS) + 1):
+        wanted = np.unique(counts[np.isnan(self._roots[counts]) & ~others])
+        for some in np.array_split(wanted, len(wanted) // (4 * _KNOTS) + 1) if len(wanted) else ():
             self._roots[some] = search(some.astype(float))
-        return np.asarray(self._roots[counts])
+        roots = np.array(self._roots[counts])
+        if others.any():
+            roots[others] = self._by_grid(given[others], search, valid)
+        return roots

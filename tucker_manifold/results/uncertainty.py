@@ -123,7 +123,8 @@ def information(family: Family, eta: Array, inputs: Mapping[str, Array]) -> Arra
     if family.quadratic:
         return np.ones(len(eta))
     with np.errstate(all="ignore"):
-        mean = family.mean(eta, **inputs)
-        typical = family.response_at(0.0, eta, 1.0, **inputs)
-        y = np.where(family.valid(mean, **inputs), mean, typical)
+        y = np.array(family.mean(eta, **inputs), dtype=float)
+        # A mean between whole responses, such as a probability, gives way to the median.
+        if (invalid := ~np.broadcast_to(family.valid(y, **inputs), y.shape).astype(bool)).any():
+            y[invalid] = family.response_at(0.0, eta, 1.0, **inputs)[invalid]
         return np.nan_to_num(np.abs(family.curvature(y, eta, **inputs)), posinf=0.0)
