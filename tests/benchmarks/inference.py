@@ -125,24 +125,28 @@ def against_tensorly(seed):
     return (_miss(model.coefficient.to_dense()), seconds), (_miss(plain), took), *theirs
 
 
-def run(quick):
-    seeds = range(20 if quick else 200)
-    warnings.simplefilter("ignore", tm.FitWarning)
-    rows = ((name, *np.mean([coverage(name, s) for s in seeds], axis=0)) for name in SETTINGS)
-    table("Coverage of 90% intervals", ["Data", "Cells", "Contrasts", "Loadings"], rows)
+def _regression(seeds):
     rows = (
         (name, *np.mean([regression_coverage(name, s) for s in seeds], axis=0))
         for name in ("gaussian", "poisson", "bernoulli")
     )
     table("The same in regression", ["Family", "Coefficient's entries", "Contrast", "Slope"], rows)
-    false, true, planted = np.transpose([discoveries(seed, 0.02) for seed in seeds])
-    alarms = np.mean([discoveries(seed, 0)[0] > 0 for seed in seeds])
-    row = np.mean(false / (false + true).clip(1)), true.sum() / planted.sum(), alarms
-    table("At fdr=0.1", ["False discovery rate", "Found", "Clean runs that flag any"], [row])
     ours, plain, *theirs = np.mean([against_tensorly(seed) for seed in seeds[:20]], axis=0).tolist()
     rows = [
         ("Ours", *ours),
         ("TensorLy, at its best penalty", *min(theirs)),
         ("Least squares", *plain),
     ]
-    table("The cross", ["Method", "Error", "Seconds"], rows)
+    table("The cross", ["Method", "Error", "Seconds"], ((n, f"{e:.4f}", s) for n, e, s in rows))
+
+
+def run(quick):
+    seeds = range(20 if quick else 200)
+    warnings.simplefilter("ignore", tm.FitWarning)
+    rows = ((name, *np.mean([coverage(name, s) for s in seeds], axis=0)) for name in SETTINGS)
+    table("Coverage of 90% intervals", ["Data", "Cells", "Contrasts", "Loadings"], rows)
+    _regression(seeds)
+    false, true, planted = np.transpose([discoveries(seed, 0.02) for seed in seeds])
+    alarms = np.mean([discoveries(seed, 0)[0] > 0 for seed in seeds])
+    row = np.mean(false / (false + true).clip(1)), true.sum() / planted.sum(), alarms
+    table("At fdr=0.1", ["False discovery rate", "Found", "Clean runs that flag any"], [row])

@@ -25,6 +25,7 @@ from .resuming import resumed
 from .starts import at_hosvd, with_rank
 from .training import Trained, at_automatic_rank, at_given_rank, from_given_start
 from .units import choose_units, in_units
+from .validation import with_stability
 
 Start: TypeAlias = Literal["auto", "hosvd"] | TuckerPoint | Model
 
@@ -42,6 +43,9 @@ def fit_model(
 
     # Fit the point, the noise and the prior to all cells.
     estimate, run = finish(trained.estimate, solver)
+    validation = trained.validation and with_stability(
+        trained.validation, trained.estimate, estimate
+    )
 
     # Predict the slices that have no data, and measure the uncertainty.
     learnt = _posterior_rows(estimate, run.history[-1].cost)
@@ -52,7 +56,7 @@ def fit_model(
 
     # Collect the outliers, and measure the fit in the data's own units.
     model = measure(run, task.sparse, task.specification, known, data)
-    return replace(model, shrinkage=estimate.shrinkage, validation=trained.validation)
+    return replace(model, shrinkage=estimate.shrinkage, validation=validation)
 
 
 def _blank(task: Task, data: EntrywiseLoss, *, searches: bool) -> Estimate:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..geometry.multilinear import Array
-from ..geometry.point import constant
+from ..geometry.point import constant, distance, spread
 from ..noise.cells import least_variance
 from ..noise.scale import robust_variance
 from ..results.validation import Validation
@@ -21,6 +21,8 @@ _NEGLIGIBLE = (
 )
 _WILDEST = 30.0  # Times the limit, so that one wild prediction does not decide alone.
 _FAR_BETTER = 0.7  # A few dozen cells can leave even such a ratio within its standard error.
+_THIN = 3  # Cells a parameter, below which a false minimum can pass for noise.
+_FAR_MOVE = 0.3  # Of the fit's variation.
 _FAR_WORSE = 0.5  # In the mean of log(1 + z^2). Twice the error adds about that much.
 
 
@@ -55,6 +57,13 @@ def _overfits(estimate: Estimate, ours: Prediction, floor: float) -> bool:
     variance = robust_variance(squares[0], least_variance(loss)) + floor
     fitted, held_out = (np.fmin(np.log1p(values / variance), 10.0) for values in squares)
     return bool(held_out.mean() - fitted.mean() > _FAR_WORSE + 2 * standard_error(held_out))
+
+
+def with_stability(validation: Validation, before: Estimate, after: Estimate) -> Validation:
+    """Note if the held-out cells have moved a thin fit far, as they do one in a false minimum."""
+    thin = after.loss.store.summary.count < _THIN * after.freedom.total and not after.shrinkage
+    far = thin and distance(before.point, after.point) > _FAR_MOVE * spread(after.point)
+    return replace(validation, unstable=bool(far and not after.task.structure))
 
 
 def validate(estimate: Estimate, holdout: Holdout) -> Validation | None:

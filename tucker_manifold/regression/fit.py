@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from ..estimation.estimate import SATURATED
 from ..geometry.multilinear import Array, Shape
+from ..geometry.point import TuckerPoint
 from ..geometry.ranks import dimension
 from .candidate import Candidate
 from .choice import MOST_UNPENALISED, PLENTY, CrossValidation, spare_responses
@@ -19,9 +21,24 @@ _FEWEST_TO_CHOOSE = 10  # Samples: two in each fold.
 _RUNAWAY = 10.0  # A predictor's standard error, over the family's bound, where it has no optimum.
 
 
+def _is_flat(point: TuckerPoint) -> bool:
+    """Tell whether the rank is full, so that the model is a plain generalised linear one."""
+    return dimension(point.shape, point.rank) == math.prod(point.shape)
+
+
 def _finished(blank: Candidate, rank: Shape, ridge: float) -> Candidate:
-    flat = dimension(blank.samples.shape, rank) == np.prod(blank.samples.shape)
-    return replace(blank, ridge=ridge).grown_to(rank).refined(_EXACT if flat else _FINE)
+    found = replace(blank, ridge=ridge).grown_to(rank)
+    return found.refined(_EXACT if _is_flat(found.point) else _FINE)
+
+
+def _learnt_ridge(found: Candidate) -> float:
+    """Return that of the normal prior whose variance the parameters show, by empirical Bayes."""
+    point = found.point
+    return (
+        found.variance
+        * dimension(point.shape, point.rank)
+        / (float(np.sum(point.core**2)) or np.inf)
+    )
 
 
 def _runs_away(found: Candidate, variances: Array) -> Array:
@@ -92,6 +109,8 @@ def fitted(
         )
         if ridge is None:
             found = _finished(blank, rank, _weak_ridge(blank))
+    elif ridge is None and not (found.ridge or separating or _is_flat(found.point)):
+        found = replace(found, ridge=_learnt_ridge(found)).refined(_FINE)
     if not (found.result and found.result.converged):
         cautions.append("The fit did not converge. Lower the rank, or give a ridge.")
     return found, skill, cautions

@@ -131,8 +131,9 @@ def regress(
     inputs : mapping, optional
         The family's own inputs by name, shaped as weights are.
     ridge : "auto" or float
-        ``"auto"`` is 0, or is chosen by cross-validation: where there are under five responses a
-        parameter, and for binary ones with the automatic rank. Separable ones get a weak ridge.
+        ``"auto"`` is 0 at full rank, and otherwise ``dispersion * parameters / |T|^2``, by
+        empirical Bayes. Cross-validation chooses it where there are under five responses a
+        parameter, and for binary ones with the automatic rank. 0 gives maximum likelihood.
     random_state : int, Generator or None
         Seeds the folds.
 

@@ -195,7 +195,7 @@ class Regression:
         return {
             "samples": f"{self.samples:,}",
             "coefficient": f"{sides}, of rank {self.rank}",
-            **({"ridge": f"{self.ridge:.3g}, which biases it towards 0"} if self.ridge else {}),
+            **({"ridge": f"{self.ridge:.3g}"} if self.ridge else {}),
             "family": f"{self.family!r}, with dispersion {self.dispersion:.4g}",
             "outliers": f"{len(self.flagged):,}",
             "explained deviance": f"{self.explained_deviance:.1%} of what the covariates leave",

@@ -125,6 +125,11 @@ def _held_out(fit: Model) -> Iterator[str]:
             "overfitted, or found a false minimum. Lower the rank or leave it at 'auto', or "
             "observe more cells."
         )
+    elif validation.beats_baseline:
+        yield (
+            "The fit moved far when the held-out cells were added, so the observed cells do not "
+            "determine it. Lower the rank or leave it at 'auto', or observe more cells."
+        )
     else:
         yield (
             "The fit predicts held-out cells no better than the baseline of one additive effect a "

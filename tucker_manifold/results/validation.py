@@ -28,6 +28,8 @@ class Validation:
         both are exact.
     overfits : bool
         Whether the held-out cells are predicted far worse than the fit's own cells suggest.
+    unstable : bool
+        Whether the fit has few cells a parameter, and moved far when the held-out ones were added.
     """
 
     score: float
@@ -36,8 +38,9 @@ class Validation:
     cells: int
     beats_baseline: bool
     overfits: bool
+    unstable: bool = False
 
     @property
     def failed(self) -> bool:
-        """Whether either check gives a reason to distrust the fit."""
-        return self.overfits or not self.beats_baseline
+        """Whether any check gives a reason to distrust the fit."""
+        return self.overfits or self.unstable or not self.beats_baseline

@@ -24,7 +24,9 @@ def _skill(validation: Validation) -> str:
     skill = f"{_share(validation.skill)} less deviance than the additive baseline"
     if not validation.beats_baseline:
         return f"{_share(validation.skill)}, NO BETTER than the additive baseline, beyond chance"
-    return f"{skill}, but OVERFITTED" if validation.overfits else skill
+    if validation.overfits:
+        return f"{skill}, but OVERFITTED"
+    return f"{skill}, but UNSTABLE" if validation.unstable else skill
 
 
 def _tied(fit: Model) -> str:
