@@ -106,22 +106,19 @@ def labels_at(point, sparse, family, seed):
     return Simulation(np.random.default_rng([seed, 2]).binomial(1, chances), point, sparse)
 
 
-def against_binary_projection(shape, seeds):
+def against_binary_projection(shape):
     """An incoherent truth whose largest entry is 5, and outliers that all equal the amplitude."""
     family = tm.Bernoulli(scale=5)
     for amplitude, share in itertools.product((1, 10), (0.005, 0.02)):
-        rows = []
-        for seed in seeds:
-            core = datasets.simulate_binary((4, 4, 4), random_state=seed).low_rank.core
-            point = incoherent(shape, 2, core, seed)
-            point = tm.TuckerPoint(5 * core / np.abs(point.to_dense()).max(), point.factors)
-            sparse = amplitude * (np.random.default_rng([seed, 1]).random(shape) < share)
-            truth = labels_at(point, sparse, family, seed)
-            start = binary_start(truth, family)
-            ours = printed(truth, start, 1.1 * share, family=family, step=100, bound=1).low_rank
-            theirs = peers.projected_descent(start, truth.data, family, 100)
-            rows.append((default_error(truth, family), truth.error(ours), truth.error(theirs)))
-        yield amplitude, share, *map(spread, np.transpose(rows))
+        core = datasets.simulate_binary((4, 4, 4), random_state=0).low_rank.core
+        point = incoherent(shape, 2, core, 0)
+        point = tm.TuckerPoint(5 * core / np.abs(point.to_dense()).max(), point.factors)
+        sparse = amplitude * (np.random.default_rng([0, 1]).random(shape) < share)
+        truth = labels_at(point, sparse, family, 0)
+        start = binary_start(truth, family)
+        ours = printed(truth, start, 1.1 * share, family=family, step=100, bound=1).low_rank
+        theirs = peers.projected_descent(start, truth.data, family, 100)
+        yield amplitude, share, default_error(truth, family), truth.error(ours), truth.error(theirs)
 
 
 def _peak_over_typical(point):
@@ -273,7 +270,7 @@ def run(quick):
     ]
     table("Robust PCA", header, against_robust_peers(shape))
     header = ["Amplitude", "alpha", "Default", "Printed", "Projected"]
-    table("Binary data", header, against_binary_projection(shape, seeds))
+    table("Binary data", header, against_binary_projection(shape))
     header = ["Truth", "Spikiness", "Published start", "Printed, final", "BIC's level"]
     table("The choice of truth", header, by_truth(shape))
     header = ["Data", "True alpha", "BIC's rank", "BIC's level", "Default rank"]

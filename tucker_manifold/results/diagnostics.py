@@ -147,7 +147,8 @@ def _one_triangle(store: Store, fit: Model) -> Iterator[str]:
         if np.count_nonzero(sides) >= 20 and not sides.min() < 0 < sides.max():
             yield (
                 f"One triangle of the tied modes {first} and {second} is all zeros, so the "
-                "data was fitted as directed. If it is undirected, add the mirrors, or mask that triangle."
+                "data was fitted as directed. If it is undirected, add the mirrors, "
+                "or mask that triangle."
             )
 
 
