@@ -267,3 +267,16 @@ def test_pure_noise_gets_the_least_rank_and_no_outliers():
     with pytest.warns(tm.FitWarning, match="no better than the baseline"):
         fit = tm.decompose(np.random.default_rng(0).standard_normal((30, 30, 30)))
     assert (fit.rank, fit.sparse.nnz) == ((1, 1, 1), 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_a_weak_component_is_not_given_up_for_a_fibre_of_outliers(seed):
+    rng, shape = np.random.default_rng(seed), (45, 40, 35)
+    factors = [rng.normal(size=(side, 4)) for side in shape]
+    truth = np.einsum("r,ir,jr,kr->ijk", np.geomspace(1000, 1, 4), *factors)
+    struck = rng.random(shape) < 0.05
+    struck[:30, 3, 4] = True
+    data = rng.normal(truth, 0.1) + struck * rng.normal(0, truth.std(), shape)
+    found = tm.decompose(data, 4).predict()
+    assert np.linalg.norm(found - truth) < 1e-4 * np.linalg.norm(truth)

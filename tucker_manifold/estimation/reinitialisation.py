@@ -3,7 +3,8 @@
 Rejected cells have no weight with which to correct the point, so a redescending loss has a local
 minimum there. True outliers are a minority in each slice. So where most of one is flagged, the
 variance is raised until those cells count, and then lowered again. The new point is kept if its
-cost is lower, or if whatever it still rejects is missed by far less.
+cost is lower. It is also kept if whatever it still rejects is missed by far less, provided that
+the variance has come back down. If it has not, a true component was given up to fit outliers.
 """
 
 from __future__ import annotations
@@ -71,6 +72,7 @@ def reinitialised(estimate: Estimate, attempts: int = 3) -> Estimate:
     before, after = (estimate.objective.evaluate(own.point).cost for own in (estimate, other))
     other = other.refined()
     # That cost rests on a noise model that never saw the rejected cells, so it is biased.
-    if not (after < before or _rejected_square(other) < math.sqrt(square)):
+    settled = other.noise_model().variance < _FALL * noise.variance
+    if not (after < before or (settled and _rejected_square(other) < math.sqrt(square))):
         return estimate
     return reinitialised(other, attempts - 1) if attempts > 1 else other
