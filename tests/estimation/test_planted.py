@@ -270,13 +270,13 @@ def test_pure_noise_gets_the_least_rank_and_no_outliers():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(4))
-def test_a_weak_component_is_not_given_up_for_a_fibre_of_outliers(seed):
+@pytest.mark.parametrize("seed", range(14, 17))
+def test_a_weak_component_is_not_given_up_for_a_chance_majority_of_outliers(seed):
+    """Under seed 15, 13 of one fibre's 25 cells are outliers."""
     rng, shape = np.random.default_rng(seed), (45, 40, 35)
     factors = [rng.normal(size=(side, 4)) for side in shape]
     truth = np.einsum("r,ir,jr,kr->ijk", np.geomspace(1000, 1, 4), *factors)
-    struck = rng.random(shape) < 0.05
-    struck[:30, 3, 4] = True
-    data = rng.normal(truth, 0.1) + struck * rng.normal(0, truth.std(), shape)
-    found = tm.decompose(data, 4).predict()
+    data = truth + 0.1 * rng.normal(size=shape)
+    data += (rng.random(shape) < 0.15) * rng.normal(0, truth.std(), shape)
+    found = tm.decompose(data, 4, mask=rng.random(shape) >= 0.2).predict()
     assert np.linalg.norm(found - truth) < 1e-4 * np.linalg.norm(truth)

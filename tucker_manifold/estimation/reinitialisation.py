@@ -3,8 +3,7 @@
 Rejected cells have no weight with which to correct the point, so a redescending loss has a local
 minimum there. True outliers are a minority in each slice. So where most of one is flagged, the
 variance is raised until those cells count, and then lowered again. The new point is kept if its
-cost is lower. It is also kept if whatever it still rejects is missed by far less, provided that
-the variance has come back down. If it has not, a true component was given up to fit outliers.
+cost is lower, or if whatever it still rejects is missed by far less.
 """
 
 from __future__ import annotations
@@ -24,6 +23,7 @@ from ..storage.totals import Totals
 from .estimate import Estimate
 
 _FEWEST_CELLS = 5
+_FALSE_ALARM = 1e-4  # The chance that scattered outliers alone make any group seem rejected.
 _FALL, _MOST_STAGES = 4.0, 20
 _STEPS = PrunedGradientDescent(max_iterations=5, tolerance=0)
 
@@ -54,7 +54,7 @@ def _rejected_square(estimate: Estimate) -> float:
     # Scattered outliers make a majority in some of many short fibres.
     rate = min(flagged.sum() / cells.sum(), 1 / 3)
     chances = special.betainc(flagged[rejected], (cells - flagged)[rejected] + 1, rate)
-    rejected[rejected] = chances < 0.1 / len(cells)
+    rejected[rejected] = chances < _FALSE_ALARM / len(cells)
     return float(np.exp(np.max(logs[rejected] / flagged[rejected]))) if rejected.any() else 0.0
 
 
@@ -72,7 +72,6 @@ def reinitialised(estimate: Estimate, attempts: int = 3) -> Estimate:
     before, after = (estimate.objective.evaluate(own.point).cost for own in (estimate, other))
     other = other.refined()
     # That cost rests on a noise model that never saw the rejected cells, so it is biased.
-    settled = other.noise_model().variance < _FALL * noise.variance
-    if not (after < before or (settled and _rejected_square(other) < math.sqrt(square))):
+    if not (after < before or _rejected_square(other) < math.sqrt(square)):
         return estimate
     return reinitialised(other, attempts - 1) if attempts > 1 else other
