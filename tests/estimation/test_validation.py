@@ -111,6 +111,6 @@ def test_small_sound_fits_seldom_fail_and_unchecked_thin_ones_warn():
     means = [3 * np.exp(signal((10, 9, 8), 2, seed) / 2) for seed in range(10)]
     counts = [np.random.default_rng(seed).poisson(own) for seed, own in enumerate(means)]
     assert sum(fitted(own, 3, family="poisson")[1] for own in counts) <= 4
-    mask = np.random.default_rng(0).random((20, 18, 12)) < 0.038
+    mask = np.random.default_rng(0).random((20, 18, 12)) < 0.028  # About 12 would be held out.
     with pytest.warns(tm.FitWarning, match="none were held out"):
-        tm.decompose(signal(mask.shape, 3), 3, mask=mask)
+        tm.decompose(signal(mask.shape, 2), 2, mask=mask)
