@@ -127,7 +127,7 @@ def against_tensorly(seed):
 
 def _regression(seeds):
     rows = (
-        (name, *np.mean([regression_coverage(name, s) for s in seeds], axis=0))
+        (name, *np.mean([regression_coverage(name, s) for s in range(3 * len(seeds))], axis=0))
         for name in ("gaussian", "poisson", "bernoulli")
     )
     table("The same in regression", ["Family", "Coefficient's entries", "Contrast", "Slope"], rows)
