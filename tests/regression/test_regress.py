@@ -189,3 +189,16 @@ def test_nearly_separable_digits_get_a_ridge_and_converge():
         model = tm.regress(x[order[:210]], y[order[:210]], family="bernoulli")
         assert model.converged and model.skill > 0.7
         assert np.mean((model.predict(x[order[210:]]) > 0.5) == y[order[210:]]) > 0.94
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_contrast_is_rid_of_the_ridge_s_bias(seed):
+    """At full rank, least squares is the unbiased answer that the correction must approach."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(400, 3, 3))
+    y = x.sum(axis=(1, 2)) + rng.normal(size=400)
+    plain, shrunk = (tm.regress(x, y, 3, ridge=ridge, sparsity=0) for ridge in (0, 40))
+    unbiased = plain.contrast(1.0).estimate
+    assert unbiased == pytest.approx(plain.coefficient.to_dense().sum())
+    bias = unbiased - shrunk.coefficient.to_dense().sum()
+    assert abs(unbiased - shrunk.contrast(1.0).estimate) < 0.15 * bias

@@ -140,11 +140,29 @@ class Regression:
         return StandardErrors(own, self.effect_errors[0], self.effect_errors[1:])
 
     def contrast(self, weights: Any, level: float = 0.95) -> Contrast:
-        """Estimate ``<weights, coefficient>``, for weights that broadcast to the coefficient."""
-        array = self.coefficient.to_dense()
+        """Estimate a weighted sum of the true coefficient's entries, free of the ridge's bias.
+
+        A ridge draws every entry a little towards zero, and in a sum that adds up. So the estimate
+        is ``w' (T + k V T)`` and its variance is ``w' (V + k V V) w``, for the covariance ``V`` of
+        the coefficient ``T``, and ``k = ridge / dispersion``. With no ridge it is ``w' T``.
+
+        Parameters
+        ----------
+        weights : array_like
+            The ``w``, which broadcasts to the coefficient.
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        Contrast
+        """
+        array, root = self.coefficient.to_dense(), self._errors()
         weights = np.broadcast_to(stacked([weights], "weights")[0], array.shape).ravel()
-        errors = weights @ self._errors()
-        return Contrast.normal(float(weights @ array.ravel()), float(errors @ errors), level)
+        covariances = root @ (weights @ root)
+        corrected = weights + covariances * (self.ridge / (self.dispersion or np.inf))
+        estimate, variance = corrected @ array.ravel(), corrected @ covariances
+        return Contrast.normal(float(estimate), float(variance), level)
 
     def predict(
         self,
