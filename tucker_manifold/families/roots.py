@@ -194,19 +194,45 @@ def _polish(at: _AtCells, guess: Array) -> Array:
     return roots
 
 
+class CountTable:
+    """The values of a costly function at small counts, which every block of a pass asks for."""
+
+    def __init__(self) -> None:
+        self._values = np.full(_LARGEST_COUNT + 2, np.nan)  # The last stands for larger counts.
+
+    def at(self, given: Array, function: Function, elsewhere: Function | None = None) -> Array:
+        """Return ``function(given)``. Any other value goes to ``elsewhere``, if that is given."""
+        given = np.asarray(given, dtype=float)
+        with np.errstate(invalid="ignore"):
+            counts = given.astype(np.uint16)
+        values = np.asarray(self._values.take(counts, mode="clip"))
+        others = counts != given
+        if not (others.any() or np.isnan(values.sum())):
+            return values
+        others |= counts > _LARGEST_COUNT
+        # So few at a time are each solved alone, whatever has been asked before.
+        wanted = np.unique(counts[np.isnan(values) & ~others])
+        for some in np.array_split(wanted, len(wanted) // (4 * _KNOTS) + 1) if len(wanted) else ():
+            self._values[some] = function(some.astype(float))
+        values = np.asarray(self._values.take(counts, mode="clip"))
+        if others.any():
+            values[others] = (elsewhere or function)(given[others])
+        return values
+
+
 class Table:
-    """The roots of one equation that are worth keeping, since every block of every pass asks again.
+    """The roots of one equation that are worth keeping.
 
     They are those of small counts, and those of a fixed grid, from which any other is soon refined.
     """
 
     def __init__(self) -> None:
-        self._roots = np.full(_LARGEST_COUNT + 1, np.nan)
+        self._counts = CountTable()
         self._grids: dict[bytes, tuple[Array, Array]] = {}
 
     def _by_grid(self, given: Array, search: Function, valid: Function) -> Array:
         grid = _GRID[np.broadcast_to(valid(_GRID), _GRID.shape).astype(bool)]
-        if len(grid) < len(_GRID) / 8 or not given.size:
+        if len(grid) < len(_GRID) / 8:
             return search(given)
         if (key := grid.tobytes()) not in self._grids:
             self._grids[key] = grid, search(grid)
@@ -214,15 +240,4 @@ class Table:
 
     def at(self, given: Array, search: Function, valid: Function) -> Array:
         """Return ``search(given)``. Only ``valid`` values are ever searched."""
-        given = np.asarray(given, dtype=float)
-        counts = np.clip(np.nan_to_num(given), 0, _LARGEST_COUNT).astype(np.intp)
-        if (others := counts != given).all():
-            return self._by_grid(given, search, valid)
-        # So few at a time are each solved alone, whatever has been asked before.
-        wanted = np.unique(counts[np.isnan(self._roots[counts]) & ~others])
-        for some in np.array_split(wanted, len(wanted) // (4 * _KNOTS) + 1) if len(wanted) else ():
-            self._roots[some] = search(some.astype(float))
-        roots = np.array(self._roots[counts])
-        if others.any():
-            roots[others] = self._by_grid(given[others], search, valid)
-        return roots
+        return self._counts.at(given, search, lambda rest: self._by_grid(rest, search, valid))

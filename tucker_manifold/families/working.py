@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from .constant import best_constant, descend_to_constant, representatives
 from .domains import REAL_LINE, Domain
 from .inputs import Array, Inputs, flatten, select
 from .mixed import Mixed
+from .roots import CountTable
 
 __all__ = ["Working", "WorkingMixed", "best_constant", "source_family", "working_family"]
 
@@ -159,10 +161,17 @@ class Working(Family):
             target[past] -= slope / np.where(curvature > 0, curvature, 1.0)
         return target
 
+    @cached_property
+    def _least_losses(self) -> CountTable:
+        return CountTable()
+
     def saturated(self, y: Array, **inputs: Any) -> Array | float:
         if self.edges == REAL_LINE:
-            own = overrides(self.family, "saturated")
-            return self.family.saturated(y, **inputs) if own else super().saturated(y, **inputs)
+            if overrides(self.family, "saturated"):
+                return self.family.saturated(y, **inputs)
+            if inputs or not isinstance(y, np.ndarray):
+                return super().saturated(y, **inputs)
+            return self._least_losses.at(y, super().saturated)
         target = self.target(y, **inputs)
         eta = np.where(np.isinf(target), np.sign(target) * self.bounds(**inputs), target)
         return self.loss(y, eta, **inputs)
@@ -245,8 +254,8 @@ def _adapt(family: Family, y: Array, inputs: Inputs, weights: Array) -> Family:
         if math.isfinite(end):
             whole, distances = abs(centre - end), np.abs(interior - end)
             distances = distances[distances > _ON_THE_EDGE * whole]
-            reach = min(whole, np.quantile(distances, 0.1)) if len(distances) else whole
-            edge, start = end - side * _MARGIN * reach, end - side * reach / 2
+            distance = min(whole, np.quantile(distances, 0.1)) if len(distances) else whole
+            edge, start = end - side * _MARGIN * distance, end - side * distance / 2
         elif len(unreachable := np.flatnonzero(target == end)):
             one = unreachable[[len(unreachable) // 2]]
             cell = (family, y[one], select(inputs, one))
