@@ -7,12 +7,13 @@ from scipy import integrate, stats
 
 import tucker_manifold as tm
 from tucker_manifold.noise.density import log_density
-from tucker_manifold.noise.leverage import DegreesOfFreedom
+from tucker_manifold.noise.leverage import DegreesOfFreedom, Leverage
 from tucker_manifold.noise.model import Weighting
 from tucker_manifold.noise.residuals import leave_one_out
 from tucker_manifold.noise.scale import robust_variance
 from tucker_manifold.noise.tail import Tail, fit_tail
 from tucker_manifold.noise.update import settled_noise
+from tucker_manifold.storage.blocks import CellBlock
 
 from ..planted import signal
 
@@ -110,3 +111,17 @@ def test_a_users_family_gets_the_same_noise_model_as_a_built_in_one():
     knots = built_in.function.knots
     assert_allclose(np.sqrt(built_in.variance * built_in.function.factors), knots / 20, rtol=0.3)
     assert_allclose(own.function.factors, built_in.function.factors, rtol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_leverage_does_not_depend_on_which_series_were_sampled(seed):
+    """Curvatures differ a thousandfold by series, and each time has only a few sampled cells."""
+    rng, shape = np.random.default_rng(seed), (400, 30)
+    sizes = np.geomspace(1, 1000, shape[1])
+    point = tm.TuckerPoint(np.ones((1, 1)), [np.ones((side, 1)) / side**0.5 for side in shape])
+    counts = [np.full(shape[0], shape[1]), np.full(shape[1], shape[0])]
+    indices = np.nonzero(rng.random(shape) < 0.4)
+    sample = CellBlock(shape, indices, np.zeros(len(indices[0])))
+    freedom = DegreesOfFreedom.unpenalised(point)
+    by_time = Leverage.estimated(freedom, point, counts, sample, sizes[indices[1]]).tables[0]
+    assert by_time.max() < 1.05 * by_time.min()

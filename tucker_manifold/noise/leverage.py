@@ -91,12 +91,14 @@ class Leverage:
         A slice's mean leverage is the number of parameters that fall on it, over its count.
         """
         total, typical = freedom.total, max(float(curvature.mean()), 1e-300)
-        overall, tables = _odds(total / counts[0].sum()), []
+        overall, tables = _odds(total / counts[0].sum()), [np.ones(())] * len(counts)
         relative = curvature / typical
-        for k, index in enumerate(sample.indices):
-            side, rank = point.factors[k].shape
+        # Short modes come first. A slice of a long one has few sampled cells, and their mean would
+        # otherwise depend on whether the largest series is among them.
+        for k in np.argsort(point.shape, kind="stable"):
+            index, (side, rank) = sample.indices[k], point.factors[k].shape
             # The sample may have missed a slice, so each gets a thousandth of a typical cell.
-            means = np.bincount(index, curvature / typical, side) + 1e-3
+            means = np.bincount(index, relative, side) + 1e-3
             means /= np.bincount(index, minlength=side) + 1e-3
             if freedom.profiles:
                 profile = freedom.profiles[k]
@@ -105,7 +107,7 @@ class Leverage:
                 profile = np.sum(left_singular(whitened, rank)[0] ** 2, axis=1) / rank
             parameters = freedom.rows[k] + (total - freedom.rows[k].sum()) * profile
             odds = _odds(parameters / counts[k].clip(1)) / overall
-            tables.append(slice_table(odds / means, k, len(counts)))
+            tables[k] = slice_table(odds / means, k, len(counts))
             relative /= means[index]
         tables[0] = tables[0] * (overall / typical / max(float(relative.mean()), 1e-300))
         most = float(_odds(_HIGHEST_SHRUNK if freedom.profiles else 1.0))
