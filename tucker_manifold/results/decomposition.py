@@ -17,15 +17,16 @@ from ..geometry.multilinear import Array, cell_indices
 from ..geometry.varimax import varimax
 from ..losses.entrywise import EntrywiseLoss
 from ..pruning.sparse import SparseComponent, as_sparse
-from ..storage.alignment import by_name, turned_with
+from ..storage.alignment import turned_with
 from ..storage.inputs import as_table
-from ..storage.labelled import Labelled, Labels, as_dense, unlabel
+from ..storage.labelled import as_dense, unlabel
 from ..storage.threads import CORES
 from . import inference, saving, views
 from .adoption import adopted
 from .intervals import interval
 from .lazy import lazy_mean
 from .model import Model, response_mean
+from .new_slices import loss_of_new_slices
 from .summary import Summary, summarised
 from .transform import fit_rows
 
@@ -378,49 +379,12 @@ class Decomposition(Model):
             One row a slice, comparable with those of ``low_rank.factors[mode]``. The row
             of a slice with no observed cell is NaN.
         """
-        k, own = self.names.number(mode), unlabel(new)[1]
+        k = self.names.number(mode)
         if k in self.specification.whole:
             raise ValueError(
                 f"Mode {mode!r} was left whole, so it has no rows to fit. Give it the rank "
                 f"{self.compressed.rank[k]}, which holds the same tensors."
             )
-        values, order = self.aligned(new, k), len(self.shape)
-        single = len(np.shape(new)) == order - 1
-        labels = self._labels_of_new(own, k, np.shape(values)[k])
-
-        def laid_out(table: Any, name: str) -> Any:
-            table = turned_with(table, own, labels)
-            table = by_name(
-                table,
-                labels,
-                name,
-                free=[list(labels)[k]] if labels and (single or own is None) else [],
-            )
-            return np.expand_dims(table, k) if single and np.ndim(table) == order - 1 else table
-
         tables = {"mask": mask, "weights": weights, "offset": offset}
-        tables = {name: laid_out(table, name) for name, table in tables.items()}
-        inputs = {name: laid_out(t, f"The input {name!r}") for name, t in (inputs or {}).items()}
-        new = values if labels is None else Labelled(values, labels)
-        for name, table in {"offset": self.layout.offset, **self.layout.inputs}.items():
-            given = tables if name == "offset" else inputs
-            if table is not None and given.get(name) is None:
-                if table.shape[k] > 1:
-                    option = name if name == "offset" else "inputs"
-                    raise ValueError(
-                        f"The fit's {name} varies along mode {mode!r}. Pass {option}=."
-                    )
-                given[name] = table
         with CORES.reserved():
-            return fit_rows(EntrywiseLoss(new, self.family, inputs=inputs, **tables), self, k)
-
-    def _labels_of_new(self, own: Labels | None, mode: int, count: int) -> Labels | None:
-        """Return the labels of ``count`` new slices, whose ``own`` labels may be in any order."""
-        known, whole = self.labels, own is not None and len(own) == len(self.shape)
-        if known is None and (whole or own is None):
-            return own
-        pairs = list((known or own or {}).items())
-        name = pairs.pop(mode)[0] if known else "new slice"
-        fresh = [pair for pair in (own or {}).items() if whole and pair[0] not in dict(pairs)]
-        pairs.insert(mode, fresh[0] if fresh else (name, np.arange(count)))
-        return Labels(dict(pairs))
+            return fit_rows(loss_of_new_slices(self, new, mode, tables, inputs or {}), self, k)
