@@ -95,7 +95,9 @@ class Network:
         ranks = feasible_rank(self.shape, [rank if k in self.nodes else _LAYER_RANK for k in modes])
         # The start deletes the diagonal of each Gram matrix, which holds the degrees and no groups.
         edges, empty = loss.store.support, no_bases(self.shape)
-        bases = guess_bases(edges, _weights, empty, ranks, grams=True, hollow=True, seed=seed)
+        bases = guess_bases(
+            edges, _weights, empty, ranks, grams=True, diagonal_deleted=True, seed=seed
+        )
         start = TuckerPoint(core_of(bases, contract_store(edges, _weights, bases)), bases)
         manifold = TuckerManifold(self.shape, ranks, tied=[self.nodes])
         point = _FEW_STEPS.run(loss.problem(manifold), initial_point=start).point

@@ -110,12 +110,12 @@ def kernel(source: str, constants: int) -> Any:
                 combine(eta[f * side : (f + 1) * side], left[first + f], right)
             plain, count, s = 0.0, 0, _tile(cells[6], start, stop, whole)
             for i in range(len(y)):
-                loss, least, slope, bend = _terms(source, y[i], eta[i], x[i], s[i], constants)
+                loss, least, slope, second = _terms(source, y[i], eta[i], x[i], s[i], constants)
                 seen = w[i] > 0  # A hidden cell gives 0, even if it overflowed.
                 plain += w[i] * loss if seen else 0.0
                 deviance[i] = abs(2 * w[i] * (loss - least)) if seen else 0.0
                 gradient[i] = w[i] * slope if seen else 0.0
-                curvature[i] = w[i] * bend if seen else 0.0
+                curvature[i] = w[i] * second if seen else 0.0
             precision = _tile(cells[4], start, stop, whole)
             weight = _tile(cells[5], start, stop, whole)
             if rule[0]:

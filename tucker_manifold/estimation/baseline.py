@@ -44,9 +44,9 @@ def _working_residuals(cells: Cells, loss: EntrywiseLoss) -> tuple[Array, Array]
     """Return the change in each predictor that a Newton step asks for, and its robust weight."""
     sample, curvature = cells.block, cells.curvature()
     if not cells.family.quadratic:  # The step may overshoot, so none goes far past its response.
-        reach = np.abs(cells.family.initial(sample.y, **sample.inputs) - cells.eta)
-        reach = np.maximum(reach, np.median(reach[::4]) + 1e-300)
-        curvature = np.maximum(curvature, np.abs(cells.gradient) / reach)
+        distance = np.abs(cells.family.initial(sample.y, **sample.inputs) - cells.eta)
+        distance = np.maximum(distance, np.median(distance[::4]) + 1e-300)
+        curvature = np.maximum(curvature, np.abs(cells.gradient) / distance)
     deviances = np.fmin(cells.deviance(), 1e300)
     # These are Cauchy's weights, which are a half at three deviations.
     weights = curvature / (

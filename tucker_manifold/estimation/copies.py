@@ -11,8 +11,8 @@ from ..geometry.multilinear import Array
 from ..geometry.point import TuckerPoint, orthonormalize
 from ..storage.blocks import Block, lookup_all, slice_table
 from ..storage.mapped import MappedStore
+from ..storage.point_masses import off_masses
 from ..storage.store import Store
-from ..storage.ties import untied
 from ..storage.totals import Totals
 
 _FIBRES = 128  # On which slices are compared.
@@ -48,7 +48,7 @@ class Copies:
 
     def __init__(self, store: Store) -> None:
         self._store, self._originals = store, dict[int, Array]()
-        ties, count = store.ties, store.summary.count
+        ties, count = store.masses, store.summary.count
         shares = {
             k: min(1.0, _FIBRES * side / store.size)
             for k, side in enumerate(store.shape)
@@ -62,7 +62,7 @@ class Copies:
                 at = np.flatnonzero(
                     picked if block.weights is None else picked & (block.weights > 0)
                 )
-                at = at[untied(block.y.take(at), ties)]
+                at = at[off_masses(block.y.take(at), ties)]
                 totals.collect(k, (block.locate(at)[k], block.at(codes, at), block.y.take(at)))
 
         totals = store.map_reduce(visit) if shares else Totals()

@@ -156,7 +156,9 @@ class NewtonStep:
             return block.remember("residual", tables, compute)
 
         fixed, contract = self.point.factors, loss.contraction
-        bases = guess_bases(store, residual, fixed, widths, grams=grams, hollow=True, seed=seed)
+        bases = guess_bases(
+            store, residual, fixed, widths, grams=grams, diagonal_deleted=True, seed=seed
+        )
         for _ in range(sweeps):
             bases = improve_bases(fixed, bases, contract_store(store, residual, bases, contract))
         step = core_of(bases, contract_store(store, residual, bases, contract))
@@ -188,10 +190,11 @@ def _searches(estimate: Estimate, widths: Shape, likely: bool) -> Iterator[tuple
         yield widths, False, 3
     yield widths, True, 2
     # Where few cells are observed, a mode that tells nothing hides the pattern of the others.
+    # So each mode whose rank lags behind is held to its present basis in turn.
     if len(widths) > 2 and store.summary.count < SPARSE * store.size:
         for k, rank in enumerate(estimate.rank):
-            if rank == 1 < widths[k]:
-                yield (*widths[:k], 1, *widths[k + 1 :]), False, 8
+            if rank < min(widths[k], max(2, *estimate.rank)):
+                yield (*widths[:k], rank, *widths[k + 1 :]), False, 8
 
 
 def grow(
@@ -218,9 +221,9 @@ def grow(
     here = NewtonStep.at(estimate)
     for own, grams, sweeps in _searches(estimate, widths, likely):
         wide = here.widened(own, grams=grams, sweeps=sweeps)
-        times_noise = (
-            strictness * here.distinct * significance(max(2, sum(width > 1 for width in own)))
-        )
+        searched = sum(width > rank for width, rank in zip(own, point.rank, strict=True))
+        order = searched if own != widths else sum(width > 1 for width in own)
+        times_noise = strictness * here.distinct * significance(max(2, order))
         penalty = max(times_noise * wide.noise, _DEFERRED * wide.leading_rate if first else 0.0)
         rank = best_rank(wide.moved(), penalty, point.rank, cap)
         larger = any(new > old for new, old in zip(rank, point.rank, strict=True))

@@ -26,7 +26,7 @@ _FIRST_STEPS = PrunedGradientDescent(max_iterations=2, tolerance=1e-4)
 
 def _is_mostly_one_value(loss: EntrywiseLoss) -> bool:
     if not loss.binary:
-        return loss.store.mostly_tied
+        return loss.store.mostly_at_masses
     y = loss.store.sample.y
     return not _RARE < np.mean(y == y[0]) < 1 - _RARE
 

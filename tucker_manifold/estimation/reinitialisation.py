@@ -15,10 +15,10 @@ import numpy as np
 from scipy import special
 
 from ..losses.cells import Cells
-from ..noise.cells import noise_ties
+from ..noise.cells import noise_masses
 from ..noise.groups import slice_shapes
 from ..solvers.descent import PrunedGradientDescent
-from ..storage.ties import untied
+from ..storage.point_masses import off_masses
 from ..storage.totals import Totals
 from .estimate import Estimate
 
@@ -34,13 +34,13 @@ def _rejected_square(estimate: Estimate) -> float:
     Tied values do not count, since they may be a code for missing cells.
     """
     store, rule, noise = estimate.loss.store, estimate.objective.rule, estimate.noise_model()
-    shape, ties = store.shape, noise_ties(estimate.loss)
+    shape, ties = store.shape, noise_masses(estimate.loss)
     fibres = [(*shape[:k], 1, *shape[k + 1 :]) for k in range(len(shape))]
     few = min(store.largest_table, store.summary.count / _FEWEST_CELLS)
     shapes = list(dict.fromkeys(slice_shapes(shape) + [s for s in fibres if math.prod(s) <= few]))
 
     def visit(cells: Cells, totals: Totals) -> None:
-        flagged = (1.0 - rule.inliers(cells)) * untied(cells.block.y, ties)
+        flagged = (1.0 - rule.inliers(cells)) * off_masses(cells.block.y, ties)
         logs = flagged * np.log(noise.squares(cells).clip(1.0, 1e100))
         for name, values in (("cells", cells.block.seen()), ("flagged", flagged), ("logs", logs)):
             cells.block.add_into_each([totals.table((name, s), s) for s in shapes], values)

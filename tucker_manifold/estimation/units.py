@@ -28,7 +28,7 @@ def in_units(loss: EntrywiseLoss, units: Units) -> EntrywiseLoss:
 def choose_units(loss: EntrywiseLoss, structured: Collection[int]) -> Units:
     """Return each slice's robust deviation, in the unstructured modes where they differ much."""
     modes = set(range(len(loss.shape))) - set(structured)
-    sample, found = loss.store.untied_sample, dict[int, Array]()
+    sample, found = loss.store.continuous_sample, dict[int, Array]()
     whole = loss.store.sample
     scalable = np.broadcast_to(loss.family.scalable(**whole.inputs), whole.y.shape)
     if not scalable.any():

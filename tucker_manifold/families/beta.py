@@ -107,8 +107,8 @@ class Beta(Family):
         )
 
     def calibrate(self, y: Array, eta: Array) -> Beta:
-        misses = (np.arcsin(np.sqrt(y)) - np.arcsin(np.sqrt(special.expit(eta)))) ** 2
-        near = misses <= _FARTHEST * np.median(misses)
+        residuals = (np.arcsin(np.sqrt(y)) - np.arcsin(np.sqrt(special.expit(eta)))) ** 2
+        near = residuals <= _FARTHEST * np.median(residuals)
 
         def cost(log_precision: float) -> float:
             return float(Beta(precision=math.exp(log_precision)).loss(y[near], eta[near]).sum())

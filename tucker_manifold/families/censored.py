@@ -120,10 +120,10 @@ class CensoredGaussian(Family):
         return replace(self, scale=robust_scale(y - np.median(y))) if self.calibrates else self
 
     def calibrate(self, y: Array, eta: Array) -> CensoredGaussian:
-        misses, free = y - np.clip(eta, *self._limits), self._side(y) == 0
+        residuals, free = y - np.clip(eta, *self._limits), self._side(y) == 0
         floor = _RESOLUTION * robust_scale(y - np.median(y))
-        rough = max(robust_scale(misses) if misses.any() else 0.0, floor)
-        near = np.abs(misses) <= _FARTHEST * rough
+        rough = max(robust_scale(residuals) if residuals.any() else 0.0, floor)
+        near = np.abs(residuals) <= _FARTHEST * rough
         y, eta, count = y[near], eta[near], np.count_nonzero(free & near)
 
         def cost(log_ratio: float) -> float:

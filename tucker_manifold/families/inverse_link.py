@@ -15,7 +15,7 @@ _WIDEST_GAP = 2  # Between neighbouring whole responses, as for the labels -1 an
 _FAR = 15.0  # A predictor at which a bounded mean is near its limit, and still no rounding.
 
 
-def _pull(gradient: Function, valid: Function, eta: Array, y: Array, **inputs: Any) -> Array:
+def _slope(gradient: Function, valid: Function, eta: Array, y: Array, **inputs: Any) -> Array:
     """Return minus the gradient, which is taken only at valid responses.
 
     It is interpolated between valid whole numbers, and is NaN at any other response.
@@ -50,27 +50,27 @@ def _responses_to_try(eta: Array) -> Iterator[Array | float]:
         yield from (10.0**power, 10.0**-power, -(10.0**power))
 
 
-def _linear_root(pull: Callable[[Array], Array], count: int) -> Array:
+def _linear_root(slope: Callable[[Array], Array], count: int) -> Array:
     """Return the root where the gradient is linear in ``y``, as in an exponential family."""
     for low, high in ((0.0, 1.0), (1.0, 2.0), (0.25, 0.75)):
-        first, last = pull(np.full(count, low)), pull(np.full(count, high))
+        first, last = slope(np.full(count, low)), slope(np.full(count, high))
         if np.isfinite(first + last).any():
             break
-    middle = pull(np.full(count, (low + high) / 2))
+    middle = slope(np.full(count, (low + high) / 2))
     straight = np.abs(first + last - 2 * middle) <= 1e-12 * (np.abs(first) + np.abs(last))
     root = np.where(straight, low + (high - low) * first / (first - last), np.nan)
-    return np.where(np.abs(pull(root)) <= 1e-10 * np.abs(first), root, np.nan)
+    return np.where(np.abs(slope(root)) <= 1e-10 * np.abs(first), root, np.nan)
 
 
 def best_response(gradient: Function, valid: Function, eta: Array, inputs: Inputs) -> Array:
     """Return the response at which the gradient is zero, or else the nearest valid one."""
     shape, flat, (eta,) = flatten(inputs, eta)
-    pull = partial(_pull, gradient, valid)
+    slope = partial(_slope, gradient, valid)
     with np.errstate(all="ignore"):
-        y = _linear_root(partial(pull, eta, **flat), len(eta))
+        y = _linear_root(partial(slope, eta, **flat), len(eta))
     if (left := np.isnan(y) & ~np.isnan(eta)).any():
         y[left] = solve_increasing(
-            pull, eta[left], select(flat, left), _responses_to_try, fades=False
+            slope, eta[left], select(flat, left), _responses_to_try, fades=False
         )
     return y.reshape(shape)
 

@@ -65,8 +65,8 @@ def count_quantile(score: float, mean: Array, ratio: Array) -> Array:
     return least_count(count_cdf, special.ndtr(score), guess, mean, ratio).reshape(shape)
 
 
-def invert_residual(deviance: Callable[[Array], Array], residual: Array, reach: float) -> Array:
-    """Return the ``x`` within ``+-reach`` at which ``sign(x) sqrt(deviance(x)) = residual``."""
-    sizes = np.geomspace(_NEAREST, reach, _KNOTS)
+def invert_residual(deviance: Callable[[Array], Array], residual: Array, farthest: float) -> Array:
+    """Return the ``x`` within ``+-farthest`` at which ``sign(x) sqrt(deviance(x)) = residual``."""
+    sizes = np.geomspace(_NEAREST, farthest, _KNOTS)
     x = np.concatenate([-sizes[::-1], sizes])
     return np.interp(residual, np.maximum.accumulate(np.sign(x) * np.sqrt(deviance(x))), x)

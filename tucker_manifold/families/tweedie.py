@@ -97,8 +97,8 @@ class Tweedie(Family):
 
     def calibrate(self, y: Array, eta: Array) -> Tweedie:
         # Outliers that entered the dispersion would hide behind it, and never be pruned.
-        misses = np.sqrt(self.deviance(y, eta))
-        near = misses <= max(_FARTHEST * robust_scale(misses[y > 0]), np.median(misses))
+        residuals = np.sqrt(self.deviance(y, eta))
+        near = residuals <= max(_FARTHEST * robust_scale(residuals[y > 0]), np.median(residuals))
         # A ratio of sums, since Pearson's mean of ratios is ruled by the smallest means.
         y, mean = y[near], np.exp(eta[near])
         squares = np.maximum((y - mean) ** 2 / mean, _RESOLUTION**2 * mean)

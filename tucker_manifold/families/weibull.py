@@ -94,17 +94,17 @@ class Weibull(Family):
         return replace(self, shape=_GUMBEL_SPREAD / robust_scale(np.log(y / np.median(y))))
 
     def calibrate(self, y: Array, eta: Array, event: Any = 1.0) -> Weibull:
-        misses, events = np.broadcast_arrays(np.log(y) - eta, event)
+        residuals, events = np.broadcast_arrays(np.log(y) - eta, event)
         if not events.any():
             raise ValueError(
                 "Every time is censored, so the shape is unknown. Give Weibull(shape=)."
             )
-        scale = robust_scale(misses[events > 0])
-        near = misses <= _LATEST * scale
-        misses, events = misses[near], events[near]
+        scale = robust_scale(residuals[events > 0])
+        near = residuals <= _LATEST * scale
+        residuals, events = residuals[near], events[near]
 
         def cost(log_shape: float) -> float:
-            z = math.exp(log_shape) * misses
+            z = math.exp(log_shape) * residuals
             return float(np.sum(np.exp(np.fmin(z, 300)) - events * (z + log_shape)))
 
         rough = math.log(_GUMBEL_SPREAD / max(scale, 1e-9))

@@ -169,8 +169,8 @@ class EntrywiseLoss(Loss):
 
     @property
     def coarse(self) -> bool:
-        """Whether so many responses are ties or extremes that deviances cannot set weights."""
-        return self.store.mostly_tied or self.saturated_share > _COARSE
+        """Whether so many responses are point masses or extremes that no weights can be set."""
+        return self.store.mostly_at_masses or self.saturated_share > _COARSE
 
     @property
     def binary(self) -> bool:

@@ -176,5 +176,7 @@ class Roughness(Penalty):
         evaluation, k = super().evaluate_at(point), self._number(point.shape)
         if not curvature or (side := point.shape[k]) < 3:
             return evaluation
-        bend = scipy.sparse.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(side - 2, side))
-        return replace(evaluation, stiffness=((k, self.strength * (bend.T @ bend)),))
+        differences = scipy.sparse.diags_array(
+            [1.0, -2, 1], offsets=[0, 1, 2], shape=(side - 2, side)
+        )
+        return replace(evaluation, stiffness=((k, self.strength * (differences.T @ differences)),))

@@ -190,8 +190,8 @@ class RegressionLoss(Loss):
         slopes = self._samples.euclidean_gradient(np.full((len(self._design), 1), constant))
         limit = np.quantile(np.abs(slopes), 0.95) or np.inf  # A few huge counts must not rule.
         slopes = slopes.clip(-limit, limit)
-        pull = slopes.sum() * mean.reshape(self.shape) - self._backward(slopes)
-        point = hooi(pull, rank, max_iterations=10)
+        descent = slopes.sum() * mean.reshape(self.shape) - self._backward(slopes)
+        point = hooi(descent, rank, max_iterations=10)
         array = point.to_dense()
         change = self._forward(array) - mean @ array.ravel()
         size = float(np.sqrt(np.mean(change**2))) or 1.0

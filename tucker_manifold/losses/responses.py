@@ -62,7 +62,7 @@ def validate_responses(store: Store, family: Family) -> None:
     if store.summary.count == 0:
         raise ValueError("The data is empty: every cell is missing, masked or of weight 0.")
     if not 1e-150 < store.summary.squares < 1e280:
-        y = np.abs(np.append(store.support.sample.y, store.support.untied_sample.y))
+        y = np.abs(np.append(store.support.sample.y, store.support.continuous_sample.y))
         if y.any() and not 1e-90 < (typical := np.median(y[y > 0])) < 1e130:
             raise ValueError(f"Values near {typical:.0e} cannot be squared. Rescale the data.")
     for name in store.layout.inputs:
@@ -96,7 +96,7 @@ def _lacks(name: str) -> Callable[[Block], Any]:
 def rounding_variance(store: Store, family: Family) -> float:
     """Return the deviance of a cell below which a residual is only rounding."""
     sample = store.sample
-    cells = store.untied_sample if store.untied_sample.y.size else sample
+    cells = store.continuous_sample if store.continuous_sample.y.size else sample
     with np.errstate(all="ignore"):
         own = family.initial(cells.y, **cells.inputs)
         every = own if cells is sample else family.initial(sample.y, **sample.inputs)

@@ -62,9 +62,9 @@ class Ridge:
         """Return the cost at a point."""
         if not self.strength:
             return 0.0
-        pull = self.gradient(point)
-        overlaps = [u.T @ v for u, v in zip(point.factors, pull.factors, strict=True)]
-        return float(np.vdot(point.core, multiply(pull.core, overlaps))) / 2
+        slope = self.gradient(point)
+        overlaps = [u.T @ v for u, v in zip(point.factors, slope.factors, strict=True)]
+        return float(np.vdot(point.core, multiply(slope.core, overlaps))) / 2
 
 
 def automatic_ridge(loss: EntrywiseLoss, parameters: float) -> Ridge:

@@ -16,15 +16,15 @@ def known_scale(loss: EntrywiseLoss) -> bool:
     return bool(loss.working.loss_scale or loss.unbounded)
 
 
-def noise_ties(loss: EntrywiseLoss) -> Array:
-    """Return the tied values, such as a detection limit, that would draw the variance to zero."""
+def noise_masses(loss: EntrywiseLoss) -> Array:
+    """Return the point masses, such as a detection limit, that would draw the variance to zero."""
     store = loss.store
-    return np.zeros(0) if known_scale(loss) or store.noise_sample is None else store.ties
+    return np.zeros(0) if known_scale(loss) or store.noise_sample is None else store.masses
 
 
 def noise_sample(loss: EntrywiseLoss) -> CellBlock:
     """Return a fixed sample of the cells that hold no such value."""
-    return loss.store.untied_sample if len(noise_ties(loss)) else loss.store.sample
+    return loss.store.continuous_sample if len(noise_masses(loss)) else loss.store.sample
 
 
 def least_variance(loss: EntrywiseLoss) -> float:

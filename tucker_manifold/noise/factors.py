@@ -14,9 +14,9 @@ from ..geometry.multilinear import Array, Shape
 from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss
 from ..storage.blocks import lookup_all
-from ..storage.ties import untied
+from ..storage.point_masses import off_masses
 from ..storage.totals import Totals
-from .cells import least_variance, noise_ties
+from .cells import least_variance, noise_masses
 from .groups import FEWEST_CELLS, fibre_shape, slice_shapes
 from .model import QUIETEST, NoiseModel, VarianceFunction
 from .residuals import Residuals
@@ -98,10 +98,10 @@ def _fibre_sums(
 ) -> tuple[Array, Array]:
     """Sum the terms of each fibre. The sample has too few cells of each, so this takes a pass."""
     # The pass sees the fit's own residuals, which are smaller than leave-one-out ones.
-    own, ties = robust_variance(noise.squares(residuals.cells), 1e-200), noise_ties(loss)
+    own, masses = robust_variance(noise.squares(residuals.cells), 1e-200), noise_masses(loss)
 
     def visit(cells: Cells, totals: Totals) -> None:
-        counted = cells.block.seen() * untied(cells.block.y, ties)
+        counted = cells.block.seen() * off_masses(cells.block.y, masses)
         for j, values in enumerate(scale_terms(noise.squares(cells) / own, _FIBRE_GAMMA)):
             cells.block.add_into(totals.table(j, sides), values * counted)
 

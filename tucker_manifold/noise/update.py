@@ -11,8 +11,8 @@ from ..geometry.multilinear import Array
 from ..geometry.point import TuckerPoint
 from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss
-from ..storage.ties import untied
-from .cells import least_variance, noise_sample, noise_ties
+from ..storage.point_masses import off_masses
+from .cells import least_variance, noise_masses, noise_sample
 from .factors import updated_factors
 from .leverage import DegreesOfFreedom
 from .model import QUIETEST, NoiseModel, Weighting
@@ -28,7 +28,7 @@ _MOST_UPDATES = 50
 def _with_scale(noise: NoiseModel, loss: EntrywiseLoss, squares: Array, free: Array) -> NoiseModel:
     """Fit the typical variance and the tail to deviances over their factors.
 
-    Tied cells may show a larger variance than the ``free`` ones, but not a smaller.
+    Cells at a point mass may show a larger variance than the ``free`` ones, but not a smaller.
     """
     least = least_variance(loss)
     variance = robust_variance(free, least)
@@ -97,7 +97,7 @@ def rescaled(noise: NoiseModel, loss: EntrywiseLoss, held_out: Cells) -> NoiseMo
         return noise
     with np.errstate(all="ignore"):
         squares = np.fmin(held_out.deviance() / noise.factors(held_out.block), 1e300)
-        free = untied(held_out.block.y, noise_ties(loss))
+        free = off_masses(held_out.block.y, noise_masses(loss))
         return _with_scale(noise, loss, squares, squares if free.all() else squares[free])
 
 

@@ -49,9 +49,9 @@ def _tick(value: float, _: Any) -> str:
 
 def _draw(ax: Any, found: Events, course: Course, measure: str) -> dict[str, Any]:
     """Draw the curves and the band, and return them by name."""
-    x, expected, reach = course.times, course.expected, 2 * course.deviation
+    x, expected, margin = course.times, course.expected, 2 * course.deviation
     floor = 0.0 if np.nanmin(found.data) >= 0 else -np.inf
-    low, high = np.maximum(expected - reach, floor), expected + reach
+    low, high = np.maximum(expected - margin, floor), expected + margin
     band = ax.fill_between(x, low, high, color=_EXPECTED, alpha=0.2, lw=0)
     usual = ax.plot(x, expected, color=_EXPECTED, lw=1.2, ls="--", label="expected")[0]
     seen = np.pad(~np.isnan(course.observed), 1)

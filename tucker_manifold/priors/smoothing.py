@@ -84,7 +84,7 @@ def _smooth_one(
         system = np.eye(len(roots)) + (scaled.T * inverse) @ scaled
         half = scipy.linalg.lapack.dtrtri(np.linalg.cholesky(system), lower=True)[0]
         coefficients = half.T @ (half @ (scaled.T @ (inverse * y)))
-        pull = inverse * (y - scaled @ coefficients)
+        slope = inverse * (y - scaled @ coefficients)
         free = (inverse * (1 - inverse * np.sum((scaled @ half.T) ** 2, axis=1))).clip(1e-12)
         if step == _STEPS:
             break
@@ -93,15 +93,17 @@ def _smooth_one(
         weights = _updated(weights, shares @ coefficients**2, shares @ used)
         own = max(white, least) * tails
         # Each slice's miss, had it been left out, sets its place in the tail.
-        tails = (_DEGREES + own / max(white, least) * (1 + own * (pull**2 - free))) / (_DEGREES + 1)
-        white = float(_updated(white, tails @ pull**2, tails @ free))
+        tails = (_DEGREES + own / max(white, least) * (1 + own * (slope**2 - free))) / (
+            _DEGREES + 1
+        )
+        white = float(_updated(white, tails @ slope**2, tails @ free))
     whole, every = design[:, live] * roots, np.ones(len(design))
     every[seen] = tails
     uncertainty = np.sum((whole @ half.T) ** 2, axis=1)
     # A slice with no data may be an odd one too.
     every[~seen] = tails.mean()
     left_out = (mean := whole @ coefficients).copy()
-    left_out[seen] = y - pull / free
+    left_out[seen] = y - slope / free
     return (
         centre + np.sqrt(unit) * mean,
         unit * uncertainty,

@@ -156,11 +156,11 @@ class Covariates(Structure):
         shapes = owners == np.unique(owners)[:, None] if singled else np.ones((1, len(owners)))
         # Radial functions round some slices, whitened so that they make a Gaussian process.
         marks = features[np.unique(np.linspace(0, len(features) - 1, _LANDMARKS).astype(int))]
-        reach = 2 * features.var(axis=0).sum() or 1.0
+        bandwidth = 2 * features.var(axis=0).sum() or 1.0
 
         def kernel(a: Array) -> Array:
             squares = (a**2).sum(axis=1)[:, None] - 2 * a @ marks.T + (marks**2).sum(axis=1)
-            return np.exp(-squares / reach)
+            return np.exp(-squares / bandwidth)
 
         values, vectors = np.linalg.eigh(kernel(marks))
         kept = values > 1e-8 * values[-1]

@@ -53,17 +53,17 @@ def _unbounded(loss: EntrywiseLoss, fit: Model) -> Iterator[str]:
 
     def visit(block: Block, totals: Totals) -> None:
         target = family.target(block.y, **block.inputs)
-        pull = np.sign(target) * np.isinf(target)
-        pull = pull if block.weights is None else pull * (block.weights > 0)
-        block.add_slice_sums(pull, totals, "pull")
-        margin = pull * block.predictor(point)
+        direction = np.sign(target) * np.isinf(target)
+        direction = direction if block.weights is None else direction * (block.weights > 0)
+        block.add_slice_sums(direction, totals, "direction")
+        margin = direction * block.predictor(point)
         totals.add("separated", np.count_nonzero(margin > 0))
         totals.add("runaway", np.count_nonzero(margin > 2 * family.bounds(**block.inputs)))
 
     totals = loss.store.map_reduce(visit, core_size=point.core.size)
     held = "The ridge keeps the fit finite." if fit.ridge else "Set ridge to 'auto' or above 0."
     counts = summary.slice_counts
-    uniform = [(np.abs(totals["pull", k]) == n) & (n > 0) for k, n in enumerate(counts)]
+    uniform = [(np.abs(totals["direction", k]) == n) & (n > 0) for k, n in enumerate(counts)]
     if names := _name_slices(uniform, fit.labels):
         yield f"No finite optimum exists for slices of one extreme value: {names}. {held}"
     elif totals["separated"] == summary.count or (totals["runaway"] and not fit.ridge):

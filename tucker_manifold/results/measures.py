@@ -97,12 +97,12 @@ def measure(
         data = data.varied(family=calibrated(data.family, data, point, None, run.stage.freedom))
     family, count = data.working, summary.count
     if family.quadratic:
-        levels = [constant(point.shape, mean(point))] * 2
+        constants = [constant(point.shape, mean(point))] * 2
     else:
         with np.errstate(all="ignore"):
             inliers = rule.inliers(loss.sampled(run.point))
         groups = (np.arange(len(inliers)), np.flatnonzero(inliers))[: 2 - inliers.all()]
-        levels = [constant(point.shape, _best_constant(data, point, kept)) for kept in groups]
+        constants = [constant(point.shape, _best_constant(data, point, kept)) for kept in groups]
 
     def visit(pruned: Cells, totals: Totals) -> None:
         block, cells = pruned.block, pruned
@@ -117,9 +117,9 @@ def measure(
         outliers = CellBlock.from_columns(point.shape, block.columns(dropped), block.inputs)
         inside = cells.total_deviance()
         outside = Cells(outliers, family, point).total_deviance() if len(dropped) else 0.0
-        null = Cells(block, family, levels[0])
+        null = Cells(block, family, constants[0])
         totals.add("all", _deviances(inside + outside, null))
-        null = null if levels[0] is levels[-1] else Cells(block, family, levels[-1])
+        null = null if constants[0] is constants[-1] else Cells(block, family, constants[-1])
         null.drop(dropped)
         totals.add("inliers", _deviances(inside, null))
         totals.add("value", cells.value)

@@ -70,8 +70,8 @@ def _unseen_fibres(store: Store, core: CorePrior) -> Iterator[Array]:
         seen = totals[k] * math.prod(sides) / store.summary.count
         if ((seen <= _THIN) & (store.summary.count > math.prod(sides) / _THIN)).any():
             leverage = unfold(core.shrinkage_factors, k).sum(axis=1) / math.prod(sides)
-            levels, places = np.unique(np.where(seen <= _THIN, seen, 1.0), return_inverse=True)
-            added = leverage / (1 - leverage + levels[:, None] * leverage + 1e-3) - leverage
+            shares, places = np.unique(np.where(seen <= _THIN, seen, 1.0), return_inverse=True)
+            added = leverage / (1 - leverage + shares[:, None] * leverage + 1e-3) - leverage
             yield (added.sum(axis=1).clip(0.0) / shape[k])[places].reshape(sides)
 
 

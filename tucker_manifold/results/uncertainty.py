@@ -104,13 +104,13 @@ class Uncertainty:
 
         Past the scores that they can speak for, the tails go on in proportion.
         """
-        reach = min(SCORES[-1], -special.ndtri(5 / max(len(scores), 10)))
-        if reach < 1:
+        farthest = min(SCORES[-1], -special.ndtri(5 / max(len(scores), 10)))
+        if farthest < 1:
             return self
-        inner = SCORES.clip(-reach, reach)
+        inner = SCORES.clip(-farthest, farthest)
         found = np.quantile(scores, special.ndtr(inner))
         return replace(
-            self, quantiles=found * np.where(inner == SCORES, 1.0, np.abs(SCORES) / reach)
+            self, quantiles=found * np.where(inner == SCORES, 1.0, np.abs(SCORES) / farthest)
         )
 
     def quantile(self, score: float) -> float:

@@ -72,8 +72,8 @@ class Preconditioner:
         factors = [np.zeros(part.shape) for part in parts]
         for k, (rows, inverse) in self._modes.items():
             u = point.factors[k]
-            pull = off_span(u, parts[k]) + u @ (unfold(core, k) @ rows.T)
-            move = self.metrics[k].solve(pull) - u @ (self._inverses[k] @ (u.T @ pull))
+            slope = off_span(u, parts[k]) + u @ (unfold(core, k) @ rows.T)
+            move = self.metrics[k].solve(slope) - u @ (self._inverses[k] @ (u.T @ slope))
             move = move @ inverse
             solved = solved + fold(u.T @ move @ rows, k, point.rank)
             factors[k] = off_span(u, move)

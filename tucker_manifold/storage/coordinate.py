@@ -82,24 +82,30 @@ class CoordinateStore(Store):
         )
 
     def leading_vectors(
-        self, function: CellFunction, mode: int, count: int, *, against: Array, hollow: bool
+        self,
+        function: CellFunction,
+        mode: int,
+        count: int,
+        *,
+        against: Array,
+        diagonal_deleted: bool,
     ) -> Array:
         values, rows, side = self._gather(function), self._indices[mode], self.shape[mode]
         others = [k for k in range(len(self.shape)) if k != mode]
         fibres = cell_numbers([self._indices[k] for k in others], [self.shape[k] for k in others])
         columns = np.unique(fibres, return_inverse=True)[1]
-        if hollow:  # A fibre with one cell adds to the diagonal alone.
+        if diagonal_deleted:  # A fibre with one cell adds to the diagonal alone.
             shared = np.bincount(columns)[columns] > 1
             values, rows, columns = values[shared], rows[shared], columns[shared]
         width = int(columns.max(initial=0)) + 1
         matrix = scipy.sparse.csc_array((values, (rows, columns)), shape=(side, width))
-        diagonal = np.bincount(rows, values**2, side)[:, None] if hollow else 0.0
+        diagonal = np.bincount(rows, values**2, side)[:, None] if diagonal_deleted else 0.0
         pairs = (np.diff(matrix.indptr).astype(float) ** 2).sum()
         gram = None  # Formed if it is quick to form, and no larger than the two factors.
         if pairs <= 500 * len(values) and side**2 <= max(_LONGEST_GRAM**2, 2 * len(values)):
             gram = (matrix @ matrix.T).toarray()
             if side <= _LONGEST_GRAM:
-                return gram_vectors(gram, count, against, hollow)
+                return gram_vectors(gram, count, against, diagonal_deleted)
 
         def apply(basis: Array) -> Array:
             product = matrix @ (matrix.T @ basis) if gram is None else gram @ basis

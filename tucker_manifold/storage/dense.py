@@ -225,7 +225,13 @@ class DenseStore(Store):
         return joined <= max(2**23, math.prod(self._chunk_shape(None)))
 
     def leading_vectors(
-        self, function: CellFunction, mode: int, count: int, *, against: Array, hollow: bool
+        self,
+        function: CellFunction,
+        mode: int,
+        count: int,
+        *,
+        against: Array,
+        diagonal_deleted: bool,
     ) -> Array | None:
         side = self.shape[mode]
         long = side > LONGEST_GRAM or (side > 200 and side > 4 * (self.size // side))
@@ -237,4 +243,4 @@ class DenseStore(Store):
             totals.table("gram", (side, side))[...] += matrix @ matrix.T
 
         gram = self._run(visit, max(BLOCK_CELLS // 2, 256 * side), mode)["gram"]
-        return gram_vectors(gram, count, against, hollow)
+        return gram_vectors(gram, count, against, diagonal_deleted)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..geometry.multilinear import Array
-from .ties import ROUNDING
+from .point_masses import ROUNDING
 
 _FEWEST = 10  # Values from which a spread means something.
 

@@ -50,9 +50,19 @@ class MappedStore(Store):
         return MappedStore(self._store.split(side), self._function)
 
     def leading_vectors(
-        self, function: CellFunction, mode: int, count: int, *, against: Array, hollow: bool
+        self,
+        function: CellFunction,
+        mode: int,
+        count: int,
+        *,
+        against: Array,
+        diagonal_deleted: bool,
     ) -> Array | None:
         mapped = self._mapped
         return self._store.leading_vectors(
-            lambda block: function(mapped(block)), mode, count, against=against, hollow=hollow
+            lambda block: function(mapped(block)),
+            mode,
+            count,
+            against=against,
+            diagonal_deleted=diagonal_deleted,
         )

@@ -1,4 +1,4 @@
-"""Values that many cells share exactly: zeros, a detection limit, a stuck sensor's reading.
+"""Point masses: values that many cells share exactly, as at a detection limit or a stuck sensor.
 
 A fit often meets such cells exactly, so they say nothing of the size of the noise.
 """
@@ -12,10 +12,10 @@ import numpy as np
 from ..geometry.multilinear import Array
 from .blocks import CellBlock
 
-_DOMINANT = 0.25  # The commonest value is a tie from this share on, whatever its neighbours.
+_DOMINANT = 0.25  # The commonest value is a point mass from this share on, whatever its neighbours.
 _LEAST_SHARE, _LEAST_COUNT = 0.005, 10
 _PEAK = 5  # Times the count of either neighbouring value. Plain discrete data has no such peak.
-_MOST_TIES = 16
+_MOST_MASSES = 16
 ROUNDING = 3e-11  # The relative difference up to which two values are the same.
 
 
@@ -33,19 +33,19 @@ def rounding_step(y: Array) -> float:
     return float(steps.min()) if len(steps) else 0.0
 
 
-def tied_values(y: Array) -> Array:
+def point_masses(y: Array) -> Array:
     """Return the values that are far commoner in a sample than those beside them."""
     values, counts = _distinct(y)
     beside = np.maximum(np.append(counts[1:], 1), np.append(1, counts[:-1]))
-    tied = (counts >= max(_LEAST_COUNT, _LEAST_SHARE * len(y))) & (counts >= _PEAK * beside)
-    tied[counts.argmax()] |= counts.max() >= max(2, _DOMINANT * len(y))
-    return values[tied][np.argsort(-counts[tied], kind="stable")[:_MOST_TIES]]
+    massed = (counts >= max(_LEAST_COUNT, _LEAST_SHARE * len(y))) & (counts >= _PEAK * beside)
+    massed[counts.argmax()] |= counts.max() >= max(2, _DOMINANT * len(y))
+    return values[massed][np.argsort(-counts[massed], kind="stable")[:_MOST_MASSES]]
 
 
-def untied(y: Array, ties: Array) -> Array:
-    """Tell which responses are none of the tied values."""
+def off_masses(y: Array, masses: Array) -> Array:
+    """Tell which responses are none of the point masses."""
     free = np.ones(y.shape, dtype=bool)
-    for value in ties:
+    for value in masses:
         free &= np.abs(y - value) > ROUNDING * abs(value) if value else y != 0
     return free
 

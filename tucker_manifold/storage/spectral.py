@@ -63,7 +63,7 @@ def guess_bases(
     widths: Sequence[int],
     *,
     grams: bool,
-    hollow: bool = False,
+    diagonal_deleted: bool = False,
     seed: int = 0,
 ) -> list[Array]:
     """Widen each fixed basis by leading Gram vectors where affordable, else at random."""
@@ -73,7 +73,7 @@ def guess_bases(
         found = None
         if grams and 0 < count < side - basis.shape[1]:
             found = store.leading_vectors(
-                function, k, count, against=basis, hollow=hollow and side >= 20
+                function, k, count, against=basis, diagonal_deleted=diagonal_deleted and side >= 20
             )
         if found is None:
             found = np.random.default_rng([seed, side]).standard_normal((side, count))
@@ -110,7 +110,7 @@ def blocked_hosvd(store: Store, function: CellFunction, rank: Shape) -> TuckerPo
         return hosvd(whole, rank)
     empty = no_bases(store.shape)
     exact = [
-        store.leading_vectors(function, k, r, against=empty[k], hollow=False)
+        store.leading_vectors(function, k, r, against=empty[k], diagonal_deleted=False)
         for k, r in enumerate(rank)
     ]
     guesses = guess_bases(store, function, empty, rank, grams=False)

@@ -20,7 +20,7 @@ from .blocks import Block, CellBlock
 from .groups import robust_spreads
 from .layout import Layout
 from .observations import cell_numbers
-from .ties import are_spikes, rounding_step, tied_values, untied
+from .point_masses import are_spikes, off_masses, point_masses, rounding_step
 from .totals import Totals
 
 Visitor: TypeAlias = Callable[[Block, Totals], None]
@@ -72,9 +72,9 @@ def first_cell(block: Block, bad: Array, totals: Totals, name: str) -> None:
         totals.collect(name, (cell, float(block.y.take(position)[0])))
 
 
-def gram_vectors(gram: Array, count: int, against: Array, hollow: bool) -> Array:
+def gram_vectors(gram: Array, count: int, against: Array, diagonal_deleted: bool) -> Array:
     """Do :meth:`Store.leading_vectors`, given the Gram matrix."""
-    if hollow:
+    if diagonal_deleted:
         np.fill_diagonal(gram, 0.0)
     gram = off_span(against, off_span(against, gram).T)
     gram -= len(gram) * np.abs(gram).max() * against @ against.T
@@ -101,11 +101,17 @@ class Store(abc.ABC):
 
     @abc.abstractmethod
     def leading_vectors(
-        self, function: CellFunction, mode: int, count: int, *, against: Array, hollow: bool
+        self,
+        function: CellFunction,
+        mode: int,
+        count: int,
+        *,
+        against: Array,
+        diagonal_deleted: bool,
     ) -> Array | None:
         """Return leading left singular vectors of an unfolding of ``function``'s values.
 
-        They are sought orthogonally to the columns of ``against``. With ``hollow``
+        They are sought orthogonally to the columns of ``against``. With ``diagonal_deleted``
         the Gram matrix loses its diagonal, which noise and missing cells inflate.
         Returns None where the store cannot afford this for the mode.
         """
@@ -198,14 +204,14 @@ class Store(abc.ABC):
         )
 
     @cached_property
-    def ties(self) -> Array:
+    def masses(self) -> Array:
         """The values that many cells share exactly."""
-        return tied_values(self.sample.y)
+        return point_masses(self.sample.y)
 
     @cached_property
-    def _untied(self) -> tuple[CellBlock, int]:
-        sample, count, ties = self.sample, self.summary.count, self.ties
-        free = np.flatnonzero(untied(sample.y, ties))
+    def _off_masses(self) -> tuple[CellBlock, int]:
+        sample, count, masses = self.sample, self.summary.count, self.masses
+        free = np.flatnonzero(off_masses(sample.y, masses))
         if len(free) == len(sample.y):
             return sample, count
         if len(sample.y) == count or len(free) >= SAMPLE_CELLS // 4:
@@ -214,50 +220,50 @@ class Store(abc.ABC):
             return part, count * len(free) // len(sample.y)
 
         def visit(block: Block, totals: Totals) -> None:
-            totals.add("count", np.count_nonzero(_observed(block, untied(block.y, ties))))
+            totals.add("count", np.count_nonzero(_observed(block, off_masses(block.y, masses))))
 
         count = self.map_reduce(visit)["count"]
-        return self._draw(count, ties), count
+        return self._draw(count, masses), count
 
     @property
-    def untied_sample(self) -> CellBlock:
-        """A fixed sample of the observed cells that hold no tied value. It may be empty."""
-        return self._untied[0]
+    def continuous_sample(self) -> CellBlock:
+        """A fixed sample of the observed cells that hold no point mass. It may be empty."""
+        return self._off_masses[0]
 
     @property
-    def mostly_tied(self) -> bool:
-        """Whether the untied cells are a minority, and so no fair sample of the noise."""
-        return 2 * self._untied[1] < self.summary.count
+    def mostly_at_masses(self) -> bool:
+        """Whether the cells off the masses are a minority, and so no fair sample of the noise."""
+        return 2 * self._off_masses[1] < self.summary.count
 
     @cached_property
     def noise_sample(self) -> CellBlock | None:
-        """The untied sample, unless it is only spikes on a constant, which has no noise."""
-        sample, count = self._untied
+        """The continuous sample, unless it is only spikes on a constant, which has no noise."""
+        sample, count = self._off_masses
         spikes = sample is not self.sample and are_spikes(sample, count, self.summary.slice_counts)
         return None if spikes else sample
 
     @cached_property
     def rounding_step(self) -> float:
         """The step to which the responses were rounded, or 0 if they show none."""
-        if (untied := self.noise_sample) is None:
+        if (others := self.noise_sample) is None:
             return 0.0
         return rounding_step(
-            untied.y if untied is self.sample else np.append(untied.y, [self.ties] * 2)
+            others.y if others is self.sample else np.append(others.y, [self.masses] * 2)
         )
 
     @cached_property
     def spreads(self) -> list[Array]:
-        """For each mode, the robust deviation of each slice's untied responses, or else 0."""
-        sample = self.untied_sample
+        """For each mode, the robust deviation of each slice's other responses, or else 0."""
+        sample = self.continuous_sample
         y = sample.y if sample.offset is None else sample.y - sample.offset
         return [robust_spreads(y, i, d) for i, d in zip(sample.indices, self.shape, strict=True)]
 
-    def _draw(self, available: int, ties: Array, most: int = SAMPLE_CELLS) -> CellBlock:
+    def _draw(self, available: int, masses: Array, most: int = SAMPLE_CELLS) -> CellBlock:
         fraction = min(1.0, most / max(available, 1))
 
         def visit(block: Block, totals: Totals) -> None:
             picked = _observed(block, block.subsample(fraction, _SAMPLE_SEED))
-            where = np.flatnonzero(picked & untied(block.y, ties) if len(ties) else picked)
+            where = np.flatnonzero(picked & off_masses(block.y, masses) if len(masses) else picked)
             totals.collect("cells", block.columns(where))
 
         columns = self.map_reduce(visit).columns("cells")

@@ -21,7 +21,7 @@ class _InUnits(MappedStore):
     @cached_property
     def ties(self) -> Array:
         # Any other value is another number in each slice, and would only seem common.
-        return self._store.ties[self._store.ties == 0]
+        return self._store.masses[self._store.masses == 0]
 
 
 @dataclass(frozen=True, eq=False)
