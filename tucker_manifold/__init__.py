@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from . import interrupts as _interrupts  # noqa: F401  It must come before the slow imports.
 from . import starts
 from .doubts import FitWarning
 from .estimation.decompose import decompose

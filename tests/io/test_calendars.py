@@ -10,7 +10,7 @@ import xarray
 
 import tucker_manifold as tm
 from tucker_manifold.cli.main import main
-from tucker_manifold.io.calendar import moments, time_modes
+from tucker_manifold.time.modes import moments, time_modes
 
 
 @pytest.fixture

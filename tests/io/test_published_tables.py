@@ -9,7 +9,7 @@ import pytest
 
 import tucker_manifold as tm
 from tucker_manifold.cli.main import main
-from tucker_manifold.io.calendar import moments, time_modes
+from tucker_manifold.time.modes import moments, time_modes
 
 FLIGHT_MODES = "origin,time_hour:date,time_hour:hour"
 

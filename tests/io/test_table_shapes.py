@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 
 import tucker_manifold as tm
 from tucker_manifold.cli.main import main
-from tucker_manifold.io.calendar import moments, time_modes
+from tucker_manifold.time.modes import moments, time_modes
 
 NAN = np.nan
 SQUARE = [[1, 2], [3, 4]]
@@ -210,7 +210,11 @@ def test_every_event_falls_in_the_cell_of_its_moment(parts):
     assert not np.isnat(starts[on]).any()
     assert len(np.unique(np.diff(starts[on]))) == 1
     cells = np.searchsorted(starts[on].astype("M8[m]"), stamps, side="right") - 1
-    assert_array_equal(counts[on], np.bincount(cells, minlength=on.sum()))
+    # The record holds three days of its first month, so that month is missing.
+    assert np.count_nonzero(cells < 0) == (stamps < np.datetime64("2020")).sum() * (
+        "month" in names[-1]
+    )
+    assert_array_equal(counts[on], np.bincount(cells[cells >= 0], minlength=on.sum()))
 
 
 def test_time_is_found_from_plain_names():

@@ -9,7 +9,7 @@ import tucker_manifold as tm
 from tucker_manifold.priors.information import measure_rows
 from tucker_manifold.priors.learnt import LearntRows
 from tucker_manifold.priors.penalties import RowPenalty
-from tucker_manifold.priors.periods import calendar_periods, find_periods, positions
+from tucker_manifold.priors.periods import find_periods
 
 from .. import reference
 from ..planted import error, signal
@@ -87,15 +87,6 @@ def test_periods_are_found_and_not_invented(period):
     assert find_periods(at, weekly(150, period) + rng.normal(0, 0.2, (150, 2)), even)[0] == period
     for rows in (rng.normal(size=(150, 2)), rng.normal(size=(150, 2)).cumsum(axis=0)):
         assert find_periods(at, rows, even) == []
-
-
-def test_dates_give_the_spacing_and_the_calendar():
-    days = np.array(["2024-01-05", "2024-01-01", "2024-01-02"], "M8[ns]")
-    assert positions(days).tolist() == [4, 0, 1]
-    months = np.arange("2020-01", "2024-01", dtype="M8[M]")
-    assert positions(months.astype("M8[D]")).tolist() == list(range(48))
-    assert calendar_periods(months) == [12]
-    assert calendar_periods(np.arange("2024-01-01", "2024-02-01", dtype="M8[h]")) == [24, 168]
 
 
 @pytest.mark.parametrize("form", ["array", "frame"])

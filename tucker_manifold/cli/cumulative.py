@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..geometry.multilinear import Array
-from ..io.calendar import moments
 from ..storage.labelled import Labelled
+from ..time.axis import TimeAxis
 
 _FEWEST_RISES = 8
 _CORRECTIONS = 0.1  # The share of a running total's changes, by number and by size, that may fall.
@@ -36,11 +36,11 @@ def increments(table: Labelled, time: Sequence[str], *, certain: bool = False) -
 
     A fall is a correction, and is hidden. So is the first value after a gap.
     """
-    modes, front = [table.labels.number(name) for name in time], range(len(time))
-    moved = np.moveaxis(np.asarray(table, dtype=float), modes, front)
-    values = moved.reshape(int(np.prod(moved.shape[: len(time)])), -1)
-    stamps = moments(table.labels, time)
-    real = np.arange(len(values)) if stamps is None else np.flatnonzero(~np.isnat(stamps.ravel()))
+    data = np.asarray(table, dtype=float)
+    axis = TimeAxis.of(table.labels, time, ~np.isnan(data))
+    assert axis is not None
+    values = (moved := axis.by_time(data)).reshape(len(axis), -1)
+    real = np.flatnonzero(~np.isnan(axis.positions))
     if not (certain or _is_running_total(values[real])):
         return None
     steps = np.full(values.shape, np.nan)
@@ -52,7 +52,7 @@ def increments(table: Labelled, time: Sequence[str], *, certain: bool = False) -
     if falls:
         note += f" Negative increments are taken for corrections, and hidden: {falls:,} in all."
     return Labelled(
-        np.moveaxis(steps.reshape(moved.shape), front, modes),
+        axis.as_tensor(steps.reshape(moved.shape)),
         table.labels,
         notes=[note + ("" if certain else " To search it as it is, give --cumulative no.")],
         measure=f"increase in {table.measure}" if table.measure else "increase",

@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from ..families.registry import FAMILIES
+from ..interrupts import INTERRUPTED, end_of_imports
 from .demo import run_demo
 from .events import run_events
 from .fit import run_fit
@@ -110,12 +111,12 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
-    if isinstance(
-        sys.stdout, io.TextIOWrapper
-    ):  # A label may not exist in the terminal's code page.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A label may not exist in the terminal's code page.
         sys.stdout.reconfigure(errors="backslashreplace")
     parsed = _parser().parse_args(arguments)
     try:
+        end_of_imports()
         status = parsed.run(parsed)
         sys.stdout.flush()
         return status
@@ -129,4 +130,4 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
-        return 130
+        return INTERRUPTED

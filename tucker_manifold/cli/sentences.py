@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..events.result import Events
-from ..io.dates import spacing
 from ..storage.labelled import as_text
+from ..time.units import spacing
 from .search import Finding, Search
 from .wording import amount, period, some_labels
 

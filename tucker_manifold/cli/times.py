@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ..io.calendar import time_modes
-from ..io.dates import spacing
-from ..io.options import fold_name
-from ..io.parts import natural_parts
 from ..storage.labelled import Labelled
+from ..storage.names import fold_name, is_additive
+from ..time.modes import time_modes
+from ..time.parts import natural_parts
+from ..time.units import spacing
 from .reading import read_table
 from .terminal import gathered_warnings
 
@@ -85,7 +85,7 @@ def _first_reading(reader: _Reader, names: list[str], tabular: bool) -> Labelled
 def _on_a_calendar(reader: _Reader, table: Labelled, name: str) -> Labelled:
     """Cut uneven timestamps into parts, and give counted rows their empty periods."""
     stamps = table.labels[name]
-    if stamps.dtype.kind != "M" or ":" in name or len(np.unique(np.diff(stamps))) < 2:
+    if stamps.dtype.kind != "M" or ":" in name or len(np.unique(np.diff(np.unique(stamps)))) < 2:
         return table
     step, zeros = spacing(stamps), counts_rows(table) or reader.flags["absent"] == "zero"
     parts = natural_parts(stamps) if step in ("hour", "time") else (step,)
@@ -93,7 +93,14 @@ def _on_a_calendar(reader: _Reader, table: Labelled, name: str) -> Labelled:
         return table
     cut = [f"{name}:{part}" for part in parts]
     modes = [new for mode in table.labels for new in (cut if mode == name else [mode])]
-    return reader.again(table, modes, absent="zero" if zeros else "missing")
+    if zeros or reader.flags["repeats"]:
+        return reader.again(table, modes, absent="zero" if zeros else "missing")
+    sums = bool(is_additive(table.measure))
+    table = reader.again(table, modes, absent="missing", repeats="sum" if sums else "mean")
+    note = (
+        f"{name!r} has uneven times, so each hour's values are {'added' if sums else 'averaged'}."
+    )
+    return Labelled(table.data, table.labels, notes=(*table.notes, note), measure=table.measure)
 
 
 def read_in_time(arguments: argparse.Namespace) -> tuple[Labelled, list[str]]:

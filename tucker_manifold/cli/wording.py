@@ -47,6 +47,7 @@ def some_labels(labels: Array, chosen: Array) -> str:
         if len(runs) > _MOST_NAMED:
             place = dict(zip(chosen.tolist(), range(len(chosen)), strict=True))
             runs.sort(key=lambda run: min(place[i] for i in run.tolist()))
+            runs[:_MOST_NAMED] = sorted(runs[:_MOST_NAMED], key=lambda run: run[0])
     words = [" to ".join(as_text(labels[np.unique(run[[0, -1]])])) for run in runs[:_MOST_NAMED]]
     rest = sum(map(len, runs[_MOST_NAMED:]))
     return joined(words + [f"{rest:,} more"] * bool(rest))

@@ -13,7 +13,6 @@ from ..families.registry import as_family
 from ..geometry.manifold import Seed
 from ..geometry.memory import require_memory
 from ..geometry.multilinear import Array
-from ..io.calendar import moments, time_modes
 from ..losses.entrywise import EntrywiseLoss
 from ..losses.responses import family_store
 from ..priors.structure import resolve
@@ -24,6 +23,8 @@ from ..storage.inputs import as_store
 from ..storage.labelled import Labelled, Labels, is_xarray, unlabel
 from ..storage.layout import Kind, Layout
 from ..storage.totals import Totals
+from ..time.axis import TimeAxis
+from ..time.modes import moments, time_modes
 from .found import Found
 from .in_time import by_time, find_in_time
 from .noise_family import by_support, for_measurements
@@ -197,6 +198,10 @@ def find_events(
     if automatic and modes and chosen.quadratic and layout.offset is None:
         chosen = for_measurements(by_time(np.where(panel.weights > 0, panel.y, np.nan), modes))
         panel = panel if chosen.quadratic else _panel(EntrywiseLoss(store, chosen))
+    if modes and (axis := TimeAxis.of(names, modes)) and axis.irregular.any():
+        hidden = axis.by_time(panel.weights).copy()
+        hidden[axis.irregular] = 0
+        panel = replace(panel, weights=axis.as_tensor(hidden))
     stamps, notes = None, [f"The noise is {type(chosen).__name__}."]
     with progress_bar(progress, "Finding events") as bar, np.errstate(all="ignore"):
         if modes:
@@ -247,5 +252,5 @@ def _in_time(
             f"With time, each series is judged by its own past. Leave {unused} out of structure."
         )
     finer = [seen.shape[k] for k in modes[1:]]
-    line = Timeline.of(name, names[modes[0]], finer, known.get(modes[0], ()))
+    line = Timeline.of(TimeAxis.of_mode(names, name), finer, known.get(modes[0], ()))
     return find_in_time(panel, modes, line, tick), line

@@ -9,9 +9,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..geometry.multilinear import Array
-from ..priors.periods import calendar_periods, find_periods, harmonics, positions
+from ..priors.periods import find_periods, harmonics
 from ..priors.smoothing import Term, affordable_width
-from ..priors.structure import Ordered, Structure, ordered_terms
+from ..priors.structure import InOrder, Structure, ordered_terms
+from ..time.axis import TimeAxis
 from .residuals import Panel
 from .usual import Cycles, first_guess, leading_rows
 
@@ -67,20 +68,19 @@ class Timeline:
     faint: Sequence[float] = ()
 
     @classmethod
-    def of(
-        cls, name: str, labels: Array, finer: Sequence[int], known: Sequence[Structure]
-    ) -> Timeline:
+    def of(cls, axis: TimeAxis, finer: Sequence[int], known: Sequence[Structure]) -> Timeline:
         """Lay out the coarsest time mode's ``labels``, with the sides of the finer ones."""
-        others = tuple(s for s in known if not isinstance(s, Ordered))
-        given = next((s.given for s in known if isinstance(s, Ordered)), None)
-        at = np.round(positions(labels)).astype(int)
-        if len(np.unique(at)) < len(at) or at.max() > _SPARSEST * len(at):
+        name = axis.modes[0]
+        others = tuple(s for s in known if not isinstance(s, InOrder))
+        given = next((s.given for s in known if isinstance(s, InOrder)), None)
+        at = np.round(np.nan_to_num(axis.positions)).astype(int)
+        if len(np.unique(at)) < 0.99 * len(at) or at.max() > _SPARSEST * len(at):
             raise ValueError(
                 f"The times of {name!r} are not on an even calendar. Read them by parts, such as "
                 f"'{name}:date' and '{name}:hour', or remove a stray date."
             )
         periods, cycles, cycle = (
-            calendar_periods(labels) if given is None else given,
+            axis.periods if given is None else given,
             int(at.max()) + 1,
             math.prod(finer),
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import math
 import os
 import sys
@@ -38,11 +39,22 @@ def _cgroup_files() -> Iterator[Path]:
                 yield _CGROUPS / "memory" / folder / "memory.limit_in_bytes"
 
 
+def _physical_memory() -> Iterator[int]:
+    """Yield the installed memory, as each interface that this system has reports it."""
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        yield os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if windows := getattr(ctypes, "windll", None):
+        # Windows' MEMORYSTATUSEX has 64 bytes. It starts with its size, and the total is second.
+        status = (ctypes.c_uint64 * 8)(64)
+        if windows.kernel32.GlobalMemoryStatusEx(status):
+            yield status[1]
+    with contextlib.suppress(ValueError, OSError):
+        yield 1024 * int(Path("/proc/meminfo").read_text().split()[1])
+
+
 @cache
 def _machine_memory() -> int:
-    limits = []
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    limits = list(_physical_memory())
     for path in _cgroup_files():
         with contextlib.suppress(ValueError, OSError):
             limits.append(int(path.read_text()))

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ..doubts import DoubtError
 from ..geometry.memory import require_memory
 from ..geometry.multilinear import Array
-from ..storage.labelled import Labelled, as_text
+from ..storage.labelled import LONGEST_SIDE, Labelled, as_text
 from ..storage.observations import Observations, cell_numbers
 
-LONGEST_SIDE = 10**7
 _DENSE_CELLS = 2**24
 CHOICES = {
     "absent": ("zero", "missing"),
@@ -45,6 +45,34 @@ def check_sides(shape: Sequence[int]) -> None:
         )
 
 
+def _repeats_doubt(
+    labels: Mapping[str, Array],
+    indices: Sequence[Array],
+    values: Array,
+    numbers: Array,
+    where: Callable[[int], str],
+    additive: bool,
+) -> DoubtError:
+    """Return the error of cells that have several rows, which may be mere copies."""
+    _, first, cells, counts = np.unique(numbers, True, True, True)
+    a, b = np.flatnonzero(cells == cells[(counts[cells] > 1).argmax()])[:2]
+    cell = [
+        as_text(own[index[[a]]])[0] for own, index in zip(labels.values(), indices, strict=True)
+    ]
+    cause = f"{where(b)} repeats the cell {cell} of {where(a)[0].lower()}{where(a)[1:]}."
+    if np.array_equal(values, values[first[cells]], equal_nan=True):
+        return DoubtError(
+            f"{cause} Every repeat is an exact copy, so repeats='mean' counts it once, where "
+            "repeats='sum' would count it again.",
+            {"repeats": "mean"},
+        )
+    return DoubtError(
+        f"{cause} Say how repeats combine, with repeats='sum' or 'mean', or add a mode that parts "
+        "them.",
+        {"repeats": "sum" if additive else "mean"},
+    )
+
+
 def assemble(
     labels: Mapping[str, Array],
     indices: Sequence[Array],
@@ -54,11 +82,13 @@ def assemble(
     repeats: str | None,
     where: Callable[[int], str],
     void: Array | None = None,
+    additive: bool = True,
 ) -> Labelled:
     """Return the tensor of some cells: dense while that is small, else as a list.
 
     ``where`` names the place of a cell in the source, for errors. ``void`` broadcasts to the
-    tensor, and marks cells that can have no row, such as 31 April. They are missing.
+    tensor, and marks cells that no row can speak for, such as 31 April. They are missing.
+    Whether the values are ``additive`` decides only what an error advises.
     """
     shape = tuple(len(slices) for slices in labels.values())
     check_sides(shape)
@@ -68,7 +98,7 @@ def assemble(
         )
     size, numbers = math.prod(shape), cell_numbers(indices, shape)
     dense = size <= max(_DENSE_CELLS, 5 * len(values))
-    if size == len(values):  # The usual table lists each cell once, and needs no counting.
+    if size == len(values) and void is None:  # The usual table lists each cell once.
         seen, totals = np.zeros(size, dtype=bool), np.empty(size)
         seen[numbers], totals[numbers] = True, values
         if seen.all():
@@ -77,22 +107,22 @@ def assemble(
         _, first, numbers = np.unique(numbers, return_index=True, return_inverse=True)
     counts = np.bincount(numbers, minlength=size if dense else 0)
     if repeats is None and counts.max(initial=0) > 1:
-        a, b = np.flatnonzero(numbers == numbers[(counts[numbers] > 1).argmax()])[:2]
-        cell = [
-            as_text(names[index[[a]]])[0]
-            for names, index in zip(labels.values(), indices, strict=True)
-        ]
-        earlier = where(a)[0].lower() + where(a)[1:]
-        raise ValueError(
-            f"{where(b)} repeats the cell {cell} of {earlier}. Say how repeats "
-            "combine, with repeats='sum' or 'mean' (--repeats), or add a mode that parts them."
-        )
-    voids = 0 if void is None else int(void.sum()) * (size // void.size)
-    if absent is None and (gaps := size - voids - int(np.count_nonzero(counts))):
-        raise ValueError(
-            f"{gaps:,} of the {size:,} cells are absent. Say whether they are zeros or "
-            "unknown, with absent='zero' or absent='missing' (--absent)."
-        )
+        raise _repeats_doubt(labels, indices, values, numbers, where, additive)
+    cells = () if dense else tuple(index[first] for index in indices)
+    voids, spoken = 0, np.ones(0 if dense else len(counts), dtype=bool)
+    if void is not None:
+        voids = int(void.sum()) * (size // void.size)
+        spoken = ~np.broadcast_to(void, shape)[cells].ravel()
+    if absent is None:
+        filled = np.count_nonzero(counts if void is None else counts[spoken])
+        if gaps := size - voids - int(filled):
+            # Where a table lists zeros, it has not left any out.
+            zeros = additive and (repeats == "sum" or bool((values > 0).all()))
+            raise DoubtError(
+                f"{gaps:,} of the {size:,} cells are absent. Say whether they are zeros or "
+                "unknown, with absent='zero' or absent='missing'.",
+                {"absent": "zero" if zeros else "missing"},
+            )
     held, unknown = counts, np.isnan(values)
     if unknown.any():
         values, held = np.where(unknown, 0.0, values), np.bincount(numbers, ~unknown, len(counts))
@@ -103,7 +133,7 @@ def assemble(
         if void is not None:
             np.copyto(totals.reshape(shape), np.nan, where=void)
         return Labelled(totals.reshape(shape), labels)
-    cells = tuple(index[first] for index in indices)
+    cells, totals = tuple(index[spoken] for index in cells), totals[spoken]
     if absent == "missing":
         return Labelled(Observations(cells, totals, shape), labels)
     if void is not None and voids:

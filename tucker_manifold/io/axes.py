@@ -4,19 +4,24 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..geometry.memory import require_memory
 from ..geometry.multilinear import Array
-from .calendar import moments as calendar_moments
-from .dates import clock_times, is_date, parse_dates, parse_periods, period_kind
+from ..storage.names import clean
+from ..time.modes import moments as calendar_moments
+from ..time.modes import named_part, time_modes
+from ..time.parts import check_dates, split_moments
+from ..time.spellings import clock_times, is_date, parse_dates, parse_periods, period_kind
+from ..time.units import PARTS, spacing
+from ..time.zones import changed, clock_changes, has_one_clock, utc_offsets
 from .labels import sort_labels
-from .options import PARTS, TableOptions
-from .parts import check_dates, split_moments
+from .options import TableOptions
 from .roles import Mode, Roles
-from .sheet import Column
-from .text import clean
+from .sheet import FAILED_FORMULA, Column
+from .unwatched import Unwatched, of_columns, of_parts
 
 _PROBES = 10
 Axis = tuple[Array, Array]  # A mode's labels, and the index of each of its column's used codes.
@@ -78,15 +83,29 @@ def _disagree(pair: list[str], options: TableOptions) -> bool:
     return all(clock_times(pair, order, "") is None for order in orders)
 
 
-def century_notes(roles: Roles, labels: dict[str, Array]) -> list[str]:
-    """Say which years were meant, wherever they were written with two digits."""
-    notes = []
-    for mode in roles.modes:
-        own, first = labels[mode.name], mode.column.sample[:1]
-        if own.dtype.kind == "M" and first and not re.search(r"\d{4}", first[0]):
-            years = own[[0, -1]].astype("M8[Y]")
-            notes.append(f"The years of {mode.column.name!r} are read as {years[0]} to {years[1]}.")
-    return notes
+def _century_notes(column: Column, labels: Array) -> list[str]:
+    """Say which years were meant, where they were written with two digits."""
+    first = column.sample[:1]
+    if labels.dtype.kind != "M" or len(labels) < 2 or not first or re.search(r"\d{4}", first[0]):
+        return []
+    years = labels[[0, -1]].astype("M8[Y]")
+    return [f"The years of {column.name!r} are read as {years[0]} to {years[1]}."]
+
+
+def _clock_notes(column: Column, labels: Array, options: TableOptions) -> list[str]:
+    """Say on which clock whole labels with a zone are told, where it matters."""
+    cells = column.distinct[column.used]
+    if labels.dtype.kind != "M" or (offsets := utc_offsets(cells)) is None:
+        return []
+    local = clock_times(cells, options.dates, column.name)
+    if local is not None and not has_one_clock(local, offsets):
+        return [f"The times of {column.name!r} are of several clocks, so they are told in UTC."]
+    twice = labels[1:][labels[1:] <= labels[:-1]]
+    return [
+        f"The times of {column.name!r} are on the file's own clock, which was set back on {day}. "
+        "So an hour of that day comes twice."
+        for day in twice[:1].astype("M8[D]")
+    ]
 
 
 def _whole_axis(
@@ -95,6 +114,12 @@ def _whole_axis(
     column = mode.column
     cells = list(column.distinct[column.used])
     across = column is roles.across
+    if column.distinct.dtype.kind == "O" and FAILED_FORMULA in column.distinct:
+        row = int((column.codes == column.distinct.get_loc(FAILED_FORMULA)).argmax())
+        raise ValueError(
+            f"{'The header' if across else where(row)} has a spreadsheet error as a label of "
+            f"{column.name!r}. Correct the formula, or remove it."
+        )
     if getattr(column.cells.dtype, "ordered", False) or (across and not roles.wide):
         return np.array(cells), np.arange(len(cells))
     starts = parse_periods(cells) if across and options.dates != "text" else None
@@ -109,57 +134,121 @@ def _whole_axis(
     return axis
 
 
-def build_axes(
-    roles: Roles, options: TableOptions, where: Callable[[int], str], whole_days: bool
-) -> tuple[dict[str, Array], list[Array], Array | None]:
-    """Return the labels, an index array for each mode's column, and the cells off the calendar.
+@dataclass
+class Axes:
+    """The modes of a table.
 
-    A cell is off the calendar if its moment does not exist, or lies before the table's first
-    or after its last. With ``whole_days``, the first and last day count in full.
+    Attributes
+    ----------
+    labels : dict
+        From each mode's name to its labels.
+    indices : list of ndarray
+        For each mode, the index of each row of its column.
+    void : ndarray or None
+        It broadcasts to the tensor, and marks the cells that no row can speak for.
+    uneven : dict
+        For a mode of time, the periods that are sums over a clock change.
+    second_pass : ndarray or None
+        The rows in the second pass of an hour that the clock showed twice.
     """
-    axes: dict[str, Axis] = {}
-    names, void = [mode.name for mode in roles.modes], None
+
+    labels: dict[str, Array] = field(default_factory=dict)
+    indices: list[Array] = field(default_factory=list)
+    void: Array | None = None
+    uneven: dict[str, Sequence[str]] = field(default_factory=dict)
+    second_pass: Array | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the tensor."""
+        return tuple(map(len, self.labels.values()))
+
+    def add(self, found: Unwatched, modes: Sequence[str]) -> None:
+        """Take in what was found of the time that some modes span."""
+        self.notes += found.notes
+        if found.uneven:
+            self.uneven[modes[0]] = found.uneven
+        if found.void.any():
+            numbers = [list(self.labels).index(name) for name in modes]
+            void = found.void.reshape(found.void.shape + (1,) * (len(self.labels) - len(modes)))
+            void = np.moveaxis(void, range(len(numbers)), numbers)
+            self.void = void if self.void is None else self.void | void
+
+
+def _by_row(column: Column, by_code: Array) -> Array:
+    """Return for each row of a column what is known of its code."""
+    places = np.zeros(len(column.distinct), dtype=np.int32)
+    places[column.used] = by_code
+    return column.codes if np.array_equal(places, np.arange(len(places))) else places[column.codes]
+
+
+def _calendar(labels: dict[str, Array], modes: Sequence[str]) -> Array | None:
+    mend = "Use coarser parts of the timestamp."
+    require_memory([len(labels[name]) for name in modes], "The calendar", mend, itemsize=40)
+    return calendar_moments(labels, modes)
+
+
+def _judge_parts(
+    axes: Axes, column: Column, parts: dict[str, str], moments: Array, rules: dict[str, bool]
+) -> None:
+    """Find what a column of timestamps leaves unwatched, once it is cut into ``parts``."""
+    labels = {f":{part}": axes.labels[name] for part, name in parts.items()}
+    if (grid := _calendar(labels, list(labels))) is None:
+        return
+    offsets = utc_offsets(column.distinct[column.used])
+    changes = clock_changes(moments, offsets) or []
+    axes.add(of_parts(grid, list(parts)[-1], moments, changes, **rules), list(parts.values()))
+    if offsets is not None and not all(change.skips for change in changes):
+        twice = changed(moments, moments + 1, [own for own in changes if not own.skips])
+        if twice.any():
+            axes.second_pass = _by_row(column, twice & (offsets < offsets.max())) > 0
+
+
+def _judge_columns(axes: Axes, roles: Roles) -> None:
+    """Find what columns such as year and week leave unwatched."""
+    whole = {m.name: axes.labels[m.name] for m in roles.modes if m.column is not roles.across}
+    time = time_modes(whole) if sum(map(bool, map(named_part, whole))) else []
+    if len(time) < 2 or any(mode.part for mode in roles.modes):
+        return
+    if (grid := _calendar(whole, time)) is not None:
+        held = np.zeros(grid.shape, dtype=bool)
+        held[tuple(axes.indices[list(axes.labels).index(name)] for name in time)] = True
+        firsts = calendar_moments(whole, time[:1])
+        assert firsts is not None
+        axes.add(of_columns(grid, held, spacing(firsts)), time)
+
+
+def build_axes(
+    roles: Roles, options: TableOptions, where: Callable[[int], str], **rules: bool
+) -> Axes:
+    """Return the modes of a table. The ``rules`` are those of :func:`.unwatched.of_parts`."""
+    found: dict[str, Axis] = {}
+    names, axes, stamped = [mode.name for mode in roles.modes], Axes(), []
     for name in names:
         if names.count(name) > 1:
             raise ValueError(f"More than one column is named {name!r}. Rename one.")
     for mode in roles.modes:
+        column = mode.column
         if mode.part is None:
-            axes[mode.name] = _whole_axis(mode, roles, options, where)
-        elif mode.name not in axes:
-            column = mode.column
+            found[mode.name] = _whole_axis(mode, roles, options, where)
+            axes.notes += _clock_notes(column, found[mode.name][0], options)
+        elif mode.name not in found:
             row = (lambda i: "The header") if column is roles.across else where
             parts = {m.part: m.name for m in roles.modes if m.column is column and m.part}
             parts = {part: parts[part] for part in PARTS if part in parts}
-            found = column_moments(column, options, row)
+            moments = column_moments(column, options, row)
 
             def place(i: int, column: Column = column, row: Callable[[int], str] = row) -> str:
                 return row(int((column.codes == column.used[i]).argmax()))
 
-            split = split_moments(found, list(parts), column.name, place)
-            axes |= {parts[part]: axis for part, axis in split.items()}
-            if (off := _off_calendar(split, whole_days)) is not None:
-                numbers = [names.index(name) for name in parts.values()]
-                off = off.reshape(off.shape + (1,) * (len(names) - off.ndim))
-                off = np.moveaxis(off, range(len(numbers)), numbers)
-                void = off if void is None else void | off
-    indices = []
-    for mode in roles.modes:
-        places = np.zeros(len(mode.column.distinct), dtype=np.int32)
-        places[mode.column.used] = axes[mode.name][1]
-        in_order = np.array_equal(places, np.arange(len(places)))
-        indices.append(mode.column.codes if in_order else places[mode.column.codes])
-    return {name: axes[name][0] for name in names}, indices, void
-
-
-def _off_calendar(split: dict[str, Axis], whole_days: bool) -> Array | None:
-    labels = {f":{part}": axis[0] for part, axis in split.items()}
-    mend = "Use coarser parts of the timestamp."
-    require_memory([len(own) for own in labels.values()], "The calendar", mend, itemsize=40)
-    grid = calendar_moments(labels, list(labels))
-    if grid is None:
-        return None
-    if whole_days and grid.ndim > 1:
-        grid = grid.astype("M8[D]")
-    held = grid[tuple(axis[1] for axis in split.values())]
-    off = ~((held.min() <= grid) & (grid <= held.max()))
-    return off if off.any() else None
+            split = split_moments(moments, list(parts), column.name, place)
+            found |= {parts[part]: axis for part, axis in split.items()}
+            stamped.append((column, parts, moments))
+        axes.labels[mode.name] = found[mode.name][0]
+        axes.indices.append(_by_row(column, found[mode.name][1]))
+        axes.notes += _century_notes(column, found[mode.name][0])
+    for column, parts, moments in stamped:
+        _judge_parts(axes, column, parts, moments, rules)
+    _judge_columns(axes, roles)
+    return axes

@@ -4,25 +4,39 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from ..doubts import DoubtError
 from ..geometry.multilinear import Array
 from ..storage.labelled import Labelled
+from ..storage.names import clean, is_additive
 from ..storage.observations import cell_numbers
+from ..time.parts import natural_parts
+from ..time.spellings import parse_periods, period_kind
+from ..time.units import spacing
+from ..time.zones import UNEVEN
 from . import keys
 from .assemble import assemble
-from .axes import build_axes, century_notes, column_moments
-from .dates import parse_periods, period_kind
+from .axes import build_axes, column_moments
 from .declared import as_declared
 from .options import TableOptions, listed, matches, split_part
-from .parts import natural_parts
-from .roles import Mode, Roles, advice, certain_values, choose_roles
+from .proposals import proposals, roles_doubt
+from .roles import Mode, Roles, certain_values, choose_roles
+from .rules import absent_rule, repeat_by_the_clock
 from .sheet import Column, Sheet, Timestamps
-from .text import clean
 from .totals import without_total_columns, without_total_rows
 from .values import read_values
 from .wide import wide_columns
+
+TOO_FEW_MODES = (
+    "modes must name two or more different columns, other than the value, or two parts of a "
+    "timestamp such as 'start:date' and 'start:hour'."
+)
+_RAGGED = 0.75  # Series that fill less of their common grid were read at times of their own.
+_NEARLY_EMPTY = 0.01
+_SAMPLE = 1000  # Rows.
 
 
 def _rows_and_columns_of_data(sheet: Sheet, options: TableOptions) -> Sheet:
@@ -82,19 +96,39 @@ def _idle_rows(sheet: Sheet, roles: Roles, values: Array) -> Array | None:
     return np.asarray(idle)
 
 
-def _fold_series(sheet: Sheet, roles: Roles, options: TableOptions, notes: list[str]) -> None:
-    """Give a table whose one mode is time two modes, by cutting it into cycles."""
-    if len(roles.modes) == 1 and not roles.modes[0].part and keys.is_dated(roles.modes[0].column):
-        name, column = roles.modes[0].name, roles.modes[0].column
-        parts = natural_parts(column_moments(column, options, sheet.where))
-        roles.modes = [Mode(f"{name}:{part}", column, part) for part in parts]
-        notes.append(f"{name!r} is the only mode, so it is cut into {' and '.join(parts)}.")
-    if len(roles.modes) < 2:
-        raise ValueError(
-            "modes must name two or more different columns, other than the value, or two parts "
-            "of a timestamp such as 'start:date' and 'start:hour'. "
-            + advice([column for column in sheet.columns if column.name])
-        )
+def _cut_time(sheet: Sheet, roles: Roles, options: TableOptions, notes: list[str]) -> bool:
+    """Cut time into cycles where it is the only mode, or where readings come at uneven times.
+
+    Return whether that puts several readings into one cell.
+    """
+    dated = [mode for mode in roles.modes if not mode.part and keys.is_dated(mode.column)]
+    lone, readings = len(roles.modes) == 1, bool(roles.values) and not _is_additive(roles, None)
+    ragged = False
+    if dated and not lone and readings and options.absent is None and options.modes is None:
+        ragged = keys.fill_grid([mode.column for mode in roles.modes]) < _RAGGED and not roles.wide
+    if not dated or not (lone or ragged):
+        return False
+    mode = dated[0]
+    moments = column_moments(mode.column, options, sheet.where)
+    parts = natural_parts(moments)
+    uneven = "hour" in parts and spacing(moments) == "time"
+    if lone or uneven:
+        at = roles.modes.index(mode)
+        roles.modes[at : at + 1] = [
+            Mode(f"{mode.name}:{part}", mode.column, part) for part in parts
+        ]
+        reason = "is the only mode" if lone else "has uneven times"
+        notes.append(f"{mode.name!r} {reason}, so it is cut into {' and '.join(parts)}.")
+    return uneven and readings
+
+
+def _is_additive(roles: Roles, values: Array | None) -> bool:
+    """Tell whether the values add up: by their names, or else if they are counts."""
+    by_name = {is_additive(column.name) for column in roles.values}
+    if by_name != {None} or values is None:
+        return False not in by_name and True in by_name
+    some = values[:: len(values) // _SAMPLE + 1]
+    return not np.any((some < 0) | (some > np.floor(some)))
 
 
 def _account(sheet: Sheet, roles: Roles) -> list[str]:
@@ -128,10 +162,12 @@ def _check_events(sheet: Sheet, roles: Roles, numbers: Array) -> None:
     spare = [c for c in sheet.columns if c.name and c not in modes and c not in roles.reasons]
     spare = [column for column in spare if column.numeric]
     if spare and len(np.unique(numbers)) == len(numbers):
-        raise ValueError(
+        raise DoubtError(
             "No cell repeats, so this does not look like a list of events. Name one of "
-            f"{[column.name for column in spare]} with value= (--value), or count the rows "
-            "anyway with repeats='count' (--repeats)."
+            f"{[column.name for column in spare]} with value=, or count the rows anyway with "
+            "repeats='count'.",
+            {"value": spare[-1].name},
+            {"repeats": "count"},
         )
 
 
@@ -158,45 +194,53 @@ def _tensor(sheet: Sheet, options: TableOptions) -> Labelled:
         values = np.ones((len(sheet), 1))
     if (idle := _idle_rows(sheet, roles, values)) is not None:
         return _tensor(sheet.take(np.flatnonzero(~idle)), options)
-    lone_series = len({mode.column for mode in roles.modes}) == 1
-    _fold_series(sheet, roles, options, notes)
+    series = len({mode.column for mode in roles.modes}) == 1
+    named = [column for column in sheet.columns if column.name]
     absent, repeats = options.absent, options.repeats
+    if _cut_time(sheet, roles, options, notes) and repeats is None:
+        series, repeats = True, "mean"
+        notes.append("The readings of each hour are averaged. To add them, give repeats='sum'.")
+    if len(roles.modes) < 2:
+        raise roles_doubt(TOO_FEW_MODES, named, options)
     if not roles.values:
         absent, repeats = absent or "zero", "sum"
-    labels, indices, void = build_axes(roles, options, sheet.where, absent == "zero")
+    axes = build_axes(roles, options, sheet.where, zeros=absent == "zero", sums=repeats == "sum")
+    indices = axes.indices
     rows, width = values.shape
     if roles.across is not None:
         indices = [
             np.tile(index, rows) if mode.column is roles.across else np.repeat(index, width)
             for mode, index in zip(roles.modes, indices, strict=True)
         ]
-    shape, account = [len(own) for own in labels.values()], _account(sheet, roles)
+    account = _account(sheet, roles)
     if not roles.values and options.repeats != "count":
-        _check_events(sheet, roles, cell_numbers(indices, shape))
-    if absent is None and (roles.wide or lone_series):
-        absent = "missing"
-        voids = 0 if void is None else int(void.sum()) * (math.prod(shape) // void.size)
-        if math.prod(shape) - voids > values.size:
-            notes.append("Cells with no row are missing. For zeros, give absent='zero' (--absent).")
-    notes += century_notes(roles, labels)
-    if void is not None:
-        notes.append("Cells before the first date, after the last or on no date are missing.")
+        _check_events(sheet, roles, cell_numbers(indices, axes.shape))
+    absent = absent or absent_rule(roles, axes, indices, notes, series=series)
+    repeats = repeats or ("mean" if repeat_by_the_clock(axes, indices, width) else None)
 
     def where(i: int) -> str:
         heading = f", column {roles.values[i % width].name!r}" if width > 1 else ""
         return sheet.where(i // width) + heading
 
+    rules: Any = {"absent": absent, "repeats": repeats, "additive": _is_additive(roles, values)}
     try:
         tensor = assemble(
-            labels, indices, values.ravel(), absent=absent, repeats=repeats, where=where, void=void
+            axes.labels, indices, values.ravel(), where=where, void=axes.void, **rules
         )
     except ValueError as error:
         if options.modes is not None:
             raise
-        guessed = " ".join(account[:2])
-        raise ValueError(
-            f"{error} The roles were guessed; modes= and value= set them. {guessed}"
-        ) from None
+        guessed = f"The roles were guessed; modes= and value= set them. {' '.join(account[:2])}"
+        remedies = list(getattr(error, "remedies", ()))
+        if remedies and not roles.wide:
+            # A guess that leaves the tensor nearly empty has taken some measure for a mode.
+            empty = values.size < _NEARLY_EMPTY * math.prod(axes.shape)
+            others = proposals(named, options)
+            remedies = others + remedies if empty else remedies + others
+        raise DoubtError(f"{error} {guessed}", *remedies) from None
+    for name, periods in axes.uneven.items():
+        coordinate = tensor.labels.coordinates[name]
+        tensor.labels.coordinates[name] = coordinate._replace(attrs={UNEVEN: " ".join(periods)})
     measure = roles.values[0].name if roles.values and roles.across is None else None
-    notes = list(dict.fromkeys(account + notes))
+    notes = list(dict.fromkeys(account + notes + axes.notes))
     return Labelled(tensor.data, tensor.labels, notes=tuple(notes), measure=measure)

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..extras import require
-from .dates import by_format
+from ..storage.names import clean
+from ..time.spellings import by_format
 from .numbers import amount_share, is_number
 from .options import TableOptions
 from .sheet import Column, Sheet, coded_column
-from .text import clean
 
 
 def _without_marks(column: Column, marks: list[str]) -> Column:

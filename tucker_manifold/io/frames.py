@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from ..extras import require
 from ..storage.labelled import Labelled
+from .advice import settled
 from .cells import sheet_to_tensor
 from .options import TableOptions, matches, split_part
 from .sheet import Column, Sheet, as_sheet
@@ -108,4 +110,4 @@ def from_frame(
     if not isinstance(frame, pandas.DataFrame):
         kind = f"{type(frame).__module__.split('.')[0]}.{type(frame).__name__}"
         raise ValueError(f"frame must be a pandas DataFrame or a polars one, not {kind}.")
-    return sheet_to_tensor(frame_sheet(frame), options)
+    return settled(partial(sheet_to_tensor, frame_sheet(frame)), options)

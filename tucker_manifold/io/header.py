@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from .dates import is_date
+from ..storage.names import clean
+from ..time.spellings import is_date
 from .numbers import is_number
 from .options import TableOptions
 from .sheet import COMBINED
-from .text import clean
 from .wide import wide_columns
 
 HEAD_ROWS = 300

@@ -9,16 +9,24 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..storage.labelled import Labels
+from ..storage.names import clean, fold_name
 from ..storage.observations import cell_numbers
-from .calendar import moments, named_part
-from .dates import MONTH_NUMBERS, is_date, period_kind
+from ..time.axis import TimeAxis
+from ..time.modes import moments, named_part, time_modes
+from ..time.spellings import MONTH_NUMBERS, clock_times, is_date, period_kind
 from .numbers import is_number
-from .options import fold_name
 from .sheet import STRIDE, Column, coded_column
-from .text import clean
 
 _CLASS = re.compile(r"\d+(\+|-\d+|[A-Za-z])")
+_LABEL_NAMES = re.compile(r"age|(.* )?(id|code|zip|fips)|lat|latitude|lon|long|lng|longitude")
+_FEWEST_TIMES = 8
 CLOCK_PARTS = ("hour", "time", "minute")
+
+
+def is_label_name(name: str) -> bool:
+    """Tell whether a name such as ``year`` or ``zip`` says that its numbers are no amounts."""
+    return bool(named_part(name) or _LABEL_NAMES.fullmatch(fold_name(name)))
 
 
 def identify(columns: Sequence[Column]) -> bool:
@@ -134,3 +142,21 @@ def is_dated(column: Column) -> bool:
     """Tell whether a column holds dates, or periods shorter than a year."""
     first = column.sample[:1]
     return any(is_date(text) or period_kind(text) not in (None, "year") for text in first)
+
+
+def is_time(column: Column) -> bool:
+    """Tell whether a column is time or a part of it, by its name and its cells."""
+    whole = all(text.isdecimal() and len(text) < 19 for text in column.sample)
+    cells = np.array(column.sample, dtype=np.int64 if whole else str)
+    return is_dated(column) or (len(cells) > 0 and bool(time_modes({column.name: cells})))
+
+
+def is_one_series(column: Column, order: str | None) -> bool:
+    """Tell whether a column has about one row for each time of an even calendar."""
+    if not is_dated(column) or repeats_labels(column) or len(column.used) < _FEWEST_TIMES:
+        return False
+    found = clock_times(column.distinct[column.used], order, column.name)
+    if found is None:
+        return False
+    positions = TimeAxis.of_mode(Labels({"time": found}), 0).positions
+    return bool(positions.max() < 2 * len(found) and not (positions % 1).any())

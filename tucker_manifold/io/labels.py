@@ -15,8 +15,10 @@ import numpy as np
 
 from ..extras import require
 from ..geometry.multilinear import Array
-from .dates import MONTH_NUMBERS, WEEKDAY_NUMBERS, coarsest_unit, distinct_moments, parse_periods
-from .text import clean
+from ..storage.names import clean
+from ..time.spellings import MONTH_NUMBERS, WEEKDAY_NUMBERS, clock_times, parse_periods
+from ..time.units import coarsest_unit
+from ..time.zones import has_one_clock, utc_offsets
 
 _INTEGER = re.compile(r"0|-?[1-9]\d{0,17}", re.ASCII)
 _DECIMAL = re.compile(r"-?(0|[1-9]\d*)([.,]\d+)?([eE][+-]\d{1,3})?", re.ASCII)
@@ -65,6 +67,14 @@ def _exact_numbers(values: Sequence[Any]) -> Array | None:
     return typed
 
 
+def _in_order_of_time(local: Array, offsets: Array | None) -> tuple[Array, Array]:
+    """Return moments as labels on their own clock, which may show an hour twice, or else in UTC."""
+    if offsets is None:
+        return np.unique(coarsest_unit(local), return_inverse=True)
+    utc, first, places = np.unique(local - offsets, return_index=True, return_inverse=True)
+    return coarsest_unit(local[first] if has_one_clock(local, offsets) else utc), places
+
+
 def sort_labels(values: Sequence[Any], name: str, dates: str | None) -> tuple[Array, Array]:
     """Return the distinct labels in natural order, and each value's index among them.
 
@@ -78,8 +88,8 @@ def sort_labels(values: Sequence[Any], name: str, dates: str | None) -> tuple[Ar
         typed = _exact_numbers(values)
     elif all(_INTEGER.fullmatch(clean(value)) for value in values):
         typed = np.array([int(clean(value)) for value in values])
-    elif (typed := distinct_moments(values, dates, name)) is not None:
-        typed = coarsest_unit(typed)
+    elif (typed := clock_times(values, dates, name)) is not None:
+        return _in_order_of_time(typed, utc_offsets(values))
     if typed is not None:
         return np.unique(typed, return_inverse=True)
     texts = [clean(value) for value in values]

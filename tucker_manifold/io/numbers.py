@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ..doubts import DoubtError
 from ..geometry.multilinear import Array
 
 MISSING = (
@@ -22,6 +23,9 @@ _CURRENCY = re.compile(
 _OFFICE_FLAG = re.compile(r"(?<=[\d:]) +(?:[bcdefimnprsuvz]{1,4}|[a-z]*@[A-Z])$")
 _PLAIN_FLAG = re.compile(r"(?<=\d)(?: +[epr]| *\([epr]\)| *\[[epr]\]| *\*+)$")
 _FAILED = re.compile(r"#[A-Z/0]+[!?]?|[-\u2013\u2014]+|< ?[\d.,]+")
+_MARK = re.compile(r"(?!(?i:inf|infinity)$)[^\d,]{1,20}")  # What may stand for a missing value.
+_MOST_MARKS = 4
+_LEDGER = re.compile(r"(?<=\d) ?[CD][Rr]$")  # Credit or debit. Its sign depends on the account.
 _TRUTHS = {"true": "1", "false": "0"}
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -58,7 +62,7 @@ def _bare(text: str, flag: re.Pattern[str]) -> str:
 def amount_share(texts: Sequence[str]) -> float:
     """Return the share of texts that are amounts, of those not missing or a failed formula."""
     texts = [text for text in map(tidy, texts) if text not in MISSING]
-    texts = [text.removesuffix("%") for text in texts]
+    texts = [_LEDGER.sub("", text.removesuffix("%")) for text in texts]
     bare = [
         _bare(_PLAIN_FLAG.sub("", text), _OFFICE_FLAG)
         for text in texts
@@ -124,9 +128,10 @@ def _decimal_mark(texts: Sequence[str], delimiter: str, where: Callable[[int], s
         # Decimals that drop their zeros in "12" would not keep them in "1,250".
         if any(text != "0" for text in plain) and any(texts[i][-1] == "0" for i in doubtful):
             return "," if mark == "." else "."
-    raise ValueError(
+    raise DoubtError(
         f"{where(doubtful[0])}: {texts[doubtful[0]]!r} could have a decimal mark or a thousands "
-        "separator. Name the decimal mark with decimal='.' or ',' (--decimal)."
+        "separator. Name the decimal mark with decimal='.' or ','.",
+        {"decimal": "," if delimiter == ";" else "."},
     )
 
 
@@ -154,8 +159,15 @@ def parse_numbers(
         if matches(text):
             values[i] = float(text.translate(plain))
         elif text not in MISSING:
-            raise ValueError(
+            words = [
+                own for own in dict.fromkeys(texts) if own not in MISSING and _MARK.fullmatch(own)
+            ]
+            remedies = [{"missing": ",".join(words)}] * (
+                text in words and len(words) <= _MOST_MARKS
+            )
+            raise DoubtError(
                 f"{where(i)}: {text!r:.60} is not a number with the decimal mark {decimal!r}. "
-                "Correct it, or leave the cell empty if it is missing."
+                "Correct it, or if it means that the value is missing, name it with missing=.",
+                *remedies,
             )
     return values

@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ..storage.names import clean, fold_name
+from ..time.units import PARTS
 from .assemble import check_choices
-from .text import clean
-
-PARTS = ("year", "quarter", "month", "week", "date", "weekday", "hour", "time")  # Coarse to fine.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,11 +64,6 @@ class TableOptions:
         names = [split_part(header, name)[0] for name in ([] if self.modes is None else self.modes)]
         names = [name for name in names if name != self.wide] + self.values(header)
         return bool(names) and set(map(fold_name, names)) <= set(map(fold_name, header))
-
-
-def fold_name(name: Any) -> str:
-    """Return a column's name without what differs in typing: case and spacing."""
-    return " ".join(str(name).replace("_", " ").split()).casefold()
 
 
 def matches(header: Sequence[Any], name: Any) -> list[int]:

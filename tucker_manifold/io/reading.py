@@ -7,7 +7,9 @@ import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from ..doubts import DoubtError
 from ..storage.labelled import Labelled
+from .advice import settled
 from .arrays import read_npy, read_npz
 from .assemble import check_choices
 from .cells import sheet_to_tensor
@@ -140,25 +142,33 @@ def read(
     )
     check_choices(index_base=index_base, matrix_order=matrix_order)
     given = [path] if isinstance(path, str | os.PathLike) else path
-    paths, sheets = [Path(one).expanduser() for one in given], []
+    paths = [Path(one).expanduser() for one in given]
     if not paths or len({one.resolve() for one in paths}) < len(paths):
         raise ValueError("path must name one file or more, and each only once.")
     for one in paths:
         if not one.exists():
             raise FileNotFoundError(f"{one} does not exist.")
-        with _blaming(one):
-            sheet = _read_sheet(one, options, variable, encoding)
-            if len(paths) == 1 and sheet is None:
-                return _read_array(one, options, variable, encoding, index_base, matrix_order)
-            if sheet is None:
-                raise ValueError("Only tables can be read together. Read this file by itself.")
-            if len(paths) == 1:
-                return sheet_to_tensor(sheet, options)
+
+    def one_file(options: TableOptions) -> Labelled:
+        if (sheet := _read_sheet(paths[0], options, variable, encoding)) is None:
+            return _read_array(paths[0], options, variable, encoding, index_base, matrix_order)
+        return sheet_to_tensor(sheet, options)
+
+    def several_files(options: TableOptions) -> Labelled:
+        sheets = []
+        for one in paths:
+            with _blaming(one):
+                if (sheet := _read_sheet(one, options, variable, encoding)) is None:
+                    raise ValueError("Only tables can be read together. Read this file by itself.")
             sheets.append(sheet)
-    distinct = len({one.name for one in paths}) == len(paths)
-    return sheet_to_tensor(
-        stack(sheets, [one.name if distinct else str(one) for one in paths]), options
-    )
+        distinct = len({one.name for one in paths}) == len(paths)
+        names = [one.name if distinct else str(one) for one in paths]
+        return sheet_to_tensor(stack(sheets, names), options)
+
+    if len(paths) > 1:
+        return settled(several_files, options)
+    with _blaming(paths[0]):
+        return settled(one_file, options)
 
 
 @contextlib.contextmanager
@@ -169,7 +179,7 @@ def _blaming(path: Path) -> Iterator[None]:
     except (ImportError, MemoryError, PermissionError, Warning):
         raise
     except Exception as error:  # Each format's library has its own errors for a damaged file.
-        ours = type(error) is ValueError and _raised_here(error)
+        ours = type(error) in (ValueError, DoubtError) and _raised_here(error)
         cause = (
             str(error)
             if ours

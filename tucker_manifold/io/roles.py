@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-import re
-import shlex
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from ..storage.names import fold_name
+from ..time.modes import named_part
 from . import keys
-from .calendar import named_part
 from .numbers import amount_share
-from .options import TableOptions, find_column, fold_name, listed, matches, split_part
+from .options import TableOptions, find_column, listed, matches, split_part
+from .proposals import roles_doubt
 from .sheet import Column, Sheet, coded_column
 from .wide import wide_columns, wide_name
 
 _VALUE_NAMES = ("value", "count", "obs value")
-_LABEL_NAMES = re.compile(r"age|(.* )?(id|code|zip|fips)|lat|latitude|lon|long|lng|longitude")
 _DENSE = 0.5  # Columns whose combinations are this full are the grid that the table was made on.
 
 
@@ -44,11 +43,6 @@ class Roles:
     reasons: dict[Column, str] = field(default_factory=dict)
 
 
-def is_label_name(name: str) -> bool:
-    """Tell whether a name such as ``year`` or ``zip`` says that its numbers are no amounts."""
-    return bool(named_part(name) or _LABEL_NAMES.fullmatch(fold_name(name)))
-
-
 def certain_values(header: Sequence[str], options: TableOptions) -> list[int]:
     """Return the columns that, if they hold numbers, are no mode whatever the rows say."""
     if options.value is not None:
@@ -57,25 +51,7 @@ def certain_values(header: Sequence[str], options: TableOptions) -> list[int]:
         return wide
     named = [i for i, name in enumerate(header) if name and options.repeats != "count"]
     usual = [i for i in named if fold_name(header[i]) in _VALUE_NAMES]
-    return usual[:1] or [i for i in named[-1:] if not is_label_name(header[i])]
-
-
-def advice(columns: Sequence[Column]) -> str:
-    """Return the columns, and options for them that are ready to copy."""
-    amounts = [c for c in columns if c.numeric and not is_label_name(c.name)]
-    labels = [c for c in columns if c not in amounts and not c.has_blanks]
-    labels = sorted(labels, key=lambda column: len(column.used) < 2)[:3]
-    labels += [c for c in columns if c not in labels][: max(0, 2 - len(labels))]
-    modes = [column.name for column in labels]
-    value = next((c.name for c in reversed(amounts) if c not in labels), None)
-    option, flag = ("repeats='count'", "--repeats count")
-    if value is not None:
-        option, flag = f"value={value!r}", f"--value {shlex.quote(value)}"
-    return (
-        f"The columns are {listed([c.name for c in columns], 30)}. Name their roles, as in "
-        f"modes={modes}, {option} (--modes {shlex.quote(','.join(modes))} {flag})."
-        + (" To count the rows, give repeats='count' (--repeats count)." if value else "")
-    )
+    return usual[:1] or [i for i in named[-1:] if not keys.is_label_name(header[i])]
 
 
 def _without_descriptions(columns: list[Column], roles: Roles, least: int) -> list[Column]:
@@ -90,13 +66,13 @@ def _without_descriptions(columns: list[Column], roles: Roles, least: int) -> li
     return kept
 
 
-def _guess_values(columns: list[Column], roles: Roles) -> list[Column]:
+def _guess_values(columns: list[Column], roles: Roles, options: TableOptions) -> list[Column]:
     """Return the numeric columns that are left when the others tell the rows apart."""
     if usual := [
         c for c in columns if fold_name(c.name) in _VALUE_NAMES and amount_share(c.sample)
     ]:
         return usual[:1]
-    amounts = [c for c in columns if c.numeric and not is_label_name(c.name)]
+    amounts = [c for c in columns if c.numeric and not keys.is_label_name(c.name)]
     if all(keys.has_classes(c) for c in amounts) and not any(c.fractional for c in columns):
         others = [c for c in columns if c not in amounts]
         if amounts and not keys.identify(others):  # A list of events, by such classes.
@@ -122,7 +98,7 @@ def _guess_values(columns: list[Column], roles: Roles) -> list[Column]:
             rest = [c for c in values if not keys.described(c, labels, False)] or values
             roles.reasons |= {c: "it only describes a mode" for c in values if c not in rest}
             return rest
-    raise ValueError(f"It is not plain which column holds the values. {advice(columns)}")
+    raise roles_doubt("It is not plain which column holds the values.", columns, options)
 
 
 def _without_spares(columns: list[Column], roles: Roles, options: TableOptions) -> list[Column]:
@@ -176,6 +152,12 @@ def _guess_modes(columns: list[Column], roles: Roles, options: TableOptions) -> 
         if not len(column.used):
             roles.reasons[column] = "it is empty"
     kept = _with_one_date([c for c in columns if c not in roles.reasons], roles, options)
+    if roles.values and options.absent is None and len(kept) > 1:
+        for date in (c for c in kept if keys.is_one_series(c, options.dates)):
+            rest = [c for c in kept if c is not date and len(c.used) > 1]
+            if rest and all(keys.determines(date, column) for column in rest):
+                roles.reasons |= dict.fromkeys(rest, f"it has one value for each {date.name!r}")
+                return [column for column in kept if column not in rest]
     kept = _without_descriptions(kept, roles, 1 if roles.across else 2)
     kept = _without_spares(kept, roles, options) if roles.values else kept
     for inner in [c for c in kept if c.has_blanks and roles.wide]:
@@ -211,7 +193,7 @@ def _value_beside(
     usual = [c for c in spare if fold_name(c.name) in _VALUE_NAMES]
     if options.repeats == "mean" or (options.repeats == "sum" and spare):
         if len(usual or spare) != 1:
-            raise ValueError(f"repeats={options.repeats!r} needs a value. {advice(columns)}")
+            raise roles_doubt(f"repeats={options.repeats!r} needs a value.", columns, options)
         return usual or spare
     return usual[:1] if any(mode.part for mode in modes) else []
 
@@ -228,12 +210,14 @@ def choose_roles(sheet: Sheet, options: TableOptions) -> Roles:
         taken = {i for name in modes for i in matches(header, split_part(header, name)[0])}
         wide = [c for i, c in enumerate(sheet.columns) if c.name and i not in taken and c.numeric]
         if not wide:
-            raise ValueError(f"wide= needs columns of numbers. {advice(named)}")
+            raise ValueError(
+                f"wide= needs columns of numbers, but the columns are {listed(header, 30)}."
+            )
     roles.wide = bool(wide)
     roles.values = wide or [sheet.columns[find_column(header, n)] for n in options.values(header)]
     guess = not roles.values and options.repeats != "count"
     if guess and options.modes is None:
-        roles.values = _guess_values(named, roles)
+        roles.values = _guess_values(named, roles, options)
     several = len(roles.values) > 1 or isinstance(options.value, list)
     if wide or (several and options.repeats != "count"):
         given = [] if wide else options.values(header)

@@ -19,14 +19,15 @@ import numpy as np
 
 from ..extras import require
 from ..geometry.multilinear import Array
-from .dates import is_date, period_kind
+from ..storage.names import clean, fold_name
+from ..time.spellings import is_date, period_kind
 from .numbers import amount_share, is_number
-from .options import fold_name, listed
-from .text import clean
+from .options import listed
 
 # Eurostat heads its first column with the modes that it holds, then the mode across the top.
 COMBINED = re.compile(r"(\w+(?:,\w+)*)\\(\w+)")
 PROSE = re.compile(r"[#*\xa9(].*|(?i:sources?|notes?)\b.*|.*\w: .*|(\S+ +){4}.*", re.DOTALL)
+FAILED_FORMULA = "#ERROR"  # It stands for a cell of a spreadsheet such as #REF!.
 STRIDE = 101  # Every so many rows settle most questions. A prime falls in step with no mode.
 _SAMPLE, _FOOTER_ROWS = 200, 100
 _BLANKS = " \t\n\r\f\v\xa0\u200b\u2009\u202f\u3000"

@@ -11,12 +11,13 @@ from pathlib import Path
 from typing import Any
 
 from ..extras import require
+from ..storage.names import clean
 from .header import HEAD_ROWS, Header, check_header, find_header
 from .numbers import MISSING, is_number, proven_mark, tidy
 from .options import TableOptions, matches, split_part
 from .roles import certain_values
 from .sheet import PROSE, Sheet, as_sheet
-from .text import clean, read_utf8
+from .text import read_utf8
 
 _DELIMITERS = (",", ";", "\t", "|")
 _GAPS = (r"[ \t]+", r"[ \t]{2,}|\t")  # The second lets a label hold single spaces.

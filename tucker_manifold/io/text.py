@@ -6,7 +6,6 @@ import bz2
 import codecs
 import gzip
 import lzma
-import unicodedata
 import warnings
 import zipfile
 from pathlib import Path
@@ -99,13 +98,6 @@ def _legacy(raw: bytes, error: UnicodeDecodeError, encoding: str | None) -> str:
         message = f"Line {line} is not UTF-8, so the file was read as Windows-1252."
         warnings.warn(f"{message} Do the labels look wrong? {mend}", stacklevel=6)
     return text
-
-
-def clean(value: Any) -> str:
-    """Return a cell as text, with no stray spaces and one spelling of each accent."""
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
-    return unicodedata.normalize("NFC", str(value)).replace("\xa0", " ").strip().strip("\u200b")
 
 
 def first_line(path: Path) -> str:

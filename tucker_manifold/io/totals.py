@@ -8,8 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .options import TableOptions, fold_name, listed
-from .roles import is_label_name
+from ..storage.names import fold_name
+from .keys import is_label_name
+from .options import TableOptions, listed
 from .sheet import Column, Sheet
 
 _TOTAL = re.compile(r"(grand |sub-? ?)?totals?:?|totale?|totaal|insgesamt|gesamt")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-from .dates import MONTH_NUMBERS, is_date, period_kind
+from ..time.spellings import MONTH_NUMBERS, is_date, period_kind
 from .numbers import is_number
 from .options import TableOptions, matches
 

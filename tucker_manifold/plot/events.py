@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 
 from ..events.result import Course, Events
-from ..extras import require
 from ..geometry.multilinear import Array
 from ..storage.labelled import as_text
 from .measure import adds_up
-from .text import PLAIN, axes, legend, short
+from .text import PLAIN, axes, date_ticks, legend, short
 
 _OBSERVED, _EXPECTED, _EVENT = "#1a1a1a", "#2b6cb0", "#e8590c"
 _CONTEXT = 2  # Lengths of the event, on either side of it,
@@ -105,10 +104,7 @@ def _over_time(ax: Any, found: Events, number: int, span: tuple[int, int], measu
         )[0]
     _key(ax, drawn)
     if dated:
-        dates = require("matplotlib.dates", "Plotting")
-        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
-        ax.xaxis.set_major_locator(locator)
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        date_ticks(ax)
         return
     ax.set_xlabel(short(", ".join(found.time), 40), **PLAIN)
     if len(found.time) > 1:

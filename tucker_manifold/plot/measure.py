@@ -2,20 +2,10 @@
 
 from __future__ import annotations
 
-import re
-
 import numpy as np
 
 from ..events.result import Events
-
-_LEVELS = re.compile(
-    r"%|\b(rate|ratio|share|percent(age)?|pct|per|mean|average|avg|median|index|price|level|score"
-    r"|temp(erature)?|speed|pressure|humidity|occupancy|pop(ulation)?|stock|balance)s?\b"
-)
-_AMOUNTS = re.compile(
-    r"\b(amount|total|count|number|sale|revenue|cost|spend|usd|eur|gbp|[kmg]wh|energy|volume"
-    r"|consumption|quantity|rain(fall)?|precipitation|death|case)s?\b"
-)
+from ..storage.names import is_additive
 
 
 def adds_up(found: Events) -> bool:
@@ -23,8 +13,7 @@ def adds_up(found: Events) -> bool:
 
     In doubt the answer is no, since an average is never misleading.
     """
-    name = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])|_", " ", found.measure or "").lower()
-    if _LEVELS.search(name):
-        return False
+    if (by_name := is_additive(found.measure)) is not None:
+        return by_name
     values = found.data[~np.isnan(found.data)]
-    return bool(_AMOUNTS.search(name) or np.all((values >= 0) & (values == np.round(values))))
+    return bool(np.all((values >= 0) & (values == np.round(values))))

@@ -45,6 +45,23 @@ def name_ticks(axis: Any, names: Sequence[str], inches: float, **options: Any) -
     )
 
 
+def date_ticks(ax: Any) -> None:
+    """Label the horizontal axis with dates. A year or a day is written below its first tick."""
+    dates = require("matplotlib.dates", "Plotting")
+    ticks = dates.AutoDateLocator(minticks=3, maxticks=7)
+    low, high = ax.get_xlim()
+    places = [x for x in ticks.tick_values(*dates.num2date([low, high])) if low <= x <= high]
+    step, names, last = np.diff(places).min(initial=400), [], ""
+    for moment in dates.num2date(places):
+        day = f"{moment.day} {moment:%b}"
+        name, below = f"{moment:%H:%M}", f"{day} {moment.year}"
+        if step >= 1:
+            name, below = (day if step < 28 else f"{moment:%b}"), str(moment.year)
+        names.append(below if step >= 365 else name + f"\n{below}" * (below != last))
+        last = below
+    ax.set_xticks(places, names)
+
+
 def name_points(ax: Any, points: Array, names: Sequence[str]) -> None:
     """Put each name in the nearest free spot, outermost first. One with no room is left out."""
     ax.figure.draw_without_rendering()

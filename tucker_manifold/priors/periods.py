@@ -1,4 +1,4 @@
-"""Positions along an ordered mode, and the periods that its rows repeat with."""
+"""The periods that the rows of an ordered mode repeat with."""
 
 from __future__ import annotations
 
@@ -9,39 +9,12 @@ import numpy as np
 
 from ..geometry.multilinear import Array
 
-_CALENDAR_DAYS = (1.0, 7.0, 365.25)
 _FEWEST_CYCLES = 2.0
 _LONGEST_WHOLE = 400  # Whole periods up to here are all tried; longer ones come from a spectrum.
 _MOST_FOUND = 3
 _DIRECTIONS = 6  # The leading directions of a factor, in which periods are sought.
 _CLIP = 3.0  # Robust deviations, so that one odd slice neither makes nor hides a period.
 _FREE_HARMONICS = 3
-
-
-def _step(labels: Array) -> float:
-    """Return the usual spacing of dates or durations, in their own unit."""
-    gaps = np.diff(np.unique(labels.astype(np.int64))).astype(float)
-    return float(np.mean(gaps[gaps < 1.2 * np.quantile(gaps, 0.1)])) if len(gaps) else 1.0
-
-
-def positions(labels: Array) -> Array:
-    """Return each slice's place from 0, in steps of the usual spacing."""
-    if labels.dtype.kind not in "mM" or np.isnat(labels).any():
-        return np.arange(float(len(labels)))
-    steps = (labels - labels.min()).astype(np.int64) / _step(labels)
-    # Months differ in length, but are still whole steps.
-    return np.round(steps) if np.abs(steps - np.round(steps)).max() < 0.2 else steps
-
-
-def calendar_periods(labels: Array) -> list[float]:
-    """Return the day, the week and the year in steps, where the labels span enough of them."""
-    if labels.dtype.kind != "M" or np.isnat(labels).any() or len(labels) < 3:
-        return []
-    span, moments = positions(labels).max(), labels.astype("M8[s]")
-    days = (moments.max() - moments.min()) / np.timedelta64(1, "D") / (span or 1)
-    lengths = [length / days for length in _CALENDAR_DAYS] if days else []
-    lengths = [float(round(p)) if abs(p - round(p)) < 0.05 else float(p) for p in lengths]
-    return [p for p in lengths if 2 <= p <= (span + 1) / (_FEWEST_CYCLES - 0.5)]
 
 
 def harmonics(at: Array, period: float, most: int) -> tuple[Array, Array]:

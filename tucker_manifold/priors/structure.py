@@ -17,7 +17,8 @@ import numpy as np
 from ..families.base import require_positive
 from ..geometry.multilinear import Array
 from ..storage.labelled import Labels, as_text
-from .periods import calendar_periods, find_periods, harmonics, positions
+from ..time.axis import TimeAxis
+from .periods import find_periods, harmonics
 from .smoothing import Term
 
 _SHORT_RANGE = 3.0  # Slices over which the third kind of smooth variation forgets itself.
@@ -70,13 +71,39 @@ class Ordered(Structure):
 
     def periods(self, labels: Array, rows: Array, precisions: Array) -> list[float]:
         """Return the periods given, or else those of the calendar and those that rows show."""
-        if (given := self.given) is not None:
-            return given
-        return find_periods(positions(labels), rows, precisions, calendar_periods(labels))
+        return self._along(labels).periods(rows, precisions)
 
     def terms(self, labels: Array, rows: Array, precisions: Array, width: int) -> list[Term]:
-        periods = self.periods(labels, rows, precisions)
-        return ordered_terms(positions(labels), periods, width, width // 2)
+        return self._along(labels).terms(labels, rows, precisions, width)
+
+    def _along(self, labels: Array) -> InOrder:
+        return InOrder.of(self, TimeAxis.of_mode(Labels({"": labels}), 0))
+
+
+@dataclass(frozen=True)
+class InOrder(Structure):
+    """``Ordered`` on a mode's own axis: the slices' positions, and the periods known beforehand."""
+
+    positions: tuple[float, ...]
+    calendar: tuple[float, ...]
+    given: tuple[float, ...] | None
+
+    @classmethod
+    def of(cls, ordered: Ordered, axis: TimeAxis) -> InOrder:
+        """Place the slices of an axis. If some have no place, all are evenly spaced."""
+        at = np.arange(len(axis)) if np.isnan(axis.positions).any() else axis.positions
+        given = None if ordered.given is None else tuple(ordered.given)
+        return cls(tuple(at.tolist()), tuple(axis.periods), given)
+
+    def periods(self, rows: Array, precisions: Array) -> list[float]:
+        """Return the periods given, or else those of the calendar and those that rows show."""
+        if self.given is not None:
+            return list(self.given)
+        return find_periods(np.array(self.positions, float), rows, precisions, self.calendar)
+
+    def terms(self, labels: Array, rows: Array, precisions: Array, width: int) -> list[Term]:
+        at = np.array(self.positions, float)
+        return ordered_terms(at, self.periods(rows, precisions), width, width // 2)
 
 
 def ordered_terms(at: Array, periods: Sequence[float], cosines: int, most: int) -> list[Term]:
@@ -193,13 +220,19 @@ def _features(name: Any, column: Array) -> Array:
 
 
 def resolve(structure: Any, labels: Labels, *, dates: bool) -> dict[int, tuple[Structure, ...]]:
-    """Return each mode's structures by number. With ``dates``, a mode of dates is ordered."""
+    """Return each mode's structures by number. With ``dates``, the calendar's modes are ordered.
+
+    Those are the coarsest mode of the time axis, and any other mode of dates.
+    """
     if not isinstance(structure := {} if structure is None else structure, Mapping):
         raise ValueError("structure must map modes to structures, as in {'day': tm.Ordered()}.")
     given = {labels.number(mode): value for mode, value in structure.items()}
-    found = {}
+    found, axis = {}, TimeAxis.of(labels) if dates else None
+    timed = axis.modes[:1] if axis and axis.is_calendar else ()
     for k, (name, slices) in enumerate(labels.items()):
-        value = given.get(k, Ordered() if dates and slices.dtype.kind == "M" else None)
+        value = given.get(
+            k, Ordered() if name in timed or (dates and slices.dtype.kind == "M") else None
+        )
         parts = [] if value is None else value if isinstance(value, tuple | list) else [value]
         if not all(isinstance(part, Structure) for part in parts):
             raise ValueError(
@@ -207,5 +240,10 @@ def resolve(structure: Any, labels: Labels, *, dates: bool) -> dict[int, tuple[S
                 f"them or None, not {value!r:.60}."
             )
         if parts:
-            found[k] = tuple(part.for_labels(name, slices) for part in parts)
+            found[k] = tuple(
+                InOrder.of(part, TimeAxis.of_mode(labels, k))
+                if type(part) is Ordered
+                else part.for_labels(name, slices)
+                for part in parts
+            )
     return found

@@ -20,6 +20,8 @@ from .foreign import is_dask, native
 from .objects import objects_as_numbers
 from .observations import Observations
 
+LONGEST_SIDE = 10**7
+
 
 class Labels(Mapping[str, Array]):
     """From each mode's name, or its number, to the read-only labels of its slices.

@@ -35,6 +35,19 @@ def _allowed_threads() -> int:
     return max(1, min([cores or 1, *limits]))
 
 
+def _restore(limiter: Any) -> None:
+    """Give BLAS its threads back, whichever Python thread took them away.
+
+    From version 3.8, threadpoolctl ignores every thread but the one that set OpenBLAS's limit.
+    """
+    libraries = [own for own in _blas().lib_controllers if hasattr(own, "clear_controlling_thread")]
+    for library in libraries:
+        library.clear_controlling_thread(force=True)
+    limiter.restore_original_limits()
+    for library in libraries:
+        library.clear_controlling_thread()
+
+
 class _Cores:
     """Holds BLAS to one thread while any fit runs, and owns the block threads."""
 
@@ -65,13 +78,13 @@ class _Cores:
         with self._lock:
             self._users -= 1
             if self._users == 0:
-                self._limiter.restore_original_limits()
+                _restore(self._limiter)
                 self.pool.shutdown()
 
     def after_fork(self) -> None:
         """Start afresh in a child, which has its parent's locks but none of its threads."""
         if self._users:
-            self._limiter.restore_original_limits()
+            _restore(self._limiter)
             _unlock_cached_properties()
         self._lock, self._users = threading.Lock(), 0
 

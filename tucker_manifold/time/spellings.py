@@ -9,9 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from ..doubts import DoubtError
 from ..extras import require
 from ..geometry.multilinear import Array
-from .text import clean
+from ..storage.names import clean
+from .foreign import as_moments
+from .units import DAY, NAT, numbered_week
+from .zones import ZONE
 
 _DATE_LIKE = re.compile(r"(?=.*\d\d)(\d{1,4}|[^\W\d]{3,9})[-/., ]+\w.*")
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
@@ -24,13 +28,22 @@ _ORDERED_DATES = {
     "mdy": ("%m/%d/%Y", "%m-%d-%Y", "%d.%m.%Y", "%m/%d/%y", "%d.%m.%y"),
 }
 _WHOLE_MONTHS = ("%Y-%m", "%Y/%m", "%m/%Y", "%b %Y", "%B %Y", "%b-%Y")
-_ZONE = re.compile(r"(:\d\d(?:\.\d+)?) ?(?:Z|UTC|[+-]\d\d(?::?\d\d)?)$")
 _YEAR = re.compile(r"(?:[XYF]|YR)?([12]\d{3})(?: \[YR\d{4}\]|\.0)?")
-_PERIOD = re.compile(r"([12]\d{3})[- ]?([WMQSH])(\d\d?)", re.IGNORECASE)
+_PERIOD = re.compile(r"([12]\d{3})[- ]?([ASHTQMWD])(\d{1,3})", re.IGNORECASE)
 _QUARTER_FIRST = re.compile(r"(Q[1-4]|[SH][12])[- /]([12]\d{3})", re.IGNORECASE)
 _SHORT_MONTH = re.compile(r"[A-Za-z]{3}-\d\d")
-_MONTHS_IN = {"half year": 6, "quarter": 3, "month": 1}
-_KINDS = {"W": "week", "M": "month", "Q": "quarter", "S": "half year", "H": "half year"}
+# SDMX's reporting periods: each letter's kind, and the digits that its number may have.
+_KINDS = {
+    "A": ("year", (1,)),
+    "S": ("half year", (1, 2)),
+    "H": ("half year", (1, 2)),
+    "T": ("trimester", (1,)),
+    "Q": ("quarter", (1, 2)),
+    "M": ("month", (1, 2)),
+    "W": ("week", (1, 2)),
+    "D": ("day", (3,)),
+}
+_MONTHS_IN = {"year": 12, "half year": 6, "trimester": 4, "quarter": 3, "month": 1}
 _END_OF_DAY = re.compile(r"(?<=[ T])24(:00(:00)?)$")
 _MONTHS = "january february march april may june july august september october november december"
 _WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday"
@@ -39,7 +52,6 @@ MONTH_NUMBERS, WEEKDAY_NUMBERS = (
     for names in (_MONTHS, _WEEKDAYS)
 )
 _YEARS_AHEAD = 5
-DAY = np.timedelta64(1, "D")
 
 
 def _plain_iso(texts: Any) -> Array | None:
@@ -76,7 +88,7 @@ def _in_one_run(moments: Array) -> Array:
 def by_format(texts: Sequence[str], form: str) -> Array:
     """Return the moments of texts on their own clocks, with NaT where they do not fit a format."""
     pandas = require("pandas", "Reading dates")
-    texts = [_ZONE.sub(r"\1", text) for text in texts] if "%z" in form else list(texts)
+    texts = [ZONE.sub(r"\1", text) for text in texts] if "%z" in form else list(texts)
     found = pandas.to_datetime(texts, format=form.replace("%z", "").rstrip(), errors="coerce")
     return _in_one_run(found.to_numpy("M8[us]")) if "%y" in form else found.to_numpy("M8[us]")
 
@@ -102,18 +114,23 @@ def _by_formats(texts: Sequence[str], formats: Sequence[str]) -> Array | None:
     return moments
 
 
+def _likelier_order(readings: Sequence[Array]) -> str:
+    """Return the order of day and month under which the dates have the shorter longest gap."""
+    gaps = [np.diff(np.unique(own)).astype(np.int64).max(initial=0) for own in readings]
+    return list(_ORDERED_DATES)[int(np.argmin(gaps))]
+
+
 def parse_dates(texts: Sequence[str], order: str | None, name: str) -> Array | None:
     """Return the moments that texts spell, in UTC if they have zones, or None for other text."""
     if order == "text" or not all(_DATE_LIKE.fullmatch(text) for text in texts):
         return None
     if (moments := _plain_iso(texts)) is not None:
         return moments
-    if any(
-        ends := [bool(_END_OF_DAY.search(text)) for text in texts]
-    ):  # 24:00 is the next midnight.
+    ends = [bool(_END_OF_DAY.search(text)) for text in texts]
+    if any(ends):  # 24:00 is the next midnight.
         moments = parse_dates([_END_OF_DAY.sub(r"00\1", text) for text in texts], order, name)
         return None if moments is None else moments + np.array(ends) * DAY
-    texts = [text.removesuffix(" UTC") for text in texts]
+    texts = [text.removesuffix(" UTC").removesuffix(" DST") for text in texts]
     if (months := _by_formats(texts, _WHOLE_MONTHS)) is not None:
         return months.astype("M8[M]")
     readings = []
@@ -122,9 +139,10 @@ def parse_dates(texts: Sequence[str], order: str | None, name: str) -> Array | N
         if (moments := _by_formats(texts, ["ISO8601", *formats])) is not None:
             readings.append(moments)
     if len(readings) == 2 and (differ := readings[0] != readings[1]).any():
-        raise ValueError(
+        raise DoubtError(
             f"In column {name!r}, the date {texts[differ.argmax()]!r} is ambiguous: day first or "
-            "month first? Say so with dates='dmy' or 'mdy' (--dates), or keep it as 'text'."
+            "month first? Say so with dates='dmy' or 'mdy', or keep it as 'text'.",
+            {"dates": _likelier_order(readings)},
         )
     return readings[0] if readings else None
 
@@ -134,22 +152,11 @@ def is_date(text: str) -> bool:
     return any(parse_dates([text], order, "") is not None for order in _ORDERED_DATES)
 
 
-def monday(moments: Array) -> Array:
-    """Return the Monday that starts each moment's week."""
-    days = moments.astype("M8[D]")
-    return days - (days.astype(np.int64) + 3) % 7 * DAY  # Day 0 was a Thursday.
-
-
-def iso_week(years: Array, weeks: Array) -> Array:
-    """Return the Monday of each numbered week, or NaT where the year has no such week."""
-    mondays = monday(years.astype("M8[D]") + 3 * DAY) + (weeks - 1) * 7 * DAY
-    return np.where((mondays + 3 * DAY).astype("M8[Y]") == years, mondays, np.datetime64("NaT"))
-
-
 def period_kind(text: str) -> str | None:
     """Return the kind of period that text such as ``2019``, ``2020W14`` or ``2020Q1`` names."""
     if found := _PERIOD.fullmatch(_QUARTER_FIRST.sub(r"\2\1", text)):
-        return _KINDS[found[2].upper()]
+        kind, digits = _KINDS[found[2].upper()]
+        return kind if len(found[3]) in digits else None
     if _SHORT_MONTH.fullmatch(text) and text[:3].lower() in MONTH_NUMBERS:
         return "month"
     return "year" if _YEAR.fullmatch(text) else None
@@ -160,7 +167,7 @@ def parse_periods(texts: Sequence[str]) -> Array | None:
     kinds = set(map(period_kind, texts))
     if len(kinds) != 1 or None in kinds:
         return None
-    if kinds == {"year"}:
+    if all(map(_YEAR.fullmatch, texts)):
         return np.array([_YEAR.sub(r"\1", text) for text in texts], "M8[Y]")
     found = [_PERIOD.fullmatch(_QUARTER_FIRST.sub(r"\2\1", text)) for text in texts]
     if not all(found):
@@ -169,10 +176,10 @@ def parse_periods(texts: Sequence[str]) -> Array | None:
     years = np.array([match[1] for match in found if match], "M8[Y]")
     counts = np.array([int(match[3]) for match in found if match])
     if kinds == {"week"}:
-        return iso_week(years, counts)
-    step = np.timedelta64(_MONTHS_IN[str(kinds.pop())], "M")
-    months = years.astype("M8[M]") + (counts - 1) * step
-    return np.where(months.astype("M8[Y]") == years, months, np.datetime64("NaT"))
+        return numbered_week(years, counts)
+    step = DAY if kinds == {"day"} else np.timedelta64(_MONTHS_IN[str(kinds.pop())], "M")
+    starts = years + (counts - 1) * step
+    return np.where(starts.astype("M8[Y]") == years, starts, NAT)
 
 
 def clock_times(values: Any, order: str | None, name: str) -> Array | None:
@@ -180,51 +187,8 @@ def clock_times(values: Any, order: str | None, name: str) -> Array | None:
     if getattr(values, "dtype", np.dtype(object)).kind == "M":
         pandas = require("pandas", "Reading dates")
         return pandas.DatetimeIndex(values).tz_localize(None).to_numpy("M8[us]")
-    if all(isinstance(value, datetime.date | np.datetime64) for value in values):
-        naive = [v.replace(tzinfo=None) if getattr(v, "tzinfo", None) else v for v in values]
-        return np.array(naive, "M8[us]")
+    if not isinstance(values[0], str) and (found := as_moments(values)) is not None:
+        return found.astype("M8[us]")
     if order != "text" and isinstance(values[0], str) and (iso := _plain_iso(values)) is not None:
         return iso
-    return parse_dates([_ZONE.sub(r"\1", clean(value)) for value in values], order, name)
-
-
-def distinct_moments(values: Sequence[Any], order: str | None, name: str) -> Array | None:
-    """Do :func:`clock_times`, but in UTC where zones would merge or reorder the moments."""
-    local = clock_times(values, order, name)
-    if local is None:
-        return None
-    if any(getattr(value, "tzinfo", None) for value in values):
-        pandas = require("pandas", "Reading dates")
-        utc = pandas.to_datetime(list(values), utc=True).tz_localize(None).to_numpy("M8[us]")
-    elif any(isinstance(value, str) and _ZONE.search(value.strip()) for value in values):
-        utc = parse_dates([clean(value) for value in values], order, name)
-    else:
-        return local
-    if utc is None:
-        return None
-    places = [np.unique(moments, return_inverse=True)[1] for moments in (local, utc)]
-    return local if np.array_equal(places[0], places[1]) else utc
-
-
-def coarsest_unit(moments: Array) -> Array:
-    """Return moments in days or seconds, if that loses nothing."""
-    if moments.dtype not in ("M8[Y]", "M8[M]"):
-        for unit in ("M8[D]", "M8[s]"):
-            if (moments == moments.astype(unit)).all():
-                return moments.astype(unit)
-    return moments
-
-
-def spacing(moments: Array) -> str:
-    """Return the longest period, from ``year`` to ``time``, that some moments step by."""
-    moments = np.unique(moments)
-    days = moments.astype("M8[D]")
-    if (moments != days).any():
-        return "hour" if (moments == moments.astype("M8[h]")).all() else "time"
-    if len(days) == 1:
-        return {"Y": "year", "M": "month"}.get(np.datetime_data(moments.dtype)[0], "date")
-    months = days.astype("M8[M]")
-    if len(np.unique(days - months)) == 1 or ((days + DAY).astype("M8[M]") > months).all():
-        step = np.gcd.reduce(np.diff(months).astype(np.int64))
-        return "year" if step % 12 == 0 else "quarter" if step % 3 == 0 else "month"
-    return "date" if np.gcd.reduce(np.diff(days).astype(np.int64)) % 7 else "week"
+    return parse_dates([ZONE.sub(r"\1", clean(value)) for value in values], order, name)

@@ -8,8 +8,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ..geometry.multilinear import Array
-from .dates import DAY, MONTH_NUMBERS, WEEKDAY_NUMBERS, by_format, iso_week, parse_periods, spacing
-from .options import PARTS, fold_name
+from ..storage.labelled import Labels
+from ..storage.names import fold_name
+from .foreign import as_moments
+from .spellings import MONTH_NUMBERS, WEEKDAY_NUMBERS, parse_periods
+from .units import DAY, NAT, PARTS, numbered_week, spacing
 
 _ORDER = (*PARTS, "minute")
 _NAMES = {
@@ -24,12 +27,29 @@ _NAMES = {
 _TIMELY = re.compile(r"\b(time|period|date|day|week|month|year ?(month|week)|yyyymm(dd)?)\b")
 _CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?")
 _UNITS = {"year": "M8[Y]", "quarter": "M8[M]", "month": "M8[M]"}
-_NAT = np.datetime64("NaT")
 
 
 def named_part(name: str) -> str | None:
     """Return the part of the calendar that a name such as ``start:hour`` or ``Year`` states."""
     return _NAMES.get(fold_name(name.rpartition(":")[2]))
+
+
+def is_marked_as_time(labels: Mapping[str, Array], name: str) -> bool:
+    """Tell whether a mode's coordinate is time by its attributes, as the CF conventions say."""
+    coordinate = labels.coordinates.get(name) if isinstance(labels, Labels) else None
+    attrs = coordinate.attrs if coordinate else {}
+    marks = (str(attrs.get("axis")), str(attrs.get("standard_name")), str(attrs.get("units")))
+    return marks[0] == "T" or marks[1] == "time" or " since " in marks[2]
+
+
+def _with_dates(labels: Mapping[str, Array]) -> dict[str, Array]:
+    """Return the labels, with every kind of date as NumPy's."""
+    found = {}
+    for name in labels:
+        plain = np.asarray(labels[name])
+        dates = as_moments(labels.own(name) if isinstance(labels, Labels) else plain)
+        found[name] = plain if dates is None else dates
+    return found
 
 
 def _of_numbers(name: str, numbers: Array) -> Array | None:
@@ -44,7 +64,7 @@ def _of_numbers(name: str, numbers: Array) -> Array | None:
         kind = "W" if "week" in fold_name(name) else "M"
         found = parse_periods([f"{number // 100}{kind}{number % 100}" for number in numbers])
     elif 18000000 < numbers.min() <= numbers.max() < 22000000:
-        found = by_format(numbers.astype(str).tolist(), "%Y%m%d").astype("M8[D]")
+        found = as_moments([f"{n // 10**4}-{n // 100 % 100:02}-{n % 100:02}" for n in numbers])
     else:
         return None
     return None if found is None or np.isnat(found).any() else found
@@ -87,12 +107,14 @@ def time_modes(labels: Mapping[str, Array]) -> list[str]:
         The modes, from coarse to fine. Of two calendars, such as the dates of order
         and of delivery, only the first is given.
     """
-    parts = {name: _part(name, np.asarray(labels[name])) for name in labels}
+    marked = [name for name in labels if is_marked_as_time(labels, name)]
+    labels = _with_dates(labels)
+    parts = {name: _part(name, labels[name]) for name in labels}
     rank = {name: _ORDER.index(part) for name, part in parts.items() if part}
-    dated = [name for name in rank if _starts(name, np.asarray(labels[name])) is not None]
+    dated = [name for name in rank if _starts(name, labels[name]) is not None]
     dated.sort(key=lambda name: len(labels[name]) < 2)  # One date is only a stamp on the table.
-    if not rank:
-        return []
+    if not rank or (marked and not dated):
+        return marked[:1]
     first = dated[0] if dated else min(rank, key=rank.__getitem__)
     chosen = {rank[first]: first}
     for name in rank:
@@ -119,12 +141,12 @@ def _counts(part: str, labels: Array) -> Array | None:
     return None if None in numbers else np.array(numbers)
 
 
-def _within(starts: Array, outer: str, part: str, counts: Array) -> Array | None:
+def _within(starts: Array, outer: str, part: str, counts: Array, from_sunday: bool) -> Array | None:
     """Return the start of the ``counts``-th ``part`` of periods of the kind ``outer``."""
     starts = starts.astype(_UNITS.get(outer, starts.dtype))
     months = {"year": 12, "quarter": 3, "month": 1}
     if (outer, part) == ("year", "week"):
-        return iso_week(starts, counts)
+        return numbered_week(starts, counts, from_sunday=from_sunday)
     if outer in months and part in ("quarter", "month", "date"):
         starts = starts.astype("M8[M]")
         end = starts + np.timedelta64(months[outer], "M")
@@ -141,10 +163,12 @@ def _within(starts: Array, outer: str, part: str, counts: Array) -> Array | None
         found, end = starts + counts * np.timedelta64(1, "m"), starts + np.timedelta64(1, "h")
     else:
         return None
-    return np.where((starts <= found) & (found < end), found, _NAT)
+    return np.where((starts <= found) & (found < end), found, NAT)
 
 
-def moments(labels: Mapping[str, Array], modes: Sequence[str]) -> Array | None:
+def moments(
+    labels: Mapping[str, Array], modes: Sequence[str], *, from_sunday: bool = False
+) -> Array | None:
     """Return the moment at which each combination of some modes' labels starts.
 
     Parameters
@@ -153,6 +177,8 @@ def moments(labels: Mapping[str, Array], modes: Sequence[str]) -> Array | None:
         From each mode's name to its labels.
     modes : sequence of str
         Modes from coarse to fine, as :func:`time_modes` gives them.
+    from_sunday : bool
+        Whether numbered weeks start on Sunday, and not on Monday as in ISO 8601.
 
     Returns
     -------
@@ -161,16 +187,17 @@ def moments(labels: Mapping[str, Array], modes: Sequence[str]) -> Array | None:
         modes are no calendar: the first names no period, or a part between two is lacking.
         Numbered weekdays count from Monday.
     """
-    if not modes or (found := _starts(modes[0], np.asarray(labels[modes[0]]))) is None:
+    labels = _with_dates(labels)
+    if not modes or (found := _starts(modes[0], labels[modes[0]])) is None:
         return None
-    outer = _part(modes[0], np.asarray(labels[modes[0]]))
+    outer = _part(modes[0], labels[modes[0]])
     for name in modes[1:]:
-        part = _part(name, own := np.asarray(labels[name]))
+        part = _part(name, own := labels[name])
         if outer is None or part is None or (counts := _counts(part, own)) is None:
             return None
         if part in ("hour", "time") and ":" not in modes[0] and found.dtype == "M8[D]":
             outer = "date" if found.ndim == 1 else outer  # Days that happen to be a week apart.
-        if (found := _within(found[..., None], outer, part, counts)) is None:
+        if (found := _within(found[..., None], outer, part, counts, from_sunday)) is None:
             return None
         outer = part
     seconds = found.astype("M8[s]")

@@ -12,20 +12,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..geometry.multilinear import Array
-from .assemble import LONGEST_SIDE
-from .calendar import named_part
-from .dates import DAY, monday, spacing
-from .options import PARTS
+from ..storage.labelled import LONGEST_SIDE
+from .modes import named_part
+from .units import DAY, MONTHLY, PARTS, PERIODS, monday, period_start, spacing, weekdays
 
 _WEEKDAYS = np.array(["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"])
-_PERIODS = {  # The unit of a period's label, and its length in that unit.
-    "year": ("M8[Y]", 1),
-    "quarter": ("M8[M]", 3),
-    "month": ("M8[M]", 1),
-    "week": ("M8[D]", 7),
-    "date": ("M8[D]", 1),
-    "hour": ("M8[h]", 1),
-}
 _MOST = {  # How many of a part there can be in the part above it.
     "quarter": {"year": 4},
     "month": {"year": 12, "quarter": 3},
@@ -39,16 +30,9 @@ _SERIALS = (20_000, 60_000)  # How a spreadsheet counts the days of about 1955 t
 _LEAST_FILL = 0.25  # Timestamps that fill less of their own grid are not readings on a grid.
 
 
-def _floor(moments: Array, part: str) -> Array:
-    unit, length = _PERIODS[part]
-    if part == "week":
-        return monday(moments)
-    return (moments.astype(unit).astype(np.int64) // length * length).astype(unit)
-
-
 def _periods(moments: Array, part: str, where: Callable[[int], str]) -> tuple[Array, Array]:
-    unit, length = _PERIODS[part]
-    starts = _floor(moments, part).astype(np.int64)
+    unit, length = PERIODS[part]
+    starts = period_start(moments, part).astype(np.int64)
     first, count = starts.min(), int(np.ptp(starts)) // length + 1
     if count > _STRAY_PERIODS:
         ordered = np.sort(moments).astype("M8[s]")
@@ -87,8 +71,8 @@ def _counted(moments: Array, part: str, outer: str) -> tuple[Array, Array]:
     if part == "week":
         thursdays = monday(moments) + 3 * DAY
         return np.arange(1, 54), (thursdays - thursdays.astype("M8[Y]")) // (7 * DAY)
-    unit, length = _PERIODS[part]
-    since = moments.astype(unit) - _floor(moments, outer).astype(unit)
+    unit, length = PERIODS[part]
+    since = moments.astype(unit) - period_start(moments, outer).astype(unit)
     return np.arange(1, _MOST[part][outer] + 1), since.astype(np.int64) // length
 
 
@@ -107,7 +91,7 @@ def split_moments(
     found, outer, days = {}, None, moments.astype("M8[D]")
     for part in sorted(parts, key=PARTS.index):
         if part == "weekday":
-            found[part] = _WEEKDAYS, (days - monday(days)) // DAY
+            found[part] = _WEEKDAYS, weekdays(days)
         elif part == "time":
             found[part] = _times_of_day(moments, where)
         elif outer is None:  # A week belongs to the year of its Thursday.
@@ -145,9 +129,9 @@ def check_dates(labels: Array, name: str) -> None:
 
 
 def _warn_of_gaps(labels: Array, name: str) -> None:
-    step = spacing(labels)
-    gaps = np.diff(labels.astype("M8[M]") if step in ("year", "quarter", "month") else labels)
-    if (gaps != gaps[0]).any():
+    step, labels = spacing(labels), np.unique(labels)
+    gaps = np.diff(labels.astype("M8[M]") if step in MONTHLY else labels)
+    if (gaps != gaps[:1]).any():
         parts = natural_parts(labels) if step in ("hour", "time") else (step,)
         warnings.warn(
             f"The dates of {name!r} have gaps, the longest after {labels[gaps.argmax()]}: only "

@@ -1,0 +1,1 @@
+"""The one time axis: calendars, spellings, spacing, periods and future labels."""
