@@ -20,6 +20,7 @@ nav:
   - regression.md
   - structure.md
   - files.md
+  - time.md
   - arrays.md
   - large-data.md
   - benchmarks.md

@@ -51,6 +51,7 @@ from .storage.observations import Observations
 if TYPE_CHECKING:
     from . import analysis, datasets, plot
     from .events.find import find_events
+    from .forecasting.forecast import forecast
     from .io.frames import from_frame
     from .io.networks import from_hyperedges, from_layers
     from .io.reading import read
@@ -104,6 +105,7 @@ __all__ = [
     "datasets",
     "decompose",
     "find_events",
+    "forecast",
     "from_frame",
     "from_hyperedges",
     "from_layers",
@@ -120,6 +122,7 @@ __all__ = [
 
 _EDGES = {
     "find_events": ".events.find",
+    "forecast": ".forecasting.forecast",
     "from_frame": ".io.frames",
     "from_hyperedges": ".io.networks",
     "from_layers": ".io.networks",

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import ndimage, signal
 
 import tucker_manifold as tm
-from tucker_manifold.events.boxes import _best_slices
+from tucker_manifold.events.boxes import best_slices
 
 from ..benchmarks import known_events as known
 from ..planted import signal as low_rank
@@ -52,7 +52,16 @@ def test_one_happening_across_the_new_year_is_one_row():
     counts = rng.poisson(struck)
     found = tm.find_events(labelled(counts))
     (row,) = found.table().itertuples()
-    assert list(found.table()) == ["start", "end", "shop", "observed", "expected", "score", "cells"]
+    assert list(found.table()) == [
+        "start",
+        "end",
+        "shop",
+        "observed",
+        "expected",
+        "score",
+        "cells",
+        "kind",
+    ]
     assert (row.start, row.end) == (
         pd.Timestamp("2023-12-31 20:00"),
         pd.Timestamp("2024-01-01 05:00"),
@@ -231,7 +240,7 @@ def test_the_best_subset_is_that_of_an_exhaustive_search(seed):
     sums, masses = rng.normal(1, 2, 7), rng.uniform(0.1, 3, 7)
     subsets = [list(c) for n in range(1, 8) for c in itertools.combinations(range(7), n)]
     best = max(subsets, key=lambda c: sums[c].sum() / np.sqrt(masses[c].sum()))
-    assert _best_slices(sums, masses, 0.0).tolist() == best
+    assert best_slices(sums, masses, 0.0).tolist() == best
 
 
 @pytest.mark.parametrize(

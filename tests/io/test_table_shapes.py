@@ -209,12 +209,12 @@ def test_every_event_falls_in_the_cell_of_its_moment(parts):
     on = ~np.isnan(counts)
     assert not np.isnat(starts[on]).any()
     assert len(np.unique(np.diff(starts[on]))) == 1
-    cells = np.searchsorted(starts[on].astype("M8[m]"), stamps, side="right") - 1
-    # The record holds three days of its first month, so that month is missing.
-    assert np.count_nonzero(cells < 0) == (stamps < np.datetime64("2020")).sum() * (
-        "month" in names[-1]
-    )
-    assert_array_equal(counts[on], np.bincount(cells[cells >= 0], minlength=on.sum()))
+    real = ~np.isnat(starts)
+    cells = np.searchsorted(starts[real].astype("M8[m]"), stamps, side="right") - 1
+    expected = np.bincount(cells, minlength=real.sum())
+    assert_array_equal(counts[on], expected[on[real]])
+    # The record holds only a part of its first and of its last month.
+    assert np.count_nonzero(expected[~on[real]]) == 2 * ("month" in names[-1])
 
 
 def test_time_is_found_from_plain_names():

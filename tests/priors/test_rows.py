@@ -9,7 +9,7 @@ import tucker_manifold as tm
 from tucker_manifold.priors.information import measure_rows
 from tucker_manifold.priors.learnt import LearntRows
 from tucker_manifold.priors.penalties import RowPenalty
-from tucker_manifold.priors.periods import find_periods
+from tucker_manifold.time.cycles import find_periods
 
 from .. import reference
 from ..planted import error, signal

@@ -68,7 +68,9 @@ def _when(found: Events, span: tuple[int, int]) -> str:
 def _where(finding: Finding) -> str:
     """Name the labels involved, and first those that depart most."""
     found, cells = finding.found, finding.found.cells(finding.number)
-    departures = np.sign(finding.score) * (found.data[cells] - found.usual[cells])
+    departures = np.sign(finding.score) * (
+        found.data[cells] - found.reference(finding.number)[cells]
+    )
     places = []
     for (name, labels), index in zip(found.names.items(), cells, strict=True):
         if name in (*found.time, found.along) or len(labels) == 1:
@@ -99,7 +101,7 @@ def account(finding: Finding) -> Account:
     count = len(event.cells[0])
     observed, expected = (
         float(a[event.cells].sum()) / (1 if finding.additive else count)
-        for a in (found.data, found.usual)
+        for a in (found.data, found.reference(finding.number))
     )
     change, measure = _change(observed, expected, finding.additive), found.measure or "value"
     if found.along is not None:  # A fibre may differ in its shape alone.
@@ -125,7 +127,7 @@ def event_rows(search: Search) -> tuple[list[str], list[dict[str, Any]]]:
         found, event = finding.found, finding.found.event(finding.number)
         ends = [None, None] if event.span is None else [time_text(found, t) for t in event.span]
         labels = [as_text(members) for members in found.members(finding.number).values()]
-        sums = [float(a[event.cells].sum()) for a in (found.data, found.usual)]
+        sums = [float(a[event.cells].sum()) for a in (found.data, found.reference(finding.number))]
         count = len(event.cells[0])
         cells = [*ends, *labels, found.measure or "value", *sums, float(event.score), count]
         cells += [sums[0] / count, sums[1] / count, str(account(finding))]

@@ -79,7 +79,7 @@ def _choices(side: int, count: Array) -> Array:
     return 2 * (special.gammaln(side + 1) - special.gammaln([count + 1, side - count + 1]).sum(0))
 
 
-def _best_slices(signal: Array, mass: Array, variance: float) -> Array:
+def best_slices(signal: Array, mass: Array, variance: float) -> Array:
     """Return the subset with the largest ``sum(signal)^2 / sum(mass)``, less the price of choice.
 
     Only those with the largest ratios are tried (Neill's linear-time subset scan).
@@ -126,14 +126,15 @@ def _grown(box: Box, signal: Array, scan: Scan) -> Box:
             )
             one = (*members[:k], box.members[k][:1], *members[k + 1 :])
             sums = [a[whole.index].sum(others) for a in (signal, mass)]
-            chosen = _best_slices(sign * sums[0], sums[1], scan.spread(stop - start, one) ** 2)
+            chosen = best_slices(sign * sums[0], sums[1], scan.spread(stop - start, one) ** 2)
             box = replace(box, members=(*members[:k], chosen, *members[k + 1 :]))
         if all(map(np.array_equal, before.index, box.index)):
             break
     return box
 
 
-def _score(scan: Scan, box: Box, signal: Array) -> float:
+def box_score(scan: Scan, box: Box, signal: Array) -> float:
+    """Return a box's sum of some signal, in robust deviations of boxes like it."""
     spread = scan.spread(box.stop - box.start, box.members)
     return float(signal[box.index].sum() / np.sqrt(scan.mass[box.index].sum() + 1e-300) / spread)
 
@@ -169,14 +170,17 @@ def find_boxes(scan: Scan) -> tuple[list[Box], Array]:
     seeds = [seed for kind in scan.kinds() for seed in _seeds(kind, scan.signal.shape[1:])]
     left, taken, events = scan.signal.copy(), np.zeros(scan.signal.shape, dtype=bool), list[Box]()
     normal_left = scan.normal_signal.copy()
+    left[: scan.since] = 0.0
     for threshold, seed in sorted(seeds, key=lambda pair: -abs(pair[1].score)):
         # What stronger events have explained no longer counts.
-        strength = np.sign(seed.score) * _score(scan, seed, left)
-        normal = np.sign(seed.score) * _score(scan, seed, normal_left)
+        strength = np.sign(seed.score) * box_score(scan, seed, left)
+        normal = np.sign(seed.score) * box_score(scan, seed, normal_left)
         if min(strength, normal) < threshold:
             continue
         box = _grown(seed, left, scan)
-        box = replace(box, score=np.sign(seed.score) * max(strength, abs(_score(scan, box, left))))
+        box = replace(
+            box, score=np.sign(seed.score) * max(strength, abs(box_score(scan, box, left)))
+        )
         left[box.index], normal_left[box.index], taken[box.index] = 0.0, 0.0, True
         whole = next((i for i, event in enumerate(events) if _belongs(box, event)), None)
         if whole is not None:

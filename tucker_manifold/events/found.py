@@ -2,23 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..geometry.multilinear import Array
-from .residuals import Panel, Residuals
+from ..noise.serial.panel import Panel
+from ..noise.serial.residuals import Residuals
 from .result import Event
 
 
 @dataclass(frozen=True)
 class Found:
-    """The events, and for each cell the usual predictor, its noise and the cell's score."""
+    """The events, and for each cell the usual predictor, its noise and the cell's score.
+
+    In time, ``eta`` is the course without any shift, ``judged`` the course with them, and ``trend``
+    the part of ``eta`` that is no season. All are on the scale of the link. ``left_out`` marks the
+    cells that the usual was not learnt from.
+    """
 
     events: list[Event]
     eta: Array
     deviations: Array
     scores: Array
+    judged: Array | None = None
+    trend: Array | None = None
+    left_out: Array | None = None
+    notes: Sequence[str] = ()
 
 
 def shift_weights(panel: Panel, residuals: Residuals) -> Array:

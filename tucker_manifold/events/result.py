@@ -12,8 +12,10 @@ from ..families.base import Family
 from ..geometry.multilinear import Array
 from ..storage.labelled import Labels, as_text
 from ..storage.layout import Layout
+from ..time.axis import TimeAxis
+from .totals import Total, total_of
 
-_MEASURES = ("start", "end", "observed", "expected", "score", "cells")
+_MEASURES = ("start", "end", "observed", "expected", "score", "cells", "kind")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,11 +30,13 @@ class Event:
         Positive above the usual.
     span : tuple of int, or None
         Its first and last time, counted in C order over the time modes.
+    kind : {"span", "shift"}
     """
 
     cells: tuple[Array, ...]
     score: float
     span: tuple[int, int] | None = None
+    kind: str = "span"
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +75,12 @@ class Events:
     usual: Array
     deviations: Array
     cell_scores: Array
+    judged: Array  # The usual with its shifts, against which spans are judged.
+    axis: TimeAxis | None
+    since: int | None
+    trend: Array | None  # On the scale of the link.
+    left_out: Array | None  # The cells that the usual was not learnt from.
+    slopes: Array  # Of the mean, by the predictor.
 
     def __len__(self) -> int:
         return len(self.events)
@@ -100,8 +110,38 @@ class Events:
         return tuple(index.copy() for index in self.event(number).cells)
 
     def expected(self) -> Any:
-        """Return the usual pattern in the data's units, labelled as the data was."""
+        """Return the course without any listed event, in the data's units and labelled as it was.
+
+        After a shift it goes on from the level before that shift.
+        """
         return self.layout.like_data(self.usual.copy())
+
+    def reference(self, number: int) -> Array:
+        # A span after a shift is judged against the new level.
+        return self.usual if self.event(number).kind == "shift" else self.judged
+
+    def total(
+        self, start: Any = None, end: Any = None, *, where: Any = None, level: float = 0.9
+    ) -> Total:
+        """Return the observed and the expected sum over some times, with an interval.
+
+        The interval is for the sum that would have been observed with no event. It allows for
+        correlation in time and between series. Hidden cells are left out of both sums.
+
+        Parameters
+        ----------
+        start, end : label, date or int, optional
+            The first and the last time. By default, from ``since`` or the first time, to the last.
+        where : mapping, optional
+            From a mode to one of its labels, or a list of them. By default, every series.
+        level : float
+            The share of such sums that the interval should cover.
+
+        Returns
+        -------
+        Total
+        """
+        return total_of(self, start, end, where, level)
 
     def scores(self) -> Any:
         """Return a signed score for each cell, and NaN for a hidden one.
@@ -136,9 +176,10 @@ class Events:
                 for name in others
             },
             "observed": [float(self.data[e.cells].sum()) for e in events],
-            "expected": [float(self.usual[e.cells].sum()) for e in events],
+            "expected": [float(self.reference(n)[e.cells].sum()) for n, e in enumerate(events)],
             "score": [e.score for e in events],
             "cells": [len(e.cells[0]) for e in events],
+            "kind": [e.kind for e in events],
         }
 
     def table(self) -> Any:
@@ -150,7 +191,8 @@ class Events:
             ``start`` and ``end`` are its first and last time. Each other mode has a tuple
             of the labels involved. ``observed`` and ``expected`` are sums over its
             ``cells``. ``score`` is its departure in robust deviations of boxes like it,
-            and is negative below the usual.
+            and is negative below the usual. ``kind`` is ``"span"``, or ``"shift"`` for a change
+            that lasts to the end of the record.
         """
         return require("pandas", "The table of events").DataFrame(self.columns())
 
@@ -165,7 +207,7 @@ class Events:
         count = int(np.prod([self.data.shape[k] for k in modes]))
         observed, usual, deviations = (
             np.moveaxis(a[box], modes, range(len(modes))).reshape(count, -1)
-            for a in (self.data, self.usual, self.deviations)
+            for a in (self.data, self.reference(number), self.deviations)
         )
         seen = ~np.isnan(observed)
         some, total = seen.any(axis=1), np.sum(np.where(seen, observed - usual, 0.0), axis=1)

@@ -41,7 +41,7 @@ class Kind:
     threshold: float
 
 
-def _lengths(times: int) -> list[int]:
+def box_lengths(times: int) -> list[int]:
     longest = max(min(times, 3), int(_LONGEST * times))
     steps = [1, 2, 3, *(round(4 * 1.7**k) for k in range(40))]
     return [length for length in steps if length <= longest]
@@ -52,7 +52,7 @@ def running_sums(values: Array) -> Array:
     return np.concatenate([np.zeros((1, *values.shape[1:])), values.cumsum(axis=0)])
 
 
-def _spreads(statistics: Array, filled: Array, length: int) -> Array:
+def robust_spreads(statistics: Array, filled: Array, length: int) -> Array:
     """Return each series' robust spread, or that of all series where it is larger."""
     step = max(1, length // 3, len(statistics) // _SAMPLE)
     sizes, filled = np.abs(statistics[::step]), filled[::step]
@@ -76,12 +76,15 @@ class Scan:
         Of variance 1, and 0 at hidden cells.
     weights : ndarray
         How far a unit shift of the predictor moves each residual; 0 at hidden cells.
+    since : int
+        If it is not 0, the spreads are those of earlier times, and only later ones are searched.
     """
 
-    def __init__(self, residuals: Array, weights: Array) -> None:
+    def __init__(self, residuals: Array, weights: Array, since: int = 0) -> None:
+        self.since = since
         self.signal, self.mass = residuals * weights, weights**2
         self.normal_signal = normal_scores(residuals, weights > 0) * weights
-        self.lengths, sides = _lengths(len(residuals)), residuals.shape[1:]
+        self.lengths, sides = box_lengths(since or len(residuals)), residuals.shape[1:]
         self.poolings = list(itertools.product(*([False, True][: 1 + (d > 1)] for d in sides)))
         self._spreads: dict[Pooled, Array] = {}
         tests = sum(
@@ -107,12 +110,21 @@ class Scan:
                 filled = masses > 1e-9 * mass[-1] / len(mass)
                 roots = np.sqrt(np.where(filled, masses, np.inf))
                 statistics = (signal[length:] - signal[:-length]) / roots
+                known = slice(self.since - length + 1 if self.since else None)
+                own = robust_spreads(statistics[known], filled[known], length)
                 # Correlation only grows with length. A long box has few of its kind to show it.
-                spreads.append(spread := np.maximum(spread, _spreads(statistics, filled, length)))
+                spreads.append(spread := np.maximum(spread, own))
                 self._spreads[pooled] = np.array(spreads)
-                freedom = max(_EFFICIENCY * filled.sum() / length, 2.0)
-                threshold = -float(special.stdtrit(freedom, self._chance))
+                statistics[: self.since] = 0.0
+                # Sparse counts spread far less than their law allows, so that law is the bound.
+                threshold = self.threshold(filled[known], length) * min(1.0, 2 * float(own.max()))
+                threshold = max(threshold, -float(special.ndtri(self._chance)))
                 yield Kind(length, pooled, statistics / spread, threshold)
+
+    def threshold(self, filled: Array, length: int) -> float:
+        """Return the score from which a box is an event, given the boxes that show its spread."""
+        freedom = max(_EFFICIENCY * filled.sum() / length, 2.0)
+        return -float(special.stdtrit(freedom, self._chance))
 
     def spread(self, length: int, members: Sequence[Array]) -> float:
         """Return the spread of boxes on some slices of each mode, once ``kinds`` has run.

@@ -13,8 +13,8 @@ from scipy import ndimage, special
 from ..geometry.approximation import hooi
 from ..geometry.multilinear import Array, left_singular
 from ..geometry.ranks import feasible_rank
+from ..noise.serial.panel import Panel
 from .found import Found
-from .residuals import Panel
 from .result import Event
 
 _COMPONENTS = 20
@@ -65,7 +65,7 @@ def find_along(whole: Panel, mode: int) -> Found:
     """Find the unusual fibres along a mode. Those that touch in a scene are one event."""
     panel = whole.map(lambda a: np.moveaxis(a, mode, -1))
     sides, seen = panel.y.shape[:-1], (panel.weights > 0).reshape(-1, panel.y.shape[-1])
-    values = panel.initial().reshape(seen.shape)
+    values = panel.initial.reshape(seen.shape)
     present: Array = seen.sum(axis=1) > 0
     trust: Array = present * 1.0
     usual = np.sum(values * seen, axis=0) / np.maximum(seen.sum(axis=0), 1)

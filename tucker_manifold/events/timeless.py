@@ -12,10 +12,11 @@ from ..estimation.decompose import decompose
 from ..geometry.multilinear import Array, left_singular, triangle, unfold
 from ..geometry.point import TuckerPoint
 from ..geometry.ranks import feasible_rank
+from ..noise.serial.panel import Panel
+from ..noise.serial.residuals import standardise
 from .boxes import find_boxes
 from .cell_scores import cell_scores
 from .found import Found, shift_weights
-from .residuals import Panel, standardise
 from .result import Event
 from .scan import Scan
 

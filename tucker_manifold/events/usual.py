@@ -1,150 +1,188 @@
-"""The usual pattern in time: a Tucker model whose time rows come from their prior.
+"""The usual pattern in time: the slow part of the serial model, with the events left out.
 
-Time is cut into *cycles*, such as days. The model has low rank along the cycles and full
-rank elsewhere, so a cycle is a row of loadings times a basis. Each row is replaced by what
-its structure (level, trend, slow variation, seasons) foretells from the *other* cycles.
-Cells that belong to an event are left out, and the fit is repeated.
+Unless it says otherwise, an array here has one row a series, as the serial model has.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
-from ..geometry.multilinear import Array, left_singular
-from ..priors.smoothing import Term, smooth
-from .residuals import Panel, Residuals, standardise
+from ..geometry.multilinear import Array
+from ..noise.serial.model import Memory
+from ..noise.serial.panel import Panel
+from ..noise.serial.residuals import Residuals, standardise
+from ..noise.serial.seasons import Effects
+from ..noise.serial.statespace import Part
+from .boxes import find_boxes
+from .found import shift_weights
+from .scan import Scan
+from .shifts import Shift, find_shifts
 
-_RANK = 10
-_ROUNDS = 6
-_OPEN_ROUNDS = 2  # In which no cell is left out, since a poor fit would confirm its own misses.
-_CLIP = 3.0  # Deviations, past which a cell pulls no harder.
-_MARGIN = 0.1  # Of the range that a series has shown.
-_FEWEST_SHOWN = 4  # Cells, from which their range says anything.
-_FAINT = 1e-3  # A row's foretold part with this share of its variance is dropped.
+_ROUNDS = 3
+_DOUBT = 1.0  # Deviations of the usual, within which a departure does not count.
+_POINTS = 100  # Of the trend, through which its running median is taken.
+_SLOW_SHARE = 1 / 12  # The usual level follows nothing shorter than this share of the record,
+_SLOW_CYCLES, _SLOW_STEPS = (
+    4,
+    30,
+)  # or if that is less, than so many of the shortest period, or steps.
+_SHORTEST_CYCLE = 12  # From this period on, the noise depends on the phase.
 
 
 @dataclass(frozen=True)
-class Cycles:
-    """How a panel's times fall into cycles, and the terms that foretell a cycle's row.
+class Usual:
+    """The usual pattern with its shifts, and the model that it is the slow part of."""
 
-    Attributes
-    ----------
-    length : int
-        The times in a cycle. The panel holds a whole number of cycles.
-    terms : callable
-        From noisy rows and their precisions to the terms of their regression.
+    memory: Memory
+    eta: Array
+    shifts: list[Shift]
+
+    @property
+    def trend(self) -> Array:
+        """The part of ``eta`` that is no season."""
+        return self.memory.smoothed.parts[Part.TREND]
+
+
+def time_first(rows: Array, sides: Sequence[int]) -> Array:
+    """Return rows as an array with time first, then one axis for each other mode."""
+    return rows.T.reshape(-1, *sides)
+
+
+def as_rows(values: Array) -> Array:
+    """Invert :func:`time_first`."""
+    return values.reshape(len(values), -1).T
+
+
+def residuals_of(
+    panel: Panel, eta: Array, periods: Sequence[float], quiet: Array
+) -> tuple[Residuals, Array]:
+    """Return the residuals and their weights in a box, with one row a time."""
+    cycle = round(periods[0]) if periods and periods[0] >= _SHORTEST_CYCLE else 1
+    series, phase = np.arange(len(eta)), np.arange(eta.shape[1])[:, None] % cycle
+    groups = [series, phase, phase * len(eta) + series] if cycle > 1 else [series]
+    by_time = panel.map(np.transpose)
+    residuals = standardise(by_time, (eta + panel.offset).T, groups, quiet.T)
+    return residuals, shift_weights(by_time, residuals)
+
+
+def beyond_doubt(residuals: Residuals, memory: Memory, doubted: Array | float = 1.0) -> Array:
+    """Return the scores less what the usual itself leaves open, with one row a time.
+
+    It is in doubt where it was not learnt: across the cells that were left out, and in the future.
     """
-
-    length: int
-    terms: Callable[[Array, Array], Sequence[Term]]
-
-
-def _solve_each(design: Array, weights: Array, targets: Array, ridge: Array) -> tuple[Array, Array]:
-    """Regress each column of ``targets`` on one design, with weights of its own.
-
-    Returns the coefficients, and the inverse of each column's normal matrix.
-    """
-    count = design.shape[1]
-    products = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
-    inverses = np.linalg.inv((weights.T @ products).reshape(-1, count, count) + np.diag(ridge))
-    return np.einsum("jab,jb->ja", inverses, (weights * targets).T @ design), inverses
+    found = memory.smoothed
+    passing = np.sum(found.parts[Part.PASSING] ** 2, axis=1, where=memory.seen)
+    passing = passing / memory.seen.sum(axis=1).clip(1)
+    doubt = np.sqrt((found.variances - passing[:, None]).clip(0.0)) * doubted
+    margin = _DOUBT * doubt.T / residuals.deviations
+    return residuals.scores - residuals.scores.clip(-margin, margin)
 
 
-def leading_rows(values: Array, weights: Array, fill: Array | float = 0.0) -> tuple[Array, Array]:
-    """Return the rows of a low-rank fit to centred values, and the precision of each entry."""
-    rank = min(_RANK, values.shape[1], max(1, len(values) // 3))
-    basis = left_singular(np.where(weights > 0, values, fill).T, rank)[0]
-    # A weak prior holds the rows of cycles that have few cells.
-    rows, inverses = _solve_each(basis, weights.T, values.T, np.full(rank, 1e-2))
-    return rows, (1 / np.einsum("jaa->ja", inverses) - 1e-2).clip(0.0) * (
-        weights.sum(axis=1)[:, None] > 0
+def _with_shifts(memory: Memory) -> list[Shift]:
+    """Find the lasting steps, and let the level jump there and nowhere else."""
+    found, sides, noise = memory.smoothed, memory.sides, memory.noise()
+    panel, seasons = memory.panel, found.parts[Part.SEASON] + memory.fixed
+    values = memory.response - seasons - memory.outlying * found.errors
+    if (
+        panel.sampled
+    ):  # The working response of a zero is arbitrary, and a small count hides its season.
+        information = panel.information(memory.mean(Part.TREND))
+        values = panel.initial - seasons * information / (information + 0.5)
+        noise = np.minimum(noise, 0.5)
+    scales = np.ones((len(values), 1))
+    if not panel.linked:  # Measurements may be in any units.
+        informations = found.informations.clip(1 / (100 * noise))
+        scales = np.sqrt(np.median(1 / informations, axis=1, keepdims=True))
+    values = (values - memory.centres[:, None]) * memory.seen
+    masses = memory.seen * scales**2 / np.maximum(noise, np.median(noise, axis=1, keepdims=True))
+    cycle = round(memory.periods[0]) if memory.periods else 1
+    shifts, spans = find_shifts(
+        time_first(values / scales, sides), time_first(masses, sides), cycle
     )
+    jumps, excluded = np.zeros((2, values.shape[1], *sides))
+    for shift in shifts:
+        jumps[shift.box.index] = 4 * shift.size**2
+    for span in spans:
+        excluded[span.index] = 1
+    memory.jumps, memory.excluded = as_rows(jumps) * scales**2, as_rows(excluded) > 0
+    return shifts
 
 
-def _foretold(values: Array, weights: Array, previous: Array, cycles: Cycles) -> list[Array]:
-    """Return what the other cycles say of each cell, and its variance. A row is a cycle."""
-    total = weights.sum(axis=0)
-    unit = np.sqrt(np.where(total > 0, total / np.maximum((weights > 0).sum(axis=0), 1), 1.0))
-    level = np.sum(weights * values, axis=0) / np.maximum(total, 1e-300)
-    level = np.where(total > 0, level, previous.mean(axis=0))
-    values, weights = (values - level) * unit, weights / unit**2
-    rows, precisions = leading_rows(values, weights, (previous - level) * unit)
-    fit = smooth(cycles.terms(rows, precisions), rows, precisions, np.full(rows.shape[1], 1e-3))
-    kept = fit.mean.var(axis=0) > _FAINT * rows.var(axis=0)
-    centre, ones = fit.mean.mean(axis=0), np.ones((len(rows), 1))
-    design, unseen = (np.hstack([ones, (m - centre)[:, kept]]) for m in (fit.mean, fit.left_out))
-    # A column of the basis has norm one, which is the prior size of its entries.
-    ridge = np.append(1e-9, np.full(kept.sum(), values.shape[1] / 4))
-    loadings, inverses = _solve_each(design, weights, values, ridge)
-    products = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
-    doubt = products @ inverses.reshape(len(inverses), -1).T
-    leverage = (weights * doubt).clip(0.0, 0.9)
-    own_part = leverage / (1 - leverage) * (values - design @ loadings.T)
-    return [level + (unseen @ loadings.T - own_part) / unit, doubt / (1 - leverage) / unit**2]
+def _swells(memory: Memory) -> Array:
+    """Return the rises and falls of the trend that pass again, by a running median.
 
-
-def first_guess(panel: Panel) -> tuple[Array, Array]:
-    """Return the predictor that fits each cell, and weights that even out the series."""
-    seen, values = panel.weights > 0, panel.initial()
-    known = np.where(seen, values, np.nan)
-    known[0, ~seen.any(axis=0)] = np.median(values[seen])
-    low, middle, high = np.nanquantile(known, [0.02, 0.5, 0.98], axis=0)
-    spread = np.where(high > low, high - low, np.median(high - low) or 1.0)
-    values = np.where(seen, values.clip(low - spread / 2, high + spread / 2), middle)
-    return values, seen / spread**2
-
-
-def _shown(panel: Panel, own: Array, length: int) -> tuple[Array, Array]:
-    """Return the range of each series at each place in the cycle, which the usual keeps near.
-
-    A trend or a season on the log scale can run away where few cells hold it.
+    The first scan is made without them. Otherwise an outbreak of weeks would become the usual
+    level, and never be left out.
     """
-    seen, own, target = (
-        a.reshape(-1, length * own.shape[1])
-        for a in (panel.weights > 0, own, panel.family.target(panel.y, **panel.inputs))
-    )
-    low, high = (s * np.max(s * own, axis=0, where=seen, initial=-np.inf) for s in (-1, 1))
-    margin = _MARGIN * (high - low)
-    free = [
-        (seen.sum(axis=0) < _FEWEST_SHOWN) | (seen & (target == s * np.inf)).any(axis=0)
-        for s in (-1, 1)
-    ]
-    return np.where(free[0], -np.inf, low - margin), np.where(free[1], np.inf, high + margin)
+    found, (first, stop) = memory.smoothed, memory.times
+    trend = found.parts[Part.TREND] - np.cumsum(memory.jumps * found.jump_errors, axis=1)
+    at = np.unique(np.linspace(first, stop - 1, _POINTS).astype(int))
+    lag, steps = len(at) // 2, np.arange(trend.shape[1])
+    slopes = (trend[:, at[lag:]] - trend[:, at[:-lag]]) / (at[lag:] - at[:-lag])
+    trend = trend - np.median(slopes, axis=1, keepdims=True) * steps
+    medians = ndimage.median_filter(trend[:, at], (1, len(at) // 4 * 2 + 1), mode="reflect")
+    return trend - np.array([np.interp(steps, at, row) for row in medians])
 
 
 def usual_pattern(
-    panel: Panel, cycles: Cycles, in_events: Callable[[Residuals], Array]
-) -> tuple[Array, Residuals]:
-    """Return the usual predictor of every cell, and the residuals from it.
+    panel: Panel,
+    sides: Sequence[int],
+    periods: Sequence[float],
+    effects: Effects,
+    tick: Callable[[], object],
+) -> Usual:
+    """Fit the usual pattern, scan what it leaves, leave the events out, and repeat."""
+    span = np.ptp(np.flatnonzero(panel.seen.any(axis=0))) + 1
+    slow = max(
+        min(_SLOW_SHARE * span, max([_SLOW_STEPS, *(_SLOW_CYCLES * p for p in periods[:1])])), 4.0
+    )
+    memory = Memory(panel, sides, periods, effects, slow)
+    for _ in range(2):
+        memory.refine()
+    shifts = _with_shifts(memory)
+    memory.smoothed = memory.smooth()
+    for step in range(_ROUNDS + 1):
+        eta = memory.mean(Part.TREND, Part.SEASON)
+        inliers = memory.seen & (memory.outlying == 0)
+        eta += memory.correction(eta, inliers) if step else -_swells(memory)
+        if step < _ROUNDS:
+            residuals, weights = residuals_of(panel, eta, periods, memory.seen)
+            scan = Scan(
+                *(own.reshape(-1, *sides) for own in (beyond_doubt(residuals, memory), weights))
+            )
+            memory.excluded = as_rows(find_boxes(scan)[1])
+            memory.refine(jumps=False)
+            tick()
+    return Usual(memory, eta, shifts)
 
-    ``in_events`` tells which cells belong to an event, given some residuals.
+
+def effect_of_shifts(usual: Usual) -> Array:
+    """Return what the shifts add to the trend.
+
+    After a shift, the trend may also recover or fall further. It is the series' own course only as
+    far as the trend moved in as long a time before the shift. The rest belongs to the shift.
     """
-    shape, seen = panel.y.shape, panel.weights > 0
-    series, place = np.arange(shape[1]), np.arange(shape[0])[:, None] % cycles.length
-    groups = [series, place, place * shape[1] + series] if cycles.length > 1 else [series]
-    values, weights = first_guess(panel)
-    usual, quiet = values, seen
-    own = panel.initial()
-    low, high = _shown(panel, own, cycles.length)
-    for step in range(_ROUNDS):
-        values, weights, usual = (
-            a.reshape(-1, cycles.length * shape[1]) for a in (values, weights, usual)
+    trend, sides = usual.trend, usual.memory.sides
+    effect, numbers = np.zeros(trend.shape), np.arange(len(trend)).reshape(sides)
+    for shift in usual.shifts:
+        rows, start, stop = (
+            numbers[np.ix_(*shift.box.members)].ravel(),
+            shift.box.start,
+            shift.box.stop,
         )
-        usual, doubt = _foretold(values, weights, usual, cycles)
-        usual = usual.clip(low, high).reshape(shape)
-        residuals = standardise(panel, usual + panel.offset, groups, quiet)
-        # The ends of a record are harder to foretell. The typical doubt is already in the scale.
-        ratios = 1 + doubt.reshape(shape) / residuals.deviations**2
-        ratios = np.maximum(ratios / np.median(ratios, axis=0), 1.0)
-        if step >= _OPEN_ROUNDS:
-            quiet = seen & ~in_events(replace(residuals, scores=residuals.scores / np.sqrt(ratios)))
-        pull = residuals.steps.clip(-_CLIP, _CLIP) * residuals.deviations
-        # Newton's step from a mean near zero overshoots by far. A secant keeps the same pull.
-        longest = np.maximum(np.abs(own - usual), 1e-3 * residuals.deviations)
-        stiffness = np.where(pull * (own - usual) > 0, np.maximum(np.abs(pull) / longest, 1.0), 1.0)
-        values = usual + pull / stiffness
-        weights = np.where(quiet, 1.0, 1e-3) * seen * stiffness / residuals.deviations**2
-    return usual + panel.offset, residuals
+        again = effect[rows, start - 1] != 0
+        own, lag = (trend - effect)[rows[~again]], max(1, start // 8)
+        moves = own[:, lag:start] - own[:, : start - lag]
+        drift = np.median(moves, axis=1, keepdims=True) * (start > 4 * usual.memory.slow)
+        lags = np.arange(1, trend.shape[1] - start + 1) / lag
+        band = 2 * np.sqrt(np.mean((moves - drift) ** 2, axis=1, keepdims=True) * lags)
+        moved = (own[:, start:] - own[:, stop - 1 : stop]) * (
+            np.arange(start, trend.shape[1]) >= stop
+        )
+        course = own[:, start - 1 : start] + drift * lags + (moved - drift * lags).clip(-band, band)
+        effect[rows[~again], start:] = own[:, start:] - course
+    return effect

@@ -77,3 +77,15 @@ def path_of(family: Family, y: Array, inputs: Inputs) -> str:
         "Its loss cannot be traced, so autograd differentiates it at each call, which is several "
         "times slower. Tracing needs operations on single cells, with anp.where for indexing."
     )
+
+
+def information(family: Family, eta: Array, inputs: Inputs) -> Array:
+    """Return about the deviance of a unit error in the predictor."""
+    if family.quadratic:
+        return np.ones(len(eta))
+    with np.errstate(all="ignore"):
+        y = np.array(family.mean(eta, **inputs), dtype=float)
+        # A mean between whole responses, such as a probability, gives way to the median.
+        if (invalid := ~np.broadcast_to(family.valid(y, **inputs), y.shape).astype(bool)).any():
+            y[invalid] = family.response_at(0.0, eta, 1.0, **inputs)[invalid]
+        return np.nan_to_num(np.abs(family.curvature(y, eta, **inputs)), posinf=0.0)

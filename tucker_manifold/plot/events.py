@@ -81,7 +81,12 @@ def _name_places(axis: Any, names: list[str], first: int = 0, most: int = 5) -> 
 
 def _over_time(ax: Any, found: Events, number: int, span: tuple[int, int], measure: str) -> None:
     whole = found.course(number)
-    ones = replace(found, data=found.data * 0 + 1, usual=np.ones(found.data.shape))
+    ones = replace(
+        found,
+        data=found.data * 0 + 1,
+        usual=np.ones(found.data.shape),
+        judged=np.ones(found.data.shape),
+    )
     counts = ones.course(number).observed  # Of the event's series that were seen at each time.
     if not adds_up(found) and np.nanmax(counts) > 1:
         measure = f"mean {measure}"

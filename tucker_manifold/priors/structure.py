@@ -18,7 +18,7 @@ from ..families.base import require_positive
 from ..geometry.multilinear import Array
 from ..storage.labelled import Labels, as_text
 from ..time.axis import TimeAxis
-from .periods import find_periods, harmonics
+from ..time.cycles import find_periods, harmonics
 from .smoothing import Term
 
 _SHORT_RANGE = 3.0  # Slices over which the third kind of smooth variation forgets itself.

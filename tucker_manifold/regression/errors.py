@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from ..families.derived import information
 from ..geometry.multilinear import Array
 from ..geometry.ranks import dimension
-from ..results.uncertainty import information
 from .candidate import Candidate
 from .profile import Information
 

@@ -16,6 +16,7 @@ import scipy.linalg
 import scipy.sparse
 
 from ..families import fibrewise
+from ..families.derived import information
 from ..geometry.memory import require_memory
 from ..geometry.multilinear import Array, pseudo_inverse
 from ..storage.blocks import CellBlock, as_input, table_at
@@ -25,7 +26,6 @@ from ..storage.observations import cell_numbers
 from .design import nominal_terms
 from .jacobian import Parameters
 from .model import Model
-from .uncertainty import information
 
 _LARGEST_EXACT = 3000  # Parameters. Beyond this the matrices stay sparse.
 _DRAWS = 200  # They give a standard error to within 5%.

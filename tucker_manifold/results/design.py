@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..families.derived import information
 from ..geometry.multilinear import Array
 from ..geometry.point import TuckerPoint
 from ..losses.entrywise import EntrywiseLoss
@@ -13,7 +14,6 @@ from ..noise.model import NoiseModel
 from ..pruning.rule import Rule
 from ..storage.blocks import Block
 from ..storage.observed import ObservedCells
-from .uncertainty import information
 
 _SECANT = 0.25  # In deviations of a cell. A shorter step would miss the kinks of a loss.
 

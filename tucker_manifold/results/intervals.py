@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ..families.derived import information
 from ..families.fibrewise import fibre_quantile
 from ..geometry.multilinear import Array
 from ..storage.blocks import CellBlock, as_input, table_at
 from ..storage.mirrors import sorted_indices
 from .model import Model
-from .uncertainty import Uncertainty, information
+from .uncertainty import Uncertainty
 
 _CELLS = 2**17
 

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from ..families.base import Family
+from ..families.derived import information
 from ..geometry.multilinear import Array, fibre_rows, mode_product
 from ..geometry.point import TuckerPoint
 from ..noise.model import NoiseModel
@@ -116,15 +117,3 @@ class Uncertainty:
     def quantile(self, score: float) -> float:
         """Return the standardised residual that stands where a normal score does."""
         return float(np.interp(score, SCORES, self.quantiles)) * max(1.0, abs(score) / SCORES[-1])
-
-
-def information(family: Family, eta: Array, inputs: Mapping[str, Array]) -> Array:
-    """Return about the deviance of a unit error in the predictor."""
-    if family.quadratic:
-        return np.ones(len(eta))
-    with np.errstate(all="ignore"):
-        y = np.array(family.mean(eta, **inputs), dtype=float)
-        # A mean between whole responses, such as a probability, gives way to the median.
-        if (invalid := ~np.broadcast_to(family.valid(y, **inputs), y.shape).astype(bool)).any():
-            y[invalid] = family.response_at(0.0, eta, 1.0, **inputs)[invalid]
-        return np.nan_to_num(np.abs(family.curvature(y, eta, **inputs)), posinf=0.0)

@@ -66,8 +66,8 @@ class TimeAxis:
         names = tuple(list(labels)[k] for k in numbers)
         found = moments(labels, names)
         if found is not None and seen is not None and np.isnat(found).any():
-            held = np.moveaxis(seen, numbers, range(len(numbers))).reshape(found.size, -1)
-            held, other = held.any(axis=1), moments(labels, names, from_sunday=True)
+            rows = np.moveaxis(seen, numbers, range(len(numbers))).reshape(found.size, -1)
+            held, other = rows.any(axis=1), moments(labels, names, from_sunday=True)
             if np.isnat(found.ravel()[held]).any():
                 # Data in a week 53 that ISO's year lacks shows the other numbering.
                 found = (
@@ -132,7 +132,7 @@ class TimeAxis:
     @cached_property
     def _ticks(self) -> tuple[Array, float | None]:
         """Each time as a number, NaN if it does not exist, and the days in one unit of them."""
-        own = self.labels.own(self.modes[0]) if len(self.modes) == 1 else ()
+        own: Any = self.labels.own(self.modes[0]) if len(self.modes) == 1 else ()
         if self.moments is None:
             plain = self.labels[self.modes[0]]
             spaced = plain.dtype.kind == "m" or (
@@ -218,6 +218,12 @@ class TimeAxis:
                 return one if round(count) == 1 else f"{round(count)} {name}s"
         name = next((name for name in ("year", "day", "hour") if days >= 2 * units[name]), "minute")
         return f"{days / units[name]:.3g} {name}s"
+
+    def sentence(self, periods: Sequence[float]) -> str:
+        """Say which modes are time, and which periods were used."""
+        lengths = " and ".join(map(self.describe, periods))
+        cycles = f"{'periods' if len(periods) > 1 else 'a period'} of {lengths}"
+        return f"Time runs along {', then '.join(self.modes)}, with {cycles if periods else 'no clear period'}."
 
     def locate(self, label: Any, *, last: bool = False) -> int:
         """Return the first time of a label, or with ``last`` its last. It may also be an index.

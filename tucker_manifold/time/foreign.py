@@ -17,7 +17,7 @@ _YEAR_DAYS = {"noleap": 365.0, "all_leap": 366.0, "360_day": 360.0}
 
 def model_year(values: Any) -> float | None:
     """Return the days in a year if the values are of a cftime calendar, and otherwise None."""
-    first = next(iter(values), None)
+    first: Any = next(iter(values), None)
     return _YEAR_DAYS.get(first.calendar, 365.25) if hasattr(first, "has_year_zero") else None
 
 

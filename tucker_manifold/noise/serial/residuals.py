@@ -6,14 +6,13 @@ factors: for the size of the mean, for the series, and for the place in the cycl
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..families.base import Family
-from ..geometry.multilinear import Array
-from ..results.uncertainty import information
+from ...geometry.multilinear import Array
+from .panel import Panel
 
 _CLIP = 2.5  # Deviations, past which a residual counts no further towards a scale.
 _CLIPPED_VARIANCE = 0.9776  # That of a normal value clipped there.
@@ -24,39 +23,6 @@ _RESOLUTION = 1e-7  # Residuals below this share of the data's variation are rou
 
 
 @dataclass(frozen=True)
-class Panel:
-    """The data, with zero weight and some valid response at each hidden cell.
-
-    Attributes
-    ----------
-    least_variance : float
-        That of the family's own law, such as Poisson's, or else 0.
-    linked : bool
-        Whether the predictor is on a scale that has no units, such as the logarithm.
-    inputs : mapping
-        The family's own inputs, shaped as ``y``.
-    """
-
-    y: Array
-    weights: Array
-    offset: Array
-    family: Family
-    least_variance: float
-    linked: bool
-    inputs: Mapping[str, Array] = field(default_factory=dict)
-
-    def map(self, function: Callable[[Array], Array]) -> Panel:
-        """Return the panel with its arrays laid out anew."""
-        y, weights, offset = map(function, (self.y, self.weights, self.offset))
-        inputs = {name: function(values) for name, values in self.inputs.items()}
-        return replace(self, y=y, weights=weights, offset=offset, inputs=inputs)
-
-    def initial(self) -> Array:
-        """Return the predictor that fits each cell, less its offset."""
-        return self.family.initial(self.y, **self.inputs) - self.offset
-
-
-@dataclass(frozen=True)
 class Residuals:
     """A panel against a predictor.
 
@@ -64,14 +30,11 @@ class Residuals:
     ----------
     scores : ndarray
         Standardised deviance residuals, and 0 at hidden cells.
-    steps : ndarray
-        Standardised Pearson residuals, which have mean 0 where the predictor is right.
     deviations : ndarray
         The noise, as a change of the predictor.
     """
 
     scores: Array
-    steps: Array
     deviations: Array
 
 
@@ -96,9 +59,7 @@ def standardise(panel: Panel, eta: Array, groups: Sequence[Array], quiet: Array)
         gradient, roots = family.gradient(panel.y, eta, **panel.inputs), np.sqrt(panel.weights)
         deviance = family.deviance(panel.y, eta, **panel.inputs)
         raw = np.nan_to_num(-np.sign(gradient) * np.sqrt(deviance) * roots)
-    curvature = (
-        information(family, eta.ravel(), panel.map(np.ravel).inputs).reshape(eta.shape).clip(1e-12)
-    )
+    curvature = panel.information(eta - panel.offset)
     known = np.where(seen, eta, eta.mean(axis=0))
     rounding = (_RESOLUTION * np.ptp(known, axis=0) + 1e-13 * np.abs(known).max(axis=0)) ** 2
     rounding = rounding * np.median(curvature, axis=0) + 1e-200
@@ -117,13 +78,15 @@ def standardise(panel: Panel, eta: Array, groups: Sequence[Array], quiet: Array)
         for kind in kinds:
             scores = (flat / np.sqrt(variance)).clip(-_CLIP, _CLIP)
             variance = variance * _shrunk_means(scores**2 / _CLIPPED_VARIANCE, counted, kind, 1.0)
-    variance = np.maximum(variance, panel.least_variance)
+    rounded = panel.map(np.transpose).rounding().T * curvature
+    variance = np.maximum(
+        variance.reshape(eta.shape), np.maximum(panel.least_variance, rounded)
+    ).ravel()
     scores = flat / np.sqrt(variance)
     if not family.quadratic:  # Deviance residuals of small counts are biased.
         scores -= _shrunk_means(scores.clip(-_CLIP, _CLIP), counted, kinds[0], 0.0)
     scale = np.sqrt(variance).reshape(eta.shape)
-    steps = np.nan_to_num(-gradient * roots / np.sqrt(curvature) / scale)
     deviations = scale / np.sqrt(
         curvature * np.where(seen, panel.weights, panel.weights[seen].mean())
     )
-    return Residuals(scores.reshape(eta.shape) * seen, steps * seen, deviations)
+    return Residuals(scores.reshape(eta.shape) * seen, deviations)

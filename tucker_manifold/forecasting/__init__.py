@@ -1,0 +1,1 @@
+"""Forecasts: a client of the serial model and the time axis."""

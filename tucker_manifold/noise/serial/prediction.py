@@ -1,0 +1,176 @@
+"""Predict the hidden cells of some series, within the record and after it.
+
+Within it, the series share their innovations. After it, they may share a common course. Each kind
+of sharing gets the weight that held-out cells give it, and those cells calibrate the variance too.
+They are held out as the real ones are missing: in runs like the gaps, and at the end.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ...geometry.multilinear import Array
+from .model import Memory, plain_panel
+from .panel import Panel
+from .shared import conditional_mean
+
+_ORIGINS = 4  # Of the forecasts that are held out.
+_LONGEST_TRIAL = 1 / 8  # Of the record, for one of them.
+_COVERED = 0.9  # The share of held-out cells that the variance is set to cover.
+_PRIOR_CELLS = 30  # Held-out cells count for half at this number.
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """The law of a new observation of each cell. Arrays have one row a series.
+
+    Attributes
+    ----------
+    eta, variance : ndarray
+        The mean and the variance of the predictor less its offset, white noise included.
+    dispersion : ndarray
+        Of the family's own law around that predictor.
+    correction : ndarray
+        What each series' predictor gains from its median to its mean.
+    """
+
+    panel: Panel
+    eta: Array
+    variance: Array
+    dispersion: Array
+    correction: Array
+
+    def mean(self) -> Array:
+        """Return the mean of each cell."""
+        return self.panel.mean(self.eta + self.correction)
+
+    def quantile(self, score: float) -> Array:
+        """Return the quantile at ``Phi(score)``."""
+        panel = self.panel
+        if not panel.sampled:
+            return panel.mean(self.eta + score * np.sqrt(self.variance))
+        # The whole departure is shared between the predictor and the draw, by their variances.
+        error = self.variance * panel.information(self.eta)
+        share = error / (error + self.dispersion)
+        moved = self.eta + panel.offset + score * np.sqrt(self.variance * share)
+        moved = panel.family.inside(moved + self.correction * (1 - share), **panel.inputs)
+        return panel.family.response_at(score, moved, self.dispersion * (1 - share), **panel.inputs)
+
+
+def _common_course(
+    memory: Memory, values: Array, relative: Array
+) -> Callable[[Array], Array] | None:
+    """Fit each group's common course, and what it leaves. Return their prediction without some cells.
+
+    The groups are the slices of the shortest mode. Series on a ``relative`` scale, such as the
+    logarithm, follow the course one for one, and others in proportion to their noise.
+    """
+    sides, seen = np.array(memory.sides), memory.seen
+    if len(values) == 1:
+        return None
+    groups = np.zeros(len(values), dtype=int)
+    if np.count_nonzero(sides > 1) > 1:
+        groups = np.indices(memory.sides)[np.where(sides > 1, sides, np.inf).argmin()].ravel()
+    roots = np.sqrt(np.sum(memory.smoothed.precisions, axis=1) / seen.sum(axis=1).clip(1))
+    loadings = np.where(relative, 1.0, 1 / roots.clip(1e-150))[:, None] * (roots > 0)[:, None]
+    member = groups == np.arange(groups.max() + 1)[:, None]
+    totals = (member @ (roots * loadings[:, 0])).clip(1e-300)
+    base = memory.centres[:, None] + memory.fixed
+    common = (member * roots) @ (values - base) / totals[:, None]
+    course = Memory(plain_panel(common, member @ seen), [len(common)], memory.periods).fit()
+    left = plain_panel(values - base - loadings * common[groups], seen)
+    rest = Memory(left, memory.sides, memory.periods).fit()
+
+    def without(hidden: Array) -> Array:
+        shared = course.without(hidden[:1]).mean()[groups]
+        return base + loadings * shared + rest.without(hidden).mean()
+
+    return without
+
+
+def _weight(errors: Array, other: Array) -> float:
+    """Return the share of the other prediction at which the mean absolute error is least.
+
+    It is drawn towards a half, by as much as the errors leave it in doubt.
+    """
+    shares = np.linspace(0, 1, 21)
+    costs = np.array([np.abs(errors + share * (other - errors)).mean() for share in shares])
+    chances = np.exp(-min(len(errors), 10 * _PRIOR_CELLS) * (costs / (costs.min() + 1e-300) - 1))
+    return float(chances @ shares / chances.sum())
+
+
+def _inflation(scores: Array) -> float:
+    """Return the factor of the variance with which held-out cells are covered."""
+    found = np.quantile(np.abs(scores), _COVERED) / special.ndtri((1 + _COVERED) / 2)
+    return float(found.clip(0.05, 10) ** (2 * len(scores) / (len(scores) + _PRIOR_CELLS)))
+
+
+def _trial(
+    memory: Memory, masks: list[tuple[Array, Array]], shared: Callable[[Memory, Array], Array]
+) -> tuple[float, float]:
+    """Return the weight of a shared prediction, and the inflation of the variance.
+
+    Each mask is a pair: the cells to hide, and those of them to score.
+    """
+    own, other = [], []
+    for hidden, scored in masks:
+        blind, scored = memory.without(hidden), scored & memory.seen
+        deviations = np.sqrt(blind.smoothed.variances + memory.noise())
+        own.append(((memory.response - blind.mean()) / deviations)[scored])
+        other.append(((memory.response - shared(blind, hidden)) / deviations)[scored])
+    errors, others = np.concatenate(own), np.concatenate(other)
+    if not len(errors):
+        return 0.5, 1.0
+    weight = _weight(errors, others)
+    return weight, _inflation(errors + weight * (others - errors))
+
+
+def _like_the_gaps(missing: Array, seen: Array) -> Array:
+    """Return the gaps, moved to other series and times. One observed cell of each series stays."""
+    hidden = np.roll(missing, (len(missing) // 3 + 1, missing.shape[1] // 3), axis=(0, 1)) & seen
+    return hidden & (seen & ~hidden).any(axis=1, keepdims=True)
+
+
+def predict(memory: Memory, relative: Array | None = None, *, gaps: bool = True) -> Prediction:
+    """Return the law of every cell that is not seen. Without ``gaps``, only the future matters."""
+    seen, times = memory.seen, np.arange(memory.seen.shape[1])
+    first, last = np.flatnonzero(seen.any(axis=0))[[0, -1]]
+    eta, variance = memory.mean(), memory.smoothed.variances + memory.noise() - memory.sampling()
+    correction = memory.correction(eta, seen & (memory.outlying == 0))
+    completed, missing = conditional_mean(memory), ~seen & (times <= last)
+    if gaps and missing.any():
+        hidden = np.pad(
+            _like_the_gaps(missing[:, : last + 1], seen[:, : last + 1]),
+            ((0, 0), (0, len(times) - last - 1)),
+        )
+        weight, inflation = _trial(
+            memory, [(hidden, hidden)], lambda blind, _: conditional_mean(blind)
+        )
+        eta = np.where(missing, eta + weight * (completed - eta), eta)
+        variance = np.where(missing, inflation * variance, variance)
+    if (future := times > last).any():
+        relative = np.full(len(seen), memory.panel.linked) if relative is None else relative
+        course = _common_course(memory, completed, relative)
+        # The trial does not depend on the horizon, so that no forecast does.
+        reach = max(
+            1, int(min(_LONGEST_TRIAL * (last - first), 2 * max([*memory.periods[:1], 10])))
+        )
+        origins = last + 1 - reach - np.arange(_ORIGINS) * -(-2 * reach // 3)
+        masks = [
+            (
+                np.broadcast_to(times >= at, seen.shape),
+                (times >= at) & (times < at + reach) & seen[:, :at].any(axis=1)[:, None],
+            )
+            for at in origins[origins > first + 2]
+        ]
+        weight, inflation = _trial(
+            memory, masks, lambda blind, hidden: course(hidden) if course else blind.mean()
+        )
+        if course:
+            eta = np.where(future, eta + weight * (course(np.zeros_like(seen)) - eta), eta)
+        variance = np.where(future, inflation * variance, variance)
+    return Prediction(memory.panel, eta, variance, memory.dispersion(), correction)
