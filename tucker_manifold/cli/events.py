@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import argparse
-import json
 import textwrap
-from pathlib import Path
 
 from ..families.registry import as_family
 from .folder import EVENT_FILES, reserved
@@ -13,7 +11,7 @@ from .outputs import write_events
 from .reading import source_name
 from .search import Search, search
 from .sentences import account, event_rows, headline, time_text
-from .terminal import gathered_warnings, print_warnings, printable
+from .terminal import conclude, gathered_warnings, printable
 from .times import modes_named, read_in_time
 
 _PRINTED, _WIDTH = 5, 96
@@ -30,21 +28,6 @@ def print_events(result: Search) -> None:
         print(printable(f"   Score {finding.score:+.1f}" + f", {dates}" * bool(dates)))
 
 
-def _as_json(result: Search, files: list[Path], warned: list[str]) -> str:
-    first = result.results[0]
-    summary = {
-        "modes": list(first.names),
-        "shape": first.data.shape,
-        "time": first.time,
-        "along": first.along,
-        "events": event_rows(result)[1],
-        "notes": result.notes,
-        "warnings": warned,
-        "files": list(map(str, files)),
-    }
-    return json.dumps(summary, indent=2)
-
-
 def run_events(arguments: argparse.Namespace) -> int:
     """Read, search and write. Return the exit status."""
     if arguments.family != "auto":
@@ -53,15 +36,20 @@ def run_events(arguments: argparse.Namespace) -> int:
         with gathered_warnings() as warned:
             table, time = read_in_time(arguments)
             along = arguments.along and modes_named(table, arguments.along, "--along")[0]
+            options = {name: getattr(arguments, name) for name in ("family", "cumulative", "since")}
             result = search(
-                table, time, along=along, family=arguments.family, cumulative=arguments.cumulative
+                table, time, along=along, keep_totals=arguments.totals == "keep", **options
             )
         files = write_events(arguments.out, result, f"Events in {source_name(arguments)}", warned)
-    print_warnings(warned)
-    if arguments.json:
-        print(_as_json(result, files, warned))
-        return 0
-    print_events(result)
-    print("\nWhat was assumed:", *(f"  {printable(note)}" for note in result.notes), sep="\n")
-    print(f"\nResults are in {arguments.out}. Open {arguments.out / 'report.html'} first.")
+    first = result.results[0]
+    summary = {
+        "modes": list(first.names),
+        "shape": first.data.shape,
+        "time": first.time,
+        "along": first.along,
+        "events": event_rows(result)[1],
+    }
+    if not arguments.json:
+        print_events(result)
+    conclude(arguments, summary, [], result.notes, warned, files)
     return 0

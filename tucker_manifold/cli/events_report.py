@@ -7,6 +7,8 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 
 from .. import plot
+from ..plot.measure import adds_up
+from ..plot.series import record
 from .page import NO_PICTURES, assumptions, can_plot, page, picture, table, warning_boxes
 from .search import Finding, Search
 from .sentences import account, headline, time_text
@@ -17,8 +19,9 @@ _SCORES = """<h2>What a score means</h2>
 from the expected, in robust deviations of boxes of the same length and breadth. It is negative
 below the expected. About 5 is the least that is listed. It is not a p-value, and it does not say
 why something happened.</p>"""
-_EXPECTED = """<p>The expected value at a time is what the other times foretell of it: their level,
-trend and seasons. A holiday is therefore an event too, unless it recurs with a season.</p>"""
+_EXPECTED = """<p>The expected value is each series' level, trend and seasons, learnt with the events
+left out. A holiday is therefore an event too, unless it recurs with a season. After a change that
+has lasted, later events are judged against the new level.</p>"""
 
 
 def _charted(place: int, finding: Finding) -> Iterator[str]:
@@ -30,6 +33,18 @@ def _charted(place: int, finding: Finding) -> Iterator[str]:
         draw = partial(plot.event, found, finding.number)
         yield picture(f"Event {place}, observed and expected", draw, (9.5, 2.7), (4.3, 2.7))
     yield "</section>"
+
+
+def _whole_record(search: Search) -> str:
+    """Chart the measure of the strongest event, with the strongest events numbered."""
+    found = search.findings[0].found if search.findings else search.results[0]
+    places = enumerate(search.findings[:_CHARTED], 1)
+    marks = [(finding.number, place) for place, finding in places if finding.found is found]
+    total, name = adds_up(found), found.measure or "value"
+    if found.axis is not None and found.data.size > len(found.axis):
+        name = f"{'total' if total else 'mean'} {name}"
+    draw = partial(record, found, marks, name, total=total)
+    return picture("The whole record, with the events marked", draw, (9.5, 3.0), (4.3, 3.0))
 
 
 def _others(findings: Sequence[Finding]) -> Iterator[str]:
@@ -45,6 +60,8 @@ def _others(findings: Sequence[Finding]) -> Iterator[str]:
 
 def _sections(search: Search, warned: Sequence[str]) -> Iterator[str]:
     yield f"<p>{headline(search, _CHARTED)}</p>"
+    if search.results[0].time and can_plot():
+        yield _whole_record(search)
     for place, finding in enumerate(search.findings[:_CHARTED], 1):
         yield from _charted(place, finding)
     if search.findings and not can_plot():

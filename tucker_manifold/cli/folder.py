@@ -19,6 +19,8 @@ if sys.platform != "win32":
 
 FIT_FILES = ("model.npz", "outliers.csv", "report.html")
 EVENT_FILES = ("events.csv", "report.html")
+FORECAST_FILES = ("forecast.csv", "report.html")
+FILL_FILES = ("filled.csv", "gaps.csv", "report.html")
 _DRAFT = ".draft-"
 _OUR_DRAFT = re.compile(r"\.draft-[a-z0-9_]{8}")
 _FACTORS = re.compile(r"factors_\d+_[\w-]*\.csv")

@@ -15,7 +15,9 @@ from ..families.registry import FAMILIES
 from ..interrupts import INTERRUPTED, end_of_imports
 from .demo import run_demo
 from .events import run_events
+from .fill import run_fill
 from .fit import run_fit
+from .forecast import run_forecast
 from .reading import add_reading_flags
 from .terminal import printable
 
@@ -42,18 +44,24 @@ def _sparsity(text: str) -> Any:
         raise argparse.ArgumentTypeError(f"{text!r} is not auto, or a share such as 0.03") from None
 
 
+_TIME = "the time, or several columns from coarse to fine: A,B"
+
+
+def _add_family(group: Any) -> None:
+    group.add_argument("--family", default="auto", metavar="F", help=f"auto (default), {_FAMILIES}")
+
+
 def _add_search_flags(events: argparse.ArgumentParser) -> None:
     search = events.add_argument_group("the search")
     either = search.add_mutually_exclusive_group()
-    either.add_argument(
-        "--time", metavar="COLUMN", help="the time, or several columns from coarse to fine: A,B"
-    )
+    either.add_argument("--time", metavar="COLUMN", help=_TIME)
     either.add_argument(
         "--along", metavar="MODE", help="with no time: compare whole fibres along this mode"
     )
     search.add_argument(
-        "--family", default="auto", metavar="F", help=f"auto (default), {_FAMILIES}"
+        "--since", metavar="DATE", help="learn from earlier times alone, and judge from this one on"
     )
+    _add_family(search)
     search.add_argument(
         "--cumulative",
         choices=("auto", "yes", "no"),
@@ -63,12 +71,23 @@ def _add_search_flags(events: argparse.ArgumentParser) -> None:
     events.set_defaults(totals="drop")  # An event must not add a total to its parts.
 
 
+def _add_series_flags(command: argparse.ArgumentParser) -> Any:
+    add_reading_flags(command)
+    model = command.add_argument_group("the model")
+    model.add_argument("--time", metavar="COLUMN", help=_TIME)
+    model.add_argument(
+        "--level", type=float, default=0.9, metavar="P", help="that of the intervals (default 0.9)"
+    )
+    _add_family(model)
+    return model
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="tucker-manifold", description="Find events, patterns and outliers in data."
     )
     parser.add_argument("--version", action="version", version=__version__)
-    commands = parser.add_subparsers(required=True, metavar="{demo,events,fit}")
+    commands = parser.add_subparsers(required=True, metavar="{demo,events,fit,forecast,fill}")
     demo = commands.add_parser("demo", help="find what happened in a year of flights")
     events = commands.add_parser("events", help="find what happened in a file, and write a report")
     add_reading_flags(events)
@@ -88,12 +107,21 @@ def _parser() -> argparse.ArgumentParser:
         help="auto (default), a level such as 0.03, or 0",
     )
     model.add_argument("--log1p", action="store_true", help="fit log(1 + value)")
-    for command in (events, fit):
+    ahead = commands.add_parser("forecast", help="forecast every series of a file")
+    _add_series_flags(ahead).add_argument(
+        "--steps", type=int, required=True, metavar="N", help="the number of future times"
+    )
+    fill = commands.add_parser("fill", help="fill the gaps of a table, and mark them")
+    _add_series_flags(fill)
+    fill.set_defaults(absent="missing")
+    for command in (events, fit, ahead, fill):
         command.add_argument("--json", action="store_true", help="print the summary as JSON")
     for command, run, folder in (
         (demo, run_demo, "tucker-demo"),
         (events, run_events, "tucker-events"),
         (fit, run_fit, "tucker-results"),
+        (ahead, run_forecast, "tucker-forecast"),
+        (fill, run_fill, "tucker-filled"),
     ):
         command.add_argument(
             "--out",

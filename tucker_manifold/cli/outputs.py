@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..geometry.multilinear import Array
+from ..io.numbers import MISSING, is_number
 from ..results.decomposition import Decomposition
 from ..results.views import factor_columns
 from ..storage.labelled import as_text
@@ -26,7 +27,8 @@ def _inert(text: str) -> str:
     return "'" + text if risky and not re.fullmatch(r"-\d+([.,]\d+)?", text) else text
 
 
-def _write_csv(path: Path, columns: Mapping[str, Array]) -> None:
+def write_csv(path: Path, columns: Mapping[str, Array]) -> None:
+    """Write columns of numbers or labels."""
     cells = [
         c.tolist() if c.dtype.kind in "iuf" else map(_inert, as_text(c)) for c in columns.values()
     ]
@@ -40,17 +42,26 @@ def _write_rows(path: Path, header: Iterable[str], rows: Iterable[Iterable[Any]]
         writer.writerows(rows)
 
 
+def write_table(path: Path, header: list[str], rows: list[list[str]], delimiter: str) -> None:
+    """Write a user's own table back. Numbers and marks for missing ones stay as they are."""
+    with path.open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file, delimiter=delimiter).writerows(
+            [text if is_number(text) or text in MISSING else _inert(text) for text in row]
+            for row in (header, *rows)
+        )
+
+
 def write_results(
     folder: Path, fit: Decomposition, data: Any, title: str, warned: Sequence[str], units: Units
 ) -> list[Path]:
     """Write the files of a fit, and return them."""
     with drafted(folder, FIT_FILES) as draft:
         fit.save(draft / "model.npz")
-        _write_csv(draft / "outliers.csv", own_outliers(fit, units))
+        write_csv(draft / "outliers.csv", own_outliers(fit, units))
         for k, (mode, labels) in enumerate(fit.names.items()):
             columns = factor_columns(fit, k)
             key = f"{mode}_label" if mode in columns else mode
-            _write_csv(draft / factor_file(k, mode), {key: labels, **columns})
+            write_csv(draft / factor_file(k, mode), {key: labels, **columns})
         page = render(fit, data, title, warned, units)
         (draft / "report.html").write_text(page, encoding="utf-8")
     return earlier_results(folder, FIT_FILES)

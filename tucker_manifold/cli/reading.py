@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import argparse
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from ..io.assemble import CHOICES
-from ..io.reading import read
+from ..io.options import TableOptions
+from ..io.origins import Origin
+from ..io.reading import origin_of, read
 from ..storage.labelled import Labelled
 
 _READING = {
@@ -56,6 +59,23 @@ def read_table(arguments: argparse.Namespace) -> Labelled:
     """Read the files as the flags say."""
     options = {name: getattr(arguments, name) for name in ("value", *_NAMED, *_READING)}
     return read(arguments.files, **options)
+
+
+def read_origin(arguments: argparse.Namespace) -> Origin:
+    """Return where the cells of one table of values stood in its file."""
+    if len(arguments.files) > 1:
+        raise ValueError("A table is written back in its own layout, so give one file at a time.")
+    options = TableOptions(
+        **{own.name: getattr(arguments, own.name) for own in fields(TableOptions)}
+    )
+    origin = origin_of(
+        arguments.files[0].expanduser(), options, arguments.variable, arguments.encoding
+    )
+    if not origin.roles.values:
+        raise ValueError(
+            "The rows were counted, so there is no value to fill. Name one with --value."
+        )
+    return origin
 
 
 def source_name(arguments: argparse.Namespace) -> str:

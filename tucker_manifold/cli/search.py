@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-
-import numpy as np
 
 from ..events.find import find_events
 from ..events.result import Events
@@ -13,9 +11,8 @@ from ..io.options import listed
 from ..plot.measure import adds_up
 from ..storage.labelled import Labelled, as_text
 from .cumulative import increments
-from .times import counts_rows
+from .measures import MEASURES, apart, stacked, together, total_among
 
-MEASURES = "variable"  # The mode that the reader makes of several columns of values.
 _NO_TIME = "No time was found. If there is one, name its column or mode with --time."
 
 
@@ -26,6 +23,13 @@ class Finding:
     found: Events
     number: int
     additive: bool
+
+    @property
+    def measures(self) -> list[str]:
+        """The names of the values that it involves."""
+        if self.found.measure is None and MEASURES in (members := self.found.members(self.number)):
+            return as_text(members[MEASURES])
+        return [self.found.measure or "value"]
 
     @property
     def score(self) -> float:
@@ -42,17 +46,6 @@ class Search:
     notes: list[str]
 
 
-def _measures(table: Labelled, used: Sequence[str | None]) -> Iterator[Labelled]:
-    if MEASURES not in table.labels or MEASURES in used:
-        measure = table.measure or ("rows" if counts_rows(table) else None)
-        yield Labelled(table.data, table.labels, measure=measure)
-        return
-    values, k = np.asarray(table), table.labels.number(MEASURES)
-    labels = {name: own for name, own in table.labels.items() if name != MEASURES}
-    for i, name in enumerate(as_text(table.labels[k])):
-        yield Labelled(values.take(i, axis=k), labels, measure=name)
-
-
 def search(
     table: Labelled,
     time: Sequence[str],
@@ -60,32 +53,52 @@ def search(
     along: str | None = None,
     family: str = "auto",
     cumulative: str = "auto",
+    since: str | None = None,
+    keep_totals: bool = False,
 ) -> Search:
     """Find the events of a table. A measure that cannot be searched is noted, if others can."""
     if cumulative == "yes" and not time:
         raise ValueError("--cumulative yes needs a time. Name it with --time.")
-    parts, results, errors = list(_measures(table, [*time, along])), [], []
-    said: dict[str, list[str | None]] = {}
-    for part in parts:
-        steps = None
-        if time and cumulative != "no":
-            steps = increments(part, time, certain=cumulative == "yes")
-        data = part if steps is None else steps
+    parts, results, errors = apart(table, [*time, along]), [], []
+    names, notes = (
+        [part.measure for part in parts],
+        [*table.notes, *([] if time or along else [_NO_TIME])],
+    )
+    if time and cumulative != "no":
+        steps = [increments(part, time, certain=cumulative == "yes") for part in parts]
+        parts = [part if own is None else own for part, own in zip(parts, steps, strict=True)]
+    groups, said = together(parts, time), dict[str, list[str | None]]()
+    for group in groups:
+        if not keep_totals and (total := total_among(group)) is not None:
+            group[:] = [part for part in group if part is not total]
+            notes.append(f"Left out: {total.measure!r}, as the sum of other measures.")
+        data, members = stacked(group), [part.measure for part in group]
+        if len(group) > 1:
+            notes.append(f"{listed(members)} move together, so they were searched together.")
         try:
-            results.append(find_events(data, time=list(time) or None, along=along, family=family))
+            results.append(
+                find_events(data, time=list(time) or None, along=along, family=family, since=since)
+            )
             own = [*data.notes, *results[-1].notes]
         except ValueError as error:
             errors.append(error)
             own = [f"Not searched. {error}"]
         for note in own:
-            said.setdefault(note, []).append(part.measure)
+            said.setdefault(note, []).extend(members)
     if not results:
         raise errors[0]
-    notes = [*table.notes, *([] if time or along else [_NO_TIME])]
-    if len(parts) > 1:
-        notes.append(f"Each of the {len(parts)} measures was searched apart, in its own units.")
-    for note, names in said.items():
-        notes.append(note if len(names) == len(parts) else f"For {listed(names, 3)}: {note}")
+    if len(groups) > 1:
+        notes.append(
+            f"The {len(names)} measures were searched in {len(groups)} parts, each in its own units."
+        )
+    if since is not None:
+        notes.append(
+            f"The usual was learnt from the times before {since}, and only later ones were judged."
+        )
+    for note, members in said.items():
+        notes.append(
+            note if len(members) == sum(map(len, groups)) else f"For {listed(members, 3)}: {note}"
+        )
     findings = [
         Finding(found, number, additive)
         for found, additive in zip(results, map(adds_up, results), strict=True)

@@ -9,14 +9,14 @@ import numpy as np
 
 from ..events.result import Events
 from ..storage.labelled import as_text
-from ..time.units import spacing
+from .measures import MEASURES
 from .search import Finding, Search
-from .wording import amount, period, some_labels
+from .wording import amount, joined, period, some_labels
 
 _NO_TIME = "No time was found, so changes over time were not sought: name it with --time. "
 QUIET = "No events were found: nothing departs from the usual pattern by more than its noise."
 _COLUMNS = ("start", "end", "measure", "observed", "expected", "score", "cells")
-_COLUMNS_ADDED = ("observed_mean", "expected_mean", "description")
+_COLUMNS_ADDED = ("observed_mean", "expected_mean", "description", "kind")
 
 
 @dataclass(frozen=True)
@@ -30,11 +30,15 @@ class Account:
     observed: str
     expected: str
     change: str
+    lasting: bool = False
 
     def __str__(self) -> str:
         setting = ", ".join(filter(None, [self.when, self.where and f"for {self.where}"]))
         text = f"{setting}: {self.measure} {self.verb} {self.observed}, against {self.expected}"
-        return f"{text[0].upper()}{text[1:]} expected ({self.change})."
+        return (
+            f"{text[0].upper()}{text[1:]} expected ({self.change})."
+            + " The change has lasted." * self.lasting
+        )
 
 
 def time_text(found: Events, time: int) -> str:
@@ -48,7 +52,9 @@ def time_text(found: Events, time: int) -> str:
 
 
 def _step(found: Events) -> str | None:
-    return None if found.moments is None else spacing(found.moments[~np.isnat(found.moments)])
+    if (axis := found.axis) is None:
+        return None
+    return "half year" if axis.step == "quarter" and round(axis.days or 0) == 183 else axis.step
 
 
 def _when(found: Events, span: tuple[int, int]) -> str:
@@ -73,7 +79,7 @@ def _where(finding: Finding) -> str:
     )
     places = []
     for (name, labels), index in zip(found.names.items(), cells, strict=True):
-        if name in (*found.time, found.along) or len(labels) == 1:
+        if name in (*found.time, found.along, MEASURES * (not found.measure)) or len(labels) == 1:
             continue
         chosen = np.unique(index)
         chosen = chosen[np.argsort(-np.bincount(index, departures)[chosen], kind="stable")]
@@ -103,7 +109,8 @@ def account(finding: Finding) -> Account:
         float(a[event.cells].sum()) / (1 if finding.additive else count)
         for a in (found.data, found.reference(finding.number))
     )
-    change, measure = _change(observed, expected, finding.additive), found.measure or "value"
+    change, names = _change(observed, expected, finding.additive), finding.measures
+    measure = joined(names if len(names) <= 4 else [*names[:3], f"{len(names) - 3} more measures"])
     if found.along is not None:  # A fibre may differ in its shape alone.
         gaps = (found.data - found.usual)[event.cells]
         change += f"; along {found.along} it is typically {amount(np.abs(gaps).mean())} off"
@@ -115,22 +122,25 @@ def account(finding: Finding) -> Account:
         amount(observed, expected),
         amount(expected, observed),
         change,
+        event.kind == "shift",
     )
 
 
 def event_rows(search: Search) -> tuple[list[str], list[dict[str, Any]]]:
     """Return the names of the table's columns, and a row an event. Labels come as lists."""
     first, own = search.results[0], _COLUMNS + _COLUMNS_ADDED
-    keys = {n: f"{n}_label" if n in own else n for n in first.names if n not in first.time}
+    keys = {
+        n: f"{n}_label" if n in own else n for n in first.names if n not in (*first.time, MEASURES)
+    }
     header, rows = [*own[:2], *keys.values(), *own[2:]], []
     for finding in search.findings:
         found, event = finding.found, finding.found.event(finding.number)
         ends = [None, None] if event.span is None else [time_text(found, t) for t in event.span]
-        labels = [as_text(members) for members in found.members(finding.number).values()]
+        labels = [as_text(found.members(finding.number)[name]) for name in keys]
         sums = [float(a[event.cells].sum()) for a in (found.data, found.reference(finding.number))]
         count = len(event.cells[0])
-        cells = [*ends, *labels, found.measure or "value", *sums, float(event.score), count]
-        cells += [sums[0] / count, sums[1] / count, str(account(finding))]
+        cells = [*ends, *labels, "; ".join(finding.measures), *sums, float(event.score), count]
+        cells += [sums[0] / count, sums[1] / count, str(account(finding)), event.kind]
         rows.append(dict(zip(header, cells, strict=True)))
     return header, rows
 

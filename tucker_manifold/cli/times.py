@@ -104,11 +104,14 @@ def _on_a_calendar(reader: _Reader, table: Labelled, name: str) -> Labelled:
 
 
 def read_in_time(arguments: argparse.Namespace) -> tuple[Labelled, list[str]]:
-    """Return the tensor, and its time modes from coarse to fine: those named, or those found."""
+    """Return the tensor, and its time modes from coarse to fine: those named, or those found.
+
+    The arguments are changed to those that read it.
+    """
     names = [name.strip() for name in arguments.time.split(",")] if arguments.time else []
     reader, tabular = _Reader(arguments), arguments.files[0].suffix.lower() not in _ARRAYS
     table = _first_reading(reader, names, tabular)
-    if arguments.along is not None:
+    if getattr(arguments, "along", None) is not None:
         time = []
     elif not names:
         time = time_modes(table.labels)
@@ -122,6 +125,7 @@ def read_in_time(arguments: argparse.Namespace) -> tuple[Labelled, list[str]]:
     if tabular and len(time) == 1:
         table = _on_a_calendar(reader, table, time[0])
         time = _from_column(list(table.labels), time[0])
+    vars(arguments).update(reader.flags)
     for message in reader.warned:
         warnings.warn(message, stacklevel=2)
     return table, time

@@ -55,6 +55,8 @@ def some_labels(labels: Array, chosen: Array) -> str:
 
 def _date(moment: np.datetime64, step: str) -> str:
     year, month, day = map(int, str(moment.astype("M8[D]")).rsplit("-", 2))
+    if step == "half year":
+        return f"the {'first' if month < 7 else 'second'} half of {year}"
     if step in ("year", "quarter"):
         return str(year) if step == "year" else f"Q{(month + 2) // 3} {year}"
     name = f"{_MONTHS[month - 1]} {year}"
@@ -71,6 +73,6 @@ def period(first: np.datetime64, last: np.datetime64, step: str) -> str:
         return f"On {a} at {start}" if first == last else f"On {a}, from {start} to {end}"
     if a == b:
         return f"{'On' if step == 'date' else 'In'} {a}"
-    if first.astype("M8[Y]") == last.astype("M8[Y]"):
+    if first.astype("M8[Y]") == last.astype("M8[Y]") and step != "half year":
         a = a.rpartition(" ")[0]
     return f"From {a} to {b}"

@@ -39,10 +39,11 @@ from .arguments import (
     tied_modes,
 )
 from .estimate import SATURATED, Estimate, Task, as_seed
-from .family_choice import choose_family
+from .family_choice import PilotStore, choose_family
 from .fibre_fit import fit_fibres
 from .fit import Start, fit_model
 from .resuming import can_resume, fingerprint
+from .series import time_of
 
 _DEFAULT_ITERATIONS = 1000
 _SEARCH_PASSES = 500
@@ -228,7 +229,9 @@ def decompose(
             sparse, ridge, bool(penalties), solver, store, with_symmetry(store, modes)
         )
         specification = replace(specification, whole=whole)
-        known = resolve(structure, store.layout.names(store.shape), dates=specification.row_prior)
+        pilot = isinstance(data, PilotStore)
+        dates = specification.row_prior and not pilot
+        known = resolve(structure, store.layout.names(store.shape), dates=dates)
         if known and not specification.core_prior:
             raise ValueError(
                 "structure needs a solver with step='auto' and no spikiness, and no tied modes. "
@@ -236,12 +239,11 @@ def decompose(
             )
         if known:
             specification = replace(specification, row_prior=True)
-        task = Task(specification, loss.family, sparse, penalties, known, seed, tick)
+        task = Task(specification, loss.family, sparse, penalties, known, seed, tick, pilot)
         begin: Any = first if isinstance(first, str | Model) else point
         model = _fitted(task, loss, ranks, begin, given)
-        fit = Decomposition(
-            **vars(replace(model, picked=picked or (model is first and model.picked)))
-        )
+        picked = picked or (model is first and model.picked)
+        fit = Decomposition(**vars(replace(model, picked=picked, time=time_of(loss, known))))
         warn_of_doubts(
             loss.varied(family=fit.family),
             fit,

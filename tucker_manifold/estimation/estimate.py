@@ -69,6 +69,7 @@ class Task:
     structure: Mapping[int, Sequence[Structure]] = field(default_factory=dict)
     seed: int = 0
     tick: Callable[[Shape], object] = lambda rank: None
+    pilot: bool = False  # Whether the fit only serves to choose a family.
 
 
 @dataclass(frozen=True)

@@ -84,8 +84,8 @@ def guess_family(store: Store) -> Family:
     return simplest_family(_support(store))
 
 
-class _PilotStore(MappedStore):
-    """Cells on which the search for a rank ends early."""
+class PilotStore(MappedStore):
+    """Cells on which the search for a rank ends early, and whose fit needs no intervals."""
 
     def __init__(self, store: Store) -> None:
         super().__init__(store, lambda block: block)
@@ -96,7 +96,7 @@ class _PilotStore(MappedStore):
         return _PILOT_CORE
 
     def split(self, side: Split) -> Store:
-        return _PilotStore(self._cells.split(side))
+        return PilotStore(self._cells.split(side))
 
 
 def _pilot_cells(store: Store) -> tuple[Store, CellBlock, CellBlock]:
@@ -208,7 +208,7 @@ def choose_family(store: Store, fit: Fit) -> Family:
     rivals = candidates(support, sample.y, None if store.layout.offset is None else sample.offset)
     if len(rivals) == 1 or len(held.y) < _FEWEST_HELD or np.ptp(kept.extremes) == 0:
         return rivals[0].family
-    parts, pilot = _Partition(held.y, sample.y), cache(partial(fit, _PilotStore(kept)))
+    parts, pilot = _Partition(held.y, sample.y), cache(partial(fit, PilotStore(kept)))
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", FitWarning)
         scores = [_scores(c, pilot(c.pilot), held, parts) for c in rivals]

@@ -52,7 +52,9 @@ def fit_model(
     if task.specification.row_prior and not all(prior.seen.all() for prior in learnt.priors):
         learnt = replace(learnt, point=learnt.posterior_point(unseen_only=True))
         run = replace(run, point=orthonormalize(learnt.point))
-    known = _uncertainty(estimate, learnt, trained, start, blank if rank is None else None)
+    known = _uncertainty(
+        estimate, learnt, trained, start, blank if rank is None and not task.pilot else None
+    )
 
     # Collect the outliers, and measure the fit in the data's own units.
     model = measure(run, task.sparse, task.specification, known, data)

@@ -10,7 +10,12 @@ from typing import Any
 import numpy as np
 
 from ..families.base import Family
+from ..families.gaussian import Gaussian
+from ..families.huber import Huber
+from ..families.poisson import LogLinkFamily
 from ..families.registry import as_family
+from ..families.student import StudentT
+from ..families.tweedie import Tweedie
 from ..geometry.memory import require_memory
 from ..geometry.multilinear import Array, Shape
 from ..losses.entrywise import EntrywiseLoss
@@ -20,6 +25,8 @@ from ..noise.serial.model import Memory
 from ..noise.serial.panel import Panel
 from ..noise.serial.seasons import Effects, periods_of
 from ..priors.structure import InOrder, Structure, resolve
+from ..results.filling import MOST_CELLS as MOST_FILLED
+from ..results.filling import InTime
 from ..storage.blocks import Block, CellBlock
 from ..storage.inputs import as_store
 from ..storage.labelled import Labelled, Labels, is_xarray, unlabel
@@ -74,26 +81,19 @@ class Series:
     def seasons(self, grid: Grid, panel: Panel) -> tuple[list[float], Effects]:
         """Return the periods and the fixed effects of some rows, as given or else as found."""
         axis, covariates = grid.axis, []
-        periods, inner = None, len(axis) // axis.sides[0]
+        given, inner = None, len(axis) // axis.sides[0]
         for structure in self.structure.get(axis.numbers[0], ()):
             if isinstance(structure, InOrder):
-                if structure.given is not None:
-                    cycle = [period for period in axis.periods if period <= inner]
-                    periods = sorted(
-                        [*cycle, *(p * max(cycle, default=1) for p in structure.given)]
-                    )
+                given = structure.given
             else:
                 labels = axis.labels[axis.modes[0]]
                 ones = np.ones((len(labels), 1))
                 columns = structure.terms(labels, ones, ones, 1)[0].columns.repeat(inner, axis=0)
                 latest = np.searchsorted(grid.places[grid.kept], np.arange(grid.count), "right") - 1
                 covariates.append(columns[grid.kept[latest]])
-        if periods is None:
-            periods = periods_of(grid, panel.initial, panel.seen)
-        span = int(np.ptp(np.flatnonzero(panel.seen.any(axis=0)))) + 1
-        return periods, Effects.of(
-            grid, periods, span, np.hstack(covariates) if covariates else None
-        )
+        periods = periods_of(grid, panel.initial, panel.seen, given)
+        columns = np.hstack(covariates) if covariates else None
+        return periods, Effects.of(grid, periods, panel.seen, columns)
 
     def memory(self, grid: Grid, panel: Panel) -> Memory:
         """Return the fitted model of some rows."""
@@ -147,6 +147,23 @@ def _panel(store: Store, family: Family) -> Panel:
     return Panel(
         y, weights, np.broadcast_to(offset, loss.shape), loss.working, least, linked, inputs
     )
+
+
+def time_of(loss: EntrywiseLoss, structure: Mapping[int, Sequence[Structure]]) -> InTime | None:
+    """Return the time of a decomposition, if its series can be filled from their neighbours.
+
+    They must fit in memory, and hold amounts or counts: no labels, trials or censored values.
+    """
+    store, family = loss.store, loss.family
+    if not structure or store.size > MOST_FILLED or store.layout.chunks or store.layout.inputs:
+        return None
+    logged = isinstance(family, LogLinkFamily | Tweedie)
+    plain = isinstance(family, Gaussian | Huber | StudentT) and store.layout.offset is None
+    time = InTime.of(store.layout.names(store.shape), structure) if logged or plain else None
+    if time is None or store.summary.count == store.size:
+        return time
+    panel = _panel(store, as_family("gaussian"))
+    return replace(time, data=np.where(panel.seen, panel.y, np.nan))
 
 
 def _by_support(store: Store, scene: bool) -> Family:

@@ -41,6 +41,11 @@ class Box:
         """The box as an index of an array with time first."""
         return np.ix_(np.arange(self.start, self.stop), *self.members)
 
+    def share_in(self, other: Box) -> float:
+        """Return the share of its series that another box has too."""
+        pairs = zip(self.members, other.members, strict=True)
+        return math.prod(np.isin(own, theirs).mean() for own, theirs in pairs)
+
     def touches(self, other: Box) -> bool:
         """Tell whether two boxes are parts of one happening.
 
@@ -159,10 +164,7 @@ def _are_alike(first: Box, second: Box) -> bool:
 
 def _belongs(part: Box, event: Box) -> bool:
     """Tell whether a box is more of an event: alike, or mostly within its series."""
-    pairs = zip(part.members, event.members, strict=True)
-    return event.touches(part) and (
-        _are_alike(event, part) or math.prod(np.isin(a, b).mean() for a, b in pairs) > 0.5
-    )
+    return event.touches(part) and (_are_alike(event, part) or part.share_in(event) > 0.5)
 
 
 def find_boxes(scan: Scan) -> tuple[list[Box], Array]:

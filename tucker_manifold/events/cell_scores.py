@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import ndimage
 
 from ..geometry.multilinear import Array
 
 _SAY = 2.0  # Deviations that neighbours may always speak for; more only beside a cell as far out.
+_REACH, _TIMES_A_REACH = (
+    8,
+    200,
+)  # The neighbours on either side: one for so many times of the record.
 _SHIFT = 0.3  # The prior size of an event on the log or logit scale.
 
 
@@ -20,20 +23,23 @@ def informativeness(deviations: Array) -> Array:
 
 
 def cell_scores(residuals: Array, seen: Array) -> Array:
-    """Return each residual pooled with the times either side, and with the other series.
+    """Return each residual pooled with its neighbours in time, and with the other series.
 
-    A neighbourhood counts for no more than the cell's own size allows, so that a large event
-    does not spill on to the quiet cells round it.
+    Of several widths in time, the one that departs most is taken. A neighbourhood counts for no
+    more than the cell's own size allows, so that a large event does not spill on to quiet cells.
     """
     axes, limit = tuple(range(1, residuals.ndim)), np.maximum(np.abs(residuals), _SAY)
-    total, parts = residuals.copy(), 1.0
-    if len(residuals) > 1:
-        padded = np.pad(residuals, [(1, 1), *[(0, 0)] * len(axes)])
-        total += padded[:-2].clip(-limit, limit) + padded[2:].clip(-limit, limit)
-        parts += 2
+    best = residuals
     if residuals[0].size > 1:
         count = np.maximum(seen.sum(axes, keepdims=True) - seen, 1)
         others = (residuals.sum(axes, keepdims=True) - residuals) / count
-        total += ndimage.uniform_filter1d(others, 3, axis=0).clip(-limit, limit)
-        parts += 1
-    return np.where(seen, total / np.sqrt(parts), np.nan)
+        best = (residuals + others.clip(-limit, limit)) / np.sqrt(1 + 1 / count)
+    total, width = residuals.copy(), 1
+    for reach in range(
+        1, min(_REACH, -(-len(residuals) // _TIMES_A_REACH), len(residuals) - 1) + 1
+    ):
+        total[reach:] += residuals[:-reach].clip(-limit[reach:], limit[reach:])
+        total[:-reach] += residuals[reach:].clip(-limit[:-reach], limit[:-reach])
+        width += 2
+        best = np.where(total**2 > width * best**2, total / np.sqrt(width), best)
+    return np.where(seen, best, np.nan)

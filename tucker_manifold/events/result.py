@@ -31,12 +31,15 @@ class Event:
     span : tuple of int, or None
         Its first and last time, counted in C order over the time modes.
     kind : {"span", "shift"}
+    expected : ndarray or None
+        For a shift: what its cells would have held without it.
     """
 
     cells: tuple[Array, ...]
     score: float
     span: tuple[int, int] | None = None
     kind: str = "span"
+    expected: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,8 +120,12 @@ class Events:
         return self.layout.like_data(self.usual.copy())
 
     def reference(self, number: int) -> Array:
-        # A span after a shift is judged against the new level.
-        return self.usual if self.event(number).kind == "shift" else self.judged
+        # An event is judged against the level that any earlier shift has left.
+        if (event := self.event(number)).expected is None:
+            return self.judged
+        found = self.judged.copy()
+        found[event.cells] = event.expected
+        return found
 
     def total(
         self, start: Any = None, end: Any = None, *, where: Any = None, level: float = 0.9

@@ -7,7 +7,6 @@ its kind, so that a series that wanders needs a larger step.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -19,7 +18,7 @@ from .boxes import Box, best_slices
 from .scan import Scan, robust_spreads, running_sums
 
 _NARROWEST = 3  # Times on either side of a step.
-_REACH = 1 / 6  # Of the record: so far on either side of a step,
+REACH = 1 / 6  # Of the record: so far on either side of a step,
 _LASTING = 1 / 3  # this share of it must remain.
 _UNDONE = 2 / 3  # A later step that takes back this share makes a span of the two.
 _LONGEST_SPAN = 1 / 3  # Of the record.
@@ -104,7 +103,7 @@ def _course(
     before = slice(max(0, time - width), time)
     weights = mass[before].sum(axis=0)
     levels = np.sum(own[before] * mass[before], axis=0) / weights.clip(1e-300)
-    mass = (mass > 0) * weights
+    mass = (mass > 0) * np.minimum(weights, np.median(weights))
     return np.sum((own - levels) * mass, axis=1) / np.where(
         mass.any(axis=1), mass.sum(axis=1), np.nan
     )
@@ -117,32 +116,36 @@ def _typical(values: Array) -> float:
     return float(np.median([part.mean() for part in parts]))
 
 
-def _lasts(course: Array, time: int, width: int, reach: int) -> float:
-    """Return the size of a step, or 0 if it has passed within ``reach`` times on either side."""
-    moves = (course[reach:] - course[:-reach]) / reach
-    course = course - np.arange(len(course)) * np.nan_to_num(np.nanmedian(np.append(moves, 0.0)))
-    after, before = course[time : time + width], course[max(0, time - width) : time]
-    if np.isnan(after).all() or np.isnan(before).all():
-        return 0.0
-    size = np.nanmean(after) - np.nanmean(before)
+def _detrended(course: Array, reach: int) -> Array:
+    moves = np.append((course[reach:] - course[:-reach]) / reach, 0.0)
+    return course - np.arange(len(course)) * np.nanmedian(moves)
+
+
+def _lasts(before: Array, after: Array, size: float, width: int, reach: int) -> bool:
+    """Tell whether a step remains as one looks further, up to ``reach`` times on either side.
+
+    ``before`` and ``after`` both run away from the step.
+    """
+    before, after = (own[~np.isnan(own)] for own in (before, after))
     for far in np.unique((width * 2 ** np.arange(20)).clip(max=reach)):
-        left = _typical(course[time : time + far]) - _typical(course[max(0, time - far) : time])
+        left = _typical(after[:far]) - _typical(before[:far])
         if not left / size >= (_LASTING if far > width else 2 * _LASTING):
-            return 0.0
+            return False
     # The far ends must differ too, and the level before must have been steady, above all if brief.
-    after, before = (own[~np.isnan(own)] for own in (course[time:], course[:time][::-1]))
-    far_after, far_before = (
-        _typical(own[:reach][2 * len(own[:reach]) // 3 :]) for own in (after, before)
+    far_before, far_after = (
+        _typical(own[:reach][2 * len(own[:reach]) // 3 :]) for own in (before, after)
     )
-    wander = abs(far_before - _typical(before[:width])) / abs(size)
+    wander = abs((far_before - _typical(before[:width])) / size)
     steady = wander < (1.0 if len(before) >= reach else _LASTING)
-    return float(size) if steady and (far_after - far_before) / size >= _LASTING else 0.0
+    return steady and (far_after - far_before) / size >= _LASTING
 
 
 def _transition(course: Array, time: int, width: int, size: float) -> tuple[int, int]:
     """Return the first time of a step, and the time after its last. A steep one has one time."""
     first, stop = max(0, time - 2 * width), min(len(course), time + 2 * width)
-    done = np.nan_to_num((course[first:stop] - _typical(course[first:time])) / size, nan=0.5)
+    done = np.nan_to_num(
+        (course[first:stop] - _typical(course[first : (first + time + 1) // 2])) / size, nan=0.5
+    )
     noise = 1.5 * np.median(np.abs(np.diff(done)))
     middle = 1 + int(np.cumsum(0.5 - done)[:-1].argmax())
     start = end = middle
@@ -153,15 +156,10 @@ def _transition(course: Array, time: int, width: int, size: float) -> tuple[int,
     return first + start, first + end + 1
 
 
-def _share(box: Box, other: Box) -> float:
-    """Return the share of a box's series that another has too."""
-    return math.prod(np.isin(a, b).mean() for a, b in zip(box.members, other.members, strict=True))
-
-
 def _same_step(weaker: Box, box: Box, width: int, reach: int) -> bool:
     """Tell whether a step is another one seen again. Steps of one sign must lie far apart."""
     apart = reach // 2 if weaker.score * box.score > 0 else width
-    return box.start - apart < weaker.start < box.stop + apart and _share(weaker, box) > 0.5
+    return box.start - apart < weaker.start < box.stop + apart and weaker.share_in(box) > 0.5
 
 
 def find_shifts(values: Array, masses: Array, cycle: int) -> tuple[list[Shift], list[Box]]:
@@ -171,7 +169,7 @@ def find_shifts(values: Array, masses: Array, cycle: int) -> tuple[list[Shift], 
     """
     scan, values = Scan(np.zeros(values.shape), masses > 0), values.copy()
     times = np.cumsum(masses.reshape(len(masses), -1).any(axis=1))
-    reach = max(int(_REACH * times[-1]), 2 * _NARROWEST)
+    reach = max(int(REACH * times[-1]), 2 * _NARROWEST)
     earliest = max(7, min(cycle, reach // 2))
     latest = times[-1] - max(5, reach // 20, min(2 * cycle, reach // 2))
     found = list[Shift]()
@@ -180,11 +178,17 @@ def find_shifts(values: Array, masses: Array, cycle: int) -> tuple[list[Shift], 
         near = Box(time, time + 1, members, score)
         if any(_same_step(near, own.box, width, reach) for own in found):
             continue
-        course = _course(values, masses, members, time, width)
-        if (size := _lasts(course, time, width, reach)) * score > 0:
-            start, stop = _transition(course, time, width, size)
-            if earliest < times[start] and times[stop - 1] <= latest + 1:
-                found.append(Shift(Box(start, stop, members, score), size))
+        course = _detrended(_course(values, masses, members, time, width), reach)
+        size = float(
+            np.nanmean(course[time : time + width])
+            - np.nanmean(course[max(0, time - width) : time])
+        )
+        if not size * score > 0:
+            continue
+        start, stop = _transition(course, time, width, size)
+        inside = earliest < times[start] and times[stop - 1] <= latest + 1
+        if inside and _lasts(course[:start][::-1], course[stop - 1 :], size, width, reach):
+            found.append(Shift(Box(start, stop, members, score), size))
     return _paired(
         sorted(found, key=lambda shift: shift.box.start), int(_LONGEST_SPAN * len(values))
     )
@@ -197,7 +201,7 @@ def _paired(steps: list[Shift], longest: int) -> tuple[list[Shift], list[Box]]:
             undone = _UNDONE <= -step.size / earlier.size <= 1 / _UNDONE
             if (
                 undone
-                and _share(earlier.box, step.box) > 0.5
+                and earlier.box.share_in(step.box) > 0.5
                 and step.box.start - earlier.box.start <= longest
             ):
                 shifts.remove(earlier)

@@ -6,7 +6,7 @@ Unless it says otherwise, an array here has one row a series, as the serial mode
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -17,13 +17,14 @@ from ..noise.serial.panel import Panel
 from ..noise.serial.residuals import Residuals, standardise
 from ..noise.serial.seasons import Effects
 from ..noise.serial.statespace import Part
-from .boxes import find_boxes
+from .boxes import Box, find_boxes
 from .found import shift_weights
 from .scan import Scan
-from .shifts import Shift, find_shifts
+from .shifts import REACH, Shift, find_shifts
 
 _ROUNDS = 3
 _DOUBT = 1.0  # Deviations of the usual, within which a departure does not count.
+_FURTHEST = 2.0
 _POINTS = 100  # Of the trend, through which its running median is taken.
 _SLOW_SHARE = 1 / 12  # The usual level follows nothing shorter than this share of the record,
 _SLOW_CYCLES, _SLOW_STEPS = (
@@ -145,44 +146,59 @@ def usual_pattern(
         memory.refine()
     shifts = _with_shifts(memory)
     memory.smoothed = memory.smooth()
+    # The few times before an early shift are all that shows the old level, so they stay in.
+    reach, kept = int(REACH * span), np.zeros(time_first(panel.y, sides).shape, dtype=bool)
+    for box in (shift.box for shift in shifts if shift.box.start < memory.times[0] + reach):
+        kept[replace(box, start=0).index] = True
     for step in range(_ROUNDS + 1):
         eta = memory.mean(Part.TREND, Part.SEASON)
         inliers = memory.seen & (memory.outlying == 0)
-        eta += memory.correction(eta, inliers) if step else -_swells(memory)
+        quiet = memory.seen
+        if step:
+            eta += memory.correction(eta, inliers)
+        else:
+            eta -= (swells := _swells(memory))
+            quiet = quiet & (np.abs(swells) <= np.quantile(np.abs(swells), 2 / 3, axis=1)[:, None])
         if step < _ROUNDS:
-            residuals, weights = residuals_of(panel, eta, periods, memory.seen)
+            residuals, weights = residuals_of(panel, eta, periods, quiet)
             scan = Scan(
                 *(own.reshape(-1, *sides) for own in (beyond_doubt(residuals, memory), weights))
             )
-            memory.excluded = as_rows(find_boxes(scan)[1])
+            memory.excluded = as_rows(find_boxes(scan)[1] & ~kept)
             memory.refine(jumps=False)
             tick()
-    return Usual(memory, eta, shifts)
+    # A step down from the height of a span is only the end of that span.
+    excluded = time_first(memory.excluded, sides)
+    earlier = [replace(s.box, start=max(0, s.box.start - reach), stop=s.box.start) for s in shifts]
+    lasting = [
+        s for s, box in zip(shifts, earlier, strict=True) if excluded[box.index].mean() < 0.5
+    ]
+    return Usual(memory, eta, lasting)
 
 
-def effect_of_shifts(usual: Usual) -> Array:
-    """Return what the shifts add to the trend.
+def effect_of(shift: Box, usual: Usual) -> Array:
+    """Return what a shift, and any later one of its series, adds to the trend.
 
     After a shift, the trend may also recover or fall further. It is the series' own course only as
     far as the trend moved in as long a time before the shift. The rest belongs to the shift.
     """
-    trend, sides = usual.trend, usual.memory.sides
-    effect, numbers = np.zeros(trend.shape), np.arange(len(trend)).reshape(sides)
-    for shift in usual.shifts:
-        rows, start, stop = (
-            numbers[np.ix_(*shift.box.members)].ravel(),
-            shift.box.start,
-            shift.box.stop,
-        )
-        again = effect[rows, start - 1] != 0
-        own, lag = (trend - effect)[rows[~again]], max(1, start // 8)
-        moves = own[:, lag:start] - own[:, : start - lag]
-        drift = np.median(moves, axis=1, keepdims=True) * (start > 4 * usual.memory.slow)
-        lags = np.arange(1, trend.shape[1] - start + 1) / lag
-        band = 2 * np.sqrt(np.mean((moves - drift) ** 2, axis=1, keepdims=True) * lags)
-        moved = (own[:, start:] - own[:, stop - 1 : stop]) * (
-            np.arange(start, trend.shape[1]) >= stop
-        )
-        course = own[:, start - 1 : start] + drift * lags + (moved - drift * lags).clip(-band, band)
-        effect[rows[~again], start:] = own[:, start:] - course
+    memory, start, stop = usual.memory, shift.start, shift.stop
+    rows = np.arange(len(usual.trend)).reshape(memory.sides)[np.ix_(*shift.members)].ravel()
+    trend, lag = usual.trend[rows], max(1, start // 8)
+    smooth = trend - np.cumsum(memory.jumps * memory.smoothed.jump_errors, axis=1)[rows]
+    moves = smooth[:, lag:start] - smooth[:, : start - lag]
+    drift = np.median(moves, axis=1, keepdims=True)
+    # Only a steady drift of a long past is carried on.
+    drift *= (start > 4 * memory.slow) & (drift**2 > np.var(moves, axis=1, keepdims=True))
+    steps = np.arange(start, trend.shape[1])
+    lags = (steps + 1 - start) / lag
+    band = 2 * np.sqrt(np.mean((moves - drift) ** 2, axis=1, keepdims=True) * lags)
+    moved = (trend[:, start:] - trend[:, stop - 1 : stop]) * (steps >= stop)
+    course = drift * lags + (moved - drift * lags).clip(-band, band)
+    # It goes no further than a few times what the past has shown.
+    limit = _FURTHEST * np.ptp(smooth[:, :start], axis=1, keepdims=True)
+    effect = np.zeros(usual.trend.shape)
+    effect[rows, start:] = (
+        trend[:, start:] - trend[:, start - 1 : start] - course.clip(-limit, limit)
+    )
     return effect

@@ -22,6 +22,7 @@ from .assemble import assemble
 from .axes import build_axes, column_moments
 from .declared import as_declared
 from .options import TableOptions, listed, matches, split_part
+from .origins import Origin
 from .proposals import proposals, roles_doubt
 from .roles import Mode, Roles, certain_values, choose_roles
 from .rules import absent_rule, repeat_by_the_clock
@@ -173,7 +174,12 @@ def _check_events(sheet: Sheet, roles: Roles, numbers: Array) -> None:
 
 def sheet_to_tensor(sheet: Sheet, options: TableOptions) -> Labelled:
     """Do :func:`from_frame` for the columns of any source."""
-    sheet = as_declared(sheet, options)
+    return with_origin(sheet, options)[0]
+
+
+def with_origin(source: Sheet, options: TableOptions) -> tuple[Labelled, Origin]:
+    """Return the tensor of a table, and where its cells stood."""
+    sheet = as_declared(source := replace(source, taken=None), options)
     header, modes = sheet.header, [] if options.modes is None else options.modes
     named = [split_part(header, name) for name in modes]
     cut = {i for stem, part in named if part for i in matches(header, stem)}
@@ -183,17 +189,17 @@ def sheet_to_tensor(sheet: Sheet, options: TableOptions) -> Labelled:
         for i, c in enumerate(sheet.columns)
     ]
     sheet = replace(sheet, columns=columns)
-    return _tensor(_rows_and_columns_of_data(sheet, options), options)
+    return _tensor(source, _rows_and_columns_of_data(sheet, options), options)
 
 
-def _tensor(sheet: Sheet, options: TableOptions) -> Labelled:
+def _tensor(source: Sheet, sheet: Sheet, options: TableOptions) -> tuple[Labelled, Origin]:
     roles, notes = choose_roles(sheet, options), list(sheet.notes)
     if roles.values:
         values = read_values(sheet, roles.values, roles.wide, options, notes)
     else:
         values = np.ones((len(sheet), 1))
     if (idle := _idle_rows(sheet, roles, values)) is not None:
-        return _tensor(sheet.take(np.flatnonzero(~idle)), options)
+        return _tensor(source, sheet.take(np.flatnonzero(~idle)), options)
     series = len({mode.column for mode in roles.modes}) == 1
     named = [column for column in sheet.columns if column.name]
     absent, repeats = options.absent, options.repeats
@@ -243,4 +249,5 @@ def _tensor(sheet: Sheet, options: TableOptions) -> Labelled:
         tensor.labels.coordinates[name] = coordinate._replace(attrs={UNEVEN: " ".join(periods)})
     measure = roles.values[0].name if roles.values and roles.across is None else None
     notes = list(dict.fromkeys(account + notes + axes.notes))
-    return Labelled(tensor.data, tensor.labels, notes=tuple(notes), measure=measure)
+    tensor = Labelled(tensor.data, tensor.labels, notes=tuple(notes), measure=measure)
+    return tensor, Origin(source, sheet, roles, axes, indices)

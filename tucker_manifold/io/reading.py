@@ -12,10 +12,11 @@ from ..storage.labelled import Labelled
 from .advice import settled
 from .arrays import read_npy, read_npz
 from .assemble import check_choices
-from .cells import sheet_to_tensor
+from .cells import sheet_to_tensor, with_origin
 from .gridded import read_dataset
 from .matlab import read_matlab
 from .options import TableOptions
+from .origins import Origin
 from .sheet import Sheet, stack
 from .tables import read_delimited
 from .text import COMPRESSED, first_line
@@ -169,6 +170,17 @@ def read(
         return settled(several_files, options)
     with _blaming(paths[0]):
         return settled(one_file, options)
+
+
+def origin_of(
+    path: Path, options: TableOptions, variable: str | None, encoding: str | None
+) -> Origin:
+    """Return where the cells of a table stood in its file."""
+    if (sheet := _read_sheet(path, options, variable, encoding)) is None:
+        raise ValueError(
+            f"{path.name} is no table. Fill an array in Python, with fit.impute(data)."
+        )
+    return with_origin(sheet, options)[1]
 
 
 @contextlib.contextmanager

@@ -143,6 +143,8 @@ class Sheet:
         evidence of its decimal mark.
     declared, across
         The modes that a combined first column holds, and the mode across the top.
+    taken : ndarray or None
+        The numbers that the rows had, before some were left out.
     """
 
     columns: list[Column]
@@ -151,11 +153,17 @@ class Sheet:
     notes: tuple[str, ...] = ()
     declared: int = 0
     across: str | None = None
+    taken: Array | None = None
 
     @property
     def header(self) -> list[str]:
         """The names of the columns."""
         return [column.name for column in self.columns]
+
+    @property
+    def row_numbers(self) -> Array:
+        """The numbers that the rows had, before some were left out."""
+        return np.arange(len(self)) if self.taken is None else self.taken
 
     def __len__(self) -> int:
         return len(self.columns[0].cells) if self.columns else 0
@@ -166,6 +174,7 @@ class Sheet:
             self,
             columns=[column.take(rows) for column in self.columns],
             where=lambda i: self.where(int(rows[i])),
+            taken=self.row_numbers[rows],
             delimiters={int(np.searchsorted(rows, i)): d for i, d in self.delimiters.items()},
         )
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
 from dataclasses import replace
 from typing import Any
 
@@ -12,9 +11,9 @@ from ..events.result import Course, Events
 from ..geometry.multilinear import Array
 from ..storage.labelled import as_text
 from .measure import adds_up
-from .text import PLAIN, axes, date_ticks, legend, short
+from .series import EVENT, EXPECTED, OBSERVED, frame, key
+from .text import PLAIN, axes, date_ticks, short
 
-_OBSERVED, _EXPECTED, _EVENT = "#1a1a1a", "#2b6cb0", "#e8590c"
 _CONTEXT = 2  # Lengths of the event, on either side of it,
 _LEAST_CONTEXT = 20  # and at least so many times, or two cycles of the finest time mode.
 _MOST_DOTS = 80
@@ -42,36 +41,19 @@ def _with_gaps(course: Course) -> Course:
     )
 
 
-def _tick(value: float, _: Any) -> str:
-    return f"{value:,.10g}"
-
-
 def _draw(ax: Any, found: Events, course: Course, measure: str) -> dict[str, Any]:
     """Draw the curves and the band, and return them by name."""
     x, expected, margin = course.times, course.expected, 2 * course.deviation
     floor = 0.0 if np.nanmin(found.data) >= 0 else -np.inf
     low, high = np.maximum(expected - margin, floor), expected + margin
-    band = ax.fill_between(x, low, high, color=_EXPECTED, alpha=0.2, lw=0)
-    usual = ax.plot(x, expected, color=_EXPECTED, lw=1.2, ls="--", label="expected")[0]
+    band = ax.fill_between(x, low, high, color=EXPECTED, alpha=0.2, lw=0)
+    usual = ax.plot(x, expected, color=EXPECTED, lw=1.2, ls="--", label="expected")[0]
     seen = np.pad(~np.isnan(course.observed), 1)
     dotted = seen[1:-1] & ((len(x) <= _MOST_DOTS) | ~(seen[:-2] | seen[2:]))
-    style = {"color": _OBSERVED, "lw": 1.2, "marker": ".", "ms": 4, "markevery": dotted.tolist()}
+    style = {"color": OBSERVED, "lw": 1.2, "marker": ".", "ms": 4, "markevery": dotted.tolist()}
     observed = ax.plot(x, course.observed, label="observed", **style)[0]
-    ax.set_ylabel(textwrap.fill(short(measure, 70), 26), **PLAIN)
-    ax.yaxis.set_major_formatter(_tick)
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.margins(x=0.01)
+    frame(ax, measure)
     return {"observed": observed, "expected": usual, "2 deviations": band}
-
-
-def _key(ax: Any, drawn: dict[str, Any]) -> None:
-    spacing = {"columnspacing": 0.9, "handlelength": 1.3, "handletextpad": 0.4, "borderpad": 0}
-    place = {
-        "loc": "lower right",
-        "bbox_to_anchor": (1, 1),
-        "ncols": len(drawn) if len(drawn) < 5 else 3,
-    }
-    legend(ax, list(drawn.values()), list(drawn), **place, **spacing)
 
 
 def _name_places(axis: Any, names: list[str], first: int = 0, most: int = 5) -> None:
@@ -101,13 +83,13 @@ def _over_time(ax: Any, found: Events, number: int, span: tuple[int, int], measu
     drawn = _draw(ax, found, _with_gaps(part), measure)
     half = np.median(np.diff(part.times)) / 2
     inside = times[shown[(span[0] <= shown) & (shown <= span[1])]]
-    drawn["event"] = ax.axvspan(inside[0] - half, inside[-1] + half, color=_EVENT, alpha=0.2, lw=0)
+    drawn["event"] = ax.axvspan(inside[0] - half, inside[-1] + half, color=EVENT, alpha=0.2, lw=0)
     if (fewer := counts[shown] < np.nanmax(counts[shown])).any():
-        hollow = {"color": _OBSERVED, "mfc": "white", "ms": 4, "label": "incomplete"}
+        hollow = {"color": OBSERVED, "mfc": "white", "ms": 4, "label": "incomplete"}
         drawn["some series missing"] = ax.plot(
             part.times[fewer], part.observed[fewer], "o", **hollow
         )[0]
-    _key(ax, drawn)
+    key(ax, drawn)
     if dated:
         date_ticks(ax)
         return
@@ -128,7 +110,7 @@ def _along_fibre(ax: Any, found: Events, number: int, along: str, measure: str) 
         np.bincount(cells[k], a[cells], side) / counts
         for a in (found.data, found.usual, found.deviations)
     )
-    _key(ax, _draw(ax, found, Course(np.arange(side), *means), measure))
+    key(ax, _draw(ax, found, Course(np.arange(side), *means), measure))
     _name_places(ax.xaxis, as_text(found.names[k]))
     ax.set_xlabel(short(along), **PLAIN)
 
@@ -148,7 +130,7 @@ def _on_map(ax: Any, found: Events, number: int) -> None:
     image = ax.imshow(plane, aspect="auto", interpolation="nearest", **colours)
     ax.figure.colorbar(image, ax=ax, label="score")
     y, x = np.unique([cells[rows], cells[columns]], axis=1)
-    ax.scatter(x, y, s=30, facecolors="none", edgecolors=_OBSERVED, lw=0.8, label="event")
+    ax.scatter(x, y, s=30, facecolors="none", edgecolors=OBSERVED, lw=0.8, label="event")
     for axis, k, most in ((ax.yaxis, rows, 10), (ax.xaxis, columns, 5)):
         _name_places(axis, as_text(found.names[k]), most=most)
         axis.set_label_text(short(names[k]), **PLAIN)

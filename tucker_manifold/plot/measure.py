@@ -13,7 +13,8 @@ def adds_up(found: Events) -> bool:
 
     In doubt the answer is no, since an average is never misleading.
     """
-    if (by_name := is_additive(found.measure)) is not None:
-        return by_name
+    names = [found.measure] if found.measure else map(str, found.names.get("variable", ()))
+    if by_name := set(map(is_additive, names)) - {None}:
+        return all(by_name)
     values = found.data[~np.isnan(found.data)]
     return bool(np.all((values >= 0) & (values == np.round(values))))

@@ -23,7 +23,7 @@ from ..storage.labelled import as_dense, unlabel
 from ..storage.threads import CORES
 from . import inference, saving, views
 from .adoption import adopted
-from .intervals import interval
+from .intervals import interval, serial_share
 from .lazy import lazy_mean
 from .model import Model, response_mean
 from .new_slices import loss_of_new_slices
@@ -148,7 +148,8 @@ class Decomposition(Model):
 
         They are the family's quantiles at ``(1 -+ level) / 2``, for a deviance residual of
         variance ``noise + curvature * var(T)``. So they are wider for noisy, thin and empty
-        slices. Gross outliers are not meant to be covered.
+        slices. Gross outliers are not meant to be covered. At the missing cells of series in time,
+        they use the neighbouring values as :meth:`impute` does.
 
         Parameters
         ----------
@@ -327,6 +328,9 @@ class Decomposition(Model):
     def impute(self, data: Any, *, mask: Any = None) -> Any:
         """Return a copy of the data with its missing cells predicted.
 
+        Where a mode is ordered, each series' neighbouring values are used too: the result is
+        ``w serial + (1 - w) predict()``, with ``w`` set by the two errors on held-out cells.
+
         Parameters
         ----------
         data : array_like or Observations
@@ -343,7 +347,18 @@ class Decomposition(Model):
             own = unlabel(data)[1]
             mask, labels = turned_with(mask, own, self.labels), self.labels or own
             hidden |= np.asarray(as_table(mask, "mask", self.shape, labels)) == 0
-        return self.layout.like_data(np.where(hidden, np.asarray(self.predict(lazy=False)), values))
+        means = np.array(self.predict(lazy=False), order="C")
+        if self.time is not None and hidden.any():
+            with CORES.reserved():
+                found = self.time.of_data(
+                    np.where(hidden, np.nan, values), self.names, self.exposure
+                )
+            share = serial_share(self, found, np.arange(len(found.cells)))[0]
+            blend = share * found.values[0] + (1 - share) * means.flat[found.cells]
+            means.flat[found.cells] = np.maximum(
+                blend, np.where(found.values[1] >= 0, 0.0, -np.inf)
+            )
+        return self.layout.like_data(np.where(hidden, means, values))
 
     def transform(
         self,

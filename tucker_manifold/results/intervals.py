@@ -14,6 +14,7 @@ from ..families.fibrewise import fibre_quantile
 from ..geometry.multilinear import Array
 from ..storage.blocks import CellBlock, as_input, table_at
 from ..storage.mirrors import sorted_indices
+from .filling import Filled
 from .model import Model
 from .uncertainty import Uncertainty
 
@@ -22,6 +23,34 @@ _CELLS = 2**17
 
 def interval(model: Model, level: Any, indices: Sequence[Array], weights: Any) -> Array:
     """Return the lower and the upper ends for some cells, stacked."""
+    ends = _of_low_rank(model, level, indices, weights)
+    if model.time is None or (filled := model.time.own(model.names, model.exposure)) is None:
+        return ends
+    numbers = np.ravel_multi_index(tuple(indices), model.shape)
+    missing = np.isin(numbers, filled.cells)
+    places = np.searchsorted(filled.cells, numbers[missing])
+    share, widening = serial_share(model, filled, places)
+    score, other = float(special.ndtri((1 + level) / 2)), ends[:, missing]
+    own = np.array([filled.quantile(side * score, places) for side in (-1, 1)])
+    blend = other.mean(axis=0) + widening * (other - other.mean(axis=0))
+    blend += share * (own - blend)
+    counts = (other % 1 == 0).all() and (filled.values[1:] % 1 == 0).all()
+    lowest = np.where(filled.values[1, places] >= 0, 0.0, -np.inf)
+    ends[:, missing] = np.maximum(np.round(blend) if counts else blend, lowest)
+    return ends
+
+
+def serial_share(model: Model, filled: Filled, places: Array) -> tuple[Array, Array]:
+    """Do :meth:`Filled.weights` for some of its cells, beside a fit's low-rank part."""
+    cells, probes = (
+        np.unravel_index(own, model.shape) for own in (filled.cells[places], filled.probes)
+    )
+    ends, probed = (_of_low_rank(model, 0.9, own, None) for own in (cells, probes))
+    with np.errstate(all="ignore"):
+        return filled.weights(places, model.means_at(cells), ends, probed[1] - probed[0])
+
+
+def _of_low_rank(model: Model, level: Any, indices: Sequence[Array], weights: Any) -> Array:
     if not isinstance(level, float | np.floating) or not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
     if (known := model.uncertainty) is None:

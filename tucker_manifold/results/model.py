@@ -27,6 +27,7 @@ from ..storage.mirrors import sorted_indices
 from ..storage.observations import cell_numbers
 from .design import Design
 from .discoveries import Suspects
+from .filling import InTime
 from .legacy import Legacy
 from .specification import Specification
 from .uncertainty import Uncertainty
@@ -64,6 +65,8 @@ class Model:
         What only a file of version 1 or 2 needs.
     design, suspects : Design, Suspects or None
         What standard errors and false discovery rates need.
+    time : InTime or None
+        What fills the gaps of series, if a mode is ordered.
     memo : dict
         What has been computed on demand. It depends on the tensor, and not on its rotation.
     """
@@ -89,6 +92,7 @@ class Model:
     legacy: Legacy | None = None
     design: Design | None = None
     suspects: Suspects | None = None
+    time: InTime | None = None
     memo: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -165,6 +169,11 @@ class Model:
         eta = self.predictors_at(indices)
         inputs = {name: table_at(table, indices) for name, table in self.layout.inputs.items()}
         return response_mean(self.family, eta, inputs)
+
+    @property
+    def exposure(self) -> Array | None:
+        # A fit with a time has an offset only under a log link.
+        return None if self.layout.offset is None else np.asarray(self.layout.offset, float)
 
     def over_fibres(self, indices: Sequence[Array], function: Callable[..., Array]) -> Array:
         """Return ``function(eta, inputs)`` at some cells, evaluated on their whole fibres."""

@@ -4,7 +4,8 @@ Version 3 holds a JSON ``header`` and the arrays ``core``, ``factor_k``, ``outli
 ``outlier_observed``, ``outlier_shift``, ``outlier_score`` and ``history``. Where the fit has them
 it adds ``labels_k``, ``coordinate_j``, ``offset``, ``weights``, ``input_j``, ``family_NAME``,
 ``observed_bits``, ``observed_indices``, ``suspect_...`` as for the outliers, and the fields of its
-``Uncertainty`` as ``uncertainty_...``. :mod:`.legacy` turns older versions into this one.
+``Uncertainty`` and ``Filled`` as ``uncertainty_...`` and ``filled_...``.
+:mod:`.legacy` turns older versions into this one.
 """
 
 from __future__ import annotations
@@ -41,6 +42,8 @@ from ..storage.observed import ObservedCells
 from ..storage.units import Units
 from .design import Design
 from .discoveries import Suspects
+from .filling import SCORES as FILLED_SCORES
+from .filling import Filled, InTime
 from .legacy import Legacy, migrate
 from .model import Model
 from .specification import Specification
@@ -184,6 +187,21 @@ def _cells(arrays: dict[str, Any], prefix: str) -> Flagged:
     return Flagged(indices, *(arrays[f"{prefix}_{name}"] for name in _OUTLIER_COLUMNS))
 
 
+def _time(saved: dict[str, Any], arrays: dict[str, Any]) -> InTime:
+    periods = saved["periods"]
+    time = InTime(tuple(saved["modes"]), None if periods is None else tuple(periods))
+    if "filled_cells" in arrays:
+        names = ("cells", "values", "probes", "widths")
+        own = Filled(arrays["filled_digest"].item(), *(arrays[f"filled_{name}"] for name in names))
+        if (
+            own.values.shape != (1 + len(FILLED_SCORES), len(own.cells))
+            or own.probes.shape != own.widths.shape
+        ):
+            raise ValueError("its arrays disagree in length")
+        time.memo["own"] = own
+    return time
+
+
 def _arrays(fit: Model) -> dict[str, Any]:
     layout, (family, parameters) = fit.layout, describe(fit.family)
     coordinates: dict[str, Any] = {}
@@ -203,6 +221,7 @@ def _arrays(fit: Model) -> dict[str, Any]:
         "inputs": list(layout.inputs),
         "design": fit.design and {"slope": fit.design.slope, "variance": fit.design.variance},
         "suspects": fit.suspects and {"tests": fit.suspects.tests, "law": fit.suspects.law},
+        "time": fit.time and {"modes": fit.time.modes, "periods": fit.time.periods},
         "uncertainty": fit.uncertainty and _describe(fit.uncertainty),
         **{name: getattr(fit, name) for name in _NUMBERS},
     }
@@ -228,6 +247,8 @@ def _arrays(fit: Model) -> dict[str, Any]:
     if fit.suspects is not None:
         arrays |= _cell_arrays(fit.suspects.cells, "suspect")
         arrays["suspect_variances"] = fit.suspects.variances
+    if fit.time is not None and (filled := fit.time.own(fit.names, fit.exposure)):
+        arrays |= {f"filled_{name}": np.asarray(value) for name, value in vars(filled).items()}
     arrays |= _pack(fit.uncertainty) if fit.uncertainty else {}
     return arrays | {f"family_{name}": array for name, array in parameters.items()}
 
@@ -359,6 +380,7 @@ def fit_from(header: dict[str, Any], arrays: dict[str, Any], family: Family | No
         ),
         design=design,
         suspects=suspects,
+        time=_time(header["time"], arrays) if header.get("time") else None,
         uncertainty=header["uncertainty"] and _unpack(header["uncertainty"], arrays),
     )
     if not (history and _is_whole(fit)):

@@ -58,6 +58,16 @@ class Labels(Mapping[str, Array]):
         }
         return Labels({new: self[old] for old, new in names.items()}, coordinates)
 
+    def without(self, name: str) -> Labels:
+        """Return the other modes."""
+        kept = {key: own for key, own in self.coordinates.items() if name not in own.dims}
+        return Labels({key: own for key, own in self.items() if key != name}, kept)
+
+    def including(self, name: str, labels: Any) -> Labels:
+        """Return these modes and a last one."""
+        last = Labels({name: labels})
+        return Labels({**self, **last}, self.coordinates | last.coordinates)
+
     def __getitem__(self, mode: str | int) -> Array:
         return self._labels[mode] if isinstance(mode, str) else list(self._labels.values())[mode]
 

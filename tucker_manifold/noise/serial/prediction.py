@@ -140,6 +140,9 @@ def predict(memory: Memory, relative: Array | None = None, *, gaps: bool = True)
     seen, times = memory.seen, np.arange(memory.seen.shape[1])
     first, last = np.flatnonzero(seen.any(axis=0))[[0, -1]]
     eta, variance = memory.mean(), memory.smoothed.variances + memory.noise() - memory.sampling()
+    # A cell that is seen gets the variance of its leave-one-out residual.
+    alone = 1 / memory.smoothed.informations.clip(1e-300) - memory.outlying - memory.sampling()
+    variance = np.where(seen, alone.clip(0.0), variance)
     correction = memory.correction(eta, seen & (memory.outlying == 0))
     completed, missing = conditional_mean(memory), ~seen & (times <= last)
     if gaps and missing.any():

@@ -19,6 +19,7 @@ _CLIPPED_VARIANCE = 0.9776  # That of a normal value clipped there.
 _SWEEPS = 5
 _PRIOR_CELLS = 30  # A group's own scale counts for half at this many cells.
 _BINS = 16
+_BIAS = (-0.5, 0.0)  # That of a skewed law. A positive mean is an event among small counts.
 _RESOLUTION = 1e-7  # Residuals below this share of the data's variation are rounding.
 
 
@@ -84,7 +85,8 @@ def standardise(panel: Panel, eta: Array, groups: Sequence[Array], quiet: Array)
     ).ravel()
     scores = flat / np.sqrt(variance)
     if not family.quadratic:  # Deviance residuals of small counts are biased.
-        scores -= _shrunk_means(scores.clip(-_CLIP, _CLIP), counted, kinds[0], 0.0)
+        bias = _shrunk_means(scores.clip(-_CLIP, _CLIP), counted, kinds[0], 0.0)
+        scores -= bias.clip(*_BIAS)
     scale = np.sqrt(variance).reshape(eta.shape)
     deviations = scale / np.sqrt(
         curvature * np.where(seen, panel.weights, panel.weights[seen].mean())

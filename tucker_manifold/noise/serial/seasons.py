@@ -50,8 +50,16 @@ def _means_of_cycles(values: Array, seen: Array, cycle: int) -> tuple[Array, Arr
     return np.sum(values - usual[:, None], axis=2, where=seen) / counts.clip(1), counts > 0
 
 
-def periods_of(grid: Grid, values: Array, seen: Array) -> list[float]:
-    """Return the periods of the calendar, and those that the series show, in rising order."""
+def periods_of(
+    grid: Grid, values: Array, seen: Array, given: Sequence[float] | None
+) -> list[float]:
+    """Return the periods of the calendar, and those that the series show, in rising order.
+
+    Periods that are ``given`` count slices of the coarsest mode, and no others are sought.
+    """
+    if given is not None:
+        inner = [p for p in grid.axis.periods if p <= len(grid.axis) // grid.axis.sides[0]]
+        return sorted([*inner, *(period * max(inner, default=1) for period in given)])
     span = np.ptp(np.flatnonzero(seen.any(axis=0))) + 1
     known = [period for period in grid.axis.periods if 1.5 * period <= span]
     found = _shown(values, seen, known)
@@ -80,9 +88,10 @@ class Effects:
 
     @classmethod
     def of(
-        cls, grid: Grid, periods: Sequence[float], span: int, covariates: Array | None
+        cls, grid: Grid, periods: Sequence[float], seen: Array, covariates: Array | None
     ) -> Effects:
-        """Return the effects that a record of ``span`` steps can show."""
+        """Return the effects that a record can show, given its observed cells."""
+        span = int(np.ptp(np.flatnonzero(seen.any(axis=0)))) + 1
         steps, days = np.arange(grid.count), grid.days_of_month()
         phases = [
             np.floor(steps % period).astype(int) for period in periods if has_table(period, span)
