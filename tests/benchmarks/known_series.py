@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from scipy import signal
 
 import tucker_manifold as tm
 
@@ -85,3 +86,18 @@ def forecast_figures(values, dates, steps, period):
     truth = values[..., -steps:]
     covered = np.mean((ahead.low.data <= truth) & (truth <= ahead.high.data))
     return scaled_error(ahead.mean.data, values, steps, period), float(covered)
+
+
+def lasting_noise(seed, feedback):
+    """Four quiet series of 300 times, whose noise lasts and is partly shared."""
+    rng = np.random.default_rng(seed)
+    shocks = rng.normal(size=(4, 400)) + 0.7 * rng.normal(size=400)
+    return signal.lfilter([1], [1, -feedback], shocks)[:, 100:] + rng.normal(size=(4, 300))
+
+
+def total_coverage(since, seeds, feedbacks=(0.5, 0.8, 0.95, 1.0)):
+    """The share of quiet runs in which the interval of a sum over 30 times holds the observed one."""
+    runs = (lasting_noise(seed, feedbacks[seed % len(feedbacks)]) for seed in seeds)
+    start = since or 200
+    totals = (tm.find_events(y, time=1, since=since).total(start, start + 29) for y in runs)
+    return float(np.mean([own.low <= own.observed <= own.high for own in totals]))

@@ -38,7 +38,7 @@ from .arguments import (
     specify,
     tied_modes,
 )
-from .estimate import SATURATED, Estimate, Task, as_seed
+from .estimate import ROUGH, SATURATED, Estimate, Task, as_seed
 from .family_choice import PilotStore, choose_family
 from .fibre_fit import fit_fibres
 from .fit import Start, fit_model
@@ -80,6 +80,7 @@ def _fitted(
             specification = replace(task.specification, sparse=SparseComponent(0), rescaled=False)
             task = replace(task, specification=specification, sparse=specification.sparse)
     solver = solver or PrunedGradientDescent(max_iterations=_DEFAULT_ITERATIONS)
+    solver = ROUGH if task.pilot else solver
     return replace(fit_model(task, loss, rank, start, solver), fingerprint=digest)
 
 

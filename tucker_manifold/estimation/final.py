@@ -105,6 +105,7 @@ def _with_quickest_step(solver: PrunedGradientDescent, estimate: Estimate) -> Pr
     if (
         solver.step == "auto"
         and smooth
+        and not estimate.task.pilot
         and loss.working.quadratic
         and lists_cells(loss, estimate.point)
     ):

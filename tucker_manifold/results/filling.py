@@ -30,7 +30,7 @@ MOST_CELLS = 5 * 10**6
 _PROBES = 2000
 _FEWEST_TIMES = 6
 _FEWEST_CELLS = 2  # Of a series, for it to have a memory.
-_SHARED_NOISE = 0.9  # The share of the lesser error that both predictions make alike.
+_UNSHARED = 0.1  # The most of the lesser error that is not noise common to both predictions.
 
 
 @dataclass(frozen=True)
@@ -72,14 +72,16 @@ class Filled:
         The weight minimises the variance of the average, for errors that are mostly the same noise.
         Where single cells are predicted as well by their neighbours, the low-rank part has left
         lasting departures. Then it is no surer than this model, and its disagreement counts too.
+        Where they are predicted far worse, this model is not believed to be the surer.
         """
         lasting = min(1.0, float(np.median(probed**2 / (self.widths**2 + 1e-300))))
         claimed = (ends[1] - ends[0]) ** 2
         own = (self.values[-2, places] - self.values[2, places]) ** 2
+        own = own + (1 - lasting) * claimed
         disagreement = (SCORES[-2] * (means - self.values[0, places])) ** 2
         other = np.maximum(claimed, lasting**2 * own) + lasting**2 * disagreement
-        shared = _SHARED_NOISE * np.minimum(own, other)
-        weights = np.nan_to_num((other - shared) / (own + other - 2 * shared), nan=1.0)
+        shared = (1 - _UNSHARED * lasting) * np.minimum(own, other)
+        weights = np.nan_to_num((other - shared) / (own + other - 2 * shared), nan=0.5)
         return weights, np.sqrt(np.divide(other, claimed, out=np.ones(len(own)), where=claimed > 0))
 
 

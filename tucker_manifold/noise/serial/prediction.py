@@ -35,7 +35,7 @@ class Prediction:
     dispersion : ndarray
         Of the family's own law around that predictor.
     correction : ndarray
-        What each series' predictor gains from its median to its mean.
+        What each cell's predictor gains from its median to its mean.
     """
 
     panel: Panel
@@ -105,6 +105,8 @@ def _weight(errors: Array, other: Array) -> float:
 
 def _inflation(scores: Array) -> float:
     """Return the factor of the variance with which held-out cells are covered."""
+    if not len(scores):
+        return 1.0
     found = np.quantile(np.abs(scores), _COVERED) / special.ndtri((1 + _COVERED) / 2)
     return float(found.clip(0.05, 10) ** (2 * len(scores) / (len(scores) + _PRIOR_CELLS)))
 
@@ -116,16 +118,14 @@ def _trial(
 
     Each mask is a pair: the cells to hide, and those of them to score.
     """
-    own, other = [], []
+    own, other = [np.zeros(0)], [np.zeros(0)]
     for hidden, scored in masks:
         blind, scored = memory.without(hidden), scored & memory.seen
         deviations = np.sqrt(blind.smoothed.variances + memory.noise())
         own.append(((memory.response - blind.mean()) / deviations)[scored])
         other.append(((memory.response - shared(blind, hidden)) / deviations)[scored])
     errors, others = np.concatenate(own), np.concatenate(other)
-    if not len(errors):
-        return 0.5, 1.0
-    weight = _weight(errors, others)
+    weight = _weight(errors, others) if len(errors) else 0.5
     return weight, _inflation(errors + weight * (others - errors))
 
 
@@ -143,7 +143,8 @@ def predict(memory: Memory, relative: Array | None = None, *, gaps: bool = True)
     # A cell that is seen gets the variance of its leave-one-out residual.
     alone = 1 / memory.smoothed.informations.clip(1e-300) - memory.outlying - memory.sampling()
     variance = np.where(seen, alone.clip(0.0), variance)
-    correction = memory.correction(eta, seen & (memory.outlying == 0))
+    inliers = seen & (memory.outlying == 0)
+    correction = memory.correction(eta, inliers)
     completed, missing = conditional_mean(memory), ~seen & (times <= last)
     if gaps and missing.any():
         hidden = np.pad(
@@ -162,7 +163,7 @@ def predict(memory: Memory, relative: Array | None = None, *, gaps: bool = True)
         reach = max(
             1, int(min(_LONGEST_TRIAL * (last - first), 2 * max([*memory.periods[:1], 10])))
         )
-        origins = last + 1 - reach - np.arange(_ORIGINS) * -(-2 * reach // 3)
+        origins = last + 1 - reach - np.arange(_ORIGINS) * -(-reach // 3)
         masks = [
             (
                 np.broadcast_to(times >= at, seen.shape),
@@ -174,6 +175,8 @@ def predict(memory: Memory, relative: Array | None = None, *, gaps: bool = True)
             memory, masks, lambda blind, hidden: course(hidden) if course else blind.mean()
         )
         if course:
-            eta = np.where(future, eta + weight * (course(np.zeros_like(seen)) - eta), eta)
+            blend = eta + weight * (course(np.zeros_like(seen)) - eta)
+            correction = np.where(future, memory.correction(blend, inliers), correction)
+            eta = np.where(future, blend, eta)
         variance = np.where(future, inflation * variance, variance)
     return Prediction(memory.panel, eta, variance, memory.dispersion(), correction)
