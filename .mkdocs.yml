@@ -6,6 +6,7 @@ theme:
 nav:
   - index.md
   - events.md
+  - series.md
   - command.md
   - model.md
   - glossary.md

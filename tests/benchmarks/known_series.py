@@ -27,7 +27,7 @@ def new_york():
 
 
 def outbreaks(alarms):
-    """The outbreaks that are hit, and the false weeks. ``alarms`` marks the weeks of some counts."""
+    """The outbreaks that are hit, and the false weeks. ``alarms`` marks weeks, given counts."""
     pairs = [(alarms(counts), marked > 0) for counts, marked in arrays("outbreaks").values()]
     return sum((a & b).any() for a, b in pairs), sum((a & ~b).sum() for a, b in pairs)
 
@@ -96,7 +96,7 @@ def lasting_noise(seed, feedback):
 
 
 def total_coverage(since, seeds, feedbacks=(0.5, 0.8, 0.95, 1.0)):
-    """The share of quiet runs in which the interval of a sum over 30 times holds the observed one."""
+    """The share of quiet runs in which the interval of a sum over 30 times holds that sum."""
     runs = (lasting_noise(seed, feedbacks[seed % len(feedbacks)]) for seed in seeds)
     start = since or 200
     totals = (tm.find_events(y, time=1, since=since).total(start, start + 29) for y in runs)

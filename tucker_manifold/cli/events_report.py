@@ -19,9 +19,9 @@ _SCORES = """<h2>What a score means</h2>
 from the expected, in robust deviations of boxes of the same length and breadth. It is negative
 below the expected. About 5 is the least that is listed. It is not a p-value, and it does not say
 why something happened.</p>"""
-_EXPECTED = """<p>The expected value is each series' level, trend and seasons, learnt with the events
-left out. A holiday is therefore an event too, unless it recurs with a season. After a change that
-has lasted, later events are judged against the new level.</p>"""
+_EXPECTED = """<p>The expected value is each series' level, trend and seasons, learnt with the
+events left out. A holiday is therefore an event too, unless it recurs with a season. After a change
+that has lasted, later events are judged against the new level.</p>"""
 
 
 def _charted(place: int, finding: Finding) -> Iterator[str]:

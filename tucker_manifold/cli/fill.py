@@ -77,8 +77,8 @@ def run_fill(arguments: argparse.Namespace) -> int:
         cells = zip(data.labels.items(), np.nonzero(wanted), strict=True)
         gaps = {f"{name}_label" if name in _OWN else name: own[at] for (name, own), at in cells}
         files = (
-            "<p>filled.csv is the table, with a last column that marks what was filled. gaps.csv has "
-            f"each filled cell with its {arguments.level:.0%} interval.</p>"
+            "<p>filled.csv is the table, with a last column that marks what was filled. "
+            f"gaps.csv has each filled cell with its {arguments.level:.0%} interval.</p>"
         )
         sections = [f"<p>{html.escape(headline)}</p>", files, *warning_boxes(warned)]
         sections += [

@@ -92,8 +92,8 @@ def _backtests(results: Sequence[Forecast]) -> str:
         for name, cells in rows.items():
             columns.setdefault(name, []).extend(cells)
     return (
-        f"<h2>The backtest</h2><p>The last {results[0].trial.times:,} times were forecast from those "
-        "before them. The error is the mean absolute one. The scaled error is that over each "
+        f"<h2>The backtest</h2><p>The last {results[0].trial.times:,} times were forecast from "
+        "those before them. The error is the mean absolute one. The scaled error is that over each "
         f"series' usual step.</p>{table(columns, 15)}"
     )
 
@@ -113,7 +113,8 @@ def run_forecast(arguments: argparse.Namespace) -> int:
         count = (
             int(sum(np.count_nonzero(~np.isnan(own.mean)) for own in results)) // arguments.steps
         )
-        headline = f"{count:,} series forecast for {' to '.join(ends)}, with {arguments.level:.0%} intervals."
+        headline = f"The forecast of {count:,} series is for {' to '.join(ends)}"
+        headline += f", with {arguments.level:.0%} intervals."
         notes = [*data.notes, *dict.fromkeys(note for own in results for note in own.notes)]
         each = max(1, CHARTED // len(parts))
         shown = [

@@ -89,7 +89,7 @@ def search(
         raise errors[0]
     if len(groups) > 1:
         notes.append(
-            f"The {len(names)} measures were searched in {len(groups)} parts, each in its own units."
+            f"The {len(names)} measures were searched in {len(groups)} parts, in their own units."
         )
     if since is not None:
         notes.append(

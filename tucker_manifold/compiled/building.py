@@ -47,7 +47,7 @@ class _Announcer(event.Listener):
         if not _announced:
             _announced = True
             _LOG.warning(
-                "tucker_manifold: compiling the pass for large data, which takes a few seconds. %s",
+                "tucker_manifold: compiling a kernel, which takes a few seconds. %s",
                 "Later fits reuse it."
                 if self._kept
                 else "To keep it, set NUMBA_CACHE_DIR to a folder that can be written.",

@@ -16,12 +16,11 @@ from .estimate import SATURATED, Estimate
 from .holdout import Holdout, Prediction, choose, standard_error
 
 _EXACT = 0.1  # A mean deviance, over the least variance, that leaves nothing to predict.
-_NEGLIGIBLE = (
-    1e-4  # Of the baseline's variance: an error of a hundredth of the signal is no failure.
-)
+_NEGLIGIBLE = 1e-4  # Of the baseline's variance: so small an error is no failure.
 _WILDEST = 30.0  # Times the limit, so that one wild prediction does not decide alone.
 _FAR_BETTER = 0.7  # A few dozen cells can leave even such a ratio within its standard error.
 _THIN = 3  # Cells a parameter, below which a false minimum can pass for noise.
+_SCATTERED, _SURE = 0.1, 0.9  # A share of all cells, and the skill that no false minimum reaches.
 _FAR_MOVE = 0.3  # Of the fit's variation.
 _FAR_WORSE = 0.5  # In the mean of log(1 + z^2). Twice the error adds about that much.
 
@@ -60,10 +59,15 @@ def _overfits(estimate: Estimate, ours: Prediction, floor: float) -> bool:
 
 
 def with_stability(validation: Validation, before: Estimate, after: Estimate) -> Validation:
-    """Note if the held-out cells have moved a thin fit far, as they do one in a false minimum."""
-    thin = after.loss.store.summary.count < _THIN * after.freedom.total and not after.shrinkage
-    far = thin and distance(before.point, after.point) > _FAR_MOVE * spread(after.point)
-    return replace(validation, unstable=bool(far and not after.task.structure))
+    """Note if a thin fit may be in a false minimum: the held-out cells move such a fit far."""
+    store, plain = after.loss.store, not (after.shrinkage or after.task.structure)
+    cells = store.summary.count / after.freedom.total
+    far = cells < _THIN and distance(before.point, after.point) > _FAR_MOVE * spread(after.point)
+    # Among few and scattered cells, a false minimum leaves residuals that pass for noise.
+    scattered = cells < _THIN + 1 and store.summary.count < _SCATTERED * store.size
+    return replace(
+        validation, unstable=bool(plain and (far or (scattered and validation.skill < _SURE)))
+    )
 
 
 def validate(estimate: Estimate, holdout: Holdout) -> Validation | None:

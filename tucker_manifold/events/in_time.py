@@ -26,7 +26,7 @@ from .usual import (
     usual_pattern,
 )
 
-_CROWD = 24  # Spans of one series. That of a panel grows with the root of its number of series.
+_CROWD = 20  # Spans of one series. That of a panel grows with the root of its number of series.
 
 
 def _event(box: Box, grid: Grid, seen: Array, order: int) -> Event | None:
@@ -44,7 +44,7 @@ def _event(box: Box, grid: Grid, seen: Array, order: int) -> Event | None:
 
 
 def _since(whole: Usual, past: Usual, since: int) -> list[Box]:
-    """Return the shifts that the past had not yet shown. One that was under way starts at ``since``."""
+    """Return the shifts that the past had not shown. One under way starts at ``since``."""
     new = []
     for box in (shift.box for shift in whole.shifts):
         known = any(box.touches(shift.box) for shift in past.shifts)
@@ -85,7 +85,7 @@ def find_in_time(series: Series, tick: Callable[[], object]) -> Found:
     def restored(rows: Array) -> Array:
         return grid.tensor(rows).reshape(series.panel.y.shape)
 
-    # The usual, with its shifts and without them. Only the first shift of a series moves the latter.
+    # The usual, with its shifts and without them. A series' first shift parts the two.
     whole = fitted(panel)
     usual = fitted(panel.without(np.arange(grid.count) >= since)) if since else whole
     shifts = _since(whole, usual, since) if since else [shift.box for shift in whole.shifts]

@@ -110,7 +110,7 @@ def _course(
 
 
 def _typical(values: Array) -> float:
-    """Return a mean that no minority of the values can move. A median of small counts would be 0."""
+    """Return a median of means, which is robust. A plain median of small counts would be 0."""
     known = values[~np.isnan(values)]
     parts = np.array_split(known, min(len(known), 15)) if len(known) else [np.array([np.nan])]
     return float(np.median([part.mean() for part in parts]))
@@ -165,7 +165,8 @@ def _same_step(weaker: Box, box: Box, width: int, reach: int) -> bool:
 def find_shifts(values: Array, masses: Array, cycle: int) -> tuple[list[Shift], list[Box]]:
     """Return the shifts in order of time, and the long spans that two opposite steps make.
 
-    ``values`` have no seasons, and ``masses`` are their precisions. ``cycle`` is the shortest period.
+    ``values`` have no seasons, and ``masses`` are their precisions.
+    ``cycle`` is the shortest period.
     """
     scan, values = Scan(np.zeros(values.shape), masses > 0), values.copy()
     times = np.cumsum(masses.reshape(len(masses), -1).any(axis=1))

@@ -54,7 +54,7 @@ def _chosen_cells(found: Events, where: Any) -> Array:
 
 
 def _among_the_usual(scores: Array, quiet: Array, weights: Array) -> tuple[float, float] | None:
-    """Return the variance of a weighted sum of residuals from like sums elsewhere, and its freedom."""
+    """Return the variance of a sum from like sums elsewhere, and its degrees of freedom."""
     first, last = np.flatnonzero(weights)[[0, -1]]
     window = np.ones(last + 1 - first)
     sums, counts = (np.append(0, own.cumsum()) for own in (scores * quiet, quiet))

@@ -24,7 +24,8 @@ from .shifts import REACH, Shift, find_shifts
 
 _ROUNDS = 3
 _DOUBT = 1.0  # Deviations of the usual, within which a departure does not count.
-_FURTHEST = 2.0
+_FREEDOM = 4.0  # The variance of the level at a shift, over its squared size.
+_FURTHEST = 2.0  # Times the range of the past trend: so far may it go on after a shift.
 _POINTS = 100  # Of the trend, through which its running median is taken.
 _SLOW_SHARE = 1 / 12  # The usual level follows nothing shorter than this share of the record,
 _SLOW_CYCLES, _SLOW_STEPS = (
@@ -106,7 +107,7 @@ def _with_shifts(memory: Memory) -> list[Shift]:
     )
     jumps, excluded = np.zeros((2, values.shape[1], *sides))
     for shift in shifts:
-        jumps[shift.box.index] = 4 * shift.size**2
+        jumps[shift.box.index] = _FREEDOM * shift.size**2
     for span in spans:
         excluded[span.index] = 1
     memory.jumps, memory.excluded = as_rows(jumps) * scales**2, as_rows(excluded) > 0
@@ -167,13 +168,18 @@ def usual_pattern(
             memory.excluded = as_rows(find_boxes(scan)[1] & ~kept)
             memory.refine(jumps=False)
             tick()
-    # A step down from the height of a span is only the end of that span.
-    excluded = time_first(memory.excluded, sides)
-    earlier = [replace(s.box, start=max(0, s.box.start - reach), stop=s.box.start) for s in shifts]
-    lasting = [
-        s for s, box in zip(shifts, earlier, strict=True) if excluded[box.index].mean() < 0.5
-    ]
-    return Usual(memory, eta, lasting)
+    return Usual(memory, eta, [shift for shift in shifts if _is_borne_out(shift, memory, reach)])
+
+
+def _is_borne_out(shift: Shift, memory: Memory, reach: int) -> bool:
+    """Tell whether the level has made the step. One from the height of a span is only its end."""
+    box, sides = shift.box, memory.sides
+    jumps, errors = (
+        time_first(own, sides)[box.index] for own in (memory.jumps, memory.smoothed.jump_errors)
+    )
+    made = np.mean(np.sum(np.sqrt(_FREEDOM * jumps) * errors, axis=0)) * np.sign(shift.size)
+    earlier = replace(box, start=max(0, box.start - reach), stop=box.start)
+    return bool(made > 0.5 and time_first(memory.excluded, sides)[earlier.index].mean() < 0.5)
 
 
 def effect_of(shift: Box, usual: Usual) -> Array:

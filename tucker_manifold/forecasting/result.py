@@ -40,7 +40,7 @@ class Forecast:
 
     @property
     def backtest(self) -> Any:
-        """A ``pandas.DataFrame`` of how the end of the record was forecast from the times before it.
+        """A ``pandas.DataFrame`` of how the end of the record was forecast from its past.
 
         Its rows are the model, the last value and, where there is a period, the last season.
         ``error`` is the mean absolute error, and ``scaled_error`` that over each series' mean

@@ -46,7 +46,7 @@ def _finish(ax: Any, times: Array, measure: str, drawn: dict[str, Any]) -> None:
 def record(
     found: Events, marks: Sequence[tuple[int, int]], measure: str, *, total: bool, ax: Any
 ) -> None:
-    """Draw all series together over the whole record. ``marks`` are events, with the numbers to show."""
+    """Draw all series together over the whole record. ``marks`` pairs events with their labels."""
     axis = found.axis
     assert axis is not None
     exists = np.flatnonzero(~np.isnan(axis.positions))

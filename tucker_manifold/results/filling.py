@@ -64,7 +64,7 @@ class Filled:
     def weights(
         self, places: Array, means: Array, ends: Array, probed: Array
     ) -> tuple[Array, Array]:
-        """Return the weight of this prediction of some cells, and the widening of the other's interval.
+        """Return the weight of this prediction, and the widening of the other's interval.
 
         ``means`` and ``ends`` are those of the low-rank part, and ``probed`` the widths of its
         intervals at the probes. All intervals are of 90%.

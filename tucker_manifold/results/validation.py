@@ -29,7 +29,8 @@ class Validation:
     overfits : bool
         Whether the held-out cells are predicted far worse than the fit's own cells suggest.
     unstable : bool
-        Whether the fit has few cells a parameter, and moved far when the held-out ones were added.
+        Whether the fit has few cells a parameter, and may be in a false minimum. It moved far when
+        the held-out cells were added, or its cells are scattered and it predicts them poorly.
     """
 
     score: float

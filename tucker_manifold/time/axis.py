@@ -223,7 +223,8 @@ class TimeAxis:
         """Say which modes are time, and which periods were used."""
         lengths = " and ".join(map(self.describe, periods))
         cycles = f"{'periods' if len(periods) > 1 else 'a period'} of {lengths}"
-        return f"Time runs along {', then '.join(self.modes)}, with {cycles if periods else 'no clear period'}."
+        cycles = cycles if periods else "no clear period"
+        return f"Time runs along {', then '.join(self.modes)}, with {cycles}."
 
     def locate(self, label: Any, *, last: bool = False) -> int:
         """Return the first time of a label, or with ``last`` its last. It may also be an index.

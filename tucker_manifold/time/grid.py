@@ -64,7 +64,7 @@ class Grid:
         return replace(self, count=max(count, self.count))
 
     def rows(self, tensor: Array, absent: float | None = None) -> Array:
-        """Return one row a series. Steps with no time hold ``absent``, or else the last time's value."""
+        """Return one row a series. A step with no time holds ``absent``, or the last value."""
         by_time = self.axis.by_time(tensor).reshape(len(self.axis), math.prod(self.sides))
         latest = np.searchsorted(self.places[self.kept], np.arange(self.count), side="right") - 1
         found = by_time[self.kept[latest.clip(0)]].T.copy()

@@ -18,7 +18,7 @@ _LEAST_DISPERSION = 0.5  # Whole numbers whose steps have less of Poisson's vari
 
 
 def _vary_as_counts(steps: Array, sums: Array) -> bool:
-    """Tell whether steps are about as large as Poisson's. Their variance is the sum of two means."""
+    """Tell whether steps are as large as Poisson's, whose variance is the sum of two means."""
     return bool(np.nansum(np.minimum(steps**2, 9 * sums)) >= _LEAST_DISPERSION * np.nansum(sums))
 
 

@@ -44,7 +44,7 @@ def _variance_of_steps(values: Array, seen: Array) -> Array:
 
 
 def robust_scores(errors: Array, informations: Array, seen: Array) -> Array:
-    """Return ``errors / sqrt(informations)``, over each series' robust deviation if that is more."""
+    """Return ``errors / sqrt(informations)``, over each series' robust deviation if above 1."""
     scores = np.where(seen, errors / np.sqrt(informations.clip(1e-300)), 0.0)
     sizes = np.sort(np.abs(scores), axis=1)
     places = scores.shape[1] - 1 - seen.sum(axis=1) // 5
@@ -229,7 +229,7 @@ class Memory:
             )
 
     def _update_tails(self, *, jumps: bool) -> None:
-        """Give a variance of its own to each cell and step that is far out, and best explains it."""
+        """Give a variance of its own to each cell and step that best explains a far residual."""
         found, scores, sizes = self.smoothed, [], []
         later = self.seen & (np.cumsum(self.seen, axis=1) > 1)
         for errors, informations, given, seen, limit in (

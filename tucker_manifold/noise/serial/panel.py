@@ -60,7 +60,7 @@ class Panel:
 
     @cached_property
     def sampled(self) -> bool:
-        """Whether responses are not the link's own values, but a draw around them, as counts are."""
+        """Whether responses are random draws around the link's values, as counts are."""
         if not self.linked:
             return False
         return bool(

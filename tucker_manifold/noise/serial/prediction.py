@@ -64,7 +64,7 @@ class Prediction:
 def _common_course(
     memory: Memory, values: Array, relative: Array
 ) -> Callable[[Array], Array] | None:
-    """Fit each group's common course, and what it leaves. Return their prediction without some cells.
+    """Fit each group's common course and the rest. Return their prediction without some cells.
 
     The groups are the slices of the shortest mode. Series on a ``relative`` scale, such as the
     logarithm, follow the course one for one, and others in proportion to their noise.

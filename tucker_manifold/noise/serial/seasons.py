@@ -42,7 +42,7 @@ def _shown(values: Array, seen: Array, known: Sequence[float]) -> list[float]:
 
 
 def _means_of_cycles(values: Array, seen: Array, cycle: int) -> tuple[Array, Array]:
-    """Return the mean of each cycle, less what its observed phases usually hold; and which are seen."""
+    """Return the mean of each cycle, less that usual at its phases; and which cycles are seen."""
     shape, whole = (len(values), -1, cycle), values.shape[1] // cycle * cycle
     values, seen = (own[:, :whole].reshape(shape) for own in (values, seen))
     usual = np.sum(values, axis=1, where=seen) / seen.sum(axis=1).clip(1)

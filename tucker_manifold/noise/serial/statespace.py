@@ -70,7 +70,7 @@ class Smoothed:
     sums : ndarray
         For each state's steps, and then for its first value: the squared score and its expectation.
     gains, last : ndarray
-        The Kalman gains and the covariance of the state after the last time, if they were asked for.
+        The Kalman gains and the covariance of the state after the last time, if asked for.
     """
 
     innovations: Array
