@@ -35,7 +35,7 @@ def _predicted(
         fit = decompose(data, family=arguments.family, structure=dict.fromkeys(time[:1], Ordered()))
         found[0, wanted] = np.asarray(fit.impute(data))[wanted]
         found[1:, wanted] = fit.interval(np.nonzero(wanted), arguments.level)
-    return found.clip(0.0 if np.nanmin(data.data) >= 0 else None)
+    return found.clip(0.0 if np.nanmin(data.data) >= 0 else -np.inf)
 
 
 def _charts(data: Labelled, time: Sequence[str], predicted: Array) -> Iterator[Chart]:

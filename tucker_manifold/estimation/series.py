@@ -92,8 +92,8 @@ class Series:
                 latest = np.searchsorted(grid.places[grid.kept], np.arange(grid.count), "right") - 1
                 covariates.append(columns[grid.kept[latest]])
         periods = periods_of(grid, panel.initial, panel.seen, given)
-        columns = np.hstack(covariates) if covariates else None
-        return periods, Effects.of(grid, periods, panel.seen, columns)
+        known = np.hstack(covariates) if covariates else None
+        return periods, Effects.of(grid, periods, panel.seen, known)
 
     def memory(self, grid: Grid, panel: Panel) -> Memory:
         """Return the fitted model of some rows."""

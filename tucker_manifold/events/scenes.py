@@ -111,10 +111,9 @@ def find_along(whole: Panel, mode: int) -> Found:
     )
     by_cell = np.where(panel.weights > 0, shares * sizes[..., None], np.nan)
     eta = usual.reshape(panel.y.shape) + panel.offset
-    return Found(
-        events,
-        *(np.moveaxis(np.broadcast_to(a, eta.shape), -1, mode) for a in (eta, deviations, by_cell)),
-    )
+    arrays = [np.broadcast_to(own, eta.shape) for own in (eta, deviations, by_cell)]
+    eta, deviations, by_cell = (np.moveaxis(own, -1, mode) for own in arrays)
+    return Found(events, eta, deviations, by_cell)
 
 
 def _events(

@@ -89,9 +89,8 @@ def _members(signal: Array, mass: Array, members: list[Array], spread: float) ->
     """Improve each mode's slices in turn."""
     for k in [*range(signal.ndim)] * 2:
         members[k], others = np.arange(signal.shape[k]), tuple(set(range(signal.ndim)) - {k})
-        members[k] = best_slices(
-            *(own[np.ix_(*members)].sum(others) for own in (signal, mass)), spread**2
-        )
+        sums = [own[np.ix_(*members)].sum(others) for own in (signal, mass)]
+        members[k] = best_slices(sums[0], sums[1], spread**2)
     return tuple(members)
 
 
@@ -99,7 +98,9 @@ def _course(
     values: Array, masses: Array, members: tuple[Array, ...], time: int, width: int
 ) -> Array:
     """Return the mean of some series at each time, from their own levels before a step."""
-    own, mass = (a[:, *np.ix_(*members)].reshape(len(a), -1) for a in (values, masses))
+    own, mass = (
+        a[np.ix_(np.arange(len(a)), *members)].reshape(len(a), -1) for a in (values, masses)
+    )
     before = slice(max(0, time - width), time)
     weights = mass[before].sum(axis=0)
     levels = np.sum(own[before] * mass[before], axis=0) / weights.clip(1e-300)

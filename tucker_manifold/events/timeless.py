@@ -58,7 +58,7 @@ def find_without_time(whole: Panel, **options: Any) -> Found:
     for step in range(2):
         residuals = standardise(column, eta.reshape(-1, 1), groups * step, quiet.reshape(-1, 1))
         parts = [a.reshape(1, *shape) for a in (residuals.scores, shift_weights(column, residuals))]
-        boxes, taken = find_boxes(Scan(*parts))
+        boxes, taken = find_boxes(Scan(parts[0], parts[1]))
         quiet = seen & ~taken[0]
     events = []
     for box in boxes:

@@ -162,9 +162,8 @@ def usual_pattern(
             quiet = quiet & (np.abs(swells) <= np.quantile(np.abs(swells), 2 / 3, axis=1)[:, None])
         if step < _ROUNDS:
             residuals, weights = residuals_of(panel, eta, periods, quiet)
-            scan = Scan(
-                *(own.reshape(-1, *sides) for own in (beyond_doubt(residuals, memory), weights))
-            )
+            scores = beyond_doubt(residuals, memory)
+            scan = Scan(scores.reshape(-1, *sides), weights.reshape(-1, *sides))
             memory.excluded = as_rows(find_boxes(scan)[1] & ~kept)
             memory.refine(jumps=False)
             tick()

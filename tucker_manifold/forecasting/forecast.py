@@ -35,7 +35,7 @@ def _predicted(series: Series, grid: Grid, panel: Panel, score: float) -> tuple[
     found = np.array([law.mean(), *np.sort([law.quantile(-score), law.quantile(score)], axis=0)])
     if (panel.y[panel.seen] >= 0).all():
         found = found.clip(0.0)
-    return np.where(panel.seen.any(axis=1)[:, None], found, np.nan), memory.periods
+    return np.where(panel.seen.any(axis=1, keepdims=True), found, np.nan), memory.periods
 
 
 def _future_layout(series: Series, axis: TimeAxis, labels: Any) -> tuple[Layout, str, int]:

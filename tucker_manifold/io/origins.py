@@ -82,7 +82,7 @@ class Origin:
         cells, first = np.unique(np.ravel_multi_index(self.indices, wanted.shape), True)
         known = dict(zip(cells.tolist(), first.tolist(), strict=True))
         examples = [
-            dict(zip(index.tolist(), np.arange(len(index)) // width, strict=True))
+            dict(zip(index.tolist(), (np.arange(len(index)) // width).tolist(), strict=True))
             for index in self.indices
         ]
         across = [mode.column is self.roles.across for mode in self.roles.modes]

@@ -127,8 +127,8 @@ def _held_out(fit: Model) -> Iterator[str]:
         )
     elif validation.beats_baseline:
         yield (
-            "The fit moved far when the held-out cells were added, so the observed cells do not "
-            "determine it. Lower the rank or leave it at 'auto', or observe more cells."
+            "The observed cells are too few to determine the fit, which may be in a false minimum. "
+            "Lower the rank or leave it at 'auto', or observe more cells."
         )
     else:
         yield (

@@ -167,7 +167,7 @@ def predict(memory: Memory, relative: Array | None = None, *, gaps: bool = True)
         masks = [
             (
                 np.broadcast_to(times >= at, seen.shape),
-                (times >= at) & (times < at + reach) & seen[:, :at].any(axis=1)[:, None],
+                (times >= at) & (times < at + reach) & seen[:, :at].any(axis=1, keepdims=True),
             )
             for at in origins[origins > first + 2]
         ]

@@ -60,7 +60,7 @@ def periods_of(
     if given is not None:
         inner = [p for p in grid.axis.periods if p <= len(grid.axis) // grid.axis.sides[0]]
         return sorted([*inner, *(period * max(inner, default=1) for period in given)])
-    span = np.ptp(np.flatnonzero(seen.any(axis=0))) + 1
+    span = int(np.ptp(np.flatnonzero(seen.any(axis=0)))) + 1
     known = [period for period in grid.axis.periods if 1.5 * period <= span]
     found = _shown(values, seen, known)
     # A part or a multiple of a known period is an echo of it, or of one odd cycle.

@@ -31,7 +31,7 @@ def _correlation(values: Array, seen: Array) -> tuple[Array, Array, float]:
     """
     side, share = len(values), max(float(seen.mean()), 1e-9)
     values = values / np.sqrt(np.sum(values**2, axis=1, keepdims=True)).clip(1e-150)
-    ratio = side / max(np.count_nonzero(seen.any(axis=0)), 1)
+    ratio = side / max(int(np.count_nonzero(seen.any(axis=0))), 1)
     vectors, sizes = left_singular(values, min(_MOST_DIRECTIONS, *values.shape))
     sizes = sizes**2
     if ratio < 0.1 and len(sizes) == side:  # There are samples enough for every direction.

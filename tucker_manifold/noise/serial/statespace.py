@@ -143,7 +143,7 @@ class StateSpace:
             memory *= _MEMORY_RATIO
         taken: list[float] = []
         for period, count in zip(periods, _harmonics(periods, times), strict=True):
-            orders = {}
+            orders: dict[int, int] = {}
             for order in range(1, count + 1):
                 i, angle = len(rows), 2 * math.pi * order / period
                 if not np.isclose(angle, taken, rtol=1e-3).any():
@@ -220,7 +220,8 @@ class StateSpace:
             smoother(),
         )
         kernel(*self.transition, self.parts, *inputs, cells, means, sums, gains, last)
-        return Smoothed(*cells, means, sums, gains, last)
+        arrays = [*cells, means, sums, gains, last]
+        return Smoothed(*arrays)
 
     def sweep(self, known: Smoothed, x: Array, *, colours: bool, transposed: bool = False) -> Array:
         """Turn series into standardised innovations, or with ``colours`` those into series."""
@@ -234,6 +235,6 @@ class StateSpace:
         own, other, partner, loading = self.transition
         steps, effect, total = variances @ self.steps, np.zeros(len(own)), 0.0
         for weight in weights[::-1]:
-            total += steps @ effect**2
+            total += float(steps @ effect**2)
             effect = own * effect + other[partner] * effect[partner] + weight * loading
         return float(total + effect @ last @ effect)

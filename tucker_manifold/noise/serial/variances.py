@@ -49,14 +49,15 @@ class Variances:
             found = (seen + prior / factor + 1e-300) / (expected + prior + 1e-300)
             return found.clip(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
 
-        sums = (own[:, self.scaled].sum(axis=1) for own in (squares, freedom))
-        self.own *= (change := ratio(*sums, np.maximum(self.own, 1.0), _PRIOR_OF_SCALE))
+        seen, expected = (own[:, self.scaled].sum(axis=1) for own in (squares, freedom))
+        self.own *= (change := ratio(seen, expected, np.maximum(self.own, 1.0), _PRIOR_OF_SCALE))
         self.own = self.own.clip(_LEAST_SHARE)
         squares = squares / np.where(self.scaled, change[:, None], 1.0)
         change = ratio(squares.sum(axis=0), freedom.sum(axis=0), 1.0, 0.0)
         self.common, squares = (self.common * change).clip(_LEAST_SHARE), squares / change
         for (index, prior), factor in zip(self.groups, self.factors, strict=True):
-            totals = np.zeros((2, *factor.shape))
-            np.add.at(totals, (slice(None), index), [squares, freedom])
-            factor *= (change := ratio(*totals, factor, prior))
+            seen, expected = np.zeros((2, *factor.shape))
+            np.add.at(seen, index, squares)
+            np.add.at(expected, index, freedom)
+            factor *= (change := ratio(seen, expected, factor, prior))
             squares = squares / change[index]
