@@ -19,6 +19,7 @@ SUITES = [
     "ordinary",
     "steadiness",
     "events",
+    "series",
     "networks",
     "toolkit",
     "inference",

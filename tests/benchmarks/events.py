@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import ndimage
+from sklearn.metrics import roc_auc_score
 from statsmodels.nonparametric.smoothers_lowess import lowess
 from statsmodels.tsa.seasonal import STL
 
@@ -83,6 +84,9 @@ def _building():
     found, seconds = timed(lambda: tm.find_events(data["X"], time=(1, 2, 3)))
     scores = [found.scores(), *_count_scores(data["X"].reshape(2, -1), 336)]
     yield "CalIt2: ROC area", *(known.area(s, data["truth"], 0) for s in scores), "", seconds
+    means = (np.mean(s, axis=0).ravel() for s in scores)
+    areas = (roc_auc_score(data["truth"].ravel(), mean) for mean in means)
+    yield "CalIt2: the same by the signed mean", *areas, "", ""
 
 
 def _scenes():

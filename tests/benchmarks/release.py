@@ -4,20 +4,19 @@ import json
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
 from functools import partial
 from pathlib import Path
 
 from .report import table, timed
+from .scoreboard import ROOT, release_tree
 
-RELEASE = "eb68550"
-ROOT = Path(__file__).parents[2]
 WORKLOADS = {
     "robust": "Rank 3, 5% gross outliers",
     "missing": "The same with a fifth missing",
     "poisson": "Poisson at rank 4, 5% bursts",
     "automatic": "The first with the automatic rank",
+    "medium": "The first at 100³",
     "hangzhou": "Hangzhou with defaults, 30% hidden",
     "listed": "400³ of rank 8 from 0.6% of its cells, automatic rank",
     "dask": "The first on two Dask workers",
@@ -54,28 +53,24 @@ def _rows(release, side):
     for name in ("robust", "poisson", "slice_rule"):  # These fill the compile cache.
         _work(ROOT, name, 60, TUCKER_MANIFOLD_COMPILE="always")
     _work(ROOT, "listed", 30, TUCKER_MANIFOLD_COMPILE="always")
+    for name in ("robust", "poisson", "slice_rule", "listed"):
+        _work(release, name, 30, TUCKER_MANIFOLD_COMPILE="always")
     for name, title in WORKLOADS.items():
-        rounds = 5 if name.startswith("small") else 1
+        rounds = 3 if name.startswith(("small", "medium")) else 1
         old, new = _in_turn(partial(_work, name=name, side=side), release, rounds)
         yield title, old[0], new[0], old[0] / new[0], new[1] / old[1]
     for title, command in (
         ("`import tucker_manifold`", ("-c", "import tucker_manifold")),
         ("The demo", ("-m", "tucker_manifold", "demo", "--force", "--out", release / "demo")),
     ):
-        old, new = _in_turn(partial(_seconds, command), release, 5)
+        old, new = _in_turn(partial(_seconds, command), release, 2)
         yield title, old, new, old / new, ""
 
 
 def run(quick):
     side = 120 if quick else 300
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        subprocess.run(
-            ["git", "archive", "-o", folder / "release.tar", RELEASE], cwd=ROOT, check=True
-        )
-        with tarfile.open(folder / "release.tar") as archive:
-            archive.extractall(folder, filter="data")
         header = ["Work", "Release, seconds", "Now", "Times faster", "Error over the release's"]
-        table(f"Beside the release, at {side}³", header, _rows(folder, side))
+        table(f"Beside the release, at {side}³", header, _rows(release_tree(), side))
         cold, warm = (_work(ROOT, "robust", side, NUMBA_CACHE_DIR=name)[0] for _ in range(2))
         print(f"\nCompiling adds {cold - warm:.1f} seconds to the first large fit.")

@@ -100,6 +100,10 @@ def slice_rule(side, rng):
     return seconds, np.linalg.norm(run.point.to_dense() - truth) / np.linalg.norm(truth)
 
 
+def medium(side, rng):
+    return _fit(*_gross(100, rng), 3)
+
+
 def small(side, rng):
     return _fit(*_gross(40, rng), 3)
 

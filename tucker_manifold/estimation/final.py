@@ -6,7 +6,7 @@ import copy
 from dataclasses import replace
 
 from ..families.state import alike
-from ..geometry.point import distance, orthonormalize
+from ..geometry.point import distance, orthonormalize, singular_values
 from ..noise.model import NoiseModel
 from ..solvers.curvature import lists_cells
 from ..solvers.descent import PrunedGradientDescent, Run
@@ -19,6 +19,7 @@ from .reinitialisation import reinitialised
 
 _MOST_ROUNDS = 8
 _SHRUNK_ROUNDS = 2  # The search has nearly settled its prior.
+_SHARP = 1e-3  # Far below the share at which the prior counts as worthwhile.
 _AT_REST = 0.1  # A round's squared move, over the squared error that the fit expects.
 
 
@@ -71,6 +72,21 @@ def _at_posterior_rows(estimate: Estimate) -> Estimate:
     return estimate
 
 
+def _rows_are_sharp(estimate: Estimate) -> bool:
+    """Tell, with no pass over the data, that the rows are known too well for a prior to matter.
+
+    A prior removes about the share of a direction's error that the error has of its energy.
+    """
+    store, noise = estimate.loss.store, estimate.noise
+    even = (
+        store.summary.count == store.size and not store.weighted and estimate.loss.working.quadratic
+    )
+    if not even or noise is None or not noise.homoscedastic or estimate.task.structure:
+        return False
+    pairs = zip(store.shape, singular_values(estimate.point), strict=True)
+    return all(side * noise.variance < _SHARP * values[-1] ** 2 for side, values in pairs)
+
+
 def under_row_prior(estimate: Estimate) -> Estimate:
     """Learn the prior on rows, with the modes' structures, and refit under it if it matters."""
     if not estimate.task.specification.row_prior:
@@ -79,7 +95,7 @@ def under_row_prior(estimate: Estimate) -> Estimate:
     if estimate.shrinkage and not estimate.task.structure:
         return estimate.refined()
     estimate = estimate.with_noise()
-    if not (estimate.shrinkage or estimate.learnt_rows().matter):
+    if not estimate.shrinkage and (_rows_are_sharp(estimate) or not estimate.learnt_rows().matter):
         return estimate
     estimate = replace(estimate, row_prior=True)
     for _ in range(_SHRUNK_ROUNDS if estimate.shrinkage else _MOST_ROUNDS):

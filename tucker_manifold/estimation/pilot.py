@@ -16,7 +16,7 @@ from ..storage.store import Store
 from .estimate import Estimate
 from .final import with_weights
 
-_FEWEST_CELLS = 1_500_000  # With fewer, a pass over all costs little more than a step's own work.
+_FEWEST_CELLS = 600_000  # With fewer, a pass over all costs little more than a step's own work.
 _CELLS_A_PARAMETER = 25
 _CELLS_A_ROOT = 20  # Spectral starts need some multiple of the root of the tensor's size.
 _LEAST_SAVING = 12  # Times fewer cells, since a listed cell costs more.
