@@ -99,3 +99,13 @@ def test_measures_that_move_together_give_one_row(run):
     )
     assert event["observed"] == counts[:, 90:].sum()
     assert "The whole record" in Path("out/report.html").read_text()
+
+
+def test_closed_days_are_not_filled_and_a_new_row_keeps_its_zone(run):
+    hours = pd.date_range("2024-01-01", periods=24 * 35, freq="h", tz="Europe/Berlin")
+    frame = pd.DataFrame({"t": hours, "heat": np.random.default_rng(0).normal(20, 1, len(hours))})
+    frame[hours.day_of_week < 5].drop(index=30).to_csv("in.csv", index=False)
+    summary = run("fill", "in.csv")
+    assert summary["filled"] == 1
+    assert pd.read_csv("out/filled.csv")["t"].iloc[-1] == "2024-01-02 06:00:00+01:00"
+    assert pd.read_csv("out/gaps.csv")["time"].tolist() == ["2024-01-02T06:00"]

@@ -111,3 +111,31 @@ def test_unusable_requests_are_named(times, steps, options, message):
 def test_real_series(load, limit, data_folder):
     error, covered = known.forecast_figures(*load())
     assert error <= limit and 0.85 <= covered <= 0.95
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_intermittent_demand_keeps_its_mean(seed):
+    rng = np.random.default_rng(seed)
+    happens = rng.random((6, 300)) < 0.2
+    for sizes in (rng.poisson(20, happens.shape), rng.gamma(0.8, 10, happens.shape)):
+        y = sizes * happens
+        assert tm.forecast(y, 30, time=1).mean.mean() == pytest.approx(y.mean(), rel=0.2)
+
+
+@pytest.mark.parametrize("last", [10, 150, 200, 1000])
+def test_one_odd_last_value_is_no_new_level_but_may_be(last):
+    ahead = tm.forecast(np.append(np.random.default_rng(0).normal(100, 2, 99), last), 3)
+    assert_allclose(ahead.mean, 100, rtol=0.03)
+    assert (ahead.low < last).all() and (last < ahead.high).all()
+
+
+def test_a_straight_line_and_a_geometric_one_both_go_on():
+    noise, time = np.random.default_rng(0).normal(size=52), np.arange(52)
+    for y in (100 + 10 * time + noise, np.exp(0.05 * time + 0.01 * noise)):
+        assert_allclose(tm.forecast(y[:40], 12).mean, y[40:], rtol=0.04)
+
+
+def test_a_table_of_working_days_has_no_weekend():
+    days = pd.bdate_range("2024-01-01", periods=153)
+    table = tm.from_frame(pd.DataFrame({"date": days[:150], "price": np.linspace(1, 2, 150)}))
+    assert_array_equal(tm.forecast(table, 3).mean.labels[0], days[150:])

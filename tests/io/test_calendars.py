@@ -51,16 +51,42 @@ def events(path, capsys, tmp_path):
     return [round(event["score"], 3) for event in json.loads(capsys.readouterr().out)["events"]]
 
 
-@pytest.mark.parametrize(
-    ("name", "form"), [("months_by_name.csv", "%b-%y"), ("months_as_numbers.csv", "%Y%m")]
-)
+def plain_months(texts):
+    return pd.to_datetime(texts.str.strip().replace({"-S1": "-01", "-S2": "-07"}, regex=True))
+
+
+TWINS = {  # From a file to its column of time, and how pandas reads that.
+    "months_by_name.csv": ("period", lambda t: pd.to_datetime(t, format="%b-%y")),
+    "months_as_numbers.csv": ("Activity Period", lambda t: pd.to_datetime(t, format="%Y%m")),
+    "quarters_first.csv": (
+        "period",
+        lambda t: pd.PeriodIndex(t.str[3:] + t.str[:2], freq="Q").start_time,
+    ),
+    "sdmx_months.csv": ("TIME_PERIOD", plain_months),
+    "eurostat_years.tsv": (None, plain_months),
+    "eurostat_semesters.tsv": (None, plain_months),
+    "utc_suffix.csv": ("ts", lambda t: pd.to_datetime(t.str[:19])),
+    "clock_change.csv": ("t", lambda t: pd.to_datetime(t.str[:19])),
+}
+
+
+@pytest.mark.parametrize("name", TWINS)
 @pytest.mark.slow
-def test_the_events_are_those_of_a_twin_with_plain_dates(cases, name, form, capsys, tmp_path):
-    frame = pd.read_csv(cases / name, dtype=str)
-    frame.isetitem(0, pd.to_datetime(frame.iloc[:, 0], format=form).dt.strftime("%Y-%m-%d"))
-    frame.to_csv(tmp_path / "twin.csv", index=False)
+def test_the_events_are_those_of_a_twin_with_plain_dates(
+    cases, name, capsys, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("tucker_manifold.cli.events_report.can_plot", lambda: False)
+    (column, dates), mark = TWINS[name], "\t" if name.endswith("tsv") else ","
+    frame = pd.read_csv(cases / name, dtype=str, sep=mark)
+    if column is None:
+        frame.columns = [frame.columns[0], *dates(frame.columns[1:].to_series()).astype(str)]
+    else:
+        frame[column] = dates(frame[column])
+        frame = frame.drop_duplicates(list(frame)[:-1]) if "clock" in name else frame
+    frame.to_csv(tmp_path / "twin.csv", index=False, sep=mark)
     expected = events(tmp_path / "twin.csv", capsys, tmp_path)
-    assert expected and events(cases / name, capsys, tmp_path) == expected
+    assert events(cases / name, capsys, tmp_path) == expected
+    assert expected or name in ("utc_suffix.csv", "clock_change.csv")
 
 
 def test_the_headline_says_first_that_no_time_was_found(read, capsys, tmp_path):

@@ -116,3 +116,21 @@ def test_fiscal_quarters_are_labelled_by_their_first_days():
     for modes in (["q", "shop"], ["q:quarter", "shop"]):
         labels = tm.from_frame(frame, modes=modes, value="value").labels[0]
         assert labels.astype("M8[M]").astype(str).tolist() == ["2020-01", "2020-04", "2020-07"]
+
+
+@pytest.mark.parametrize("step", ["BME", "BMS", "QE"])
+def test_months_with_no_fixed_day_go_on(step):
+    days = pd.date_range("2022-01-01", periods=30, freq=step)
+    assert_array_equal(axis_of(t=days[:22]).future(8)[1], days[22:])
+
+
+def test_fiscal_years_are_years():
+    assert axis_of(fiscal_year=[2015, 2016], month=np.arange(1, 13)).modes == (
+        "fiscal_year",
+        "month",
+    )
+    for years in (np.arange(2001, 2012), np.arange(1995, 2020)):
+        frame = pd.DataFrame(
+            {"t": [f"{y}/{(y + 1) % 100:02}" for y in years], "a": "x", "value": 1}
+        )
+        assert_array_equal(tm.from_frame(frame).labels["t"].astype(int) + 1970, years)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import html
+import warnings
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -32,6 +33,7 @@ def _predicted(
     """Return the mean, the low and the high of the wanted cells, stacked, with NaN elsewhere."""
     found = np.full((3, *data.shape), np.nan)
     if wanted.any():
+        warnings.filterwarnings("ignore", ".*with structure=")  # A closed day has no cells to fill.
         fit = decompose(data, family=arguments.family, structure=dict.fromkeys(time[:1], Ordered()))
         found[0, wanted] = np.asarray(fit.impute(data))[wanted]
         found[1:, wanted] = fit.interval(np.nonzero(wanted), arguments.level)
@@ -70,12 +72,20 @@ def run_fill(arguments: argparse.Namespace) -> int:
             origin = read_origin(arguments)
             data = Labelled(np.asarray(read, dtype=float), read.labels, measure=read.measure)
             wanted = origin.fillable(data.data)
+            if axis := TimeAxis.of(data.labels, time, ~np.isnan(data.data)):
+                held = ~np.isnan(axis.by_time(data.data)).reshape(len(axis), -1).all(axis=1)
+                by_time = axis.by_time(wanted).copy()
+                by_time[axis.closed(held)] = False
+                wanted = axis.as_tensor(by_time)
             predicted = _predicted(data, time, wanted, arguments)
         count, size = int(wanted.sum()), int(np.sum(wanted | ~np.isnan(data.data)))
         headline = f"{count:,} of {size:,} cells were filled." if count else "No value is missing."
         headline = _NO_TIME * (not time) + headline
         cells = zip(data.labels.items(), np.nonzero(wanted), strict=True)
         gaps = {f"{name}_label" if name in _OWN else name: own[at] for (name, own), at in cells}
+        if axis and axis.moments is not None and len(time) > 1:
+            times = np.ravel_multi_index([np.nonzero(wanted)[k] for k in axis.numbers], axis.sides)
+            gaps = {"time": axis.moments[times]} | {k: v for k, v in gaps.items() if k not in time}
         files = (
             "<p>filled.csv is the table, with a last column that marks what was filled. "
             f"gaps.csv has each filled cell with its {arguments.level:.0%} interval.</p>"

@@ -184,7 +184,8 @@ def _check_times(
         mend = "a longer record, or a finer time" if since is None else "a later since"
         raise ValueError(
             f"The data has {count} observed times{' before since' * (since is not None)}, too few "
-            f"to tell what is usual: it needs at least {FEWEST_TIMES}. Give {mend}."
+            f"to tell what is usual: it needs at least {FEWEST_TIMES}. Time runs along "
+            f"{', then '.join(axis.modes)}. Give {mend}, or name other modes with time= (--time)."
         )
     if unused := [list(axis.labels)[k] for k in structure if k not in axis.numbers]:
         raise ValueError(

@@ -47,7 +47,7 @@ def _chosen_cells(found: Events, where: Any) -> Array:
         if list(found.names)[k] in found.time:
             raise ValueError(f"where picks series, and {mode!r} is time. Give start and end.")
         places = [
-            found.names.position(k, label) for label in (labels if np.ndim(labels) else [labels])
+            found.names.position(mode, label) for label in (labels if np.ndim(labels) else [labels])
         ]
         np.moveaxis(chosen, k, 0)[np.setdiff1d(np.arange(chosen.shape[k]), places)] = False
     return chosen

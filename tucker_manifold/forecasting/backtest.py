@@ -11,6 +11,7 @@ import numpy as np
 from ..geometry.multilinear import Array
 
 MODEL = "model"
+_TIE = 0.02  # Of the error.
 
 
 def _last_values(past: Array, period: int, steps: int) -> Array:
@@ -59,8 +60,11 @@ class Backtest:
 
     @property
     def winner(self) -> str:
-        """The method of least scaled error. The model wins a tie."""
-        return min(self.errors, key=lambda name: self.errors[name][1] + 1e-6 * (name != MODEL))
+        """The method of least scaled error. The model wins a near tie."""
+        return min(
+            self.errors,
+            key=lambda name: (self.errors[name][1] + 1e-6) * (1 + _TIE * (name != MODEL)),
+        )
 
     def columns(self) -> dict[str, list[Any]]:
         """Return the table."""

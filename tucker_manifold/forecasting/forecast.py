@@ -96,8 +96,8 @@ def forecast(
     level : float
         The share of the future observations that the interval should cover.
     family : str or Family
-        As in :func:`find_events`, but ``"auto"`` takes all positive measurements for Gamma, so that
-        their seasons and their noise grow with their level.
+        As in :func:`find_events`, but ``"auto"`` takes positive measurements for Gamma, unless
+        their level has doubled and their noise has not grown with it.
     mask, weights : array_like, optional
         As in :func:`decompose`.
     offset : array_like, optional
@@ -143,7 +143,7 @@ def forecast(
         )
     grid, held = Grid.of(axis), axis.by_time(series.panel.seen).reshape(len(axis), -1).any(axis=1)
     last = int(np.flatnonzero(held)[grid.places[held].argmax()])
-    positions, labels = axis.future(steps, last)
+    positions, labels = axis.future(steps, last, held)
     places, end = np.round(positions).astype(int), grid.places[last] + 1
     grid = grid.extended(places[-1] + 1)
     panel = series.rows(grid)

@@ -116,8 +116,9 @@ def assemble(
     if absent is None:
         filled = np.count_nonzero(counts if void is None else counts[spoken])
         if gaps := size - voids - int(filled):
-            # Where a table lists zeros, it has not left any out.
-            zeros = additive and (repeats == "sum" or bool((values > 0).all()))
+            # A table that leaves its zeros out lists none, but has values that come near them.
+            least = np.min(values, initial=np.inf)
+            zeros = additive and (repeats == "sum" or 0 < least <= max(2, np.median(values) / 5))
             raise DoubtError(
                 f"{gaps:,} of the {size:,} cells are absent. Say whether they are zeros or "
                 "unknown, with absent='zero' or absent='missing'.",

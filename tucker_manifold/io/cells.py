@@ -10,6 +10,7 @@ import numpy as np
 
 from ..doubts import DoubtError
 from ..geometry.multilinear import Array
+from ..storage.coordinates import Coordinate
 from ..storage.labelled import Labelled
 from ..storage.names import clean, is_additive
 from ..storage.observations import cell_numbers
@@ -112,6 +113,8 @@ def _cut_time(sheet: Sheet, roles: Roles, options: TableOptions, notes: list[str
     mode = dated[0]
     moments = column_moments(mode.column, options, sheet.where)
     parts = natural_parts(moments)
+    if not parts:  # Years have no cycles.
+        return False
     uneven = "hour" in parts and spacing(moments) == "time"
     if lone or uneven:
         at = roles.modes.index(mode)
@@ -245,8 +248,8 @@ def _tensor(source: Sheet, sheet: Sheet, options: TableOptions) -> tuple[Labelle
             remedies = others + remedies if empty else remedies + others
         raise DoubtError(f"{error} {guessed}", *remedies) from None
     for name, periods in axes.uneven.items():
-        coordinate = tensor.labels.coordinates[name]
-        tensor.labels.coordinates[name] = coordinate._replace(attrs={UNEVEN: " ".join(periods)})
+        dims, own, _ = tensor.labels.coordinates[name]
+        tensor.labels.coordinates[name] = Coordinate(dims, own, {UNEVEN: " ".join(periods)})
     measure = roles.values[0].name if roles.values and roles.across is None else None
     notes = list(dict.fromkeys(account + notes + axes.notes))
     tensor = Labelled(tensor.data, tensor.labels, notes=tuple(notes), measure=measure)

@@ -10,6 +10,7 @@ import numpy as np
 from ..geometry.multilinear import Array
 from ..storage.labelled import Labels, as_text
 from ..time.axis import TimeAxis
+from ..time.zones import ZONE
 from .axes import Axes
 from .numbers import proven_mark, tidy
 from .roles import Roles
@@ -67,6 +68,15 @@ class Origin:
             else:
                 time = np.ravel_multi_index([cell[k] for k in axis.numbers], axis.sides)
                 row[mode.column.name] = as_text(axis.moments[[time]])[0].replace("T", " ")
+                nearest = min(
+                    examples[axis.numbers[0]], key=lambda at: abs(at - cell[axis.numbers[0]])
+                )
+                if zone := ZONE.search(
+                    str(mode.column.cells.iloc[examples[axis.numbers[0]][nearest]])
+                ):
+                    row[mode.column.name] = (
+                        f"{axis.moments[time].astype('M8[s]')}{zone[2]}".replace("T", " ", 1)
+                    )
         return row
 
     def filled(self, values: Array, wanted: Array) -> tuple[list[str], list[list[str]]]:

@@ -16,6 +16,7 @@ from .text import PLAIN, axes, date_ticks, short
 
 _CONTEXT = 2  # Lengths of the event, on either side of it,
 _LEAST_CONTEXT = 20  # and at least so many times, or two cycles of the finest time mode.
+_OF_A_SHIFT = 30  # Times.
 _MOST_DOTS = 80
 _GAP = 1.75  # A step so many times the usual one skips a time.
 
@@ -76,7 +77,11 @@ def _over_time(ax: Any, found: Events, number: int, span: tuple[int, int], measu
         whole = Course(whole.times, *(total / counts for total in sums))
     dated = whole.times.dtype.kind == "M"
     times = whole.times.astype("M8[ms]") if dated else whole.times
-    shown = _window(found, span, times)
+    # A shift lasts to the end of the record, so it is drawn round its start.
+    lasting = found.event(number).kind == "shift"
+    shown = _window(
+        found, (span[0], min(span[1], span[0] + _OF_A_SHIFT)) if lasting else span, times
+    )
     part = Course(
         times[shown], whole.observed[shown], whole.expected[shown], whole.deviation[shown]
     )

@@ -23,6 +23,11 @@ from .zones import UNEVEN
 _FEWEST_CYCLES = 1.5  # Of a period of the calendar, for it to count.
 _FEWEST_WEEKS = 3  # In which a time of the week never occurred, for it to count as closed.
 _WEEK = 7 * DAY
+_ANCHORS = (  # Days of a month that have no fixed number: its last, and its last or first weekday.
+    lambda months: months + 1 - DAY,
+    lambda months: np.busday_offset(months + 1 - DAY, 0, roll="backward"),
+    lambda months: np.busday_offset(months.astype("M8[D]"), 0, roll="forward"),
+)
 
 
 def _usual_step(ticks: Array) -> float:
@@ -252,13 +257,14 @@ class TimeAxis:
         ends = as_text(plain[[0, -1]])
         raise ValueError(
             f"{label!r} is not a time of the record, which runs from {ends[0]} to {ends[1]}. "
-            f"Give a label or a date within it, or an index below {len(self):,}."
+            f"Give a label, a date within it as YYYY-MM-DD, or an index below {len(self):,}."
         )
 
-    def future(self, steps: int, after: int = -1) -> tuple[Array, Any]:
+    def future(self, steps: int, after: int = -1, held: Array | None = None) -> tuple[Array, Any]:
         """Return the positions and the labels of the times that follow the time ``after``.
 
-        Times of the week that the record never has, such as weekends, are passed over.
+        Times of the week that the record never has, such as weekends, are passed over. ``held``
+        marks the times that have data.
         """
         start, ahead = float(self.positions[after]), np.arange(1, steps + 1)
         if self.moments is None:
@@ -266,16 +272,23 @@ class TimeAxis:
             if len(self.modes) > 1 or plain.dtype.kind not in "iufm" or len(plain) < 2:
                 return start + ahead, after % len(self) + ahead
             return start + ahead, plain[after] + ahead * (plain[-1] - plain[-2])
-        if (opening := self._opening_times()) is not None:
+        if (opening := self._opening_times(held)) is not None:
             ahead = np.arange(1, (steps + 1) * round(7 / (self.days or 1)) + 1)
             ahead = ahead[np.isin(_time_of_week(self._moments_after(after, ahead)), opening)]
             ahead = ahead[:steps]
         return start + ahead, self._labels_after(after, ahead)
 
-    def _opening_times(self) -> Array | None:
+    def closed(self, held: Array) -> Array:
+        """Tell which times lie at a time of the week that never has data, given those that have."""
+        if self.moments is None or (opening := self._opening_times(held)) is None:
+            return np.zeros(len(self), dtype=bool)
+        return ~np.isin(_time_of_week(self.moments), opening)
+
+    def _opening_times(self, held: Array | None) -> Array | None:
         """Return the times of the week that the record has, if it shows that others are closed."""
         assert self.moments is not None and self.days is not None
-        known, per_week = self.moments[~np.isnat(self.moments)], 7 / self.days
+        known = self.moments[~np.isnat(self.moments) & (True if held is None else held)]
+        per_week = 7 / self.days
         whole = abs(per_week - round(per_week)) < 1e-9 and per_week > 1
         if not whole or np.ptp(known).astype("m8[s]") < _FEWEST_WEEKS * _WEEK:
             return None
@@ -294,8 +307,10 @@ class TimeAxis:
         if last.dtype in ("M8[Y]", "M8[M]"):
             return months.astype(last.dtype)
         known = self.moments[~np.isnat(self.moments)]
-        if ((known + DAY).astype("M8[M]") > known.astype("M8[M]")).all():  # The ends of months.
-            return months + 1 - (month + 1 - last)
+        days, own = known.astype("M8[D]"), known.astype("M8[M]")
+        for anchor in _ANCHORS:
+            if (days == anchor(own)).all():
+                return anchor(months) + (last - last.astype("M8[D]"))
         return np.minimum(months + (last - month), months + 1 - DAY)
 
     def _labels_after(self, after: int, ahead: Array) -> Any:

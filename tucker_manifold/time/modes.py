@@ -18,6 +18,8 @@ _ORDER = (*PARTS, "minute")
 _NAMES = {
     **{part: part for part in _ORDER},
     **dict.fromkeys(("yr", "iso year", "calendar year"), "year"),
+    **dict.fromkeys(("fiscal year", "financial year", "fy"), "year"),
+    **dict.fromkeys(("fiscal quarter", "qtr"), "quarter"),
     **dict.fromkeys(("day", "day of month", "date of month", "day of year"), "date"),
     **dict.fromkeys(("day of week", "dayofweek", "dow", "wday"), "weekday"),
     **dict.fromkeys(("iso week", "week of year", "week number"), "week"),

@@ -28,9 +28,10 @@ _ORDERED_DATES = {
     "mdy": ("%m/%d/%Y", "%m-%d-%Y", "%d.%m.%Y", "%m/%d/%y", "%d.%m.%y"),
 }
 _WHOLE_MONTHS = ("%Y-%m", "%Y/%m", "%m/%Y", "%b %Y", "%B %Y", "%b-%Y")
-_YEAR = re.compile(r"(?:[XYF]|YR)?([12]\d{3})(?: \[YR\d{4}\]|\.0)?")
-_PERIOD = re.compile(r"([12]\d{3})[- ]?([ASHTQMWD])(\d{1,3})", re.IGNORECASE)
+_YEAR = re.compile(r"(?:[XYF]|YR|FY ?)?([12]\d{3})(?: \[YR\d{4}\]|\.0)?")
+_PERIOD = re.compile(r"(?:FY ?)?([12]\d{3})[- ]?([ASHTQMWD])(\d{1,3})", re.IGNORECASE)
 _QUARTER_FIRST = re.compile(r"(Q[1-4]|[SH][12])[- /]([12]\d{3})", re.IGNORECASE)
+_SPLIT_YEAR = re.compile(r"([12]\d{3})[-/](\d\d|\d{4})")
 _SHORT_MONTH = re.compile(r"[A-Za-z]{3}-\d\d")
 # SDMX's reporting periods: each letter's kind, and the digits that its number may have.
 _KINDS = {
@@ -114,6 +115,15 @@ def _by_formats(texts: Sequence[str], formats: Sequence[str]) -> Array | None:
     return moments
 
 
+def _split_years(texts: Sequence[str]) -> Array | None:
+    """Return the first years of labels such as ``2019/20``. Alone, ``2011/12`` is a month."""
+    found = [match for text in texts if (match := _SPLIT_YEAR.fullmatch(text))]
+    if len(found) < len(texts) or any((int(m[2]) - int(m[1])) % 100 != 1 for m in found):
+        return None
+    month = len(set(texts)) == 1 and 1 <= int(found[0][2]) <= 12
+    return None if month else np.array([match[1] for match in found], "M8[Y]")
+
+
 def _likelier_order(readings: Sequence[Array]) -> str:
     """Return the order of day and month under which the dates have the shorter longest gap."""
     gaps = [np.diff(np.unique(own)).astype(np.int64).max(initial=0) for own in readings]
@@ -131,6 +141,8 @@ def parse_dates(texts: Sequence[str], order: str | None, name: str) -> Array | N
         moments = parse_dates([_END_OF_DAY.sub(r"00\1", text) for text in texts], order, name)
         return None if moments is None else moments + np.array(ends) * DAY
     texts = [text.removesuffix(" UTC").removesuffix(" DST") for text in texts]
+    if (years := _split_years(texts)) is not None:
+        return years
     if (months := _by_formats(texts, _WHOLE_MONTHS)) is not None:
         return months.astype("M8[M]")
     readings = []

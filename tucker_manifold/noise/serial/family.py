@@ -14,6 +14,7 @@ from ...geometry.multilinear import Array
 
 _SERIES = 200  # That are looked at.
 _FAINT = 0.1  # A rank correlation below which either scale serves.
+_MOVED = 2.0  # The ratio of the highest quarter of a record to its lowest.
 _LEAST_DISPERSION = 0.5  # Whole numbers whose steps have less of Poisson's variance are no counts.
 
 
@@ -29,11 +30,20 @@ def _grow_with_size(steps: Array, sums: Array) -> bool:
     return bool(np.nansum(products) > max(_FAINT * counts.sum(), 3 * np.sqrt(counts.sum())))
 
 
+def _have_moved(values: Array) -> bool:
+    """Tell whether the levels have changed enough to show whether the noise grows with them."""
+    sums, counts = np.transpose(
+        [(np.nansum(q, 0), np.sum(q == q, 0)) for q in np.array_split(values, 4)], (1, 0, 2)
+    )
+    means = np.ma.masked_invalid(sums / np.where(counts > 0, counts, np.nan))
+    return bool(np.ma.median(means.max(axis=0) / means.min(axis=0)) > _MOVED)
+
+
 def family_of_series(values: Array, simplest: Family, least: float, *, logs: bool) -> Family:
     """Return the family of values with one row a time, and NaN at hidden cells.
 
     ``simplest`` is the family that their support suggests, and ``least`` their least value. With
-    ``logs``, positive measurements always get a log link.
+    ``logs``, positive measurements get a log link unless the record speaks against it.
     """
     if least < 0 or not (simplest.quadratic or isinstance(simplest, Poisson)):
         return simplest
@@ -41,6 +51,6 @@ def family_of_series(values: Array, simplest: Family, least: float, *, logs: boo
     pairs = np.abs(some[1:] - some[:-1]), some[1:] + some[:-1]
     if not simplest.quadratic and _vary_as_counts(*pairs):
         return simplest
-    if (logs and least > 0) or _grow_with_size(*pairs):
+    if (logs and least > 0 and not _have_moved(some)) or _grow_with_size(*pairs):
         return Gamma() if least > 0 else Tweedie()
     return simplest if simplest.quadratic else Gaussian()

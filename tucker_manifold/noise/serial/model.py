@@ -242,9 +242,10 @@ class Memory:
             size = (errors / informations.clip(1e-150)) ** 2
             sizes.append(np.where(score > limit**2, size * (1 - limit**2 / score.clip(1e-9)), 0.0))
             scores.append(score)
-        # At the last time the two look alike, and the likelier kind of noise is taken.
-        white = (self.noise() * found.precisions).clip(0.05, 0.95)
-        scores = [scores[0] + np.log(white), (scores[1] + np.log(1 - white)) * jumps]
+        # At a series' last time the two look alike, and its larger kind of noise is taken.
+        last = np.cumsum(self.seen[:, ::-1], axis=1)[:, ::-1] == 1
+        white = np.sum(self.noise() * found.precisions, axis=1) > 0.25 * self.seen.sum(axis=1)
+        scores = [scores[0], np.where(last, 2 * scores[0] * ~white[:, None], scores[1]) * jumps]
         best = ndimage.maximum_filter1d(np.maximum(*scores), 3, axis=1)
         self.outlying = sizes[0] * ((scores[0] >= best) | (self.outlying > 0))
         if jumps:
@@ -289,7 +290,7 @@ class Memory:
         Noise on the scale of a logarithm raises the mean above what the predictor says.
         """
         shift = np.zeros((len(eta), 1))
-        for _ in range(3 * self.panel.linked):
+        for _ in range(5 * self.panel.linked):
             pulls = self.panel.gradient(eta + shift), self.panel.information(eta + shift)
             slope, curvature = (
                 np.sum(own * self.panel.weights, 1, where=counted)[:, None] for own in pulls

@@ -20,6 +20,7 @@ from .shared import conditional_mean
 
 _ORIGINS = 4  # Of the forecasts that are held out.
 _LONGEST_TRIAL = 1 / 8  # Of the record, for one of them.
+_RARE = 0.02  # Outliers up to this share of a series are left out of its mean.
 _COVERED = 0.9  # The share of held-out cells that the variance is set to cover.
 _PRIOR_CELLS = 30  # Held-out cells count for half at this number.
 
@@ -143,8 +144,14 @@ def predict(memory: Memory, relative: Array | None = None, *, gaps: bool = True)
     # A cell that is seen gets the variance of its leave-one-out residual.
     alone = 1 / memory.smoothed.informations.clip(1e-300) - memory.outlying - memory.sampling()
     variance = np.where(seen, alone.clip(0.0), variance)
-    inliers = seen & (memory.outlying == 0)
-    correction = memory.correction(eta, inliers)
+    # Large values that come often, as in intermittent demand, are part of the mean.
+    outliers = seen & (memory.outlying > 0)
+    often = outliers.sum(axis=1, keepdims=True) > _RARE * seen.sum(axis=1, keepdims=True) + 2
+    inliers, found = seen & (often | ~outliers), memory.smoothed
+    blind = np.where(
+        seen, memory.response - found.errors / found.informations.clip(1e-300) - eta, 0.0
+    )
+    correction = memory.correction(eta + blind, inliers)
     completed, missing = conditional_mean(memory), ~seen & (times <= last)
     if gaps and missing.any():
         hidden = np.pad(
@@ -176,7 +183,10 @@ def predict(memory: Memory, relative: Array | None = None, *, gaps: bool = True)
         )
         if course:
             blend = eta + weight * (course(np.zeros_like(seen)) - eta)
-            correction = np.where(future, memory.correction(blend, inliers), correction)
+            correction = np.where(future, memory.correction(blend + blind, inliers), correction)
             eta = np.where(future, blend, eta)
-        variance = np.where(future, inflation * variance, variance)
+        # One last value cannot tell a spike from a step, so the interval allows for both.
+        latest = len(times) - 1 - seen[:, ::-1].argmax(axis=1)[:, None]
+        undecided = np.take_along_axis(memory.outlying + memory.jumps, latest, axis=1) / 2
+        variance = np.where(future, inflation * variance + undecided, variance)
     return Prediction(memory.panel, eta, variance, memory.dispersion(), correction)
