@@ -23,7 +23,7 @@ from .scan import Scan
 from .shifts import REACH, Shift, find_shifts
 
 _ROUNDS = 3
-_DOUBT = 1.0  # Deviations of the usual, within which a departure does not count.
+_DOUBT = 2.0  # Deviations of the usual, within which a departure does not count.
 _FREEDOM = 4.0  # The variance of the level at a shift, over its squared size.
 _FURTHEST = 2.0  # Times the range of the past trend: so far may it go on after a shift.
 _POINTS = 100  # Of the trend, through which its running median is taken.

@@ -29,6 +29,7 @@ _OUTLYING, _JUMPING = (
     4.5,
 )  # Robust deviations, from which a cell or a step gets its own variance.
 _FAINT = 1e-2  # The weight of an excluded cell in a table, which may be what it lacked.
+_MOST_CORRECTIONS = 20  # Steps of Newton's method.
 _RESOLUTION = 1e-6  # Noise below this share of a series' variation is rounding.
 
 
@@ -290,10 +291,14 @@ class Memory:
         Noise on the scale of a logarithm raises the mean above what the predictor says.
         """
         shift = np.zeros((len(eta), 1))
-        for _ in range(5 * self.panel.linked):
+        for _ in range(_MOST_CORRECTIONS * self.panel.linked):
             pulls = self.panel.gradient(eta + shift), self.panel.information(eta + shift)
             slope, curvature = (
                 np.sum(own * self.panel.weights, 1, where=counted)[:, None] for own in pulls
             )
-            shift -= (slope / (curvature + 1e-9)).clip(-1, 0.5)
+            shift -= (step := (slope / (curvature + 1e-9)).clip(-1, 0.5))
+            if (
+                step.min() > -1e-3 and not (step[step < 0.5] > 1e-3).any()
+            ):  # All zeros never settle.
+                break
         return shift
