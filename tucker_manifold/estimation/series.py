@@ -40,6 +40,7 @@ from .family_choice import guess_family
 FEWEST_TIMES = 8
 _MOST_CELLS = 5 * 10**7
 _BYTES_A_CELL = 400
+_MOST_MISSING = 10**6  # Cells, each of which a saved fit holds the quantiles of.
 
 
 @dataclass(frozen=True)
@@ -156,6 +157,8 @@ def time_of(loss: EntrywiseLoss, structure: Mapping[int, Sequence[Structure]]) -
     """
     store, family = loss.store, loss.family
     if not structure or store.size > MOST_FILLED or store.layout.chunks or store.layout.inputs:
+        return None
+    if store.size - store.summary.count > _MOST_MISSING:
         return None
     logged = isinstance(family, LogLinkFamily | Tweedie)
     plain = isinstance(family, Gaussian | Huber | StudentT) and store.layout.offset is None
