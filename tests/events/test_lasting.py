@@ -1,5 +1,7 @@
 """Shifts, ``since`` and ``total``."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -107,3 +109,25 @@ def test_chicago(value, data_folder):
 def test_new_york(data_folder):
     first = tm.find_events(known.new_york()).table().iloc[0]
     assert first["score"] < 0 and str(first["start"])[:7] == "2020-03"
+
+
+@pytest.mark.parametrize(
+    "family", ["bernoulli", "negative_binomial", "student_t", "tweedie", "beta"]
+)
+def test_a_long_event_is_found_under_any_family(family):
+    rng, means = np.random.default_rng(0), np.full((4, 300), 0.1)
+    means[:, 100:112] = 0.9
+    draws = {
+        "bernoulli": lambda: rng.random(means.shape) < means,
+        "negative_binomial": lambda: rng.negative_binomial(10, 1 / (1 + 10 * means)),
+        "student_t": lambda: means + 0.1 * rng.standard_t(4, means.shape),
+        "tweedie": lambda: rng.gamma(rng.poisson(30 * means), 1.0),
+        "beta": lambda: rng.beta(20 * means, 20 - 20 * means),
+    }
+    y = draws[family]()
+    first = tm.find_events(y, time=1, family=family).table().iloc[0]
+    assert abs(first["start"] - 100) <= 1 and abs(first["end"] - 111) <= 1 and first["score"] > 0
+    with warnings.catch_warnings(action="ignore", category=tm.FitWarning):
+        ahead = tm.forecast(y[:, 150:], 5, time=1, family=family)
+    assert ahead.mean.mean() == pytest.approx(y[:, 150:].mean(), rel=0.3)
+    assert (ahead.low <= ahead.high).all()

@@ -31,7 +31,9 @@ def covariance(space, variances, jumps):
 
 
 @pytest.mark.parametrize("periods", [(), (7,), (4, 12.5)])
-def test_the_recursions_equal_dense_algebra(periods):
+@pytest.mark.parametrize("compiled", ["always", "never"])
+def test_the_recursions_equal_dense_algebra(periods, compiled, monkeypatch):
+    monkeypatch.setenv("TUCKER_MANIFOLD_COMPILE", compiled)
     rng, space = np.random.default_rng(len(periods)), StateSpace(TIMES, periods)
     variances, diffuse = rng.uniform(0.1, 1, (1, len(space.components))), np.array([50.0])
     y, noise, jumps = (

@@ -7,14 +7,15 @@ transition is fixed, so that every parameter is a variance, and a part with none
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
 
-from ...compiled.kalman import smoother, sweeper
+from ...compiled.policy import repays
 from ...geometry.multilinear import Array
+from . import recursions
 
 DAMPING = 0.9  # The share of the smooth trend's slope that lasts to the next step.
 _SHORTEST_MEMORY, _MEMORY_RATIO = 1.5, 6.0  # The autoregressions last 1.5, 9, 54, ... steps,
@@ -89,6 +90,15 @@ class Smoothed:
     def signal(self) -> Array:
         """The mean of all but the white noise."""
         return self.parts.sum(axis=0)
+
+
+def _kernel(name: str, plain: Callable[..., None]) -> Callable[..., None]:
+    """Return a compiled kernel, or its NumPy twin where compiling is turned off."""
+    if not repays(math.inf):
+        return plain
+    from ...compiled import kalman  # Importing the package must not load the compiler.
+
+    return getattr(kalman, name)()
 
 
 def has_table(period: float, times: int) -> bool:
@@ -214,11 +224,8 @@ class StateSpace:
         ]
         cells, means = np.empty((7, *y.shape)), np.zeros((len(Part), *y.shape))
         sums, kept = np.zeros((4, len(y), size)), len(y) * whole
-        gains, last, kernel = (
-            np.empty((kept, y.shape[1], size)),
-            np.empty((kept, size, size)),
-            smoother(),
-        )
+        gains, last = np.empty((kept, y.shape[1], size)), np.empty((kept, size, size))
+        kernel = _kernel("smoother", recursions.smooth)
         kernel(*self.transition, self.parts, *inputs, cells, means, sums, gains, last)
         arrays = [*cells, means, sums, gains, last]
         return Smoothed(*arrays)
@@ -227,7 +234,8 @@ class StateSpace:
         """Turn series into standardised innovations, or with ``colours`` those into series."""
         roots, out = known.precisions ** (-0.5 if colours else 0.5), np.empty(x.shape)
         x = np.ascontiguousarray(x)
-        sweeper()(*self.transition, known.gains, roots, x, colours, transposed, out)
+        kernel = _kernel("sweeper", recursions.sweep)
+        kernel(*self.transition, known.gains, roots, x, colours, transposed, out)
         return out
 
     def variance_of_sum(self, variances: Array, last: Array, weights: Array) -> float:
