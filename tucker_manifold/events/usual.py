@@ -76,10 +76,9 @@ def beyond_doubt(residuals: Residuals, memory: Memory, doubted: Array | float = 
 
     It is in doubt where it was not learnt: across the cells that were left out, and in the future.
     """
-    found = memory.smoothed
-    passing = np.sum(found.parts[Part.PASSING] ** 2, axis=1, where=memory.seen)
-    passing = passing / memory.seen.sum(axis=1).clip(1)
-    doubt = np.sqrt((found.variances - passing[:, None]).clip(0.0)) * doubted
+    space = memory.space
+    passing = memory.components() @ space.first @ (space.parts == Part.PASSING)
+    doubt = np.sqrt((memory.smoothed.variances - passing[:, None]).clip(0.0)) * doubted
     margin = _DOUBT * doubt.T / residuals.deviations
     return residuals.scores - residuals.scores.clip(-margin, margin)
 
