@@ -167,8 +167,11 @@ def _belongs(part: Box, event: Box) -> bool:
     return event.touches(part) and (_are_alike(event, part) or part.share_in(event) > 0.5)
 
 
-def find_boxes(scan: Scan) -> tuple[list[Box], Array]:
-    """Return the events, strongest first, and which cells any part of one covers."""
+def find_boxes(scan: Scan, strictness: float = 1.0) -> tuple[list[Box], Array]:
+    """Return the events, strongest first, and which cells any part of one covers.
+
+    ``strictness`` multiplies the thresholds.
+    """
     seeds = [seed for kind in scan.kinds() for seed in _seeds(kind, scan.signal.shape[1:])]
     left, taken, events = scan.signal.copy(), np.zeros(scan.signal.shape, dtype=bool), list[Box]()
     normal_left = scan.normal_signal.copy()
@@ -177,7 +180,7 @@ def find_boxes(scan: Scan) -> tuple[list[Box], Array]:
         # What stronger events have explained no longer counts.
         strength = np.sign(seed.score) * box_score(scan, seed, left)
         normal = np.sign(seed.score) * box_score(scan, seed, normal_left)
-        if min(strength, normal) < threshold:
+        if min(strength, normal) < strictness * threshold:
             continue
         box = _grown(seed, left, scan)
         box = replace(

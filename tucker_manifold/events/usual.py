@@ -24,6 +24,7 @@ from .shifts import REACH, Shift, find_shifts
 
 _ROUNDS = 3
 _DOUBT = 2.0  # Deviations of the usual, within which a departure does not count.
+_CLEAR = 1.25  # Times the threshold. A box that is left out gains score, so only clear ones are.
 _FREEDOM = 4.0  # The variance of the level at a shift, over its squared size.
 _FURTHEST = 2.0  # Times the range of the past trend: so far may it go on after a shift.
 _POINTS = 100  # Of the trend, through which its running median is taken.
@@ -163,7 +164,7 @@ def usual_pattern(
             residuals, weights = residuals_of(panel, eta, periods, quiet)
             scores = beyond_doubt(residuals, memory)
             scan = Scan(scores.reshape(-1, *sides), weights.reshape(-1, *sides))
-            memory.excluded = as_rows(find_boxes(scan)[1] & ~kept)
+            memory.excluded = as_rows(find_boxes(scan, _CLEAR)[1] & ~kept)
             memory.refine(jumps=False)
             tick()
     return Usual(memory, eta, [shift for shift in shifts if _is_borne_out(shift, memory, reach)])
