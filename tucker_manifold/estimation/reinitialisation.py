@@ -25,6 +25,7 @@ from .estimate import Estimate
 _FEWEST_CELLS = 5
 _FALSE_ALARM = 1e-4  # The chance that scattered outliers alone make any group seem rejected.
 _FALL, _MOST_STAGES = 4.0, 20
+_PROGRESS = 1e3  # A fall of the worst group's squared score that shows the new start to be better.
 _STEPS = PrunedGradientDescent(max_iterations=5, tolerance=0)
 
 
@@ -72,6 +73,6 @@ def reinitialised(estimate: Estimate, attempts: int = 3) -> Estimate:
     before, after = (estimate.objective.evaluate(own.point).cost for own in (estimate, other))
     other = other.refined()
     # That cost rests on a noise model that never saw the rejected cells, so it is biased.
-    if not (after < before or _rejected_square(other) < math.sqrt(square)):
+    if not (after < before or _rejected_square(other) < max(math.sqrt(square), square / _PROGRESS)):
         return estimate
     return reinitialised(other, attempts - 1) if attempts > 1 else other
