@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
+from sklearn.metrics import roc_auc_score
 
 import tucker_manifold as tm
 
@@ -131,3 +132,13 @@ def test_a_long_event_is_found_under_any_family(family):
         ahead = tm.forecast(y[:, 150:], 5, time=1, family=family)
     assert ahead.mean.mean() == pytest.approx(y[:, 150:].mean(), rel=0.3)
     assert (ahead.low <= ahead.high).all()
+
+
+@pytest.mark.slow
+def test_numenta_outbreaks_and_a_building(data_folder):
+    hit, _, listed = known.numenta(known.event_starts)
+    assert hit > 31 and listed <= 250  # The five values furthest from the median hit 31.
+    assert known.outbreaks(known.rises)[0] >= 6
+    building = known.arrays("calit2")
+    scores = tm.find_events(building["X"], time=(1, 2, 3)).scores().mean(axis=0)
+    assert roc_auc_score(building["truth"].ravel(), scores.ravel()) >= 0.85

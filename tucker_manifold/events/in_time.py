@@ -99,7 +99,10 @@ def find_in_time(series: Series, tick: Callable[[], object]) -> Found:
     # The spans are what that leaves.
     seen, periods = time_first(panel.seen, sides), usual.memory.periods
     residuals, weights = residuals_of(panel, judged, periods, usual.memory.seen)
-    scores = beyond_doubt(residuals, usual.memory, effect == 0 if since else 1.0)
+    if since:  # A departure counts from the edge of the forecast's band.
+        scores = beyond_doubt(residuals, usual.memory, 2.0 * (effect == 0))
+    else:
+        scores = beyond_doubt(residuals, usual.memory)
     scan = Scan(scores.reshape(seen.shape), weights.reshape(seen.shape), since)
     spans = [
         box for box in find_boxes(scan)[0] if not any(_is_transition(box, own) for own in shifts)

@@ -23,8 +23,8 @@ from .scan import Scan
 from .shifts import REACH, Shift, find_shifts
 
 _ROUNDS = 3
-_DOUBT = 2.0  # Deviations of the usual, within which a departure does not count.
-_CLEAR = 1.25  # Times the threshold. A box that is left out gains score, so only clear ones are.
+_DOUBT = 0.5  # Deviations of the usual across a left-out box, which do not count as a departure.
+_CLEAR = 1.5  # Times the threshold, in the first scan. A box that is left out gains score.
 _FREEDOM = 4.0  # The variance of the level at a shift, over its squared size.
 _FURTHEST = 2.0  # Times the range of the past trend: so far may it go on after a shift.
 _POINTS = 100  # Of the trend, through which its running median is taken.
@@ -72,15 +72,15 @@ def residuals_of(
     return residuals, shift_weights(by_time, residuals)
 
 
-def beyond_doubt(residuals: Residuals, memory: Memory, doubted: Array | float = 1.0) -> Array:
-    """Return the scores less what the usual itself leaves open, with one row a time.
+def beyond_doubt(residuals: Residuals, memory: Memory, deviations: Array | float = _DOUBT) -> Array:
+    """Return the scores less some ``deviations`` of the usual itself, with one row a time.
 
     It is in doubt where it was not learnt: across the cells that were left out, and in the future.
     """
-    space = memory.space
-    passing = memory.components() @ space.first @ (space.parts == Part.PASSING)
-    doubt = np.sqrt((memory.smoothed.variances - passing[:, None]).clip(0.0)) * doubted
-    margin = _DOUBT * doubt.T / residuals.deviations
+    found, seen = memory.smoothed, memory.seen
+    passing = np.sum(found.parts[Part.PASSING] ** 2, axis=1, where=seen) / seen.sum(axis=1).clip(1)
+    doubt = np.sqrt((found.variances - passing[:, None]).clip(0.0)) * deviations
+    margin = doubt.T / residuals.deviations
     return residuals.scores - residuals.scores.clip(-margin, margin)
 
 
@@ -164,7 +164,7 @@ def usual_pattern(
             residuals, weights = residuals_of(panel, eta, periods, quiet)
             scores = beyond_doubt(residuals, memory)
             scan = Scan(scores.reshape(-1, *sides), weights.reshape(-1, *sides))
-            memory.excluded = as_rows(find_boxes(scan, _CLEAR)[1] & ~kept)
+            memory.excluded = as_rows(find_boxes(scan, 1.0 if step else _CLEAR)[1] & ~kept)
             memory.refine(jumps=False)
             tick()
     return Usual(memory, eta, [shift for shift in shifts if _is_borne_out(shift, memory, reach)])
