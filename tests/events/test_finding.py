@@ -265,7 +265,9 @@ def test_the_blizzard_leads_the_flights():
 
 
 def test_new_york_taxis(data_folder):
-    windows, days = known.taxi_score(tm.find_events(tm.datasets.load_taxis()))
+    found = tm.find_events(tm.datasets.load_taxis())
+    assert found.notes[1].endswith("periods of a day and a week.")
+    windows, days = known.taxi_score(found)
     assert windows >= 4 and days <= 40
 
 

@@ -75,7 +75,7 @@ def run_fill(arguments: argparse.Namespace) -> int:
             if axis := TimeAxis.of(data.labels, time, ~np.isnan(data.data)):
                 held = ~np.isnan(axis.by_time(data.data)).reshape(len(axis), -1).all(axis=1)
                 by_time = axis.by_time(wanted).copy()
-                by_time[axis.closed(held)] = False
+                by_time[axis.closed(np.asarray(held))] = False
                 wanted = axis.as_tensor(by_time)
             predicted = _predicted(data, time, wanted, arguments)
         count, size = int(wanted.sum()), int(np.sum(wanted | ~np.isnan(data.data)))

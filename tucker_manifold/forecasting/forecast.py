@@ -143,7 +143,7 @@ def forecast(
         )
     grid, held = Grid.of(axis), axis.by_time(series.panel.seen).reshape(len(axis), -1).any(axis=1)
     last = int(np.flatnonzero(held)[grid.places[held].argmax()])
-    positions, labels = axis.future(steps, last, held)
+    positions, labels = axis.future(steps, last, np.asarray(held))
     places, end = np.round(positions).astype(int), grid.places[last] + 1
     grid = grid.extended(places[-1] + 1)
     panel = series.rows(grid)

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...geometry.multilinear import Array, left_singular
-from ...time.cycles import find_periods
+from ...time.cycles import find_periods, harmonics
 from ...time.grid import Grid
 from .statespace import has_table
 
@@ -21,6 +21,7 @@ _SEARCHED_TIMES = 5000
 _DIRECTIONS = 6
 _FEWEST_MONTHS = 6
 _FEWEST_UNDATED = 6  # Cycles of a period that the calendar does not explain.
+_NOTABLE = 0.02  # Of the variance.
 _LONG_CYCLE = 12  # Steps.
 _DEGREES = 4.0  # Of Student's t, by which an odd cell counts for less in its phase.
 _SWEEPS = 3
@@ -38,7 +39,18 @@ def _shown(values: Array, seen: Array, known: Sequence[float]) -> list[float]:
     """Return the periods that the latest times show, beyond the ``known`` ones."""
     times = np.flatnonzero(seen.any(axis=0))[-_SEARCHED_TIMES:]
     rows = _leading_series(values[:, times], seen[:, times])
-    return find_periods(times * 1.0, rows, np.ones(rows.shape), known)[len(known) :]
+    found = find_periods(times * 1.0, rows, np.ones(rows.shape), known)[len(known) :]
+    # A faint wave within a known period is only a trace of the way in which that one changes.
+    rows = rows - rows.mean(axis=0)
+    return [p for p in found if p > max(known, default=0) or _explained(times, rows, p) > _NOTABLE]
+
+
+def _explained(times: Array, rows: Array, period: float) -> float:
+    """Return the share of the variance that the first harmonics of a period explain."""
+    columns = harmonics(times * 1.0, period, 3)[0]
+    return float(
+        np.sum((columns @ np.linalg.lstsq(columns, rows)[0]) ** 2) / (np.sum(rows**2) + 1e-300)
+    )
 
 
 def _means_of_cycles(values: Array, seen: Array, cycle: int) -> tuple[Array, Array]:
