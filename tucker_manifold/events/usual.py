@@ -29,10 +29,7 @@ _FREEDOM = 4.0  # The variance of the level at a shift, over its squared size.
 _FURTHEST = 2.0  # Times the range of the past trend: so far may it go on after a shift.
 _POINTS = 100  # Of the trend, through which its running median is taken.
 _SLOW_SHARE = 1 / 12  # The usual level follows nothing shorter than this share of the record,
-_SLOW_CYCLES, _SLOW_STEPS = (
-    4,
-    30,
-)  # or if that is less, than so many of the shortest period, or steps.
+_SLOW_CYCLES, _SLOW_STEPS = 4, 30  # or if less, so many of the shortest period, or so many steps.
 _SHORTEST_CYCLE = 12  # From this period on, the noise depends on the phase.
 
 
