@@ -7,10 +7,7 @@ import numpy as np
 from ..geometry.multilinear import Array
 
 _SAY = 2.0  # Deviations that neighbours may always speak for; more only beside a cell as far out.
-_REACH, _TIMES_A_REACH = (
-    8,
-    200,
-)  # The neighbours on either side: one for so many times of the record.
+_REACH, _TIMES_A_REACH = 8, 200  # The most neighbours a side, and the times of record for each.
 _SHIFT = 0.3  # The prior size of an event on the log or logit scale.
 
 

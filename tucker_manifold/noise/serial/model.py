@@ -24,10 +24,7 @@ _ROUNDS = 4
 _UPDATES = (2, 6)  # Of the variances in one round: the fewest and the most.
 _WORK = 1e7  # Cells times squared states, in the passes that estimate the variances in one round.
 _FEWEST_TIMES = 300  # That those passes see.
-_OUTLYING, _JUMPING = (
-    3.5,
-    4.5,
-)  # Robust deviations, from which a cell or a step gets its own variance.
+_OUTLYING, _JUMPING = 3.5, 4.5  # Robust deviations, from which a cell or a step is far out.
 _FAINT = 1e-2  # The weight of an excluded cell in a table, which may be what it lacked.
 _MOST_CORRECTIONS = 20  # Steps of Newton's method.
 _RESOLUTION = 1e-6  # Noise below this share of a series' variation is rounding.

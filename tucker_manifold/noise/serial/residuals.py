@@ -79,7 +79,8 @@ def standardise(panel: Panel, eta: Array, groups: Sequence[Array], quiet: Array)
         for kind in kinds:
             scores = (flat / np.sqrt(variance)).clip(-_CLIP, _CLIP)
             variance = variance * _shrunk_means(scores**2 / _CLIPPED_VARIANCE, counted, kind, 1.0)
-    rounded = panel.map(np.transpose).rounding().T * curvature
+    # As in every fit, no deviation is below half of the step to which the data was rounded.
+    rounded = 3 * panel.map(np.transpose).rounding().T * curvature
     variance = np.maximum(
         variance.reshape(eta.shape), np.maximum(panel.least_variance, rounded)
     ).ravel()
