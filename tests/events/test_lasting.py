@@ -142,3 +142,12 @@ def test_numenta_outbreaks_and_a_building(data_folder):
     building = known.arrays("calit2")
     scores = tm.find_events(building["X"], time=(1, 2, 3)).scores().mean(axis=0)
     assert roc_auc_score(building["truth"].ravel(), scores.ravel()) >= 0.85
+
+
+def test_amounts_are_never_expected_to_be_negative():
+    y = np.abs(
+        np.append(np.linspace(5, 0, 40), np.zeros(20))
+        + np.random.default_rng(0).normal(0, 0.01, 60)
+    )
+    found = tm.find_events(y, family="gaussian", since=30)
+    assert found.expected().min() == 0 <= found.total().low

@@ -124,7 +124,8 @@ def _result(series: Series, found: Found, along: str | None, notes: list[str]) -
 
     step = 1e-3 * found.deviations
     deviations = np.abs(mean(found.eta + step) - mean(found.eta - step)) / 2e-3
-    usual = mean(found.eta)
+    floor = 0.0 if axis is not None and (panel.y >= 0).all() else -np.inf  # As in a forecast.
+    usual = mean(found.eta).clip(floor)
     return Events(
         events=tuple(replace(event, cells=event.cells[: len(shape)]) for event in found.events),
         family=series.family,
@@ -138,7 +139,7 @@ def _result(series: Series, found: Found, along: str | None, notes: list[str]) -
         usual=usual,
         deviations=deviations,
         cell_scores=found.scores.reshape(shape),
-        judged=usual if found.judged is None else mean(found.judged),
+        judged=usual if found.judged is None else mean(found.judged).clip(floor),
         axis=axis,
         since=series.since,
         trend=None if found.trend is None else found.trend.reshape(shape),

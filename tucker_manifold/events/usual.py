@@ -86,9 +86,8 @@ def _with_shifts(memory: Memory) -> list[Shift]:
     found, sides, noise = memory.smoothed, memory.sides, memory.noise()
     panel, seasons = memory.panel, found.parts[Part.SEASON] + memory.fixed
     values = memory.response - seasons - memory.outlying * found.errors
-    if (
-        panel.sampled
-    ):  # The working response of a zero is arbitrary, and a small count hides its season.
+    if panel.sampled:
+        # The working response of a zero is arbitrary, and a small count hides its season.
         information = panel.information(memory.mean(Part.TREND))
         values = panel.initial - seasons * information / (information + 0.5)
         noise = np.minimum(noise, 0.5)

@@ -8,7 +8,8 @@ They are held out as the real ones are missing: in runs like the gaps, and at th
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 from scipy import special
@@ -17,6 +18,8 @@ from ...geometry.multilinear import Array
 from .model import Memory, plain_panel
 from .panel import Panel
 from .shared import conditional_mean
+
+Course: TypeAlias = Callable[[Array], Array]  # From some cells to hide to every predictor.
 
 _ORIGINS = 4  # Of the forecasts that are held out.
 _LONGEST_TRIAL = 1 / 8  # Of the record, for one of them.
@@ -62,9 +65,7 @@ class Prediction:
         return panel.family.response_at(score, moved, self.dispersion * (1 - share), **panel.inputs)
 
 
-def _common_course(
-    memory: Memory, values: Array, relative: Array
-) -> Callable[[Array], Array] | None:
+def _common_course(memory: Memory, values: Array, relative: Array) -> Course | None:
     """Fit each group's common course and the rest. Return their prediction without some cells.
 
     The groups are the slices of the shortest mode. Series on a ``relative`` scale, such as the
@@ -136,57 +137,81 @@ def _like_the_gaps(missing: Array, seen: Array) -> Array:
     return hidden & (seen & ~hidden).any(axis=1, keepdims=True)
 
 
-def predict(memory: Memory, relative: Array | None = None, *, gaps: bool = True) -> Prediction:
-    """Return the law of every cell that is not seen. Without ``gaps``, only the future matters."""
-    seen, times = memory.seen, np.arange(memory.seen.shape[1])
-    first, last = np.flatnonzero(seen.any(axis=0))[[0, -1]]
-    eta, variance = memory.mean(), memory.smoothed.variances + memory.noise() - memory.sampling()
-    # A cell that is seen gets the variance of its leave-one-out residual.
-    alone = 1 / memory.smoothed.informations.clip(1e-300) - memory.outlying - memory.sampling()
-    variance = np.where(seen, alone.clip(0.0), variance)
-    # Large values that come often, as in intermittent demand, are part of the mean.
+def _from_own_memory(memory: Memory) -> Prediction:
+    """Return the law of each cell with nothing shared. One that is seen is left out for it."""
+    found, own = memory.smoothed, memory.sampling()
+    hidden = found.variances + memory.noise() - own
+    alone = 1 / found.informations.clip(1e-300) - memory.outlying - own
+    variance, eta = np.where(memory.seen, alone.clip(0.0), hidden), memory.mean()
+    return Prediction(memory.panel, eta, variance, memory.dispersion(), _correction(memory, eta))
+
+
+def _correction(memory: Memory, eta: Array) -> Array:
+    """Return the shift that makes the mean unbiased, judged with each cell left out in turn."""
+    seen, found = memory.seen, memory.smoothed
     outliers = seen & (memory.outlying > 0)
+    # Large values that come often, as in intermittent demand, are part of the mean.
     often = outliers.sum(axis=1, keepdims=True) > _RARE * seen.sum(axis=1, keepdims=True) + 2
-    inliers, found = seen & (often | ~outliers), memory.smoothed
-    blind = np.where(
-        seen, memory.response - found.errors / found.informations.clip(1e-300) - eta, 0.0
+    left_out = memory.response - found.errors / found.informations.clip(1e-300)
+    eta = eta + np.where(seen, left_out - memory.mean(), 0.0)
+    return memory.correction(eta, seen & (often | ~outliers))
+
+
+def _in_gaps(law: Prediction, memory: Memory, completed: Array, stop: int) -> Prediction:
+    """Bring the shared innovations into the cells that are missing before the time ``stop``."""
+    seen = memory.seen
+    missing, hidden = ~seen & (np.arange(seen.shape[1]) < stop), np.zeros_like(seen)
+    if not missing.any():
+        return law
+    hidden[:, :stop] = _like_the_gaps(missing[:, :stop], seen[:, :stop])
+    weight, inflation = _trial(memory, [(hidden, hidden)], lambda own, _: conditional_mean(own))
+    eta = np.where(missing, law.eta + weight * (completed - law.eta), law.eta)
+    return replace(law, eta=eta, variance=np.where(missing, inflation, 1.0) * law.variance)
+
+
+def _held_out_ends(memory: Memory, first: int, stop: int) -> list[tuple[Array, Array]]:
+    """Return the masks of some forecasts within the record. They do not depend on the horizon."""
+    seen, times = memory.seen, np.arange(memory.seen.shape[1])
+    longest = 2 * max([*memory.periods[:1], 10])
+    reach, masks = max(1, int(min(_LONGEST_TRIAL * (stop - 1 - first), longest))), []
+    for origin in stop - reach - np.arange(_ORIGINS) * -(-reach // 3):
+        if origin > first + 2:
+            hidden = np.broadcast_to(times >= origin, seen.shape)
+            begun = seen[:, :origin].any(axis=1, keepdims=True)
+            masks.append((hidden, hidden & (times < origin + reach) & begun))
+    return masks
+
+
+def _in_future(
+    law: Prediction, memory: Memory, course: Course | None, first: int, stop: int
+) -> Prediction:
+    """Bring the common course into the times from ``stop`` on."""
+    seen, future = memory.seen, np.arange(memory.seen.shape[1]) >= stop
+    masks = _held_out_ends(memory, first, stop)
+    weight, inflation = _trial(
+        memory, masks, lambda own, hidden: course(hidden) if course else own.mean()
     )
-    correction = memory.correction(eta + blind, inliers)
-    completed, missing = conditional_mean(memory), ~seen & (times <= last)
-    if gaps and missing.any():
-        hidden = np.pad(
-            _like_the_gaps(missing[:, : last + 1], seen[:, : last + 1]),
-            ((0, 0), (0, len(times) - last - 1)),
-        )
-        weight, inflation = _trial(
-            memory, [(hidden, hidden)], lambda blind, _: conditional_mean(blind)
-        )
-        eta = np.where(missing, eta + weight * (completed - eta), eta)
-        variance = np.where(missing, inflation * variance, variance)
-    if (future := times > last).any():
-        relative = np.full(len(seen), memory.panel.linked) if relative is None else relative
-        course = _common_course(memory, completed, relative)
-        # The trial does not depend on the horizon, so that no forecast does.
-        reach = max(
-            1, int(min(_LONGEST_TRIAL * (last - first), 2 * max([*memory.periods[:1], 10])))
-        )
-        origins = last + 1 - reach - np.arange(_ORIGINS) * -(-reach // 3)
-        masks = [
-            (
-                np.broadcast_to(times >= at, seen.shape),
-                (times >= at) & (times < at + reach) & seen[:, :at].any(axis=1, keepdims=True),
-            )
-            for at in origins[origins > first + 2]
-        ]
-        weight, inflation = _trial(
-            memory, masks, lambda blind, hidden: course(hidden) if course else blind.mean()
-        )
-        if course:
-            blend = eta + weight * (course(np.zeros_like(seen)) - eta)
-            correction = np.where(future, memory.correction(blend + blind, inliers), correction)
-            eta = np.where(future, blend, eta)
-        # One last value cannot tell a spike from a step, so the interval allows for both.
-        latest = len(times) - 1 - seen[:, ::-1].argmax(axis=1)[:, None]
-        undecided = np.take_along_axis(memory.outlying + memory.jumps, latest, axis=1) / 2
-        variance = np.where(future, inflation * variance + undecided, variance)
-    return Prediction(memory.panel, eta, variance, memory.dispersion(), correction)
+    if course:
+        blend = memory.mean() + weight * (course(np.zeros_like(seen)) - memory.mean())
+        correction = np.where(future, _correction(memory, blend), law.correction)
+        law = replace(law, eta=np.where(future, blend, law.eta), correction=correction)
+    # One last value cannot tell a spike from a step, so the interval allows for both.
+    latest = len(future) - 1 - seen[:, ::-1].argmax(axis=1)[:, None]
+    undecided = np.take_along_axis(memory.outlying + memory.jumps, latest, axis=1) / 2
+    return replace(
+        law, variance=np.where(future, inflation * law.variance + undecided, law.variance)
+    )
+
+
+def predict(memory: Memory, relative: Array | None = None, *, gaps: bool = True) -> Prediction:
+    """Return the law of every cell that is not seen. Without ``gaps``, only the future matters.
+
+    ``relative`` marks the series on a scale such as the logarithm. By default the link says so.
+    """
+    first, stop = memory.times
+    law, completed = _from_own_memory(memory), conditional_mean(memory)
+    law = _in_gaps(law, memory, completed, stop) if gaps else law
+    if stop == memory.seen.shape[1]:
+        return law
+    relative = np.full(len(completed), memory.panel.linked) if relative is None else relative
+    return _in_future(law, memory, _common_course(memory, completed, relative), first, stop)
