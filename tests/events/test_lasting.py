@@ -54,7 +54,7 @@ def test_a_change_that_is_undone_is_one_span():
     assert (row.start, row.end, row.kind, row.mode_0) == (150, 229, "span", (2,))
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(10))
 def test_an_outbreak_of_weeks_does_not_become_the_usual(seed):
     weeks = np.arange(208)
     counts = np.random.default_rng(seed).poisson(1 + 9 * np.exp(-(((weeks - 100) / 7) ** 2)))

@@ -170,7 +170,7 @@ def _belongs(part: Box, event: Box) -> bool:
 def find_boxes(scan: Scan, strictness: float = 1.0) -> tuple[list[Box], Array]:
     """Return the events, strongest first, and which cells any part of one covers.
 
-    ``strictness`` multiplies the thresholds.
+    ``strictness`` multiplies the least of the thresholds.
     """
     seeds = [seed for kind in scan.kinds() for seed in _seeds(kind, scan.signal.shape[1:])]
     left, taken, events = scan.signal.copy(), np.zeros(scan.signal.shape, dtype=bool), list[Box]()
@@ -180,7 +180,7 @@ def find_boxes(scan: Scan, strictness: float = 1.0) -> tuple[list[Box], Array]:
         # What stronger events have explained no longer counts.
         strength = np.sign(seed.score) * box_score(scan, seed, left)
         normal = np.sign(seed.score) * box_score(scan, seed, normal_left)
-        if min(strength, normal) < strictness * threshold:
+        if min(strength, normal) < max(threshold, strictness * scan.least_threshold):
             continue
         box = _grown(seed, left, scan)
         box = replace(

@@ -118,8 +118,13 @@ class Scan:
                 statistics[: self.since] = 0.0
                 # Sparse counts spread far less than their law allows, so that law is the bound.
                 threshold = self.threshold(filled[known], length) * min(1.0, 2 * float(own.max()))
-                threshold = max(threshold, -float(special.ndtri(self._chance)))
+                threshold = max(threshold, self.least_threshold)
                 yield Kind(length, pooled, statistics / spread, threshold)
+
+    @property
+    def least_threshold(self) -> float:
+        """The score from which a box is an event, if its spread is known exactly."""
+        return -float(special.ndtri(self._chance))
 
     def threshold(self, filled: Array, length: int) -> float:
         """Return the score from which a box is an event, given the boxes that show its spread."""
