@@ -143,7 +143,7 @@ def test_a_single_series(form):
     }
     found = tm.find_events(forms.get(form, xarray.DataArray(y, {"day": days})))
     when = 165 if form in ("array", "dask") else pd.Timestamp("2022-06-15")
-    assert found.table()[["start", "end"]].values.tolist() == [[when, when]]
+    assert [(row.start, row.end) for row in found.table().itertuples()] == [(when, when)]
     assert found.expected().shape == (296 if form == "pandas" else 300,)
     assert len(found.cells(0)) == 1
 
@@ -269,6 +269,8 @@ def test_new_york_taxis(data_folder):
     assert found.notes[1].endswith("periods of a day and a week.")
     windows, days = known.taxi_score(found)
     assert windows >= 4 and days <= 40
+    rows = found.table().sort_values("start")
+    assert (rows["end"].to_numpy()[:-1] < rows["start"].to_numpy()[1:]).all()
 
 
 @pytest.mark.slow

@@ -108,8 +108,25 @@ def test_chicago(value, data_folder):
 
 @pytest.mark.slow
 def test_new_york(data_folder):
-    first = tm.find_events(known.new_york()).table().iloc[0]
+    table = tm.find_events(known.new_york()).table()
+    first = table.iloc[0]
     assert first["score"] < 0 and str(first["start"])[:7] == "2020-03"
+    assert len(first["mode"]) == 7 and table["start"][:10].min() == first["start"]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The dates of")
+def test_the_end_of_the_texan_storm_is_no_shift(data_folder):
+    table = tm.find_events(tm.read(known.folder() / "series/ercot2021.xlsx")).table()
+    assert str(table["start"][0].date()) == "2021-02-15" and set(table["kind"]) == {"span"}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_series_that_step_by_different_amounts_make_one_shift(seed):
+    means, noise, rng = weekly(seed)
+    means[:, 150:] *= np.array([0.05, 0.05, 0.1, 0.6, 1])[:, None]
+    (row,) = tm.find_events(rng.poisson(means * noise), time=1).table().itertuples()
+    assert (row.start, row.kind, row.mode_0) == (150, "shift", (0, 1, 2, 3))
 
 
 @pytest.mark.parametrize(
@@ -138,7 +155,8 @@ def test_a_long_event_is_found_under_any_family(family):
 def test_numenta_outbreaks_and_a_building(data_folder):
     hit, _, listed = known.numenta(known.event_starts)
     assert hit > 31 and listed <= 250  # The five values furthest from the median hit 31.
-    assert known.outbreaks(known.rises)[0] >= 6
+    hit, false_weeks = known.outbreaks(known.rises)
+    assert hit >= 6 and false_weeks < 50  # A Poisson quantile hits 6, with 39.
     building = known.arrays("calit2")
     scores = tm.find_events(building["X"], time=(1, 2, 3)).scores().mean(axis=0)
     assert roc_auc_score(building["truth"].ravel(), scores.ravel()) >= 0.85

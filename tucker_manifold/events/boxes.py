@@ -16,7 +16,8 @@ _MOST_EVENTS = 500
 _REACH = 3  # Lengths by which a box may grow at either end in one step.
 _STEPS = 6
 _COMPACT = 2.5  # The most cells that a joined box may have, for each cell of its parts.
-_COMPARABLE = 0.2  # Of an event's score.
+_COMPARABLE = 1 / 3  # Of an event's score.
+_PRICE_OF_LENGTH = 0.05  # A span of twice the length needs a statistic that is 3.5% larger.
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,14 +100,19 @@ def best_slices(signal: Array, mass: Array, variance: float) -> Array:
 
 
 def _best_span(signal: Array, mass: Array, start: int, stop: int) -> tuple[int, int]:
-    """Move each end of a span in turn to where the statistic is largest."""
+    """Move each end of a span in turn to where the statistic, less the price of length, is largest.
+
+    Without that price a span would take in any stretch whose cells have next to no weight.
+    """
     sums, masses = np.append(0, signal.cumsum()), np.append(0, mass.cumsum())
+
+    def worth(first: Array | int, after: Array | int) -> Array:
+        roots = np.sqrt((masses[after] - masses[first]).clip(1e-300))
+        return (sums[after] - sums[first]) / roots / (after - first) ** _PRICE_OF_LENGTH
+
     for _ in range(2):
-        gains = (sums[stop] - sums[:stop]) / np.sqrt((masses[stop] - masses[:stop]).clip(1e-300))
-        start = stop - 1 - int(gains[::-1].argmax())  # Of equal spans, the shortest.
-        ahead = slice(start + 1, None)
-        gains = (sums[ahead] - sums[start]) / np.sqrt((masses[ahead] - masses[start]).clip(1e-300))
-        stop = start + 1 + int(gains.argmax())
+        start = int(worth(np.arange(stop), stop).argmax())
+        stop = start + 1 + int(worth(start, np.arange(start + 1, len(sums))).argmax())
     return start, stop
 
 
@@ -167,6 +173,18 @@ def _belongs(part: Box, event: Box) -> bool:
     return event.touches(part) and (_are_alike(event, part) or part.share_in(event) > 0.5)
 
 
+def _with_part(events: list[Box], part: Box) -> list[Box]:
+    """Return the events with one more box. An event that it widens may then reach a further one."""
+    for event in events:
+        if _belongs(part, event):
+            stronger, weaker = sorted([event, part], key=lambda box: -abs(box.score))
+            whole, others = _joined(stronger, weaker), [own for own in events if own is not event]
+            if whole is event:
+                return events
+            return _with_part(others, whole)
+    return [*events, part]
+
+
 def find_boxes(scan: Scan, strictness: float = 1.0) -> tuple[list[Box], Array]:
     """Return the events, strongest first, and which cells any part of one covers.
 
@@ -187,11 +205,7 @@ def find_boxes(scan: Scan, strictness: float = 1.0) -> tuple[list[Box], Array]:
             box, score=np.sign(seed.score) * max(strength, abs(box_score(scan, box, left)))
         )
         left[box.index], normal_left[box.index], taken[box.index] = 0.0, 0.0, True
-        whole = next((i for i, event in enumerate(events) if _belongs(box, event)), None)
-        if whole is not None:
-            events[whole] = _joined(*sorted([events[whole], box], key=lambda b: -abs(b.score)))
-        elif len(events) < _MOST_EVENTS:
-            events.append(box)
-        else:
+        events = _with_part(events, box)
+        if len(events) >= _MOST_EVENTS:
             break
     return sorted(events, key=lambda box: -abs(box.score)), taken

@@ -53,9 +53,10 @@ def _steps(sums: tuple[Array, Array], width: int) -> tuple[Array, Array]:
 
 
 def _candidates(
-    values: Array, masses: Array, scan: Scan
+    values: Array, masses: Array
 ) -> Iterator[tuple[float, int, int, tuple[Array, ...]]]:
     """Yield the score, time, width and series of each step that is significant."""
+    scan = Scan(np.zeros(values.shape), masses > 0)
     sums, sides = (running_sums(values * masses), running_sums(masses)), values.shape[1:]
     for width in [length for length in scan.lengths if length >= _NARROWEST]:
         steps, precisions = _steps(sums, width)
@@ -79,18 +80,24 @@ def _candidates(
                     np.arange(d) if whole else np.array([i])
                     for i, whole, d in zip(at, pooled, sides, strict=True)
                 ]
-                members = _members(
-                    sign * steps[time] * precisions[time], precisions[time], first, unit
-                )
+                own = sign * steps[time] * precisions[time]
+                members = _members(own, precisions[time], first, unit, scan.least_threshold)
                 yield float(sign * sizes[time, *at]), time, width, members
 
 
-def _members(signal: Array, mass: Array, members: list[Array], spread: float) -> tuple[Array, ...]:
-    """Improve each mode's slices in turn."""
+def _members(
+    signal: Array, mass: Array, members: list[Array], spread: float, threshold: float
+) -> tuple[Array, ...]:
+    """Improve each mode's slices in turn.
+
+    Each series makes a step of its own size. So a slice whose step is significant by itself is a
+    member, however much larger the steps of the others are.
+    """
     for k in [*range(signal.ndim)] * 2:
         members[k], others = np.arange(signal.shape[k]), tuple(set(range(signal.ndim)) - {k})
         sums = [own[np.ix_(*members)].sum(others) for own in (signal, mass)]
-        members[k] = best_slices(sums[0], sums[1], spread**2)
+        significant = np.flatnonzero(sums[0] > threshold * spread * np.sqrt(sums[1]))
+        members[k] = np.union1d(best_slices(sums[0], sums[1], spread**2), significant)
     return tuple(members)
 
 
@@ -169,13 +176,12 @@ def find_shifts(values: Array, masses: Array, cycle: int) -> tuple[list[Shift], 
     ``values`` have no seasons, and ``masses`` are their precisions.
     ``cycle`` is the shortest period.
     """
-    scan, values = Scan(np.zeros(values.shape), masses > 0), values.copy()
     times = np.cumsum(masses.reshape(len(masses), -1).any(axis=1))
     reach = max(int(REACH * times[-1]), 2 * _NARROWEST)
     earliest = max(7, min(cycle, reach // 2))
     latest = times[-1] - max(5, reach // 20, min(2 * cycle, reach // 2))
     found = list[Shift]()
-    candidates = sorted(_candidates(values, masses, scan), key=lambda own: -abs(own[0]))
+    candidates = sorted(_candidates(values, masses), key=lambda own: -abs(own[0]))
     for score, time, width, members in candidates[:_MOST_TRIED]:
         near = Box(time, time + 1, members, score)
         if any(_same_step(near, own.box, width, reach) for own in found):
@@ -194,6 +200,26 @@ def find_shifts(values: Array, masses: Array, cycle: int) -> tuple[list[Shift], 
     return _paired(
         sorted(found, key=lambda shift: shift.box.start), int(_LONGEST_SPAN * len(values))
     )
+
+
+def without_span_ends(shifts: list[Shift], values: Array, masses: Array) -> list[Shift]:
+    """Return the shifts that remain when the cells of spans have no mass.
+
+    A step down from the height of a span is only the end of that span.
+    """
+    if not shifts:
+        return []
+    steps = [
+        Box(time - width, time + width, members, score)
+        for score, time, width, members in _candidates(values, masses)
+    ]
+    return [shift for shift in shifts if any(_holds(step, shift.box) for step in steps)]
+
+
+def _holds(step: Box, shift: Box) -> bool:
+    """Tell whether a step compares times around a shift, and has half of that shift's score."""
+    around = step.start < shift.stop and shift.start < step.stop
+    return around and step.score / shift.score > 0.5 and step.share_in(shift) > 0.5
 
 
 def _paired(steps: list[Shift], longest: int) -> tuple[list[Shift], list[Box]]:

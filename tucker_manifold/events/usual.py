@@ -20,7 +20,7 @@ from ..noise.serial.statespace import Part
 from .boxes import Box, find_boxes
 from .found import shift_weights
 from .scan import Scan
-from .shifts import REACH, Shift, find_shifts
+from .shifts import REACH, Shift, find_shifts, without_span_ends
 
 _ROUNDS = 3
 _DOUBT = 0.5  # Deviations of the usual across a left-out box, which do not count as a departure.
@@ -81,9 +81,9 @@ def beyond_doubt(residuals: Residuals, memory: Memory, deviations: Array | float
     return residuals.scores - residuals.scores.clip(-margin, margin)
 
 
-def _with_shifts(memory: Memory) -> list[Shift]:
-    """Find the lasting steps, and let the level jump there and nowhere else."""
-    found, sides, noise = memory.smoothed, memory.sides, memory.noise()
+def _levels(memory: Memory) -> tuple[Array, Array, Array]:
+    """Return the data less its seasons, its precisions, and the unit of each series in both."""
+    found, noise = memory.smoothed, memory.noise()
     panel, seasons = memory.panel, found.parts[Part.SEASON] + memory.fixed
     values = memory.response - seasons - memory.outlying * found.errors
     if panel.sampled:
@@ -97,10 +97,13 @@ def _with_shifts(memory: Memory) -> list[Shift]:
         scales = np.sqrt(np.median(1 / informations, axis=1, keepdims=True))
     values = (values - memory.centres[:, None]) * memory.seen
     masses = memory.seen * scales**2 / np.maximum(noise, np.median(noise, axis=1, keepdims=True))
-    cycle = round(memory.periods[0]) if memory.periods else 1
-    shifts, spans = find_shifts(
-        time_first(values / scales, sides), time_first(masses, sides), cycle
-    )
+    return values / scales, masses, scales
+
+
+def _with_shifts(memory: Memory, values: Array, masses: Array, scales: Array) -> list[Shift]:
+    """Find the lasting steps, and let the level jump there and nowhere else."""
+    sides, cycle = memory.sides, round(memory.periods[0]) if memory.periods else 1
+    shifts, spans = find_shifts(time_first(values, sides), time_first(masses, sides), cycle)
     jumps, excluded = np.zeros((2, values.shape[1], *sides))
     for shift in shifts:
         jumps[shift.box.index] = _FREEDOM * shift.size**2
@@ -141,7 +144,8 @@ def usual_pattern(
     memory = Memory(panel, sides, periods, effects, slow)
     for _ in range(2):
         memory.refine()
-    shifts = _with_shifts(memory)
+    values, masses, scales = _levels(memory)
+    shifts = _with_shifts(memory, values, masses, scales)
     memory.smoothed = memory.smooth()
     # The few times before an early shift are all that shows the old level, so they stay in.
     reach, kept = int(REACH * span), np.zeros(time_first(panel.y, sides).shape, dtype=bool)
@@ -163,18 +167,19 @@ def usual_pattern(
             memory.excluded = as_rows(find_boxes(scan, 1.0 if step else _CLEAR)[1] & ~kept)
             memory.refine(jumps=False)
             tick()
-    return Usual(memory, eta, [shift for shift in shifts if _is_borne_out(shift, memory, reach)])
+    shifts = [shift for shift in shifts if _is_made(shift, memory)]
+    calm = (time_first(own, sides) for own in (values, masses * ~memory.excluded))
+    return Usual(memory, eta, without_span_ends(shifts, *calm))
 
 
-def _is_borne_out(shift: Shift, memory: Memory, reach: int) -> bool:
-    """Tell whether the level has made the step. One from the height of a span is only its end."""
-    box, sides = shift.box, memory.sides
+def _is_made(shift: Shift, memory: Memory) -> bool:
+    """Tell whether the level has made at least half of the step."""
     jumps, errors = (
-        time_first(own, sides)[box.index] for own in (memory.jumps, memory.smoothed.jump_errors)
+        time_first(own, memory.sides)[shift.box.index]
+        for own in (memory.jumps, memory.smoothed.jump_errors)
     )
     made = np.mean(np.sum(np.sqrt(_FREEDOM * jumps) * errors, axis=0)) * np.sign(shift.size)
-    earlier = replace(box, start=max(0, box.start - reach), stop=box.start)
-    return bool(made > 0.5 and time_first(memory.excluded, sides)[earlier.index].mean() < 0.5)
+    return bool(made > 0.5)
 
 
 def effect_of(shift: Box, usual: Usual) -> Array:
