@@ -1,16 +1,22 @@
-"""One timed workload in a fresh process: ``python workloads.py NAME SIDE``.
+"""One timed workload in a process of its own: ``python workloads.py NAME SIDE``.
 
-It uses only what the release has, so that either version can run it. It prints JSON.
+It uses only what the release has, so that either version can run it. A workload yields a call and
+the function that scores its result. The process prints JSON: the seconds of the first call, the
+least seconds of the later ones, and the error.
 """
 
 import contextlib
 import json
 import sys
 import time
+import warnings
+from functools import partial
 
 import numpy as np
 
 import tucker_manifold as tm
+
+_PATIENCE = 3.0  # Seconds of warm calls, after which no more are made.
 
 
 def _signal(side, rank):
@@ -19,98 +25,117 @@ def _signal(side, rank):
     return tm.TuckerPoint(point.core * side**1.5 / np.linalg.norm(point.core), point.factors)
 
 
-def _gross(side, rng):
+def gross(side, rng, share=0.05):
+    """Data with noise of 0.1 and outliers of 10, and its low-rank part."""
     truth = _signal(side, 3).to_dense()
     data = rng.normal(truth, 0.1)
-    struck = rng.random(data.shape) < 0.05
+    struck = rng.random(data.shape) < share
     data[struck] += 10 * rng.standard_normal(struck.sum())
     return data, truth
 
 
-def _fit(data, truth, *rank, **options):
-    began = time.perf_counter()
-    fit = tm.decompose(data, *rank, **options)
-    seconds = time.perf_counter() - began
-    return seconds, np.linalg.norm(fit.low_rank.to_dense() - truth) / np.linalg.norm(truth)
+def relative_error(truth, point):
+    return np.linalg.norm(point.to_dense() - truth) / np.linalg.norm(truth)
+
+
+def _planted(data, truth, *rank, **options):
+    call = partial(tm.decompose, data, *rank, **options)
+    return call, lambda fit: relative_error(truth, fit.low_rank)
+
+
+def _held_out(data, hidden, **options):
+    def error(fit):
+        return np.sqrt(np.mean((fit.predict() - data)[hidden] ** 2))
+
+    return partial(tm.decompose, data, mask=~hidden, **options), error
+
+
+def plain(side, rng):
+    yield _planted(*gross(side, rng, 0.0), 3, sparsity=0)
 
 
 def robust(side, rng):
-    return _fit(*_gross(side, rng), 3)
+    yield _planted(*gross(side, rng), 3)
+
+
+def automatic(side, rng):
+    yield _planted(*gross(side, rng))
 
 
 def missing(side, rng):
-    data, truth = _gross(side, rng)
+    data, truth = gross(side, rng)
     data[rng.random(data.shape) < 0.2] = np.nan
-    return _fit(data, truth, 3)
+    yield _planted(data, truth, 3)
 
 
 def poisson(side, rng):
     truth = _signal(side, 4).to_dense() / 2
     counts = rng.poisson(10 * np.exp(truth + 3 * (rng.random(truth.shape) < 0.05)))
-    return _fit(counts * 1.0, truth, 4, family=tm.Poisson(intensity=10))
+    yield _planted(counts * 1.0, truth, 4, family=tm.Poisson(intensity=10))
 
 
-def automatic(side, rng):
-    return _fit(*_gross(side, rng))
+def medium(side, rng):
+    yield _planted(*gross(100, rng), 3)
+
+
+def small(side, rng):
+    yield _planted(*gross(40, rng), 3)
+
+
+def small_automatic(side, rng):
+    yield _planted(*gross(30, rng))
 
 
 def hangzhou(side, rng):
     data = np.asarray(tm.datasets.load_hangzhou(), float)
-    hidden, began = rng.random(data.shape) < 0.3, time.perf_counter()
-    fit = tm.decompose(data, mask=~hidden)
-    seconds = time.perf_counter() - began
-    return seconds, np.sqrt(np.mean((fit.predict() - data)[hidden & (data > 0)] ** 2))
+    yield _held_out(data, rng.random(data.shape) < 0.3)
+
+
+def kinship(side, rng):
+    data = np.asarray(tm.datasets.load_kinship(), float)
+    yield _held_out(data, rng.random(data.shape) < 0.1, family="bernoulli")
+
+
+def indian_pines(side, rng):
+    from tensorly.datasets import load_indian_pines
+
+    data = np.asarray(load_indian_pines().tensor, float)
+    yield _held_out(data, rng.random(data.shape) < 0.1)
 
 
 def listed(side, rng):
     truth = _signal(side * 4 // 3, 8).to_dense()
     count = round(384_000 * side / 300)
     cells = np.unravel_index(rng.choice(truth.size, count, replace=False), truth.shape)
-    return _fit(tm.Observations(cells, rng.normal(truth[cells], 0.1), truth.shape), truth)
-
-
-@contextlib.contextmanager
-def _two_workers():
-    from dask.distributed import Client, LocalCluster
-
-    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(host="127.0.0.1", **options) as pool, Client(pool) as client:
-        yield client
+    yield _planted(tm.Observations(cells, rng.normal(truth[cells], 0.1), truth.shape), truth)
 
 
 def dask(side, rng):
     import dask.array as da
+    from dask.distributed import Client, LocalCluster
 
-    data, truth = _gross(side, rng)
-    with _two_workers():
+    data, truth = gross(side, rng)
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(host="127.0.0.1", **options) as pool, Client(pool):
         persisted = da.from_array(data, (side // 10, side, side)).persist()
         persisted.sum().compute()
-        return _fit(persisted, truth, 3)
+        yield _planted(persisted, truth, 3)
 
 
-def slice_rule(side, rng):
-    """The mean of iterations 2 to 11."""
-    data, truth = _gross(side, rng)
-    point = _signal(side, 3)
-    sparse, start = tm.SparseComponent(0.05), tm.TuckerPoint(0.8 * point.core, point.factors)
-    solver = tm.PrunedGradientDescent(sparse=sparse, max_iterations=11, tolerance=0)
-    problem = tm.EntrywiseLoss(data).problem(tm.TuckerManifold(data.shape, 3))
-    run = solver.run(problem, initial_point=start)
-    seconds = (run.history[-1].seconds - run.history[1].seconds) / (len(run.history) - 2)
-    return seconds, np.linalg.norm(run.point.to_dense() - truth) / np.linalg.norm(truth)
+def prepared(name, side):
+    """Return the context that holds a workload's call and its score."""
+    return contextlib.contextmanager(globals()[name])(side, np.random.default_rng(0))
 
 
-def medium(side, rng):
-    return _fit(*_gross(100, rng), 3)
-
-
-def small(side, rng):
-    return _fit(*_gross(40, rng), 3)
-
-
-def small_automatic(side, rng):
-    return _fit(*_gross(30, rng))
+def measure(name, side):
+    with prepared(name, side) as (call, score):
+        seconds = []
+        while len(seconds) < 2 or (sum(seconds[1:]) < _PATIENCE and len(seconds) < 12):
+            began, fit = time.perf_counter(), call()
+            seconds.append(time.perf_counter() - began)
+        return seconds[0], min(seconds[1:]), score(fit)
 
 
 if __name__ == "__main__":
-    print(json.dumps(globals()[sys.argv[1]](int(sys.argv[2]), np.random.default_rng(0))))
+    warnings.simplefilter("ignore")
+    print(json.dumps(measure(sys.argv[1], int(sys.argv[2]))))

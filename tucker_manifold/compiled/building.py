@@ -13,6 +13,7 @@ from typing import Any
 
 import numba
 from numba.core import event
+from numba.extending import intrinsic
 
 FAST = {"reassoc", "contract", "nsz"}  # Sums may be reordered. NaN and infinity keep their meaning.
 inlined = numba.njit(forceinline=True, error_model="numpy", fastmath=FAST)
@@ -26,6 +27,17 @@ if hasattr(os, "register_at_fork"):  # A child must not inherit a compiler that 
     os.register_at_fork(
         before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
     )
+
+
+@intrinsic
+def use_widest_vectors(context: Any) -> Any:
+    """Let the calling kernel use vectors of 512 bits, where LLVM would by default stop at 256."""
+
+    def mark(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        # The set's own method is used, since llvmlite accepts only attributes with no value.
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+
+    return numba.void(), mark
 
 
 def read(dimensions: int, kind: Any = numba.float64) -> Any:

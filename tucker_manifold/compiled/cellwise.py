@@ -15,7 +15,7 @@ from numba.extending import overload
 
 from ..geometry.multilinear import Array
 from . import elementary
-from .building import built, inlined, read, written
+from .building import built, inlined, read, use_widest_vectors, written
 from .elementary import clip, exp_within, log, sum_of_logs
 from .vectors import combine, exchange
 
@@ -43,10 +43,14 @@ def _tile(values: Array, start: int, stop: int, whole: int) -> Array:
 def _mixture(rule: Any, inputs: Any, gradient: Array, curvature: Array, terms: Array) -> Any:
     """Scale the derivatives by each cell's robustness weight. Return the cost and the outliers."""
     (deviance, precision, weight), (_, edge, odds, narrowness, rejection, side, even) = inputs, rule
+    use_widest_vectors()
     value, pruned, scale = 0.0, 0, 1 / (1 + odds)
+    # The exponentials have their own loop, since shorter chains of steps overlap better.
     for i in range(len(deviance)):
-        square, spared = deviance[i] * precision[i], side * gradient[i] > 0
-        normal = 0.0 if square >= 200 else exp_within(-square / 2)
+        square = deviance[i] * precision[i]
+        terms[i] = 0.0 if square >= 200 else exp_within(-square / 2)
+    for i in range(len(deviance)):
+        square, spared, normal = deviance[i] * precision[i], side * gradient[i] > 0, terms[i]
         ratio = clip(square, 0.0, 1e300) * narrowness
         wide = 1 + (ratio if ratio < rejection else rejection)
         # The density is total / wide^2. One division serves it and the robustness weight.
@@ -91,6 +95,7 @@ def kernel(source: str, constants: int) -> Any:
         slice_sums: Array,
         tile: int,
     ) -> tuple[float, int, float]:
+        use_widest_vectors()
         fibres, side = len(left), len(cells[0]) // len(left)
         whole, value, pruned, squares = fibres * side, 0.0, 0, 0.0
         for first in range(0, fibres, tile):

@@ -14,6 +14,8 @@ from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev
 from scipy import special
 
+from .building import use_widest_vectors
+
 inlined = numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"})
 
 _LOG_2 = (0.693147180369123816490, 1.90821492927058770002e-10)  # Its leading bits, and the rest.
@@ -88,6 +90,7 @@ def log(x: float) -> float:
 @numba.njit(forceinline=True, error_model="numpy", fastmath={"reassoc"})
 def sum_of_logs(values: Any) -> float:
     """Return ``sum(log(values))`` of positive numbers, with one logarithm for many."""
+    use_widest_vectors()
     total = 0.0
     for start in range(0, len(values), _PRODUCT):
         some, product, powers = values[start : start + _PRODUCT], 1.0, 0

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from ..geometry.multilinear import Array
-from .building import inlined
+from .building import inlined, use_widest_vectors
 
 
 @inlined
 def combine(out: Array, weights: Array, rows: Array) -> None:
     """Add ``weights @ rows`` to ``out``, which may be shorter than the rows."""
+    use_widest_vectors()
     whole = len(weights) - len(weights) % 3
     for a in range(0, whole, 3):
         w0, w1, w2 = weights[a], weights[a + 1], weights[a + 2]
@@ -23,6 +24,7 @@ def combine(out: Array, weights: Array, rows: Array) -> None:
 @inlined
 def exchange(values: Array, weights: Array, rows: Array, sums: Array, products: Array) -> None:
     """Add ``outer(weights, values)`` to ``sums``, and ``rows @ values`` to ``products``."""
+    use_widest_vectors()
     for a in range(len(weights)):
         weight, total = weights[a], 0.0
         for j in range(len(values)):
