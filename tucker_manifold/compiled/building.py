@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import event
+from llvmlite import ir
+from numba.core import cgutils, event
 from numba.extending import intrinsic
 
 FAST = {"reassoc", "contract", "nsz"}  # Sums may be reordered. NaN and infinity keep their meaning.
@@ -38,6 +39,21 @@ def use_widest_vectors(context: Any) -> Any:
         set.add(builder.function.attributes, '"prefer-vector-width"="512"')
 
     return numba.void(), mark
+
+
+@intrinsic
+def prefetch(context: Any, values: Any, index: Any) -> Any:
+    """Ask for the cache line of an array's entry, and go on. The index may lie past the end."""
+
+    def ask(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        array = context.make_array(signature.args[0])(context, builder, arguments[0])
+        address = builder.bitcast(builder.gep(array.data, [arguments[1]]), cgutils.voidptr_t)
+        reading, near, data = (cgutils.int32_t(flag) for flag in (0, 3, 1))
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        builder.call(function, [address, reading, near, data])
+
+    return numba.void(values, numba.intp), ask
 
 
 def read(dimensions: int, kind: Any = numba.float64) -> Any:

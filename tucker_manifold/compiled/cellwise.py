@@ -15,7 +15,7 @@ from numba.extending import overload
 
 from ..geometry.multilinear import Array
 from . import elementary
-from .building import built, inlined, read, use_widest_vectors, written
+from .building import built, inlined, prefetch, read, use_widest_vectors, written
 from .elementary import clip, exp_within, log, sum_of_logs
 from .vectors import combine, exchange
 
@@ -121,6 +121,8 @@ def kernel(source: str, constants: int) -> Any:
                 deviance[i] = abs(2 * w[i] * (loss - least)) if seen else 0.0
                 gradient[i] = w[i] * slope if seen else 0.0
                 curvature[i] = w[i] * second if seen else 0.0
+            for i in range(stop, stop + len(y), 8):  # The next tile arrives while this one is pruned.
+                prefetch(cells[0], i)
             precision = _tile(cells[4], start, stop, whole)
             weight = _tile(cells[5], start, stop, whole)
             if rule[0]:
