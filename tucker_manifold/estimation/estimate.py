@@ -244,7 +244,7 @@ class Estimate:
         # A shrunk fit's prior was learnt for one noise model, so that stays through the run.
         stage = replace(stage, penalties=penalties, holds_noise=bool(self.shrinkage))
         if not final:
-            stage = replace(stage, roughness=self._roughness)
+            stage = replace(stage, roughness=self.roughness)
         elif self.noise and not sparse.as_searched:
             unweighted = replace(self.noise, weighting=Weighting())
             stage = replace(stage, sparse=sparse, noise=unweighted)
@@ -253,7 +253,7 @@ class Estimate:
         return replace(self, point=run.point, noise=run.stage.noise if own else self.noise), run
 
     @property
-    def _roughness(self) -> float:
+    def roughness(self) -> float:
         """A run of a search only has to show the next component, sooner where cells are many."""
         fitted, cells = self.freedom.total, self.loss.store.summary.count
         return (

@@ -26,6 +26,7 @@ from .estimate import Estimate
 _DEFERRED = 0.2  # A component with less than this share of the strongest's energy waits its turn.
 SPARSE = 0.05  # A share of observed cells at which the Gram matrices say little.
 _LARGEST_CORE = 250_000
+_WORTH_WIDENING = 1.25  # The least growth of a core that repays a search for new directions.
 
 
 def significance(order: int) -> float:
@@ -238,16 +239,27 @@ def higher_rank(estimate: Estimate, *, likely: bool = True) -> Estimate | None:
     return None if grown and (grown.saturated or grown.point.core.size > _LARGEST_CORE) else grown
 
 
+def has_largest_core(estimate: Estimate) -> bool:
+    """Tell whether one mode's rank can grow only at the cost of another's."""
+    return _WORTH_WIDENING * estimate.point.core.size > estimate.loss.store.largest_core
+
+
 def wider(estimate: Estimate) -> TuckerPoint:
-    """Return the same tensor on affordable bases with room for three times the rank in use."""
+    """Return the same tensor on affordable bases with room for three times the rank in use.
+
+    Bases that still have room for twice that rank stay as they are.
+    """
     rank = estimate.prior.core.rank if estimate.prior and estimate.prior.core else estimate.rank
     point, most = estimate.point, estimate.loss.store.largest_core
+    sides = zip(rank, point.rank, point.shape, strict=True)
+    if all(width >= min(2 * used, side) for used, width, side in sides):
+        return point
     for growth in np.linspace(3, 1, 9):
         wanted = np.maximum(point.rank, (growth * np.array(rank)).astype(int) + 1)
         if math.prod(widths := feasible_rank(point.shape, wanted.tolist())) <= 4 * most:
             break
     if widths == point.rank or point.core.size < math.prod(widths) < min(
-        1.25 * point.core.size, math.prod(point.shape)
+        _WORTH_WIDENING * point.core.size, math.prod(point.shape)
     ):
         return point
     wide = NewtonStep.at(estimate).widened(widths, grams=True, sweeps=1)

@@ -24,7 +24,7 @@ from ..geometry.ranks import feasible_rank
 from ..noise.cells import known_scale
 from .estimate import Estimate
 from .final import with_weights
-from .growth import NewtonStep, best_rank, higher_rank, wider
+from .growth import NewtonStep, best_rank, has_largest_core, higher_rank, wider
 from .holdout import Holdout, choose
 from .starts import first_components
 
@@ -34,6 +34,7 @@ _SLIGHT = 0.005  # A gain in the score that is not worth shrinkage: half a perce
 _STRONGEST = 4.0  # The first strength of the prior, over the variance of a held-out cell.
 _IDLE = 0.005  # The energy a parameter, over the strength, of a direction that is shrunk away.
 _HOPELESS = 0.03  # A loss in the score that the refit of a truncated shrunk fit will not win back.
+_CLEAR = 10.0  # A loss in the total score that is several times its standard error.
 _WEAK = 0.3  # Of the fit's variation. A stronger component is surely needed.
 
 
@@ -71,8 +72,10 @@ class Path:
         idle = 0
         for estimate in steps:
             score = self.add(estimate)
+            # The score is smooth in the strength, so its first fall shows that the top is past.
+            past_the_top = estimate.shrinkage and score < best
             best, idle = max(best, score), 0 if score > best + _SLIGHT / 2 else idle + 1
-            if idle == _PATIENCE:
+            if idle == _PATIENCE or past_the_top:
                 break
 
     @property
@@ -108,13 +111,27 @@ def _decreasing_strengths(estimate: Estimate, holdout: Holdout) -> Iterator[Esti
     if not known_scale(loss) and variance <= 100 * loss.least_variance:
         return  # The predictions are exact, up to rounding.
     strength, estimate = _STRONGEST * variance, estimate.weighted(misfit=True).with_noise()
+    may_widen = True
     while True:
         estimate = estimate.shrunk(strength)
-        estimate = estimate.at(wider(estimate)).refined()
+        if may_widen and (point := wider(estimate)) is not estimate.point:
+            # The largest core is shared out anew among the modes, but only once.
+            may_widen, estimate = not has_largest_core(estimate), estimate.at(point)
+        estimate = estimate.refined()
         if estimate.saturated:  # It may predict well, but says nothing of outliers.
             return
         yield estimate
         strength /= 2
+
+
+def _is_hopeless(lower: Estimate, shrunk: Estimate, path: Path) -> bool:
+    """Tell whether the truncation of a shrunk fit would still lose to it after a refit.
+
+    As in Akaike's criterion, each further parameter costs half a unit of held-out log density.
+    """
+    losses = path.scores(shrunk) - path.scores(lower)
+    overfit = (lower.freedom.total - shrunk.freedom.total) / (2 * shrunk.loss.store.summary.count)
+    return bool(losses.mean() > _HOPELESS or overfit > 2 * _SLIGHT + _CLEAR / len(losses))
 
 
 def _lower_rank(path: Path) -> Estimate | None:
@@ -130,9 +147,9 @@ def _lower_rank(path: Path) -> Estimate | None:
         ranks = [r - (size < 2 * min(sizes)) for r, size in zip(rank, sizes, strict=True)]
         rank = feasible_rank(estimate.loss.shape, ranks)
     lower = step.estimate.at(step.truncated(rank)).shrunk(0.0)
-    if estimate.shrinkage and np.mean(path.scores(estimate) - path.scores(lower)) > _HOPELESS:
+    if lower.saturated or (estimate.shrinkage and _is_hopeless(lower, estimate, path)):
         return None
-    return None if lower.saturated else lower.refined()
+    return lower.refined()
 
 
 def _trimmed(estimate: Estimate) -> Estimate:
@@ -158,9 +175,12 @@ def _by_rank_increase(start: Estimate, holdout: Holdout, most: float) -> Estimat
 def search(blank: Estimate, holdout: Holdout, pilot: Estimate | None, *, shrink: bool) -> Estimate:
     """Return the chosen candidate, fitted to the training cells."""
     shrink, training = shrink and holdout.usable, holdout.training
-    start = pilot.on(training) if pilot else first_components(blank.on(training), None)
-    plain = _by_rank_increase(start.annealed(), holdout, SMALL_RANK if shrink else math.inf)
-    plain = with_weights(plain)
+    if pilot and shrink and pilot.weighting.misfit:
+        plain = pilot.on(training).refined()
+    else:
+        start = pilot.on(training) if pilot else first_components(blank.on(training), None)
+        plain = _by_rank_increase(start.annealed(), holdout, SMALL_RANK if shrink else math.inf)
+        plain = with_weights(plain)
     path = Path(holdout, plain)
     if shrink:
         path.follow(_decreasing_strengths(plain, holdout))

@@ -25,8 +25,9 @@ from .estimate import Estimate
 _FEWEST_CELLS = 5
 _FALSE_ALARM = 1e-4  # The chance that scattered outliers alone make any group seem rejected.
 _FALL, _MOST_STAGES = 4.0, 20
+_ATTEMPTS = 3  # Each must leave less to mend than the last.
 _PROGRESS = 1e3  # A fall of the worst group's squared score that shows the new start to be better.
-_STEPS = PrunedGradientDescent(max_iterations=5, tolerance=0)
+_STEPS = PrunedGradientDescent(max_iterations=5, tolerance=1e-4)
 
 
 def _rejected_square(estimate: Estimate) -> float:
@@ -59,20 +60,30 @@ def _rejected_square(estimate: Estimate) -> float:
     return float(np.exp(np.max(logs[rejected] / flagged[rejected]))) if rejected.any() else 0.0
 
 
-def reinitialised(estimate: Estimate, attempts: int = 3) -> Estimate:
-    """Return the estimate, or a better one in which fewer slices or fibres are rejected whole."""
-    noise, other = estimate.noise, estimate
-    if noise is None or estimate.loss.binary or not (square := _rejected_square(estimate)):
-        return estimate
-    stages = min(2 + int(math.log(square, _FALL)), _MOST_STAGES)
+def _annealed_from(estimate: Estimate, square: float) -> Estimate:
+    """Raise the variance by the factor ``square``, and refit while it falls back."""
+    noise, stages = estimate.noise_model(), min(2 + int(math.log(square, _FALL)), _MOST_STAGES)
     for factor in np.geomspace(square, 1, stages):
         wider = replace(noise, variance=factor * noise.variance, least=factor * noise.least)
         # The variance function takes the new predictors, since a large series has large errors.
-        other = replace(other, noise=replace(wider, point=other.point))
-        other = other.at(_STEPS.minimize(replace(other.stage, holds_noise=True)).point)
-    before, after = (estimate.objective.evaluate(own.point).cost for own in (estimate, other))
-    other = other.refined()
-    # That cost rests on a noise model that never saw the rejected cells, so it is biased.
-    if not (after < before or _rejected_square(other) < max(math.sqrt(square), square / _PROGRESS)):
-        return estimate
-    return reinitialised(other, attempts - 1) if attempts > 1 else other
+        estimate = replace(estimate, noise=replace(wider, point=estimate.point))
+        stage = replace(estimate.stage, holds_noise=True, roughness=estimate.roughness)
+        estimate = estimate.at(_STEPS.minimize(stage).point)
+    return estimate
+
+
+def reinitialised(estimate: Estimate) -> Estimate:
+    """Return the estimate, or a better one in which fewer slices or fibres are rejected whole."""
+    square = 0.0 if estimate.noise is None or estimate.loss.binary else _rejected_square(estimate)
+    for _ in range(_ATTEMPTS if square else 0):
+        other = _annealed_from(estimate, square)
+        before, after = (estimate.objective.evaluate(own.point).cost for own in (estimate, other))
+        other = other.refined()
+        left = _rejected_square(other)
+        # That cost rests on a noise model that never saw the rejected cells, so it is biased.
+        if after < before or left < max(math.sqrt(square), square / _PROGRESS):
+            estimate = other
+        if estimate is not other or not 0 < left < square / _FALL:
+            break
+        square = left
+    return estimate

@@ -105,7 +105,10 @@ def _searched(blank: Estimate) -> Trained:
     if (sample := pilot_sample(blank, usual)) is not None:
         holdout = Holdout(sample, SHARE_TO_CHOOSE, seed)
         found = _judged(search(blank, holdout, None, shrink=False), holdout)
-        if found.validation and not found.validation.failed:
+        usable = found.validation and not found.validation.failed
+        if usable and found.estimate.weighting.misfit:  # Even the sample shows further components.
+            pilot = found.estimate
+        elif usable:
             pilot = on_all_cells(found.estimate, store)
             # All cells may show components that the sample could not.
             if higher_rank(pilot, likely=False) is None:

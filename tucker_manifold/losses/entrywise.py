@@ -142,7 +142,8 @@ class EntrywiseLoss(Loss):
     @property
     def ridge_term(self) -> Ridge:
         """The ridge, with its share in each slice."""
-        return replace(self._ridge_shape, strength=self.ridge)
+        shape = self._ridge_shape
+        return shape if shape.strength == self.ridge else replace(shape, strength=self.ridge)
 
     @cached_property
     def _targets(self) -> Array:
@@ -326,7 +327,8 @@ class EntrywiseLoss(Loss):
         """Rebuild, evaluate, prune and contract each block: the one pass of an iteration."""
         curvature = curvature and not (self.working.quadratic and self.store.plain and not prune)
         if (fused := self.fused(point, prune)) is not None:
-            return self._sweeps.run(self.store, fused, self.family, point, prune, curvature)
+            ridge = self.ridge_term
+            return self._sweeps.run(self.store, fused, self.family, point, prune, ridge, curvature)
 
         def visit(cells: Cells, totals: Totals) -> None:
             if prune is not None:
@@ -341,19 +343,20 @@ class EntrywiseLoss(Loss):
     def conclude(self, point: TuckerPoint, totals: Totals, curvature: bool) -> Evaluation:
         """Turn the totals of a sweep into an evaluation, adding the ridge."""
         with np.errstate(all="ignore"):
-            cost = float(totals["value"] + (self.ridge_term.cost(point) if self.ridge else 0.0))
-            gradient = self._gradient(point, totals)
+            ridge = Ridge() if "ridge" in totals else self.ridge_term
+            cost = float(totals["value"] + totals.get("ridge", 0.0) + ridge.cost(point))
+            gradient = self._gradient(point, totals, ridge)
         known = curvature and np.isfinite(cost)
         model = curvature_model(totals, self.shape, self.ridge_term) if known else (None, None)
         return Evaluation(point, cost, gradient, int(totals.get("pruned", 0)), *model)
 
-    def _gradient(self, point: TuckerPoint, totals: Totals) -> list[Array]:
+    def _gradient(self, point: TuckerPoint, totals: Totals, ridge: Ridge) -> list[Array]:
         """Add the sums of blocks that gave contractions to those that gave a gradient."""
         modes, shares = range(len(self.shape)), []
         if ("contraction", 0) in totals:
             shares.append([totals["contraction", k] for k in modes])
-        if self.ridge:
-            shares.append(formulas.contract_tucker(self.ridge_term.gradient(point), point.factors))
+        if ridge.strength:
+            shares.append(formulas.contract_tucker(ridge.gradient(point), point.factors))
         shares = [formulas.factor_gradient(point, parts) for parts in shares]
         if "core" in totals:
             shares.append([totals["core"], *(totals["factor", k] for k in modes)])

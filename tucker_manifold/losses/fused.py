@@ -18,6 +18,7 @@ from ..storage.store import Store
 from ..storage.totals import Totals
 from .cells import least_losses
 from .products import Fibres, Layers, Runs, aligned_rows
+from .ridge import Ridge
 
 _TILE = 1024  # Cells.
 _LARGE = 2**22  # Cells.
@@ -57,8 +58,12 @@ class Fused:
         found = self._run(names, False, False)
         return [found[name] for name in names]
 
-    def add_sums(self, totals: Totals, curvature: bool) -> None:
-        """Add the cost, the outliers' count and the gradient; and the curvature by slice."""
+    def add_sums(self, totals: Totals, curvature: bool, ridge: Ridge) -> None:
+        """Add the cost, the outliers' count and the gradient; and the curvature by slice.
+
+        A box of high rank has its values at hand, so it adds its share of the ``ridge`` too, and
+        counts its cells as ``ridged``.
+        """
         block, fibres = self._block, self._fibres
         kept = () if fibres else ("gradient", "curvature")[: 1 + curvature]
         found = self._run(kept, fibres is not None, fibres is not None and curvature)
@@ -67,6 +72,13 @@ class Fused:
         if fibres is not None:
             by_right, by_left = found["sums"]
             fibres.add_gradient(by_right, by_left, totals)
+        elif isinstance(self._product, Layers) and ridge.strength:
+            values, table = self._product.values, ridge.table(len(block.shape))
+            slopes = values * (table if np.ndim(table) == 0 else block.lookup(np.asarray(table)))
+            totals.add("ridge", np.vdot(slopes, values) / 2)
+            totals.add("ridged", values.size)
+            slopes += found["gradient"]
+            self._product.add_gradient(slopes, totals)
         elif self._product is not None:
             self._product.add_gradient(found["gradient"], totals)
         else:
@@ -142,7 +154,7 @@ class Sweeps:
     """Compiled passes over a store. Stages often begin where the last ended, so it is kept."""
 
     def __init__(self) -> None:
-        self._last: tuple[tuple[Any, ...], bool, Totals] | None = None
+        self._last: tuple[tuple[Any, ...], Any, Ridge, bool, Totals] | None = None
 
     def run(
         self,
@@ -151,16 +163,30 @@ class Sweeps:
         family: Family,
         point: TuckerPoint,
         prune: Any,
+        ridge: Ridge,
         curvature: bool,
     ) -> Totals:
-        """Return the sums of ``fused``, which stands for the next three arguments."""
-        key, last = (store, family, point, prune), self._last
-        if prune and last and all(map(operator.is_, key, last[0])) and last[1] >= curvature:
-            return last[2]
+        """Return the sums of ``fused``, which stands for the next three arguments.
+
+        If they have the cost of the ``ridge``, then their gradient includes the ridge's.
+        """
+        key = (store, family, point)
+        if prune and self._last:
+            old_key, old_rule, old_ridge, had_curvature, totals = self._last
+            same = all(map(operator.is_, key, old_key)) and prune == old_rule
+            if same and had_curvature >= curvature and ("ridge" not in totals or ridge is old_ridge):
+                return totals
         # With large data the curvature costs far less now than in another pass.
         whole = curvature or (prune is not None and store.visited > _LARGE)
-        totals = store.map_reduce(
-            lambda block, totals: fused(block).add_sums(totals, whole), core_size=point.core.size
-        )
-        self._last = key, whole, totals
+
+        def sums(ridge: Ridge) -> Totals:
+            return store.map_reduce(
+                lambda block, totals: fused(block).add_sums(totals, whole, ridge),
+                core_size=point.core.size,
+            )
+
+        totals = sums(ridge if store.visited == store.size else Ridge())
+        if totals.get("ridged", store.size) != store.size:  # A box with no data was passed over.
+            totals = sums(Ridge())
+        self._last = key, prune, ridge, whole, totals
         return totals

@@ -66,6 +66,8 @@ class Fibres:
 class Layers:
     """A box built one mode at a time. The way back reuses each partial product."""
 
+    values: Array  # As last rebuilt.
+
     def __init__(self, block: Block, point: TuckerPoint) -> None:
         self._block, self._point, self._factors = block, point, block.restrict(point.factors)
         growth = [len(u) / u.shape[1] for u in self._factors]
@@ -78,6 +80,7 @@ class Layers:
         for k in self._order:
             self._layers.append(tensor)
             tensor = mode_product(tensor, self._factors[k], k)
+        self.values = tensor
         return tensor
 
     def add_gradient(self, values: Array, totals: Totals) -> None:

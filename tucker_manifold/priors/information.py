@@ -126,7 +126,9 @@ def measure_rows(
         # The ridge is all that holds a slice of zero counts, whose own curvature fades away.
         ridges = (loss.ridge_term.slice_means(k) * (sums[k] > 0))[:, None]
         hessians = hessians + (ridges[..., None] * np.eye(len(basis)) if exact else ridges)
-        found.append(replace(rows, gradients=gradients + ridges * rows.values, hessians=hessians))
+        if "ridge" not in totals:
+            gradients += ridges * rows.values
+        found.append(replace(rows, gradients=gradients, hessians=hessians))
     return found, float(totals["squares"]) / total
 
 

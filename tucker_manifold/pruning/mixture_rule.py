@@ -26,7 +26,7 @@ from .flagged import collect, flag
 from .rule import Rule
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class MixtureRule(Rule):
     """Flags the cells whose leave-one-out scores pass the threshold of a noise model.
 
@@ -53,7 +53,7 @@ class MixtureRule(Rule):
             factors = self.noise.factors(block)
             return 1 / (factors * self.noise.loss_variance), self.noise.weights(factors)
 
-        return block.remember("precision and weight", self, compute)
+        return block.remember("precision and weight", self.noise, compute)
 
     def _squares(self, cells: Cells) -> Array:
         """Return the squared scores at the scale of the loss."""

@@ -97,7 +97,10 @@ class Iteration:
     def _step(self) -> float | None:
         """Move as the step rule says. Return how far, or None if it took no step."""
         old, stopping = self.state, self._stopping
-        step = self._rule(old, self._move, stopping.shortest(old))
+        if isinstance(self._rule, QuasiNewtonStep):
+            step = self._rule(old, self._move, stopping.shortest(old), stopping.least_gain(old))
+        else:
+            step = self._rule(old, self._move, stopping.shortest(old))
         if step.reached is None:
             self.status = stopping.dead_end(old, step.intended)
             return None

@@ -17,6 +17,7 @@ from ..losses.evaluation import Evaluation
 Progress: TypeAlias = bool | Literal["auto"]
 
 _WINDOW = 10
+_UNSEEN = 1e-3  # Of the noise's cost: a step of this gain moves a fit by 3% of its standard error.
 
 
 class Status(enum.Enum):
@@ -91,6 +92,14 @@ class Stopping:
             return 0.0
         exact = self.gains[-1] > 0.1 * min(abs(state.cost), self._noise or math.inf)
         return _negligible(state, self.tolerance**2 if exact else self.tolerance)
+
+    def least_gain(self, state: Evaluation) -> float:
+        """Return the promised gain below which a step would be the last, and can be left out.
+
+        A chart's model of the curvature is too rough to promise anything.
+        """
+        trusted = self.gains and not (state.chart or self._far_off(state))
+        return min(self._enough, _UNSEEN) * self._noise if trusted else 0.0
 
     def has_converged(self, state: Evaluation, length: float, whole: bool) -> bool:
         """Tell whether the last step was negligible, or the last ones gained next to nothing.

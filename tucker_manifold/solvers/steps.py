@@ -63,15 +63,17 @@ class QuasiNewtonStep:
         self._solve: Preconditioner | None = None
         self._scale: float | None = None
 
-    def __call__(self, state: Evaluation, move: Move, shortest: float) -> Step:
-        """Take a step, unless it would be no longer than ``shortest``."""
+    def __call__(
+        self, state: Evaluation, move: Move, shortest: float, least_gain: float = 0.0
+    ) -> Step:
+        """Take a step, unless it is no longer than ``shortest`` or promises below ``least_gain``."""
         if state.curvature:
             self._metrics = mode_metrics(state.curvature, state.stiffness)
-        step = self._search(state, move, shortest)
+        step = self._search(state, move, shortest, least_gain)
         if step.reached is None and step.intended > shortest and self._pairs:
             self._pairs.clear()
             self._scale = None
-            return self._search(state, move, shortest)
+            return self._search(state, move, shortest, 0.0)
         return step
 
     def _precondition(self, state: Evaluation, vector: Array) -> Array:
@@ -97,11 +99,13 @@ class QuasiNewtonStep:
             vector += (shares.pop() - y @ vector / product) * s
         return vector
 
-    def _search(self, state: Evaluation, move: Move, shortest: float) -> Step:
+    def _search(self, state: Evaluation, move: Move, shortest: float, least_gain: float) -> Step:
         frame, gradient = state.frame, state.slope
         tangent = frame.tangent(self._direction(state))
         direction = frame.coordinates(tangent)
         slope, length = float(gradient @ direction), float(np.linalg.norm(direction))
+        if 0 < -slope / 2 < least_gain:
+            return Step(None, 0.0, 0.0)
         t, slack = 1.0, self._slack * abs(state.cost)
         for _ in range(_BACKTRACKS if slope < 0 and shortest < length < 1e150 else 0):
             reached = move(state, t * tangent)

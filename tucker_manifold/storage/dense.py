@@ -23,6 +23,7 @@ BLOCK_CELLS = 400_000
 LONGEST_GRAM = 2000
 _KEPT_CELLS = 2**22 + 2**20  # Up to here, blocks are prepared once and kept.
 _LONGEST_RUN = 1024
+_WORTH_SHARING = 2**17  # Cells.
 
 
 def block_shape(
@@ -190,7 +191,10 @@ class DenseStore(Store):
         cells = min(BLOCK_CELLS, max(self.size // 64, BLOCK_CELLS // 3))
         # Powers of four, so that a growing rank seldom cuts the data anew.
         growth = 4 ** max(0, math.ceil(math.log(core_size * 8 / cells, 4)))
-        return self._run(visit, cells * min(growth, 16), None)
+        cells *= min(growth, 16)
+        if self.size >= _WORTH_SHARING:  # Two blocks at least, however many threads there are.
+            cells = min(cells, -(-self.shape[0] // 2) * self.size // self.shape[0])
+        return self._run(visit, cells, None)
 
     def _run(self, visit: Visitor, cells: int, whole: int | None) -> Totals:
         def blocks(boxes: Iterator[Box]) -> Iterator[Block]:
