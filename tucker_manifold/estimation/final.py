@@ -28,11 +28,12 @@ def _is_plain(noise: NoiseModel) -> bool:
     return noise.homoscedastic and noise.widening < 1.01
 
 
-def with_weights(estimate: Estimate, *, checked: bool = False) -> Estimate:
+def with_weights(estimate: Estimate, *, checked: bool = False, misfit: bool = False) -> Estimate:
     """Let the noise weigh the cells, and decide whether the residuals hold misfit.
 
-    They do under shrinkage, and wherever a further component would be significant. Slices that are
-    rejected whole are reinitialised, unless that has been ``checked``.
+    They do under shrinkage, wherever a further component would be significant, and if the caller
+    expects ``misfit``. Slices that are rejected whole are reinitialised, unless that has been
+    ``checked``.
     """
     if estimate.shrinkage:
         return estimate
@@ -44,6 +45,8 @@ def with_weights(estimate: Estimate, *, checked: bool = False) -> Estimate:
         estimate = estimate if checked else reinitialised(estimate)
     if _is_plain(estimate.noise_model()):
         return estimate.weighted(misfit=False)
+    if misfit:
+        return estimate
     efficient = estimate.weighted(misfit=False).with_noise()
     return efficient.refined() if higher_rank(efficient, likely=False) is None else estimate
 

@@ -20,7 +20,8 @@ from ..geometry.point import TuckerPoint, canonical, orthonormalize, spread
 from ..geometry.ranks import dimension, feasible_rank
 from ..geometry.tangent import core_of
 from ..storage.blocks import Block, lookup_all, slice_table
-from ..storage.spectral import contract_store, guess_bases, improve_bases
+from ..storage.dense import LONGEST_GRAM
+from ..storage.spectral import can_project, contract_store, guess_bases, improve_bases, sequential_bases
 from .estimate import Estimate
 
 _DEFERRED = 0.2  # A component with less than this share of the strongest's energy waits its turn.
@@ -157,9 +158,12 @@ class NewtonStep:
             return block.remember("residual", tables, compute)
 
         fixed, contract = self.point.factors, loss.contraction
-        bases = guess_bases(
-            store, residual, fixed, widths, grams=grams, diagonal_deleted=True, seed=seed
-        )
+        if grams and can_project(store, widths) and store.shape[-1] <= LONGEST_GRAM:
+            bases, sweeps = sequential_bases(store, residual, fixed, widths, seed), sweeps - 1
+        else:
+            bases = guess_bases(
+                store, residual, fixed, widths, grams=grams, diagonal_deleted=True, seed=seed
+            )
         for _ in range(sweeps):
             bases = improve_bases(fixed, bases, contract_store(store, residual, bases, contract))
         step = core_of(bases, contract_store(store, residual, bases, contract))

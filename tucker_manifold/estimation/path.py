@@ -33,7 +33,7 @@ _PATIENCE = 2  # Steps in a row that gain nothing, after which a part of the pat
 _SLIGHT = 0.005  # A gain in the score that is not worth shrinkage: half a percent of the error.
 _STRONGEST = 4.0  # The first strength of the prior, over the variance of a held-out cell.
 _IDLE = 0.005  # The energy a parameter, over the strength, of a direction that is shrunk away.
-_HOPELESS = 0.03  # A loss in the score that the refit of a truncated shrunk fit will not win back.
+_HOPELESS = 0.03  # A loss in the score that the refit of a truncated fit will not win back.
 _CLEAR = 10.0  # A loss in the total score that is several times its standard error.
 _WEAK = 0.3  # Of the fit's variation. A stronger component is surely needed.
 
@@ -124,14 +124,15 @@ def _decreasing_strengths(estimate: Estimate, holdout: Holdout) -> Iterator[Esti
         strength /= 2
 
 
-def _is_hopeless(lower: Estimate, shrunk: Estimate, path: Path) -> bool:
-    """Tell whether the truncation of a shrunk fit would still lose to it after a refit.
+def _is_hopeless(lower: Estimate, whole: Estimate, path: Path) -> bool:
+    """Tell whether the truncation of a fit would still lose to it after a refit.
 
     As in Akaike's criterion, each further parameter costs half a unit of held-out log density.
     """
-    losses = path.scores(shrunk) - path.scores(lower)
-    overfit = (lower.freedom.total - shrunk.freedom.total) / (2 * shrunk.loss.store.summary.count)
-    return bool(losses.mean() > _HOPELESS or overfit > 2 * _SLIGHT + _CLEAR / len(losses))
+    losses = path.scores(whole) - path.scores(lower)
+    by_chance = _CLEAR / len(losses)
+    overfit = (lower.freedom.total - whole.freedom.total) / (2 * whole.loss.store.summary.count)
+    return bool(losses.mean() > _HOPELESS + by_chance or overfit > 2 * _SLIGHT + by_chance)
 
 
 def _lower_rank(path: Path) -> Estimate | None:
@@ -147,9 +148,7 @@ def _lower_rank(path: Path) -> Estimate | None:
         ranks = [r - (size < 2 * min(sizes)) for r, size in zip(rank, sizes, strict=True)]
         rank = feasible_rank(estimate.loss.shape, ranks)
     lower = step.estimate.at(step.truncated(rank)).shrunk(0.0)
-    if lower.saturated or (estimate.shrinkage and _is_hopeless(lower, estimate, path)):
-        return None
-    return lower.refined()
+    return None if lower.saturated or _is_hopeless(lower, estimate, path) else lower.refined()
 
 
 def _trimmed(estimate: Estimate) -> Estimate:
@@ -180,7 +179,7 @@ def search(blank: Estimate, holdout: Holdout, pilot: Estimate | None, *, shrink:
     else:
         start = pilot.on(training) if pilot else first_components(blank.on(training), None)
         plain = _by_rank_increase(start.annealed(), holdout, SMALL_RANK if shrink else math.inf)
-        plain = with_weights(plain)
+        plain = with_weights(plain, misfit=shrink and max(plain.rank) > SMALL_RANK)
     path = Path(holdout, plain)
     if shrink:
         path.follow(_decreasing_strengths(plain, holdout))

@@ -7,10 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..geometry.approximation import retract
 from ..geometry.multilinear import Shape
+from ..geometry.point import TuckerPoint
 from ..geometry.ranks import dimension
 from ..losses.entrywise import EntrywiseLoss
 from ..solvers.descent import PrunedGradientDescent
+from ..solvers.preconditioner import Preconditioner, mode_metrics
 from ..storage.sampling import sample_by_slice
 from ..storage.store import Store
 from .estimate import Estimate
@@ -44,9 +47,29 @@ def pilot_sample(blank: Estimate, rank: Shape) -> Store | None:
     return sample_by_slice(store, cells, task.seed + 1)
 
 
+def _sampled_cost(estimate: Estimate, point: TuckerPoint) -> float:
+    cells = estimate.loss.sampled(point)
+    with np.errstate(all="ignore"):
+        estimate.objective.rule.reweigh(cells)
+    return cells.value
+
+
+def _after_a_step(estimate: Estimate) -> TuckerPoint:
+    """Return the point after one Newton step, which a sample checks in place of a second pass."""
+    point = estimate.point
+    state = estimate.objective.evaluate(point, curvature=True).on(estimate.tied)
+    if state.curvature:
+        direction = Preconditioner(point, mode_metrics(state.curvature))(-state.slope)
+        moved = retract(point, state.frame.tangent(direction), estimate.tied)
+        if _sampled_cost(estimate, moved) < _sampled_cost(estimate, point):
+            return moved
+    return estimate.run(_FIRST_STEPS)[0].point
+
+
 def on_all_cells(pilot: Estimate, store: Store) -> Estimate:
-    """Take two steps on all cells, so that the pilot's own error is not taken for noise."""
+    """Take a step on all cells, so that the pilot's own error is not taken for noise."""
     whole = pilot.on(store)
-    whole = replace(whole.with_noise(), noise=whole.noise).run(_FIRST_STEPS)[0]
+    whole = replace(whole.with_noise(), noise=whole.noise)
     # The pilot's variance factors rest on few cells, so they are estimated afresh.
-    return with_weights(Estimate(whole.task, whole.loss, whole.point, whole.units), checked=True)
+    fresh = Estimate(whole.task, whole.loss, _after_a_step(whole), whole.units)
+    return with_weights(fresh, checked=True)

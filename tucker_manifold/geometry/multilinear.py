@@ -53,7 +53,9 @@ def mode_product(tensor: Array, matrix: Array, mode: int) -> Array:
     # A general product first repacks the tensor, which costs more than a few dot products.
     slab = shape[mode] * (after if after > 1 else shape[mode - 1] if mode else 0)
     thin = len(matrix) <= 4 and shape[mode] >= 32 and 2048 <= slab <= 2**17
-    if after == 1 and len(matrix) > 1 and 2048 <= slab <= _UNPACKED // len(matrix):
+    if shape[mode] == 1:
+        product = matrix * tensor.reshape(before, 1, after)
+    elif after == 1 and len(matrix) > 1 and 2048 <= slab <= _UNPACKED // len(matrix):
         product = tensor.reshape(-1, shape[mode - 1], shape[mode]) @ matrix.T.copy()
     elif thin and after == 1:
         product = tensor.reshape(-1, 1, shape[mode - 1], shape[mode]) @ matrix.copy()[:, :, None]

@@ -46,6 +46,7 @@ class Cells:
         self.block, self.family, self._point = block, family, point
         self.robustness: Array | None = None
         self.dropped: list[Array] = []
+        self._replaced = False
         if family.quadratic:  # The residual replaces the predictor, and the loss is not stored.
             self._residual = block.predictor(point)
             self._residual -= block.y
@@ -85,6 +86,7 @@ class Cells:
         """Give dropped cells another loss and gradient. Call it last."""
         self.value += float(loss.sum())
         self.gradient.put(positions, gradient)
+        self._replaced = True
 
     def deviance(self) -> Array:
         """Return a new array with each cell's weighted deviance."""
@@ -125,17 +127,16 @@ class Cells:
 
     def total_deviance(self) -> float:
         """Return the deviance of the cells that are not dropped."""
-        if self.family.quadratic and not self.dropped:
-            return 2 * self.value
-        return self._total(self.deviance())
-
-    def total_curvature(self) -> float:
-        """Return the curvature of the cells that are not dropped."""
-        if self.family.quadratic and self.block.weights is None:
-            return float(self.block.y.size - sum(map(len, self.dropped)))
-        return self._total(self.curvature().copy())
-
-    def _total(self, values: Array) -> float:
+        if self.family.quadratic and not self._replaced:
+            return float(np.vdot(self.gradient, self._residual))
+        deviance = self.deviance()
         for positions in self.dropped:
-            values.put(positions, 0.0)
-        return float(values.sum())
+            deviance.put(positions, 0.0)
+        return float(deviance.sum())
+
+    def deviance_at(self, positions: Array) -> float:
+        """Return the deviance of some cells, as it was before any were dropped."""
+        block, eta = self.block, self.eta.take(positions)
+        deviance = self.family.deviance(block.y.take(positions), eta, **block.inputs_at(positions))
+        weights = 1.0 if block.weights is None else block.weights.take(positions)
+        return float(np.sum(weights * deviance))

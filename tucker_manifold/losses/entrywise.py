@@ -300,7 +300,7 @@ class EntrywiseLoss(Loss):
     def derivatives(
         self, point: TuckerPoint, prune: Prune | None, *names: str
     ) -> Callable[[Block], list[Array]]:
-        """Return the function that gives a block's pruned ``gradient`` or ``curvature``."""
+        """Return the function for a block's ``deviance``, pruned ``gradient`` or ``curvature``."""
         if (fused := self.fused(point, prune)) is not None:
             return lambda block: fused(block).arrays(*names)
         family = self.working
@@ -309,7 +309,7 @@ class EntrywiseLoss(Loss):
             cells = Cells(block, family, point)
             if prune is not None:
                 prune(cells, Totals())
-            return [cells.gradient if name == "gradient" else cells.curvature() for name in names]
+            return [cells.gradient if n == "gradient" else getattr(cells, n)() for n in names]
 
         return reference
 

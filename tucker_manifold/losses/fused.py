@@ -54,7 +54,7 @@ class Fused:
             self._product = Runs(block, point)
 
     def arrays(self, *names: str) -> list[Array]:
-        """Return each cell's pruned ``gradient``, its ``curvature``, or both."""
+        """Return each cell's ``deviance``, pruned ``gradient`` or ``curvature``, as named."""
         found = self._run(names, False, False)
         return [found[name] for name in names]
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -56,10 +57,10 @@ class Fibres:
         reduced = by_left.reshape(*self._block.y.shape[:-1], -1)
         transposed, parts = [*(u.T for u in factors), np.eye(core.shape[-1])], []
         for k in range(len(factors)):
-            partial = unfold(multiply(reduced, transposed, skip=k), k)
+            contraction = unfold(multiply(reduced, transposed, skip=k), k)
             if k == 0:
-                parts.append(factors[0].T @ partial)
-            parts.append(partial @ unfold(core, k).T)
+                parts.append(factors[0].T @ contraction)
+            parts.append(contraction @ unfold(core, k).T)
         _add(totals, self._block, self._point, [*parts, by_right.T[: len(last)]])
 
 
@@ -108,6 +109,13 @@ def _two_sides(factors: Sequence[Array], index: Sequence[Array]) -> tuple[Any, A
     return (first, factors[-1]), (places, index[-1])
 
 
+def _sorted(index: Array, side: int) -> tuple[Array, Array]:
+    """Return the order that sorts cells by slice, and where each slice's run then ends."""
+    order = np.argsort(index.astype(np.min_scalar_type(side)), kind="stable")
+    ends = np.append(0, np.bincount(index, minlength=side).cumsum())
+    return order.astype(np.min_scalar_type(len(index))), ends
+
+
 def compiled_contraction(
     block: Block, values: Array, factors: Sequence[Array], totals: Totals
 ) -> None:
@@ -121,9 +129,8 @@ def compiled_contraction(
 
     own = block.restrict(factors)
     for k, index in enumerate(block.local):
-        others, keys = [j for j in range(len(own)) if j != k], np.min_scalar_type(len(own[k]))
-        order = np.argsort(index.astype(keys), kind="stable")
-        ends = np.append(0, np.bincount(index, minlength=len(own[k])).cumsum())
+        others = [j for j in range(len(own)) if j != k]
+        order, ends = block.remember(("sorted", k), index, partial(_sorted, index, len(own[k])))
         sides = _two_sides([own[j] for j in others], [block.local[j].take(order) for j in others])
         sums = slice_products(ends, *sides, values.take(order)).reshape(len(own[k]), -1)
         totals.table(("contraction", k), (block.shape[k], sums.shape[1]))[block.rows[k]] += sums

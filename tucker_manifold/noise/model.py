@@ -139,8 +139,11 @@ class NoiseModel:
 
     def curvature(self, cells: Cells) -> Array:
         """Return each cell's curvature in the fit, before its robustness weight."""
-        curvature = np.fmin(cells.curvature().clip(0.0), 1e150)
-        return curvature * self.weights(self.factors(cells.block))
+        curvature = cells.curvature()
+        if not cells.family.quadratic:
+            curvature = np.fmin(curvature.clip(0.0), 1e150)
+        weights = self.weights(self.factors(cells.block))
+        return curvature * weights if self.weighting.power else curvature
 
     def weights(self, factors: Any) -> Any:
         """Return the weights of cells with some variance factors."""

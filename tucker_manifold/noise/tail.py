@@ -29,6 +29,7 @@ _MOST_OUTLIERS = 0.6
 _LOWEST_THRESHOLD = 2.5
 _WINDOW = (3.5, 6.0)  # Scores in this range measure the density of outliers near the threshold.
 _EM_STEPS = 12
+_MANY_CELLS = 10**7  # From here on, the cells that might be discoveries take much memory.
 # The scores are counted in bins: even ones up to 7, where the two laws cross, and then ever wider.
 _SCORES = np.concatenate([np.arange(28) / 4, np.geomspace(7, 1e12, 100)])
 _NORMAL = np.exp(-np.fmin(_SCORES**2, 1000.0) / 2)
@@ -63,13 +64,19 @@ class Tail:
 
     def terms(self, squares: Array) -> tuple[Array, Array]:
         """Return each squared score's density over that at zero, and its robustness weight."""
-        normal = np.exp(-0.5 * np.fmin(squares, 200.0))
-        ratio = squares * self.width**-2 if self.width < math.inf else np.zeros(())
-        inverse = 1 / (1 + np.fmin(ratio, REJECTION))
-        outlying = self.odds * inverse * inverse
-        density = normal + outlying
-        normal *= squares < 200.0
-        normal += outlying * inverse * (4 * self.width**-2) * (ratio < REJECTION)
+        # The bounds are seldom reached, and the steps work in place, since this is a hot spot.
+        largest, narrowness = np.max(squares, initial=0.0), self.width**-2
+        normal = np.exp(-0.5 * (squares if largest < 200.0 else np.fmin(squares, 200.0)))
+        ratio = squares * narrowness if narrowness else np.zeros(())
+        rejects = not largest * narrowness < REJECTION
+        inverse = 1 / (1 + (np.fmin(ratio, REJECTION) if rejects else ratio))
+        outlying = inverse * inverse
+        density = self.odds * outlying + normal
+        if not largest < 200.0:
+            normal *= squares < 200.0
+        outlying *= inverse
+        outlying *= 4 * narrowness * self.odds * (ratio < REJECTION if rejects else 1.0)
+        normal += outlying
         normal /= density
         density *= 1 / (1 + self.odds)
         return density, normal
@@ -87,12 +94,18 @@ def highest_threshold(count: int) -> float:
     return math.sqrt(2 * math.log(count + 1) + 8)
 
 
-def suspect_score(flagged_share: float, count: int) -> float:
-    """Return a score below which no cell is a discovery, at a false discovery rate of up to a half.
+def highest_rate(count: int) -> float:
+    """Return the highest false discovery rate for which a fit of so many cells keeps the cells."""
+    return 0.5 if count <= _MANY_CELLS else 0.2
 
-    Noise passes it about as often as cells are flagged, and 100 times more.
+
+def suspect_score(flagged_share: float, count: int) -> float:
+    """Return a score below which no cell is a discovery, at a rate ``q`` up to the highest.
+
+    Noise passes it ``q / (1 - q)`` times as often as cells are flagged, and 100 times more.
     """
-    return float(-special.ndtri(min(flagged_share + 100 / count, 0.2) / 2))
+    rate = highest_rate(count)
+    return float(-special.ndtri(min(flagged_share * rate / (1 - rate) + 100 / count, 0.2) / 2))
 
 
 def _histogram(squares: Array) -> Array:

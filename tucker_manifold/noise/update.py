@@ -52,13 +52,16 @@ def fit_noise(
             ones = float(np.mean(store.sample.y == store.extremes[1]))
             scores = loss.sampled(point).deviance() / least
             return NoiseModel(least, fit_flips(scores, min(ones, 1 - ones), store.summary.count))
-        residuals = leave_one_out(loss, point, old, freedom)
+        free, whole = noise_sample(loss), store.sample
+        if free is whole and not weighting.heteroscedastic:
+            free = whole = store.small_sample
+        residuals = leave_one_out(loss, point, old, freedom, free)
         noise = NoiseModel(least, Tail.crossing_at(math.inf))
         if weighting.heteroscedastic:
             noise = updated_factors(loss, residuals, old or noise)
         samples = [residuals]
-        if residuals.cells.block is not store.sample:
-            samples.append(leave_one_out(loss, point, old, freedom, store.sample))
+        if free is not whole:
+            samples.append(leave_one_out(loss, point, old, freedom, whole))
         squares = [own.deviances / noise.factors(own.cells.block, own.cells.eta) for own in samples]
         noise = _with_scale(noise, loss, squares[-1], squares[0])
     variance = max(noise.variance, old.variance / _FASTEST_FALL if old else 0.0)

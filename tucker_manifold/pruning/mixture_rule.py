@@ -61,8 +61,9 @@ class MixtureRule(Rule):
         squares *= self._precision_and_weight(cells.block)[0]
         return squares
 
-    def _flags(self, cells: Cells, squares: Array) -> Array:
-        beyond = squares > self._edge
+    def _flags(self, cells: Cells, squares: Array, share: float = 1.0) -> Array:
+        """Tell which cells pass a share of the squared threshold, on the side that is pruned."""
+        beyond = squares > share * self._edge
         return beyond & (self.side * cells.gradient < 0) if self.side else beyond
 
     def inliers(self, cells: Cells) -> Array:
@@ -109,18 +110,13 @@ class MixtureRule(Rule):
         """
         leverage, block, squares = self.noise.leverage, cells.block, self._squares(cells)
         unit = self.threshold**2 / self._edge
-        curvature = (
-            np.broadcast_to(self.noise.curvature(cells), squares.shape) if leverage else squares
-        )
+        curvature = self.noise.curvature(cells) if leverage else squares
         most = leverage.most_growth(curvature) if leverage else 1.0
-        near = np.flatnonzero(self._flags(cells, squares * (most * self.threshold / least) ** 2))
+        near = np.flatnonzero(self._flags(cells, squares, (least / (most * self.threshold)) ** 2))
         squares, variances = squares.take(near), np.ones(len(near))
         if leverage:
-            own, curvature = (
-                CellBlock(block.shape, block.locate(near), squares),
-                curvature.take(near),
-            )
-            odds = leverage.growth(own, curvature, 1.0) - 1
+            own = CellBlock(block.shape, block.locate(near), squares)
+            odds = leverage.growth(own, block.at(curvature, near), 1.0) - 1
             squares = squares * (1 + odds * self.noise.tail.terms(squares)[1]) ** 2
             variances = (1 + odds) * (1 - leverage.mean)
         scores = np.sqrt(np.fmin(squares * unit, 1e70))

@@ -292,7 +292,8 @@ class Decomposition(Model):
         Parameters
         ----------
         fdr : float, optional
-            A false discovery rate, up to 0.5. The cells are then those that Benjamini and
+            A false discovery rate, up to 0.5, or 0.2 for data of over ten million cells.
+            The cells are then those that Benjamini and
             Hochberg's procedure rejects, whether or not they were pruned, with a column
             ``p_value``. That is ``2 Phi(-z)`` for the score ``z``, studentised by the cell's
             leverage. For a binary label it is the label's fitted probability.

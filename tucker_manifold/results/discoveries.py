@@ -9,10 +9,8 @@ import numpy as np
 from scipy import special
 
 from ..geometry.multilinear import Array
-from ..noise.tail import CERTAIN
+from ..noise.tail import CERTAIN, highest_rate
 from ..pruning.flagged import Flagged
-
-_HIGHEST_RATE = 0.5
 
 
 @dataclass(frozen=True)
@@ -41,8 +39,11 @@ class Suspects:
 
     def discovered(self, flagged: Flagged, rate: Any) -> tuple[Flagged, Array]:
         """Return the cells that Benjamini and Hochberg's procedure rejects, and their p-values."""
-        if not isinstance(rate, float | np.floating) or not 0 < rate <= _HIGHEST_RATE:
-            raise ValueError(f"fdr must lie above 0 and at most 0.5, such as 0.05, not {rate!r}.")
+        highest = highest_rate(self.tests)
+        if not isinstance(rate, float | np.floating) or not 0 < rate <= highest:
+            raise ValueError(
+                f"fdr must lie above 0 and at most {highest}, such as 0.05, not {rate!r}."
+            )
         certain = flagged.take(flagged.score >= CERTAIN)
         cells, variances = (
             certain.joined(self.cells),

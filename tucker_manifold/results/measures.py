@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from ..families.working import best_constant, source_family
 from ..geometry.multilinear import Array
 from ..geometry.point import TuckerPoint, constant, mean, with_whole_modes
-from ..losses.cells import Cells
+from ..losses.cells import Cells, weigh
 from ..losses.entrywise import EntrywiseLoss
 from ..noise.residuals import calibrated
 from ..pruning.flagged import Flagged, move_to_target
@@ -18,7 +19,7 @@ from ..pruning.mixture_rule import MixtureRule
 from ..pruning.sparse import SparseComponent
 from ..solvers.descent import Run
 from ..solvers.stages import Pruning
-from ..storage.blocks import CellBlock, lookup_all
+from ..storage.blocks import Block, lookup_all
 from ..storage.mirrors import all_mirrors, sorted_indices
 from ..storage.observed import ObservedCells
 from ..storage.totals import Totals
@@ -44,16 +45,38 @@ def _best_constant(loss: EntrywiseLoss, point: TuckerPoint, kept: Array) -> floa
 
 
 def _explained(sums: Array, nothing: float) -> float:
-    """Return ``1 - D(fit) / D(best constant)``, given the sums of :func:`_deviances`."""
+    """Return ``1 - D(fit) / D(best constant)``, given ``D(fit)`` and :func:`_null_sums`."""
     deviance, null, slope, curvature = sums.tolist()
     if curvature > 0:  # One Newton step makes the constant the best one.
         null -= slope * (slope / curvature)
     return 1.0 if null <= max(nothing, 1e-12 * deviance) else 1 - deviance / null
 
 
-def _deviances(deviance: float, null: Cells) -> Array:
-    """Return a block's deviance, a constant's, and the slope and curvature of that constant."""
-    return np.array([deviance, null.total_deviance(), null.gradient.sum(), null.total_curvature()])
+def _null_sums(loss: EntrywiseLoss, level: float) -> Callable[[Block, Array], list[float]]:
+    """Return the function that sums a constant's deviance, slope and curvature on a block.
+
+    Its second argument has the positions of cells to leave out.
+    """
+    terms = loss.derivatives(constant(loss.shape, level), None, "deviance", "gradient", "curvature")
+
+    def in_general(block: Block, dropped: Array) -> list[float]:
+        return [_sum_without(values, dropped) for values in terms(block)]
+
+    def of_squares(block: Block, dropped: Array) -> list[float]:
+        residuals = (level if block.offset is None else level + block.offset) - block.y
+        residuals.reshape(-1)[dropped] = 0.0
+        slopes, weights = weigh(block, residuals), block.weights
+        weight = block.y.size - len(dropped) if weights is None else _sum_without(weights, dropped)
+        return [np.vdot(slopes, residuals), slopes.sum(), weight]
+
+    return of_squares if loss.working.quadratic else in_general
+
+
+def _sum_without(values: Array, positions: Array) -> float:
+    if len(positions):
+        values = values.copy()
+        values.reshape(-1)[positions] = 0.0
+    return float(values.sum())
 
 
 def _restored(cells: Flagged, units: Units) -> Flagged:
@@ -97,12 +120,12 @@ def measure(
         data = data.varied(family=calibrated(data.family, data, point, None, run.stage.freedom))
     family, count = data.working, summary.count
     if family.quadratic:
-        constants = [constant(point.shape, mean(point))] * 2
+        nulls = [_null_sums(data, mean(point))]
     else:
         with np.errstate(all="ignore"):
             inliers = rule.inliers(loss.sampled(run.point))
         groups = (np.arange(len(inliers)), np.flatnonzero(inliers))[: 2 - inliers.all()]
-        constants = [constant(point.shape, _best_constant(data, point, kept)) for kept in groups]
+        nulls = [_null_sums(data, _best_constant(data, point, kept)) for kept in groups]
 
     def visit(pruned: Cells, totals: Totals) -> None:
         block, cells = pruned.block, pruned
@@ -114,14 +137,10 @@ def measure(
             )
             cells = Cells(block, family, point)
             move_to_target(cells, dropped, sparse.finite_bound, Totals())
-        outliers = CellBlock.from_columns(point.shape, block.columns(dropped), block.inputs)
         inside = cells.total_deviance()
-        outside = Cells(outliers, family, point).total_deviance() if len(dropped) else 0.0
-        null = Cells(block, family, constants[0])
-        totals.add("all", _deviances(inside + outside, null))
-        null = null if constants[0] is constants[-1] else Cells(block, family, constants[-1])
-        null.drop(dropped)
-        totals.add("inliers", _deviances(inside, null))
+        outside = cells.deviance_at(dropped) if len(dropped) else 0.0
+        totals.add("all", np.array([inside + outside, *nulls[0](block, dropped[:0])]))
+        totals.add("inliers", np.array([inside, *nulls[-1](block, dropped)]))
         totals.add("value", cells.value)
 
     known = not (rule.prunes or run.stage.penalties or units) and loss.expands_at(point)

@@ -7,21 +7,21 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from ..geometry.multilinear import Array, Shape
 from ..geometry.tangent import off_span
 from .blocks import Block, CellBlock
 from .dense import fold
 from .layout import Layout
-from .observations import cell_numbers
 from .store import CellFunction, Split, Store, Visitor, gram_vectors
 from .threads import share_out
 from .totals import Totals, merge
+from .unfoldings import Unfolding
 
 _BLOCK_CELLS = 2**16
 _LONGEST_GRAM = 600  # Past this, its eigenvectors cost more than the power steps.
 _POWER_STEPS = 30
+_KEPT_CELLS = 2**21  # Up to here, the layout of each unfolding is kept.
 
 
 class CoordinateStore(Store):
@@ -42,6 +42,7 @@ class CoordinateStore(Store):
         self.weighted = weights is not None
         self._indices, self._inputs = list(indices), inputs
         self._columns: tuple[Array | None, ...] = (y, weights, offset)
+        self._unfoldings: dict[int, Unfolding] = {}
         if (indices[0][1:] < indices[0][:-1]).any():  # Cells of one slice share most of their work.
             order = np.argsort(indices[0], kind="stable")
             self._indices, *columns, self._inputs = self._take(order)
@@ -90,25 +91,20 @@ class CoordinateStore(Store):
         against: Array,
         diagonal_deleted: bool,
     ) -> Array:
-        values, rows, side = self._gather(function), self._indices[mode], self.shape[mode]
-        others = [k for k in range(len(self.shape)) if k != mode]
-        fibres = cell_numbers([self._indices[k] for k in others], [self.shape[k] for k in others])
-        columns = np.unique(fibres, return_inverse=True)[1]
-        if diagonal_deleted:  # A fibre with one cell adds to the diagonal alone.
-            shared = np.bincount(columns)[columns] > 1
-            values, rows, columns = values[shared], rows[shared], columns[shared]
-        width = int(columns.max(initial=0)) + 1
-        matrix = scipy.sparse.csc_array((values, (rows, columns)), shape=(side, width))
-        diagonal = np.bincount(rows, values**2, side)[:, None] if diagonal_deleted else 0.0
-        pairs = (np.diff(matrix.indptr).astype(float) ** 2).sum()
-        gram = None  # Formed if it is quick to form, and no larger than the two factors.
-        if pairs <= 500 * len(values) and side**2 <= max(_LONGEST_GRAM**2, 2 * len(values)):
-            gram = (matrix @ matrix.T).toarray()
-            if side <= _LONGEST_GRAM:
-                return gram_vectors(gram, count, against, diagonal_deleted)
+        values, side = self._gather(function), self.shape[mode]
+        unfolding = self._unfoldings.get(mode) or Unfolding(self.shape, self._indices, mode)
+        if self.visited <= _KEPT_CELLS:
+            self._unfoldings[mode] = unfolding
+        # The Gram matrix is formed if that is quick, and if it is no larger than its two factors.
+        formed = unfolding.pairs <= 250 * len(values)
+        formed = formed and side**2 <= max(_LONGEST_GRAM**2, 2 * len(values))
+        matrix = unfolding.gram(values) if formed else unfolding.matrix(values)
+        if formed and side <= _LONGEST_GRAM:
+            return gram_vectors(matrix, count, against, diagonal_deleted)
+        diagonal = unfolding.squares(values)[:, None] if diagonal_deleted else 0.0
 
         def apply(basis: Array) -> Array:
-            product = matrix @ (matrix.T @ basis) if gram is None else gram @ basis
+            product = matrix @ (basis if formed else matrix.T @ basis)
             return off_span(against, product - diagonal * basis)
 
         # Subspace iteration: unlike Lanczos it cannot fail on a degenerate matrix.

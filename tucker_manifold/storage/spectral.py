@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..geometry.approximation import hosvd
-from ..geometry.multilinear import Array, Shape, left_singular, mode_product, widen
+from ..geometry.multilinear import Array, Shape, left_singular, mode_product, unfold, widen
 from ..geometry.point import TuckerPoint
 from ..geometry.tangent import core_of, off_span
 from .blocks import Block
@@ -79,6 +79,22 @@ def guess_bases(
             found = np.random.default_rng([seed, side]).standard_normal((side, count))
         bases.append(widen(basis, found))
     return bases
+
+
+def sequential_bases(
+    store: Store, function: CellFunction, fixed: Sequence[Array], widths: Sequence[int], seed: int
+) -> list[Array]:
+    """Widen each fixed basis in two passes, as in the sequentially truncated HOSVD.
+
+    Only the last mode needs a Gram matrix. The others are found in the projection on its basis.
+    """
+    last = len(fixed) - 1
+    only_last = [*(basis.shape[1] for basis in fixed[:last]), widths[last]]
+    bases = guess_bases(store, function, fixed, only_last, grams=True, diagonal_deleted=True, seed=seed)
+    projection = project_store(store, function, bases[last], last)
+    parts = [unfold(projection, k) for k in range(last)]
+    others = guess_bases(store, function, fixed[:last], widths[:last], grams=False)
+    return [*improve_bases(fixed[:last], others, parts), bases[last]]
 
 
 def improve_bases(

@@ -196,6 +196,16 @@ class Store(abc.ABC):
         return self._draw(self.summary.count, np.zeros(0))
 
     @cached_property
+    def small_sample(self) -> CellBlock:
+        """A part of the sample, which is enough to estimate one variance for all cells."""
+        sample = self.sample
+        if len(sample.y) <= SAMPLE_CELLS // 4:
+            return sample
+        picked = sample.subsample(SAMPLE_CELLS / 4 / self.summary.count, _SAMPLE_SEED)
+        columns = sample.columns(np.flatnonzero(picked))
+        return Sample.from_columns(self.shape, columns, self.layout.inputs, weighted=self.weighted)
+
+    @cached_property
     def listed(self) -> CellBlock:
         """The observed cells as one list, or a fixed sample of them if they are too many."""
         count = self.summary.count
@@ -269,6 +279,8 @@ class Store(abc.ABC):
         columns = self.map_reduce(visit).columns("cells")
         order = np.argsort(cell_numbers(columns[: len(self.shape)], self.shape), kind="stable")
         columns = [column[order] for column in columns]
+        # NumPy would convert any other kind of index anew at each use.
+        columns[: len(self.shape)] = [index.astype(np.intp) for index in columns[: len(self.shape)]]
         return Sample.from_columns(self.shape, columns, self.layout.inputs, weighted=self.weighted)
 
 
