@@ -67,7 +67,11 @@ def compare(name, shape, rank, form):
     elif form == "list":
         cells = tuple(rng.permutation(np.argwhere(rng.random(shape) < 0.6)).T)
         data = tm.Observations(cells, data[cells], shape)
-    loss = tm.EntrywiseLoss(data, family, ridge=0.1, **options)
+    assert_same_passes(tm.EntrywiseLoss(data, family, ridge=0.1, **options), point, rng)
+
+
+def assert_same_passes(loss, point, rng):
+    shape = loss.shape
     for rule in rules(shape, rng):
         states = []
         for loss.compiled in (False, True):
@@ -159,6 +163,47 @@ def test_a_whole_fit_is_the_same_compiled_on_any_threads(monkeypatch):
     for fit in fits[1:]:
         assert_allclose(fit.predict(), fits[0].predict(), atol=1e-8)
         assert fit.sparse.nnz == fits[0].sparse.nnz
+
+
+@pytest.mark.parametrize(
+    ("name", "side"), [("gaussian", "both"), ("gaussian", "above"), ("poisson", "both")]
+)
+def test_screening_changes_nothing_in_a_fit(name, side, monkeypatch):
+    monkeypatch.setenv("TUCKER_MANIFOLD_COMPILE", "always")
+    rng, (family, draw) = np.random.default_rng(0), FAMILIES[name]
+    eta = tm.TuckerManifold((30, 20, 40), 2).random_point().to_dense()
+    data = draw(rng, eta / eta.std() + 1) + 40.0 * (rng.random(eta.shape) < 0.03)
+    data[0, 1:] = np.nan  # The cells of a thin slice have a high leverage.
+    options = {"weights": rng.uniform(0.5, 2, 40), "offset": rng.normal(0, 0.1, eta.shape)}
+    fits = []
+    for large in (np.inf, 0):
+        monkeypatch.setattr("tucker_manifold.pruning.mixture_rule.LARGE", large)
+        sparsity = tm.SparseComponent(side=side)
+        fits.append(tm.decompose(data, 3, family=family, sparsity=sparsity, **options))
+    expected, actual = fits
+    assert expected.sparse.nnz > 300
+    assert_allclose(actual.sparse.toarray(), expected.sparse.toarray(), atol=1e-10)
+    assert_allclose(actual.outliers(fdr=0.5).p_value, expected.outliers(fdr=0.5).p_value, 1e-4)
+    assert_allclose(actual.bic, expected.bic, 1e-10)
+    assert_allclose(actual.explained_deviance, expected.explained_deviance, 1e-10)
+    assert str(actual) == str(expected)
+
+
+def test_a_mixed_family_gives_the_numpy_pass():
+    rng, names = np.random.default_rng(0), ["gaussian", "poisson", "bernoulli", "huber"] * 2
+    point = tm.TuckerManifold((9, 8, 33), 3).random_point()
+    eta = point.to_dense()
+    data = np.stack([FAMILIES[n][1](rng, eta[:, j]) for j, n in enumerate(names)], axis=1) * 1.0
+    data[rng.random(data.shape) < 0.2] = np.nan
+    family = tm.Mixed(1, [FAMILIES[n][0] for n in names], dispersions=rng.uniform(0.5, 2, 8))
+    assert_same_passes(tm.EntrywiseLoss(data, family, ridge=0.1), point, rng)
+
+
+def test_the_ridge_counts_in_a_box_with_no_data():
+    rng = np.random.default_rng(0)
+    data, point = rng.normal(size=(60, 50, 50)), tm.TuckerManifold((60, 50, 50), 20).random_point()
+    data[30:] = np.nan
+    assert_same_passes(tm.EntrywiseLoss(data, ridge=0.1), point, rng)
 
 
 @pytest.mark.slow

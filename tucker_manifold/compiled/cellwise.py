@@ -20,12 +20,12 @@ from .elementary import clip, exp_within, log, sum_of_logs
 from .vectors import combine, exchange
 
 
-def _terms(source: str, y: float, eta: float, x: float, s: float, c: Any) -> Any:
+def terms_of(source: str, y: float, eta: float, x: float, s: float, c: Any) -> Any:
     """Stand for a family's formula, which the compiler puts in its place."""
     raise NotImplementedError("Only compiled code may call this.")
 
 
-@overload(_terms, prefer_literal=True, jit_options={"forceinline": True, "error_model": "numpy"})
+@overload(terms_of, prefer_literal=True, jit_options={"forceinline": True, "error_model": "numpy"})
 def _typed_terms(source, y, eta, x, s, c):  # type: ignore[no-untyped-def]
     names = dict(vars(elementary))
     exec(source.literal_value, names)
@@ -34,7 +34,8 @@ def _typed_terms(source, y, eta, x, s, c):  # type: ignore[no-untyped-def]
 
 
 @inlined
-def _tile(values: Array, start: int, stop: int, whole: int) -> Array:
+def part(values: Array, start: int, stop: int, whole: int) -> Array:
+    """Return one tile of an array of cells, which may be only as long as a tile."""
     first = start if len(values) == whole else 0
     return values[first : first + stop - start]
 
@@ -101,30 +102,31 @@ def kernel(source: str, constants: int) -> Any:
         for first in range(0, fibres, tile):
             last = min(first + tile, fibres)
             start, stop = first * side, last * side
-            y, w = cells[0][start:stop], _tile(cells[1], start, stop, whole)
-            offset, x = _tile(cells[2], start, stop, whole), _tile(cells[3], start, stop, whole)
+            y, w = cells[0][start:stop], part(cells[1], start, stop, whole)
+            offset, x = part(cells[2], start, stop, whole), part(cells[3], start, stop, whole)
             eta, deviance = (
-                _tile(outputs[0], start, stop, whole),
-                _tile(outputs[1], start, stop, whole),
+                part(outputs[0], start, stop, whole),
+                part(outputs[1], start, stop, whole),
             )
-            gradient = _tile(outputs[2], start, stop, whole)
-            curvature = _tile(outputs[3], start, stop, whole)
+            gradient = part(outputs[2], start, stop, whole)
+            curvature = part(outputs[3], start, stop, whole)
             for i in range(len(y)):
                 eta[i] = offset[i]
             for f in range(last - first if len(right) else 0):
                 combine(eta[f * side : (f + 1) * side], left[first + f], right)
-            plain, count, s = 0.0, 0, _tile(cells[6], start, stop, whole)
+            plain, count, s = 0.0, 0, part(cells[6], start, stop, whole)
             for i in range(len(y)):
-                loss, least, slope, second = _terms(source, y[i], eta[i], x[i], s[i], constants)
+                loss, least, slope, second = terms_of(source, y[i], eta[i], x[i], s[i], constants)
                 seen = w[i] > 0  # A hidden cell gives 0, even if it overflowed.
                 plain += w[i] * loss if seen else 0.0
                 deviance[i] = abs(2 * w[i] * (loss - least)) if seen else 0.0
                 gradient[i] = w[i] * slope if seen else 0.0
                 curvature[i] = w[i] * second if seen else 0.0
-            for i in range(stop, stop + len(y), 8):  # The next tile arrives while this one is pruned.
+            # The next tile arrives while this one is pruned.
+            for i in range(stop, stop + len(y), 8):
                 prefetch(cells[0], i)
-            precision = _tile(cells[4], start, stop, whole)
-            weight = _tile(cells[5], start, stop, whole)
+            precision = part(cells[4], start, stop, whole)
+            weight = part(cells[5], start, stop, whole)
             if rule[0]:
                 terms = outputs[4][: len(y)]
                 plain, count = _mixture(

@@ -21,7 +21,13 @@ from ..geometry.ranks import dimension, feasible_rank
 from ..geometry.tangent import core_of
 from ..storage.blocks import Block, lookup_all, slice_table
 from ..storage.dense import LONGEST_GRAM
-from ..storage.spectral import can_project, contract_store, guess_bases, improve_bases, sequential_bases
+from ..storage.spectral import (
+    can_project,
+    contract_store,
+    guess_bases,
+    improve_bases,
+    sequential_bases,
+)
 from .estimate import Estimate
 
 _DEFERRED = 0.2  # A component with less than this share of the strongest's energy waits its turn.

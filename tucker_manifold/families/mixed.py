@@ -135,6 +135,11 @@ class Mixed(Family):
         pairs = zip(self.families, fitted, strict=True)
         return np.array([1 / (family.loss_scale or dispersion) for family, dispersion in pairs])
 
+    def _distinct(self) -> tuple[list[Family], tuple[Array, Array]]:
+        """Return the distinct families; and each member's place among them, and its precision."""
+        first, places = np.unique(self._kinds, return_inverse=True)
+        return [self.families[k] for k in first], (places.astype(float), self._precisions)
+
     @cached_property
     def _names(self) -> dict[int, dict[str, bool]]:
         return {int(kind): self.families[kind].input_names for kind in np.unique(self._kinds)}

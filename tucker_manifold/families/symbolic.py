@@ -13,9 +13,12 @@ from typing import Any
 import numpy as np
 
 from .base import Family
+from .inputs import Array
+from .mixed import Mixed
 from .symbols import Tape
 
 MOST_CONSTANTS = 40
+_MOST_KINDS = 4  # Distinct families of a mixed one, since each cell pays for all of them.
 
 # The functions that these name are in ``compiled.elementary``.
 _OPERATIONS = {
@@ -70,12 +73,15 @@ class Formula:
 
     ``x`` is the family's one input, named ``input_name``, and ``c`` holds the ``constants``. Where
     the least value takes a search, ``searched`` is the family, and ``s`` must hold that value.
+    For a ``Mixed`` family, ``members`` has two tables by member: the ``x`` that picks its family,
+    and the precision by which its cells must be weighed.
     """
 
     source: str
     constants: tuple[float, ...]
     input_name: str | None
     searched: Family | None = None
+    members: tuple[Array, Array] | None = None
 
 
 def _source(tape: Tape, results: Sequence[int], constants: list[float]) -> str:
@@ -100,23 +106,45 @@ def _source(tape: Tape, results: Sequence[int], constants: list[float]) -> str:
     return "\n    ".join([*lines, f"return {', '.join(map(name, results))}"])
 
 
+def _terms(family: Family, tape: Tape, inputs: dict[str, Any]) -> tuple[list[Any], bool]:
+    """Return the four terms as symbols, and whether the least value takes a search."""
+    y, eta = tape.variable("y"), tape.variable("eta")
+    try:
+        least, searched = family.saturated(y, **inputs), False
+    except Exception:  # A user's code may fail on symbols in any way.
+        least, searched = tape.variable("s"), True
+    curvature = 1.0 if family.quadratic else family.curvature(y, eta, **inputs)
+    terms = [family.loss(y, eta, **inputs), least, family.gradient(y, eta, **inputs), curvature]
+    return [tape.record(np.positive, [term]) for term in terms], searched
+
+
+def _mixed_terms(kinds: Sequence[Family], tape: Tape) -> tuple[list[Any], bool]:
+    """Do :func:`_terms` for the family whose place among ``kinds`` is ``x``. All are evaluated."""
+    x, (terms, searched) = tape.variable("x"), _terms(kinds[0], tape, {})
+    for place, family in enumerate(kinds[1:], 1):
+        own, also = _terms(family, tape, {})
+        terms = [np.where(x == float(place), a, b) for a, b in zip(own, terms, strict=True)]
+        searched = searched or also
+    return terms, searched
+
+
 def formula(family: Family, input_names: Iterable[str] = ()) -> Formula | None:
     """Return a family's formula, or None if its methods need more than arithmetic on a cell."""
-    tape, names, constants = Tape(), list(input_names), list[float]()
+    tape, names, constants, members = Tape(), list(input_names), list[float](), None
     if len(names) > 1:
         return None
-    y, eta, x, least = map(tape.variable, ("y", "eta", "x", "s"))
-    inputs, searched = dict.fromkeys(names, x), None
     try:
-        least = family.saturated(y, **inputs)
-    except Exception:  # A user's code may fail on symbols in any way.
-        searched = family
-    try:
-        values = [family.loss(y, eta, **inputs), least, family.gradient(y, eta, **inputs)]
-        values.append(1.0 if family.quadratic else family.curvature(y, eta, **inputs))
-        source = _source(tape, [tape.record(np.positive, [v]).place for v in values], constants)
+        if isinstance(family, Mixed):
+            kinds, members = family._distinct()
+            if len(kinds) > _MOST_KINDS:
+                return None
+            terms, searched = _mixed_terms(kinds, tape)
+        else:
+            terms, searched = _terms(family, tape, dict.fromkeys(names, tape.variable("x")))
+        source = _source(tape, [term.place for term in terms], constants)
     except Exception:
         return None
     if len(constants) > MOST_CONSTANTS:
         return None
-    return Formula(source, tuple(constants), names[0] if names else None, searched)
+    name = names[0] if names else None
+    return Formula(source, tuple(constants), name, family if searched else None, members)

@@ -30,7 +30,8 @@ class Cells:
     """The weighted loss and gradient of a block at a point.
 
     A pruning rule may change ``gradient`` in place, and set ``value`` and ``robustness``.
-    Without ``cellwise``, only the total loss is computed at first.
+    Without ``cellwise``, only the total loss is computed at first. A caller who has the
+    predictor gives it as ``eta``.
 
     Attributes
     ----------
@@ -41,14 +42,22 @@ class Cells:
     """
 
     def __init__(
-        self, block: Block, family: Family, point: TuckerPoint, *, cellwise: bool = True
+        self,
+        block: Block,
+        family: Family,
+        point: TuckerPoint,
+        *,
+        cellwise: bool = True,
+        eta: Array | None = None,
     ) -> None:
         self.block, self.family, self._point = block, family, point
         self.robustness: Array | None = None
         self.dropped: list[Array] = []
         self._replaced = False
+        if eta is not None:
+            self.eta = eta
         if family.quadratic:  # The residual replaces the predictor, and the loss is not stored.
-            self._residual = block.predictor(point)
+            self._residual = block.predictor(point) if eta is None else eta.copy()
             self._residual -= block.y
             self.gradient = (
                 self._residual if block.weights is None else self._residual * block.weights

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +21,7 @@ from .products import Fibres, Layers, Runs, aligned_rows
 from .ridge import Ridge
 
 _TILE = 1024  # Cells.
-_LARGE = 2**22  # Cells.
+LARGE = 2**22  # Cells.
 _OUTPUTS = ("eta", "deviance", "gradient", "curvature")
 
 
@@ -37,6 +37,14 @@ class Pruning:
     weight: Any = 1.0
     tail: tuple[float, float, float, float] | None = None
     side: int = 0
+
+
+def _tiles(cells: int, fibres: int) -> tuple[int, Iterator[Array]]:
+    """Return the fibres of a tile, and rows of scratch that are as long as one."""
+    side = cells // fibres
+    tile = max(1, _TILE // side)
+    length = min(tile * side, cells)
+    return tile, (row[:length] for row in aligned_rows(12, length))
 
 
 class Fused:
@@ -95,38 +103,66 @@ class Fused:
                 totals.table(("curvature", k), block.shape[k : k + 1])[block.rows[k]] += own
             totals.add("squares", found["squares"])
 
-    def _run(self, kept: Collection[str], contracts: bool, by_slice: bool) -> dict[str, Any]:
-        from ..compiled import cellwise, lists
+    def screened(
+        self, limits: tuple[float, float, float], levels: Sequence[float]
+    ) -> tuple[Array, Array, Array] | None:
+        """Return the positions, predictors and sums of ``compiled.screening``, if it suits."""
+        if self._fibres is None:
+            return None
+        from ..compiled import screening
+
+        block, left, formula = self._block, self._fibres.left, self._formula
+        tile, scratch = _tiles(block.y.size, len(left))
+        sums, positions = np.zeros((1 + len(levels), 3)), np.empty(block.y.size, dtype=np.int64)
+        count = screening.kernel(formula.source, len(formula.constants) + 1)(
+            self._cells(block.offset, scratch),
+            (*formula.constants, 0.0),
+            limits,
+            left,
+            self._fibres.right,
+            np.array(levels, dtype=float),
+            (next(scratch), next(scratch)),
+            sums,
+            positions,
+            predictors := np.empty(block.y.size),
+            tile,
+        )
+        return positions[:count], predictors[:count], sums
+
+    def _cells(self, offset: Array | None, scratch: Iterator[Array]) -> tuple[Array, ...]:
+        """Return a kernel's inputs as flat arrays. A constant one takes a row of ``scratch``."""
+        from ..compiled.lists import readable
 
         block, rule, formula, shape = self._block, self._pruning, self._formula, self._block.y.shape
-        offset: Any = block.offset
+
+        def flat(values: Any) -> Array:
+            if np.ndim(values) == 0:
+                (own := next(scratch)).fill(values)
+                return readable(own)
+            whole = values if values.shape == shape else np.broadcast_to(values, shape)
+            return readable(np.ascontiguousarray(whole, dtype=float).reshape(-1))
+
+        weights = 1.0 if block.weights is None else block.weights
+        own: Any = block.inputs[formula.input_name] if formula.input_name else 0.0
+        least = least_losses(block, formula.searched) if formula.searched else 0.0
+        if formula.members is not None:
+            own, precisions = (table.take(own) for table in formula.members)
+            weights, least = weights * precisions, least / precisions if formula.searched else 0.0
+        offset = 0.0 if offset is None else offset  # type: ignore[assignment]
+        return tuple(map(flat, (block.y, weights, offset, own, rule.precision, rule.weight, least)))
+
+    def _run(self, kept: Collection[str], contracts: bool, by_slice: bool) -> dict[str, Any]:
+        from ..compiled import cellwise
+
+        block, rule, formula, shape = self._block, self._pruning, self._formula, self._block.y.shape
+        offset = block.offset
         if self._fibres is not None:
             left, right = self._fibres.left, self._fibres.right
         else:  # The predictor is passed as an offset, on fibres of one cell or of many.
             eta = self._product.rebuild() if self._product else block.rebuild(self._point)
             offset = eta if offset is None else eta + offset
             left, right = np.empty((block.y.size, 0)), np.empty((0, 1))
-        side = block.y.size // len(left)
-        tile = max(1, _TILE // side)
-        length = min(tile * side, block.y.size)
-        scratch = (row[:length] for row in aligned_rows(12, length))
-
-        def cells(values: Any) -> Array:
-            if np.ndim(values) == 0:
-                (own := next(scratch)).fill(values)
-                return lists.readable(own)
-            whole = values if values.shape == shape else np.broadcast_to(values, shape)
-            return lists.readable(np.ascontiguousarray(whole, dtype=float).reshape(-1))
-
-        inputs = (
-            block.y,
-            1.0 if block.weights is None else block.weights,
-            0.0 if offset is None else offset,
-            block.inputs[formula.input_name] if formula.input_name else 0.0,
-            rule.precision,
-            rule.weight,
-            least_losses(block, formula.searched) if formula.searched else 0.0,
-        )
+        side, (tile, scratch) = block.y.size // len(left), _tiles(block.y.size, len(left))
         numbers = (rule.tail is not None, *(rule.tail or (0, 0, 0, 0)), rule.side)
         even = np.ndim(rule.precision) == np.ndim(rule.weight) == 0
         outputs = [np.empty(block.y.size) if name in kept else next(scratch) for name in _OUTPUTS]
@@ -136,7 +172,7 @@ class Fused:
         )
         slices = np.zeros(side + len(left) if by_slice else 0)
         value, pruned, squares = cellwise.kernel(formula.source, len(formula.constants) + 1)(
-            tuple(map(cells, inputs)),
+            self._cells(offset, scratch),
             (*formula.constants, 0.0),  # A tuple that is empty has no type.
             tuple(map(float, (*numbers, even))),
             left,
@@ -174,10 +210,11 @@ class Sweeps:
         if prune and self._last:
             old_key, old_rule, old_ridge, had_curvature, totals = self._last
             same = all(map(operator.is_, key, old_key)) and prune == old_rule
-            if same and had_curvature >= curvature and ("ridge" not in totals or ridge is old_ridge):
+            same = same and ("ridge" not in totals or ridge is old_ridge)
+            if same and had_curvature >= curvature:
                 return totals
         # With large data the curvature costs far less now than in another pass.
-        whole = curvature or (prune is not None and store.visited > _LARGE)
+        whole = curvature or (prune is not None and store.visited > LARGE)
 
         def sums(ridge: Ridge) -> Totals:
             return store.map_reduce(

@@ -113,10 +113,14 @@ class Leverage:
         most = float(_odds(_HIGHEST_SHRUNK if freedom.profiles else 1.0))
         return cls(tuple(tables), most, float(min(total / counts[0].sum(), _HIGHEST_SHRUNK)))
 
+    @property
+    def largest_factor(self) -> float:
+        """A bound on any cell's odds, for each unit of its curvature."""
+        return math.prod(float(table.max()) for table in self.tables)
+
     def most_growth(self, curvature: Array) -> float:
         """Return a bound on :meth:`growth` for some cells."""
-        odds = math.prod((table.max() for table in self.tables), start=curvature.max())
-        return float(1 + np.fmin(odds, self.most))
+        return float(1 + np.fmin(self.largest_factor * curvature.max(), self.most))
 
     def growth(self, block: Block, curvature: Array, kept: Array | float) -> Array:
         """Return the factor by which each residual would grow, were its cell left out.

@@ -6,7 +6,7 @@ The active set is fixed during a run, so that the cost is smooth, and is chosen 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, TypeAlias
 
@@ -55,7 +55,13 @@ class ActiveSetRule(Rule):
 
         return loss.conclude(point, loss.sweep(point, prune, curvature), curvature)
 
-    def last_pass(self, loss: EntrywiseLoss, point: TuckerPoint, then: Prune | None) -> Totals:
+    def last_pass(
+        self,
+        loss: EntrywiseLoss,
+        point: TuckerPoint,
+        then: Prune | None,
+        levels: Sequence[float] | None = None,
+    ) -> Totals:
         def visit(cells: Cells, totals: Totals) -> None:
             positions = np.flatnonzero(self.active(cells.block))
             scores = np.abs(self.noise.scores(cells).take(positions))

@@ -6,6 +6,7 @@ Near zero it is the family's own loss, and far out it levels off.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -17,7 +18,7 @@ from ..geometry.point import TuckerPoint
 from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss, Prune
 from ..losses.evaluation import Evaluation
-from ..losses.fused import Pruning
+from ..losses.fused import LARGE, Pruning
 from ..noise.model import NoiseModel
 from ..noise.tail import CERTAIN, REJECTION, suspect_score
 from ..storage.blocks import Block, CellBlock
@@ -122,7 +123,13 @@ class MixtureRule(Rule):
         scores = np.sqrt(np.fmin(squares * unit, 1e70))
         return near[scores > least], scores[scores > least], variances[scores > least]
 
-    def last_pass(self, loss: EntrywiseLoss, point: TuckerPoint, then: Prune | None) -> Totals:
+    def last_pass(
+        self,
+        loss: EntrywiseLoss,
+        point: TuckerPoint,
+        then: Prune | None,
+        levels: Sequence[float] | None = None,
+    ) -> Totals:
         with np.errstate(all="ignore"):
             share = 1 - float(np.mean(self.inliers(loss.sampled(point))))
         least = min(suspect_score(share, loss.store.summary.count), self.threshold)
@@ -137,4 +144,21 @@ class MixtureRule(Rule):
             if then is not None:
                 then(cells, totals)
 
-        return loss.over_cells(point, visit)
+        fused = loss.fused(point, self)
+        if levels is None or fused is None or loss.store.visited <= LARGE:
+            return loss.over_cells(point, visit)
+        leverage, family = self.noise.leverage, loss.working
+        odds = (leverage.largest_factor, leverage.most) if leverage else (0.0, 0.0)
+        limits = (self._edge * (least / self.threshold) ** 2, *odds)
+
+        def screen(block: Block, totals: Totals) -> None:
+            eta = None
+            if (found := fused(block).screened(limits, levels)) is not None:
+                positions, eta, sums = found
+                totals.add("screened", sums)
+                columns, weighted = block.columns(positions), block.weights is not None
+                block = CellBlock.from_columns(loss.shape, columns, block.inputs, weighted=weighted)
+            if block.y.size:
+                visit(Cells(block, family, point, eta=eta), totals)
+
+        return loss.store.map_reduce(screen, core_size=point.core.size)

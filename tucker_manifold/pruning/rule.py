@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -54,6 +55,16 @@ class Rule:
         """Tell whether two rules that name cells outright differ in fewer than ``slack`` cells."""
         return True
 
-    def last_pass(self, loss: EntrywiseLoss, point: TuckerPoint, then: Prune | None) -> Totals:
-        """Collect the sparse part, and run ``then`` on each block once it is pruned."""
+    def last_pass(
+        self,
+        loss: EntrywiseLoss,
+        point: TuckerPoint,
+        then: Prune | None,
+        levels: Sequence[float] | None = None,
+    ) -> Totals:
+        """Collect the sparse part, and run ``then`` on each block once it is pruned.
+
+        Given ``levels``, a rule may keep plain inliers from ``then``. It then adds their sums to
+        ``screened``, as ``compiled.screening`` describes.
+        """
         return Totals() if then is None else loss.over_cells(point, then)

@@ -12,7 +12,7 @@ ranked exactly. Bands come from the last thresholds, or else from a histogram.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, TypeAlias
 
@@ -71,7 +71,13 @@ class SliceRule(Rule):
         cells.robustness = 1.0 * (sizes <= limit)
         cells.gradient = np.where(sizes <= limit, cells.gradient, 0.0)
 
-    def last_pass(self, loss: EntrywiseLoss, point: TuckerPoint, then: Prune | None) -> Totals:
+    def last_pass(
+        self,
+        loss: EntrywiseLoss,
+        point: TuckerPoint,
+        then: Prune | None,
+        levels: Sequence[float] | None = None,
+    ) -> Totals:
         bound, sample = self.bound, loss.sampled(point, loss.store.noise_sample)
         known = math.sqrt(loss.working.loss_scale or 0)
         scale = max(robust_scale(np.sqrt(sample.deviance())), known)

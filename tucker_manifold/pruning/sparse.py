@@ -185,10 +185,15 @@ class SparseComponent:
         return ActiveSetRule(active, noise, self.finite_bound)
 
     def collect(
-        self, rule: Rule, loss: EntrywiseLoss, point: TuckerPoint, then: Prune | None = None
+        self,
+        rule: Rule,
+        loss: EntrywiseLoss,
+        point: TuckerPoint,
+        then: Prune | None = None,
+        levels: Sequence[float] | None = None,
     ) -> tuple[Flagged, Totals]:
         """Return the sparse part at a point, and the totals of ``then`` on the pruned blocks."""
-        totals = rule.last_pass(loss, point, then)
+        totals = rule.last_pass(loss, point, then, levels)
         flagged = Flagged.gather(totals, len(point.shape))
         kept = np.abs(flagged.shift) > self.cutoff
         return flagged if kept.all() else flagged.take(kept), totals

@@ -120,12 +120,13 @@ def measure(
         data = data.varied(family=calibrated(data.family, data, point, None, run.stage.freedom))
     family, count = data.working, summary.count
     if family.quadratic:
-        nulls = [_null_sums(data, mean(point))]
+        levels = [mean(point)]
     else:
         with np.errstate(all="ignore"):
             inliers = rule.inliers(loss.sampled(run.point))
         groups = (np.arange(len(inliers)), np.flatnonzero(inliers))[: 2 - inliers.all()]
-        nulls = [_null_sums(data, _best_constant(data, point, kept)) for kept in groups]
+        levels = [_best_constant(data, point, kept) for kept in groups]
+    nulls = [_null_sums(data, level) for level in levels]
 
     def visit(pruned: Cells, totals: Totals) -> None:
         block, cells = pruned.block, pruned
@@ -144,7 +145,13 @@ def measure(
         totals.add("value", cells.value)
 
     known = not (rule.prunes or run.stage.penalties or units) and loss.expands_at(point)
-    flagged, totals = sparse.collect(rule, loss, run.point, None if known else visit)
+    then, screens = None if known else visit, None if units else levels
+    flagged, totals = sparse.collect(rule, loss, run.point, then, screens)
+    if "screened" in totals:
+        (value, deviance, _), *of_constants = totals["screened"]
+        totals.add("value", value)
+        totals.add("all", np.array([deviance, *of_constants[0]]))
+        totals.add("inliers", np.array([deviance, *of_constants[-1]]))
     if known:  # The data's moments and the last cost say it all.
         totals["value"] = run.history[-1].cost - loss.ridge_term.cost(point)
         sums = np.array([2 * totals["value"], summary.squares, summary.total, float(count)])

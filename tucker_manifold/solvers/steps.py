@@ -66,7 +66,7 @@ class QuasiNewtonStep:
     def __call__(
         self, state: Evaluation, move: Move, shortest: float, least_gain: float = 0.0
     ) -> Step:
-        """Take a step, unless it is no longer than ``shortest`` or promises below ``least_gain``."""
+        """Take a step, if it is longer than ``shortest`` and promises ``least_gain``."""
         if state.curvature:
             self._metrics = mode_metrics(state.curvature, state.stiffness)
         step = self._search(state, move, shortest, least_gain)

@@ -19,6 +19,7 @@ from .store import Visitor
 from .totals import Totals, merge
 
 _FAN_IN = 8
+_GATHERED = 16
 
 
 def chunked_like(table: Any, chunks: tuple[tuple[int, ...], ...]) -> Any:
@@ -100,7 +101,12 @@ class DaskStore(DenseStore):
             meta=np.empty((0,) * data.ndim, dtype=object),
             name=f"tucker-pass-{uuid.uuid4().hex}",
         )
-        parts, join = list(by_chunk.to_delayed().flat), dask.delayed(_merge_parts)
-        while len(parts) > 1:
-            parts = [join(*parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
-        return parts[0].compute(optimize_graph=False).flat[0]
+        (by_chunk,) = dask.optimize(by_chunk)
+        graph, keys = by_chunk.__dask_graph__(), list(dask.core.flatten(by_chunk.__dask_keys__()))
+        # Few totals come straight here, since each merge on a worker would move them once more.
+        while len(keys) > _GATHERED:
+            name, starts = f"tucker-merge-{uuid.uuid4().hex}", range(0, len(keys), _FAN_IN)
+            merges = {(name, i): (_merge_parts, *keys[i : i + _FAN_IN]) for i in starts}
+            graph, keys = {**graph, **merges}, list(merges)
+        parts = dask.base.get_scheduler(collections=[by_chunk])(graph, keys)
+        return _merge_parts(*parts)[0]

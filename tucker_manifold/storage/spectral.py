@@ -90,7 +90,9 @@ def sequential_bases(
     """
     last = len(fixed) - 1
     only_last = [*(basis.shape[1] for basis in fixed[:last]), widths[last]]
-    bases = guess_bases(store, function, fixed, only_last, grams=True, diagonal_deleted=True, seed=seed)
+    bases = guess_bases(
+        store, function, fixed, only_last, grams=True, diagonal_deleted=True, seed=seed
+    )
     projection = project_store(store, function, bases[last], last)
     parts = [unfold(projection, k) for k in range(last)]
     others = guess_bases(store, function, fixed[:last], widths[:last], grams=False)
