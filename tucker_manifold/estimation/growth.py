@@ -249,29 +249,27 @@ def higher_rank(estimate: Estimate, *, likely: bool = True) -> Estimate | None:
     return None if grown and (grown.saturated or grown.point.core.size > _LARGEST_CORE) else grown
 
 
-def has_largest_core(estimate: Estimate) -> bool:
-    """Tell whether one mode's rank can grow only at the cost of another's."""
-    return _WORTH_WIDENING * estimate.point.core.size > estimate.loss.store.largest_core
+def wanted_rank(estimate: Estimate) -> Shape:
+    """Return an affordable rank with room for three times the rank in use.
 
-
-def wider(estimate: Estimate) -> TuckerPoint:
-    """Return the same tensor on affordable bases with room for three times the rank in use.
-
-    Bases that still have room for twice that rank stay as they are.
+    That is the present rank while it has room for twice as much, or would hardly grow.
     """
     rank = estimate.prior.core.rank if estimate.prior and estimate.prior.core else estimate.rank
     point, most = estimate.point, estimate.loss.store.largest_core
     sides = zip(rank, point.rank, point.shape, strict=True)
     if all(width >= min(2 * used, side) for used, width, side in sides):
-        return point
+        return point.rank
     for growth in np.linspace(3, 1, 9):
         wanted = np.maximum(point.rank, (growth * np.array(rank)).astype(int) + 1)
         if math.prod(widths := feasible_rank(point.shape, wanted.tolist())) <= 4 * most:
             break
-    if widths == point.rank or point.core.size < math.prod(widths) < min(
-        _WORTH_WIDENING * point.core.size, math.prod(point.shape)
-    ):
-        return point
+    worthwhile = min(_WORTH_WIDENING * point.core.size, math.prod(point.shape))
+    return widths if math.prod(widths) >= worthwhile else point.rank
+
+
+def wider(estimate: Estimate, widths: Shape) -> TuckerPoint:
+    """Return the same tensor on wider bases, which are cut back if the core would be too large."""
+    point, most = estimate.point, estimate.loss.store.largest_core
     wide = NewtonStep.at(estimate).widened(widths, grams=True, sweeps=1)
     bases = _rescale(wide.point, [1 / root for root in wide.roots])
     if math.prod(widths) <= most:

@@ -24,7 +24,7 @@ from ..geometry.ranks import feasible_rank
 from ..noise.cells import known_scale
 from .estimate import Estimate
 from .final import with_weights
-from .growth import NewtonStep, best_rank, has_largest_core, higher_rank, wider
+from .growth import NewtonStep, best_rank, higher_rank, wanted_rank, wider
 from .holdout import Holdout, choose
 from .starts import first_components
 
@@ -114,9 +114,10 @@ def _decreasing_strengths(estimate: Estimate, holdout: Holdout) -> Iterator[Esti
     may_widen = True
     while True:
         estimate = estimate.shrunk(strength)
-        if may_widen and (point := wider(estimate)) is not estimate.point:
-            # The largest core is shared out anew among the modes, but only once.
-            may_widen, estimate = not has_largest_core(estimate), estimate.at(point)
+        if may_widen and (widths := wanted_rank(estimate)) != estimate.rank:
+            # The largest core is shared out among the modes only once.
+            may_widen = math.prod(widths) <= loss.store.largest_core
+            estimate = estimate.at(wider(estimate, widths))
         estimate = estimate.refined()
         if estimate.saturated:  # It may predict well, but says nothing of outliers.
             return

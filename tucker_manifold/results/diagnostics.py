@@ -75,10 +75,11 @@ def _mostly_flagged(counts: list[Array], fit: Model) -> Iterator[str]:
     if not len(fit.flagged):
         return
     # Cells just past the threshold keep much of their weight.
-    rejected = fit.flagged.take(fit.flagged.score >= 3 * (fit.threshold or 0.0))
+    kept = np.flatnonzero(fit.flagged.score < 3 * (fit.threshold or 0.0))
     rate, which = min(len(fit.flagged) / counts[0].sum(), _MOST_SCATTERED), []
-    for index, count in zip(rejected.indices, counts, strict=True):
+    for index, count in zip(fit.flagged.indices, counts, strict=True):
         flagged = np.bincount(index, minlength=len(count))
+        flagged -= np.bincount(index[kept], minlength=len(count))
         most = 2 * flagged > count
         tail = special.betainc(flagged[most], count[most] - flagged[most] + 1, rate)
         most[most] = tail < _CHANCE / sum(fit.shape)

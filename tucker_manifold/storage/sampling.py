@@ -8,6 +8,7 @@ import numpy as np
 
 from .blocks import Block, slice_table
 from .coordinate import CoordinateStore
+from .observations import cell_numbers
 from .store import Store
 from .totals import Totals
 
@@ -35,7 +36,7 @@ def sample_by_slice(store: Store, cells: int, seed: int) -> Store:
 
     columns = store.map_reduce(visit).columns("cells")
     # In one order however the data is stored, so that the fit is the same.
-    ordered = np.lexsort(columns[:order][::-1])
+    ordered = np.argsort(cell_numbers(columns[:order], store.shape), kind="stable")
     columns = [column[ordered] for column in columns]
     y, weights, offset, *inputs = columns[order:]
     return CoordinateStore(
