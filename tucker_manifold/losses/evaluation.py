@@ -122,7 +122,7 @@ class Evaluation:
         """The length that a step is measured against."""
         return self.chart.spread if self.chart else spread(self.point)
 
-    @property
+    @cached_property
     def on_manifold(self) -> TuckerPoint:
         """The point with orthonormal factors."""
         return orthonormalize(self.point) if self.chart else self.point
