@@ -151,10 +151,12 @@ def test_no_dense_float64_copy_is_made(kind):
     )
     solver = tm.PrunedGradientDescent(sparse=tm.SparseComponent(threshold=50), max_iterations=1)
     problem, start = tm.TuckerManifold(truth.shape, 1), tm.hosvd(truth, 1)
-    peak = peak_bytes(
-        lambda: solver.run(tm.EntrywiseLoss(data).problem(problem), initial_point=start)
-    )
-    assert peak < 0.8 * truth.nbytes
+
+    def run():
+        solver.run(tm.EntrywiseLoss(data).problem(problem), initial_point=start)
+
+    run()  # This loads the compiler, whose memory is not the fit's.
+    assert peak_bytes(run) < 0.8 * truth.nbytes
 
 
 def test_an_impossible_rank_is_refused_before_allocating():
@@ -300,3 +302,22 @@ def test_a_mask_broadcasts_in_every_storage(kind, seed, tmp_path):
         data, seen = stored(kind, tmp_path), True
     loss = tm.EntrywiseLoss(data, mask=kept_as(kind, small, tmp_path))
     assert loss.value(TRUTH) == pytest.approx(np.sum((DATA - TRUTH) ** 2 * small * seen) / 2)
+
+
+@pytest.mark.slow
+def test_a_worker_too_small_for_its_imports_is_refused():
+    options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(host="127.0.0.1", memory_limit="160MB", **options) as cluster,
+        Client(cluster),
+        pytest.raises(MemoryError, match="Raise memory_limit"),
+    ):
+        tm.decompose(da.from_array(DATA, CHUNKS), RANK)
+
+
+@pytest.mark.parametrize("chunks", [(7, 20, 22), (2, 5, 6)], ids=["few", "many"])
+def test_all_totals_are_merged_however_many_chunks_there_are(chunks):
+    point = tm.hosvd(DATA, RANK)
+    loss = tm.EntrywiseLoss(da.from_array(DATA, chunks))
+    cost = loss.problem(tm.TuckerManifold(DATA.shape, RANK)).cost(point)
+    assert cost == pytest.approx(np.sum((point.to_dense() - DATA) ** 2) / 2)

@@ -30,8 +30,7 @@ if hasattr(os, "register_at_fork"):  # A child must not inherit a compiler that 
     )
 
 
-@intrinsic
-def use_widest_vectors(context: Any) -> Any:
+def _widest_vectors(context: Any) -> Any:
     """Let the calling kernel use vectors of 512 bits, where LLVM would by default stop at 256."""
 
     def mark(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -41,8 +40,7 @@ def use_widest_vectors(context: Any) -> Any:
     return numba.void(), mark
 
 
-@intrinsic
-def prefetch(context: Any, values: Any, index: Any) -> Any:
+def _prefetch(context: Any, values: Any, index: Any) -> Any:
     """Ask for the cache line of an array's entry, and go on. The index may lie past the end."""
 
     def ask(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -54,6 +52,10 @@ def prefetch(context: Any, values: Any, index: Any) -> Any:
         builder.call(function, [address, reading, near, data])
 
     return numba.void(values, numba.intp), ask
+
+
+use_widest_vectors: Any = intrinsic(_widest_vectors)
+prefetch: Any = intrinsic(_prefetch)
 
 
 def read(dimensions: int, kind: Any = numba.float64) -> Any:

@@ -42,6 +42,7 @@ from ..storage.units import Units
 SATURATED = 0.8  # Parameters for each cell, from which too few are left to tell an outlier by.
 ROUGH = PrunedGradientDescent(max_iterations=60, tolerance=1e-4)
 _UNDER_A_PRIOR = PrunedGradientDescent(max_iterations=6, tolerance=1e-4)
+_UNDER_SHRINKAGE = 10.0  # The roughness of a last run whose prior is itself a rough estimate.
 _HOMOSCEDASTIC = Weighting(heteroscedastic=False)
 
 
@@ -245,7 +246,9 @@ class Estimate:
         stage = replace(stage, penalties=penalties, holds_noise=bool(self.shrinkage))
         if not final:
             stage = replace(stage, roughness=self.roughness)
-        elif self.noise and not sparse.as_searched:
+        elif self.shrinkage:
+            stage = replace(stage, roughness=_UNDER_SHRINKAGE)
+        if final and self.noise and not sparse.as_searched:
             unweighted = replace(self.noise, weighting=Weighting())
             stage = replace(stage, sparse=sparse, noise=unweighted)
         run = solver.minimize(stage, 5 if final else 3, lambda: self.task.tick(self.rank))

@@ -93,7 +93,7 @@ class FibreEstimate:
         loss, array = self.loss, self.point.to_dense()
         weights = loss.curvatures(array)[:, None]
         weights = weights + 1e-3 * weights.mean() + 1e-300
-        responses = loss.fibres.spread(array[loss.fibres.cells] - loss.slopes(array) / weights)
+        responses = loss.fibres.spread(loss.fibres.picked(array) - loss.slopes(array) / weights)
         working = EntrywiseLoss(responses, weights=loss.fibres.spread(weights))
         task = replace(self.task, family=working.family, sparse=SparseComponent(0), penalties=())
         return Estimate.blank(task, working).at(self.point)

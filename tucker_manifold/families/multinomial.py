@@ -7,16 +7,23 @@ from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
-from autograd.scipy.special import logsumexp
 from scipy import special
 
 from .base import Family
 from .binomial import Binomial
 from .inputs import Array
+from .roots import CountTable
+
+_LOG_FACTORIALS = CountTable()
+
+
+def _log_factorial(y: Array) -> Array:
+    # The transposes keep the layout of many short fibres, which lie side by side in memory.
+    return _LOG_FACTORIALS.at(np.transpose(y), lambda counts: special.gammaln(counts + 1)).T
 
 
 def _log_coefficient(y: Array) -> Array:
-    return special.gammaln(y.sum(axis=-1) + 1) - special.gammaln(y + 1).sum(axis=-1)
+    return special.gammaln(y.sum(axis=-1) + 1) - _log_factorial(y).sum(axis=-1)
 
 
 @dataclass(frozen=True)
@@ -42,7 +49,9 @@ class Multinomial(Family):
         return 1.0
 
     def loss(self, y: Any, eta: Any) -> Any:
-        return anp.sum(y, -1) * logsumexp(eta, axis=-1) - anp.sum(y * eta, -1) - _log_coefficient(y)
+        eta = eta - anp.max(eta, axis=-1, keepdims=True)
+        log_total = anp.log(anp.sum(anp.exp(eta), -1))
+        return anp.sum(y, -1) * log_total - anp.sum(y * eta, -1) - _log_coefficient(y)
 
     def gradient(self, y: Array, eta: Array) -> Array:
         return self.mean(eta, y.sum(axis=-1, keepdims=True)) - y

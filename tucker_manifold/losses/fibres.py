@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -60,7 +61,7 @@ class FibreLoss(Loss):
         arrays = {name: getattr(self, name)[rows] for name in ("targets", "least", "robustness")}
         return replace(self, fibres=self.fibres.take(rows), **arrays)
 
-    @property
+    @cached_property
     def known_scale(self) -> float | None:
         """The least dispersion. An infinite target shows a discrete likelihood, which has 1."""
         counts = (self.fibres.y % 1 == 0).all() and self.degrees < self.fibres.y.shape[1]
@@ -74,7 +75,7 @@ class FibreLoss(Loss):
 
     def predictors(self, array: Array) -> Array:
         """Return those of the fibres, given the dense tensor."""
-        return array[self.fibres.cells] + self.fibres.offset
+        return self.fibres.picked(array) + self.fibres.offset
 
     def deviances(self, array: Array) -> Array:
         """Return each fibre's weighted deviance, before pruning."""

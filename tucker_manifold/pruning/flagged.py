@@ -83,7 +83,10 @@ def collect(
         block = cells.block
         shift = pruning_target(cells, positions, bound) - cells.eta.take(positions)
         columns = (block.y.take(positions), shift, score.astype(np.float32))
-        totals.collect(name, (*block.locate(positions), *columns))
+        indices = block.locate(positions)
+        if name != "flagged":  # Those of the sparse part keep the type that SciPy needs.
+            indices = [index.astype(np.min_scalar_type(-max(block.shape))) for index in indices]
+        totals.collect(name, (*indices, *columns))
 
 
 def flag(cells: Cells, positions: Array, score: Array, bound: float | None, totals: Totals) -> None:

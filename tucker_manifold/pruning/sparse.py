@@ -195,7 +195,7 @@ class SparseComponent:
         """Return the sparse part at a point, and the totals of ``then`` on the pruned blocks."""
         totals = rule.last_pass(loss, point, then, levels)
         flagged = Flagged.gather(totals, len(point.shape))
-        kept = np.abs(flagged.shift) > self.cutoff
+        kept = (flagged.shift > self.cutoff) | (flagged.shift < -self.cutoff)
         return flagged if kept.all() else flagged.take(kept), totals
 
 

@@ -67,7 +67,7 @@ def _null_sums(loss: EntrywiseLoss, level: float) -> Callable[[Block, Array], li
         residuals.reshape(-1)[dropped] = 0.0
         slopes, weights = weigh(block, residuals), block.weights
         weight = block.y.size - len(dropped) if weights is None else _sum_without(weights, dropped)
-        return [np.vdot(slopes, residuals), slopes.sum(), weight]
+        return [float(np.vdot(slopes, residuals)), slopes.sum(), weight]
 
     return of_squares if loss.working.quadratic else in_general
 

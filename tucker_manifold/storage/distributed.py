@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import sys
 import uuid
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,11 +14,12 @@ from ..extras import require
 from ..geometry.multilinear import Array
 from .dense import Cutter, DenseStore, Fields, fold
 from .foreign import is_dask
-from .store import Visitor
+from .store import Summary, Visitor
 from .totals import Totals, merge
+from .workers import require_room, worker_memory
 
 _FAN_IN = 8
-_GATHERED = 16
+_GATHERED = 16  # The most totals that the client merges itself.
 
 
 def chunked_like(table: Any, chunks: tuple[tuple[int, ...], ...]) -> Any:
@@ -80,14 +80,13 @@ class DaskStore(DenseStore):
 
     @cached_property
     def memory(self) -> int:
-        if (distributed := sys.modules.get("distributed")) is None:
-            return super().memory
-        try:
-            workers = distributed.get_client().scheduler_info().get("workers", {})
-        except ValueError:  # There is no client, so Dask's threads do the work.
-            return super().memory
-        limits = (worker.get("memory_limit") for worker in workers.values())
-        return min(filter(None, limits), default=super().memory)
+        return worker_memory() or super().memory
+
+    @cached_property
+    def summary(self) -> Summary:
+        if self._cutter.side is None:  # This is the first pass of a fit.
+            require_room(math.prod(self.fields.data.chunksize) * self.fields.data.dtype.itemsize)
+        return super().summary
 
     def _run(self, visit: Visitor, cells: int, whole: int | None) -> Totals:
         dask, arrays = require("dask", "A Dask array"), require("dask.array", "A Dask array")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ def tables_at(tables: Mapping[str, Any], cells: Sequence[Array]) -> dict[str, Ar
 
 @dataclass(frozen=True)
 class Fibres:
-    """Each array has one row a fibre.
+    """Each array has one row a fibre, and is in Fortran order so that sums over rows vectorise.
 
     Attributes
     ----------
@@ -49,6 +50,15 @@ class Fibres:
     weights: Array
     offset: Array
     inputs: Mapping[str, Array]
+
+    def __post_init__(self) -> None:
+        for name in ("y", "offset"):
+            object.__setattr__(self, name, np.asfortranarray(getattr(self, name)))
+
+    @cached_property
+    def _places(self) -> Array:
+        """The cells' flat places in the tensor, with one column a fibre."""
+        return np.ascontiguousarray(np.ravel_multi_index(self.cells, self.shape).T)
 
     @classmethod
     def of(cls, store: Store, along: int) -> Fibres:
@@ -104,8 +114,12 @@ class Fibres:
         numbers = cell_numbers(sorted_indices([i[:, 0] for i in self.cells], groups), self.shape)
         return self.take(np.unique(numbers, return_index=True)[1])
 
+    def picked(self, array: Array) -> Array:
+        """Return the fibres of a dense tensor."""
+        return array.take(self._places).T
+
     def spread(self, values: Array, elsewhere: Array | float = 0.0) -> Array:
         """Return the dense tensor with some values in the fibres' cells."""
         array = np.zeros(self.shape) + elsewhere
-        array[self.cells] = values
+        array.put(self._places, np.broadcast_to(values, self.y.shape).T)
         return array

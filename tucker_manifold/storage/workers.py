@@ -1,0 +1,56 @@
+"""What a Dask cluster's workers can hold."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+_WORK = 25e6  # Bytes, for the temporary arrays of one block.
+_ROOMY = 2e9  # Bytes beside the chunks. No imports take so much, so such a worker is not asked.
+
+
+def _client() -> Any:
+    """Return the active client, or None if Dask's threads do the work."""
+    try:
+        return sys.modules["distributed"].get_client()
+    except (KeyError, ValueError):
+        return None
+
+
+def worker_memory() -> int | None:
+    """Return the least limit on the memory of a worker, if there is any."""
+    workers = client.scheduler_info().get("workers", {}) if (client := _client()) else {}
+    return min(filter(None, (own.get("memory_limit") for own in workers.values())), default=None)
+
+
+def _needs(chunk: int, dask_worker: Any) -> tuple[float, float]:
+    """Return the limit that a worker needs so as not to pause, and the one it has.
+
+    It has imported this package to get here. Data that it can spill to disk does not count.
+    """
+    manager = dask_worker.memory_manager
+    if not (manager.memory_limit and manager.memory_pause_fraction):
+        return 0.0, 0.0
+    spillable = getattr(getattr(dask_worker.data, "fast", None), "total_weight", 0)
+    held = dask_worker.monitor.get_process_memory() - spillable
+    needed = held + dask_worker.state.nthreads * (chunk + _WORK)
+    return needed / manager.memory_pause_fraction, manager.memory_limit
+
+
+def require_room(chunk: int) -> None:
+    """Refuse workers that their imports and chunks of so many bytes would pause for ever."""
+    if (limit := worker_memory()) is None or limit > _ROOMY + 4 * chunk:
+        return
+    try:
+        needed, limit = max(_client().run(_needs, chunk).values(), key=lambda own: own[0] - own[1])
+    except OSError as error:  # The imports took it past its limit, and Dask ended it.
+        raise MemoryError(
+            f"A Dask worker with a limit of {limit / 1e6:.0f} MB was lost while it imported "
+            "tucker_manifold. Raise memory_limit to 500 MB or more."
+        ) from error
+    if needed > limit:
+        raise MemoryError(
+            f"A Dask worker has a limit of {limit / 1e6:.0f} MB, but needs {needed / 1e6:.0f} MB "
+            f"for its imports and for chunks of {chunk / 1e6:.0f} MB, or Dask will pause it. "
+            "Raise memory_limit, or use fewer threads a worker or smaller chunks."
+        )
