@@ -12,6 +12,7 @@ from dask.distributed import Client, LocalCluster
 import tucker_manifold as tm
 
 from .report import peak_megabytes, table, timed
+from .workloads import gross
 
 
 def values_at(point, cells):
@@ -86,6 +87,34 @@ def cluster(side, megabytes):
         )
 
 
+def _overheads(client):
+    """The seconds of a pass and of a chunk, from tiny data, and of a byte sent to the client."""
+    seconds, point = {}, tm.TuckerManifold((32, 20, 20), 3).random_point()
+    for chunks in (2, 16):
+        data = da.ones(point.shape, chunks=(32 // chunks, 20, 20)).persist()
+        loss = tm.EntrywiseLoss(data, "poisson")
+        seconds[chunks] = timed(lambda own=loss: own.evaluate_at(point), 15)[1]
+    a_chunk = (seconds[16] - seconds[2]) / 14
+    held = [client.submit(np.full, 500_000, float(i)) for i in range(10)]
+    return seconds[2] - 2 * a_chunk, a_chunk, timed(lambda: client.gather(held), 3)[1] / 4e7
+
+
+def cost_model(sides):
+    """The model of ``docs/large-data.md``, beside the measured times."""
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(host="127.0.0.1", **options) as pool, Client(pool) as client:
+        a_pass, a_chunk, a_byte = _overheads(client)
+        print(f"<!-- {a_pass:.4f} s a pass, {a_chunk:.4f} s a chunk, {1e-6 / a_byte:.0f} MB/s -->")
+        for side, chunks in sides:
+            data = gross(side, np.random.default_rng(0))[0]
+            persisted = da.from_array(data, (side // chunks, side, side)).persist()
+            tm.decompose(data, 3), tm.decompose(persisted, 3)
+            fit, local = timed(lambda x=data: tm.decompose(x, 3), 3)
+            model = 1.5 * local + 7 * (a_pass + chunks * a_chunk) + 42 * fit.sparse.nnz * a_byte
+            seconds = timed(lambda x=persisted: tm.decompose(x, 3), 3)[1]
+            yield f"{side}³", chunks, local, model, seconds
+
+
 def run(quick):
     header = ["Observations", "Sparsity", "Seconds", "Held-out error", "Extra MB"]
     table(
@@ -97,6 +126,14 @@ def run(quick):
     table(
         "A SciPy sparse array, Gaussian, unpruned", header, sparse_iterations([300_000, 3_000_000])
     )
+    header = [
+        "Data",
+        "Chunks",
+        "Seconds on two threads",
+        "On two workers, by the model",
+        "Measured",
+    ]
+    table("The cost of Dask", header, cost_model([(120, 4)] if quick else [(240, 6), (480, 16)]))
     header = [
         "MB on disk",
         "Workers' limit, MB",

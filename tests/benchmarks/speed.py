@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 import tucker_manifold as tm
 
-from . import peers
+from . import peers, workloads
 from .report import peak_megabytes, table, timed
 
 
@@ -54,6 +54,25 @@ def plain_fits(problems):
             *cells,
             seconds / min(rows[1][0], rows[2][0]),
         )
+
+
+def fastest_peer(side):
+    """The seconds of a plain fit at rank 3, on data with no outliers."""
+    data = workloads.gross(side, np.random.default_rng(0), 0.0)[0]
+    fits = ((peers.tensorly_tucker, data), (peers.pyttb_tucker, pyttb.tensor(data)))
+    return min(timed(lambda f=fit, x=own: f(x, [3] * 3, 1e-2), 7)[1] for fit, own in fits)
+
+
+def default_fits(side):
+    peer = fastest_peer(side)
+    yield "The fastest peer's plain fit of 300³", peer, 1.0, ""
+    for name, title in workloads.TITLES.items():
+        with workloads.prepared(name, side) as (call, _):
+            call()
+            seconds = timed(call, 7)[1]
+            beside = name in ("plain", "robust", "automatic", "missing", "dask")
+            memory = "" if name == "dask" else peak_megabytes(call)
+        yield title, seconds, seconds / peer if beside else "", memory
 
 
 def robust_fits(side):
@@ -167,6 +186,7 @@ def run(quick):
     header = ["Table", "Values", "`read`, seconds", "`pandas.read_csv`", "Ratio"]
     table("Reading a CSV file", header, reading([200_000] if quick else [500_000, 5_000_000]))
     side = 100 if quick else 300
+    table("Whole fits", ["Work", "Seconds", "Over the peer's", "Extra MB"], default_fits(side))
     problems = [((side,) * 3, 3, 2), ((side,) * 3, 3, 1)]
     if not quick:
         problems += [((300,) * 3, rank, 2) for rank in (2, 10, 20)]

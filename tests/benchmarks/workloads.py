@@ -16,6 +16,21 @@ import numpy as np
 
 import tucker_manifold as tm
 
+TITLES = {
+    "plain": "300³ at rank 3, with `sparsity=0`",
+    "robust": "The same with 5% gross outliers, and defaults",
+    "automatic": "The same with the automatic rank",
+    "missing": "The same at rank 3, with a fifth missing",
+    "dask": "The same with none missing, on two Dask workers",
+    "poisson": "300³ of counts at rank 4, with 5% bursts",
+    "medium": "100³ at rank 3, with 5% gross outliers",
+    "small": "The same at 40³",
+    "small_automatic": "The same at 30³, with the automatic rank",
+    "listed": "400³ of rank 8 from 0.6% of its cells, with the automatic rank",
+    "hangzhou": "Hangzhou, 30% hidden",
+    "kinship": "Kinship, 10% hidden",
+    "indian_pines": "Indian Pines, 10% hidden",
+}
 _PATIENCE = 3.0  # Seconds of warm calls, after which no more are made.
 
 
