@@ -6,9 +6,10 @@ import pytest
 
 import tucker_manifold as tm
 from tucker_manifold.estimation import pilot, training
+from tucker_manifold.storage.dense import DenseStore
 from tucker_manifold.storage.sampling import sample_by_slice
 
-from ..benchmarks import cases
+from ..benchmarks import cases, workloads
 from ..planted import error
 
 SHAPE, RANK = (90, 80, 100), (3, 3, 3)
@@ -67,3 +68,29 @@ def test_a_sample_that_shows_nothing_is_dropped(verdicts):
     fit = case.fit(1)
     assert verdicts == []
     assert error(fit, case.truth) < 1.1 * case.oracle()
+
+
+@pytest.mark.parametrize("new_modes", [(0, 1, 2), (0, 1), (1, 2)])
+@pytest.mark.slow
+def test_large_data_shows_a_weak_direction_in_whichever_modes_it_is_new(new_modes, verdicts):
+    rng, shape = np.random.default_rng(0), (110, 100, 120)
+    truth = tm.TuckerManifold(shape, 2).random_point()
+    vectors = [
+        rng.choice([-1.0, 1.0], len(u)) / np.sqrt(len(u)) if k in new_modes else u[:, 0]
+        for k, u in enumerate(truth.factors)
+    ]
+    data = rng.normal(3000 * truth.to_dense() + 70 * np.einsum("i,j,k->ijk", *vectors))
+    assert tm.decompose(data).rank == tuple(2 + (k in new_modes) for k in range(3))
+    assert verdicts == [True]
+
+
+@pytest.mark.parametrize(("rank", "most"), [(3, 7), ("auto", 13)])
+@pytest.mark.slow
+def test_a_large_robust_fit_takes_few_passes(rank, most, monkeypatch):
+    data, truth = workloads.gross(200, np.random.default_rng(0))
+    passes, run = [], DenseStore._run
+    monkeypatch.setattr(DenseStore, "_run", lambda *a: passes.append(True) or run(*a))
+    fit = tm.decompose(data, rank)
+    assert len(passes) <= most
+    # An efficient fit has the noise's variance for each parameter, over the share of inliers.
+    assert np.sum((fit.predict() - truth) ** 2) < 1.15 * 0.1**2 * 1800 / 0.95
