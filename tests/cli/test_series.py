@@ -43,6 +43,17 @@ def test_the_forecast_is_that_of_the_function(run):
     assert "last season" in Path("out/report.html").read_text()
 
 
+def test_fill_names_its_family_and_needs_no_low_rank_part(run):
+    values = np.random.default_rng(0).normal(100, 1, MEANS.shape).round(2)
+    values[0, 20:25] = np.nan
+    long_table(values).to_csv("in.csv", index=False)
+    summary = run("fill", "in.csv")
+    assert summary["warnings"] == []
+    assert "The family is Gaussian" in summary["notes"][-2]
+    assert "mostly from neighbours" in summary["notes"][-1]
+    assert_allclose(pd.read_csv("out/gaps.csv")["filled"], 100, atol=1)
+
+
 def test_a_long_table_keeps_its_rows_and_gains_those_it_lacked(run):
     frame = long_table(np.random.default_rng(0).poisson(MEANS)).astype(str)
     frame.loc[[5, 200], "sold"] = ["", "X"]

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ..doubts import FitWarning
 from ..estimation.decompose import decompose
 from ..geometry.multilinear import Array
 from ..priors.structure import Ordered
@@ -29,15 +30,24 @@ _SHOWN = 300  # Times in a chart.
 
 def _predicted(
     data: Labelled, time: Sequence[str], wanted: Array, arguments: argparse.Namespace
-) -> Array:
-    """Return the mean, the low and the high of the wanted cells, stacked, with NaN elsewhere."""
+) -> tuple[Array, list[str]]:
+    """Return the mean, the low and the high of the wanted cells, with NaN elsewhere; and notes."""
     found = np.full((3, *data.shape), np.nan)
-    if wanted.any():
-        warnings.filterwarnings("ignore", ".*with structure=")  # A closed day has no cells to fill.
+    if not wanted.any():
+        return found, []
+    with gathered_warnings() as doubts:
         fit = decompose(data, family=arguments.family, structure=dict.fromkeys(time[:1], Ordered()))
-        found[0, wanted] = np.asarray(fit.impute(data))[wanted]
-        found[1:, wanted] = fit.interval(np.nonzero(wanted), arguments.level)
-    return found.clip(0.0 if np.nanmin(data.data) >= 0 else -np.inf)
+    notes = [f"The family is {type(fit.family).__name__}. Name another with --family."]
+    for doubt in doubts:
+        if fit.time is not None and "no better than the baseline" in doubt:
+            notes.append(
+                "The low-rank part adds little, so gaps are filled mostly from neighbours."
+            )
+        elif "with structure=" not in doubt:  # A closed day has no cells to fill.
+            warnings.warn(doubt, FitWarning, stacklevel=2)
+    found[0, wanted] = np.asarray(fit.impute(data))[wanted]
+    found[1:, wanted] = fit.interval(np.nonzero(wanted), arguments.level)
+    return found.clip(0.0 if np.nanmin(data.data) >= 0 else -np.inf), notes
 
 
 def _charts(data: Labelled, time: Sequence[str], predicted: Array) -> Iterator[Chart]:
@@ -77,7 +87,8 @@ def run_fill(arguments: argparse.Namespace) -> int:
                 by_time = axis.by_time(wanted).copy()
                 by_time[axis.closed(np.asarray(held))] = False
                 wanted = axis.as_tensor(by_time)
-            predicted = _predicted(data, time, wanted, arguments)
+            predicted, of_the_fit = _predicted(data, time, wanted, arguments)
+        notes = [*read.notes, *of_the_fit]
         count, size = int(wanted.sum()), int(np.sum(wanted | ~np.isnan(data.data)))
         headline = f"{count:,} of {size:,} cells were filled." if count else "No value is missing."
         headline = _NO_TIME * (not time) + headline
@@ -93,7 +104,7 @@ def run_fill(arguments: argparse.Namespace) -> int:
         sections = [f"<p>{html.escape(headline)}</p>", files, *warning_boxes(warned)]
         sections += [
             *charts(list(_charts(data, time, predicted)), "filled"),
-            assumptions(read.notes),
+            assumptions(notes),
         ]
         with drafted(arguments.out, FILL_FILES) as draft:
             text = arguments.files[0].suffix.lower() not in (
@@ -112,5 +123,5 @@ def run_fill(arguments: argparse.Namespace) -> int:
             report = page(f"Gaps in {source_name(arguments)}", sections)
             (draft / "report.html").write_text(report, encoding="utf-8")
     written = earlier_results(arguments.out, FILL_FILES)
-    conclude(arguments, {"filled": count, "cells": size}, [headline], read.notes, warned, written)
+    conclude(arguments, {"filled": count, "cells": size}, [headline], notes, warned, written)
     return 0

@@ -93,7 +93,7 @@ def search(
         )
     if since is not None:
         notes.append(
-            f"The usual was learnt from the times before {since}, and only later ones were judged."
+            f"The usual was learnt from the times before {since}. Those from then on were judged."
         )
     for note, members in said.items():
         notes.append(

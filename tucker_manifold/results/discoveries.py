@@ -41,8 +41,9 @@ class Suspects:
         """Return the cells that Benjamini and Hochberg's procedure rejects, and their p-values."""
         highest = highest_rate(self.tests)
         if not isinstance(rate, float | np.floating) or not 0 < rate <= highest:
+            large = " for data of over ten million cells" * (highest < highest_rate(0))
             raise ValueError(
-                f"fdr must lie above 0 and at most {highest}, such as 0.05, not {rate!r}."
+                f"fdr must lie above 0 and at most {highest}{large}, such as 0.05, not {rate!r}."
             )
         certain = flagged.take(flagged.score >= CERTAIN)
         cells, variances = (

@@ -53,7 +53,7 @@ def facts(fit: Model) -> dict[str, str]:
             else f"{_share(fit.overall_explained)} of all cells, "
         )
         explained = f"{overall}{explained} without the outliers"
-    status = f"{fit.status.value} after {fit.iterations} iterations"
+    status = f"{fit.status.value} after {fit.iterations} iteration{'s' * (fit.iterations != 1)}"
     if not fit.converged:
         status = fit.status.value if fit.status is Status.GIVEN else f"NOT CONVERGED, {status}"
     return {
