@@ -63,4 +63,4 @@ def test_importing_loads_no_edge_and_no_extra():
     code = "import sys, tucker_manifold; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     edges = {f"tucker_manifold.{name}" for name in ("io", "datasets", "analysis", "plot", "cli")}
-    assert not loaded & {*edges, "pandas", "matplotlib", "dask", "sklearn"}
+    assert not loaded & {*edges, "pandas", "matplotlib", "dask", "sklearn", "scipy.stats"}

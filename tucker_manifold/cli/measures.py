@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse, stats
+import scipy
+from scipy import sparse
 
 from ..geometry.multilinear import Array
 from ..storage.labelled import Labelled, as_text
@@ -39,7 +40,7 @@ def _steps(part: Labelled, time: Sequence[str]) -> Array:
     axis = TimeAxis.of(part.labels, time)
     assert axis is not None
     steps = np.diff(axis.by_time(np.asarray(part, dtype=float)).reshape(len(axis), -1), axis=0)
-    ranks = stats.rankdata(steps, axis=0, nan_policy="omit")
+    ranks = scipy.stats.rankdata(steps, axis=0, nan_policy="omit")
     ranks = np.nan_to_num((ranks - 0.5) / np.sum(~np.isnan(steps), axis=0).clip(1) - 0.5).ravel()
     ranks = ranks[:: len(ranks) // _MOST_STEPS + 1]
     return ranks / (np.linalg.norm(ranks) or 1.0)

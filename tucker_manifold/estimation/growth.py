@@ -202,7 +202,7 @@ def _searches(estimate: Estimate, widths: Shape, likely: bool) -> Iterator[tuple
     yield widths, True, 2
     # Where few cells are observed, a mode that tells nothing hides the pattern of the others.
     # So each mode whose rank lags behind is held to its present basis in turn.
-    if len(widths) > 2 and store.summary.count < SPARSE * store.size:
+    if len(widths) > 2 and store.summary.count < SPARSE * store.size and not store.is_sample:
         for k, rank in enumerate(estimate.rank):
             if rank < min(widths[k], max(2, *estimate.rank)):
                 yield (*widths[:k], rank, *widths[k + 1 :]), False, 8

@@ -9,7 +9,6 @@ from typing import Any
 import autograd.numpy as anp
 import numpy as np
 import scipy
-from autograd.scipy.special import expit, gammaln
 from scipy import special
 
 from .base import Family, require_positive, robust_scale
@@ -52,9 +51,13 @@ class Beta(Family):
         return 1.0
 
     def _shapes(self, eta: Any) -> tuple[Any, Any]:
+        from autograd.scipy.special import expit  # This loads all of scipy.stats, which is slow.
+
         return self._phi * expit(eta), self._phi * expit(-eta)
 
     def loss(self, y: Any, eta: Any) -> Any:
+        from autograd.scipy.special import gammaln
+
         a, b = self._shapes(eta)
         log_beta = gammaln(a) + gammaln(b) - math.lgamma(self._phi)
         return log_beta - a * anp.log(y) - b * anp.log1p(-y)

@@ -78,9 +78,7 @@ class CoordinateStore(Store):
         return totals.columns("values")[0]
 
     def split(self, side: Split) -> Store:
-        return CoordinateStore(
-            self.shape, *self._take(self._gather(side.picks)), layout=self.layout
-        )
+        return type(self)(self.shape, *self._take(self._gather(side.picks)), layout=self.layout)
 
     def leading_vectors(
         self,

@@ -13,6 +13,10 @@ from .store import Store
 from .totals import Totals
 
 
+class _SampleStore(CoordinateStore):
+    is_sample = True
+
+
 def sample_by_slice(store: Store, cells: int, seed: int) -> Store:
     """Return about so many observed cells as a list, with an equal share for every slice.
 
@@ -39,7 +43,7 @@ def sample_by_slice(store: Store, cells: int, seed: int) -> Store:
     ordered = np.argsort(cell_numbers(columns[:order], store.shape), kind="stable")
     columns = [column[ordered] for column in columns]
     y, weights, offset, *inputs = columns[order:]
-    return CoordinateStore(
+    return _SampleStore(
         store.shape,
         columns[:order],
         y,

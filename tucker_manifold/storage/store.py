@@ -87,6 +87,7 @@ class Store(abc.ABC):
     shape: Shape
     weighted: bool
     layout: Layout = Layout()
+    is_sample = False  # Whether it stands in for larger data, which has the last word.
 
     @abc.abstractmethod
     def map_reduce(self, visit: Visitor, *, core_size: int = 1) -> Totals:

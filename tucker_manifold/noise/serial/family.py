@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from ...families.base import Family
 from ...families.gamma import Gamma
@@ -24,7 +24,7 @@ def _vary_as_counts(steps: Array, sums: Array) -> bool:
 
 
 def _grow_with_size(steps: Array, sums: Array) -> bool:
-    ranks, sizes = (stats.rankdata(own, axis=0, nan_policy="omit") for own in (steps, sums))
+    ranks, sizes = (scipy.stats.rankdata(own, axis=0, nan_policy="omit") for own in (steps, sums))
     counts = np.maximum(np.isfinite(ranks).sum(axis=0), 1)
     products = 12 * ((ranks - 0.5) / counts - 0.5) * ((sizes - 0.5) / counts - 0.5)
     return bool(np.nansum(products) > max(_FAINT * counts.sum(), 3 * np.sqrt(counts.sum())))
