@@ -5,6 +5,7 @@ import subprocess
 import sys
 from dataclasses import replace
 
+import cloudpickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -17,6 +18,7 @@ from tucker_manifold.noise.model import NoiseModel, Weighting
 from tucker_manifold.noise.tail import Tail
 from tucker_manifold.pruning.mixture_rule import MixtureRule
 from tucker_manifold.storage.blocks import Block
+from tucker_manifold.storage.dense import DenseStore
 from tucker_manifold.storage.spectral import contract_store
 
 FAMILIES = {
@@ -187,6 +189,21 @@ def test_screening_changes_nothing_in_a_fit(name, side, monkeypatch):
     assert_allclose(actual.bic, expected.bic, 1e-10)
     assert_allclose(actual.explained_deviance, expected.explained_deviance, 1e-10)
     assert str(actual) == str(expected)
+
+
+def test_the_screening_does_not_ship_the_store(monkeypatch):
+    monkeypatch.setenv("TUCKER_MANIFOLD_COMPILE", "always")
+    monkeypatch.setattr("tucker_manifold.pruning.mixture_rule.LARGE", 0)
+    monkeypatch.setattr(DenseStore, "__reduce__", lambda self: pytest.fail("a store was pickled"))
+    shipped, run_pass = [], DenseStore._run
+
+    def as_on_a_worker(store, visit, *arguments):
+        shipped.append((visit.__name__, cloudpickle.dumps(visit)))
+        return run_pass(store, visit, *arguments)
+
+    monkeypatch.setattr(DenseStore, "_run", as_on_a_worker)
+    tm.decompose(tm.datasets.simulate_gaussian((20, 20, 20), 2, outliers=0.05).data, 2)
+    assert "screen" in dict(shipped)
 
 
 def test_a_mixed_family_gives_the_numpy_pass():

@@ -157,7 +157,9 @@ class MixtureRule(Rule):
                 positions, eta, sums = found
                 totals.add("screened", sums)
                 columns, weighted = block.columns(positions), block.weights is not None
-                block = CellBlock.from_columns(loss.shape, columns, block.inputs, weighted=weighted)
+                block = CellBlock.from_columns(
+                    block.shape, columns, block.inputs, weighted=weighted
+                )
             if block.y.size:
                 visit(Cells(block, family, point, eta=eta), totals)
 
