@@ -69,15 +69,15 @@ def kernel(source: str, constants: int) -> Any:
             for i in range(stop, stop + len(y), 8):
                 prefetch(cells[0], i)
             for k in range(len(levels)):
-                level, total, slopes, bends = levels[k], 0.0, 0.0, 0.0
+                level, total, slopes, curvatures = levels[k], 0.0, 0.0, 0.0
                 for i in range(len(y)):
                     null = terms_of(source, y[i], level + offset[i], x[i], s[i], constants)
                     total += abs(2 * kept[i] * (null[0] - null[1])) if kept[i] > 0 else 0.0
                     slopes += kept[i] * null[2] if kept[i] > 0 else 0.0
-                    bends += kept[i] * null[3] if kept[i] > 0 else 0.0
+                    curvatures += kept[i] * null[3] if kept[i] > 0 else 0.0
                 sums[k + 1, 0] += total
                 sums[k + 1, 1] += slopes
-                sums[k + 1, 2] += bends
+                sums[k + 1, 2] += curvatures
             for i in range(len(y)):  # With no branch, since no processor could predict one.
                 positions[numba.uint64(count)] = start + i
                 predictors[numba.uint64(count)] = eta[i]

@@ -2,7 +2,7 @@
 
 Such a cost has a narrow valley in which ``<M, T>`` hardly changes. Steps are measured by
 ``|V|^2 + <M, V>^2``, which makes the valley round. They are also bent, since the manifold
-curves, and a straight step of any useful length would climb the valley's wall.
+curves, and a straight step of any useful length would run up the valley's wall.
 """
 
 from __future__ import annotations

@@ -142,8 +142,9 @@ class NoiseModel:
         curvature = cells.curvature()
         if not cells.family.quadratic:
             curvature = np.fmin(curvature.clip(0.0), 1e150)
-        weights = self.weights(self.factors(cells.block))
-        return curvature * weights if self.weighting.power else curvature
+        if not self.weighting.power:
+            return curvature
+        return curvature * self.weights(self.factors(cells.block))
 
     def weights(self, factors: Any) -> Any:
         """Return the weights of cells with some variance factors."""

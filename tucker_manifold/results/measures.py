@@ -57,10 +57,10 @@ def _null_sums(loss: EntrywiseLoss, level: float) -> Callable[[Block, Array], li
 
     Its second argument has the positions of cells to leave out.
     """
-    terms = loss.derivatives(constant(loss.shape, level), None, "deviance", "gradient", "curvature")
-
-    def in_general(block: Block, dropped: Array) -> list[float]:
-        return [_sum_without(values, dropped) for values in terms(block)]
+    if not loss.working.quadratic:
+        point = constant(loss.shape, level)
+        terms = loss.derivatives(point, None, "deviance", "gradient", "curvature")
+        return lambda block, dropped: [_sum_without(values, dropped) for values in terms(block)]
 
     def of_squares(block: Block, dropped: Array) -> list[float]:
         residuals = (level if block.offset is None else level + block.offset) - block.y
@@ -69,7 +69,7 @@ def _null_sums(loss: EntrywiseLoss, level: float) -> Callable[[Block, Array], li
         weight = block.y.size - len(dropped) if weights is None else _sum_without(weights, dropped)
         return [float(np.vdot(slopes, residuals)), slopes.sum(), weight]
 
-    return of_squares if loss.working.quadratic else in_general
+    return of_squares
 
 
 def _sum_without(values: Array, positions: Array) -> float:

@@ -49,9 +49,8 @@ def require_room(chunk: int) -> None:
             "tucker_manifold. Raise memory_limit to 500 MB or more."
         ) from error
     if needed > limit:
-        advised = 50 * (
-            round(needed / 50e6) + 1
-        )  # With room to spare, since a worker's size varies.
+        # The advice has room to spare, since a worker's size varies.
+        advised = 50 * (round(needed / 50e6) + 1)
         raise MemoryError(
             f"A Dask worker has a limit of {limit / 1e6:.0f} MB, but needs about {advised} MB "
             f"for its imports and for chunks of {chunk / 1e6:.0f} MB, or Dask will pause it. "

@@ -25,7 +25,7 @@ def harmonics(at: Array, period: float, most: int) -> tuple[Array, Array]:
 
 
 def _innovations(at: Array, rows: Array) -> Array:
-    """Return rows less their trend and what the last one foretells, clipped and standardised."""
+    """Return rows less their trend and what the last one predicts, clipped and standardised."""
     trend = np.polynomial.legendre.legvander(2 * (at - at[0]) / np.ptp(at) - 1, 1)
     rest = rows - trend @ np.linalg.lstsq(trend, rows, rcond=None)[0]
     memory = np.sum(rest[1:] * rest[:-1], axis=0) / np.maximum(np.sum(rest**2, axis=0), 1e-300)
