@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from tensorly.decomposition import tucker
 
 import tucker_manifold as tm
-from tucker_manifold.geometry.multilinear import entries
+from tucker_manifold.geometry.cell_lists import entries
 from tucker_manifold.geometry.point import spread
 from tucker_manifold.geometry.ranks import feasible_rank
 from tucker_manifold.geometry.tangent import Frame

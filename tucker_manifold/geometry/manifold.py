@@ -17,8 +17,9 @@ from pymanopt.manifolds.manifold import Manifold
 
 from . import tangent as formulas
 from .approximation import retract
+from .cell_lists import contract_entries
 from .memory import require_memory
-from .multilinear import Array, Shape, contract, contract_entries
+from .multilinear import Array, Shape, contract
 from .point import TuckerPoint, TuckerTangent, as_point, distance, orthonormalize
 from .ranks import Rank, validate_rank, validate_shape, whole_modes
 from .tied import UNTIED, TiedModes, validate_tied

@@ -13,7 +13,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -25,8 +24,6 @@ _GRAM_RANGE = 1e-7
 _SIMD = (np.show_config("dicts") or {}).get("SIMD Extensions", {}).get("found", ())
 # Multiplications, up to which OpenBLAS does not repack its operands. That takes AVX-512.
 _UNPACKED = 10**6 if {"AVX512_SKX", "X86_V4"} & set(_SIMD) else 0
-_WORK_CELLS = 2**19
-_SLAB_CELLS = 2**21
 
 
 def unfold(tensor: Array, mode: int) -> Array:
@@ -101,91 +98,6 @@ def contract(tensor: Array, factors: Sequence[Array]) -> list[Array]:
                 if other not in (best, mode):
                     part = mode_product(part, transposed[other], other)
         parts.append(unfold(part, mode))
-    return parts
-
-
-def cell_indices(indices: Any, shape: Shape) -> tuple[list[Array], Shape]:
-    """Check indices as NumPy takes them. Return them flat, and the shape they broadcast to."""
-    if not isinstance(indices, tuple | list) or len(indices) != len(shape):
-        raise ValueError(f"indices must be a tuple of {len(shape)} integer arrays.")
-    arrays, columns = np.broadcast_arrays(*indices), []
-    for mode, (index, side) in enumerate(zip(arrays, shape, strict=True)):
-        if index.size and index.dtype.kind not in "iu":
-            raise ValueError(f"The indices of mode {mode} must be integers, not {index.dtype}.")
-        if index.size and not -side <= int(index.min()) <= int(index.max()) < side:
-            raise IndexError(f"An index of mode {mode} is out of range for its {side} slices.")
-        columns.append(index.ravel().astype(np.intp) % side)
-    return columns, arrays[0].shape
-
-
-def _cell_runs(count: int, width: int) -> list[slice]:
-    step = max(256, _WORK_CELLS // width)
-    return [slice(start, start + step) for start in range(0, count, step)]
-
-
-def _entries_by_slabs(core: Array, factors: Sequence[Array], indices: Sequence[Array]) -> Array:
-    """Pick cells from the dense tensor, built a few slices of the first mode at a time."""
-    first, *others = factors
-    step = _SLAB_CELLS // math.prod(map(len, others))
-    if step >= len(first):
-        return multiply(core, factors)[tuple(indices)]
-    values, rows = np.empty(len(indices[0])), indices[0] % len(first)
-    for start in range(0, len(first), step):
-        inside = np.flatnonzero((rows >= start) & (rows < start + step))
-        slab = multiply(core, [first[start : start + step], *others])
-        values[inside] = slab[rows[inside] - start, *(index[inside] for index in indices[1:])]
-    return values
-
-
-def entries(core: Array, factors: Sequence[Array], indices: Sequence[Array]) -> Array:
-    """Return the cells of a Tucker tensor at one flat index array a mode."""
-    count, width = len(indices[0]), core.size // core.shape[0]
-    first, *others = map(len, factors)
-    if 0 < first * math.prod(others) <= count * width // 2 and math.prod(others) <= _SLAB_CELLS:
-        return _entries_by_slabs(core, factors, indices)
-    values = np.empty(count)
-    for run in _cell_runs(count, width):
-        rows = [f.T.take(i[run], axis=1) for f, i in zip(factors, indices, strict=True)]
-        partial = unfold(core, 0).T @ rows[0]
-        for row in rows[1:]:
-            partial = np.einsum("abn,an->bn", partial.reshape(len(row), -1, row.shape[1]), row)
-        values[run] = partial[0]
-    return values
-
-
-def fibre_rows(core: Array, factors: Sequence[Array], indices: Sequence[Array], mode: int) -> Array:
-    """Return for each cell the vector that the row of ``mode`` is multiplied by to give it."""
-    others = [k for k in range(core.ndim) if k != mode]
-    count, fibres = len(indices[0]), math.prod(len(factors[k]) for k in others)
-    if fibres * core.shape[mode] <= min(count * core.size // 8, 8 * _SLAB_CELLS):
-        table = np.moveaxis(multiply(core, factors, skip=mode), mode, -1)
-        return table[tuple(indices[k] for k in others)]
-    rows = np.empty((count, core.shape[mode]))
-    for run in _cell_runs(count, core.size // core.shape[mode]):
-        product = np.ones((len(indices[0][run]), 1))
-        for k in others:
-            product = (product[..., None] * factors[k][indices[k][run], None]).reshape(
-                len(product), -1
-            )
-        rows[run] = product @ unfold(core, mode).T
-    return rows
-
-
-def contract_entries(
-    values: Array, factors: Sequence[Array], indices: Sequence[Array]
-) -> list[Array]:
-    """Do :func:`contract` for a tensor that is zero outside ``indices``."""
-    size = math.prod(factor.shape[1] for factor in factors)
-    parts = [np.zeros((len(factor), size // factor.shape[1])) for factor in factors]
-    for run in _cell_runs(len(values), max(part.shape[1] for part in parts)):
-        rows = [f.T.take(i[run], axis=1) for f, i in zip(factors, indices, strict=True)]
-        count = rows[0].shape[1]
-        for mode, part in enumerate(parts):
-            product = values[None, run]
-            for row in rows[:mode] + rows[mode + 1 :]:
-                product = (product[:, None] * row).reshape(-1, count)
-            layout = (np.ones(count), indices[mode][run], np.arange(count + 1, dtype=np.int32))
-            part += scipy.sparse.csc_array(layout, shape=(len(part), count)) @ product.T
     return parts
 
 

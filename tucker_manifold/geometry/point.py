@@ -16,12 +16,11 @@ from typing import Any, Self
 import autograd.numpy as anp
 import numpy as np
 
+from .cell_lists import cell_indices, entries
 from .memory import require_memory
 from .multilinear import (
     Array,
     Shape,
-    cell_indices,
-    entries,
     left_singular,
     mode_product,
     multiply,

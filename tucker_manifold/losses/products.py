@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..geometry.cell_lists import has_few_fibres
 from ..geometry.multilinear import Array, mode_product, multiply, unfold
 from ..geometry.point import TuckerPoint
 from ..storage.blocks import Block, CellBlock
@@ -18,6 +19,7 @@ _LINE = 8  # Floats.
 _MOST_JOINED = 2**23  # Entries of a work array.
 _SHORTEST_RUN = 12  # Cells of a fibre or of a slice, below which a loop cannot vectorise.
 _HIGHEST_FUSED = 16  # From this rank on, BLAS is quicker along a fibre.
+_HIGHEST_IN_RUNS = 144  # Products a listed cell, past which a table of fibres is quicker.
 
 
 def aligned_rows(count: int, length: int) -> Array:
@@ -120,14 +122,13 @@ def compiled_contraction(
     block: Block, values: Array, factors: Sequence[Array], totals: Totals
 ) -> None:
     """Do ``block.contract``, with a list's cells sorted by each mode in turn."""
-    if not (
-        isinstance(block, CellBlock)
-        and _is_joinable(block, sorted(u.shape[1] for u in factors)[2:])
-    ):
+    own, ranks = block.restrict(factors), sorted(u.shape[1] for u in factors)
+    listed = isinstance(block, CellBlock) and _is_joinable(block, ranks[2:])
+    if not listed or has_few_fibres(own, block.y.size):
         return block.contract(values, factors, totals)
     from ..compiled.lists import slice_products
 
-    own = block.restrict(factors)
+    assert isinstance(block, CellBlock)
     for k, index in enumerate(block.local):
         others = [j for j in range(len(own)) if j != k]
         order, ends = block.remember(("sorted", k), index, partial(_sorted, index, len(own[k])))
@@ -154,6 +155,8 @@ class Runs:
     def suit(block: Block, point: TuckerPoint) -> bool:
         """Tell whether a block is a list whose slices have many cells side by side."""
         listed = _is_joinable(block, point.rank[1:-1])
+        if math.prod(point.rank[1:]) > _HIGHEST_IN_RUNS:
+            listed = listed and not has_few_fibres(block.restrict(point.factors), block.y.size)
         return listed and len(block.y) >= _SHORTEST_RUN * (len(block.runs) - 1)  # type: ignore[attr-defined]
 
     def rebuild(self) -> Array:

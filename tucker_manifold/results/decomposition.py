@@ -12,8 +12,9 @@ import numpy as np
 
 from ..extras import require
 from ..families.base import Family
+from ..geometry.cell_lists import cell_indices
 from ..geometry.memory import require_memory
-from ..geometry.multilinear import Array, cell_indices
+from ..geometry.multilinear import Array
 from ..geometry.varimax import varimax
 from ..losses.entrywise import EntrywiseLoss
 from ..pruning.sparse import SparseComponent, as_sparse

@@ -15,7 +15,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..families.base import Family
-from ..geometry.multilinear import Array, entries, unfold
+from ..geometry.cell_lists import entries
+from ..geometry.multilinear import Array, unfold
 from ..geometry.point import TuckerPoint
 from ..storage.blocks import Block, table_at
 from ..storage.store import Store

@@ -13,7 +13,8 @@ from scipy import special
 
 from ..doubts import FitWarning
 from ..families import fibrewise
-from ..geometry.multilinear import Array, contract, contract_entries, outer
+from ..geometry.cell_lists import contract_entries
+from ..geometry.multilinear import Array, contract, outer
 from ..geometry.tangent import factor_gradient, off_span
 from ..solvers.progress import Status
 from ..storage.alignment import by_name

@@ -8,7 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse
 
-from ..geometry.multilinear import Array, fibre_rows
+from ..geometry.cell_lists import fibre_rows
+from ..geometry.multilinear import Array
 from ..geometry.point import TuckerPoint
 from ..geometry.tied import TiedModes
 

@@ -13,7 +13,8 @@ import scipy.sparse
 from ..families.base import Family
 from ..families.fibrewise import fibre_mean
 from ..geometry.approximation import truncate
-from ..geometry.multilinear import Array, Shape, entries
+from ..geometry.cell_lists import entries
+from ..geometry.multilinear import Array, Shape
 from ..geometry.point import TuckerPoint
 from ..geometry.ranks import feasible_rank
 from ..pruning.flagged import Flagged

@@ -14,7 +14,8 @@ from scipy import special
 
 from ..families.base import Family
 from ..families.derived import information
-from ..geometry.multilinear import Array, fibre_rows, mode_product
+from ..geometry.cell_lists import fibre_rows
+from ..geometry.multilinear import Array, mode_product
 from ..geometry.point import TuckerPoint
 from ..noise.model import NoiseModel
 from ..storage.blocks import Block

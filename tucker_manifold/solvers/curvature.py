@@ -14,7 +14,8 @@ import scipy.sparse
 
 from ..geometry import tangent as formulas
 from ..geometry.approximation import retract
-from ..geometry.multilinear import Array, contract, fibre_rows
+from ..geometry.cell_lists import fibre_rows
+from ..geometry.multilinear import Array, contract
 from ..geometry.point import TuckerPoint, TuckerTangent, gram_power, weakest
 from ..losses.base import Loss
 from ..losses.entrywise import EntrywiseLoss

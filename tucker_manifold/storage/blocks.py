@@ -18,17 +18,8 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 import scipy.sparse
 
-from ..geometry.multilinear import (
-    Array,
-    Shape,
-    contract,
-    contract_entries,
-    entries,
-    fibre_rows,
-    mode_product,
-    multiply,
-    unfold,
-)
+from ..geometry.cell_lists import contract_entries, entries, fibre_rows
+from ..geometry.multilinear import Array, Shape, contract, mode_product, multiply, unfold
 from ..geometry.point import TuckerPoint
 from .disk import read_cells
 from .totals import Totals
@@ -300,6 +291,16 @@ class DenseBlock(Block):
         return np.ix_(*(np.arange(rows.start, rows.stop) for rows in self.rows))
 
 
+def _touched(index: Array) -> tuple[Any, Array]:
+    """Return some slices that include those of an index, and each cell's place among them."""
+    first, last = (int(index.min()), int(index.max())) if len(index) else (0, 0)
+    if last - first < len(index):
+        places = index - first if first else index
+        return slice(first, last + 1), places.astype(np.int32, copy=False)
+    rows, places = np.unique(index, return_inverse=True)
+    return rows, places.astype(np.int32)
+
+
 class CellBlock(Block):
     """A list of cells. Its work is in proportion to their number, not to the sides.
 
@@ -318,14 +319,7 @@ class CellBlock(Block):
         self.shape, self.y, self.weights, self.offset = shape, y, weights, offset
         self.inputs, self._memo = inputs or {}, {}
         self.indices = list(indices)
-        self.rows, self.local = [], []
-        for index, side in zip(indices, shape, strict=True):
-            if side <= len(index):
-                rows, local = slice(0, side), index
-            else:
-                rows, local = np.unique(index, return_inverse=True)  # type: ignore[assignment]
-            self.rows.append(rows)
-            self.local.append(local.astype(np.int32, copy=False))
+        self.rows, self.local = map(list, zip(*map(_touched, indices), strict=True))
 
     @functools.cached_property
     def runs(self) -> Array:
