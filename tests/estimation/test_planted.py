@@ -158,6 +158,17 @@ def test_no_direction_is_spent_on_the_echo_of_a_dominant_one(ratio):
         assert np.sqrt(np.mean((fit.predict() - truth) ** 2)) < 0.015, seed
 
 
+@pytest.mark.slow
+def test_the_peaks_of_a_skewed_signal_are_not_given_up_as_outliers():
+    for seed in range(20):
+        rng, shape = np.random.default_rng(seed), (50, 40, 30)
+        core = rng.normal(size=(2, 2, 2)) * 0.2 ** np.indices((2, 2, 2)).sum(axis=0)
+        truth = tm.TuckerPoint(core, [rng.gamma(2, size=(side, 2)) for side in shape]).to_dense()
+        truth /= truth.std()
+        data = rng.normal(truth, 0.1) + (rng.random(shape) < 0.05) * rng.normal(0, 10, shape)
+        assert error(tm.decompose(data, 2), truth) < 0.01, seed
+
+
 @pytest.mark.filterwarnings("ignore:No finite optimum")
 @pytest.mark.parametrize("family", ["bernoulli", "poisson", "gaussian"])
 @pytest.mark.slow

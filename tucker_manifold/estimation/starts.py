@@ -24,7 +24,7 @@ from .growth import SPARSE, NewtonStep, grow
 from .orthogonal_iteration import least_squares_start, working_response
 from .pilot import pilot_sample
 
-_PLENTY = 50_000  # Observed cells, from which a first step seldom overshoots the true rank.
+_PLENTY = 50_000  # Observed cells, from which a start seldom settles with wrong signs.
 
 
 def hosvd_start(loss: EntrywiseLoss, rank: Shape) -> TuckerPoint:
@@ -84,17 +84,19 @@ def _on_link_scale(estimate: Estimate) -> Estimate:
 
 
 def first_components(blank: Estimate, cap: Shape | None) -> Estimate:
-    """Return a first estimate: one step from a robust constant.
+    """Return a first estimate: one step of rank one from a robust constant.
 
-    It has rank one, the safe choice, unless cells are plenty and the rank has a ``cap``.
+    The peaks of the signal have no gradient there, since they look like outliers. A second
+    direction would keep that hole in the fit, and nothing would ever pull it out.
+
     Where curvatures span many decades, as for very uneven counts, a few cells would rule
-    that step. The strong directions are then found by least squares on the link scale.
+    the step. The strong directions, up to a ``cap``, are then found by least squares on the link
+    scale.
     """
-    leap = cap is not None and (blank.loss.store.summary.count > _PLENTY)
     linear, cap = _spans_decades(blank.loss), cap or blank.loss.shape
     estimate = _on_link_scale(blank) if linear else blank
     estimate = estimate.at(constant(blank.loss.shape, intercept(estimate.loss))).with_noise()
-    first = grow(estimate, cap if leap else [1] * len(cap), first=True)
+    first = grow(estimate, [1] * len(cap), first=True)
     assert first is not None
     if not linear:
         return first
