@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 import tucker_manifold as tm
 from tucker_manifold.compiled import elementary
-from tucker_manifold.noise.model import NoiseModel, Weighting
+from tucker_manifold.noise.model import NoiseModel, VarianceFunction, Weighting
 from tucker_manifold.noise.tail import Tail
 from tucker_manifold.pruning.mixture_rule import MixtureRule
 from tucker_manifold.storage.blocks import Block
@@ -42,12 +42,16 @@ FAMILIES = {
 }
 
 
-def rules(shape, rng):
+def rules(point, rng):
+    shape = point.shape
     tables = (rng.uniform(0.5, 2, (shape[0], *[1] * (len(shape) - 1))),)
     flat, heavy = NoiseModel(0.3, Tail.crossing_at(2.5)), NoiseModel(0.1, Tail(0.1, 4.0, 3.0, 2.0))
     weighted = replace(heavy, tables=tables, weighting=Weighting(power=0.5, misfit=True))
+    function = VarianceFunction(np.array([-0.6, -0.1, 0.0, 0.7]), np.array([0.2, 1.5, 0.9, 3.0]))
     return [
         None,
+        MixtureRule(replace(flat, function=function, point=point)),
+        MixtureRule(replace(weighted, function=function, point=point, least=0.05)),
         MixtureRule(flat),
         MixtureRule(heavy),
         MixtureRule(replace(heavy, variance=1e-7, tail=Tail(0.1, 2.0, 3.0))),
@@ -73,11 +77,12 @@ def compare(name, shape, rank, form):
 
 
 def assert_same_passes(loss, point, rng):
-    shape = loss.shape
-    for rule in rules(shape, rng):
+    for rule in rules(point, rng):
         states = []
         for loss.compiled in (False, True):
-            states.append(loss.conclude(point, loss.sweep(point, rule, True), True))
+            # Under a new noise model, nothing is remembered from the other pass.
+            own = rule and replace(rule, noise=replace(rule.noise))
+            states.append(loss.conclude(point, loss.sweep(point, own, True), True))
         assert loss.fused(point, rule) is not None
         expected, actual = states
         assert actual.pruned == expected.pruned

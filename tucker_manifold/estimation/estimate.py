@@ -43,6 +43,7 @@ SATURATED = 0.8  # Parameters for each cell, from which too few are left to tell
 ROUGH = PrunedGradientDescent(max_iterations=60, tolerance=1e-4)
 _UNDER_A_PRIOR = PrunedGradientDescent(max_iterations=6, tolerance=1e-4)
 _UNDER_SHRINKAGE = 10.0  # The roughness of a last run whose prior is itself a rough estimate.
+_ON_A_SAMPLE = 5.0  # Times rougher, since steps on all cells will follow.
 _HOMOSCEDASTIC = Weighting(heteroscedastic=False)
 
 
@@ -189,24 +190,31 @@ class Estimate:
         weighting = replace(self.weighting, power=0.0)
         return self.noise or settled_noise(self.loss, self.point, self.freedom, weighting)
 
+    def with_family(self) -> Estimate:
+        """Update the family's free parameters and the ridge at the point."""
+        loss, free, given = self.loss, self.task.family, self.task.specification.ridge
+        if free.calibrates:
+            loss = loss.varied(family=calibrated(free, loss, self.point, self.noise, self.freedom))
+        # Under shrinkage the prior on the core does most of the ridge's work.
+        parameters = self.freedom.total / (8 if self.shrinkage else 1)
+        ridge = automatic_ridge(loss, parameters) if given == "auto" else Ridge(given)
+        return replace(self, loss=loss.varied(ridge=ridge))
+
+    @property
+    def noise_is_settled(self) -> bool:
+        """Whether the last update was made at this point, and found one variance for all cells."""
+        noise = self.noise
+        if noise is None or not noise.homoscedastic or self.task.family.calibrates:
+            return False
+        return noise.point is self.point and noise.weighting == self.weighting
+
     def with_noise(self) -> Estimate:
         """Update the family's free parameters, the ridge and the noise model at the point."""
-        loss, noise, freedom, given = (
-            self.loss,
-            self.noise,
-            self.freedom,
-            self.task.specification.ridge,
-        )
-        if self.task.family.calibrates:
-            loss = loss.varied(
-                family=calibrated(self.task.family, loss, self.point, noise, freedom)
-            )
-        if self.prunes:
-            noise = fit_noise(loss, self.point, noise, freedom, self.weighting)
-        # Under shrinkage the prior on the core does most of the ridge's work.
-        parameters = freedom.total / (8 if self.shrinkage else 1)
-        ridge = automatic_ridge(loss, parameters) if given == "auto" else Ridge(given)
-        return replace(self, loss=loss.varied(ridge=ridge), noise=noise)
+        estimate = self.with_family()
+        if not self.prunes or self.noise_is_settled:
+            return estimate
+        noise = fit_noise(estimate.loss, self.point, self.noise, self.freedom, self.weighting)
+        return replace(estimate, noise=noise)
 
     def learnt_rows(
         self, modes: Sequence[int] | None = None, *, careful: bool = False
@@ -258,10 +266,10 @@ class Estimate:
     @property
     def roughness(self) -> float:
         """A run of a search only has to show the next component, sooner where cells are many."""
-        fitted, cells = self.freedom.total, self.loss.store.summary.count
-        return (
-            3.3 * min(max(fitted, cells / 10), 50 * fitted) / dimension(self.loss.shape, self.rank)
-        )
+        fitted, store = self.freedom.total, self.loss.store
+        enough = 3.3 * min(max(fitted, store.summary.count / 10), 50 * fitted)
+        enough *= _ON_A_SAMPLE if store.is_sample else 1.0
+        return enough / dimension(self.loss.shape, self.rank)
 
     def refined(self) -> Estimate:
         """Take the three steps once. Under a prior the run is brief, since that is learnt anew."""

@@ -43,8 +43,9 @@ def with_weights(estimate: Estimate, *, checked: bool = False, misfit: bool = Fa
         estimate = estimate.weighted(misfit=True).with_noise()
         estimate = estimate if _is_plain(estimate.noise_model()) else estimate.refined()
         estimate = estimate if checked else reinitialised(estimate)
-    if _is_plain(estimate.noise_model()):
-        return estimate.weighted(misfit=False)
+    if _is_plain(noise := estimate.noise_model()):
+        estimate = estimate.weighted(misfit=False)
+        return replace(estimate, noise=replace(noise, weighting=estimate.weighting))
     if misfit:
         return estimate
     efficient = estimate.weighted(misfit=False).with_noise()
@@ -133,18 +134,11 @@ def _with_quickest_step(solver: PrunedGradientDescent, estimate: Estimate) -> Pr
     return solver
 
 
-def _has_present_noise(estimate: Estimate) -> bool:
-    """Tell whether :func:`under_row_prior` has left nothing for one more update of the noise."""
-    if estimate.shrinkage:
-        return estimate.prior is not None
-    at_this_point = estimate.task.specification.row_prior and not estimate.row_prior
-    return at_this_point and estimate.noise is not None and estimate.noise.homoscedastic
-
-
 def finish(estimate: Estimate, solver: PrunedGradientDescent) -> tuple[Estimate, Run[Pruning]]:
     """Estimate everything anew on all cells, and make the last run with the caller's solver."""
     estimate = under_row_prior(_calibrated(estimate.shrunk(estimate.shrinkage)))
-    ready = estimate if _has_present_noise(estimate) else estimate.with_noise()
+    # A round under shrinkage ends with an update of the noise.
+    ready = estimate if estimate.shrinkage and estimate.prior else estimate.with_noise()
     solver = _with_quickest_step(_in_units(solver, estimate.units), estimate)
     estimate, run = ready.with_prior().run(solver, final=True)
     if estimate.shrinkage and estimate.noise and estimate.task.sparse.as_searched:

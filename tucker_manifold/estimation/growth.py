@@ -26,7 +26,7 @@ from ..storage.spectral import (
     contract_store,
     guess_bases,
     improve_bases,
-    sequential_bases,
+    sequential_search,
 )
 from .estimate import Estimate
 
@@ -165,14 +165,15 @@ class NewtonStep:
 
         fixed, contract = self.point.factors, loss.contraction
         if grams and can_project(store, widths) and store.shape[-1] <= LONGEST_GRAM:
-            bases, sweeps = sequential_bases(store, residual, fixed, widths, seed), sweeps - 1
+            bases, step = sequential_search(store, residual, fixed, widths, sweeps, seed)
         else:
             bases = guess_bases(
                 store, residual, fixed, widths, grams=grams, diagonal_deleted=True, seed=seed
             )
-        for _ in range(sweeps):
-            bases = improve_bases(fixed, bases, contract_store(store, residual, bases, contract))
-        step = core_of(bases, contract_store(store, residual, bases, contract))
+            for _ in range(sweeps):
+                parts = contract_store(store, residual, bases, contract)
+                bases = improve_bases(fixed, bases, parts)
+            step = core_of(bases, contract_store(store, residual, bases, contract))
         core = np.zeros(step.shape)
         core[tuple(slice(r) for r in point.rank)] = self.point.core
         return replace(self, point=TuckerPoint(core, bases), step=step)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -68,8 +67,7 @@ def _after_a_step(estimate: Estimate) -> TuckerPoint:
 
 def on_all_cells(pilot: Estimate, store: Store) -> Estimate:
     """Take a step on all cells, so that the pilot's own error is not taken for noise."""
-    whole = pilot.on(store)
-    whole = replace(whole.with_noise(), noise=whole.noise)
+    whole = pilot.on(store).with_family()
     # The pilot's variance factors rest on few cells, so they are estimated afresh.
     fresh = Estimate(whole.task, whole.loss, _after_a_step(whole), whole.units)
     return with_weights(fresh, checked=True)

@@ -207,7 +207,7 @@ class CountTable:
             counts = given.astype(np.uint16)
         values = np.asarray(self._values.take(counts, mode="clip"))
         others = counts != given
-        if not (others.any() or np.isnan(values.sum())):
+        if not (others.any() or np.isnan(values).any()):
             return values
         others |= counts > _LARGEST_COUNT
         # So few at a time are each solved alone, whatever has been asked before.

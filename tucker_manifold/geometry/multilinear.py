@@ -132,6 +132,28 @@ def nearest_rotation(matrix: Array) -> Array:
     return left @ right
 
 
+def _last_eigenpairs(gram: Array, count: int) -> tuple[Array, Array]:
+    """Return at least ``count`` of the largest eigenvalues, rising, with their vectors."""
+    if len(gram) < max(64, 10 * count):
+        return np.linalg.eigh(gram)
+    wanted = (len(gram) - count, len(gram) - 1)
+    return scipy.linalg.eigh(gram, subset_by_index=wanted, check_finite=False)
+
+
+def _graded_root(gram: Array) -> Array | None:
+    """Return the Cholesky factor, if only the sizes of the rows make a Gram matrix ill-conditioned.
+
+    It is then as accurate as a QR decomposition, and far quicker.
+    """
+    sizes = np.sqrt(gram.diagonal())
+    if sizes.min() < 1e-140:
+        return None
+    root, failed = scipy.linalg.lapack.dpotrf(gram / sizes / sizes[:, None], lower=True)
+    if failed or scipy.linalg.lapack.dpocon(root, 1.0, "L")[0] < _GRAM_RANGE:
+        return None
+    return sizes[:, None] * root
+
+
 def left_singular(matrix: Array, count: int) -> tuple[Array, Array]:
     """Return ``count`` leading left singular vectors and values.
 
@@ -142,11 +164,15 @@ def left_singular(matrix: Array, count: int) -> tuple[Array, Array]:
     if rows <= columns:
         with np.errstate(over="ignore", invalid="ignore"):
             gram = matrix @ matrix.T
-        if 1e-200 < gram.trace() < 1e200:
-            squares, vectors = np.linalg.eigh(gram)
-            if squares[-count] > _GRAM_RANGE * squares[-1]:
-                return vectors[:, ::-1][:, :count], np.sqrt(squares[::-1][:count])
-        matrix = triangle(matrix.T).T
+        diagonal, root = gram.diagonal(), None
+        if 1e-200 < diagonal.sum() < 1e200:
+            # The least eigenvalue is at most the least diagonal entry.
+            if count < rows or diagonal.min() > _GRAM_RANGE * diagonal.max():
+                squares, vectors = _last_eigenpairs(gram, count)
+                if squares[-count] > _GRAM_RANGE * squares[-1]:
+                    return vectors[:, ::-1][:, :count], np.sqrt(squares[::-1][:count])
+            root = _graded_root(gram)
+        matrix = triangle(matrix.T).T if root is None else root
     elif columns < count:
         matrix = np.hstack([matrix, np.zeros((rows, count - columns))])
     vectors, values, _ = _svd(matrix)

@@ -154,6 +154,10 @@ class TuckerPoint(_Parts):
         return orthonormalize(cls(tucker))
 
     @cached_property
+    def _powers(self) -> dict[tuple[int, float], Array]:
+        return {}
+
+    @cached_property
     def _spectra(self) -> dict[int, tuple[Array, Array]]:
         return {}
 
@@ -230,9 +234,12 @@ def weakest(point: TuckerPoint) -> float:
 
 def gram_power(point: TuckerPoint, mode: int, power: float) -> Array:
     """Return ``(C_k C_k')^power``, with zero on the directions that the core lacks."""
-    vectors, values = spectrum(point, mode)
-    kept = values > NULL * values[0]
-    return (vectors[:, kept] * values[kept] ** (2 * power)) @ vectors[:, kept].T
+    if (mode, power) not in point._powers:
+        vectors, values = spectrum(point, mode)
+        kept = np.count_nonzero(values > NULL * values[0])
+        vectors, values = vectors[:, :kept], values[:kept]
+        point._powers[mode, power] = (vectors * values ** (2 * power)) @ vectors.T
+    return point._powers[mode, power]
 
 
 def leading_signs(factor: Array) -> Array:

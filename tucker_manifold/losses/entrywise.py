@@ -29,7 +29,8 @@ from .base import Loss, require_shape
 from .cells import Cells, weigh
 from .curvature import curvature_model
 from .evaluation import Evaluation
-from .fused import Fused, Pruning, Sweeps
+from .fused import LARGE, Fused, Pruning, fused_sums
+from .last_sweep import LastSweep, Sweep
 from .products import compiled_contraction
 from .responses import family_store, rounding_variance, validate_responses
 from .ridge import Ridge, require_ridge
@@ -88,7 +89,7 @@ class EntrywiseLoss(Loss):
         validate_responses(self.store, self.family)
         repaid = policy.repays(self.store.visited * USUAL_PASSES)
         self.compiled = repaid and policy.has_room(self.store.memory)
-        self._sweeps = Sweeps()
+        self._last = LastSweep()
 
     def varied(
         self,
@@ -326,9 +327,19 @@ class EntrywiseLoss(Loss):
     def sweep(self, point: TuckerPoint, prune: Prune | None, curvature: bool) -> Totals:
         """Rebuild, evaluate, prune and contract each block: the one pass of an iteration."""
         curvature = curvature and not (self.working.quadratic and self.store.plain and not prune)
+        if not hasattr(prune, "on"):  # Only the automatic rule is a value that can be compared.
+            return self._swept(point, prune, curvature)
+        wanted = Sweep((self.store, self.family, point), prune, self.ridge_term, curvature)
+        if (totals := self._last.totals(wanted)) is None:
+            # With large data the curvature costs far less now than in another pass.
+            curvature = curvature or (self.compiled and self.store.visited > LARGE)
+            totals = self._swept(point, prune, curvature)
+            self._last.keep(replace(wanted, curvature=curvature), totals)
+        return totals
+
+    def _swept(self, point: TuckerPoint, prune: Prune | None, curvature: bool) -> Totals:
         if (fused := self.fused(point, prune)) is not None:
-            ridge = self.ridge_term
-            return self._sweeps.run(self.store, fused, self.family, point, prune, ridge, curvature)
+            return fused_sums(self.store, fused, point, self.ridge_term, curvature)
 
         def visit(cells: Cells, totals: Totals) -> None:
             if prune is not None:

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..families.base import Family
 from ..families.symbolic import Formula
 from ..geometry.multilinear import Array
 from ..geometry.point import TuckerPoint
@@ -186,44 +184,21 @@ class Fused:
         return dict(arrays, value=value, pruned=pruned, squares=squares, sums=sums, slices=slices)
 
 
-class Sweeps:
-    """Compiled passes over a store. Stages often begin where the last ended, so it is kept."""
+def fused_sums(
+    store: Store, fused: Callable[[Block], Fused], point: TuckerPoint, ridge: Ridge, curvature: bool
+) -> Totals:
+    """Return the sums of a compiled pass.
 
-    def __init__(self) -> None:
-        self._last: tuple[tuple[Any, ...], Any, Ridge, bool, Totals] | None = None
+    If they have the cost of the ``ridge``, then their gradient includes the ridge's.
+    """
 
-    def run(
-        self,
-        store: Store,
-        fused: Callable[[Block], Fused],
-        family: Family,
-        point: TuckerPoint,
-        prune: Any,
-        ridge: Ridge,
-        curvature: bool,
-    ) -> Totals:
-        """Return the sums of ``fused``, which stands for the next three arguments.
+    def sums(ridge: Ridge) -> Totals:
+        return store.map_reduce(
+            lambda block, totals: fused(block).add_sums(totals, curvature, ridge),
+            core_size=point.core.size,
+        )
 
-        If they have the cost of the ``ridge``, then their gradient includes the ridge's.
-        """
-        key = (store, family, point)
-        if prune and self._last:
-            old_key, old_rule, old_ridge, had_curvature, totals = self._last
-            same = all(map(operator.is_, key, old_key)) and prune == old_rule
-            same = same and ("ridge" not in totals or ridge is old_ridge)
-            if same and had_curvature >= curvature:
-                return totals
-        # With large data the curvature costs far less now than in another pass.
-        whole = curvature or (prune is not None and store.visited > LARGE)
-
-        def sums(ridge: Ridge) -> Totals:
-            return store.map_reduce(
-                lambda block, totals: fused(block).add_sums(totals, whole, ridge),
-                core_size=point.core.size,
-            )
-
-        totals = sums(ridge if store.visited == store.size else Ridge())
-        if totals.get("ridged", store.size) != store.size:  # A box with no data was passed over.
-            totals = sums(Ridge())
-        self._last = key, prune, ridge, whole, totals
-        return totals
+    totals = sums(ridge if store.visited == store.size else Ridge())
+    if totals.get("ridged", store.size) != store.size:  # A box with no data was passed over.
+        totals = sums(Ridge())
+    return totals

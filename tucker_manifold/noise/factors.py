@@ -41,8 +41,10 @@ class _Backfitting:
         self.terms = scale_terms(self._squares / np.maximum(self._factors, self.least))
         self.sampling = sampling_variance(*self.terms)
 
-    def by_predictor(self, old: VarianceFunction | None, eta: Array) -> VarianceFunction | None:
-        """Update the variance function."""
+    def by_predictor(
+        self, old: VarianceFunction | None, eta: Array, at_cells: Array
+    ) -> VarianceFunction | None:
+        """Update the variance function, given the ``old`` one's factors at the cells."""
         knots = np.unique(np.quantile(eta[:: len(eta) // 4000 + 1], _KNOTS))
         places = np.interp(eta, knots, np.arange(len(knots)))
         weights, moments = (shared_sums(places, values, len(knots)) for values in self.terms)
@@ -50,7 +52,7 @@ class _Backfitting:
         after = moderated(before, weights, moments, self.sampling, self.least)
         new = VarianceFunction(knots, after) if (after != 1).any() else None
         if old or new:
-            self.multiply((new.at(eta) if new else 1.0) / (old.at(eta) if old else 1.0))
+            self.multiply((new.at(eta) if new else 1.0) / at_cells)
         return new
 
     def by_slice(self, before: Array, index: Array) -> Array:
@@ -74,7 +76,7 @@ def updated_factors(loss: EntrywiseLoss, residuals: Residuals, old: NoiseModel) 
     fit = _Backfitting(
         residuals, by_size * lookup_all(sample, list(tables.values())), least_variance(loss)
     )
-    function = fit.by_predictor(old.function, eta)
+    function = fit.by_predictor(old.function, eta, by_size)
     for sides, index, side in zip(shapes, sample.grid, loss.shape, strict=True):
         if side > 1 and store.summary.count >= FEWEST_CELLS * side:
             before = tables.get(sides, np.ones(side)).ravel()

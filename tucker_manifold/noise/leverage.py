@@ -99,7 +99,7 @@ class Leverage:
             index, (side, rank) = sample.indices[k], point.factors[k].shape
             # The sample may have missed a slice, so each gets a thousandth of a typical cell.
             means = np.bincount(index, relative, side) + 1e-3
-            means /= np.bincount(index, minlength=side) + 1e-3
+            means /= sample.slice_counts[k] + 1e-3
             if freedom.profiles:
                 profile = freedom.profiles[k]
             else:
@@ -108,7 +108,7 @@ class Leverage:
             parameters = freedom.rows[k] + (total - freedom.rows[k].sum()) * profile
             odds = _odds(parameters / counts[k].clip(1)) / overall
             tables[k] = slice_table(odds / means, k, len(counts))
-            relative /= means[index]
+            relative /= means.take(index)
         tables[0] = tables[0] * (overall / typical / max(float(relative.mean()), 1e-300))
         most = float(_odds(_HIGHEST_SHRUNK if freedom.profiles else 1.0))
         return cls(tuple(tables), most, float(min(total / counts[0].sum(), _HIGHEST_SHRUNK)))
@@ -122,12 +122,16 @@ class Leverage:
         """Return a bound on :meth:`growth` for some cells."""
         return float(1 + np.fmin(self.largest_factor * curvature.max(), self.most))
 
+    def odds(self, block: Block, curvature: Array) -> Array:
+        """Return each cell's ``h / (1 - h)``."""
+        return np.fmin(curvature * lookup_all(block, self.tables), self.most)
+
     def growth(self, block: Block, curvature: Array, kept: Array | float) -> Array:
         """Return the factor by which each residual would grow, were its cell left out.
 
         ``kept`` is the robustness weight. A cell that has none is left out already.
         """
-        return 1 + np.fmin(curvature * lookup_all(block, self.tables), self.most) * kept
+        return 1 + self.odds(block, curvature) * kept
 
 
 def _odds(leverage: Array | float) -> Array:

@@ -7,6 +7,7 @@ A cell's *score* is its deviance residual over the root of its variance, which i
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -99,7 +100,7 @@ class NoiseModel:
 
         It is 1 for outliers that stand apart, and reaches its limit for a tail of the noise.
         """
-        return float(np.clip(self.tail.decay**2, 1.0, _WIDEST)) if self.weighting.misfit else 1.0
+        return min(max(self.tail.decay**2, 1.0), _WIDEST) if self.weighting.misfit else 1.0
 
     @property
     def loss_variance(self) -> float:
@@ -127,6 +128,27 @@ class NoiseModel:
 
         return block.remember("variance factors", self, compute) if eta is None else compute()
 
+    def precision_and_weight(self, block: Block, *, compiled: bool = False) -> tuple[Any, Any]:
+        """Return one over each cell's variance in the robust loss, and its weight there."""
+
+        def compute() -> tuple[Any, Any]:
+            if not compiled or self.function is None:
+                factors = self.factors(block)
+                return 1 / (factors * self.loss_variance), self.weights(factors)
+            from ..compiled import variances
+
+            assert self.point is not None
+            least = math.log(self.least / self.variance) if self.least else -math.inf
+            return variances.precision_and_weight(
+                block.predictor(self.point),
+                [np.log(block.lookup(table)) for table in self.tables],
+                self.function.knots,
+                np.log(self.function.factors),
+                (least, float(self.loss_variance), float(self.weighting.power)),
+            )
+
+        return block.remember("precision and weight", self, compute)
+
     def squares(self, cells: Cells) -> Array:
         """Return each cell's squared score."""
         squares = cells.deviance()
@@ -144,7 +166,7 @@ class NoiseModel:
             curvature = np.fmin(curvature.clip(0.0), 1e150)
         if not self.weighting.power:
             return curvature
-        return curvature * self.weights(self.factors(cells.block))
+        return curvature * self.precision_and_weight(cells.block)[1]
 
     def weights(self, factors: Any) -> Any:
         """Return the weights of cells with some variance factors."""

@@ -66,16 +66,22 @@ class Tail:
         """Return each squared score's density over that at zero, and its robustness weight."""
         # The bounds are seldom reached, and the steps work in place, since this is a hot spot.
         largest, narrowness = np.max(squares, initial=0.0), self.width**-2
-        normal = np.exp(-0.5 * (squares if largest < 200.0 else np.fmin(squares, 200.0)))
-        ratio = squares * narrowness if narrowness else np.zeros(())
-        rejects = not largest * narrowness < REJECTION
-        inverse = 1 / (1 + (np.fmin(ratio, REJECTION) if rejects else ratio))
-        outlying = inverse * inverse
-        density = self.odds * outlying + normal
-        if not largest < 200.0:
+        normal = -0.5 * squares if largest < 200.0 else np.fmin(squares, 200.0) * -0.5
+        normal = np.exp(normal, out=normal)
+        rejects = not (narrowness and largest * narrowness < REJECTION)
+        if rejects:
+            ratio = squares * narrowness if narrowness else np.zeros(())
+            root = math.sqrt(self.odds) / (1 + np.fmin(ratio, REJECTION))
+        else:
+            root = squares + self.width**2
+            root = np.divide(math.sqrt(self.odds) * self.width**2, root, out=root)
+        outlying = root * root  # The density of outliers.
+        density = outlying + normal
+        outlying *= root
+        outlying *= 4 * narrowness / math.sqrt(self.odds)
+        if rejects:
             normal *= squares < 200.0
-        outlying *= inverse
-        outlying *= 4 * narrowness * self.odds * (ratio < REJECTION if rejects else 1.0)
+            outlying *= ratio < REJECTION
         normal += outlying
         normal /= density
         density *= 1 / (1 + self.odds)

@@ -107,8 +107,8 @@ def measure_rows(
         for k, core in cores.items() if exact else ():
             block.add_row_grams(curvature, TuckerPoint(core, point.factors), k, totals)
 
-    found, swept = [], not exact and prune is not None and loss.fused(point, prune) is not None
-    if swept:
+    found = []
+    if not exact and prune is not None:  # The last run has often made this very pass.
         totals = loss.sweep(point, prune, True)
     else:
         totals = loss.store.map_reduce(visit, core_size=point.core.size)

@@ -40,11 +40,15 @@ Covariances: TypeAlias = Sequence[Array]  # For each mode, a root of that of its
 _BACKTRACKS = 8
 
 
-def _baseline(core: Array) -> Array:
-    """Return the first term of a core's HOSVD, as far as it exceeds the rest in norm."""
-    vectors = [left_singular(unfold(core, k), 1)[0] for k in range(core.ndim)]
-    size, unit = multiply(core, [v.T for v in vectors]).item(), outer([v[:, 0] for v in vectors])
-    return math.copysign(max(abs(size) - float(np.linalg.norm(core - size * unit)), 0), size) * unit
+def _baseline(core: Array) -> list[Array]:
+    """Return the first term of a core's HOSVD, as far as it exceeds the rest in norm.
+
+    It is the outer product of the vectors.
+    """
+    first, *others = (left_singular(unfold(core, k), 1)[0][:, 0] for k in range(core.ndim))
+    size = multiply(core, [v[None] for v in (first, *others)]).item()
+    rest = float(np.linalg.norm(core - outer([size * first, *others])))
+    return [math.copysign(max(abs(size) - rest, 0), size) * first, *others]
 
 
 def _under_core_prior(
@@ -58,18 +62,19 @@ def _under_core_prior(
     point = state.point
     maps = [triangle(u * root) for u, root in zip(point.factors, roots, strict=True)]
     inverses = [np.linalg.inv(matrix) for matrix in maps]
-    slope = multiply(state.parts[0], [matrix.T for matrix in inverses])
-    core = multiply(point.core, maps)
-    centre = multiply(_baseline(point.core), maps)
-    core = core - centre
+    baseline = _baseline(point.core)
+    core, slope = point.core - outer(baseline), state.parts[0]
     if known:
         parts = zip(maps, point.factors, known, strict=True)
         prior = CorePrior.given([matrix @ (u.T @ root) for matrix, u, root in parts], noise)
     else:
-        prior = CorePrior.learnt(core - slope, noise)
-    rotations = [rotation.T for rotation in prior.rotations]
-    core, slope, centre = (multiply(part, rotations) for part in (core, slope, centre))
-    factors = [u @ m @ q for u, m, q in zip(point.factors, inverses, prior.rotations, strict=True)]
+        noisy = multiply(core, maps) - multiply(slope, [matrix.T for matrix in inverses])
+        prior = CorePrior.learnt(noisy, noise)
+    maps = [q.T @ matrix for q, matrix in zip(prior.rotations, maps, strict=True)]
+    inverses = list(map(np.matmul, inverses, prior.rotations))
+    core, slope = multiply(core, maps), multiply(slope, [matrix.T for matrix in inverses])
+    centre = outer(list(map(np.matmul, maps, baseline)))
+    factors = list(map(np.matmul, point.factors, inverses))
     for length in (*0.4 ** np.arange(_BACKTRACKS), 0.0):
         moved = (core - length * slope) / (1 + length * prior.ridges)
         reached, step = evaluate(TuckerPoint(centre + moved, factors)), moved - core

@@ -6,7 +6,7 @@ The active set is fixed during a run, so that the cost is smooth, and is chosen 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, TypeAlias
 
@@ -15,14 +15,14 @@ import numpy as np
 from ..geometry.multilinear import Array, Shape
 from ..geometry.point import TuckerPoint
 from ..losses.cells import Cells
-from ..losses.entrywise import EntrywiseLoss, Prune
+from ..losses.entrywise import EntrywiseLoss
 from ..losses.evaluation import Evaluation
 from ..noise.model import NoiseModel
 from ..noise.tail import highest_threshold
 from ..storage.blocks import Block
 from ..storage.totals import Totals
 from .flagged import flag, move_to_target
-from .rule import Rule
+from .rule import Measure, Rule
 
 Active: TypeAlias = Callable[[Block], Array]
 
@@ -55,13 +55,7 @@ class ActiveSetRule(Rule):
 
         return loss.conclude(point, loss.sweep(point, prune, curvature), curvature)
 
-    def last_pass(
-        self,
-        loss: EntrywiseLoss,
-        point: TuckerPoint,
-        then: Prune | None,
-        levels: Sequence[float] | None = None,
-    ) -> Totals:
+    def last_pass(self, loss: EntrywiseLoss, point: TuckerPoint, then: Measure | None) -> Totals:
         def visit(cells: Cells, totals: Totals) -> None:
             positions = np.flatnonzero(self.active(cells.block))
             scores = np.abs(self.noise.scores(cells).take(positions))

@@ -27,7 +27,7 @@ class Flagged:
 
     @classmethod
     def gather(cls, totals: Totals, order: int, name: str = "flagged") -> Flagged:
-        """Join what :func:`collect` collected under a name."""
+        """Join the cells that were collected under a name."""
         empty = [np.zeros(0, dtype=np.int32)] * order + [np.zeros(0)] * 3
         *indices, observed, shift, score = totals.columns(name) or empty
         return cls(tuple(indices), observed, shift, score)
@@ -75,21 +75,24 @@ def move_to_target(cells: Cells, positions: Array, bound: float | None, totals: 
         cells.replace(positions, weights * loss, weights * gradient)
 
 
-def collect(
-    cells: Cells, positions: Array, score: Array, bound: float | None, totals: Totals, name: str
+def listed(cells: Cells, positions: Array, score: Array, bound: float | None) -> list[Array]:
+    """Return some cells of a block as the columns that :meth:`Flagged.gather` joins."""
+    block = cells.block
+    shift = pruning_target(cells, positions, bound) - cells.eta.take(positions)
+    return [*block.locate(positions), block.y.take(positions), shift, score.astype(np.float32)]
+
+
+def suspect(
+    cells: Cells, positions: Array, score: Array, bound: float | None, totals: Totals
 ) -> None:
-    """Add some cells of a block to a list."""
-    if len(positions):
-        block = cells.block
-        shift = pruning_target(cells, positions, bound) - cells.eta.take(positions)
-        columns = (block.y.take(positions), shift, score.astype(np.float32))
-        indices = block.locate(positions)
-        if name != "flagged":  # Those of the sparse part keep the type that SciPy needs.
-            indices = [index.astype(np.min_scalar_type(-max(block.shape))) for index in indices]
-        totals.collect(name, (*indices, *columns))
+    """Collect cells that might be discoveries. They are many, so their indices are kept small."""
+    *indices, observed, shift, score = listed(cells, positions, score, bound)
+    kind = np.min_scalar_type(-max(cells.block.shape))
+    totals.collect("suspects", (*(index.astype(kind) for index in indices), observed, shift, score))
 
 
 def flag(cells: Cells, positions: Array, score: Array, bound: float | None, totals: Totals) -> None:
     """Collect some cells of a block for the sparse part, and prune them."""
-    collect(cells, positions, score, bound, totals, "flagged")
+    if len(positions):
+        totals.collect("flagged", listed(cells, positions, score, bound))
     move_to_target(cells, positions, bound, totals)

@@ -6,9 +6,8 @@ Near zero it is the family's own loss, and far out it levels off.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -16,15 +15,15 @@ from ..families.base import sum_of_logs
 from ..geometry.multilinear import Array
 from ..geometry.point import TuckerPoint
 from ..losses.cells import Cells
-from ..losses.entrywise import EntrywiseLoss, Prune
+from ..losses.entrywise import EntrywiseLoss
 from ..losses.evaluation import Evaluation
 from ..losses.fused import LARGE, Pruning
 from ..noise.model import NoiseModel
 from ..noise.tail import CERTAIN, REJECTION, suspect_score
 from ..storage.blocks import Block, CellBlock
 from ..storage.totals import Totals
-from .flagged import collect, flag
-from .rule import Rule
+from .flagged import flag, suspect
+from .rule import Measure, Rule
 
 
 @dataclass(frozen=True)
@@ -49,17 +48,10 @@ class MixtureRule(Rule):
         """The squared threshold, at the scale of the loss."""
         return self.threshold**2 * self.noise.variance / self.noise.loss_variance
 
-    def _precision_and_weight(self, block: Block) -> tuple[Any, Any]:
-        def compute() -> tuple[Any, Any]:
-            factors = self.noise.factors(block)
-            return 1 / (factors * self.noise.loss_variance), self.noise.weights(factors)
-
-        return block.remember("precision and weight", self.noise, compute)
-
     def _squares(self, cells: Cells) -> Array:
         """Return the squared scores at the scale of the loss."""
         squares = cells.deviance()
-        squares *= self._precision_and_weight(cells.block)[0]
+        squares *= self.noise.precision_and_weight(cells.block)[0]
         return squares
 
     def _flags(self, cells: Cells, squares: Array, share: float = 1.0) -> Array:
@@ -72,7 +64,7 @@ class MixtureRule(Rule):
 
     def costs(self, cells: Cells, squares: Array | None = None) -> tuple[Array, Array]:
         """Return each cell's cost, and the factor that turns its gradient into that of the cost."""
-        precision, weight = self._precision_and_weight(cells.block)
+        precision, weight = self.noise.precision_and_weight(cells.block)
         squares = self._squares(cells) if squares is None else squares
         densities, kept = self.noise.tail.terms(squares)
         costs = -np.log(densities)
@@ -99,52 +91,51 @@ class MixtureRule(Rule):
     def on(self, block: Block) -> Pruning:
         """Return the rule on a block, for the compiled pass."""
         numbers = (self._edge, self.noise.tail.odds, self.noise.tail.width**-2, REJECTION)
-        return Pruning(*self._precision_and_weight(block), numbers, self.side)
+        return Pruning(*self.noise.precision_and_weight(block, compiled=True), numbers, self.side)
 
     def evaluate(self, loss: EntrywiseLoss, point: TuckerPoint, curvature: bool) -> Evaluation:
         return loss.conclude(point, loss.sweep(point, self, curvature), curvature)
 
-    def _leave_one_out(self, cells: Cells, least: float) -> tuple[Array, Array, Array]:
-        """Return the cells whose leave-one-out scores pass ``least``, and those scores.
+    def _leave_one_out(self, block: Block, squares: Array, curvature: Array) -> tuple[Array, Array]:
+        """Return the leave-one-out scores of some cells, and their variances.
 
-        The third array has their variances, which are above 1 where the leverage is high.
+        Those are above 1 where the leverage is high.
         """
+        variances = np.ones(len(squares))
+        if leverage := self.noise.leverage:
+            odds = leverage.odds(block, curvature)
+            squares = squares * (1 + odds * self.noise.tail.terms(squares)[1]) ** 2
+            variances = (1 + odds) * (1 - leverage.mean)
+        return np.sqrt(np.fmin(squares * (self.threshold**2 / self._edge), 1e70)), variances
+
+    def _scores_near(self, cells: Cells, least: float) -> tuple[Array, Array, Array]:
+        """Return the cells whose leave-one-out scores may pass ``least``, with the two above."""
         leverage, block, squares = self.noise.leverage, cells.block, self._squares(cells)
-        unit = self.threshold**2 / self._edge
         curvature = self.noise.curvature(cells) if leverage else squares
         most = leverage.most_growth(curvature) if leverage else 1.0
         near = np.flatnonzero(self._flags(cells, squares, (least / (most * self.threshold)) ** 2))
-        squares, variances = squares.take(near), np.ones(len(near))
-        if leverage:
-            own = CellBlock(block.shape, block.locate(near), squares)
-            odds = leverage.growth(own, block.at(curvature, near), 1.0) - 1
-            squares = squares * (1 + odds * self.noise.tail.terms(squares)[1]) ** 2
-            variances = (1 + odds) * (1 - leverage.mean)
-        scores = np.sqrt(np.fmin(squares * unit, 1e70))
-        return near[scores > least], scores[scores > least], variances[scores > least]
+        if len(near) < block.y.size or squares.ndim > 1:
+            squares, curvature = squares.take(near), block.at(curvature, near)
+            block = CellBlock(block.shape, block.locate(near), squares)
+        return near, *self._leave_one_out(block, squares, curvature)
 
-    def last_pass(
-        self,
-        loss: EntrywiseLoss,
-        point: TuckerPoint,
-        then: Prune | None,
-        levels: Sequence[float] | None = None,
-    ) -> Totals:
+    def last_pass(self, loss: EntrywiseLoss, point: TuckerPoint, then: Measure | None) -> Totals:
         with np.errstate(all="ignore"):
             share = 1 - float(np.mean(self.inliers(loss.sampled(point))))
         least = min(suspect_score(share, loss.store.summary.count), self.threshold)
 
         def visit(cells: Cells, totals: Totals) -> None:
-            positions, scores, variances = self._leave_one_out(cells, least)
-            if (unsure := scores.astype(np.float32) < CERTAIN).any():
-                collect(cells, positions[unsure], scores[unsure], self.bound, totals, "suspects")
-                totals.collect("score variances", (variances[unsure].astype(np.float32),))
-            past = scores > self.threshold
-            flag(cells, positions[past], scores[past], self.bound, totals)
+            positions, scores, variances = self._scores_near(cells, least)
+            unsure = np.flatnonzero((scores > least) & (scores.astype(np.float32) < CERTAIN))
+            if len(unsure):
+                suspect(cells, positions.take(unsure), scores.take(unsure), self.bound, totals)
+                totals.collect("score variances", (variances.take(unsure).astype(np.float32),))
+            past = np.flatnonzero(scores > self.threshold)
+            flag(cells, positions.take(past), scores.take(past), self.bound, totals)
             if then is not None:
                 then(cells, totals)
 
-        fused = loss.fused(point, self)
+        fused, levels = loss.fused(point, self), None if then is None else then.levels
         if levels is None or fused is None or loss.store.visited <= LARGE:
             return loss.over_cells(point, visit)
         leverage, family = self.noise.leverage, loss.working

@@ -17,6 +17,26 @@ from ..storage.totals import Totals
 
 
 @dataclass(frozen=True)
+class Measure:
+    """What the last pass is to sum over the pruned cells.
+
+    Attributes
+    ----------
+    levels : sequence of float or None
+        The constant predictors that ``visit`` compares the fit with. Given these, a rule may keep
+        plain inliers from ``visit``. It then adds their sums to ``screened``, as
+        ``compiled.screening`` describes.
+    """
+
+    visit: Prune
+    levels: Sequence[float] | None = None
+
+    def __call__(self, cells: Cells, totals: Totals) -> None:
+        """Visit a block."""
+        self.visit(cells, totals)
+
+
+@dataclass(frozen=True)
 class Rule:
     """The rule that prunes nothing, and the base of those that do.
 
@@ -55,16 +75,6 @@ class Rule:
         """Tell whether two rules that name cells outright differ in fewer than ``slack`` cells."""
         return True
 
-    def last_pass(
-        self,
-        loss: EntrywiseLoss,
-        point: TuckerPoint,
-        then: Prune | None,
-        levels: Sequence[float] | None = None,
-    ) -> Totals:
-        """Collect the sparse part, and run ``then`` on each block once it is pruned.
-
-        Given ``levels``, a rule may keep plain inliers from ``then``. It then adds their sums to
-        ``screened``, as ``compiled.screening`` describes.
-        """
+    def last_pass(self, loss: EntrywiseLoss, point: TuckerPoint, then: Measure | None) -> Totals:
+        """Collect the sparse part, and run ``then`` on each block once it is pruned."""
         return Totals() if then is None else loss.over_cells(point, then)

@@ -12,7 +12,7 @@ ranked exactly. Bands come from the last thresholds, or else from a histogram.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import ClassVar, TypeAlias
 
@@ -29,7 +29,7 @@ from ..storage.observations import cell_numbers
 from ..storage.totals import Totals
 from .bands import TINY, Bands, histogram_bands
 from .flagged import flag, move_to_target
-from .rule import Rule
+from .rule import Measure, Rule
 
 Act: TypeAlias = Callable[[Cells, Array, Totals], None]
 
@@ -71,13 +71,7 @@ class SliceRule(Rule):
         cells.robustness = 1.0 * (sizes <= limit)
         cells.gradient = np.where(sizes <= limit, cells.gradient, 0.0)
 
-    def last_pass(
-        self,
-        loss: EntrywiseLoss,
-        point: TuckerPoint,
-        then: Prune | None,
-        levels: Sequence[float] | None = None,
-    ) -> Totals:
+    def last_pass(self, loss: EntrywiseLoss, point: TuckerPoint, then: Measure | None) -> Totals:
         bound, sample = self.bound, loss.sampled(point, loss.store.noise_sample)
         known = math.sqrt(loss.working.loss_scale or 0)
         scale = max(robust_scale(np.sqrt(sample.deviance())), known)

@@ -13,14 +13,14 @@ import numpy as np
 from ..families.base import require_positive
 from ..geometry.multilinear import Array, Shape
 from ..geometry.point import TuckerPoint
-from ..losses.entrywise import EntrywiseLoss, Prune
+from ..losses.entrywise import EntrywiseLoss
 from ..noise.model import NoiseModel
 from ..noise.tail import Tail
 from ..storage.totals import Totals
 from .active_set import ActiveSetRule, by_group, by_score, group_scores
 from .flagged import Flagged
 from .mixture_rule import MixtureRule
-from .rule import Rule
+from .rule import Measure, Rule
 from .slice_rule import SliceRule
 
 _SIDES = {"both": 0, "above": 1, "below": -1}
@@ -185,15 +185,10 @@ class SparseComponent:
         return ActiveSetRule(active, noise, self.finite_bound)
 
     def collect(
-        self,
-        rule: Rule,
-        loss: EntrywiseLoss,
-        point: TuckerPoint,
-        then: Prune | None = None,
-        levels: Sequence[float] | None = None,
+        self, rule: Rule, loss: EntrywiseLoss, point: TuckerPoint, then: Measure | None = None
     ) -> tuple[Flagged, Totals]:
         """Return the sparse part at a point, and the totals of ``then`` on the pruned blocks."""
-        totals = rule.last_pass(loss, point, then, levels)
+        totals = rule.last_pass(loss, point, then)
         flagged = Flagged.gather(totals, len(point.shape))
         kept = (flagged.shift > self.cutoff) | (flagged.shift < -self.cutoff)
         return flagged if kept.all() else flagged.take(kept), totals

@@ -16,6 +16,7 @@ from ..losses.entrywise import EntrywiseLoss
 from ..noise.residuals import calibrated
 from ..pruning.flagged import Flagged, move_to_target
 from ..pruning.mixture_rule import MixtureRule
+from ..pruning.rule import Measure
 from ..pruning.sparse import SparseComponent
 from ..solvers.descent import Run
 from ..solvers.stages import Pruning
@@ -145,8 +146,8 @@ def measure(
         totals.add("value", cells.value)
 
     known = not (rule.prunes or run.stage.penalties or units) and loss.expands_at(point)
-    then, screens = None if known else visit, None if units else levels
-    flagged, totals = sparse.collect(rule, loss, run.point, then, screens)
+    then = None if known else Measure(visit, None if units else levels)
+    flagged, totals = sparse.collect(rule, loss, run.point, then)
     if "screened" in totals:
         (value, deviance, _), *of_constants = totals["screened"]
         totals.add("value", value)

@@ -26,6 +26,8 @@ from .totals import Totals
 
 Box: TypeAlias = tuple[slice, ...]
 
+_SMALL_SHARE, _LONG_FIBRE = 0.01, 100  # From here on, a search of each fibre beats a scan.
+
 
 def slice_table(vector: Array, mode: int, order: int) -> Array:
     """Return one value a slice of ``mode`` as a table."""
@@ -187,6 +189,10 @@ class Block(abc.ABC):
         """
         return self.codes(seed) <= np.uint32(fraction * (2**32 - 1))
 
+    def sampled_positions(self, fraction: float, seed: int) -> Array:
+        """Return the flat positions that :meth:`subsample` picks, in any order."""
+        return np.flatnonzero(self.subsample(fraction, seed))
+
     def codes(self, seed: int, skip: int | None = None) -> Array:
         """Return a random 32-bit number for each cell, which does not depend on mode ``skip``."""
         parts = [_scramble(index, seed) for k, index in enumerate(self.grid) if k != skip]
@@ -259,6 +265,22 @@ class DenseBlock(Block):
             rest = quotient
         return indices[::-1]
 
+    def sampled_positions(self, fraction: float, seed: int) -> Array:
+        if fraction > _SMALL_SHARE or self.y.shape[-1] < _LONG_FIBRE:
+            return super().sampled_positions(fraction, seed)
+        # A cell's code is its fibre's plus its last index's. So with those of the last mode sorted
+        # and laid out twice, the picks of a fibre are one range, and no other cell is touched.
+        fibres = -self.codes(seed, skip=self.y.ndim - 1).ravel()
+        codes = _scramble(self.grid[-1].ravel(), seed).astype(np.int64)
+        order = np.argsort(codes)
+        twice = np.append(codes[order], codes[order] + 2**32)
+        starts = twice.searchsorted(fibres)
+        limit = int(np.uint32(fraction * (2**32 - 1)))
+        counts = twice.searchsorted(fibres.astype(np.int64) + limit, "right") - starts
+        fibre = np.repeat(np.arange(len(counts)), counts)
+        places = np.arange(len(fibre)) + (starts + counts - counts.cumsum()).take(fibre)
+        return fibre * len(order) + order.take(places, mode="wrap")
+
     def lookup(self, table: Array) -> Array:
         return cut(table, tuple(self.rows))
 
@@ -302,10 +324,7 @@ def _touched(index: Array) -> tuple[Any, Array]:
 
 
 class CellBlock(Block):
-    """A list of cells. Its work is in proportion to their number, not to the sides.
-
-    ``local`` has each cell's place in ``rows``.
-    """
+    """A list of cells. Its work is in proportion to their number, not to the sides."""
 
     def __init__(
         self,
@@ -319,7 +338,26 @@ class CellBlock(Block):
         self.shape, self.y, self.weights, self.offset = shape, y, weights, offset
         self.inputs, self._memo = inputs or {}, {}
         self.indices = list(indices)
-        self.rows, self.local = map(list, zip(*map(_touched, indices), strict=True))
+
+    @functools.cached_property
+    def _layout(self) -> list[tuple[Any, Array]]:
+        return list(map(_touched, self.indices))
+
+    @property
+    def rows(self) -> list[Any]:  # type: ignore[override]
+        """For each mode, the slices that the block touches."""
+        return [rows for rows, _ in self._layout]
+
+    @property
+    def local(self) -> list[Array]:
+        """For each mode, each cell's place in ``rows``."""
+        return [places for _, places in self._layout]
+
+    @functools.cached_property
+    def slice_counts(self) -> list[Array]:
+        """For each mode, the number of cells in each slice."""
+        pairs = zip(self.indices, self.shape, strict=True)
+        return [np.bincount(index, minlength=side) for index, side in pairs]
 
     @functools.cached_property
     def runs(self) -> Array:
@@ -340,7 +378,7 @@ class CellBlock(Block):
         return entries(point.core, self.restrict(point.factors), self.local)
 
     def locate(self, positions: Array) -> list[Array]:
-        return [index[positions] for index in self.indices]
+        return [index.take(positions) for index in self.indices]
 
     def lookup(self, table: Array) -> Array:
         return table_at(table, self.indices)

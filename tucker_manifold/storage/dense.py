@@ -151,6 +151,10 @@ def fold(visit: Visitor, blocks: Iterator[Block]) -> Totals:
     return totals
 
 
+def _responses(block: Block) -> Array:
+    return block.y
+
+
 class DenseStore(Store):
     """An array that is read a box at a time, on threads.
 
@@ -241,10 +245,22 @@ class DenseStore(Store):
         long = side > LONGEST_GRAM or (side > 200 and side > 4 * (self.size // side))
         if long or not self._affords_fibres(mode):
             return None
+        # Kept blocks remember their values, which blocks of whole fibres would compute anew.
+        store, values = (self._holding(function), _responses) if self._kept else (self, function)
 
         def visit(block: Block, totals: Totals) -> None:
-            matrix = unfold(function(block), mode)
+            matrix = unfold(values(block), mode)
             totals.table("gram", (side, side))[...] += matrix @ matrix.T
 
-        gram = self._run(visit, max(BLOCK_CELLS // 2, 256 * side), mode)["gram"]
+        gram = store._run(visit, max(BLOCK_CELLS // 2, 256 * side), mode)["gram"]
         return gram_vectors(gram, count, against, diagonal_deleted)
+
+    def _holding(self, function: CellFunction) -> DenseStore:
+        """Return a store of the values that a function has on the kept blocks."""
+        array, (blocks,) = np.zeros(self.shape), self._kept.values()
+
+        def visit(block: Block, totals: Totals) -> None:
+            block.lookup(array)[...] = function(block)
+
+        share_out(lambda run: fold(visit, run), blocks)
+        return DenseStore(Fields(array), cutter=Cutter(self.shape, may_hold_nan=False))

@@ -8,7 +8,15 @@ from typing import TypeAlias
 import numpy as np
 
 from ..geometry.approximation import hosvd
-from ..geometry.multilinear import Array, Shape, left_singular, mode_product, unfold, widen
+from ..geometry.multilinear import (
+    Array,
+    Shape,
+    left_singular,
+    mode_product,
+    multiply,
+    unfold,
+    widen,
+)
 from ..geometry.point import TuckerPoint
 from ..geometry.tangent import core_of, off_span
 from .blocks import Block
@@ -81,34 +89,50 @@ def guess_bases(
     return bases
 
 
-def sequential_bases(
-    store: Store, function: CellFunction, fixed: Sequence[Array], widths: Sequence[int], seed: int
-) -> list[Array]:
-    """Widen each fixed basis in two passes, as in the sequentially truncated HOSVD.
+def sequential_search(
+    store: Store,
+    function: CellFunction,
+    fixed: Sequence[Array],
+    widths: Sequence[int],
+    sweeps: int,
+    seed: int,
+) -> tuple[list[Array], Array]:
+    """Return the widened bases, and the core of ``function``'s values in them.
 
-    Only the last mode needs a Gram matrix. The others are found in the projection on its basis.
+    Only the last mode needs a Gram matrix, as in the sequentially truncated HOSVD. Each sweep then
+    takes one pass, which projects on the basis of one of the last two modes in turn. That
+    projection is small enough to improve the bases of all other modes in memory.
     """
-    last = len(fixed) - 1
-    only_last = [*(basis.shape[1] for basis in fixed[:last]), widths[last]]
+    order = len(fixed)
+    only_last = [*(basis.shape[1] for basis in fixed[:-1]), widths[-1]]
     bases = guess_bases(
         store, function, fixed, only_last, grams=True, diagonal_deleted=True, seed=seed
     )
-    projection = project_store(store, function, bases[last], last)
-    parts = [unfold(projection, k) for k in range(last)]
-    others = guess_bases(store, function, fixed[:last], widths[:last], grams=False)
-    return [*improve_bases(fixed[:last], others, parts), bases[last]]
+    for sweep in range(sweeps):
+        mode = order - 1 - sweep % 2
+        small = project_store(store, function, bases[mode], mode)
+        others = [k for k in range(order) if k != mode]
+        if sweep == 0:
+            bases[:-1] = [_widened_by(fixed[k], unfold(small, k), widths[k]) for k in others]
+        maps = [np.eye(u.shape[1]) if k == mode else u.T for k, u in enumerate(bases)]
+        for k in others[::-1]:
+            bases[k] = _widened_by(fixed[k], unfold(multiply(small, maps, skip=k), k), widths[k])
+            maps[k] = bases[k].T
+    return bases, multiply(small, maps)
+
+
+def _widened_by(fixed: Array, part: Array, width: int) -> Array:
+    """Append to a basis the leading directions of a matrix outside its span."""
+    count = width - fixed.shape[1]
+    return widen(fixed, left_singular(off_span(fixed, part), count)[0] if count else fixed[:, :0])
 
 
 def improve_bases(
     fixed: Sequence[Array], bases: Sequence[Array], parts: Sequence[Array]
 ) -> list[Array]:
     """Take one step of orthogonal iteration on the columns that are not fixed."""
-    improved = []
-    for kept, basis, part in zip(fixed, bases, parts, strict=True):
-        count = basis.shape[1] - kept.shape[1]
-        found = left_singular(off_span(kept, part), count)[0] if count else kept[:, :0]
-        improved.append(widen(kept, found))
-    return improved
+    widths = [basis.shape[1] for basis in bases]
+    return list(map(_widened_by, fixed, parts, widths))
 
 
 def no_bases(shape: Shape) -> list[Array]:

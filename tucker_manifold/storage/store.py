@@ -273,8 +273,9 @@ class Store(abc.ABC):
         fraction = min(1.0, most / max(available, 1))
 
         def visit(block: Block, totals: Totals) -> None:
-            picked = _observed(block, block.subsample(fraction, _SAMPLE_SEED))
-            where = np.flatnonzero(picked & off_masses(block.y, masses) if len(masses) else picked)
+            where = block.sampled_positions(fraction, _SAMPLE_SEED)
+            where = where if block.weights is None else where[block.weights.take(where) > 0]
+            where = where[off_masses(block.y.take(where), masses)] if len(masses) else where
             totals.collect("cells", block.columns(where))
 
         columns = self.map_reduce(visit).columns("cells")
