@@ -42,7 +42,7 @@ from ..storage.units import Units
 SATURATED = 0.8  # Parameters for each cell, from which too few are left to tell an outlier by.
 ROUGH = PrunedGradientDescent(max_iterations=60, tolerance=1e-4)
 _UNDER_A_PRIOR = PrunedGradientDescent(max_iterations=6, tolerance=1e-4)
-_UNDER_SHRINKAGE = 10.0  # The roughness of a last run whose prior is itself a rough estimate.
+_UNDER_SHRINKAGE = 50.0  # The roughness of a last run whose prior is itself a rough estimate.
 _ON_A_SAMPLE = 5.0  # Times rougher, since steps on all cells will follow.
 _HOMOSCEDASTIC = Weighting(heteroscedastic=False)
 

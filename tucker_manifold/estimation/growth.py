@@ -18,12 +18,12 @@ from ..geometry.approximation import truncate
 from ..geometry.multilinear import Array, Shape, multiply, outer
 from ..geometry.point import TuckerPoint, canonical, orthonormalize, spread
 from ..geometry.ranks import dimension, feasible_rank
-from ..geometry.tangent import core_of
 from ..storage.blocks import Block, lookup_all, slice_table
 from ..storage.dense import LONGEST_GRAM
 from ..storage.spectral import (
     can_project,
     contract_store,
+    core_in_bases,
     guess_bases,
     improve_bases,
     sequential_search,
@@ -173,7 +173,7 @@ class NewtonStep:
             for _ in range(sweeps):
                 parts = contract_store(store, residual, bases, contract)
                 bases = improve_bases(fixed, bases, parts)
-            step = core_of(bases, contract_store(store, residual, bases, contract))
+            step = core_in_bases(store, residual, bases, contract)
         core = np.zeros(step.shape)
         core[tuple(slice(r) for r in point.rank)] = self.point.core
         return replace(self, point=TuckerPoint(core, bases), step=step)

@@ -7,13 +7,16 @@ of that mode in C order.
 from __future__ import annotations
 
 import functools
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
+
+from ..storage.threads import idle_threads, share_out
 
 Array: TypeAlias = NDArray[Any]
 Shape: TypeAlias = tuple[int, ...]
@@ -21,6 +24,7 @@ Shape: TypeAlias = tuple[int, ...]
 # A Gram matrix squares the condition number. Past this ratio of eigenvalues it
 # would cost digits, and the slower QR route is taken.
 _GRAM_RANGE = 1e-7
+_WORTH_A_THREAD = 4 * 10**6  # Multiplications.
 _SIMD = (np.show_config("dicts") or {}).get("SIMD Extensions", {}).get("found", ())
 # Multiplications, up to which OpenBLAS does not repack its operands. That takes AVX-512.
 _UNPACKED = 10**6 if {"AVX512_SKX", "X86_V4"} & set(_SIMD) else 0
@@ -45,6 +49,25 @@ def outer(vectors: Sequence[Array]) -> Array:
 
 def mode_product(tensor: Array, matrix: Array, mode: int) -> Array:
     """Apply ``matrix`` to every fibre of ``mode``."""
+    shares = tensor.size * len(matrix) // _WORTH_A_THREAD
+    if shares < 2 or (shares := min(shares, idle_threads())) < 2:
+        return _mode_product(tensor, matrix, mode)
+    # BLAS has one thread during a fit, so a product with a large core is shared out by slices.
+    product = np.empty((*tensor.shape[:mode], len(matrix), *tensor.shape[mode + 1 :]))
+    ends = [len(product) * i // shares for i in range(shares + 1)]
+    errors = np.geterr()
+
+    def work(parts: Iterator[slice]) -> None:
+        for part in parts:
+            own = (tensor[part], matrix) if mode else (tensor, matrix[part])
+            with np.errstate(**errors):
+                product[part] = _mode_product(*own, mode)
+
+    share_out(work, [slice(a, b) for a, b in itertools.pairwise(ends) if a < b])
+    return product
+
+
+def _mode_product(tensor: Array, matrix: Array, mode: int) -> Array:
     shape = tensor.shape
     before, after = math.prod(shape[:mode]), math.prod(shape[mode + 1 :])
     # A general product first repacks the tensor, which costs more than a few dot products.

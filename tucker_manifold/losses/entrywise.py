@@ -31,7 +31,7 @@ from .curvature import curvature_model
 from .evaluation import Evaluation
 from .fused import LARGE, Fused, Pruning, fused_sums
 from .last_sweep import LastSweep, Sweep
-from .products import compiled_contraction
+from .products import HIGHEST_FUSED, compiled_contraction
 from .responses import family_store, rounding_variance, validate_responses
 from .ridge import Ridge, require_ridge
 
@@ -331,8 +331,9 @@ class EntrywiseLoss(Loss):
             return self._swept(point, prune, curvature)
         wanted = Sweep((self.store, self.family, point), prune, self.ridge_term, curvature)
         if (totals := self._last.totals(wanted)) is None:
-            # With large data the curvature costs far less now than in another pass.
-            curvature = curvature or (self.compiled and self.store.visited > LARGE)
+            # At a low rank the curvature costs next to nothing, and may save a pass of large data.
+            large = self.compiled and self.store.visited > LARGE
+            curvature = curvature or (large and point.rank[-1] <= HIGHEST_FUSED)
             totals = self._swept(point, prune, curvature)
             self._last.keep(replace(wanted, curvature=curvature), totals)
         return totals

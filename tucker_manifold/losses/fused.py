@@ -18,7 +18,7 @@ from .cells import least_losses
 from .products import Fibres, Layers, Runs, aligned_rows
 from .ridge import Ridge
 
-_TILE = 1024  # Cells.
+_TILE = 512  # Cells.
 LARGE = 2**22  # Cells.
 _OUTPUTS = ("eta", "deviance", "gradient", "curvature")
 

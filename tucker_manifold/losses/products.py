@@ -18,7 +18,7 @@ from ..storage.totals import Totals
 _LINE = 8  # Floats.
 _MOST_JOINED = 2**23  # Entries of a work array.
 _SHORTEST_RUN = 12  # Cells of a fibre or of a slice, below which a loop cannot vectorise.
-_HIGHEST_FUSED = 16  # From this rank on, BLAS is quicker along a fibre.
+HIGHEST_FUSED = 16  # From this rank on, BLAS is quicker along a fibre.
 _HIGHEST_IN_RUNS = 144  # Products a listed cell, past which a table of fibres is quicker.
 
 
@@ -51,7 +51,7 @@ class Fibres:
     def suit(block: Block, point: TuckerPoint) -> bool:
         """Tell whether a block is best rebuilt and contracted fibre by fibre."""
         long = block.y.shape[-1] >= _SHORTEST_RUN and not isinstance(block, CellBlock)
-        return long and point.rank[-1] <= _HIGHEST_FUSED
+        return long and point.rank[-1] <= HIGHEST_FUSED
 
     def add_gradient(self, by_right: Array, by_left: Array, totals: Totals) -> None:
         """Add the gradient, given those in ``right`` and in ``left``."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
@@ -19,7 +20,7 @@ from ..geometry.multilinear import (
 )
 from ..geometry.point import TuckerPoint
 from ..geometry.tangent import core_of, off_span
-from .blocks import Block
+from .blocks import Block, DenseBlock
 from .dense import DenseStore
 from .store import CellFunction, Store
 from .totals import Totals
@@ -42,6 +43,22 @@ def contract_store(
         lambda block, totals: contract(block, function(block), factors, totals), core_size=size
     )
     return [totals["contraction", k] for k in range(len(factors))]
+
+
+def core_in_bases(
+    store: Store, function: CellFunction, bases: Sequence[Array], contract: Contract
+) -> Array:
+    """Return ``function``'s values with every mode projected on its basis, in one pass."""
+
+    def visit(block: Block, totals: Totals) -> None:
+        if isinstance(block, DenseBlock):  # This takes far fewer products than all contractions.
+            totals.add("core", multiply(function(block), [u.T for u in block.restrict(bases)]))
+        else:
+            contract(block, function(block), bases, totals)
+
+    totals = store.map_reduce(visit, core_size=math.prod(u.shape[1] for u in bases))
+    listed = core_of(bases, [totals["contraction", 0]]) if ("contraction", 0) in totals else 0.0
+    return totals.get("core", 0.0) + listed
 
 
 def can_project(store: Store, widths: Sequence[int]) -> bool:

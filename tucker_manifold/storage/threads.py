@@ -74,6 +74,11 @@ class _Cores:
             if process == os.getpid():  # A forked child has dropped its parent's reservations.
                 self._release()
 
+    @property
+    def in_use(self) -> bool:
+        """Whether BLAS is being held to one thread."""
+        return self._users > 0
+
     def _release(self) -> None:
         with self._lock:
             self._users -= 1
@@ -100,8 +105,14 @@ def _unlock_cached_properties() -> None:
 
 
 CORES = _Cores()
+_THIS_THREAD = threading.local()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=CORES.after_fork)
+
+
+def idle_threads() -> int:
+    """Return how many threads could share a step of a fit that lies between two passes, or 1."""
+    return CORES.count if CORES.in_use and not getattr(_THIS_THREAD, "sharing", False) else 1
 
 
 def share_out(work: Callable[[Iterator[Item]], Result], items: Sequence[Item]) -> list[Result]:
@@ -112,11 +123,14 @@ def share_out(work: Callable[[Iterator[Item]], Result], items: Sequence[Item]) -
     stop = threading.Event()
 
     def run(part: Sequence[Item]) -> Result:
+        was_sharing, _THIS_THREAD.sharing = getattr(_THIS_THREAD, "sharing", False), True
         try:
             return work(item for item in part if not stop.is_set())
         except BaseException:
             stop.set()
             raise
+        finally:
+            _THIS_THREAD.sharing = was_sharing
 
     with CORES.reserved():
         count = max(1, min(CORES.count, len(items)))
