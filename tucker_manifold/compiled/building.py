@@ -54,6 +54,25 @@ def _prefetch(context: Any, values: Any, index: Any) -> Any:
     return numba.void(values, numba.intp), ask
 
 
+def _borrowed(context: Any, arrays: Any) -> Any:
+    """Return a kernel's arguments, as arrays or tuples of them, with no count of their references.
+
+    Every slice would raise and lower that count. The caller keeps the arguments alive.
+    """
+
+    def strip(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+        if isinstance(kind, numba.types.BaseTuple):
+            parts = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
+            return context.make_tuple(builder, kind, [strip(context, builder, *p) for p in parts])
+        place = context.data_model_manager[kind].get_field_position("meminfo")
+        return builder.insert_value(value, value.type.elements[place](None), place)
+
+    return arrays(arrays), lambda context, builder, _, given: strip(
+        context, builder, arrays, *given
+    )
+
+
+borrowed: Any = intrinsic(_borrowed)
 use_widest_vectors: Any = intrinsic(_widest_vectors)
 prefetch: Any = intrinsic(_prefetch)
 

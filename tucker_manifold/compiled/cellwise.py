@@ -7,6 +7,7 @@ The pruning is that of ``pruning.mixture_rule``, whose NumPy form is the referen
 
 from __future__ import annotations
 
+import math
 from functools import cache
 from typing import Any
 
@@ -15,7 +16,7 @@ from numba.extending import overload
 
 from ..geometry.multilinear import Array
 from . import elementary
-from .building import built, inlined, prefetch, read, use_widest_vectors, written
+from .building import borrowed, built, inlined, prefetch, read, use_widest_vectors, written
 from .elementary import clip, exp_within, log, sum_of_logs
 from .vectors import combine, exchange
 
@@ -41,33 +42,52 @@ def part(values: Array, start: int, stop: int, whole: int) -> Array:
 
 
 @inlined
-def _mixture(rule: Any, inputs: Any, gradient: Array, curvature: Array, terms: Array) -> Any:
+def _spare(rule: Any, inputs: Any, gradient: Array, curvature: Array, squares: Array) -> float:
+    """Return the plain cost of the cells on the side that is not pruned, and give them scores of 0.
+
+    Their derivatives are divided by the robustness weight that such a score will get.
+    """
+    (deviance, _, weight), (_, _, odds, narrowness, _, side, _) = inputs, rule
+    value, undone = 0.0, (1 + odds) / (1 + 4 * narrowness * odds)
+    for i in range(len(deviance)):
+        spared = side * gradient[i] > 0
+        value += deviance[i] * weight[i] / 2 if spared else 0.0
+        squares[i] = 0.0 if spared else squares[i]
+        gradient[i] *= undone if spared else 1.0
+        curvature[i] *= undone if spared else 1.0
+    return value
+
+
+@inlined
+def _mixture(rule: Any, inputs: Any, gradient: Array, curvature: Array, scratch: Any) -> Any:
     """Scale the derivatives by each cell's robustness weight. Return the cost and the outliers."""
     (deviance, precision, weight), (_, edge, odds, narrowness, rejection, side, even) = inputs, rule
+    (squares, terms), pruned, at_zero = scratch, 0, math.log1p(odds)
     use_widest_vectors()
-    value, pruned, scale = 0.0, 0, 1 / (1 + odds)
+    for i in range(len(squares)):
+        squares[i] = deviance[i] * precision[i]
+    value = _spare(rule, inputs, gradient, curvature, squares) if side else 0.0
     # The exponentials have their own loop, since shorter chains of steps overlap better.
-    for i in range(len(deviance)):
-        square = deviance[i] * precision[i]
-        terms[i] = 0.0 if square >= 200 else exp_within(-square / 2)
-    for i in range(len(deviance)):
-        square, spared, normal = deviance[i] * precision[i], side * gradient[i] > 0, terms[i]
-        ratio = clip(square, 0.0, 1e300) * narrowness
+    for i in range(len(squares)):
+        terms[i] = 0.0 if squares[i] >= 200 else exp_within(-squares[i] / 2)
+    for i in range(len(squares)):
+        normal, ratio = terms[i], clip(squares[i], 0.0, 1e300) * narrowness
         wide = 1 + (ratio if ratio < rejection else rejection)
         # The density is total / wide^2. One division serves it and the robustness weight.
         total = normal * wide * wide + odds
         inverse = 1 / (total * wide * wide)
         slope = normal * wide * wide * wide + (4 * narrowness * odds if ratio < rejection else 0.0)
-        kept = weight[i] * (1.0 if spared else slope * wide * inverse)
-        terms[i] = 1.0 if spared else total * total * inverse * scale
-        pruned += (square > edge) & (not spared)
-        value += deviance[i] * weight[i] / 2 if spared else 0.0
+        kept = weight[i] * slope * wide * inverse
+        terms[i] = total * total * inverse
+        pruned += squares[i] > edge
         gradient[i] *= kept
         curvature[i] = curvature[i] * kept if kept > 0 else 0.0
     if even:
-        return value - sum_of_logs(terms) * weight[0] / precision[0], pruned
+        return value + (len(terms) * at_zero - sum_of_logs(terms)) * weight[0] / precision[
+            0
+        ], pruned
     for i in range(len(terms)):
-        value -= log(terms[i]) * weight[i] / precision[i]
+        value += (at_zero - log(terms[i])) * weight[i] / precision[i]
     return value, pruned
 
 
@@ -97,6 +117,7 @@ def kernel(source: str, constants: int) -> Any:
         tile: int,
     ) -> tuple[float, int, float]:
         use_widest_vectors()
+        cells, left, right, outputs, sums = borrowed((cells, left, right, outputs, sums))
         fibres, side = len(left), len(cells[0]) // len(left)
         whole, value, pruned, squares = fibres * side, 0.0, 0, 0.0
         for first in range(0, fibres, tile):
@@ -128,9 +149,9 @@ def kernel(source: str, constants: int) -> Any:
             precision = part(cells[4], start, stop, whole)
             weight = part(cells[5], start, stop, whole)
             if rule[0]:
-                terms = outputs[4][: len(y)]
+                scratch = (eta, outputs[4][: len(y)])
                 plain, count = _mixture(
-                    rule, (deviance, precision, weight), gradient, curvature, terms
+                    rule, (deviance, precision, weight), gradient, curvature, scratch
                 )
             value, pruned = value + plain, pruned + count
             for f in range(last - first if len(sums[0]) else 0):

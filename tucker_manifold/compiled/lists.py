@@ -13,7 +13,7 @@ import numba
 import numpy as np
 
 from ..geometry.multilinear import Array
-from .building import built, inlined, read, written
+from .building import borrowed, built, inlined, read, written
 from .vectors import combine, exchange, products
 
 _TILE = 128
@@ -49,6 +49,8 @@ def _list_pass(
 
     With no ``matrices``, only ``by_slice`` is filled.
     """
+    matrices, values, by_slice, work = borrowed((matrices, values, by_slice, work))
+    factors, indices, by_row = borrowed((factors, indices, by_row))
     u, v, along_u, along_v = work[0], work[1], work[2], work[3]
     for run in range(len(ends) - 1):
         for start in range(ends[run], ends[run + 1], _TILE):

@@ -11,7 +11,7 @@ from typing import Any
 import numba
 
 from ..geometry.multilinear import Array
-from .building import built, prefetch, read, use_widest_vectors, written
+from .building import borrowed, built, prefetch, read, use_widest_vectors, written
 from .cellwise import part, terms_of
 from .elementary import clip
 from .vectors import combine
@@ -42,6 +42,7 @@ def kernel(source: str, constants: int) -> Any:
         tile: int,
     ) -> int:
         use_widest_vectors()
+        cells, left, right, scratch = borrowed((cells, left, right, scratch))
         fibres, side = len(left), len(cells[0]) // len(left)
         (eta, kept), (limit, odds, most_odds), whole, count = scratch, limits, fibres * side, 0
         for first in range(0, fibres, tile):

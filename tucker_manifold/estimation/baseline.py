@@ -15,6 +15,7 @@ from ..noise.cells import least_variance
 from ..noise.scale import robust_variance
 
 _STEPS = 6
+_AT_REST = 0.1  # The gain of a step, over what the effects would gain by fitting noise.
 _PRIOR_CELLS = 0.01  # Each slice gets this much of a cell with no effect, so that it stays finite.
 
 
@@ -64,10 +65,13 @@ def fit_baseline(loss: EntrywiseLoss) -> TuckerPoint:
         steps, weights = _working_residuals(loss.sampled(_as_point(level, effects)), loss)
         prior = _PRIOR_CELLS * float(np.median(weights[::4])) + 1e-300
         move = float(weights @ steps / (weights.sum() + prior))
-        level, steps = level + move, steps - move
+        level, before, steps = level + move, steps, steps - move
         for own, index in zip(effects, sample.indices, strict=True):
             sums, totals = (np.bincount(index, v, len(own)) for v in (weights * steps, weights))
             moves = (sums - prior * own) / (totals + prior)
             own += moves
-            steps -= moves[index]
+            steps -= moves.take(index)
+        gain, left = weights @ (before - steps) ** 2, weights @ steps**2
+        if gain < _AT_REST * left * sum(loss.shape) / len(steps):
+            break
     return _as_point(level, effects)

@@ -22,9 +22,14 @@ def noise_masses(loss: EntrywiseLoss) -> Array:
     return np.zeros(0) if known_scale(loss) or store.noise_sample is None else store.masses
 
 
-def noise_sample(loss: EntrywiseLoss) -> CellBlock:
-    """Return a fixed sample of the cells that hold no such value."""
-    return loss.store.continuous_sample if len(noise_masses(loss)) else loss.store.sample
+def noise_sample(loss: EntrywiseLoss, *, small: bool = False) -> CellBlock:
+    """Return a fixed sample of the cells that hold no such value.
+
+    A ``small`` one may be only enough to estimate one variance for all cells.
+    """
+    store = loss.store
+    sample = store.continuous_sample if len(noise_masses(loss)) else store.sample
+    return store.small_sample if small and sample is store.sample else sample
 
 
 def least_variance(loss: EntrywiseLoss) -> float:

@@ -52,9 +52,8 @@ def fit_noise(
             ones = float(np.mean(store.sample.y == store.extremes[1]))
             scores = loss.sampled(point).deviance() / least
             return NoiseModel(least, fit_flips(scores, min(ones, 1 - ones), store.summary.count))
-        free, whole = noise_sample(loss), store.sample
-        if free is whole and not weighting.heteroscedastic:
-            free = whole = store.small_sample
+        free = noise_sample(loss, small=not weighting.heteroscedastic)
+        whole = free if noise_sample(loss) is store.sample else store.sample
         residuals = leave_one_out(loss, point, old, freedom, free)
         noise = NoiseModel(least, Tail.crossing_at(math.inf))
         if weighting.heteroscedastic:
@@ -111,7 +110,7 @@ def misfit_variance(loss: EntrywiseLoss, point: TuckerPoint) -> float:
     that are far larger than that variation are outliers, and count as if they were not.
     """
     with np.errstate(all="ignore"):
-        cells = loss.sampled(point, noise_sample(loss))
+        cells = loss.sampled(point, noise_sample(loss, small=True))
         values = cells.block.rebuild(point)
         curvature = 1.0 if loss.least_squares else np.median(cells.curvature())
         most = curvature * np.mean((values - np.median(values)) ** 2) / 2

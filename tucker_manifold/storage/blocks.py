@@ -26,8 +26,6 @@ from .totals import Totals
 
 Box: TypeAlias = tuple[slice, ...]
 
-_SMALL_SHARE, _LONG_FIBRE = 0.01, 100  # From here on, a search of each fibre beats a scan.
-
 
 def slice_table(vector: Array, mode: int, order: int) -> Array:
     """Return one value a slice of ``mode`` as a table."""
@@ -78,6 +76,13 @@ def _scramble(indices: Array, seed: int) -> Array:
     for multiplier in (0xD1342543DE82EF95, 0xAF251AF3B0F025B5, 0xD1342543DE82EF95):
         bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(multiplier)
     return (bits >> np.uint64(32)).astype(np.uint32)
+
+
+@functools.lru_cache(maxsize=8)  # Most blocks of a pass have the same slices of most modes.
+def _scrambled_range(start: int, stop: int, seed: int) -> Array:
+    codes = _scramble(np.arange(start, stop), seed)
+    codes.flags.writeable = False
+    return codes
 
 
 class Block(abc.ABC):
@@ -189,25 +194,22 @@ class Block(abc.ABC):
         """
         return self.codes(seed) <= np.uint32(fraction * (2**32 - 1))
 
-    def sampled_positions(self, fraction: float, seed: int) -> Array:
-        """Return the flat positions that :meth:`subsample` picks, in any order."""
-        return np.flatnonzero(self.subsample(fraction, seed))
-
     def codes(self, seed: int, skip: int | None = None) -> Array:
         """Return a random 32-bit number for each cell, which does not depend on mode ``skip``."""
-        parts = [_scramble(index, seed) for k, index in enumerate(self.grid) if k != skip]
+        parts = [self._slice_codes(k, seed) for k in range(len(self.shape)) if k != skip]
         return functools.reduce(np.add, parts)
+
+    def _slice_codes(self, mode: int, seed: int) -> Array:
+        """Return a random 32-bit number for each cell's slice, as what broadcasts to ``y``."""
+        return _scramble(self.grid[mode], seed)
 
     def unrelated_codes(self, seed: int) -> Array:
         """Return codes that are independent in pairs, as a spectral start needs.
 
         Those of :meth:`codes` are sums, so a small pick joins each slice to only a few others.
         """
-        *others, last = self.grid
-        fibres = sum(_scramble(index, seed + k) for k, index in enumerate(others))
-        return (_scramble(np.asarray(fibres), seed) | np.uint32(1)) * _scramble(
-            last, seed + len(others)
-        )
+        *others, last = (self._slice_codes(k, seed + k) for k in range(len(self.shape)))
+        return (_scramble(np.asarray(sum(others)), seed) | np.uint32(1)) * last
 
     def at(self, values: Array, positions: Array) -> Array:
         """Return an array that broadcasts to ``y`` at flat positions."""
@@ -265,21 +267,9 @@ class DenseBlock(Block):
             rest = quotient
         return indices[::-1]
 
-    def sampled_positions(self, fraction: float, seed: int) -> Array:
-        if fraction > _SMALL_SHARE or self.y.shape[-1] < _LONG_FIBRE:
-            return super().sampled_positions(fraction, seed)
-        # A cell's code is its fibre's plus its last index's. So with those of the last mode sorted
-        # and laid out twice, the picks of a fibre are one range, and no other cell is touched.
-        fibres = -self.codes(seed, skip=self.y.ndim - 1).ravel()
-        codes = _scramble(self.grid[-1].ravel(), seed).astype(np.int64)
-        order = np.argsort(codes)
-        twice = np.append(codes[order], codes[order] + 2**32)
-        starts = twice.searchsorted(fibres)
-        limit = int(np.uint32(fraction * (2**32 - 1)))
-        counts = twice.searchsorted(fibres.astype(np.int64) + limit, "right") - starts
-        fibre = np.repeat(np.arange(len(counts)), counts)
-        places = np.arange(len(fibre)) + (starts + counts - counts.cumsum()).take(fibre)
-        return fibre * len(order) + order.take(places, mode="wrap")
+    def _slice_codes(self, mode: int, seed: int) -> Array:
+        rows = self.rows[mode]
+        return slice_table(_scrambled_range(rows.start, rows.stop, seed), mode, len(self.shape))
 
     def lookup(self, table: Array) -> Array:
         return cut(table, tuple(self.rows))
@@ -389,6 +379,10 @@ class CellBlock(Block):
         else:
             flat = np.ravel_multi_index(_within(table, self.indices), table.shape)
         np.add.at(table.reshape(-1), np.broadcast_to(flat, values.shape), values)
+
+    def add_slice_sums(self, values: Array, totals: Totals, name: str) -> None:
+        for k, (rows, places) in enumerate(self._layout):
+            totals.table((name, k), (self.shape[k],))[rows] += np.bincount(places, values)
 
     def _contract(self, values: Array, factors: Sequence[Array]) -> list[Array]:
         return contract_entries(values, factors, self.local)

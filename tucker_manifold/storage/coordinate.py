@@ -8,19 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from ..geometry.eigenvectors import gram_vectors, krylov_vectors
 from ..geometry.multilinear import Array, Shape
-from ..geometry.tangent import off_span
 from .blocks import Block, CellBlock
 from .dense import fold
 from .layout import Layout
-from .store import CellFunction, Split, Store, Visitor, gram_vectors
+from .store import CellFunction, Split, Store, Visitor
 from .threads import share_out
 from .totals import Totals, merge
 from .unfoldings import Unfolding
 
 _BLOCK_CELLS = 2**16
-_LONGEST_GRAM = 600  # Past this, its eigenvectors cost more than the power steps.
-_POWER_STEPS = 30
+_LONGEST_GRAM = 600  # Past this, its eigenvectors are found from its products alone.
 _KEPT_CELLS = 2**21  # Up to here, the layout of each unfolding is kept.
 
 
@@ -103,11 +102,6 @@ class CoordinateStore(Store):
 
         def apply(basis: Array) -> Array:
             product = matrix @ (basis if formed else matrix.T @ basis)
-            return off_span(against, product - diagonal * basis)
+            return product - diagonal * basis
 
-        # Subspace iteration: unlike Lanczos it cannot fail on a degenerate matrix.
-        basis = np.random.default_rng(side).standard_normal((side, min(side, 2 * count + 6)))
-        for _ in range(_POWER_STEPS):
-            basis = np.linalg.qr(apply(off_span(against, basis)))[0]
-        vectors = np.linalg.eigh(basis.T @ apply(off_span(against, basis)))[1]
-        return basis @ vectors[:, ::-1][:, :count]
+        return krylov_vectors(apply, count, against)

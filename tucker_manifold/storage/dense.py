@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from ..geometry.eigenvectors import gram_vectors
 from ..geometry.multilinear import Array, Shape, unfold
 from .blocks import Block, Box, DenseBlock, as_input, cut
 from .layout import Layout
-from .store import CellFunction, Split, Store, Summary, Visitor, gram_vectors
+from .store import CellFunction, Split, Store, Summary, Visitor
 from .threads import share_out
 from .totals import Totals, merge
 

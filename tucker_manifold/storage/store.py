@@ -10,12 +10,10 @@ from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
-import scipy.linalg
 
 from ..geometry.memory import total_memory
 from ..geometry.multilinear import Array, Shape
 from ..geometry.point import TuckerPoint
-from ..geometry.tangent import off_span
 from .blocks import Block, CellBlock
 from .groups import robust_spreads
 from .layout import Layout
@@ -70,15 +68,6 @@ def first_cell(block: Block, bad: Array, totals: Totals, name: str) -> None:
         position = np.array([bad.argmax()])
         cell = tuple(int(index[0]) for index in block.locate(position))
         totals.collect(name, (cell, float(block.y.take(position)[0])))
-
-
-def gram_vectors(gram: Array, count: int, against: Array, diagonal_deleted: bool) -> Array:
-    """Do :meth:`Store.leading_vectors`, given the Gram matrix."""
-    if diagonal_deleted:
-        np.fill_diagonal(gram, 0.0)
-    gram = off_span(against, off_span(against, gram).T)
-    gram -= len(gram) * np.abs(gram).max() * against @ against.T
-    return scipy.linalg.eigh(gram, subset_by_index=(len(gram) - count, len(gram) - 1))[1][:, ::-1]
 
 
 class Store(abc.ABC):
@@ -273,7 +262,7 @@ class Store(abc.ABC):
         fraction = min(1.0, most / max(available, 1))
 
         def visit(block: Block, totals: Totals) -> None:
-            where = block.sampled_positions(fraction, _SAMPLE_SEED)
+            where = np.flatnonzero(block.subsample(fraction, _SAMPLE_SEED))
             where = where if block.weights is None else where[block.weights.take(where) > 0]
             where = where[off_masses(block.y.take(where), masses)] if len(masses) else where
             totals.collect("cells", block.columns(where))
