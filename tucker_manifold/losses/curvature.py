@@ -14,6 +14,14 @@ _STIFFEST = 3  # Times the median slice: a few very stiff ones must not make the
 _SOFTEST = 0.05  # Of the typical slice, so that a step in a slice with little data stays short.
 
 
+def _median(values: Array) -> float:
+    """Do ``np.median``, whose own checks take longer than sorting a mode's slices."""
+    values = np.sort(values)
+    return (
+        (values[(len(values) - 1) // 2] + values[len(values) // 2]) / 2 if len(values) else np.nan
+    )
+
+
 def curvature_model(
     totals: Totals, shape: Shape, ridge: Ridge
 ) -> tuple[list[Array] | None, float | None]:
@@ -31,7 +39,7 @@ def curvature_model(
         return None, None
     means = [s.clip(0) * (len(s) / size) + ridge.slice_means(k) for k, s in enumerate(sums)]
     # A stiff slice raises every mean of the other modes, so only the least one is a typical cell's.
-    typical, *raised = sorted(min(m.mean(), _STIFFEST * np.median(m[m > 0])) for m in means)
+    typical, *raised = sorted(min(m.mean(), _STIFFEST * _median(m[m > 0])) for m in means)
     unit = math.prod(level ** (1 / order) for level in raised)
     weights = [np.maximum(m, _SOFTEST * typical) / unit for m in means]
     return weights, float(squares) / total

@@ -92,14 +92,18 @@ class Leverage:
         """
         total, typical = freedom.total, max(float(curvature.mean()), 1e-300)
         overall, tables = _odds(total / counts[0].sum()), [np.ones(())] * len(counts)
-        relative = curvature / typical
+        relative, even = curvature / typical, curvature.min() == curvature.max() > 0
         # Short modes come first. A slice of a long one has few sampled cells, and their mean would
         # otherwise depend on whether the largest series is among them.
         for k in np.argsort(point.shape, kind="stable"):
             index, (side, rank) = sample.indices[k], point.factors[k].shape
-            # The sample may have missed a slice, so each gets a thousandth of a typical cell.
-            means = np.bincount(index, relative, side) + 1e-3
-            means /= sample.slice_counts[k] + 1e-3
+            means = np.ones(side)
+            if not even:
+                # The sample may have missed a slice, so each gets a thousandth of a typical cell.
+                means = (np.bincount(index, relative, side) + 1e-3) / (
+                    sample.slice_counts[k] + 1e-3
+                )
+                relative /= means.take(index)
             if freedom.profiles:
                 profile = freedom.profiles[k]
             else:
@@ -108,7 +112,6 @@ class Leverage:
             parameters = freedom.rows[k] + (total - freedom.rows[k].sum()) * profile
             odds = _odds(parameters / counts[k].clip(1)) / overall
             tables[k] = slice_table(odds / means, k, len(counts))
-            relative /= means.take(index)
         tables[0] = tables[0] * (overall / typical / max(float(relative.mean()), 1e-300))
         most = float(_odds(_HIGHEST_SHRUNK if freedom.profiles else 1.0))
         return cls(tuple(tables), most, float(min(total / counts[0].sum(), _HIGHEST_SHRUNK)))
@@ -135,5 +138,5 @@ class Leverage:
 
 
 def _odds(leverage: Array | float) -> Array:
-    leverage = np.clip(leverage, 1e-12, _HIGHEST)
+    leverage = np.minimum(np.maximum(leverage, 1e-12), _HIGHEST)
     return leverage / (1 - leverage)

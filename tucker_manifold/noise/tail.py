@@ -32,7 +32,8 @@ _EM_STEPS = 12
 _MANY_CELLS = 10**7  # From here on, the cells that might be discoveries take much memory.
 # The scores are counted in bins: even ones up to 7, where the two laws cross, and then ever wider.
 _SCORES = np.concatenate([np.arange(28) / 4, np.geomspace(7, 1e12, 100)])
-_NORMAL = np.exp(-np.fmin(_SCORES**2, 1000.0) / 2)
+_SQUARES = _SCORES**2
+_NORMAL = np.exp(-np.fmin(_SQUARES, 1000.0) / 2)
 
 
 @dataclass(frozen=True)
@@ -121,9 +122,9 @@ def _histogram(squares: Array) -> Array:
     return shared_sums(places, 1.0, len(_SCORES))
 
 
-def _beyond(counts: Array, score: float) -> float:
-    """Return how many scores of a histogram exceed one."""
-    return float(counts.sum() - np.interp(score, _SCORES, counts.cumsum() - counts / 2))
+def _beyond(counts: Array, *scores: float) -> list[float]:
+    """Return how many scores of a histogram exceed each of some."""
+    return list((counts.sum() - np.interp(scores, _SCORES, counts.cumsum() - counts / 2)).tolist())
 
 
 def _threshold(counts: Array, highest: float) -> float:
@@ -131,12 +132,13 @@ def _threshold(counts: Array, highest: float) -> float:
 
     The density of outliers is measured near that score, where the fitted law may not hold.
     """
-    low, high = _WINDOW
+    (low, high), total = _WINDOW, float(counts.sum())
+    past_one, past_two, past_low, past_high = _beyond(counts, 1.0, 2.0, low, high)
     # Noise with lighter tails than normal, as of scheduled counts, shows that already at 2.
-    normal = min(counts.sum(), _beyond(counts, 2.0) / special.erfc(2 / math.sqrt(2)))
-    expected = max(normal, 0.0) * special.erfc(low / math.sqrt(2))
-    excess = _beyond(counts, low) - _beyond(counts, high) - expected - 3 * math.sqrt(expected) - 1
-    peak = (counts.sum() - _beyond(counts, 1.0) + 1) / 0.683 * math.sqrt(2 / math.pi)
+    normal = min(total, past_two / math.erfc(2 / math.sqrt(2)))
+    expected = max(normal, 0.0) * math.erfc(low / math.sqrt(2))
+    excess = past_low - past_high - expected - 3 * math.sqrt(expected) - 1
+    peak = (total - past_one + 1) / 0.683 * math.sqrt(2 / math.pi)
     odds = max(excess, 0.0) / (high - low) / peak + math.exp(-(highest**2) / 2)
     return math.sqrt(max(-2 * math.log(odds), _LOWEST_THRESHOLD**2))
 
@@ -150,19 +152,21 @@ def fit_tail(squares: Array, cells: int) -> Tail:
     """Fit the mixture to a sample of squared scores by EM. The data has so many ``cells``."""
     counts = _histogram(squares)
     threshold = _threshold(counts, highest_threshold(cells))
-    flagged, far = _beyond(counts, threshold), _beyond(counts, 2 * threshold)
+    flagged, far = _beyond(counts, threshold, 2 * threshold)
     decay = (2 * (flagged - far) + 1) / (far + 1)
     # A tenth of an outlier is added, so that the estimates exist where the sample has none.
     counts[np.searchsorted(_SCORES, 10.0)] += 0.1
-    outliers = counts * special.expit(_SCORES**2 - threshold**2)
-    width = 2 * math.exp(outliers @ np.log(_SCORES + 1) / outliers.sum())
+    outliers = counts * special.expit(_SQUARES - threshold**2)
+    total, number = float(counts.sum()), float(outliers.sum())
+    width = 2 * math.exp(outliers @ np.log(_SCORES + 1) / number)
     for _ in range(_EM_STEPS):
-        spreads = 1 + (_SCORES / width) ** 2
-        density = _odds(outliers.sum() / counts.sum(), width) / spreads**2
+        weights = width**2 / (width**2 + _SQUARES)
+        density = _odds(number / total, width) * weights * weights
         outliers = counts * density / (density + _NORMAL)
-        step = 3 * (outliers.sum() / (outliers @ (1 / spreads)) - 1)
+        number = float(outliers.sum())
+        step = 3 * (number / (outliers @ weights) - 1)
         width = max(width * math.sqrt(max(step, 0.0)), _NARROWEST)
-    return Tail(_odds(float(outliers.sum() / counts.sum()), width), width, threshold, decay)
+    return Tail(_odds(number / total, width), width, threshold, decay)
 
 
 def fit_flips(squares: Array, minority: float, cells: int) -> Tail:

@@ -180,7 +180,9 @@ class PrunedGradientDescent(Optimizer):
             while run.status is None and (left := self.max_iterations + 1 - len(history)):
                 for change in itertools.islice(run, min(steps, left)):
                     history.append(record(len(history), change))
-                    bar.set_postfix(cost=run.state.cost, outliers=run.state.pruned, refresh=False)
+                    if not bar.disable:
+                        shown = {"cost": run.state.cost, "outliers": run.state.pruned}
+                        bar.set_postfix(shown, refresh=False)
                     bar.update()
                     tick()
                     if self._told_to_stop(history[-1], run.state):

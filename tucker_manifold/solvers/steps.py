@@ -60,6 +60,7 @@ class QuasiNewtonStep:
         self._slack = slack
         self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
         self._metrics: list[ModeMetric] | None = None
+        self._measured: Evaluation | None = None  # Where the metrics are from.
         self._solve: Preconditioner | None = None
         self._scale: float | None = None
 
@@ -67,8 +68,6 @@ class QuasiNewtonStep:
         self, state: Evaluation, move: Move, shortest: float, least_gain: float = 0.0
     ) -> Step:
         """Take a step, if it is longer than ``shortest`` and promises ``least_gain``."""
-        if state.curvature:
-            self._metrics = mode_metrics(state.curvature, state.stiffness)
         step = self._search(state, move, shortest, least_gain)
         if step.reached is None and step.intended > shortest and self._pairs:
             self._pairs.clear()
@@ -77,6 +76,8 @@ class QuasiNewtonStep:
         return step
 
     def _precondition(self, state: Evaluation, vector: Array) -> Array:
+        if state.curvature and state is not self._measured:
+            self._measured, self._metrics = state, mode_metrics(state.curvature, state.stiffness)
         if state.chart:
             return state.chart.solve(vector)
         if self._metrics is None:
@@ -89,7 +90,9 @@ class QuasiNewtonStep:
     def _direction(self, state: Evaluation) -> Array:
         if self._scale is None:
             size = 0.1 * float(np.linalg.norm(state.point.core)) or 1.0
-            self._scale = 1.0 if self._metrics else size / (state.gradient_norm or 1.0)
+            self._scale = (
+                1.0 if state.curvature or self._metrics else size / (state.gradient_norm or 1.0)
+            )
         vector, shares = -state.slope, []
         for s, y, product in reversed(self._pairs):
             shares.append(s @ vector / product)
