@@ -175,7 +175,9 @@ def test_a_whole_fit_is_the_same_compiled_on_any_threads(monkeypatch):
 @pytest.mark.parametrize(
     ("name", "side"), [("gaussian", "both"), ("gaussian", "above"), ("poisson", "both")]
 )
-def test_screening_changes_nothing_in_a_fit(name, side, monkeypatch):
+@pytest.mark.parametrize("local", [True, False], ids=["on threads", "as on workers"])
+def test_screening_changes_nothing_in_a_fit(name, side, local, monkeypatch):
+    monkeypatch.setattr(DenseStore, "local", local)
     monkeypatch.setenv("TUCKER_MANIFOLD_COMPILE", "always")
     rng, (family, draw) = np.random.default_rng(0), FAMILIES[name]
     eta = tm.TuckerManifold((30, 20, 40), 2).random_point().to_dense()
@@ -189,6 +191,7 @@ def test_screening_changes_nothing_in_a_fit(name, side, monkeypatch):
         fits.append(tm.decompose(data, 3, family=family, sparsity=sparsity, **options))
     expected, actual = fits
     assert expected.sparse.nnz > 300
+    assert actual.flagged.indices[0].dtype == np.int32
     assert_allclose(actual.sparse.toarray(), expected.sparse.toarray(), atol=1e-10)
     assert_allclose(actual.outliers(fdr=0.5).p_value, expected.outliers(fdr=0.5).p_value, 1e-4)
     assert_allclose(actual.bic, expected.bic, 1e-10)
@@ -203,12 +206,12 @@ def test_the_screening_does_not_ship_the_store(monkeypatch):
     shipped, run_pass = [], DenseStore._run
 
     def as_on_a_worker(store, visit, *arguments):
-        shipped.append((visit.__name__, cloudpickle.dumps(visit)))
+        shipped.append((visit.__qualname__, cloudpickle.dumps(visit)))
         return run_pass(store, visit, *arguments)
 
     monkeypatch.setattr(DenseStore, "_run", as_on_a_worker)
     tm.decompose(tm.datasets.simulate_gaussian((20, 20, 20), 2, outliers=0.05).data, 2)
-    assert "screen" in dict(shipped)
+    assert "in_two_steps.<locals>.visit" in dict(shipped)
 
 
 def test_a_mixed_family_gives_the_numpy_pass():

@@ -61,8 +61,8 @@ def _borrowed(context: Any, arrays: Any) -> Any:
     """
 
     def strip(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-        if isinstance(kind, numba.types.BaseTuple):
-            parts = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
+        if isinstance(kind, numba.types.Tuple | numba.types.UniTuple):
+            parts = zip(kind.types, cgutils.unpack_tuple(builder, value), strict=True)
             return context.make_tuple(builder, kind, [strip(context, builder, *p) for p in parts])
         place = context.data_model_manager[kind].get_field_position("meminfo")
         return builder.insert_value(value, value.type.elements[place](None), place)

@@ -34,6 +34,7 @@ from .last_sweep import LastSweep, Sweep
 from .products import HIGHEST_FUSED, compiled_contraction
 from .responses import family_store, rounding_variance, validate_responses
 from .ridge import Ridge, require_ridge
+from .subclasses import Addition, has_own_formulas
 
 Prune: TypeAlias = Callable[[Cells, Totals], None]
 
@@ -238,9 +239,7 @@ class EntrywiseLoss(Loss):
 
     @property
     def _overridden(self) -> bool:
-        own = type(self)
-        dense = ("value", "euclidean_gradient", "euclidean_hessian")
-        return any(getattr(own, name) is not getattr(EntrywiseLoss, name) for name in dense)
+        return has_own_formulas(self, EntrywiseLoss)
 
     def for_tensor(self, shape: Shape, labels: Labels) -> Loss:
         require_shape(self.shape, shape)
@@ -252,17 +251,9 @@ class EntrywiseLoss(Loss):
     def split_entrywise(self) -> tuple[list[Any], list[Loss]]:
         if not self._overridden:
             return [self], []
-        addition, other = _Addition(self), self.varied(store=self.store.split(Split(0.5, 0, True)))
-        probe = np.random.default_rng(0).uniform(0.5, 1.0, self.shape)
-        slopes = [term.euclidean_gradient(probe) for term in (addition, _Addition(other))]
-        if (
-            np.abs(slopes[0] - slopes[1]).max()
-            > 1e-9 * np.abs(self.euclidean_gradient(probe)).max()
-        ):
-            raise ValueError(
-                f"{type(self).__name__} changes the loss of each cell, so pruning cannot tell what "
-                "a cell costs. Write that loss as a Family, or leave out sparse."
-            )
+        half = self.varied(store=self.store.split(Split(0.5, 0, True)))
+        addition = Addition(self, EntrywiseLoss)
+        addition.require_same(Addition(half, EntrywiseLoss), self.shape)
         return [addition.plain], [addition]
 
     def evaluate_at(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
@@ -383,20 +374,6 @@ class EntrywiseLoss(Loss):
             return parts
         extras = formulas.contract_tucker(self.ridge_term.gradient(tensor), at.factors)
         return [part + extra for part, extra in zip(parts, extras, strict=True)]
-
-
-class _Addition(Loss):
-    """What a subclass of ``EntrywiseLoss`` adds to the plain loss of its data."""
-
-    def __init__(self, whole: EntrywiseLoss) -> None:
-        self.whole, self.plain = whole, object.__new__(EntrywiseLoss)
-        vars(self.plain).update(vars(whole))
-
-    def value(self, array: Array) -> float:
-        return self.whole.value(array) - self.plain.value(array)
-
-    def euclidean_gradient(self, array: Array) -> Array:
-        return self.whole.euclidean_gradient(array) - self.plain.euclidean_gradient(array)
 
 
 def add_cells(cells: Cells, point: TuckerPoint, totals: Totals) -> None:

@@ -164,7 +164,7 @@ def fit_tail(squares: Array, cells: int) -> Tail:
         density = _odds(number / total, width) * weights * weights
         outliers = counts * density / (density + _NORMAL)
         number = float(outliers.sum())
-        step = 3 * (number / (outliers @ weights) - 1)
+        step = 3 * (number / float(outliers @ weights) - 1)
         width = max(width * math.sqrt(max(step, 0.0)), _NARROWEST)
     return Tail(_odds(number / total, width), width, threshold, decay)
 

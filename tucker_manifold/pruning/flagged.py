@@ -94,5 +94,8 @@ def suspect(
 def flag(cells: Cells, positions: Array, score: Array, bound: float | None, totals: Totals) -> None:
     """Collect some cells of a block for the sparse part, and prune them."""
     if len(positions):
-        totals.collect("flagged", listed(cells, positions, score, bound))
+        *indices, observed, shift, score = listed(cells, positions, score, bound)
+        kind = np.promote_types(indices[0].dtype, np.int32)  # SciPy would convert a smaller one.
+        wide = (index.astype(kind, copy=False) for index in indices)
+        totals.collect("flagged", (*wide, observed, shift, score))
     move_to_target(cells, positions, bound, totals)

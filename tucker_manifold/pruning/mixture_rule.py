@@ -21,6 +21,7 @@ from ..losses.fused import LARGE, Pruning
 from ..noise.model import NoiseModel
 from ..noise.tail import CERTAIN, REJECTION, suspect_score
 from ..storage.blocks import Block, CellBlock
+from ..storage.screening import Candidates, in_two_steps
 from ..storage.totals import Totals
 from .flagged import flag, suspect
 from .rule import Measure, Rule
@@ -142,16 +143,15 @@ class MixtureRule(Rule):
         odds = (leverage.largest_factor, leverage.most) if leverage else (0.0, 0.0)
         limits = (self._edge * (least / self.threshold) ** 2, *odds)
 
-        def screen(block: Block, totals: Totals) -> None:
-            eta = None
-            if (found := fused(block).screened(limits, levels)) is not None:
-                positions, eta, sums = found
-                totals.add("screened", sums)
-                columns, weighted = block.columns(positions), block.weights is not None
-                block = CellBlock.from_columns(
-                    block.shape, columns, block.inputs, weighted=weighted
-                )
-            if block.y.size:
-                visit(Cells(block, family, point, eta=eta), totals)
+        def screen(block: Block, totals: Totals) -> Candidates:
+            if (found := fused(block).screened(limits, levels)) is None:
+                visit(Cells(block, family, point), totals)
+                return None
+            positions, eta, sums = found
+            totals.add("screened", sums)
+            return (block.part(positions), eta) if len(positions) else None
 
-        return loss.store.map_reduce(screen, core_size=point.core.size)
+        def judge(block: Block, eta: Array, totals: Totals) -> None:
+            visit(Cells(block, family, point, eta=eta), totals)
+
+        return in_two_steps(loss.store, screen, judge, core_size=point.core.size)

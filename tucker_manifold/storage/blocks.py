@@ -229,6 +229,13 @@ class Block(abc.ABC):
         inputs = self.inputs_at(positions).values()
         return (*self.locate(positions), self.y.take(positions), weights, offset, *inputs)
 
+    def part(self, positions: Array) -> CellBlock:
+        """Return the cells at flat positions as a list."""
+        weights = None if self.weights is None else self.weights.take(positions)
+        offset = None if self.offset is None else self.at(self.offset, positions)
+        y, inputs = self.y.take(positions), self.inputs_at(positions)
+        return CellBlock(self.shape, self.locate(positions), y, weights, offset, inputs)
+
     def varied(self, **changes: Any) -> Self:
         """Return the same cells with other responses, weights or inputs."""
         twin = copy.copy(self)
@@ -354,6 +361,12 @@ class CellBlock(Block):
         """Where each run of cells in one slice of the first mode begins, and the last ends."""
         changes = np.flatnonzero(self.local[0][1:] != self.local[0][:-1]) + 1
         return np.concatenate([[0], changes, [len(self.y)]]).astype(np.int64)
+
+    def compact(self) -> CellBlock:
+        """Return the same cells with the smallest type of index, for a journey."""
+        kind = np.min_scalar_type(-max(self.shape))
+        indices = [index.astype(kind) for index in self.indices]
+        return CellBlock(self.shape, indices, self.y, self.weights, self.offset, self.inputs)
 
     @classmethod
     def from_columns(

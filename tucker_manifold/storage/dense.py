@@ -166,8 +166,6 @@ class DenseStore(Store):
         If it has ``chunks``, each chunk is read once a pass.
     """
 
-    local = True  # Whether visitors run in this process.
-
     def __init__(
         self, fields: Fields, layout: Layout | None = None, cutter: Cutter | None = None
     ) -> None:

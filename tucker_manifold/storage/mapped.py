@@ -19,6 +19,7 @@ class MappedStore(Store):
 
     def __init__(self, store: Store, function: Callable[[Block], Block]) -> None:
         self.shape, self.weighted, self.layout = store.shape, store.weighted, store.layout
+        self.local = store.local
         self._store, self._function = store, function
         self._mapped = lambda block: block.remember("mapped", function, lambda: function(block))
 

@@ -76,6 +76,7 @@ class Store(abc.ABC):
     shape: Shape
     weighted: bool
     layout: Layout = Layout()
+    local = True  # Whether visitors run in this process.
     is_sample = False  # Whether it stands in for larger data, which has the last word.
 
     @abc.abstractmethod
