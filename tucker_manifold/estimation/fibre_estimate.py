@@ -91,9 +91,10 @@ class FibreEstimate:
     def _working(self) -> Estimate:
         """Return the weighted least squares problem that has the same gradient at the point."""
         loss, array = self.loss, self.point.to_dense()
-        weights = loss.curvatures(array)[:, None]
+        eta = loss.predictors(array)
+        weights, slopes = loss.curvatures(eta)[:, None], loss.value_and_slopes(eta)[1]
         weights = weights + 1e-3 * weights.mean() + 1e-300
-        responses = loss.fibres.spread(loss.fibres.picked(array) - loss.slopes(array) / weights)
+        responses = loss.fibres.spread(loss.fibres.picked(array) - slopes / weights)
         working = EntrywiseLoss(responses, weights=loss.fibres.spread(weights))
         task = replace(self.task, family=working.family, sparse=SparseComponent(0), penalties=())
         return Estimate.blank(task, working).at(self.point)

@@ -65,7 +65,7 @@ def _checked(task: Task, store: Store) -> tuple[FibreLoss, Layout]:
     loss = FibreLoss.of(fibres.counted_once(tied.symmetric), family)
     # A fibre that no predictor affects, such as one with no trials, says nothing of the noise.
     zero = np.zeros(store.shape)
-    informative = loss.curvatures(zero) + np.abs(loss.deviances(zero)) > 0
+    informative = loss.curvatures(loss.predictors(zero)) + np.abs(loss.deviances(zero)) > 0
     if not informative.any():
         raise ValueError(f"No fibre says anything under {name}: check that the data is not all 0.")
     return loss.take(informative), replace(layout, inputs={**layout.inputs, "trials": trials})
@@ -74,7 +74,8 @@ def _checked(task: Task, store: Store) -> tuple[FibreLoss, Layout]:
 def _additive(loss: FibreLoss, modes: Sequence[int]) -> Array:
     """Return the dense tensor that fits best with one additive effect a slice of some modes."""
     shape, zero = loss.fibres.shape, np.zeros(loss.fibres.shape)
-    sides, unit = [shape[k] for k in modes], math.sqrt(loss.curvatures(zero).sum()) or 1.0
+    sides = [shape[k] for k in modes]
+    unit = math.sqrt(loss.curvatures(loss.predictors(zero)).sum()) or 1.0
 
     def tensor(effects: Array) -> Array:
         parts = zip(modes, np.split(effects / unit, np.cumsum(sides)[:-1]), strict=True)

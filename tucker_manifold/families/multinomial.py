@@ -56,6 +56,15 @@ class Multinomial(Family):
     def gradient(self, y: Array, eta: Array) -> Array:
         return self.mean(eta, y.sum(axis=-1, keepdims=True)) - y
 
+    def loss_and_gradient(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        eta, totals = eta - eta.max(axis=-1, keepdims=True), y.sum(axis=-1)
+        gradient = np.exp(eta)
+        sums = gradient.sum(axis=-1)
+        loss = totals * np.log(sums) - np.einsum("...k,...k->...", y, eta) - _log_coefficient(y)
+        gradient *= (totals / sums)[..., None]
+        gradient -= y
+        return loss, gradient
+
     def curvature(self, y: Array, eta: Array) -> Array:
         shares = special.softmax(eta, axis=-1)
         return y.sum(axis=-1, keepdims=True) * shares * (1 - shares)

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..families import fibrewise
-from ..families.base import Family
-from ..geometry.multilinear import Array
+from ..families.base import Family, overrides
+from ..geometry.multilinear import Array, contract
 from ..geometry.point import TuckerPoint
+from ..geometry.tangent import factor_gradient
 from ..storage.fibres import Fibres
+from ..storage.totals import Totals
 from .base import Loss
 from .curvature import curvature_model
 from .evaluation import Evaluation
@@ -64,9 +66,11 @@ class FibreLoss(Loss):
     @cached_property
     def known_scale(self) -> float | None:
         """The least dispersion. An infinite target shows a discrete likelihood, which has 1."""
+        if self.family.loss_scale:
+            return self.family.loss_scale
         counts = (self.fibres.y % 1 == 0).all() and self.degrees < self.fibres.y.shape[1]
         runaway = np.ptp(self.targets, axis=1).max() > _RUNAWAY and (self.fibres.y == 0).any()
-        return self.family.loss_scale or (1.0 if counts or runaway else None)
+        return 1.0 if counts or runaway else None
 
     @property
     def weights(self) -> Array:
@@ -83,33 +87,51 @@ class FibreLoss(Loss):
             losses = self.family.loss(self.fibres.y, self.predictors(array), **self.fibres.inputs)
         return 2 * self.fibres.weights * (losses - self.least)
 
-    def curvatures(self, array: Array) -> Array:
+    def curvatures(self, eta: Array) -> Array:
         """Return the mean weighted curvature of each fibre, in the directions that have any."""
-        fibres = self.fibres
-        own = fibrewise.curvatures(self.family, fibres.y, self.predictors(array), fibres.inputs)
+        own = fibrewise.curvatures(self.family, self.fibres.y, eta, self.fibres.inputs)
         return self.weights * own.clip(0.0).sum(axis=1) / self.degrees
 
-    def slopes(self, array: Array) -> Array:
-        """Return the weighted gradient of each fibre."""
-        slopes = self.family.gradient(self.fibres.y, self.predictors(array), **self.fibres.inputs)
-        return np.where(self.weights[:, None] > 0, self.weights[:, None] * slopes, 0.0)
+    def value_and_slopes(self, eta: Array) -> tuple[float, Array]:
+        """Return the loss without the ridge, and each fibre's weighted gradient."""
+        family, y, inputs, weights = self.family, self.fibres.y, self.fibres.inputs, self.weights
+        with np.errstate(all="ignore"):
+            if overrides(family, "loss_and_gradient"):
+                losses, slopes = family.loss_and_gradient(y, eta, **inputs)
+            else:
+                losses, slopes = family.loss(y, eta, **inputs), family.gradient(y, eta, **inputs)
+            kept, slopes = weights > 0, weights[:, None] * slopes
+            slopes[~kept] = 0.0  # A pruned fibre gives 0, even if it overflowed.
+            return float(weights[kept] @ (losses - self.least)[kept]), slopes
+
+    def _at(self, array: Array, eta: Array) -> tuple[float, Array]:
+        """Return the loss and its dense gradient, given the dense tensor and the predictors."""
+        value, slopes = self.value_and_slopes(eta)
+        gradient = self.fibres.spread(slopes)
+        if self.ridge:
+            value += self.ridge * float(np.vdot(array, array)) / 2
+            gradient += self.ridge * array
+        return value, gradient
 
     def value(self, array: Array) -> float:
-        kept = self.robustness > 0
-        deviance = self.robustness[kept] @ self.deviances(array)[kept]
-        return float(deviance + self.ridge * np.vdot(array, array)) / 2
+        return self._at(array, self.predictors(array))[0]
 
     def euclidean_gradient(self, array: Array) -> Array:
-        return self.fibres.spread(self.slopes(array)) + self.ridge * array
+        return self._at(array, self.predictors(array))[1]
 
     def evaluate_at(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
-        evaluation = super().evaluate_at(point)
+        with np.errstate(all="ignore"):
+            eta = self.predictors(array := point.to_dense())
+            value, gradient = self._at(array, eta)
+            parts = factor_gradient(point, contract(gradient, point.factors))
+        evaluation = Evaluation(point, value, parts)
         if not curvature or np.isinf(evaluation.cost):
             return evaluation
-        each = np.broadcast_to(self.curvatures(point.to_dense())[:, None], self.fibres.y.shape)
-        sums: Any = {"squares": 0.0}
+        each, sums = self.curvatures(eta), Totals(squares=0.0)
         for k, (index, side) in enumerate(zip(self.fibres.cells, point.shape, strict=True)):
-            sums["curvature", k] = np.bincount(index.ravel(), each.ravel(), side)
-        return replace(
-            evaluation, curvature=curvature_model(sums, point.shape, Ridge(self.ridge))[0]
-        )
+            if k == self.fibres.along:
+                sums["curvature", k] = np.full(side, each.sum())
+            else:
+                sums["curvature", k] = eta.shape[1] * np.bincount(index[:, 0], each, side)
+        weights = curvature_model(sums, point.shape, Ridge(self.ridge))[0]
+        return replace(evaluation, curvature=weights)

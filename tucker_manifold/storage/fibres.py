@@ -120,6 +120,6 @@ class Fibres:
 
     def spread(self, values: Array, elsewhere: Array | float = 0.0) -> Array:
         """Return the dense tensor with some values in the fibres' cells."""
-        array = np.zeros(self.shape) + elsewhere
-        array.put(self._places, np.broadcast_to(values, self.y.shape).T)
+        array = np.full(self.shape, elsewhere, dtype=float)
+        array.reshape(-1)[self._places] = np.broadcast_to(values, self.y.shape).T
         return array
