@@ -110,7 +110,7 @@ def cost_model(sides):
             persisted = da.from_array(data, (side // chunks, side, side)).persist()
             tm.decompose(data, 3), tm.decompose(persisted, 3)
             fit, local = timed(lambda x=data: tm.decompose(x, 3), 3)
-            model = 1.5 * local + 7 * (a_pass + chunks * a_chunk) + 42 * fit.sparse.nnz * a_byte
+            model = 1.5 * local + 7 * (a_pass + chunks * a_chunk) + 27 * fit.sparse.nnz * a_byte
             seconds = timed(lambda x=persisted: tm.decompose(x, 3), 3)[1]
             yield f"{side}³", chunks, local, model, seconds
 

@@ -9,7 +9,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from tucker_manifold.geometry import memory
-from tucker_manifold.storage.threads import CORES
+from tucker_manifold.geometry.threads import CORES
 
 # A library that is interrupted in its import, and swallows the error.
 SWALLOWER = """

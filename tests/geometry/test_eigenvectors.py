@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from tucker_manifold.geometry.eigenvectors import krylov_vectors
 from tucker_manifold.geometry.multilinear import left_singular, mode_product
-from tucker_manifold.storage.threads import CORES
+from tucker_manifold.geometry.threads import CORES
 
 
 @pytest.mark.parametrize("side", [6, 40, 300])

@@ -18,7 +18,7 @@ import zarr
 
 import tucker_manifold as tm
 from tucker_manifold.geometry import memory
-from tucker_manifold.storage.threads import CORES, share_out
+from tucker_manifold.geometry.threads import CORES, share_out
 
 RNG = np.random.default_rng(0)
 DATA = np.einsum("i,j,k", *RNG.uniform(1, 3, (3, 6))) + RNG.normal(0, 0.05, (6, 6, 6))
@@ -197,7 +197,7 @@ def test_a_zarr_table_stays_on_disk(writer, tmp_path):
 @pytest.mark.skipif(sys.platform != "linux", reason="It needs fork.")
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_a_process_forked_during_a_fit_can_fit(monkeypatch):
-    monkeypatch.setattr("tucker_manifold.storage.threads._allowed_threads", lambda: 2)
+    monkeypatch.setattr("tucker_manifold.geometry.threads._allowed_threads", lambda: 2)
     inside, done = threading.Event(), threading.Event()
 
     def hold():

@@ -12,6 +12,7 @@ from ..geometry.manifold import Seed
 from ..geometry.multilinear import Shape
 from ..geometry.point import TuckerPoint
 from ..geometry.ranks import Rank
+from ..geometry.threads import CORES
 from ..losses.base import Loss
 from ..losses.entrywise import EntrywiseLoss
 from ..losses.responses import family_store
@@ -28,7 +29,6 @@ from ..solvers.progress import Progress, progress_bar
 from ..storage.inputs import as_store
 from ..storage.mirrors import counted_once, with_symmetry, without_self_loops
 from ..storage.store import Store
-from ..storage.threads import CORES
 from .arguments import (
     given_rank,
     given_start,

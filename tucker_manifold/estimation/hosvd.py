@@ -9,10 +9,10 @@ import scipy.sparse
 from ..geometry import approximation
 from ..geometry.point import TuckerPoint, canonical, with_whole_modes
 from ..geometry.ranks import Rank, validate_rank, whole_modes
+from ..geometry.threads import CORES
 from ..losses.entrywise import EntrywiseLoss
 from ..storage.labelled import unlabel
 from ..storage.observations import Observations
-from ..storage.threads import CORES
 from .starts import hosvd_start
 
 

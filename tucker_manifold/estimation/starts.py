@@ -11,13 +11,13 @@ from ..geometry.manifold import Seed
 from ..geometry.multilinear import Shape
 from ..geometry.point import TuckerPoint, constant
 from ..geometry.ranks import Rank, validate_rank
+from ..geometry.threads import CORES
 from ..losses.base import Loss
 from ..losses.entrywise import EntrywiseLoss
 from ..pruning.sparse import SparseComponent, as_sparse
 from ..results.specification import Specification
 from ..storage.mapped import MappedStore
 from ..storage.spectral import blocked_hosvd
-from ..storage.threads import CORES
 from .baseline import intercept
 from .estimate import Estimate, Task, as_seed
 from .growth import SPARSE, NewtonStep, grow

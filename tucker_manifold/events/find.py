@@ -11,9 +11,9 @@ import numpy as np
 from ..estimation.series import Series, prepared
 from ..families.base import Family
 from ..geometry.manifold import Seed
+from ..geometry.threads import CORES
 from ..results.model import response_mean
 from ..solvers.progress import Progress, progress_bar
-from ..storage.threads import CORES
 from .found import Found
 from .in_time import find_in_time
 from .result import Events

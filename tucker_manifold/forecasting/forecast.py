@@ -14,12 +14,12 @@ from ..estimation.series import Series, prepared
 from ..families.base import Family
 from ..geometry.multilinear import Array
 from ..geometry.ranks import is_integer
+from ..geometry.threads import CORES
 from ..noise.serial.panel import Panel
 from ..noise.serial.prediction import predict
 from ..results.inference import normal_score
 from ..storage.labelled import Labels
 from ..storage.layout import Layout
-from ..storage.threads import CORES
 from ..time.axis import TimeAxis
 from ..time.grid import Grid
 from .backtest import MODEL, Backtest

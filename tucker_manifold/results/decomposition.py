@@ -15,13 +15,13 @@ from ..families.base import Family
 from ..geometry.cell_lists import cell_indices
 from ..geometry.memory import require_memory
 from ..geometry.multilinear import Array
+from ..geometry.threads import CORES
 from ..geometry.varimax import varimax
 from ..losses.entrywise import EntrywiseLoss
 from ..pruning.sparse import SparseComponent, as_sparse
 from ..storage.alignment import turned_with
 from ..storage.inputs import as_table
 from ..storage.labelled import as_dense, unlabel
-from ..storage.threads import CORES
 from . import inference, saving, views
 from .adoption import adopted
 from .intervals import interval, serial_share

@@ -18,12 +18,12 @@ from ..families.base import require_positive
 from ..geometry.manifold import TuckerManifold
 from ..geometry.point import TuckerPoint
 from ..geometry.ranks import is_integer
+from ..geometry.threads import CORES
 from ..losses.base import Loss, LossProblem
 from ..losses.entrywise import EntrywiseLoss
 from ..losses.evaluation import Evaluation
 from ..pruning.flagged import Flagged
 from ..pruning.sparse import SparseComponent
-from ..storage.threads import CORES
 from ..storage.totals import Totals
 from .iteration import Iteration
 from .objective import AnyProblem, Objective, Smooth

@@ -10,11 +10,11 @@ import numpy as np
 
 from ..geometry.eigenvectors import gram_vectors, krylov_vectors
 from ..geometry.multilinear import Array, Shape
+from ..geometry.threads import share_out
 from .blocks import Block, CellBlock
 from .dense import fold
 from .layout import Layout
 from .store import CellFunction, Split, Store, Visitor
-from .threads import share_out
 from .totals import Totals, merge
 from .unfoldings import Unfolding
 

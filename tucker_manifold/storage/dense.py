@@ -13,10 +13,10 @@ import numpy as np
 
 from ..geometry.eigenvectors import gram_vectors
 from ..geometry.multilinear import Array, Shape, unfold
+from ..geometry.threads import share_out
 from .blocks import Block, Box, DenseBlock, as_input, cut
 from .layout import Layout
 from .store import CellFunction, Split, Store, Summary, Visitor
-from .threads import share_out
 from .totals import Totals, merge
 
 # Smaller blocks make threads queue for the interpreter; larger ones leave the cache.

@@ -8,9 +8,9 @@ from typing import TypeAlias
 import numpy as np
 
 from ..geometry.multilinear import Array
+from ..geometry.threads import share_out
 from .blocks import Block, CellBlock
 from .store import Store
-from .threads import share_out
 from .totals import Totals, merge
 
 Candidates: TypeAlias = tuple[CellBlock, Array] | None  # Some cells, with one number for each.
