@@ -80,12 +80,13 @@ def _smooth_one(
         roots[0] = np.sqrt(_FLAT)
         inverse = 1 / (noise + max(white, least) * tails)
         live = roots**2 * (inverse @ squares) > _IDLE
+        live[0] = True  # The level stays, even where the noise drowns it.
         roots, scaled = roots[live], basis[:, live] * roots[live]
         system = np.eye(len(roots)) + (scaled.T * inverse) @ scaled
         half = scipy.linalg.lapack.dtrtri(np.linalg.cholesky(system), lower=True)[0]
         coefficients = half.T @ (half @ (scaled.T @ (inverse * y)))
         slope = inverse * (y - scaled @ coefficients)
-        free = (inverse * (1 - inverse * np.sum((scaled @ half.T) ** 2, axis=1))).clip(1e-12)
+        free = inverse * (1 - inverse * np.sum((scaled @ half.T) ** 2, axis=1)).clip(1e-12)
         if step == _STEPS:
             break
         shares = shapes[:, live] / np.maximum(roots**2, 1e-300)
