@@ -27,6 +27,7 @@ from .starts import with_rank
 
 _MOST_ROUNDS = 12
 _AT_REST = 0.05  # The largest change in a robustness weight.
+_NEGLIGIBLE = 1e3  # A rough run ends once a step gains a tenth of what fitting noise does.
 _FASTEST_FALL = 4.0  # Of the dispersion in one round, as in graduated non-convexity.
 
 
@@ -72,9 +73,11 @@ class FibreEstimate:
             ridge = (loss.known_scale or 0.0) * share / (loss.family.bound / 4) ** 2
         return replace(self, loss=replace(loss, robustness=robustness, ridge=ridge), noise=noise)
 
-    def run(self, solver: PrunedGradientDescent) -> tuple[FibreEstimate, Run[Fixed]]:
-        """Move the point under the present weights."""
-        objective = Smooth(Sum(self.loss, *self.task.penalties))
+    def run(
+        self, solver: PrunedGradientDescent, least_gain: float = 0.0
+    ) -> tuple[FibreEstimate, Run[Fixed]]:
+        """Move the point under the present weights. ``least_gain`` is ``Objective.negligible``."""
+        objective = Smooth(Sum(self.loss, *self.task.penalties), least_gain)
         stage = Fixed(objective, self.point, self.task.specification.tied)
         run = solver.minimize(stage, tick=lambda: self.task.tick(self.point.rank))
         return replace(self, point=run.point), run
@@ -83,7 +86,8 @@ class FibreEstimate:
         """Alternate runs and updates of the noise, until the weights come to rest."""
         estimate = self.with_noise()
         for _ in range(_MOST_ROUNDS):
-            before, estimate = estimate.loss.robustness, estimate.run(ROUGH)[0].with_noise()
+            before = estimate.loss.robustness
+            estimate = estimate.run(ROUGH, _NEGLIGIBLE)[0].with_noise()
             if np.abs(estimate.loss.robustness - before).max() < _AT_REST:
                 break
         return estimate

@@ -127,11 +127,11 @@ class FibreLoss(Loss):
         evaluation = Evaluation(point, value, parts)
         if not curvature or np.isinf(evaluation.cost):
             return evaluation
-        each, sums = self.curvatures(eta), Totals(squares=0.0)
+        each, sums = self.curvatures(eta), Totals(squares=np.vdot(gradient, gradient))
         for k, (index, side) in enumerate(zip(self.fibres.cells, point.shape, strict=True)):
             if k == self.fibres.along:
                 sums["curvature", k] = np.full(side, each.sum())
             else:
                 sums["curvature", k] = eta.shape[1] * np.bincount(index[:, 0], each, side)
-        weights = curvature_model(sums, point.shape, Ridge(self.ridge))[0]
-        return replace(evaluation, curvature=weights)
+        weights, noise = curvature_model(sums, point.shape, Ridge(self.ridge))
+        return replace(evaluation, curvature=weights, noise=noise)

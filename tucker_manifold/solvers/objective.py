@@ -77,6 +77,11 @@ class Smooth(Objective):
     """Any loss, with no sparse part."""
 
     loss: Loss
+    least_gain: float = 0.0
+
+    @property
+    def negligible(self) -> float:
+        return self.least_gain
 
     def evaluate(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
         return self.loss.evaluate_at(point, curvature=curvature)
