@@ -67,9 +67,10 @@ def _borrowed(context: Any, arrays: Any) -> Any:
         place = context.data_model_manager[kind].get_field_position("meminfo")
         return builder.insert_value(value, value.type.elements[place](None), place)
 
-    return arrays(arrays), lambda context, builder, _, given: strip(
-        context, builder, arrays, *given
-    )
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return strip(context, builder, arrays, arguments[0])
+
+    return arrays(arrays), emit
 
 
 borrowed: Any = intrinsic(_borrowed)

@@ -83,9 +83,8 @@ def _mixture(rule: Any, inputs: Any, gradient: Array, curvature: Array, scratch:
         gradient[i] *= kept
         curvature[i] = curvature[i] * kept if kept > 0 else 0.0
     if even:
-        return value + (len(terms) * at_zero - sum_of_logs(terms)) * weight[0] / precision[
-            0
-        ], pruned
+        minus_logs = len(terms) * at_zero - sum_of_logs(terms)
+        return value + minus_logs * weight[0] / precision[0], pruned
     for i in range(len(terms)):
         value += (at_zero - log(terms[i])) * weight[i] / precision[i]
     return value, pruned

@@ -9,10 +9,11 @@ import numpy as np
 
 from ..geometry.multilinear import Array
 from ..geometry.point import TuckerPoint, orthonormalize
-from ..storage.blocks import Block, lookup_all, slice_table
+from ..storage.blocks import Block, lookup_all
 from ..storage.mapped import MappedStore
 from ..storage.point_masses import off_masses
 from ..storage.store import Store
+from ..storage.tables import slice_table
 from ..storage.totals import Totals
 
 _FIBRES = 128  # On which slices are compared.

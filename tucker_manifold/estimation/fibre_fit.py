@@ -25,12 +25,13 @@ from ..results.model import Model
 from ..results.uncertainty import SCORES, Uncertainty
 from ..results.validation import Validation
 from ..solvers.descent import PrunedGradientDescent, Run
-from ..storage.blocks import CellBlock, slice_table
+from ..storage.blocks import CellBlock
 from ..storage.fibres import Fibres
 from ..storage.layout import Layout
 from ..storage.mirrors import all_mirrors
 from ..storage.observed import ObservedCells
 from ..storage.store import Store
+from ..storage.tables import slice_table
 from ..storage.units import Units
 from .estimate import Task
 from .fibre_estimate import FibreEstimate

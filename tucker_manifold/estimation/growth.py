@@ -18,7 +18,7 @@ from ..geometry.approximation import truncate
 from ..geometry.multilinear import Array, Shape, multiply, outer
 from ..geometry.point import TuckerPoint, canonical, orthonormalize, spread
 from ..geometry.ranks import dimension, feasible_rank
-from ..storage.blocks import Block, lookup_all, slice_table
+from ..storage.blocks import Block, lookup_all
 from ..storage.dense import LONGEST_GRAM
 from ..storage.spectral import (
     can_project,
@@ -28,6 +28,7 @@ from ..storage.spectral import (
     improve_bases,
     sequential_search,
 )
+from ..storage.tables import slice_table
 from .estimate import Estimate
 
 _DEFERRED = 0.2  # A component with less than this share of the strongest's energy waits its turn.

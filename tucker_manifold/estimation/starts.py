@@ -87,7 +87,7 @@ def first_components(blank: Estimate, cap: Shape | None) -> Estimate:
     """Return a first estimate: one step of rank one from a robust constant.
 
     The peaks of the signal have no gradient there, since they look like outliers. A second
-    direction would keep that hole in the fit, and nothing would ever pull it out.
+    direction would keep that hole in the fit, and nothing would ever remove it.
 
     Where curvatures span many decades, as for very uneven counts, a few cells would rule
     the step. The strong directions, up to a ``cap``, are then found by least squares on the link

@@ -16,10 +16,8 @@ _SOFTEST = 0.05  # Of the typical slice, so that a step in a slice with little d
 
 def _median(values: Array) -> float:
     """Do ``np.median``, whose own checks take longer than sorting a mode's slices."""
-    values = np.sort(values)
-    return (
-        (values[(len(values) - 1) // 2] + values[len(values) // 2]) / 2 if len(values) else np.nan
-    )
+    values, count = np.sort(values), len(values)
+    return (values[(count - 1) // 2] + values[count // 2]) / 2 if count else np.nan
 
 
 def curvature_model(

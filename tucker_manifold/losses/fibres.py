@@ -114,7 +114,9 @@ class FibreLoss(Loss):
         return value, gradient
 
     def value(self, array: Array) -> float:
-        return self._at(array, self.predictors(array))[0]
+        kept = self.robustness > 0
+        deviance = self.robustness[kept] @ self.deviances(array)[kept]
+        return float(deviance + self.ridge * np.vdot(array, array)) / 2
 
     def euclidean_gradient(self, array: Array) -> Array:
         return self._at(array, self.predictors(array))[1]

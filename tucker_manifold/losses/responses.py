@@ -12,10 +12,11 @@ from ..families.base import Family, overrides
 from ..families.checks import checked_samples
 from ..families.registry import as_family, is_built_in
 from ..geometry.multilinear import Shape
-from ..storage.blocks import Block, slice_table
+from ..storage.blocks import Block
 from ..storage.inputs import as_store, first_observed
 from ..storage.labelled import Labels
 from ..storage.store import Store
+from ..storage.tables import slice_table
 
 _CHECKED_QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..geometry.multilinear import Array, multiply
 from ..geometry.point import TuckerPoint
-from ..storage.blocks import slice_table
+from ..storage.tables import slice_table
 
 if TYPE_CHECKING:
     from .entrywise import EntrywiseLoss

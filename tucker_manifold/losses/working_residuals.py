@@ -6,7 +6,8 @@ aims at. A large count among slices of zeros asks for millions, far past where t
 
 from __future__ import annotations
 
-from ..storage.blocks import Block, lookup_all, slice_table
+from ..storage.blocks import Block, lookup_all
+from ..storage.tables import slice_table
 from ..storage.totals import Totals
 from .entrywise import EntrywiseLoss, Prune
 from .evaluation import Evaluation

@@ -16,7 +16,8 @@ import numpy as np
 from ..geometry.multilinear import Array, left_singular
 from ..geometry.point import TuckerPoint
 from ..geometry.tied import UNTIED, TiedModes
-from ..storage.blocks import Block, CellBlock, lookup_all, slice_table
+from ..storage.blocks import Block, CellBlock, lookup_all
+from ..storage.tables import slice_table
 
 # Nearer to 1 than these, the error of the approximation would rule. It is larger under shrinkage.
 _HIGHEST, _HIGHEST_SHRUNK = 0.995, 0.9
@@ -100,9 +101,8 @@ class Leverage:
             means = np.ones(side)
             if not even:
                 # The sample may have missed a slice, so each gets a thousandth of a typical cell.
-                means = (np.bincount(index, relative, side) + 1e-3) / (
-                    sample.slice_counts[k] + 1e-3
-                )
+                means = np.bincount(index, relative, side) + 1e-3
+                means /= sample.slice_counts[k] + 1e-3
                 relative /= means.take(index)
             if freedom.profiles:
                 profile = freedom.profiles[k]

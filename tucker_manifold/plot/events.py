@@ -90,9 +90,9 @@ def _over_time(ax: Any, found: Events, number: int, span: tuple[int, int], measu
     inside = times[shown[(span[0] <= shown) & (shown <= span[1])]]
     drawn["event"] = ax.axvspan(inside[0] - half, inside[-1] + half, color=EVENT, alpha=0.2, lw=0)
     if (fewer := counts[shown] < np.nanmax(counts[shown])).any():
-        hollow = {"color": OBSERVED, "mfc": "white", "ms": 4, "label": "incomplete"}
+        open_circles = {"color": OBSERVED, "mfc": "white", "ms": 4, "label": "incomplete"}
         drawn["some series missing"] = ax.plot(
-            part.times[fewer], part.observed[fewer], "o", **hollow
+            part.times[fewer], part.observed[fewer], "o", **open_circles
         )[0]
     key(ax, drawn)
     if dated:
@@ -146,7 +146,7 @@ def event(found: Events, number: int = 0, *, ax: Any = None) -> Any:
 
     Over time, the curves are sums over the event's series for counts and amounts, and means for
     other measurements. The band is two deviations either side of the expected, and the event is
-    shaded. A hollow dot marks a time at which some of the series are missing from both curves.
+    shaded. An open circle marks a time at which some of the series are missing from both curves.
     Events found with ``along`` show the mean of their fibres. Others with no time are ringed on a
     map of the scores.
 

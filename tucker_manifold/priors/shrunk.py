@@ -26,8 +26,8 @@ from ..geometry.multilinear import (
 from ..geometry.point import TuckerPoint, spectrum, spread
 from ..losses.evaluation import Evaluation
 from ..losses.penalties import Penalty
-from ..storage.blocks import slice_table
 from ..storage.store import Store
+from ..storage.tables import slice_table
 from .core import CorePrior, slice_sums
 from .information import Rows
 from .learnt import LearntRows

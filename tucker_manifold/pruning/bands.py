@@ -12,7 +12,8 @@ from ..geometry.multilinear import Array
 from ..geometry.point import TuckerPoint
 from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss
-from ..storage.blocks import DenseBlock, slice_table
+from ..storage.blocks import DenseBlock
+from ..storage.tables import slice_table
 from ..storage.totals import Totals
 
 TINY = np.finfo(float).tiny

@@ -9,6 +9,7 @@ import scipy.sparse
 
 from ..geometry.multilinear import Array, Shape
 from ..losses.cells import Cells
+from ..storage.blocks import compact_indices
 from ..storage.totals import Totals
 
 
@@ -87,8 +88,8 @@ def suspect(
 ) -> None:
     """Collect cells that might be discoveries. They are many, so their indices are kept small."""
     *indices, observed, shift, score = listed(cells, positions, score, bound)
-    kind = np.min_scalar_type(-max(cells.block.shape))
-    totals.collect("suspects", (*(index.astype(kind) for index in indices), observed, shift, score))
+    indices = compact_indices(indices, cells.block.shape)
+    totals.collect("suspects", (*indices, observed, shift, score))
 
 
 def flag(cells: Cells, positions: Array, score: Array, bound: float | None, totals: Totals) -> None:

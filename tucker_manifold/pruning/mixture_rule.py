@@ -110,7 +110,10 @@ class MixtureRule(Rule):
         return np.sqrt(np.fmin(squares * (self.threshold**2 / self._edge), 1e70)), variances
 
     def _scores_near(self, cells: Cells, least: float) -> tuple[Array, Array, Array]:
-        """Return the cells whose leave-one-out scores may pass ``least``, with the two above."""
+        """Return the cells whose leave-one-out scores may pass ``least``.
+
+        Their scores and variances follow, as from :meth:`_leave_one_out`.
+        """
         leverage, block, squares = self.noise.leverage, cells.block, self._squares(cells)
         curvature = self.noise.curvature(cells) if leverage else squares
         most = leverage.most_growth(curvature) if leverage else 1.0

@@ -19,10 +19,11 @@ from ..families import fibrewise
 from ..families.derived import information
 from ..geometry.memory import require_memory
 from ..geometry.multilinear import Array, pseudo_inverse
-from ..storage.blocks import CellBlock, as_input, table_at
+from ..storage.blocks import CellBlock, as_input
 from ..storage.fibres import tables_at, whole_fibres
 from ..storage.mirrors import sorted_indices
 from ..storage.observations import cell_numbers
+from ..storage.tables import table_at
 from .design import nominal_terms
 from .jacobian import Parameters
 from .model import Model

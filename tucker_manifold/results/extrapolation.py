@@ -18,8 +18,9 @@ from ..families.base import Family
 from ..geometry.cell_lists import entries
 from ..geometry.multilinear import Array, unfold
 from ..geometry.point import TuckerPoint
-from ..storage.blocks import Block, table_at
+from ..storage.blocks import Block
 from ..storage.store import Store
+from ..storage.tables import table_at
 from ..storage.totals import Totals
 from .model import Model, response_mean
 

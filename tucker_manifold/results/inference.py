@@ -18,10 +18,11 @@ from ..geometry.multilinear import Array, contract, outer
 from ..geometry.tangent import factor_gradient, off_span
 from ..solvers.progress import Status
 from ..storage.alignment import by_name
-from ..storage.blocks import as_input, table_at
+from ..storage.blocks import as_input
 from ..storage.fibres import tables_at, whole_fibres
 from ..storage.labelled import unlabel
 from ..storage.observations import Observations
+from ..storage.tables import table_at
 from .covariance import Covariance
 from .model import Model, response_mean
 

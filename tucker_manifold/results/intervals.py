@@ -12,8 +12,9 @@ from scipy import special
 from ..families.derived import information
 from ..families.fibrewise import fibre_quantile
 from ..geometry.multilinear import Array
-from ..storage.blocks import CellBlock, as_input, table_at
+from ..storage.blocks import CellBlock, as_input
 from ..storage.mirrors import sorted_indices
+from ..storage.tables import table_at
 from .filling import Filled
 from .model import Model
 from .uncertainty import Uncertainty

@@ -14,7 +14,7 @@ from ..geometry.multilinear import Array
 from ..noise.model import Weighting
 from ..noise.tail import Tail
 from ..pruning.sparse import SparseComponent
-from ..storage.blocks import slice_table
+from ..storage.tables import slice_table
 from .specification import Specification
 
 _SINCE_VERSION_1 = {

@@ -20,12 +20,13 @@ from ..geometry.ranks import feasible_rank
 from ..pruning.flagged import Flagged
 from ..solvers.progress import Record, Status
 from ..storage.alignment import by_name
-from ..storage.blocks import as_input, table_at
+from ..storage.blocks import as_input
 from ..storage.fibres import tables_at, whole_fibres
 from ..storage.labelled import Labels, as_dense, unlabel
 from ..storage.layout import Layout
 from ..storage.mirrors import sorted_indices
 from ..storage.observations import cell_numbers
+from ..storage.tables import table_at
 from .design import Design
 from .discoveries import Suspects
 from .filling import InTime

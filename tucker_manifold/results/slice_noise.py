@@ -17,7 +17,7 @@ from ..noise.model import NoiseModel
 from ..noise.scale import scale_terms
 from ..noise.tail import Tail
 from ..pruning.mixture_rule import MixtureRule
-from ..storage.blocks import slice_table
+from ..storage.tables import slice_table
 from ..storage.totals import Totals
 from .model import Model
 

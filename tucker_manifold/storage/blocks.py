@@ -1,8 +1,7 @@
 """A block: a cache-sized share of the cells, as a dense box or as a list.
 
 Code that visits blocks sees only :class:`Block`, so one function serves every
-kind of storage. A *table* is an array that broadcasts to the data's shape, such
-as one value a slice or one value a fibre.
+kind of storage. ``tables`` says what a table is.
 """
 
 from __future__ import annotations
@@ -13,48 +12,17 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import Any, Self, TypeAlias
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
 
 from ..geometry.cell_lists import contract_entries, entries, fibre_rows
-from ..geometry.multilinear import Array, Shape, contract, mode_product, multiply, unfold
+from ..geometry.multilinear import Array, Shape, contract, multiply, unfold
 from ..geometry.point import TuckerPoint
-from .disk import read_cells
+from .scrambling import scramble, scrambled_range
+from .tables import Box, cut, places_in, slice_table, summed_to, table_at
 from .totals import Totals
-
-Box: TypeAlias = tuple[slice, ...]
-
-
-def slice_table(vector: Array, mode: int, order: int) -> Array:
-    """Return one value a slice of ``mode`` as a table."""
-    return vector.reshape([-1 if k == mode else 1 for k in range(order)])
-
-
-def cut(table: Any, box: Box) -> Any:
-    """Return the part of a table that broadcasts to a box."""
-    return table[tuple(s if n > 1 else slice(None) for s, n in zip(box, table.shape, strict=True))]
-
-
-def _within(table: Array, indices: Sequence[Array]) -> tuple[Any, ...]:
-    return tuple(i if n > 1 else 0 for i, n in zip(indices, table.shape, strict=True))
-
-
-def table_at(table: Any, indices: Sequence[Array]) -> Array:
-    """Return a table's values at cells of the tensor."""
-    if not isinstance(table, np.ndarray):  # It is not in memory, so read only these cells.
-        cells = tuple(np.broadcast_arrays(*_within(table, indices), indices[0])[:-1])
-        if not indices[0].size:
-            return np.empty(indices[0].shape, table.dtype)
-        return (
-            np.asarray(table.vindex[cells])
-            if hasattr(table, "vindex")
-            else read_cells(table, cells)
-        )
-    if table.size == max(table.shape) > 1:
-        return table.take(indices[table.shape.index(table.size)])
-    return np.broadcast_to(table[_within(table, indices)], indices[0].shape)
 
 
 def as_input(values: Any) -> Array:
@@ -63,26 +31,10 @@ def as_input(values: Any) -> Array:
     return array.astype(float if array.dtype.kind == "f" else np.int64, copy=False)
 
 
-def _summed(values: Array, shape: Shape) -> Array:
-    """Sum over the modes in which ``shape`` has a side of 1."""
-    for k in sorted(range(values.ndim), key=lambda k: -values.shape[k]):
-        if shape[k] == 1 and values.shape[k] > 1:
-            values = mode_product(values, np.ones((1, values.shape[k])), k)
-    return values
-
-
-def _scramble(indices: Array, seed: int) -> Array:
-    bits = indices.astype(np.uint64) + np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
-    for multiplier in (0xD1342543DE82EF95, 0xAF251AF3B0F025B5, 0xD1342543DE82EF95):
-        bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(multiplier)
-    return (bits >> np.uint64(32)).astype(np.uint32)
-
-
-@functools.lru_cache(maxsize=8)  # Most blocks of a pass have the same slices of most modes.
-def _scrambled_range(start: int, stop: int, seed: int) -> Array:
-    codes = _scramble(np.arange(start, stop), seed)
-    codes.flags.writeable = False
-    return codes
+def compact_indices(indices: Sequence[Array], shape: Shape) -> list[Array]:
+    """Return indices in the smallest signed type that holds every side."""
+    kind = np.min_scalar_type(-max(shape))
+    return [index.astype(kind) for index in indices]
 
 
 class Block(abc.ABC):
@@ -201,7 +153,7 @@ class Block(abc.ABC):
 
     def _slice_codes(self, mode: int, seed: int) -> Array:
         """Return a random 32-bit number for each cell's slice, as what broadcasts to ``y``."""
-        return _scramble(self.grid[mode], seed)
+        return scramble(self.grid[mode], seed)
 
     def unrelated_codes(self, seed: int) -> Array:
         """Return codes that are independent in pairs, as a spectral start needs.
@@ -209,7 +161,7 @@ class Block(abc.ABC):
         Those of :meth:`codes` are sums, so a small pick joins each slice to only a few others.
         """
         *others, last = (self._slice_codes(k, seed + k) for k in range(len(self.shape)))
-        return (_scramble(np.asarray(sum(others)), seed) | np.uint32(1)) * last
+        return (scramble(np.asarray(sum(others)), seed) | np.uint32(1)) * last
 
     def at(self, values: Array, positions: Array) -> Array:
         """Return an array that broadcasts to ``y`` at flat positions."""
@@ -276,13 +228,13 @@ class DenseBlock(Block):
 
     def _slice_codes(self, mode: int, seed: int) -> Array:
         rows = self.rows[mode]
-        return slice_table(_scrambled_range(rows.start, rows.stop, seed), mode, len(self.shape))
+        return slice_table(scrambled_range(rows.start, rows.stop, seed), mode, len(self.shape))
 
     def lookup(self, table: Array) -> Array:
         return cut(table, tuple(self.rows))
 
     def add_into(self, table: Array, values: Array) -> None:
-        self.lookup(table)[...] += _summed(values, table.shape)
+        self.lookup(table)[...] += summed_to(values, table.shape)
 
     def add_into_each(self, tables: Sequence[Array], values: Array | None) -> None:
         summed: list[Array] = []  # A finer table's sums give a coarser one's.
@@ -291,7 +243,7 @@ class DenseBlock(Block):
                 part += self.y.size // part.size
                 continue
             finer = [a for a in summed if all(map(operator.ge, a.shape, part.shape))]
-            summed.append(_summed(finer[-1] if finer else values, part.shape))
+            summed.append(summed_to(finer[-1] if finer else values, part.shape))
             part += summed[-1]
 
     def add_slice_sums(self, values: Array, totals: Totals, name: str) -> None:
@@ -363,9 +315,8 @@ class CellBlock(Block):
         return np.concatenate([[0], changes, [len(self.y)]]).astype(np.int64)
 
     def compact(self) -> CellBlock:
-        """Return the same cells with the smallest type of index, for a journey."""
-        kind = np.min_scalar_type(-max(self.shape))
-        indices = [index.astype(kind) for index in self.indices]
+        """Return the same cells with the smallest type of index, so that fewer bytes are sent."""
+        indices = compact_indices(self.indices, self.shape)
         return CellBlock(self.shape, indices, self.y, self.weights, self.offset, self.inputs)
 
     @classmethod
@@ -390,7 +341,7 @@ class CellBlock(Block):
         if table.size == max(table.shape) > 1:
             flat = self.indices[table.shape.index(table.size)]
         else:
-            flat = np.ravel_multi_index(_within(table, self.indices), table.shape)
+            flat = np.ravel_multi_index(places_in(table, self.indices), table.shape)
         np.add.at(table.reshape(-1), np.broadcast_to(flat, values.shape), values)
 
     def add_slice_sums(self, values: Array, totals: Totals, name: str) -> None:

@@ -14,9 +14,10 @@ import numpy as np
 from ..geometry.eigenvectors import gram_vectors
 from ..geometry.multilinear import Array, Shape, unfold
 from ..geometry.threads import share_out
-from .blocks import Block, Box, DenseBlock, as_input, cut
+from .blocks import Block, DenseBlock, as_input
 from .layout import Layout
 from .store import CellFunction, Split, Store, Summary, Visitor
+from .tables import Box, cut
 from .totals import Totals, merge
 
 # Smaller blocks make threads queue for the interpreter; larger ones leave the cache.

@@ -11,11 +11,12 @@ import numpy as np
 
 from ..geometry.memory import require_memory
 from ..geometry.multilinear import Array, Shape
-from .blocks import Block, as_input, table_at
+from .blocks import Block, as_input
 from .labelled import Labels, as_text
 from .mirrors import sorted_indices
 from .observations import cell_numbers
 from .store import Store
+from .tables import table_at
 from .totals import Totals
 
 

@@ -16,7 +16,7 @@ from ..geometry.memory import require_memory
 from ..geometry.multilinear import Shape
 from ..geometry.ranks import validate_shape
 from .alignment import by_name
-from .blocks import Block, as_input, table_at
+from .blocks import Block, as_input
 from .coordinate import CoordinateStore
 from .dense import DenseStore, Fields, tile
 from .disk import loaded
@@ -27,6 +27,7 @@ from .layout import Kind, Layout
 from .objects import objects_as_numbers
 from .observations import Observations
 from .store import Store, first_cell
+from .tables import table_at
 from .totals import Totals
 from .zeros import SparseBoxes, ZerosStore
 

@@ -6,10 +6,11 @@ import functools
 
 import numpy as np
 
-from .blocks import Block, slice_table
+from .blocks import Block
 from .coordinate import CoordinateStore
 from .observations import cell_numbers
 from .store import Store
+from .tables import slice_table
 from .totals import Totals
 
 

@@ -10,9 +10,10 @@ from typing import Any
 
 from ..geometry.multilinear import Array
 from ..geometry.point import TuckerPoint, orthonormalize
-from .blocks import Block, lookup_all, slice_table
+from .blocks import Block, lookup_all
 from .mapped import MappedStore
 from .store import Store
+from .tables import slice_table
 
 
 class _InUnits(MappedStore):

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..geometry.multilinear import Array
-from .blocks import Box
 from .coordinate import CoordinateStore
 from .dense import DenseStore
 from .observations import cell_numbers
 from .store import Store, Summary, Visitor
+from .tables import Box
 from .totals import Totals
 
 _MOST_VISITED = 5 * 10**9
