@@ -38,9 +38,7 @@ def _exact_vectors(matrix: Array, count: int, against: Array) -> Array:
 
 
 def gram_vectors(gram: Array, count: int, against: Array, diagonal_deleted: bool) -> Array:
-    """Return those of a Gram matrix. Without its diagonal it gives only a guess, which is rough."""
+    """Return those of a Gram matrix exactly. An approximation can lose a weak component."""
     if diagonal_deleted:
         np.fill_diagonal(gram, 0.0)
-        if len(gram) > 4 * _DEPTH * (count + 1):
-            return krylov_vectors(gram.__matmul__, count, against)
     return _exact_vectors(gram, count, against)
