@@ -4,7 +4,9 @@ They use public names only, so that the same code measures a release and the wor
 ``python -m tests.benchmarks.rows`` reads one ``[row, seed]`` a line, and answers in JSON.
 """
 
+import importlib
 import json
+import os
 import sys
 import warnings
 from functools import partial
@@ -14,11 +16,12 @@ import numpy as np
 import tucker_manifold as tm
 
 from ..planted import error
-from . import accuracy, cases, ordinary, published, real
+from . import accuracy, cases, guard, ordinary, published, real, rules
 from .known_events import folder
 from .report import timed
 
 EXACT = 1e-8  # Errors below this are rounding, and count as equal.
+_MANY_FITS = {"breakdown_map", "totals_of_plants", "good_fits_are_called_failed"}
 
 
 def _figures(fit, seconds, miss, **more):
@@ -74,6 +77,28 @@ def _published(file, family, seed):
     return _figures(fit, seconds, miss, covered=real.coverage(fit, data, held))
 
 
+def _guarded(prepare, seed):
+    call, miss = prepare(seed)
+    fit, seconds = timed(call)
+    figures = {"error": float(miss(fit)), "seconds": seconds, "rank": fit.rank}
+    return figures | {"outliers": len(fit.outliers())}
+
+
+def _shared_case(case, seed):
+    """A figure within its limit counts as the limit, and a limit of 0 is for a count."""
+    (figure, limit), seconds = timed(lambda: case(seed))
+    miss = max(figure, limit) if limit else 1 + max(figure, 0)
+    return {"error": float(miss), "seconds": seconds, "outliers": 0, "rank": ()}
+
+
+def _shared_cases(name):
+    """The cases of one file beside the real data, or none where that folder is absent."""
+    if not (folder().parent / "cases").is_dir():
+        return []
+    sys.path.append(str(folder().parent / "cases"))
+    return importlib.import_module(name).CASES
+
+
 def _rows():
     for name in accuracy.PLANTED:
         yield f"planted: {name}", partial(_planted, name), 9
@@ -108,6 +133,11 @@ def _rows():
     for name, (file, family, _) in published.TABLES.items():
         seeds = {"gapminder.tsv": 6, "owid_deaths.csv": 2}.get(file, 3)
         yield f"published: {name}", partial(_published, file, family), seeds
+    for name, (prepare, seeds) in guard.ROWS.items():
+        yield name, partial(_guarded, prepare), seeds
+    for case in _shared_cases("outliers"):
+        seeds = 1 if case.__name__ in _MANY_FITS else 3
+        yield f"case: {case.__name__.replace('_', ' ')}", partial(_shared_case, case), seeds
 
 
 # From each row's name to its function and its number of seeds.
@@ -128,5 +158,6 @@ def measure(name, seed):
 
 
 if __name__ == "__main__":
+    rules.switch_off(os.environ.get("SWITCHED_OFF", "").split())
     for line in sys.stdin:
         print(json.dumps(measure(*json.loads(line))), flush=True)

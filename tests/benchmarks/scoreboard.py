@@ -1,15 +1,19 @@
 """Our errors over the release's: ``python -m tests.benchmarks.scoreboard [PATTERN]``.
 
 A row's ratio is the geometric mean over its seeds. Judge a change to a default by the geometric
-mean of all rows, and never by one row. The release's figures are kept in ``.scoreboard/``.
+mean of all rows, and never by one row. With ``--without RULE``, the ratios are those of the working
+tree without that rule over the tree with it. All figures are kept in ``.scoreboard/``, under a
+digest of the code that made them.
 """
 
 import argparse
+import hashlib
 import io
 import json
 import os
 import queue
 import re
+import shutil
 import subprocess
 import sys
 import tarfile
@@ -20,8 +24,9 @@ import numpy as np
 
 from .report import table
 from .rows import ROWS
+from .rules import RULES
 
-RELEASE = "11985b6"
+RELEASE = "de217db"
 ROOT = Path(__file__).resolve().parents[2]
 CACHE = ROOT / ".scoreboard"
 # The first path holds the package to measure, and the second these benchmarks.
@@ -42,11 +47,21 @@ def release_tree():
     return tree
 
 
-def measured(tree, tasks, workers):
+def working_tree():
+    """Return a folder that holds a copy of the package, which later edits cannot disturb."""
+    package = ROOT / "tucker_manifold"
+    source = b"".join(path.read_bytes() for path in sorted(package.rglob("*.py")))
+    tree = CACHE / hashlib.sha256(source).hexdigest()[:12]
+    if not tree.is_dir():
+        shutil.copytree(package, tree / package.name)
+    return tree
+
+
+def measured(tree, tasks, workers, without):
     """Yield the figures of each ``(row, seed)``, from processes of one thread each."""
     command = [sys.executable, "-c", WORKER, str(tree), str(ROOT)]
     options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    environment = os.environ | {"OMP_NUM_THREADS": "1"}
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "SWITCHED_OFF": " ".join(without)}
     processes = [subprocess.Popen(command, env=environment, **options) for _ in range(workers)]
     idle = queue.SimpleQueue()
     for process in processes:
@@ -68,14 +83,15 @@ def measured(tree, tasks, workers):
             process.kill()
 
 
-def release_figures(tasks, workers, refresh):
-    """Return the release's figures, and measure those that are not yet in the cache."""
-    tree, path = release_tree(), CACHE / f"{RELEASE}.json"
+def figures(tree, tasks, workers, refresh, without=()):
+    """Return the figures of each task, and measure those that are not yet in the cache."""
+    path = CACHE / f"{'-'.join([tree.name, *without])}.json"
     known = json.loads(path.read_text()) if path.exists() else {}
     lacking = [task for task in tasks if refresh or repr(task) not in known]
-    for task, figures in zip(lacking, measured(tree, lacking, workers), strict=False):
-        known[repr(task)] = figures
-        path.write_text(json.dumps(known))
+    if lacking:
+        for task, result in zip(lacking, measured(tree, lacking, workers, without), strict=True):
+            known[repr(task)] = result
+            path.write_text(json.dumps(known))
     return {task: known[repr(task)] for task in tasks}
 
 
@@ -116,7 +132,8 @@ def main():
     parser.add_argument("pattern", nargs="?", default="", help="a regular expression for rows")
     parser.add_argument("--seeds", type=int, default=10, help="the most seeds of a row")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
-    parser.add_argument("--refresh", action="store_true", help="measure the release again")
+    parser.add_argument("--refresh", action="store_true", help="measure both sides again")
+    parser.add_argument("--without", nargs="+", default=[], choices=RULES, metavar="RULE")
     given = parser.parse_args()
     seeds = {
         name: range(min(count, given.seeds))
@@ -126,16 +143,19 @@ def main():
     if not seeds:
         parser.error(f"no row matches {given.pattern!r}: choose from {list(ROWS)}")
     tasks = [(name, seed) for name, own in seeds.items() for seed in own]
-    theirs = release_figures(tasks, given.workers, given.refresh)
-    ours, lines = measured(ROOT, tasks, given.workers), []
-
-    def each_line():
-        for name, own in seeds.items():
-            lines.append(line(name, [next(ours) for _ in own], [theirs[name, s] for s in own]))
-            yield lines[-1]
-
-    header = ["Row", "Error", "Release", "Ratio", "Time ratio", "Rank", "Most outliers"]
-    table(f"The working tree ({RELEASE} in brackets)", [*header, "Covered", "Warned"], each_line())
+    tree = working_tree()
+    reference = tree if given.without else release_tree()
+    theirs = figures(reference, tasks, given.workers, given.refresh)
+    ours = figures(tree, tasks, given.workers, given.refresh, given.without)
+    lines = [
+        line(name, [ours[name, seed] for seed in own], [theirs[name, seed] for seed in own])
+        for name, own in seeds.items()
+    ]
+    title = f"The working tree ({RELEASE} in brackets)"
+    if given.without:
+        title = f"Without {', '.join(given.without)} (the working tree in brackets)"
+    header = ["Row", "Error", "Reference", "Ratio", "Time ratio", "Rank", "Most outliers"]
+    table(title, [*header, "Covered", "Warned"], lines)
     print()
     for what, column in (("Error", 3), ("Time", 4)):
         worst = max(lines, key=lambda row: row[column])
