@@ -28,9 +28,9 @@ def data_folder(monkeypatch):
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Cut even small tensors into many blocks, and take the paths meant for large data."""
-    monkeypatch.setattr("tucker_manifold.storage.dense.BLOCK_CELLS", 500)
-    monkeypatch.setattr("tucker_manifold.storage.dense._KEPT_CELLS", 0)
-    monkeypatch.setattr("tucker_manifold.storage.coordinate._BLOCK_CELLS", 200)
-    monkeypatch.setattr("tucker_manifold.storage.spectral._HELD_WHOLE", 0)
+    monkeypatch.setattr("tucker_manifold.engine.stores.dense.BLOCK_CELLS", 500)
+    monkeypatch.setattr("tucker_manifold.engine.stores.dense._KEPT_CELLS", 0)
+    monkeypatch.setattr("tucker_manifold.engine.stores.coordinate._BLOCK_CELLS", 200)
+    monkeypatch.setattr("tucker_manifold.engine.stores.spectral._HELD_WHOLE", 0)
     with threadpool_limits(2):
         yield

@@ -39,7 +39,9 @@ def test_every_public_name_is_documented():
 
 def test_no_package_uses_anothers_private_names():
     for package in (path for path in (ROOT / "tucker_manifold").iterdir() if path.is_dir()):
-        nodes = [n for file in package.glob("*.py") for n in ast.walk(ast.parse(file.read_bytes()))]
+        nodes = [
+            n for file in package.rglob("*.py") for n in ast.walk(ast.parse(file.read_bytes()))
+        ]
         attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
         own = {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}
         own |= {
@@ -62,5 +64,6 @@ def test_the_toolkit_works_without_extras():
 def test_importing_loads_no_edge_and_no_extra():
     code = "import sys, tucker_manifold; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
-    edges = {f"tucker_manifold.{name}" for name in ("io", "datasets", "analysis", "plot", "cli")}
+    names = ("data.readers", "datasets", "analysis", "plot", "cli")
+    edges = {f"tucker_manifold.{name}" for name in names}
     assert not loaded & {*edges, "pandas", "matplotlib", "dask", "sklearn", "scipy.stats"}

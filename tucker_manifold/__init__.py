@@ -5,10 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 from . import interrupts as _interrupts  # noqa: F401  It must come before the slow imports.
 from . import starts
+from .data.labelled import Labelled
+from .data.observations import Observations
 from .doubts import FitWarning
-from .estimation.decompose import decompose
-from .estimation.hosvd import hosvd
-from .estimation.selection import select
 from .families.base import Family
 from .families.bernoulli import Bernoulli
 from .families.beta import Beta
@@ -28,33 +27,34 @@ from .families.student import StudentT
 from .families.tweedie import Tweedie
 from .families.weibull import Weibull
 from .families.zero_inflated import ZeroInflatedPoisson
-from .geometry.approximation import hooi
-from .geometry.checks import check_gradient, check_hessian, check_retraction
-from .geometry.manifold import TuckerManifold
-from .geometry.point import TuckerPoint, TuckerTangent, to_dense
 from .loading import load
 from .losses.base import AutogradLoss, Loss
 from .losses.entrywise import EntrywiseLoss
 from .losses.penalties import Penalty, Roughness
 from .losses.regression import RegressionLoss
-from .priors.structure import Covariates, Ordered
-from .pruning.sparse import SparseComponent
-from .regression.regress import regress
+from .manifold.approximation import hooi
+from .manifold.checks import check_gradient, check_hessian, check_retraction
+from .manifold.manifold import TuckerManifold
+from .manifold.point import TuckerPoint, TuckerTangent, to_dense
+from .model.decompose import decompose
+from .model.hosvd import hosvd
+from .model.priors.structure import Covariates, Ordered
+from .model.regression.regress import regress
+from .model.selection import select
 from .results.decomposition import Decomposition
 from .solvers.descent import PrunedGradientDescent
 from .solvers.gauss_newton import GaussNewton
 from .solvers.progress import Status
+from .solvers.pruning.sparse import SparseComponent
 from .solvers.rules import StepRule
-from .storage.labelled import Labelled
-from .storage.observations import Observations
 
 if TYPE_CHECKING:
     from . import analysis, datasets, plot
-    from .events.find import find_events
-    from .forecasting.forecast import forecast
-    from .io.frames import from_frame
-    from .io.networks import from_hyperedges, from_layers
-    from .io.reading import read
+    from .data.readers.frames import from_frame
+    from .data.readers.networks import from_hyperedges, from_layers
+    from .data.readers.reading import read
+    from .series.events.find import find_events
+    from .series.forecast import forecast
 
 __version__ = "0.1.0"
 
@@ -121,12 +121,12 @@ __all__ = [
 ]
 
 _EDGES = {
-    "find_events": ".events.find",
-    "forecast": ".forecasting.forecast",
-    "from_frame": ".io.frames",
-    "from_hyperedges": ".io.networks",
-    "from_layers": ".io.networks",
-    "read": ".io.reading",
+    "find_events": ".series.events.find",
+    "forecast": ".series.forecast",
+    "from_frame": ".data.readers.frames",
+    "from_hyperedges": ".data.readers.networks",
+    "from_layers": ".data.readers.networks",
+    "read": ".data.readers.reading",
 }
 
 

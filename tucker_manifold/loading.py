@@ -6,7 +6,7 @@ import os
 from typing import Any
 
 from .families.base import Family
-from .regression.result import KIND, regression_from
+from .model.regression.result import KIND, regression_from
 from .results import saving
 from .results.decomposition import Decomposition
 

@@ -6,13 +6,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from .estimation.decompose import decompose
 from .extras import require
 from .families.registry import as_family
-from .geometry.multilinear import Array, Shape
-from .geometry.point import to_dense
-from .geometry.ranks import feasible_rank, is_integer
-from .regression.regress import regress
+from .manifold.multilinear import Array, Shape
+from .manifold.point import to_dense
+from .manifold.ranks import feasible_rank, is_integer
+from .model.decompose import decompose
+from .model.regression.regress import regress
 from .results.model import response_mean
 
 require("sklearn", "tucker_manifold.sklearn")

@@ -22,6 +22,7 @@ from pathlib import Path
 
 import numpy as np
 
+from .known_events import folder
 from .report import table
 from .rows import ROWS
 from .rules import RULES
@@ -62,6 +63,8 @@ def measured(tree, tasks, workers, without):
     command = [sys.executable, "-c", WORKER, str(tree), str(ROOT)]
     options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     environment = os.environ | {"OMP_NUM_THREADS": "1", "SWITCHED_OFF": " ".join(without)}
+    if folder().is_dir():
+        environment["TUCKER_MANIFOLD_DATA"] = str(folder())
     processes = [subprocess.Popen(command, env=environment, **options) for _ in range(workers)]
     idle = queue.SimpleQueue()
     for process in processes:

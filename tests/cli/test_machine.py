@@ -8,8 +8,8 @@ import threading
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from tucker_manifold.geometry import memory
-from tucker_manifold.geometry.threads import CORES
+from tucker_manifold.engine import memory
+from tucker_manifold.engine.threads import CORES
 
 # A library that is interrupted in its import, and swallows the error.
 SWALLOWER = """

@@ -9,6 +9,7 @@ from scipy import optimize, special, stats
 from sklearn.metrics import mean_tweedie_deviance
 
 import tucker_manifold as tm
+from tucker_manifold.data.labelled import Labels
 from tucker_manifold.families.censored import CensoredGaussian
 from tucker_manifold.families.mixed import Mixed
 from tucker_manifold.families.ordinal import Ordinal
@@ -17,7 +18,6 @@ from tucker_manifold.families.state import alike, describe, restore
 from tucker_manifold.families.tweedie import Tweedie
 from tucker_manifold.families.working import working_family
 from tucker_manifold.families.zero_inflated import ZeroInflatedPoisson
-from tucker_manifold.storage.labelled import Labels
 
 CUTS, LEVELS = np.array([-1.0, 0.5, 1.2, 3.0]), np.array([1.0, 2, 3, 4, 6])
 

@@ -121,7 +121,7 @@ def test_roughness_cuts_the_error_on_smooth_data_with_gaps_and_outliers(seed, ra
 
 @pytest.mark.parametrize("kind", ["dask", "list"])
 def test_a_penalty_works_on_any_storage_and_the_fit_saves(kind, tmp_path, monkeypatch):
-    monkeypatch.setattr("tucker_manifold.storage.inputs._DENSE_ENOUGH", 1.0)
+    monkeypatch.setattr("tucker_manifold.engine.stores.inputs._DENSE_ENOUGH", 1.0)
     data, _ = smooth(0)
     seen = np.nonzero(~np.isnan(data))
     stored = {

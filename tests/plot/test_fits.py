@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pymanopt.optimizers import ConjugateGradient, SteepestDescent, TrustRegions
 
 import tucker_manifold as tm
-from tucker_manifold.geometry.multilinear import multiply, unfold
+from tucker_manifold.manifold.multilinear import multiply, unfold
 
 from ..planted import corrupted
 

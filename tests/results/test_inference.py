@@ -11,7 +11,7 @@ from scipy import special, stats
 import tucker_manifold as tm
 
 from ..benchmarks import cases, inference
-from ..geometry.test_tied import jacobian
+from ..manifold.test_tied import jacobian
 from ..planted import corrupted, signal
 
 SHAPE = (12, 10, 9)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import tucker_manifold as tm
-from tucker_manifold.storage.gaps import find_gaps
+from tucker_manifold.engine.stores.gaps import find_gaps
 
 from ..benchmarks import real
 from ..planted import signal

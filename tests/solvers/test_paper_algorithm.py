@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import tucker_manifold as tm
-from tucker_manifold.estimation.published import one_bit_program
+from tucker_manifold.model.published import one_bit_program
 
 from .. import reference
 from ..planted import error, signal, support

@@ -7,7 +7,7 @@ import pytest
 import threadpoolctl
 
 import tucker_manifold as tm
-from tucker_manifold.geometry.threads import share_out
+from tucker_manifold.engine.threads import share_out
 
 from ..planted import assert_same_fit, corrupted, error
 

@@ -13,8 +13,8 @@ import numpy as np
 import scipy.sparse
 from scipy import special
 
-from ..geometry.multilinear import Array
-from ..storage.observations import cell_numbers
+from ..data.observations import cell_numbers
+from ..manifold.multilinear import Array
 from .networks import Network
 
 _ROUNDS = 20

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..geometry.multilinear import Array
-from ..geometry.point import spectrum
-from ..geometry.ranks import is_integer
+from ..manifold.multilinear import Array
+from ..manifold.point import spectrum
+from ..manifold.ranks import is_integer
 from .subject import Subject, point_and_names
 
 

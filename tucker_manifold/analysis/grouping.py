@@ -8,8 +8,8 @@ import numpy as np
 from pymanopt.optimizers.optimizer import OptimizerResult
 
 from ..extras import require
-from ..geometry.multilinear import Array
-from ..geometry.ranks import is_integer
+from ..manifold.multilinear import Array
+from ..manifold.ranks import is_integer
 from ..results.decomposition import Decomposition
 from .block_model import BlockModel
 from .networks import Network

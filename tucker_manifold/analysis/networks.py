@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..geometry.manifold import TuckerManifold
-from ..geometry.multilinear import Array, Shape
-from ..geometry.point import TuckerPoint
-from ..geometry.ranks import feasible_rank
-from ..geometry.tangent import core_of
-from ..geometry.tied import TiedModes
+from ..engine.stores.blocks import Block
+from ..engine.stores.inputs import as_store
+from ..engine.stores.mirrors import with_symmetry
+from ..engine.stores.spectral import contract_store, guess_bases, no_bases
+from ..engine.stores.totals import Totals
 from ..losses.entrywise import EntrywiseLoss
+from ..manifold.manifold import TuckerManifold
+from ..manifold.multilinear import Array, Shape
+from ..manifold.point import TuckerPoint
+from ..manifold.ranks import feasible_rank
+from ..manifold.tangent import core_of
+from ..manifold.tied import TiedModes
 from ..solvers.descent import PrunedGradientDescent
-from ..storage.blocks import Block
-from ..storage.inputs import as_store
-from ..storage.mirrors import with_symmetry
-from ..storage.spectral import contract_store, guess_bases, no_bases
-from ..storage.totals import Totals
 
 _REGULARISATION = 0.1  # Of the mean degree, added to each, so that no small degree rules.
 _LAYER_RANK = 10

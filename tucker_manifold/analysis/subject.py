@@ -8,10 +8,10 @@ from typing import TypeAlias
 import numpy as np
 from pymanopt.optimizers.optimizer import OptimizerResult
 
-from ..geometry.multilinear import Array
-from ..geometry.point import TuckerPoint, as_point, canonical, orthonormalize
+from ..data.labelled import Labels
+from ..manifold.multilinear import Array
+from ..manifold.point import TuckerPoint, as_point, canonical, orthonormalize
 from ..results.decomposition import Decomposition
-from ..storage.labelled import Labels
 
 Subject: TypeAlias = Decomposition | OptimizerResult | Sequence[Array]
 

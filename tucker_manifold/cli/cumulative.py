@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..geometry.multilinear import Array
-from ..storage.labelled import Labelled
-from ..time.axis import TimeAxis
+from ..data.labelled import Labelled
+from ..data.time.axis import TimeAxis
+from ..manifold.multilinear import Array
 
 _FEWEST_RISES = 8
 _CORRECTIONS = 0.1  # The share of a running total's changes, by number and by size, that may fall.

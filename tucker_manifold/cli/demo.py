@@ -7,7 +7,7 @@ import argparse
 import numpy as np
 
 from ..datasets import load_flights
-from ..estimation.decompose import decompose
+from ..model.decompose import decompose
 from .events import print_events
 from .folder import EVENT_FILES, earlier_results, reserved
 from .outputs import write_events

@@ -9,12 +9,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ..data.labelled import Labelled
+from ..data.time.axis import TimeAxis
 from ..doubts import FitWarning
-from ..estimation.decompose import decompose
-from ..geometry.multilinear import Array
-from ..priors.structure import Ordered
-from ..storage.labelled import Labelled
-from ..time.axis import TimeAxis
+from ..manifold.multilinear import Array
+from ..model.decompose import decompose
+from ..model.priors.structure import Ordered
 from .folder import FILL_FILES, drafted, earlier_results, reserved
 from .outputs import write_csv, write_table
 from .page import assumptions, page, warning_boxes

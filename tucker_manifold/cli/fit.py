@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from ..estimation.decompose import decompose
+from ..data.labelled import Labelled
+from ..engine.stores.inputs import as_store
 from ..families.registry import as_family
-from ..pruning.sparse import SparseComponent
+from ..model.decompose import decompose
 from ..results.decomposition import Decomposition
 from ..results.views import facts
-from ..storage.inputs import as_store
-from ..storage.labelled import Labelled
+from ..solvers.pruning.sparse import SparseComponent
 from .folder import FIT_FILES, reserved
 from .outliers import Units, top_groups
 from .outputs import write_results

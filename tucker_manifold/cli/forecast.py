@@ -8,12 +8,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..forecasting.forecast import forecast
-from ..forecasting.result import Forecast
-from ..geometry.multilinear import Array
-from ..storage.labelled import Labelled, as_text
-from ..time.axis import TimeAxis
-from ..time.foreign import as_moments
+from ..data.labelled import Labelled, as_text
+from ..data.time.axis import TimeAxis
+from ..data.time.foreign import as_moments
+from ..manifold.multilinear import Array
+from ..series.forecast import forecast
+from ..series.result import Forecast
 from .folder import FORECAST_FILES, drafted, earlier_results, reserved
 from .measures import apart
 from .outputs import write_csv

@@ -8,10 +8,10 @@ import numpy as np
 import scipy
 from scipy import sparse
 
-from ..geometry.multilinear import Array
-from ..storage.labelled import Labelled, as_text
-from ..storage.names import is_additive
-from ..time.axis import TimeAxis
+from ..data.labelled import Labelled, as_text
+from ..data.names import is_additive
+from ..data.time.axis import TimeAxis
+from ..manifold.multilinear import Array
 from .times import counts_rows
 
 MEASURES = "variable"  # The mode that the reader makes of several columns of values.

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..geometry.multilinear import Array
+from ..data.labelled import as_text
+from ..data.time.modes import time_modes
+from ..manifold.multilinear import Array
 from ..results.decomposition import Decomposition
 from ..results.views import as_cells, outlier_columns
-from ..storage.labelled import as_text
-from ..time.modes import time_modes
 from .wording import some_labels
 
 _FULL = 1 / 3  # A label joins a group if so many of the cells that it adds are outliers.

@@ -8,11 +8,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..geometry.multilinear import Array
-from ..io.numbers import MISSING, is_number
+from ..data.labelled import as_text
+from ..data.readers.numbers import MISSING, is_number
+from ..manifold.multilinear import Array
 from ..results.decomposition import Decomposition
 from ..results.views import factor_columns
-from ..storage.labelled import as_text
 from .events_report import render_events
 from .folder import EVENT_FILES, FIT_FILES, drafted, earlier_results, factor_file
 from .outliers import Units, own_outliers

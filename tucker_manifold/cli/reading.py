@@ -7,11 +7,11 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from ..io.assemble import CHOICES
-from ..io.options import TableOptions
-from ..io.origins import Origin
-from ..io.reading import origin_of, read
-from ..storage.labelled import Labelled
+from ..data.labelled import Labelled
+from ..data.readers.assemble import CHOICES
+from ..data.readers.options import TableOptions
+from ..data.readers.origins import Origin
+from ..data.readers.reading import origin_of, read
 
 _READING = {
     "absent": "what a cell with no row means",

@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 
 from .. import plot
+from ..data.labelled import as_text
+from ..data.observations import cell_numbers
 from ..doubts import FitWarning
-from ..estimation.decompose import decompose
-from ..geometry.multilinear import Array
-from ..geometry.ranks import feasible_rank
+from ..manifold.multilinear import Array
+from ..manifold.ranks import feasible_rank
+from ..model.decompose import decompose
 from ..results.decomposition import Decomposition
 from ..results.views import as_cells, facts, html_table
-from ..storage.labelled import as_text
-from ..storage.observations import cell_numbers
 from .outliers import Units, top_groups
 from .page import NO_PICTURES, assumptions, can_plot, page, picture, table, warning_boxes
 from .search import MEASURES

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..events.find import find_events
-from ..events.result import Events
-from ..io.options import listed
+from ..data.labelled import Labelled, as_text
+from ..data.readers.options import listed
 from ..plot.measure import adds_up
-from ..storage.labelled import Labelled, as_text
+from ..series.events.find import find_events
+from ..series.events.result import Events
 from .cumulative import increments
 from .measures import MEASURES, apart, stacked, together, total_among
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..events.result import Events
-from ..storage.labelled import as_text
+from ..data.labelled import as_text
+from ..series.events.result import Events
 from .measures import MEASURES
 from .search import Finding, Search
 from .wording import amount, joined, period, some_labels

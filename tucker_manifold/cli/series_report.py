@@ -9,9 +9,9 @@ from functools import partial
 
 import numpy as np
 
-from ..geometry.multilinear import Array
+from ..data.labelled import Labels, as_text
+from ..manifold.multilinear import Array
 from ..plot.series import with_predictions
-from ..storage.labelled import Labels, as_text
 from .page import NO_PICTURES, can_plot, picture
 
 CHARTED = 8

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ..storage.labelled import Labelled
-from ..storage.names import fold_name, is_additive
-from ..time.modes import time_modes
-from ..time.parts import natural_parts
-from ..time.units import spacing
+from ..data.labelled import Labelled
+from ..data.names import fold_name, is_additive
+from ..data.time.modes import time_modes
+from ..data.time.parts import natural_parts
+from ..data.time.units import spacing
 from .reading import read_table
 from .terminal import gathered_warnings
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..geometry.multilinear import Array
-from ..storage.labelled import as_text
+from ..data.labelled import as_text
+from ..manifold.multilinear import Array
 
 _MONTHS = (
     *("January", "February", "March", "April", "May", "June", "July"),

@@ -9,12 +9,7 @@ from .real import (
     load_trade,
     load_trade_regions,
 )
-from .simulated import (
-    simulate_binary,
-    simulate_gaussian,
-    simulate_heavy_tailed,
-    simulate_poisson,
-)
+from .simulated import simulate_binary, simulate_gaussian, simulate_heavy_tailed, simulate_poisson
 
 __all__ = [
     "load_coauthors",

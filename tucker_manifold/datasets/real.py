@@ -12,8 +12,8 @@ from importlib import resources
 import numpy as np
 import scipy.io
 
-from ..geometry.multilinear import Array
-from ..storage.labelled import Labelled
+from ..data.labelled import Labelled
+from ..manifold.multilinear import Array
 from .sources import fetch
 
 

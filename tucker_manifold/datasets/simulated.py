@@ -9,10 +9,10 @@ import numpy as np
 
 from ..families.bernoulli import Bernoulli
 from ..families.poisson import Poisson
-from ..geometry.manifold import Seed, TuckerManifold
-from ..geometry.multilinear import Array, fold, unfold
-from ..geometry.point import TuckerPoint
-from ..geometry.ranks import Rank
+from ..manifold.manifold import Seed, TuckerManifold
+from ..manifold.multilinear import Array, fold, unfold
+from ..manifold.point import TuckerPoint
+from ..manifold.ranks import Rank
 
 _CUBE = (100, 100, 100)
 

@@ -11,11 +11,11 @@ from typing import Any, TypeVar
 import autograd
 import numpy as np
 
+from ..engine.tracer.tracing import CURVATURE, GRADIENT, LOSS, Trace, traced
 from .domains import REAL_LINE, Domain, clip_inside, onto
 from .inputs import Array, Inputs, declared_inputs, ignoring_other_inputs, takes_any_input
 from .inverse_link import inverse_link, response_with_residual
 from .roots import Table, solve_increasing
-from .tracing import CURVATURE, GRADIENT, LOSS, Trace, traced
 
 _Result = TypeVar("_Result")
 _CELLWISE: list[str] = []

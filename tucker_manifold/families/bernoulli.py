@@ -10,9 +10,9 @@ import numpy as np
 from autograd.extend import defvjp, primitive
 from scipy import special
 
+from ..engine.tracer.symbols import Symbol
 from .base import Family, require_positive, sum_of_logs
 from .inputs import Array
-from .symbols import Symbol
 
 
 def softplus_and_sigmoid(x: Array) -> tuple[Array, Array]:

@@ -11,10 +11,10 @@ import numpy as np
 import scipy
 from scipy import special
 
+from ..engine.tracer.tracing import trigamma
 from .base import Family, require_positive, robust_scale
 from .inputs import Array
 from .quantiles import variance_ratio
-from .tracing import trigamma
 
 _NEWTON_STEPS = 6
 _FARTHEST = 50.0  # Times the median squared miss. Cells further off do not enter the precision.

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..engine.tracer.symbolic import formula
+from ..engine.tracer.tracing import traced
 from .base import Family, overrides
 from .constant import representatives
 from .inputs import Array, Inputs, flatten, select
-from .symbolic import formula
-from .tracing import traced
 from .working import working_family
 
 _PROBES = 12  # Cells, at each of whose predictors all responses are tried.

@@ -10,11 +10,11 @@ import numpy as np
 import scipy
 from scipy import special
 
+from ..engine.tracer.symbols import by_interval
 from .base import Family
 from .bernoulli import softplus
 from .inputs import Array
 from .quantiles import variance_ratio
-from .symbols import by_interval
 
 _MOST_LEVELS = 200
 _PRIOR_COUNT = 0.5  # Cells added to each level, so that one never seen keeps a width.

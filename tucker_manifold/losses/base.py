@@ -13,11 +13,11 @@ import autograd
 import numpy as np
 import pymanopt
 
-from ..geometry import tangent as formulas
-from ..geometry.manifold import TuckerManifold
-from ..geometry.multilinear import Array, Shape, contract
-from ..geometry.point import TuckerPoint
-from ..storage.labelled import Labels
+from ..data.labelled import Labels
+from ..manifold import tangent as formulas
+from ..manifold.manifold import TuckerManifold
+from ..manifold.multilinear import Array, Shape, contract
+from ..manifold.point import TuckerPoint
 from .evaluation import NOT_FINITE, Evaluation
 
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ..engine.stores.blocks import Block
 from ..families.base import Family
-from ..geometry.multilinear import Array
-from ..geometry.point import TuckerPoint
-from ..storage.blocks import Block
+from ..manifold.multilinear import Array
+from ..manifold.point import TuckerPoint
 
 
 def weigh(block: Block, values: Any) -> Array:

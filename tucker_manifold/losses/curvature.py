@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from ..geometry.multilinear import Array, Shape
-from ..storage.totals import Totals
+from ..engine.stores.totals import Totals
+from ..manifold.multilinear import Array, Shape
 from .ridge import Ridge
 
 _STIFFEST = 3  # Times the median slice: a few very stiff ones must not make the others look soft.

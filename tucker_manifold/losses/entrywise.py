@@ -10,20 +10,20 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from ..compiled import policy
+from ..data.labelled import Labels
+from ..engine.kernels import policy
+from ..engine.memory import require_memory
+from ..engine.stores.blocks import Block
+from ..engine.stores.spectral import Contract
+from ..engine.stores.store import Split, Store, Visitor
+from ..engine.stores.totals import Totals
+from ..engine.tracer.symbolic import Formula, formula
 from ..families.base import Family
 from ..families.registry import as_family
-from ..families.symbolic import Formula, formula
 from ..families.working import source_family, working_family
-from ..geometry import tangent as formulas
-from ..geometry.memory import require_memory
-from ..geometry.multilinear import Array, Shape
-from ..geometry.point import TuckerPoint
-from ..storage.blocks import Block
-from ..storage.labelled import Labels
-from ..storage.spectral import Contract
-from ..storage.store import Split, Store, Visitor
-from ..storage.totals import Totals
+from ..manifold import tangent as formulas
+from ..manifold.multilinear import Array, Shape
+from ..manifold.point import TuckerPoint
 from . import least_squares
 from .base import Loss, require_shape
 from .cells import Cells, weigh

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry.chart import Chart
-from ..geometry.multilinear import Array
-from ..geometry.point import TuckerPoint, TuckerTangent, orthonormalize, spread
-from ..geometry.stiff import StiffDirection, StiffFrame
-from ..geometry.tangent import Frame
-from ..geometry.tied import UNTIED, TiedModes
+from ..manifold.chart import Chart
+from ..manifold.multilinear import Array
+from ..manifold.point import TuckerPoint, TuckerTangent, orthonormalize, spread
+from ..manifold.stiff import StiffDirection, StiffFrame
+from ..manifold.tangent import Frame
+from ..manifold.tied import UNTIED, TiedModes
 
 NOT_FINITE = (
     "The cost or its gradient is not finite at the start. Either the data inside the loss holds "

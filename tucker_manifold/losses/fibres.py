@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from ..engine.stores.fibres import Fibres
+from ..engine.stores.totals import Totals
 from ..families import fibrewise
 from ..families.base import Family, overrides
-from ..geometry.multilinear import Array, contract
-from ..geometry.point import TuckerPoint
-from ..geometry.tangent import factor_gradient
-from ..storage.fibres import Fibres
-from ..storage.totals import Totals
+from ..manifold.multilinear import Array, contract
+from ..manifold.point import TuckerPoint
+from ..manifold.tangent import factor_gradient
 from .base import Loss
 from .curvature import curvature_model
 from .evaluation import Evaluation

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..families.symbolic import Formula
-from ..geometry.multilinear import Array
-from ..geometry.point import TuckerPoint
-from ..storage.blocks import Block, CellBlock
-from ..storage.store import Store
-from ..storage.totals import Totals
+from ..engine.stores.blocks import Block, CellBlock
+from ..engine.stores.store import Store
+from ..engine.stores.totals import Totals
+from ..engine.tracer.symbolic import Formula
+from ..manifold.multilinear import Array
+from ..manifold.point import TuckerPoint
 from .cells import least_losses
 from .products import Fibres, Layers, Runs, aligned_rows
 from .ridge import Ridge
@@ -107,7 +107,7 @@ class Fused:
         """Return the positions, predictors and sums of ``compiled.screening``, if it suits."""
         if self._fibres is None:
             return None
-        from ..compiled import screening
+        from ..engine.kernels import screening
 
         block, left, formula = self._block, self._fibres.left, self._formula
         tile, scratch = _tiles(block.y.size, len(left))
@@ -129,7 +129,7 @@ class Fused:
 
     def _cells(self, offset: Array | None, scratch: Iterator[Array]) -> tuple[Array, ...]:
         """Return a kernel's inputs as flat arrays. A constant one takes a row of ``scratch``."""
-        from ..compiled.lists import readable
+        from ..engine.kernels.lists import readable
 
         block, rule, formula, shape = self._block, self._pruning, self._formula, self._block.y.shape
 
@@ -150,7 +150,7 @@ class Fused:
         return tuple(map(flat, (block.y, weights, offset, own, rule.precision, rule.weight, least)))
 
     def _run(self, kept: Collection[str], contracts: bool, by_slice: bool) -> dict[str, Any]:
-        from ..compiled import cellwise
+        from ..engine.kernels import cellwise
 
         block, rule, formula, shape = self._block, self._pruning, self._formula, self._block.y.shape
         offset = block.offset

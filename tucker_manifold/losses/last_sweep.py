@@ -6,7 +6,7 @@ import operator
 from dataclasses import dataclass
 from typing import Any
 
-from ..storage.totals import Totals
+from ..engine.stores.totals import Totals
 from .ridge import Ridge
 
 

@@ -9,12 +9,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..geometry.multilinear import Array
-from ..geometry.point import TuckerPoint
-from ..geometry.tangent import contract_tucker, core_of
-from ..storage.spectral import contract_store
-from ..storage.store import Store
-from ..storage.totals import Totals
+from ..engine.stores.spectral import contract_store
+from ..engine.stores.store import Store
+from ..engine.stores.totals import Totals
+from ..manifold.multilinear import Array
+from ..manifold.point import TuckerPoint
+from ..manifold.tangent import contract_tucker, core_of
 
 
 def _data_contractions(store: Store, at: TuckerPoint) -> list[Array]:

@@ -17,12 +17,12 @@ import numpy as np
 import scipy.sparse
 from autograd.builtins import tuple as traced_tuple
 
-from ..geometry.manifold import TuckerManifold
-from ..geometry.multilinear import Array, Shape, multiply, unfold
-from ..geometry.point import TuckerPoint, rotate
-from ..geometry.ranks import feasible_rank
-from ..geometry.tangent import off_span
-from ..storage.labelled import Labels
+from ..data.labelled import Labels
+from ..manifold.manifold import TuckerManifold
+from ..manifold.multilinear import Array, Shape, multiply, unfold
+from ..manifold.point import TuckerPoint, rotate
+from ..manifold.ranks import feasible_rank
+from ..manifold.tangent import off_span
 from .base import Loss
 from .evaluation import Evaluation
 

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry.cell_lists import has_few_fibres
-from ..geometry.multilinear import Array, mode_product, multiply, unfold
-from ..geometry.point import TuckerPoint
-from ..storage.blocks import Block, CellBlock
-from ..storage.totals import Totals
+from ..engine.stores.blocks import Block, CellBlock
+from ..engine.stores.totals import Totals
+from ..manifold.cell_lists import has_few_fibres
+from ..manifold.multilinear import Array, mode_product, multiply, unfold
+from ..manifold.point import TuckerPoint
 
 _LINE = 8  # Floats.
 _MOST_JOINED = 2**23  # Entries of a work array.
@@ -126,7 +126,7 @@ def compiled_contraction(
     listed = isinstance(block, CellBlock) and _is_joinable(block, ranks[2:])
     if not listed or has_few_fibres(own, block.y.size):
         return block.contract(values, factors, totals)
-    from ..compiled.lists import slice_products
+    from ..engine.kernels.lists import slice_products
 
     assert isinstance(block, CellBlock)
     for k, index in enumerate(block.local):
@@ -161,13 +161,13 @@ class Runs:
 
     def rebuild(self) -> Array:
         """Return the point's values at the cells."""
-        from ..compiled.lists import list_pass
+        from ..engine.kernels.lists import list_pass
 
         return list_pass(*self._arguments)
 
     def add_gradient(self, values: Array, totals: Totals) -> None:
         """Add the gradient of the inner product of the point with ``values``."""
-        from ..compiled.lists import list_pass
+        from ..engine.kernels.lists import list_pass
 
         block, core = self._block, self._point.core
         by_slice, middle, last = list_pass(*self._arguments, values)

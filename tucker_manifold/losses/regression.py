@@ -11,15 +11,15 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
+from ..data.labelled import Labels
 from ..doubts import FitWarning
 from ..families.base import Family
 from ..families.constant import best_constant
-from ..geometry.approximation import complete_array, hooi, retract
-from ..geometry.multilinear import Array, Shape
-from ..geometry.point import TuckerPoint
-from ..geometry.ranks import Rank
-from ..geometry.stiff import StiffDirection, StiffFrame
-from ..storage.labelled import Labels
+from ..manifold.approximation import complete_array, hooi, retract
+from ..manifold.multilinear import Array, Shape
+from ..manifold.point import TuckerPoint
+from ..manifold.ranks import Rank
+from ..manifold.stiff import StiffDirection, StiffFrame
 from .base import Loss, require_shape
 from .entrywise import EntrywiseLoss
 from .evaluation import Evaluation

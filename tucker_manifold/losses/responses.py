@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from ..data.labelled import Labels
+from ..engine.stores.blocks import Block
+from ..engine.stores.inputs import as_store, first_observed
+from ..engine.stores.store import Store
+from ..engine.stores.tables import slice_table
 from ..families.base import Family, overrides
 from ..families.checks import checked_samples
 from ..families.registry import as_family, is_built_in
-from ..geometry.multilinear import Shape
-from ..storage.blocks import Block
-from ..storage.inputs import as_store, first_observed
-from ..storage.labelled import Labels
-from ..storage.store import Store
-from ..storage.tables import slice_table
+from ..manifold.multilinear import Shape
 
 _CHECKED_QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)
 

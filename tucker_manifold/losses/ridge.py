@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..geometry.multilinear import Array, multiply
-from ..geometry.point import TuckerPoint
-from ..storage.tables import slice_table
+from ..engine.stores.tables import slice_table
+from ..manifold.multilinear import Array, multiply
+from ..manifold.point import TuckerPoint
 
 if TYPE_CHECKING:
     from .entrywise import EntrywiseLoss

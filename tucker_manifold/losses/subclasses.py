@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..geometry.multilinear import Array, Shape
+from ..manifold.multilinear import Array, Shape
 from .base import Loss
 
 

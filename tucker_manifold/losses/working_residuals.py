@@ -6,9 +6,9 @@ aims at. A large count among slices of zeros asks for millions, far past where t
 
 from __future__ import annotations
 
-from ..storage.blocks import Block, lookup_all
-from ..storage.tables import slice_table
-from ..storage.totals import Totals
+from ..engine.stores.blocks import Block, lookup_all
+from ..engine.stores.tables import slice_table
+from ..engine.stores.totals import Totals
 from .entrywise import EntrywiseLoss, Prune
 from .evaluation import Evaluation
 from .ridge import Ridge

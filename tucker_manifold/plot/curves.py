@@ -8,8 +8,8 @@ import numpy as np
 from pymanopt.optimizers.optimizer import OptimizerResult
 
 from ..analysis.subject import Subject, point_and_names
-from ..estimation.selection import Selection
-from ..geometry.point import singular_values
+from ..manifold.point import singular_values
+from ..model.selection import Selection
 from ..results.decomposition import Decomposition
 from ..solvers.descent import PrunedResult
 from .text import axes, legend

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..events.result import Course, Events
-from ..geometry.multilinear import Array
-from ..storage.labelled import as_text
+from ..data.labelled import as_text
+from ..manifold.multilinear import Array
+from ..series.events.result import Course, Events
 from .measure import adds_up
 from .series import EVENT, EXPECTED, OBSERVED, frame, key
 from .text import PLAIN, axes, date_ticks, short

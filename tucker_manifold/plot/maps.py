@@ -10,12 +10,12 @@ import scipy.sparse
 
 from ..analysis.factors import embed
 from ..analysis.subject import Subject, point_and_names
-from ..geometry.memory import require_memory
-from ..geometry.multilinear import Array, multiply
-from ..geometry.point import TuckerPoint
+from ..data.labelled import as_dense, as_text, unlabel
+from ..data.observations import Observations
+from ..engine.memory import require_memory
+from ..manifold.multilinear import Array, multiply
+from ..manifold.point import TuckerPoint
 from ..results.decomposition import Decomposition
-from ..storage.labelled import as_dense, as_text, unlabel
-from ..storage.observations import Observations
 from .text import PLAIN, axes, legend, name_points, name_ticks, short
 
 _PARTS = {"data": "Data", "low_rank": "Expected", "sparse": "Sparse part"}

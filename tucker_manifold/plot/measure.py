@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..events.result import Events
-from ..storage.names import is_additive
+from ..data.names import is_additive
+from ..series.events.result import Events
 
 
 def adds_up(found: Events) -> bool:

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..events.result import Events
-from ..geometry.multilinear import Array
+from ..manifold.multilinear import Array
+from ..series.events.result import Events
 from .text import PLAIN, date_ticks, legend, short
 
 OBSERVED, EXPECTED, EVENT = "#1a1a1a", "#2b6cb0", "#e8590c"

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..extras import require
-from ..geometry.multilinear import Array
+from ..manifold.multilinear import Array
 
 PLAIN = {"parse_math": False, "usetex": False}
 _SIZE = 8

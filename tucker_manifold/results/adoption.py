@@ -7,15 +7,15 @@ from typing import Any
 
 from pymanopt.optimizers.optimizer import OptimizerResult
 
-from ..geometry.manifold import checked_point
-from ..geometry.point import TuckerPoint
 from ..losses.entrywise import EntrywiseLoss
-from ..noise.residuals import calibrated
-from ..priors.learnt import LearntRows
-from ..pruning.mixture_rule import MixtureRule
-from ..pruning.sparse import SparseComponent
+from ..manifold.manifold import checked_point
+from ..manifold.point import TuckerPoint
+from ..model.noise.residuals import calibrated
+from ..model.priors.learnt import LearntRows
 from ..solvers.descent import PrunedResult, Run
 from ..solvers.progress import Record, Status
+from ..solvers.pruning.mixture_rule import MixtureRule
+from ..solvers.pruning.sparse import SparseComponent
 from ..solvers.stages import Pruning
 from .measures import measure
 from .model import Model

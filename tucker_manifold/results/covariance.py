@@ -15,15 +15,15 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from ..data.observations import cell_numbers
+from ..engine.memory import require_memory
+from ..engine.stores.blocks import CellBlock, as_input
+from ..engine.stores.fibres import tables_at, whole_fibres
+from ..engine.stores.mirrors import sorted_indices
+from ..engine.stores.tables import table_at
 from ..families import fibrewise
 from ..families.derived import information
-from ..geometry.memory import require_memory
-from ..geometry.multilinear import Array, pseudo_inverse
-from ..storage.blocks import CellBlock, as_input
-from ..storage.fibres import tables_at, whole_fibres
-from ..storage.mirrors import sorted_indices
-from ..storage.observations import cell_numbers
-from ..storage.tables import table_at
+from ..manifold.multilinear import Array, pseudo_inverse
 from .design import nominal_terms
 from .jacobian import Parameters
 from .model import Model

@@ -10,18 +10,18 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ..data.alignment import turned_with
+from ..data.labelled import as_dense, unlabel
+from ..engine.memory import require_memory
+from ..engine.stores.inputs import as_table
+from ..engine.threads import CORES
 from ..extras import require
 from ..families.base import Family
-from ..geometry.cell_lists import cell_indices
-from ..geometry.memory import require_memory
-from ..geometry.multilinear import Array
-from ..geometry.threads import CORES
-from ..geometry.varimax import varimax
 from ..losses.entrywise import EntrywiseLoss
-from ..pruning.sparse import SparseComponent, as_sparse
-from ..storage.alignment import turned_with
-from ..storage.inputs import as_table
-from ..storage.labelled import as_dense, unlabel
+from ..manifold.cell_lists import cell_indices
+from ..manifold.multilinear import Array
+from ..manifold.varimax import varimax
+from ..solvers.pruning.sparse import SparseComponent, as_sparse
 from . import inference, saving, views
 from .adoption import adopted
 from .intervals import interval, serial_share

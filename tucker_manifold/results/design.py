@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..engine.stores.blocks import Block
+from ..engine.stores.observed import ObservedCells
 from ..families.derived import information
-from ..geometry.multilinear import Array
-from ..geometry.point import TuckerPoint
 from ..losses.entrywise import EntrywiseLoss
-from ..noise.model import NoiseModel
-from ..pruning.rule import Rule
-from ..storage.blocks import Block
-from ..storage.observed import ObservedCells
+from ..manifold.multilinear import Array
+from ..manifold.point import TuckerPoint
+from ..model.noise.model import NoiseModel
+from ..solvers.pruning.rule import Rule
 
 _SECANT = 0.25  # In deviations of a cell. A shorter step would miss the kinks of a loss.
 

@@ -9,20 +9,20 @@ from collections.abc import Collection, Iterator
 import numpy as np
 from scipy import special
 
+from ..data.labelled import Labels, as_text
 from ..doubts import FitWarning
+from ..engine.stores.blocks import Block
+from ..engine.stores.fibres import Fibres, tables_at
+from ..engine.stores.store import Store
+from ..engine.stores.totals import Totals
 from ..families.derived import absurd_predictions
 from ..families.fibrewise import absurd_means
 from ..families.mixed import Mixed
 from ..families.registry import is_built_in
-from ..geometry.multilinear import Array
-from ..geometry.point import singular_values
 from ..losses.entrywise import EntrywiseLoss
+from ..manifold.multilinear import Array
+from ..manifold.point import singular_values
 from ..solvers.progress import Status
-from ..storage.blocks import Block
-from ..storage.fibres import Fibres, tables_at
-from ..storage.labelled import Labels, as_text
-from ..storage.store import Store
-from ..storage.totals import Totals
 from .extrapolation import wild_cells
 from .model import Model
 

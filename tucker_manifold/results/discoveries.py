@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..geometry.multilinear import Array
-from ..noise.tail import CERTAIN, highest_rate
-from ..pruning.flagged import Flagged
+from ..manifold.multilinear import Array
+from ..model.noise.tail import CERTAIN, highest_rate
+from ..solvers.pruning.flagged import Flagged
 
 
 @dataclass(frozen=True)

@@ -14,14 +14,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..engine.stores.blocks import Block
+from ..engine.stores.store import Store
+from ..engine.stores.tables import table_at
+from ..engine.stores.totals import Totals
 from ..families.base import Family
-from ..geometry.cell_lists import entries
-from ..geometry.multilinear import Array, unfold
-from ..geometry.point import TuckerPoint
-from ..storage.blocks import Block
-from ..storage.store import Store
-from ..storage.tables import table_at
-from ..storage.totals import Totals
+from ..manifold.cell_lists import entries
+from ..manifold.multilinear import Array, unfold
+from ..manifold.point import TuckerPoint
 from .model import Model, response_mean
 
 _FAR = 10.0  # Widths of the range. The hidden peak of skewed data can lie a few widths out.

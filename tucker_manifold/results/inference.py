@@ -11,18 +11,18 @@ import numpy as np
 import scipy.sparse
 from scipy import special
 
+from ..data.alignment import by_name
+from ..data.labelled import unlabel
+from ..data.observations import Observations
 from ..doubts import FitWarning
+from ..engine.stores.blocks import as_input
+from ..engine.stores.fibres import tables_at, whole_fibres
+from ..engine.stores.tables import table_at
 from ..families import fibrewise
-from ..geometry.cell_lists import contract_entries
-from ..geometry.multilinear import Array, contract, outer
-from ..geometry.tangent import factor_gradient, off_span
+from ..manifold.cell_lists import contract_entries
+from ..manifold.multilinear import Array, contract, outer
+from ..manifold.tangent import factor_gradient, off_span
 from ..solvers.progress import Status
-from ..storage.alignment import by_name
-from ..storage.blocks import as_input
-from ..storage.fibres import tables_at, whole_fibres
-from ..storage.labelled import unlabel
-from ..storage.observations import Observations
-from ..storage.tables import table_at
 from .covariance import Covariance
 from .model import Model, response_mean
 

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ..engine.stores.blocks import CellBlock, as_input
+from ..engine.stores.mirrors import sorted_indices
+from ..engine.stores.tables import table_at
 from ..families.derived import information
 from ..families.fibrewise import fibre_quantile
-from ..geometry.multilinear import Array
-from ..storage.blocks import CellBlock, as_input
-from ..storage.mirrors import sorted_indices
-from ..storage.tables import table_at
-from .filling import Filled
+from ..manifold.multilinear import Array
+from ..series.filling import Filled
 from .model import Model
 from .uncertainty import Uncertainty
 

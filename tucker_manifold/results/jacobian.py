@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse
 
-from ..geometry.cell_lists import fibre_rows
-from ..geometry.multilinear import Array
-from ..geometry.point import TuckerPoint
-from ..geometry.tied import TiedModes
+from ..manifold.cell_lists import fibre_rows
+from ..manifold.multilinear import Array
+from ..manifold.point import TuckerPoint
+from ..manifold.tied import TiedModes
 
 
 class Parameters:

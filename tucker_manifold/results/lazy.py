@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..engine.stores.distributed import chunk_box, chunked_like
 from ..extras import require
-from ..geometry.multilinear import Array, multiply
-from ..storage.distributed import chunk_box, chunked_like
+from ..manifold.multilinear import Array, multiply
 from .model import Model, response_mean
 
 

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from ..engine.stores.tables import slice_table
 from ..families.base import Family
-from ..geometry.multilinear import Array
-from ..noise.model import Weighting
-from ..noise.tail import Tail
-from ..pruning.sparse import SparseComponent
-from ..storage.tables import slice_table
+from ..manifold.multilinear import Array
+from ..model.noise.model import Weighting
+from ..model.noise.tail import Tail
+from ..solvers.pruning.sparse import SparseComponent
 from .specification import Specification
 
 _SINCE_VERSION_1 = {

@@ -8,23 +8,23 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..engine.stores.blocks import Block, lookup_all
+from ..engine.stores.mirrors import all_mirrors, sorted_indices
+from ..engine.stores.observed import ObservedCells
+from ..engine.stores.totals import Totals
+from ..engine.stores.units import Units
 from ..families.working import best_constant, source_family
-from ..geometry.multilinear import Array
-from ..geometry.point import TuckerPoint, constant, mean, with_whole_modes
 from ..losses.cells import Cells, weigh
 from ..losses.entrywise import EntrywiseLoss
-from ..noise.residuals import calibrated
-from ..pruning.flagged import Flagged, move_to_target
-from ..pruning.mixture_rule import MixtureRule
-from ..pruning.rule import Measure
-from ..pruning.sparse import SparseComponent
+from ..manifold.multilinear import Array
+from ..manifold.point import TuckerPoint, constant, mean, with_whole_modes
+from ..model.noise.residuals import calibrated
 from ..solvers.descent import Run
+from ..solvers.pruning.flagged import Flagged, move_to_target
+from ..solvers.pruning.mixture_rule import MixtureRule
+from ..solvers.pruning.rule import Measure
+from ..solvers.pruning.sparse import SparseComponent
 from ..solvers.stages import Pruning
-from ..storage.blocks import Block, lookup_all
-from ..storage.mirrors import all_mirrors, sorted_indices
-from ..storage.observed import ObservedCells
-from ..storage.totals import Totals
-from ..storage.units import Units
 from .design import Design, measured_design
 from .discoveries import Suspects
 from .model import Model

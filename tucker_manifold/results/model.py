@@ -10,26 +10,26 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ..data.alignment import by_name
+from ..data.labelled import Labels, as_dense, unlabel
+from ..data.observations import cell_numbers
+from ..engine.stores.blocks import as_input
+from ..engine.stores.fibres import tables_at, whole_fibres
+from ..engine.stores.layout import Layout
+from ..engine.stores.mirrors import sorted_indices
+from ..engine.stores.tables import table_at
 from ..families.base import Family
 from ..families.fibrewise import fibre_mean
-from ..geometry.approximation import truncate
-from ..geometry.cell_lists import entries
-from ..geometry.multilinear import Array, Shape
-from ..geometry.point import TuckerPoint
-from ..geometry.ranks import feasible_rank
-from ..pruning.flagged import Flagged
+from ..manifold.approximation import truncate
+from ..manifold.cell_lists import entries
+from ..manifold.multilinear import Array, Shape
+from ..manifold.point import TuckerPoint
+from ..manifold.ranks import feasible_rank
+from ..series.filling import InTime
 from ..solvers.progress import Record, Status
-from ..storage.alignment import by_name
-from ..storage.blocks import as_input
-from ..storage.fibres import tables_at, whole_fibres
-from ..storage.labelled import Labels, as_dense, unlabel
-from ..storage.layout import Layout
-from ..storage.mirrors import sorted_indices
-from ..storage.observations import cell_numbers
-from ..storage.tables import table_at
+from ..solvers.pruning.flagged import Flagged
 from .design import Design
 from .discoveries import Suspects
-from .filling import InTime
 from .legacy import Legacy
 from .specification import Specification
 from .uncertainty import Uncertainty

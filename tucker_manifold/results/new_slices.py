@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..data.alignment import by_name, turned_with
+from ..data.labelled import Labelled, Labels, unlabel
 from ..losses.entrywise import EntrywiseLoss
-from ..storage.alignment import by_name, turned_with
-from ..storage.labelled import Labelled, Labels, unlabel
 from .model import Model
 
 

@@ -8,22 +8,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..geometry.multilinear import Array, pseudo_inverse, unfold
-from ..geometry.point import TuckerPoint, orthonormalize
+from ..engine.stores.blocks import Block
+from ..engine.stores.store import Store
+from ..engine.stores.totals import Totals
+from ..engine.stores.units import Units
 from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss
-from ..noise.leverage import DegreesOfFreedom
-from ..noise.model import NoiseModel, Weighting
-from ..noise.residuals import leave_one_out
-from ..noise.tail import Tail, highest_threshold, tail_end
-from ..noise.update import settled_noise
-from ..priors.core import CorePrior
-from ..priors.learnt import LearntRows
-from ..priors.prior import Prior
-from ..storage.blocks import Block
-from ..storage.store import Store
-from ..storage.totals import Totals
-from ..storage.units import Units
+from ..manifold.multilinear import Array, pseudo_inverse, unfold
+from ..manifold.point import TuckerPoint, orthonormalize
+from ..model.noise.leverage import DegreesOfFreedom
+from ..model.noise.model import NoiseModel, Weighting
+from ..model.noise.residuals import leave_one_out
+from ..model.noise.tail import Tail, highest_threshold, tail_end
+from ..model.noise.update import settled_noise
+from ..model.priors.core import CorePrior
+from ..model.priors.learnt import LearntRows
+from ..model.priors.prior import Prior
 from .uncertainty import SCORES, ModePosterior, Uncertainty
 
 _PLAIN_AND_LARGE = 100_000

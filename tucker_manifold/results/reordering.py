@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry.multilinear import Array
-from ..geometry.point import TuckerPoint
-from ..storage.alignment import goes_by_position, slice_order
-from ..storage.labelled import Labels
-from ..storage.units import Units
+from ..data.alignment import goes_by_position, slice_order
+from ..data.labelled import Labels
+from ..engine.stores.units import Units
+from ..manifold.multilinear import Array
+from ..manifold.point import TuckerPoint
 from .model import Model
 
 

@@ -22,28 +22,28 @@ from typing import Any
 
 import numpy as np
 
+from ..data.archives import npz_shapes
+from ..data.coordinates import Coordinate, decode, encode
+from ..data.labelled import Labelled, Labels
+from ..engine.memory import require_memory
+from ..engine.stores.inputs import as_table
+from ..engine.stores.layout import Layout
+from ..engine.stores.observed import ObservedCells
+from ..engine.stores.units import Units
 from ..families.base import Family
 from ..families.state import describe, restore
-from ..geometry.manifold import TuckerManifold
-from ..geometry.memory import require_memory
-from ..geometry.point import TuckerPoint
-from ..geometry.tied import TiedModes
-from ..noise.model import NoiseModel, VarianceFunction, Weighting
-from ..noise.tail import Tail
-from ..pruning.flagged import Flagged
-from ..pruning.sparse import SparseComponent
+from ..manifold.manifold import TuckerManifold
+from ..manifold.point import TuckerPoint
+from ..manifold.tied import TiedModes
+from ..model.noise.model import NoiseModel, VarianceFunction, Weighting
+from ..model.noise.tail import Tail
+from ..series.filling import SCORES as FILLED_SCORES
+from ..series.filling import Filled, InTime
 from ..solvers.progress import Record, Status
-from ..storage.archives import npz_shapes
-from ..storage.coordinates import Coordinate, decode, encode
-from ..storage.inputs import as_table
-from ..storage.labelled import Labelled, Labels
-from ..storage.layout import Layout
-from ..storage.observed import ObservedCells
-from ..storage.units import Units
+from ..solvers.pruning.flagged import Flagged
+from ..solvers.pruning.sparse import SparseComponent
 from .design import Design
 from .discoveries import Suspects
-from .filling import SCORES as FILLED_SCORES
-from .filling import Filled, InTime
 from .legacy import Legacy, migrate
 from .model import Model
 from .specification import Specification

@@ -9,16 +9,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..geometry.multilinear import Array
-from ..geometry.point import TuckerPoint
+from ..engine.stores.tables import slice_table
+from ..engine.stores.totals import Totals
 from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss
-from ..noise.model import NoiseModel
-from ..noise.scale import scale_terms
-from ..noise.tail import Tail
-from ..pruning.mixture_rule import MixtureRule
-from ..storage.tables import slice_table
-from ..storage.totals import Totals
+from ..manifold.multilinear import Array
+from ..manifold.point import TuckerPoint
+from ..model.noise.model import NoiseModel
+from ..model.noise.scale import scale_terms
+from ..model.noise.tail import Tail
+from ..solvers.pruning.mixture_rule import MixtureRule
 from .model import Model
 
 _FASTEST_FALL = 4.0  # Of a slice's variance in one step, so that its row can follow.

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Literal
 
-from ..geometry.multilinear import Shape
-from ..geometry.tied import UNTIED, TiedModes
-from ..pruning.sparse import SparseComponent
+from ..manifold.multilinear import Shape
+from ..manifold.tied import UNTIED, TiedModes
+from ..solvers.pruning.sparse import SparseComponent
 
 
 @dataclass(frozen=True, kw_only=True)

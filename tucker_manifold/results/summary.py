@@ -10,8 +10,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..geometry.multilinear import Array, contract, unfold
-from ..geometry.point import TuckerPoint
+from ..manifold.multilinear import Array, contract, unfold
+from ..manifold.point import TuckerPoint
 from . import views
 from .model import Model
 

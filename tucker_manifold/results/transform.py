@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..geometry.multilinear import Array, mode_product, multiply, pseudo_inverse, unfold
-from ..geometry.point import TuckerPoint, canonical, orthonormalize, singular_values
+from ..engine.stores.totals import Totals
+from ..engine.stores.units import Units
 from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss
-from ..pruning.mixture_rule import MixtureRule
-from ..storage.totals import Totals
-from ..storage.units import Units
+from ..manifold.multilinear import Array, mode_product, multiply, pseudo_inverse, unfold
+from ..manifold.point import TuckerPoint, canonical, orthonormalize, singular_values
+from ..solvers.pruning.mixture_rule import MixtureRule
 from .model import Model
 from .slice_noise import SliceNoise
 

@@ -12,14 +12,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from ..engine.stores.blocks import Block
+from ..engine.stores.units import Units
 from ..families.base import Family
 from ..families.derived import information
-from ..geometry.cell_lists import fibre_rows
-from ..geometry.multilinear import Array, mode_product
-from ..geometry.point import TuckerPoint
-from ..noise.model import NoiseModel
-from ..storage.blocks import Block
-from ..storage.units import Units
+from ..manifold.cell_lists import fibre_rows
+from ..manifold.multilinear import Array, mode_product
+from ..manifold.point import TuckerPoint
+from ..model.noise.model import NoiseModel
 
 SCORES = np.linspace(-3.0, 3.0, 61)
 

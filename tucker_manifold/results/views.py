@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry.multilinear import Array
+from ..data.labelled import as_text
+from ..manifold.multilinear import Array
 from ..solvers.progress import Status
-from ..storage.labelled import as_text
 from .model import Model
 from .validation import Validation
 

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..geometry.multilinear import Array
-from ..geometry.point import TuckerTangent, as_point
-from ..geometry.tied import TiedModes
+from ..engine.stores.blocks import CellBlock
+from ..engine.stores.totals import Totals
 from ..losses.base import Loss
 from ..losses.entrywise import EntrywiseLoss, add_cells
-from ..pruning.rule import Rule
-from ..storage.blocks import CellBlock
-from ..storage.totals import Totals
+from ..manifold.multilinear import Array
+from ..manifold.point import TuckerTangent, as_point
+from ..manifold.tied import TiedModes
+from .pruning.rule import Rule
 
 
 class Batch:

@@ -12,20 +12,20 @@ from functools import partial
 import numpy as np
 import scipy.sparse
 
-from ..geometry import tangent as formulas
-from ..geometry.approximation import retract
-from ..geometry.cell_lists import fibre_rows
-from ..geometry.multilinear import Array, contract
-from ..geometry.point import TuckerPoint, TuckerTangent, gram_power, weakest
+from ..engine.stores.blocks import Block, CellBlock
+from ..engine.stores.totals import Totals
 from ..losses.base import Loss
 from ..losses.entrywise import EntrywiseLoss
 from ..losses.evaluation import Evaluation
 from ..losses.penalties import Penalty
-from ..pruning.rule import Rule
-from ..storage.blocks import Block, CellBlock
-from ..storage.totals import Totals
+from ..manifold import tangent as formulas
+from ..manifold.approximation import retract
+from ..manifold.cell_lists import fibre_rows
+from ..manifold.multilinear import Array, contract
+from ..manifold.point import TuckerPoint, TuckerTangent, gram_power, weakest
 from .objective import Objective
 from .preconditioner import Preconditioner, mode_metrics
+from .pruning.rule import Rule
 
 _LARGEST_JACOBIAN = 2**24  # Entries. Past this, each product takes a pass over the data.
 _MOSTLY_MISSING = 0.3  # The share of observed cells below which a list is quicker than a pass.

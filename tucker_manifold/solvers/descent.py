@@ -14,20 +14,20 @@ import numpy as np
 from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
+from ..engine.stores.totals import Totals
+from ..engine.threads import CORES
 from ..families.base import require_positive
-from ..geometry.manifold import TuckerManifold
-from ..geometry.point import TuckerPoint
-from ..geometry.ranks import is_integer
-from ..geometry.threads import CORES
 from ..losses.base import Loss, LossProblem
 from ..losses.entrywise import EntrywiseLoss
 from ..losses.evaluation import Evaluation
-from ..pruning.flagged import Flagged
-from ..pruning.sparse import SparseComponent
-from ..storage.totals import Totals
+from ..manifold.manifold import TuckerManifold
+from ..manifold.point import TuckerPoint
+from ..manifold.ranks import is_integer
 from .iteration import Iteration
 from .objective import AnyProblem, Objective, Smooth
 from .progress import Iterate, Progress, Record, Status, progress_bar
+from .pruning.flagged import Flagged
+from .pruning.sparse import SparseComponent
 from .rules import StepRule
 from .stages import AnyStage, Fixed, Pruning, Stage
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from ..geometry.approximation import retract
-from ..geometry.point import TuckerPoint, TuckerTangent, aligned, distance
-from ..geometry.tangent import tucker_form
-from ..geometry.tied import TiedModes
 from ..losses.evaluation import NOT_FINITE, Evaluation
+from ..manifold.approximation import retract
+from ..manifold.point import TuckerPoint, TuckerTangent, aligned, distance
+from ..manifold.tangent import tucker_form
+from ..manifold.tied import TiedModes
 from .objective import Objective
 from .progress import Status, Stopping
 from .rules import RuleInUse, StepRule

@@ -11,11 +11,11 @@ from typing import TypeAlias
 import numpy as np
 from pymanopt import Problem
 
-from ..geometry.point import TuckerPoint
 from ..losses.base import Loss
 from ..losses.entrywise import EntrywiseLoss
 from ..losses.evaluation import Evaluation
-from ..pruning.rule import Rule
+from ..manifold.point import TuckerPoint
+from .pruning.rule import Rule
 
 Terms: TypeAlias = tuple[EntrywiseLoss | None, Rule, Sequence[Loss]]
 

@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from ..geometry.multilinear import Array, fold, multiply, unfold
-from ..geometry.point import TuckerPoint, free_modes, gram_power
-from ..geometry.tangent import off_span, split
+from ..manifold.multilinear import Array, fold, multiply, unfold
+from ..manifold.point import TuckerPoint, free_modes, gram_power
+from ..manifold.tangent import off_span, split
 
 
 class ModeMetric:

@@ -10,9 +10,9 @@ from typing import Literal, TypeAlias
 import numpy as np
 from tqdm import tqdm
 
-from ..geometry.point import TuckerPoint
-from ..geometry.ranks import dimension
 from ..losses.evaluation import Evaluation
+from ..manifold.point import TuckerPoint
+from ..manifold.ranks import dimension
 
 Progress: TypeAlias = bool | Literal["auto"]
 

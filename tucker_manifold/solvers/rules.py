@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry.manifold import Seed, TuckerManifold
-from ..geometry.multilinear import Array
-from ..geometry.point import TuckerPoint, TuckerTangent, distance
-from ..geometry.ranks import is_integer
-from ..geometry.tangent import Frame
 from ..losses.evaluation import Evaluation
+from ..manifold.manifold import Seed, TuckerManifold
+from ..manifold.multilinear import Array
+from ..manifold.point import TuckerPoint, TuckerTangent, distance
+from ..manifold.ranks import is_integer
+from ..manifold.tangent import Frame
 from .batches import Batch
 from .curvature import Curvature
 from .objective import Objective

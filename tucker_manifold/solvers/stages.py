@@ -11,16 +11,16 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol, Self, TypeVar
 
-from ..geometry.point import TuckerPoint
-from ..geometry.tied import UNTIED, TiedModes
 from ..losses.base import Loss
 from ..losses.entrywise import EntrywiseLoss
-from ..noise.leverage import DegreesOfFreedom
-from ..noise.model import NoiseModel, Weighting
-from ..noise.update import at_rest, fit_noise, settled_noise
-from ..pruning.rule import Rule
-from ..pruning.sparse import SparseComponent
+from ..manifold.point import TuckerPoint
+from ..manifold.tied import UNTIED, TiedModes
+from ..model.noise.leverage import DegreesOfFreedom
+from ..model.noise.model import NoiseModel, Weighting
+from ..model.noise.update import at_rest, fit_noise, settled_noise
 from .objective import Objective, Pruned
+from .pruning.rule import Rule
+from .pruning.sparse import SparseComponent
 
 _BELOW_THE_NOISE = 30.0  # The noise is an estimate, so no digit far below it has a meaning.
 _EXACT_UPDATES = 10  # After so many, a few cells may be going in and out of an active set for ever.

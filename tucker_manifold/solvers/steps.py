@@ -10,9 +10,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..geometry.multilinear import Array
-from ..geometry.point import TuckerTangent
 from ..losses.evaluation import Evaluation
+from ..manifold.multilinear import Array
+from ..manifold.point import TuckerTangent
 from .preconditioner import ModeMetric, Preconditioner, mode_metrics
 
 Move: TypeAlias = Callable[[Evaluation, TuckerTangent], Evaluation]

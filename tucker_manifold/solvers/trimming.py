@@ -7,11 +7,11 @@ from typing import SupportsFloat
 
 import numpy as np
 
-from ..geometry.approximation import truncate
-from ..geometry.multilinear import Shape
-from ..geometry.point import TuckerPoint, orthonormalize, singular_values
-from ..storage.dense import DenseStore, Fields
-from ..storage.spectral import blocked_hosvd, largest
+from ..engine.stores.dense import DenseStore, Fields
+from ..engine.stores.spectral import blocked_hosvd, largest
+from ..manifold.approximation import truncate
+from ..manifold.multilinear import Shape
+from ..manifold.point import TuckerPoint, orthonormalize, singular_values
 
 
 def trim_limit(norm: SupportsFloat, shape: Shape, spikiness: float) -> float:

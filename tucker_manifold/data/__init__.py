@@ -1,0 +1,1 @@
+"""Labels, time and the readers of files."""

@@ -1,0 +1,1 @@
+"""What runs a pass: stores of data, the tracer, compiled kernels, threads and memory."""

@@ -1,0 +1,69 @@
+"""A store seen through a function of its blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+from ...manifold.multilinear import Array
+from .blocks import Block
+from .store import CellFunction, Split, Store, Visitor
+from .totals import Totals
+
+
+class MappedStore(Store):
+    """The same cells, with each block replaced by ``function(block)``.
+
+    The function may change responses, or hide cells by a weight of 0.
+    """
+
+    def __init__(self, store: Store, function: Callable[[Block], Block]) -> None:
+        self.shape, self.weighted, self.layout = store.shape, store.weighted, store.layout
+        self.local = store.local
+        self._store, self._function = store, function
+        self._mapped = lambda block: block.remember("mapped", function, lambda: function(block))
+
+    @property
+    def largest_table(self) -> int:
+        return self._store.largest_table
+
+    @property
+    def visited(self) -> int:
+        return self._store.visited
+
+    @property
+    def largest_core(self) -> int:
+        return self._store.largest_core
+
+    @cached_property
+    def memory(self) -> int:
+        return self._store.memory
+
+    @property
+    def cheap_grams(self) -> bool:
+        return self._store.cheap_grams
+
+    def map_reduce(self, visit: Visitor, *, core_size: int = 1) -> Totals:
+        mapped = self._mapped
+        return self._store.map_reduce(lambda b, sums: visit(mapped(b), sums), core_size=core_size)
+
+    def split(self, side: Split) -> Store:
+        return MappedStore(self._store.split(side), self._function)
+
+    def leading_vectors(
+        self,
+        function: CellFunction,
+        mode: int,
+        count: int,
+        *,
+        against: Array,
+        diagonal_deleted: bool,
+    ) -> Array | None:
+        mapped = self._mapped
+        return self._store.leading_vectors(
+            lambda block: function(mapped(block)),
+            mode,
+            count,
+            against=against,
+            diagonal_deleted=diagonal_deleted,
+        )

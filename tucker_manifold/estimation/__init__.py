@@ -1,1 +1,0 @@
-"""Starts, rank selection and the one-call interface."""

@@ -1,1 +1,0 @@
-"""Forecasts: a client of the serial model and the time axis."""

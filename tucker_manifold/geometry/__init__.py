@@ -1,1 +1,0 @@
-"""Tucker tensors and their manifold. Imports no other part of the package."""

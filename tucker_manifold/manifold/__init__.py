@@ -1,0 +1,1 @@
+"""Tucker tensors and their manifold: points, tangents and checks of derivatives."""

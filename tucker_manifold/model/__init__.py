@@ -1,0 +1,1 @@
+"""The statistical model: its plan, its loop, the noise, the priors and regression."""

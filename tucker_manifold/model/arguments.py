@@ -1,0 +1,125 @@
+"""Check the arguments of ``decompose``, and resolve them into a specification."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..engine.stores.store import Store
+from ..losses.base import Loss
+from ..losses.entrywise import EntrywiseLoss
+from ..manifold.approximation import truncate
+from ..manifold.manifold import TuckerManifold, checked_point
+from ..manifold.multilinear import Shape
+from ..manifold.point import TuckerPoint
+from ..manifold.ranks import feasible_rank, validate_rank, whole_modes
+from ..manifold.tied import TiedModes, validate_tied
+from ..results.model import Model
+from ..results.specification import Specification
+from ..solvers.descent import PrunedGradientDescent
+from ..solvers.gauss_newton import GaussNewton
+from ..solvers.pruning.sparse import SparseComponent, as_sparse
+
+
+def tied_modes(tied: Any, self_loops: Any, store: Store) -> TiedModes:
+    """Return the groups of modes by number. Their slices must be the same, in the same order."""
+    names = store.layout.names(store.shape)
+    modes = validate_tied(tied, store.shape, names.number)
+    if not isinstance(self_loops, bool | np.bool_):
+        raise ValueError(f"self_loops must be True or False, not {self_loops!r}.")
+    if not (self_loops or modes):
+        raise ValueError("self_loops=False needs the modes of the nodes, as in tied=[(0, 1)].")
+    for first, *others in modes.groups:
+        for k in others:
+            if not np.array_equal(names[first], names[k]) and np.isin(names[first], names[k]).any():
+                raise ValueError(
+                    f"The tied modes {list(names)[first]!r} and {list(names)[k]!r} list their "
+                    "slices differently. Give both the same labels in the same order, as "
+                    "from_layers does."
+                )
+    return modes
+
+
+def given_rank(rank: Any, start: Any, shape: Shape, tied: TiedModes) -> tuple[Shape | None, Shape]:
+    """Return the rank to fit, or None if it is automatic; and the modes that are left whole."""
+    if isinstance(rank, str) and rank == "auto":
+        return None, start.specification.whole if isinstance(start, Model) else ()
+    tied.require_equal(validate_rank(shape, rank), "ranks", "Give them one rank.")
+    ranks = feasible_rank(shape, validate_rank(shape, rank))
+    TuckerManifold(shape, ranks)  # Refuses a rank that is too large for memory.
+    return ranks, whole_modes(shape, rank)
+
+
+def sparse_component(sparsity: Any, solver: PrunedGradientDescent) -> SparseComponent:
+    sparse = as_sparse(sparsity)
+    if solver.sparse is None or solver.sparse == sparse:
+        return sparse
+    if sparsity != "auto":
+        raise ValueError("sparsity and the solver's sparse disagree. Give only one of them.")
+    return solver.sparse
+
+
+def given_start(start: Any, shape: Shape, rank: Shape | None) -> TuckerPoint | None:
+    if isinstance(start, str) and start in ("auto", "hosvd"):
+        return None
+    if isinstance(start, Model):
+        return checked_point(start.compressed, shape, "start")
+    if not (isinstance(start, tuple | list) or hasattr(start, "factors")):
+        raise ValueError(
+            f"start must be 'auto', 'hosvd', a TuckerPoint or an earlier fit, not {start!r:.60}."
+        )
+    point = checked_point(start, shape, "start")
+    if (least := feasible_rank(shape, point.rank)) != point.rank:  # It has a whole mode.
+        point = truncate(point, least)
+    return TuckerManifold(shape, rank).validate_point(point) if rank else point
+
+
+def penalties_for(penalty: Any, store: Store) -> tuple[Loss, ...]:
+    if penalty is None:
+        return ()
+    if not isinstance(penalty, Loss):
+        raise ValueError(
+            f"penalty must be a Loss or a Penalty, not {penalty!r:.60}. Add several with +, and "
+            "wrap a function of the dense tensor in AutogradLoss."
+        )
+    return (penalty.for_tensor(store.shape, store.layout.names(store.shape)),)
+
+
+def has_two_values(loss: EntrywiseLoss) -> bool:
+    """Tell whether least squares is fitted to data that spans one rounding step, as a network does.
+
+    No such cell can be an outlier, since half that step is the least noise.
+    """
+    store = loss.store
+    if not loss.working.quadratic or len(np.unique(store.sample.y[:1000])) > 2:
+        return False
+    return bool(0 < np.ptp(store.extremes) <= store.rounding_step)
+
+
+def specify(
+    sparse: SparseComponent,
+    ridge: Any,
+    penalized: bool,
+    solver: PrunedGradientDescent,
+    store: Store,
+    tied: TiedModes,
+) -> Specification:
+    """Decide once which parts the model has."""
+    # Priors can be far stiffer than the loss, so a fixed step would diverge on them.
+    free_step = solver.step == "auto" or isinstance(solver.step, GaussNewton)
+    # They also treat each mode alone, which tied modes are not.
+    priors = free_step and not (solver.spikiness or tied)
+    # A given level on complete data is the paper's own setting.
+    papers = sparse.level != "auto" and store.summary.count == store.size
+    # A prior, units or weights would change what a given ridge or penalty means.
+    row_prior = priors and ridge == "auto" and not (penalized or papers)
+    return Specification(
+        sparse=sparse.as_values(),
+        ridge=ridge,
+        row_prior=row_prior,
+        core_prior=priors,
+        weighted=not penalized,
+        rescaled=row_prior and sparse.level == "auto",
+        tied=tied,
+    )

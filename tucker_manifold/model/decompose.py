@@ -1,0 +1,255 @@
+"""One call from data to a fitted model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, Literal
+
+from ..engine.stores.inputs import as_store
+from ..engine.stores.mirrors import counted_once, with_symmetry, without_self_loops
+from ..engine.stores.store import Store
+from ..engine.threads import CORES
+from ..families.base import Family
+from ..families.registry import as_family
+from ..losses.base import Loss
+from ..losses.entrywise import EntrywiseLoss
+from ..losses.responses import family_store
+from ..losses.ridge import require_ridge
+from ..manifold.manifold import Seed
+from ..manifold.multilinear import Shape
+from ..manifold.point import TuckerPoint
+from ..manifold.ranks import Rank
+from ..results.decomposition import Decomposition
+from ..results.diagnostics import warn_of_doubts, warn_of_fibres
+from ..results.model import Model
+from ..results.reordering import as_start
+from ..results.specification import Specification
+from ..series.record import time_of
+from ..solvers.descent import PrunedGradientDescent
+from ..solvers.progress import Progress, progress_bar
+from ..solvers.pruning.sparse import SparseComponent
+from .arguments import (
+    given_rank,
+    given_start,
+    has_two_values,
+    penalties_for,
+    sparse_component,
+    specify,
+    tied_modes,
+)
+from .estimate import ROUGH, SATURATED, Estimate, Task, as_seed
+from .family_choice import PilotStore, choose_family
+from .fibre_fit import fit_fibres
+from .fit import Start, fit_model
+from .priors.structure import resolve
+from .resuming import can_resume, fingerprint
+
+_DEFAULT_ITERATIONS = 1000
+_SEARCH_PASSES = 500
+
+
+def _fitted(
+    task: Task,
+    loss: EntrywiseLoss,
+    rank: Shape | None,
+    start: Start,
+    solver: PrunedGradientDescent | None,
+) -> Model:
+    """Resume an earlier fit, start from its point, or start afresh."""
+    if task.specification.tied.symmetric and not Estimate.blank(task, loss).least_squares:
+        loss = loss.varied(store=counted_once(loss.store, task.specification.tied), anew=True)
+    digest = "" if solver or Estimate.blank(task, loss).least_squares else fingerprint(task, loss)
+    if isinstance(start, Model) and can_resume(task, rank, start):
+        if digest and digest == start.fingerprint and start.converged:
+            return start
+    elif isinstance(start, Model):
+        # The rank of a shrunk fit would overfit without its shrinkage, so it is chosen anew.
+        start = (
+            "auto"
+            if start.shrinkage and rank is None and task.specification.core_prior
+            else start.compressed
+        )
+    plain = rank or (start.rank if isinstance(start, TuckerPoint) else None)
+    if plain and not (isinstance(start, Model) and start.shrinkage):
+        saturated = (
+            task.specification.tied.dimension(loss.shape, plain)
+            >= SATURATED * loss.store.summary.count
+        )
+        if saturated and task.sparse == SparseComponent():  # Nothing is left to judge a cell by.
+            specification = replace(task.specification, sparse=SparseComponent(0), rescaled=False)
+            task = replace(task, specification=specification, sparse=specification.sparse)
+    solver = solver or PrunedGradientDescent(max_iterations=_DEFAULT_ITERATIONS)
+    solver = ROUGH if task.pilot else solver
+    return replace(fit_model(task, loss, rank, start, solver), fingerprint=digest)
+
+
+def decompose(
+    data: Any,
+    rank: Rank | Literal["auto"] = "auto",
+    *,
+    family: str | Family = "gaussian",
+    sparsity: float | Literal["auto"] | SparseComponent = "auto",
+    tied: Iterable[Iterable[int | str]] | None = None,
+    self_loops: bool = True,
+    mask: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    inputs: Mapping[str, Any] | None = None,
+    penalty: Loss | None = None,
+    structure: Mapping[int | str, Any] | None = None,
+    ridge: float | Literal["auto"] = "auto",
+    start: Literal["auto", "hosvd"] | TuckerPoint | Decomposition = "auto",
+    solver: PrunedGradientDescent | None = None,
+    random_state: Seed = 0,
+    progress: Progress = "auto",
+) -> Decomposition:
+    """Split a tensor into a part of low Tucker rank and sparse outliers.
+
+    It minimises ``sum_i w_i l(y_i, T_i + S_i + o_i) + ridge |T|^2 / 2 + P(T)`` over
+    the observed cells, with ``T`` of low rank and ``S`` sparse.
+
+    Parameters
+    ----------
+    data : array_like
+        An array, masked array or memory map; a SciPy sparse array, whose absent cells
+        are zeros; ``Observations``, whose absent cells are missing; a ``Labelled``
+        tensor or xarray ``DataArray``; or a Dask or Zarr array. NaN means missing.
+    rank : "auto", int or sequence of int
+        The Tucker rank. ``"auto"`` chooses it, or takes that of a given start. None in place
+        of a mode's rank leaves that mode whole: its factor is the identity.
+    family : str or Family
+        The loss ``l`` of one cell. ``"auto"`` picks a built-in family by the data's support
+        and held-out likelihood.
+    sparsity : "auto", float or SparseComponent
+        ``"auto"`` prunes the cells of large standardised residual.
+        A number is the paper's level
+        ``gamma * alpha``, and 0 turns pruning off. A ``SparseComponent`` can prune one
+        side, whole fibres or slices, or by a rule of your own.
+    tied : sequence of groups of modes, optional
+        The modes of a group share one factor, as ``[(0, 1)]`` does for the nodes of a network.
+        If the data is symmetric in them, so is the fit, and a cell and its mirrors are one
+        observation.
+    self_loops : bool
+        False leaves out the cells in which two tied modes have the same index.
+    mask : array_like, optional
+        True where a cell is observed. It broadcasts to the data, as weights do.
+    weights, offset : array_like, optional
+        ``w`` and ``o``: anything that broadcasts to the data. They need be finite only at
+        observed cells.
+    inputs : mapping, optional
+        The family's own inputs by name, such as trials. They broadcast as weights do.
+    penalty : Loss, optional
+        ``P``: a ``Penalty`` such as ``Roughness``, any other loss, or a sum of them.
+    structure : mapping, optional
+        From a mode to what is known of its slices: ``Ordered``, ``Covariates``, a list of
+        them, or None. A mode labelled with dates is ordered by default.
+    ridge : "auto" or float
+        ``"auto"`` learns a prior on each mode's rows, unless there is a ``penalty``. Where
+        a binary label or a zero count could pull its predictor to infinity, it adds a weak
+        ridge. A number is that ridge alone: 0, with a given rank, is the paper's estimator.
+    start : "auto", "hosvd", TuckerPoint or Decomposition
+        ``"auto"`` is robust. ``"hosvd"`` is the HOSVD of the data on the link scale.
+        An earlier fit may have another rank, and its named modes another order. One that has
+        converged on the same data and arguments is returned as it is.
+    solver : PrunedGradientDescent, optional
+        Settings for the final run. Its ``sparse``, if set, stands for ``sparsity``.
+    random_state : int, Generator or None
+        Seeds the start and the cells held out to choose the rank. At a given rank the same
+        cells are held out whatever the seed.
+    progress : "auto" or bool
+        Whether to show a progress bar; ``"auto"`` shows one on a terminal.
+
+    Returns
+    -------
+    Decomposition
+
+    Warns
+    -----
+    FitWarning
+        If the fit predicts held-out cells no better than an additive baseline, or far worse
+        than its own cells. Also if it did not converge, a slice has no data, the data has a
+        lower rank than was asked for, the rank has more parameters than there are cells observed,
+        the likelihood has no finite optimum, most of a slice is flagged, or a prediction
+        lies far outside anything that its slices have shown.
+    """
+    if not (solver is None or isinstance(solver, PrunedGradientDescent)):
+        raise ValueError(
+            f"solver must be a PrunedGradientDescent, not {type(solver).__name__}. A step rule "
+            "goes inside it, as in PrunedGradientDescent(step=GaussNewton())."
+        )
+    given, solver = solver, solver or PrunedGradientDescent()
+    sparse = sparse_component(sparsity, solver)
+    ridge = "auto" if isinstance(ridge, str) and ridge == "auto" else require_ridge(ridge)
+    picked = isinstance(family, str) and family == "auto"
+
+    def stored(family: Any) -> Store:
+        if isinstance(family, str) and family == "auto":
+            return as_store(data, mask, weights, offset, lambda *_: inputs or {})
+        return family_store(data, family, mask, weights, offset, inputs)
+
+    store = stored(family)
+    modes = tied_modes(tied, self_loops, store)
+    ranks, whole = given_rank(rank, start, store.shape, modes)
+    first = as_start(start, store.layout.labels) if isinstance(start, Model) else start
+    point = given_start(first, store.shape, ranks)
+
+    with CORES.reserved(), progress_bar(progress, "Fitting") as bar:
+
+        def tick(rank: Shape) -> None:
+            bar.set_postfix_str(f"rank {rank}", refresh=False)
+            bar.update()
+
+        seed = as_seed(random_state)
+        if picked:
+            cells = store if self_loops else without_self_loops(store, modes)
+            family = choose_family(
+                cells, lambda own, f: decompose(own, family=f, random_state=seed)
+            )
+            store = stored(family)
+        store = store if self_loops else without_self_loops(store, modes)
+        if (family := as_family(family)).along is not None:
+            if structure:
+                raise ValueError("A family over fibres takes no structure. Use penalty=Roughness.")
+            symmetry = with_symmetry(store, modes)
+            plain = Specification(
+                sparse=sparse.as_values(), ridge=ridge, tied=symmetry, whole=whole
+            )
+            task = Task(plain, family, sparse, penalties_for(penalty, store), {}, seed, tick)
+            last = given or PrunedGradientDescent(max_iterations=_DEFAULT_ITERATIONS)
+            fit = Decomposition(**vars(fit_fibres(task, store, ranks, point, last)))
+            warn_of_fibres(store, fit, penalized=bool(task.penalties))
+            return fit
+        loss = EntrywiseLoss(store, family)
+        if ranks is None and point is None:
+            loss = loss.varied(passes=_SEARCH_PASSES)
+        penalties = penalties_for(penalty, store)
+        if sparse == SparseComponent() and has_two_values(loss):
+            sparse = SparseComponent(0)
+        specification = specify(
+            sparse, ridge, bool(penalties), solver, store, with_symmetry(store, modes)
+        )
+        specification = replace(specification, whole=whole)
+        pilot = isinstance(data, PilotStore)
+        dates = specification.row_prior and not pilot
+        known = resolve(structure, store.layout.names(store.shape), dates=dates)
+        if known and not specification.core_prior:
+            raise ValueError(
+                "structure needs a solver with step='auto' and no spikiness, and no tied modes. "
+                "For smoothness along a mode, use penalty=Roughness(mode, strength)."
+            )
+        if known:
+            specification = replace(specification, row_prior=True)
+        task = Task(specification, loss.family, sparse, penalties, known, seed, tick, pilot)
+        begin: Any = first if isinstance(first, str | Model) else point
+        model = _fitted(task, loss, ranks, begin, given)
+        picked = picked or (model is first and model.picked)
+        fit = Decomposition(**vars(replace(model, picked=picked, time=time_of(loss, known))))
+        warn_of_doubts(
+            loss.varied(family=fit.family),
+            fit,
+            penalized=bool(penalties),
+            by_groups=sparse.along is not None,
+            foreseen=known,
+        )
+    return fit

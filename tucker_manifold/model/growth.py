@@ -1,0 +1,282 @@
+"""Increase a point's rank along the directions that its pruned gradient shows.
+
+The work is done in *whitened* coordinates, where slices are rescaled so that the loss has about
+unit curvature in every cell. The *energy* of a component is its squared norm there. Noise adds
+about the same energy for each parameter, and a component is *significant* when it has a multiple
+of that.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..engine.stores.blocks import Block, lookup_all
+from ..engine.stores.dense import LONGEST_GRAM
+from ..engine.stores.spectral import (
+    can_project,
+    contract_store,
+    core_in_bases,
+    guess_bases,
+    improve_bases,
+    sequential_search,
+)
+from ..engine.stores.tables import slice_table
+from ..manifold.approximation import truncate
+from ..manifold.multilinear import Array, Shape, multiply, outer
+from ..manifold.point import TuckerPoint, canonical, orthonormalize, spread
+from ..manifold.ranks import dimension, feasible_rank
+from .estimate import Estimate
+
+_DEFERRED = 0.2  # A component with less than this share of the strongest's energy waits its turn.
+SPARSE = 0.05  # A share of observed cells at which the Gram matrices say little.
+_LARGEST_CORE = 250_000
+_WORTH_WIDENING = 1.25  # The least growth of a core that repays a search for new directions.
+
+
+def significance(order: int) -> float:
+    """Return the energy a parameter, over the noise, from which a component is significant.
+
+    The strongest component of pure noise has 2, 2.7 and 3.2 times the noise at orders 2, 3 and 4.
+    """
+    return 1 + 0.8 * order
+
+
+def _energies(point: TuckerPoint) -> tuple[Array, Array]:
+    """Return the energy and the dimension of every truncation, indexed by rank less 1."""
+    energy = canonical(point).core ** 2
+    energy.flat[0] = 0.0  # Always kept, and a large level would drown the rest.
+    for k in range(energy.ndim):
+        energy = energy.cumsum(axis=k)
+    ranks = np.ix_(*(np.arange(1.0, r + 1) for r in energy.shape))
+    for r in ranks:
+        energy[np.broadcast_to(r * r > math.prod(ranks), energy.shape)] = -np.inf
+    return energy, dimension(point.shape, ranks)
+
+
+def best_rank(
+    point: TuckerPoint,
+    penalty: float,
+    beyond: Shape | None = None,
+    cap: Sequence[int] | None = None,
+    *,
+    noisy: bool = False,
+) -> Shape:
+    """Return the truncation that maximises energy kept less ``penalty`` a parameter.
+
+    With ``beyond``, the penalty is at least a share of the best rate of gain over that
+    rank. Weaker directions then wait until the strong ones no longer distort them.
+    Unless the data is known to be ``noisy``, it is also at least what rounding gives a parameter.
+    """
+    energy, size = (table[tuple(map(slice, cap or point.rank))] for table in _energies(point))
+    rounding = max(1e-7 * spread(point), 1e-13 * float(np.linalg.norm(point.core)), 1e-150)
+    penalty = penalty if noisy else max(penalty, rounding**2 / size.flat[0])
+    if beyond is not None:
+        here = tuple(r - 1 for r in beyond)
+        larger = size > size[here]
+        rates = (energy[larger] - energy[here]) / (size[larger] - size[here])
+        penalty = max(penalty, _DEFERRED * rates.max(initial=0.0))
+    return _best(energy - penalty * size)
+
+
+def _best(worth: Array) -> Shape:
+    return tuple(int(i) + 1 for i in np.unravel_index(worth.argmax(), worth.shape))
+
+
+def _rescale(point: TuckerPoint, scales: Sequence[Array]) -> TuckerPoint:
+    factors = [u * scale[:, None] for u, scale in zip(point.factors, scales, strict=True)]
+    return orthonormalize(TuckerPoint(point.core, factors))
+
+
+@dataclass(frozen=True)
+class NewtonStep:
+    """An estimate's point in whitened coordinates, and a Newton step from it in wider bases."""
+
+    estimate: Estimate
+    point: TuckerPoint
+    roots: list[Array]
+    cost: float
+    noise: float
+    step: Array | float = 0.0
+
+    @classmethod
+    def at(cls, estimate: Estimate) -> NewtonStep:
+        """Measure the curvature and the noise of an estimate."""
+        estimate = estimate.with_noise() if estimate.prunes and not estimate.noise else estimate
+        loss, point, prune = estimate.loss, estimate.point, estimate.rule
+        if prune is None:
+            state = loss.evaluate_at(point, curvature=True)
+        else:
+            state = loss.conclude(point, loss.sweep(point, prune, True), True)
+        cost = state.cost + sum(term.evaluate_at(point).cost for term in estimate.task.penalties)
+        roots = [np.sqrt(w) for w in state.curvature or [np.ones(d) for d in point.shape]]
+        noise = (state.noise or 0.0) / max(
+            1 - estimate.freedom.total / loss.store.summary.count, 0.1
+        )
+        return cls(estimate, _rescale(point, roots), roots, cost, noise)
+
+    def moved(self, length: float = 1.0) -> TuckerPoint:
+        """Return the whitened point after a share of the step."""
+        return TuckerPoint(self.point.core + length * self.step, self.point.factors)
+
+    @property
+    def leading_rate(self) -> float:
+        """The energy a parameter of the step's strongest direction."""
+        step = np.asarray(self.step)
+        energy = np.linalg.norm(step.reshape(len(step), -1), 2) ** 2
+        return float(energy / dimension(self.point.shape, [1] * step.ndim))
+
+    @property
+    def distinct(self) -> float:
+        """The share of the parameters that are distinct, which is below 1 with tied modes."""
+        shape, rank = self.point.shape, self.estimate.rank
+        return self.estimate.tied.dimension(shape, rank) / dimension(shape, rank)
+
+    def significant_rank(self) -> Shape:
+        """Return the rank of the significant components."""
+        return best_rank(self.moved(), significance(len(self.roots)) * self.noise * self.distinct)
+
+    def moves(self, times_noise: float) -> bool:
+        """Tell whether the whole step has so many times the energy that noise would give it."""
+        by_chance = self.noise * dimension(self.point.shape, self.point.rank)
+        return bool(np.vdot(self.step, self.step) > times_noise * by_chance)
+
+    def truncated(self, rank: Shape, length: float = 1.0) -> TuckerPoint:
+        """Return the moved point at a rank, in the data's own coordinates."""
+        return _rescale(truncate(self.moved(length), rank), [1 / root for root in self.roots])
+
+    def widened(self, widths: Sequence[int], *, grams: bool, sweeps: int) -> NewtonStep:
+        """Add the leading directions of the whitened gradient, up to ``widths``."""
+        loss, point, prune = self.estimate.loss, self.estimate.point, self.estimate.rule
+        store, seed = loss.store, self.estimate.task.seed
+        tables = [slice_table(1 / root, k, len(widths)) for k, root in enumerate(self.roots)]
+
+        derivatives = loss.derivatives(point, prune, "gradient")
+
+        def residual(block: Block) -> Array:
+            def compute() -> Array:
+                (gradient,) = derivatives(block)
+                gradient *= lookup_all(block, tables, -1.0)
+                return gradient
+
+            return block.remember("residual", tables, compute)
+
+        fixed, contract = self.point.factors, loss.contraction
+        if grams and can_project(store, widths) and store.shape[-1] <= LONGEST_GRAM:
+            bases, step = sequential_search(store, residual, fixed, widths, sweeps, seed)
+        else:
+            bases = guess_bases(
+                store, residual, fixed, widths, grams=grams, diagonal_deleted=True, seed=seed
+            )
+            for _ in range(sweeps):
+                parts = contract_store(store, residual, bases, contract)
+                bases = improve_bases(fixed, bases, parts)
+            step = core_in_bases(store, residual, bases, contract)
+        core = np.zeros(step.shape)
+        core[tuple(slice(r) for r in point.rank)] = self.point.core
+        return replace(self, point=TuckerPoint(core, bases), step=step)
+
+    def descended(self, rank: Shape) -> TuckerPoint:
+        """Return a point of a given rank along the step, shortened until the cost falls."""
+        if self.estimate.loss.least_squares:  # The curvature is exact, or a bound after pruning.
+            return self.truncated(rank)
+        best, lowest = self.truncated(rank, 0.0), math.inf
+        for length in 0.4 ** np.arange(12):
+            point = self.truncated(rank, length)
+            cost = self.estimate.objective.evaluate(point).cost
+            if cost >= lowest and math.isfinite(lowest):
+                break
+            if cost < lowest:
+                best, lowest = point, cost
+            if cost < self.cost:
+                break
+        return best
+
+
+def _searches(estimate: Estimate, widths: Shape, likely: bool) -> Iterator[tuple[Shape, bool, int]]:
+    """Yield the widths, whether to use Gram matrices, and the sweeps of each search in turn."""
+    store = estimate.loss.store
+    if likely and not store.cheap_grams:  # Power steps are cheap, but miss weak directions.
+        yield widths, False, 3
+    yield widths, True, 2
+    # Where few cells are observed, a mode that tells nothing hides the pattern of the others.
+    # So each mode whose rank lags behind is held to its present basis in turn.
+    if len(widths) > 2 and store.summary.count < SPARSE * store.size and not store.is_sample:
+        for k, rank in enumerate(estimate.rank):
+            if rank < min(widths[k], max(2, *estimate.rank)):
+                yield (*widths[:k], rank, *widths[k + 1 :]), False, 8
+
+
+def grow(
+    estimate: Estimate,
+    cap: Sequence[int],
+    *,
+    first: bool = False,
+    likely: bool = True,
+    strictness: float = 1.0,
+) -> Estimate | None:
+    """Return an estimate of higher rank, or None if no new component is significant.
+
+    From the ``first`` constant a step is always taken, though the rank may stay. Its strongest
+    direction may replace the constant, and much weaker ones wait for it: they can be an artefact
+    of its own clipped gradient. Unless a new component is ``likely``, the quick search is skipped.
+    """
+    point = estimate.point
+    # A spare direction fits single outliers, so small ranks grow by one.
+    cap = [
+        max(r, min(most, r + (1 if r < 4 else r // 2)))
+        for r, most in zip(point.rank, cap, strict=True)
+    ]
+    widths = tuple(min(side, most + 2) for side, most in zip(point.shape, cap, strict=True))
+    here = NewtonStep.at(estimate)
+    for own, grams, sweeps in _searches(estimate, widths, likely):
+        wide = here.widened(own, grams=grams, sweeps=sweeps)
+        searched = sum(width > rank for width, rank in zip(own, point.rank, strict=True))
+        order = searched if own != widths else sum(width > 1 for width in own)
+        times_noise = strictness * here.distinct * significance(max(2, order))
+        penalty = max(times_noise * wide.noise, _DEFERRED * wide.leading_rate if first else 0.0)
+        rank = best_rank(wide.moved(), penalty, point.rank, cap)
+        larger = any(new > old for new, old in zip(rank, point.rank, strict=True))
+        if larger or (first and (grams or wide.moves(times_noise))):
+            return here.estimate.at(wide.descended(rank))
+    return None
+
+
+def higher_rank(estimate: Estimate, *, likely: bool = True) -> Estimate | None:
+    """Add the significant components, unless the rank would be too high for the data or time."""
+    grown = grow(estimate, estimate.loss.shape, likely=likely)
+    return None if grown and (grown.saturated or grown.point.core.size > _LARGEST_CORE) else grown
+
+
+def wanted_rank(estimate: Estimate) -> Shape:
+    """Return an affordable rank with room for three times the rank in use.
+
+    That is the present rank while it has room for twice as much, or would hardly grow.
+    """
+    rank = estimate.prior.core.rank if estimate.prior and estimate.prior.core else estimate.rank
+    point, most = estimate.point, estimate.loss.store.largest_core
+    sides = zip(rank, point.rank, point.shape, strict=True)
+    if all(width >= min(2 * used, side) for used, width, side in sides):
+        return point.rank
+    for growth in np.linspace(3, 1, 9):
+        wanted = np.maximum(point.rank, (growth * np.array(rank)).astype(int) + 1)
+        if math.prod(widths := feasible_rank(point.shape, wanted.tolist())) <= 4 * most:
+            break
+    worthwhile = min(_WORTH_WIDENING * point.core.size, math.prod(point.shape))
+    return widths if math.prod(widths) >= worthwhile else point.rank
+
+
+def wider(estimate: Estimate, widths: Shape) -> TuckerPoint:
+    """Return the same tensor on wider bases, which are cut back if the core would be too large."""
+    point, most = estimate.point, estimate.loss.store.largest_core
+    wide = NewtonStep.at(estimate).widened(widths, grams=True, sweeps=1)
+    bases = _rescale(wide.point, [1 / root for root in wide.roots])
+    if math.prod(widths) <= most:
+        return bases
+    energy, cores = _energies(wide.moved())[0], outer([np.arange(1, r + 1) for r in widths])
+    factors = wide.truncated(_best(np.where(cores <= most, energy, -np.inf))).factors
+    overlaps = [u.T @ v for u, v in zip(factors, point.factors, strict=True)]
+    return TuckerPoint(multiply(point.core, overlaps), factors)

@@ -1,0 +1,111 @@
+"""Update the variance factors: by the predictor, by slice and by fibre, in turn as in backfitting.
+
+Each kind is a random effect on the log variance, and drops out where its groups do not differ.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from ...engine.stores.blocks import lookup_all
+from ...engine.stores.point_masses import off_masses
+from ...engine.stores.totals import Totals
+from ...losses.cells import Cells
+from ...losses.entrywise import EntrywiseLoss
+from ...manifold.multilinear import Array, Shape
+from .cells import least_variance, noise_masses
+from .groups import FEWEST_CELLS, fibre_shape, slice_shapes
+from .model import QUIETEST, NoiseModel, VarianceFunction
+from .residuals import Residuals
+from .scale import moderated, robust_variance, sampling_variance, scale_terms, shared_sums
+
+_KNOTS = special.ndtr(np.linspace(-2.5, 2.5, 11))  # Quantiles of the predictor.
+_FIBRE_GAMMA = 1.5  # An object can cover a pixel for a third of the time, so be far more robust.
+
+
+class _Backfitting:
+    """The sampled cells' terms of the robust scale, under the factors as they stand."""
+
+    def __init__(self, residuals: Residuals, factors: Array, least: float) -> None:
+        variance = robust_variance(residuals.deviances / factors, least)
+        self._squares, self._factors = residuals.deviances / variance, factors
+        self.variance, self.least = variance, max(least / variance, QUIETEST)
+        self.multiply(1.0)
+
+    def multiply(self, change: Array | float) -> None:
+        """Take note of a change in each cell's factor."""
+        self._factors = self._factors * change
+        self.terms = scale_terms(self._squares / np.maximum(self._factors, self.least))
+        self.sampling = sampling_variance(*self.terms)
+
+    def by_predictor(
+        self, old: VarianceFunction | None, eta: Array, at_cells: Array
+    ) -> VarianceFunction | None:
+        """Update the variance function, given the ``old`` one's factors at the cells."""
+        knots = np.unique(np.quantile(eta[:: len(eta) // 4000 + 1], _KNOTS))
+        places = np.interp(eta, knots, np.arange(len(knots)))
+        weights, moments = (shared_sums(places, values, len(knots)) for values in self.terms)
+        before = old.at(knots) if old else np.ones(len(knots))
+        after = moderated(before, weights, moments, self.sampling, self.least)
+        new = VarianceFunction(knots, after) if (after != 1).any() else None
+        if old or new:
+            self.multiply((new.at(eta) if new else 1.0) / at_cells)
+        return new
+
+    def by_slice(self, before: Array, index: Array) -> Array:
+        """Update the factors of one mode's slices."""
+        weights, moments = (np.bincount(index, values, len(before)) for values in self.terms)
+        after = moderated(before, weights, moments, self.sampling, self.least)
+        if (after != before).any():
+            self.multiply((after / before)[index])
+        return after
+
+
+def updated_factors(loss: EntrywiseLoss, residuals: Residuals, old: NoiseModel) -> NoiseModel:
+    """Return a model with each kind of factor updated once. Its tail is still the old one."""
+    store, sample, eta = loss.store, residuals.cells.block, residuals.cells.eta
+    shapes, fibres = (
+        slice_shapes(loss.shape),
+        fibre_shape(store, residuals.point, residuals.freedom),
+    )
+    tables = {table.shape: table for table in old.tables if table.shape in (*shapes, fibres)}
+    by_size = old.function.at(eta) if old.function else np.ones(len(eta))
+    fit = _Backfitting(
+        residuals, by_size * lookup_all(sample, list(tables.values())), least_variance(loss)
+    )
+    function = fit.by_predictor(old.function, eta, by_size)
+    for sides, index, side in zip(shapes, sample.grid, loss.shape, strict=True):
+        if side > 1 and store.summary.count >= FEWEST_CELLS * side:
+            before = tables.get(sides, np.ones(side)).ravel()
+            tables[sides] = fit.by_slice(before, index).reshape(sides)
+
+    def model() -> NoiseModel:
+        differing = tuple(table for table in tables.values() if (table != 1).any())
+        noise = replace(old, tables=differing, function=function, point=residuals.point)
+        return replace(noise, variance=fit.variance, least=fit.least * fit.variance)
+
+    if fibres is not None:
+        sums = _fibre_sums(loss, residuals, model(), fibres)
+        tables[fibres] = moderated(
+            tables.get(fibres, np.ones(fibres)), *sums, fit.sampling, fit.least
+        )
+    return model()
+
+
+def _fibre_sums(
+    loss: EntrywiseLoss, residuals: Residuals, noise: NoiseModel, sides: Shape
+) -> tuple[Array, Array]:
+    """Sum the terms of each fibre. The sample has too few cells of each, so this takes a pass."""
+    # The pass sees the fit's own residuals, which are smaller than leave-one-out ones.
+    own, masses = robust_variance(noise.squares(residuals.cells), 1e-200), noise_masses(loss)
+
+    def visit(cells: Cells, totals: Totals) -> None:
+        counted = cells.block.seen() * off_masses(cells.block.y, masses)
+        for j, values in enumerate(scale_terms(noise.squares(cells) / own, _FIBRE_GAMMA)):
+            cells.block.add_into(totals.table(j, sides), values * counted)
+
+    totals = loss.over_cells(residuals.point, visit)
+    return totals[0], totals[1]

@@ -1,0 +1,177 @@
+"""The noise model: a variance for each cell, and the law of the scores.
+
+A cell's *score* is its deviance residual over the root of its variance, which is
+
+    variance * g(predictor) * a factor for each of its slices * a factor for its fibre.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...engine.stores.blocks import Block, lookup_all
+from ...losses.cells import Cells
+from ...manifold.multilinear import Array
+from ...manifold.point import TuckerPoint
+from .leverage import Leverage
+from .tail import Tail
+
+QUIETEST = (
+    0.02  # The least variance factor. Cells that are fitted closely must not draw all weight.
+)
+_WIDEST = 4.0  # The most by which the loss is widened for a heavy tail of misfit.
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """How a fit uses its noise model.
+
+    Attributes
+    ----------
+    heteroscedastic : bool
+        Whether cells may differ in variance. They may not while the rank grows, since the cells
+        that call for a higher rank would be explained away as noisy.
+    power : float
+        A cell's weight is its variance factor to the power ``-power``.
+    misfit : bool
+        Whether the residuals hold signal that the model lacks. Large ones then deserve more
+        weight than noise of their size would.
+    """
+
+    heteroscedastic: bool = True
+    power: float = 0.0
+    misfit: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class VarianceFunction:
+    """The factor ``g``, whose logarithm is linear between some predictors, the ``knots``."""
+
+    knots: Array
+    factors: Array
+
+    def at(self, eta: Array) -> Array:
+        """Return the factor at some predictors. Past the outermost knots it stays level."""
+        return np.exp(np.interp(eta, self.knots, np.log(self.factors)))
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseModel:
+    """The parameters of the noise. They are small, so they can travel to a worker.
+
+    Attributes
+    ----------
+    variance : float
+        That of a typical cell's weighted deviance residual, were the cell left out of the fit.
+    tail : Tail
+    least : float
+        No cell's variance is below this.
+    tables : tuple of ndarray
+        The factors by slice and by fibre, each of which broadcasts to the data.
+    function : VarianceFunction or None
+    point : TuckerPoint or None
+        The fit whose predictors ``function`` takes. It stays put during a run, as in iteratively
+        reweighted least squares.
+    leverage : Leverage or None
+        That of the same fit.
+    """
+
+    variance: float
+    tail: Tail
+    least: float = 0.0
+    tables: tuple[Array, ...] = ()
+    function: VarianceFunction | None = None
+    weighting: Weighting = Weighting()
+    point: TuckerPoint | None = None
+    leverage: Leverage | None = None
+
+    @property
+    def homoscedastic(self) -> bool:
+        """Whether every cell has the same variance."""
+        return not (self.tables or self.function)
+
+    @property
+    def widening(self) -> float:
+        """The factor by which the robust loss is widened, so that a heavy tail of misfit counts.
+
+        It is 1 for outliers that stand apart, and reaches its limit for a tail of the noise.
+        """
+        return min(max(self.tail.decay**2, 1.0), _WIDEST) if self.weighting.misfit else 1.0
+
+    @property
+    def loss_variance(self) -> float:
+        """The variance at which the robust loss takes a typical cell's residual.
+
+        A fit with misfit has many parameters, and its own residuals lack the error that it makes
+        at a cell left out. So that share is taken off.
+        """
+        noise_share = 1 - self.leverage.mean if self.leverage and self.weighting.misfit else 1.0
+        return self.variance * noise_share * self.widening**2
+
+    def factors(self, block: Block, eta: Array | None = None) -> Any:
+        """Return each cell's variance over the typical one, as what broadcasts to the block.
+
+        The predictors ``eta`` are by default those of ``point``.
+        """
+
+        def compute() -> Any:
+            product = lookup_all(block, self.tables)
+            if self.function is not None:
+                assert self.point is not None or eta is not None
+                at = block.predictor(self.point) if eta is None else eta  # type: ignore[arg-type]
+                product = product * self.function.at(at)
+            return np.maximum(product, self.least / self.variance)
+
+        return block.remember("variance factors", self, compute) if eta is None else compute()
+
+    def precision_and_weight(self, block: Block, *, compiled: bool = False) -> tuple[Any, Any]:
+        """Return one over each cell's variance in the robust loss, and its weight there."""
+
+        def compute() -> tuple[Any, Any]:
+            if not compiled or self.function is None:
+                factors = self.factors(block)
+                return 1 / (factors * self.loss_variance), self.weights(factors)
+            from ...engine.kernels import variances
+
+            assert self.point is not None
+            least = math.log(self.least / self.variance) if self.least else -math.inf
+            return variances.precision_and_weight(
+                block.predictor(self.point),
+                [np.log(block.lookup(table)) for table in self.tables],
+                self.function.knots,
+                np.log(self.function.factors),
+                (least, float(self.loss_variance), float(self.weighting.power)),
+            )
+
+        return block.remember("precision and weight", self, compute)
+
+    def squares(self, cells: Cells) -> Array:
+        """Return each cell's squared score."""
+        squares = cells.deviance()
+        squares /= self.variance * self.factors(cells.block)
+        return squares
+
+    def scores(self, cells: Cells) -> Array:
+        """Return each cell's score, positive above expectation."""
+        return np.copysign(np.sqrt(np.fmin(self.squares(cells), 1e70)), -cells.gradient)
+
+    def curvature(self, cells: Cells) -> Array:
+        """Return each cell's curvature in the fit, before its robustness weight."""
+        curvature = cells.curvature()
+        if not cells.family.quadratic:
+            curvature = np.fmin(curvature.clip(0.0), 1e150)
+        if not self.weighting.power:
+            return curvature
+        return curvature * self.precision_and_weight(cells.block)[1]
+
+    def weights(self, factors: Any) -> Any:
+        """Return the weights of cells with some variance factors."""
+        return factors**-self.weighting.power if self.weighting.power else 1.0
+
+    def robustness_weights(self, squares: Array) -> Array:
+        """Return the share of its weight that the robust loss leaves each squared score."""
+        return self.tail.terms(squares * (self.variance / self.loss_variance))[1]

@@ -1,0 +1,80 @@
+"""Leave-one-out residuals, from which the noise and a family's free parameters are estimated."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...engine.stores.blocks import CellBlock
+from ...families.base import Family
+from ...losses.cells import Cells
+from ...losses.entrywise import EntrywiseLoss
+from ...manifold.multilinear import Array
+from ...manifold.point import TuckerPoint
+from .cells import noise_sample
+from .leverage import DegreesOfFreedom, Leverage
+from .model import NoiseModel
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """A sample of the cells of a fit.
+
+    Attributes
+    ----------
+    growth : ndarray
+        The factor by which each residual would grow, were its cell left out of the fit.
+    deviances : ndarray
+        The weighted deviances that the cells would then have.
+    """
+
+    point: TuckerPoint
+    freedom: DegreesOfFreedom
+    leverage: Leverage
+    cells: Cells
+    growth: Array
+    deviances: Array
+
+
+def leave_one_out(
+    loss: EntrywiseLoss,
+    point: TuckerPoint,
+    noise: NoiseModel | None,
+    freedom: DegreesOfFreedom,
+    sample: CellBlock | None = None,
+) -> Residuals:
+    """Return the residuals of a point that was fitted under a noise model, or under none."""
+    sample, counts = sample or noise_sample(loss), loss.store.summary.slice_counts
+    with np.errstate(all="ignore"):
+        cells = loss.sampled(point, sample)
+        if noise is None:
+            curvature, kept = np.fmin(cells.curvature().clip(0.0), 1e150), np.ones(())
+        else:
+            curvature, kept = noise.curvature(cells), noise.robustness_weights(noise.squares(cells))
+        leverage = Leverage.estimated(freedom, point, counts, sample, curvature)
+        growth = leverage.growth(sample, curvature, kept)
+        deviances = np.fmin(cells.deviance() * growth**2, 1e300)
+    return Residuals(point, freedom, leverage, cells, growth, deviances)
+
+
+def calibrated(
+    family: Family,
+    loss: EntrywiseLoss,
+    point: TuckerPoint,
+    noise: NoiseModel | None,
+    freedom: DegreesOfFreedom,
+) -> Family:
+    """Return a family with its free parameters estimated from a sample of the inliers."""
+    sample, working = loss.store.sample, loss.working
+    residuals = leave_one_out(loss, point, noise, freedom, sample)
+    with np.errstate(all="ignore"):
+        cells = residuals.cells
+        inliers = noise.squares(cells) <= noise.tail.threshold**2 if noise else sample.seen()
+        kept = np.flatnonzero(inliers)
+        y, eta, inputs = sample.y[kept], cells.eta[kept], sample.inputs_at(kept)
+        # The root of the growth restores the noise that the fit repeats. The step is linear, so
+        # it is kept short.
+        growth = np.sqrt(residuals.growth[kept]).clip(max=2.0)
+        eta = eta - (growth - 1) * (working.initial(y, **inputs) - eta)
+        return family.calibrate(y, working.inside(eta, **inputs), **inputs)

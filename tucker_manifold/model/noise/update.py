@@ -1,0 +1,117 @@
+"""Estimate the noise model between the runs of a fit."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ...engine.stores.point_masses import off_masses
+from ...losses.cells import Cells
+from ...losses.entrywise import EntrywiseLoss
+from ...manifold.multilinear import Array
+from ...manifold.point import TuckerPoint
+from .cells import least_variance, noise_masses, noise_sample
+from .factors import updated_factors
+from .leverage import DegreesOfFreedom
+from .model import QUIETEST, NoiseModel, Weighting
+from .residuals import leave_one_out
+from .scale import robust_variance
+from .tail import Tail, fit_flips, fit_tail
+
+_FASTEST_FALL = 4.0  # A variance that fell faster than the fit would reject the cells that lag.
+_AT_REST = 0.015  # A change in the logarithm of a scale.
+_MOST_UPDATES = 50
+
+
+def _with_scale(noise: NoiseModel, loss: EntrywiseLoss, squares: Array, free: Array) -> NoiseModel:
+    """Fit the typical variance and the tail to deviances over their factors.
+
+    Cells at a point mass may show a larger variance than the ``free`` ones, but not a smaller.
+    """
+    least = least_variance(loss)
+    variance = robust_variance(free, least)
+    if free is not squares:
+        variance = robust_variance(squares, variance)
+    tail = fit_tail(squares / variance, loss.store.summary.count)
+    return replace(noise, variance=variance, tail=tail, least=max(least, QUIETEST * variance))
+
+
+def fit_noise(
+    loss: EntrywiseLoss,
+    point: TuckerPoint,
+    old: NoiseModel | None,
+    freedom: DegreesOfFreedom,
+    weighting: Weighting,
+) -> NoiseModel:
+    """Return the noise model after one more update, at a point that was fitted under ``old``."""
+    store, least = loss.store, least_variance(loss)
+    with np.errstate(all="ignore"):
+        if loss.binary:  # The mean gives the variance.
+            ones = float(np.mean(store.sample.y == store.extremes[1]))
+            scores = loss.sampled(point).deviance() / least
+            return NoiseModel(least, fit_flips(scores, min(ones, 1 - ones), store.summary.count))
+        free = noise_sample(loss, small=not weighting.heteroscedastic)
+        whole = free if noise_sample(loss) is store.sample else store.sample
+        residuals = leave_one_out(loss, point, old, freedom, free)
+        noise = NoiseModel(least, Tail.crossing_at(math.inf))
+        if weighting.heteroscedastic:
+            noise = updated_factors(loss, residuals, old or noise)
+        samples = [residuals]
+        if free is not whole:
+            samples.append(leave_one_out(loss, point, old, freedom, whole))
+        squares = [own.deviances / noise.factors(own.cells.block, own.cells.eta) for own in samples]
+        noise = _with_scale(noise, loss, squares[-1], squares[0])
+    variance = max(noise.variance, old.variance / _FASTEST_FALL if old else 0.0)
+    return replace(noise, variance=variance, weighting=weighting, leverage=samples[-1].leverage)
+
+
+def at_rest(old: NoiseModel, new: NoiseModel, loss: EntrywiseLoss, updates: int) -> bool:
+    """Tell whether an update moved the scales and the threshold by too little to matter.
+
+    Ever larger moves are ignored as the ``updates`` add up, so that every fit comes to rest. Only
+    the steep fall of the scale on the way to an exact fit always counts.
+    """
+    sample = noise_sample(loss)
+    ratios = new.variance * new.factors(sample) / (old.variance * old.factors(sample))
+    scales = float(np.mean(np.abs(np.log(ratios)))) / 2
+    moved = max(scales, abs(math.log(new.tail.threshold / old.tail.threshold)))
+    falling = new.variance < old.variance / 2
+    return moved < _AT_REST * 1.2 ** min(updates, _MOST_UPDATES) and not falling
+
+
+def settled_noise(
+    loss: EntrywiseLoss, point: TuckerPoint, freedom: DegreesOfFreedom, weighting: Weighting
+) -> NoiseModel:
+    """Return the noise model once it has nothing more to learn from a point."""
+    noise = fit_noise(loss, point, None, freedom, weighting)
+    for updates in range(_MOST_UPDATES if weighting.heteroscedastic else 0):
+        old, noise = noise, fit_noise(loss, point, noise, freedom, weighting)
+        if at_rest(old, noise, loss, updates):
+            break
+    return noise
+
+
+def rescaled(noise: NoiseModel, loss: EntrywiseLoss, held_out: Cells) -> NoiseModel:
+    """Return the model with the typical variance and the tail that some held-out cells show."""
+    if loss.binary:
+        return noise
+    with np.errstate(all="ignore"):
+        squares = np.fmin(held_out.deviance() / noise.factors(held_out.block), 1e300)
+        free = off_masses(held_out.block.y, noise_masses(loss))
+        return _with_scale(noise, loss, squares, squares if free.all() else squares[free])
+
+
+def misfit_variance(loss: EntrywiseLoss, point: TuckerPoint) -> float:
+    """Return how large a variance the misfit of a poor point may have.
+
+    It is the mean deviance, but no more than half that of the point's own variation. Residuals
+    that are far larger than that variation are outliers, and count as if they were not.
+    """
+    with np.errstate(all="ignore"):
+        cells = loss.sampled(point, noise_sample(loss, small=True))
+        values = cells.block.rebuild(point)
+        curvature = 1.0 if loss.least_squares else np.median(cells.curvature())
+        most = curvature * np.mean((values - np.median(values)) ** 2) / 2
+        return float(np.fmin(np.mean(np.fmin(cells.deviance(), 20 * most)), most))

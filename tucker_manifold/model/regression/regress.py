@@ -1,0 +1,202 @@
+"""One call from samples to a fitted regression."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+from ...data.labelled import Labels, unlabel
+from ...doubts import FitWarning
+from ...families.base import Family
+from ...families.registry import as_family
+from ...families.working import source_family
+from ...losses.ridge import require_ridge
+from ...manifold.manifold import Seed
+from ...manifold.multilinear import Array, Shape, triangle
+from ...manifold.point import canonical
+from ...manifold.ranks import Rank, compressed_rank
+from ...results.model import response_mean
+from ..estimate import as_seed
+from .candidate import Candidate
+from .covariates import Coding
+from .errors import fisher_information
+from .fit import fitted
+from .result import Regression
+from .samples import Samples, laid_out, response_loss, stacked
+
+
+def _standardised(columns: Array, names: tuple[str, ...]) -> tuple[Array, Array]:
+    """Return ones and the standardised columns, and the matrix that takes their effects back."""
+    means, sizes = columns.mean(axis=0), columns.std(axis=0)
+    z = np.hstack([np.ones((len(columns), 1)), (columns - means) / np.where(sizes > 0, sizes, 1.0)])
+    novelties = np.abs(triangle(z).diagonal()[1:]) / np.sqrt(len(z))
+    for name, novelty, mean, size in zip(names, novelties, means, sizes, strict=False):
+        if novelty < 1e-8 or size < 1e-13 * abs(mean):
+            raise ValueError(
+                f"The covariate {name!r} is constant, or a combination of those before it. Leave "
+                "it out: the model has its own intercept."
+            )
+    back = np.diag(np.append(1.0, 1 / sizes))
+    back[0, 1:] = -means / sizes
+    return z, back
+
+
+def _require_one_index(*arguments: Any) -> None:
+    """Refuse pandas objects whose rows are in different orders, since rows go by position."""
+    indices = [own.index for own in arguments if hasattr(getattr(own, "index", None), "equals")]
+    for index in indices[1:]:
+        if len(index) == len(indices[0]) and not index.equals(indices[0]):
+            raise ValueError(
+                "The pandas indexes of the arguments differ, first at sample "
+                f"{np.argmax(index != indices[0])}. Put all in the order of the tensors, or pass "
+                "arrays if they are in that order already."
+            )
+
+
+def _modes(tensors: Any, responses: Any, shape: Shape) -> Labels:
+    """Return the labels of the coefficient's modes, if both arguments have what it takes."""
+    pairs = [
+        pair for own in (tensors, responses) for pair in list((unlabel(own)[1] or {}).items())[1:]
+    ]
+    return Labels(dict(pairs)) if len(dict(pairs)) == len(shape) else Labels.numbered(shape)
+
+
+def _outliers(found: Candidate, shape: Shape) -> Array:
+    samples, cells = found.samples, np.flatnonzero(~found.kept)
+    assert found.scores is not None
+    cells = cells[np.argsort(-found.scores.take(cells), kind="stable")]
+    means = response_mean(found.responses.family, found.predictors(samples), dict(samples.inputs))
+    columns = (own.take(cells) for own in (samples.y, means, found.scores))
+    return np.column_stack([*np.unravel_index(cells, shape), *columns])
+
+
+def _inputs_of_the_mean(family: Family, inputs: Mapping[str, Any]) -> list[str]:
+    """Return those that a prediction needs. Whether a time was censored is none of them."""
+    return [name for name in inputs if name in getattr(family.mean, "named", inputs)]
+
+
+def _explained(found: Candidate, samples: Samples) -> float:
+    null = found.loss.predictors(np.zeros(samples.shape))
+    family, kept = found.responses.working, found.loss.weights > 0
+    with np.errstate(all="ignore"):
+        deviances = [
+            family.deviance(samples.y, eta, **samples.inputs)
+            for eta in (found.predictors(samples), null)
+        ]
+    ours, theirs = (float(np.sum((samples.weights * own)[kept])) for own in deviances)
+    return 1 - ours / theirs if theirs > ours else 0.0
+
+
+def regress(
+    tensors: Any,
+    responses: Any,
+    rank: Rank | Literal["auto"] = "auto",
+    *,
+    family: str | Family = "gaussian",
+    covariates: Any = None,
+    sparsity: Literal["auto", 0] = "auto",
+    weights: Any = None,
+    offset: Any = None,
+    inputs: Mapping[str, Any] | None = None,
+    ridge: float | Literal["auto"] = "auto",
+    random_state: Seed = 0,
+) -> Regression:
+    """Regress responses on tensors, with a coefficient of low Tucker rank.
+
+    It minimises ``sum_i w_i l(y_i, a + <X_i, T> + z_i b + o_i) + ridge |T|^2 / 2`` over the
+    responses that are no outliers. The intercept ``a`` and the slopes ``b`` are never penalised.
+
+    Parameters
+    ----------
+    tensors : array_like
+        The ``X_i``, with the samples on the first axis.
+    responses : array_like
+        The ``y_i``: a number or a tensor for each sample. The modes of ``T`` are those of ``X_i``,
+        and then those of ``y_i``.
+    rank : "auto", int or sequence of int
+        The Tucker rank of ``T``. ``"auto"`` chooses it by five-fold cross-validation.
+    family : str or Family
+        The loss ``l``. Its free parameters are estimated.
+    covariates : DataFrame, mapping or array_like, optional
+        The ``z_i``, with one row a sample. A column of text or categories gets an indicator for
+        each value but the first.
+    sparsity : "auto" or 0
+        ``"auto"`` leaves out responses with a large leave-one-out score, and 0 keeps them all.
+    weights, offset : array_like, optional
+        ``w`` and ``o``: a number, one value a sample, or one a response.
+    inputs : mapping, optional
+        The family's own inputs by name, shaped as weights are.
+    ridge : "auto" or float
+        ``"auto"`` is 0 at full rank, and otherwise ``dispersion * parameters / |T|^2``, by
+        empirical Bayes. Cross-validation chooses it where there are under five responses a
+        parameter, and for binary ones with the automatic rank. 0 gives maximum likelihood.
+    random_state : int, Generator or None
+        Seeds the folds.
+
+    Returns
+    -------
+    Regression
+
+    Warns
+    -----
+    FitWarning
+        If the responses are separable, the fit did not converge, or cross-validation shows that the
+        tensors predict nothing.
+    """
+    if isinstance(sparsity, bool) or sparsity not in ("auto", 0):
+        raise ValueError(f"sparsity must be 'auto' or 0, not {sparsity!r}.")
+    strength = None if isinstance(ridge, str) and ridge == "auto" else require_ridge(ridge)
+    if isinstance(family, str) and family == "auto":
+        raise ValueError("regress does not choose a family. Name one, such as 'poisson'.")
+    _require_one_index(responses, covariates, weights, offset)
+    x = stacked(tensors, "tensors")
+    y = stacked(responses, "responses", len(x))
+    if x.ndim < 2:
+        raise ValueError(
+            "tensors needs a vector or more for each sample. Pass single numbers as covariates."
+        )
+    shape = (*x.shape[1:], *y.shape[1:], 1)[: max(x.ndim + y.ndim - 2, 2)]
+    rank = [min(rank, side) for side in shape] if 1 in shape and isinstance(rank, int) else rank
+    ranks = None if isinstance(rank, str) and rank == "auto" else compressed_rank(shape, rank)
+    coding, columns = Coding.of(covariates, len(x)), y if y.ndim > 1 else y[:, None]
+    z, back = _standardised(coding.matrix(covariates, len(x)), coding.names)
+    loss = response_loss(columns, as_family(family), weights, offset, inputs)
+    level = x.reshape(len(x), -1).mean(axis=0)
+    samples = laid_out(x.reshape(len(x), -1) - level, z, columns, loss, shape)
+
+    blank = Candidate.blank(samples, loss, prunes=sparsity != 0)
+    found, skill, cautions = fitted(blank, ranks, strength, as_seed(random_state), coding.names)
+    for caution in cautions:
+        warnings.warn(caution, FitWarning, stacklevel=2)
+    found = replace(found, point=canonical(found.point))
+
+    # Take the effects and their errors back to the covariates and the tensors as they were given.
+    fisher, dispersion = fisher_information(found)
+    effects, slopes = back @ found.effects, back @ fisher.effect_slopes
+    effects[0] -= level @ found.point.to_dense().reshape(len(level), -1)
+    slopes[:, 0] += (level @ fisher.span.reshape(len(level), -1)).reshape(len(slopes), -1)
+    variances = np.einsum("ac,kcd,ad->ak", back, fisher.effect_covariances, back)
+    variances += np.sum((slopes @ fisher.root) ** 2, axis=2).T
+    assert found.result is not None
+    return Regression(
+        coefficient=found.point,
+        family=source_family(found.responses.working),
+        status=found.result.status,
+        dispersion=float(dispersion),
+        explained_deviance=_explained(found, samples),
+        ridge=found.ridge,
+        skill=skill,
+        cautions=cautions,
+        samples=len(x),
+        needs=["offset"] * (offset is not None) + _inputs_of_the_mean(loss.family, inputs or {}),
+        modes=_modes(tensors, responses, shape),
+        coding=coding,
+        effects=effects.reshape(len(back), *y.shape[1:]),
+        effect_errors=np.sqrt(dispersion * variances).reshape(len(back), *y.shape[1:]),
+        root=np.sqrt(dispersion) * fisher.root,
+        flagged=_outliers(found, y.shape),
+    )

@@ -1,0 +1,294 @@
+"""The result of ``regress``."""
+
+from __future__ import annotations
+
+import json
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ...data.labelled import Labels
+from ...doubts import FitWarning
+from ...extras import require
+from ...families.base import Family
+from ...families.state import describe
+from ...manifold.multilinear import Array, Shape
+from ...manifold.point import TuckerPoint, singular_values
+from ...manifold.ranks import dimension
+from ...manifold.tangent import off_span
+from ...manifold.tied import UNTIED
+from ...results import saving
+from ...results.inference import Contrast, normal_score, weak_components
+from ...results.jacobian import Parameters
+from ...results.model import response_mean
+from ...results.summary import Summary, components, core_entries
+from ...results.views import as_cells
+from ...solvers.progress import Status
+from .covariates import Coding
+from .profile import tangent_span
+from .samples import by_sample, stacked
+
+KIND = "regression"
+_ARRAYS = ("effects", "effect_errors", "root", "flagged")
+_VALUES = ("samples", "dispersion", "explained_deviance", "ridge", "skill", "needs", "cautions")
+_MOST_EFFECTS = 40
+
+
+class StandardErrors(NamedTuple):
+    """Those of a regression, each shaped as its estimate. The coefficient's are of its entries."""
+
+    coefficient: Array
+    intercept: Any
+    slopes: Array
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Regression:
+    """A fitted model ``link(mean) = intercept + <X, coefficient> + covariates @ slopes + offset``.
+
+    Attributes
+    ----------
+    coefficient : TuckerPoint
+        Its modes are those of a sample's tensor, and then those of its response.
+    family : Family
+        The family, with any parameters that were estimated.
+    status : Status
+    dispersion : float
+        The factor of the inverse information in the covariance: for Gaussian responses, the
+        variance of the noise.
+    explained_deviance : float
+        ``1 - D(fit) / D(intercept and covariates alone)``, over the responses that are no outliers.
+    ridge : float
+        The strength of the penalty ``ridge |coefficient|^2 / 2``.
+    skill : float or None
+        The same ratio for held-out samples, if cross-validation chose the rank or the ridge.
+    cautions : list of str
+        The warnings that the fit gave.
+    """
+
+    coefficient: TuckerPoint
+    family: Family
+    status: Status
+    dispersion: float
+    explained_deviance: float
+    ridge: float
+    skill: float | None
+    cautions: list[str]
+    samples: int
+    needs: list[str]  # The offset and inputs that the fit was given, and a prediction must be.
+    modes: Labels
+    coding: Coding
+    effects: Array  # The intercept and then the slopes, on the first axis.
+    effect_errors: Array
+    root: Array  # Of the covariance of the coefficient's core and factors.
+    flagged: Array  # One row an outlier: its indices, response, expected value and score.
+
+    @property
+    def rank(self) -> Shape:
+        """The Tucker rank of the coefficient."""
+        return self.coefficient.rank
+
+    @property
+    def converged(self) -> bool:
+        """Whether the status is ``CONVERGED``."""
+        return self.status is Status.CONVERGED
+
+    @property
+    def intercept(self) -> Any:
+        """A number, or an array shaped as one sample's response."""
+        return self.effects[0]
+
+    @property
+    def slopes(self) -> Array:
+        """One for each of ``covariate_names``, on the first axis."""
+        return self.effects[1:]
+
+    @property
+    def covariate_names(self) -> tuple[str, ...]:
+        """The names of the slopes. A category's slope is its difference from the first category."""
+        return self.coding.names
+
+    def _doubt(self) -> str:
+        """Say why the coefficient's standard errors may be too small, or return ""."""
+        point, errors = self.coefficient, []
+        if dimension(point.shape, point.rank) == np.prod(point.shape):  # The manifold is flat.
+            return ""
+        places = Parameters(point, UNTIED).places
+        for factor, sizes, place in zip(point.factors, singular_values(point), places, strict=True):
+            moves = off_span(factor, self.root[place].reshape(len(factor), -1))
+            errors.append(
+                np.linalg.norm(moves.reshape(*factor.shape, -1), axis=2) / (sizes + 1e-300)
+            )
+        return weak_components(errors)
+
+    def _errors(self) -> Array:
+        """Return a row for each entry of the coefficient. Their products are its covariances."""
+        if doubt := self._doubt():
+            warnings.warn(doubt, FitWarning, stacklevel=3)
+        return tangent_span(self.coefficient) @ self.root
+
+    @property
+    def standard_errors(self) -> StandardErrors:
+        """Those of the coefficient's entries, the intercept and the slopes, given the rank."""
+        errors = np.linalg.norm(self._errors(), axis=1)
+        own = errors.reshape(self.coefficient.shape)
+        return StandardErrors(own, self.effect_errors[0], self.effect_errors[1:])
+
+    def contrast(self, weights: Any, level: float = 0.95) -> Contrast:
+        """Estimate a weighted sum of the true coefficient's entries, free of the ridge's bias.
+
+        A ridge draws every entry a little towards zero, and in a sum that adds up. So the estimate
+        is ``w' (T + k V T)`` and its variance is ``w' (V + k V V) w``, for the covariance ``V`` of
+        the coefficient ``T``, and ``k = ridge / dispersion``. With no ridge it is ``w' T``.
+
+        Parameters
+        ----------
+        weights : array_like
+            The ``w``, which broadcasts to the coefficient.
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        Contrast
+        """
+        array, root = self.coefficient.to_dense(), self._errors()
+        weights = np.broadcast_to(stacked([weights], "weights")[0], array.shape).ravel()
+        covariances = root @ (weights @ root)
+        corrected = weights + covariances * (self.ridge / (self.dispersion or np.inf))
+        estimate, variance = corrected @ array.ravel(), corrected @ covariances
+        return Contrast.normal(float(estimate), float(variance), level)
+
+    def predict(
+        self,
+        tensors: Any,
+        *,
+        covariates: Any = None,
+        offset: Any = None,
+        inputs: Mapping[str, Any] | None = None,
+    ) -> Array:
+        """Return the mean response of each new sample.
+
+        Parameters
+        ----------
+        tensors, covariates, offset, inputs
+            As in :func:`regress`. Those that the fit had must be given again.
+        """
+        x, own = stacked(tensors, "tensors"), self.effects.shape[1:]
+        sides = self.coefficient.shape[: len(self.coefficient.shape) - len(own)]
+        if x.shape[1:] != sides and (*x.shape[1:], 1) != sides:
+            raise ValueError(
+                f"tensors must have shape (samples, {', '.join(map(str, sides))}), not {x.shape}. "
+                "For one sample, pass tensor[None]."
+            )
+        given = {"offset": offset, **(inputs or {})}
+        if lacking := [name for name in self.needs if given.get(name) is None]:
+            raise ValueError(f"The fit had {lacking[0]!r} for each sample. Give it to predict too.")
+        shape, flat = (len(x), *(own or (1,))), x.reshape(len(x), -1)
+        tables = {n: by_sample(v, n, shape) for n, v in given.items() if v is not None}
+        eta = flat @ self.coefficient.to_dense().reshape(flat.shape[1], -1)
+        z = np.hstack([np.ones((len(x), 1)), self.coding.matrix(covariates, len(x))])
+        eta = (eta + z @ self.effects.reshape(z.shape[1], -1)).reshape(shape) + tables.pop(
+            "offset", 0.0
+        )
+        for name, (mode, values) in self.family.slice_inputs(Labels.numbered(shape)).items():
+            tables[name] = np.expand_dims(values, [k for k in range(len(shape)) if k != mode])
+        return response_mean(self.family, eta, tables).reshape(len(x), *own)
+
+    def outliers(self) -> Any:
+        """Return the pruned responses, highest score first, as a ``pandas.DataFrame``."""
+        order = self.effects.ndim - 1
+        names = ["sample", *list(self.modes)[len(self.modes) - order :]]
+        columns = [*names, "observed", "expected", "score"]
+        table = require("pandas", "The table of outliers").DataFrame(self.flagged, columns=columns)
+        return table.astype(dict.fromkeys(names, int))
+
+    def _facts(self) -> dict[str, str]:
+        sides = " x ".join(map(str, self.coefficient.shape))
+        return {
+            "samples": f"{self.samples:,}",
+            "coefficient": f"{sides}, of rank {self.rank}",
+            **({"ridge": f"{self.ridge:.3g}"} if self.ridge else {}),
+            "family": f"{self.family!r}, with dispersion {self.dispersion:.4g}",
+            "outliers": f"{len(self.flagged):,}",
+            "explained deviance": f"{self.explained_deviance:.1%} of what the covariates leave",
+            **({} if self.skill is None else {"held-out skill": f"{self.skill:.1%}"}),
+            "status": self.status.value
+            if self.converged
+            else f"NOT CONVERGED, {self.status.value}",
+        }
+
+    def __repr__(self) -> str:
+        return "\n".join(["Regression", *(f"  {k}: {v}" for k, v in self._facts().items())])
+
+    def summary(self) -> Summary:
+        """Return the model, the effects with their Wald tests, and the components, as tables."""
+        terms = [
+            name + f" {list(cell)}" * bool(cell)
+            for name in ("intercept", *self.covariate_names)
+            for cell in np.ndindex(self.effects.shape[1:])
+        ]
+        values, errors = self.effects.ravel(), self.effect_errors.ravel()
+        scores, margins = values / np.maximum(errors, 1e-300), normal_score(0.95) * errors
+        effects = {
+            "term": terms,
+            "estimate": as_cells(values),
+            "standard error": as_cells(errors),
+            "z": [f"{score:.3g}" for score in scores],
+            "p": [f"{p:.3f}" if p >= 1e-3 else "<0.001" for p in 2 * special.ndtr(-np.abs(scores))],
+            "95% from": as_cells(values - margins),
+            "to": as_cells(values + margins),
+        }
+        title = "Effects" + f": the first {_MOST_EFFECTS} of {len(terms)}" * (
+            len(terms) > _MOST_EFFECTS
+        )
+        tables = {
+            title: {name: column[:_MOST_EFFECTS] for name, column in effects.items()},
+            "Components": components(self.coefficient, list(self.modes), None),
+            "Largest entries of the core": core_entries(self.coefficient, list(self.modes)),
+        }
+        cautions = " ".join([*self.cautions, self._doubt()]).strip()
+        facts = self._facts() | ({"caution": cautions} if cautions else {})
+        return Summary("Tucker regression", facts, tables)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model to one ``.npz`` file at exactly ``path``. :func:`load` reads it."""
+        family, parameters = describe(self.family)
+        header = {
+            "format": saving.FORMAT,
+            "version": saving.VERSION,
+            "model": KIND,
+            "family": family,
+            "status": self.status.name,
+            "modes": list(self.modes),
+            "levels": self.coding.levels,
+            **{name: getattr(self, name) for name in _VALUES},
+        }
+        arrays = {
+            "header": np.array(json.dumps(header)),
+            **{f"point_{j}": part for j, part in enumerate(self.coefficient)},
+            **{f"labels_{k}": self.modes[k] for k in range(len(self.modes))},
+            **{f"family_{name}": array for name, array in parameters.items()},
+            **{name: getattr(self, name) for name in _ARRAYS},
+        }
+        saving.write_arrays(arrays, path)
+
+
+def regression_from(
+    header: dict[str, Any], arrays: dict[str, Any], family: Family | None
+) -> Regression:
+    """Return the regression in a file."""
+    return Regression(
+        coefficient=TuckerPoint(*(arrays[f"point_{j}"] for j in range(len(header["modes"]) + 1))),
+        family=saving.saved_family(header["family"], arrays, family),
+        status=Status[header["status"]],
+        modes=Labels({name: arrays[f"labels_{k}"] for k, name in enumerate(header["modes"])}),
+        coding=Coding(header["levels"]),
+        **{name: header[name] for name in _VALUES},
+        **{name: arrays[name] for name in _ARRAYS},
+    )

@@ -1,0 +1,1 @@
+"""Series in time: the state-space model, forecasts, events and filling."""

@@ -1,0 +1,148 @@
+"""One call from data to what happened in it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...engine.threads import CORES
+from ...families.base import Family
+from ...manifold.manifold import Seed
+from ...results.model import response_mean
+from ...solvers.progress import Progress, progress_bar
+from ..record import Series, prepared
+from .found import Found
+from .in_time import find_in_time
+from .result import Events
+from .scenes import find_along
+from .timeless import find_without_time
+
+
+def find_events(
+    data: Any,
+    *,
+    time: int | str | Sequence[int | str] | None = None,
+    along: int | str | None = None,
+    since: Any = None,
+    family: str | Family = "auto",
+    mask: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    inputs: Mapping[str, Any] | None = None,
+    structure: Mapping[int | str, Any] | None = None,
+    random_state: Seed = 0,
+    progress: Progress = "auto",
+) -> Events:
+    """Find what happened: spans of time in which some series departed from the usual.
+
+    The usual pattern is each series' level, trend and seasons, learnt with the events left out.
+    A *span* is a box of times and series whose standardised residuals ``r`` have a
+    ``sum(w r) / sqrt(sum(w^2))`` far beyond that of other boxes of its kind. A *shift* is a step
+    in the level that lasts.
+
+    Parameters
+    ----------
+    data : array_like
+        As in :func:`decompose`, or a single series. It must fit in memory.
+    time : int, str or a sequence of them, optional
+        The time modes, from coarse to fine. By default they are taken from the labels.
+        With no time, it looks for unusual slices, fibres and cells.
+    along : int or str, optional
+        For data with no time: each event is made of whole fibres along this mode.
+    since : label, date or int, optional
+        The usual is learnt from the earlier times alone, and only this time and the later ones
+        are judged.
+    family : str or Family
+        ``"auto"`` is Poisson for counts and for amounts with an offset, Bernoulli for zeros
+        and ones, Gamma or Tweedie for amounts in time whose noise grows with their size, and
+        otherwise Gaussian. Whole numbers that vary far less than counts are measurements.
+        Noise beyond the family's own is estimated.
+    mask, weights, offset : array_like, optional
+        As in :func:`decompose`. Each broadcasts to the data. The weights and the offset need
+        be finite only at observed cells.
+    inputs : mapping, optional
+        The family's own inputs by name, such as the trials of ``"binomial"``. They need a named
+        ``family``.
+    structure : mapping, optional
+        For the coarsest time mode, ``Ordered`` with its periods, or ``Covariates``.
+        With no time, as in :func:`decompose`.
+    random_state : int, Generator or None
+        Seeds the fit where there is no time. Nothing else is random.
+    progress : "auto" or bool
+        Whether to show a progress bar; ``"auto"`` shows one on a terminal.
+
+    Returns
+    -------
+    Events
+    """
+    if time is not None and along is not None:
+        raise ValueError("Give time or along, not both: along is for data with no time.")
+    tables = {"mask": mask, "weights": weights, "offset": offset}
+    series = prepared(
+        data,
+        () if along is not None else time,
+        family,
+        tables,
+        inputs,
+        structure,
+        since,
+        scene=along is not None,
+    )
+    panel, axis, notes = (
+        series.panel,
+        series.axis,
+        [f"The noise is {type(series.family).__name__}."],
+    )
+    with (
+        CORES.reserved(),
+        progress_bar(progress, "Finding events") as bar,
+        np.errstate(all="ignore"),
+    ):
+        if axis is not None:
+            found = find_in_time(series, bar.update)
+        elif along is not None:
+            if series.structure:
+                raise ValueError("structure is not used with along. Leave it out.")
+            found = find_along(panel, series.names.number(along))
+        else:
+            notes.append("No mode is time, so slices, fibres and cells were compared.")
+            found = find_without_time(panel, structure=series.structure, random_state=random_state)
+        along = None if along is None else list(series.names)[series.names.number(along)]
+        return _result(series, found, along, notes)
+
+
+def _result(series: Series, found: Found, along: str | None, notes: list[str]) -> Events:
+    """Return what was found in the data's own units and shape."""
+    panel, shape, axis = series.panel, series.shape, series.axis
+
+    def mean(eta: Any) -> Any:
+        eta = np.where(np.isfinite(series.offset), eta, series.offset)
+        return response_mean(panel.family, eta, dict(series.inputs)).reshape(shape)
+
+    step = 1e-3 * found.deviations
+    deviations = np.abs(mean(found.eta + step) - mean(found.eta - step)) / 2e-3
+    floor = 0.0 if axis is not None and (panel.y >= 0).all() else -np.inf  # As in a forecast.
+    usual = mean(found.eta).clip(floor)
+    return Events(
+        events=tuple(replace(event, cells=event.cells[: len(shape)]) for event in found.events),
+        family=series.family,
+        time=() if axis is None else axis.modes,
+        along=along,
+        moments=None if axis is None else axis.moments,
+        notes=(*notes, *found.notes),
+        measure=series.layout.measure,
+        layout=series.layout,
+        data=np.where(panel.seen, panel.y, np.nan).reshape(shape),
+        usual=usual,
+        deviations=deviations,
+        cell_scores=found.scores.reshape(shape),
+        judged=usual if found.judged is None else mean(found.judged).clip(floor),
+        axis=axis,
+        since=series.since,
+        trend=None if found.trend is None else found.trend.reshape(shape),
+        left_out=None if found.left_out is None else found.left_out.reshape(shape),
+        slopes=deviations / found.deviations.reshape(shape),
+    )
