@@ -15,7 +15,7 @@ from ..engine.kernels import policy
 from ..engine.memory import require_memory
 from ..engine.stores.blocks import Block
 from ..engine.stores.spectral import Contract
-from ..engine.stores.store import Split, Store, Visitor
+from ..engine.stores.store import SAMPLE_CELLS, Split, Store, Visitor
 from ..engine.stores.totals import Totals
 from ..engine.tracer.symbolic import Formula, formula
 from ..families.base import Family
@@ -31,6 +31,7 @@ from .curvature import curvature_model
 from .evaluation import Evaluation
 from .fused import LARGE, Fused, Pruning, fused_sums
 from .last_sweep import LastSweep, Sweep
+from .observed import FEWEST_HELD_OUT, ObservedLoss
 from .products import HIGHEST_FUSED, compiled_contraction
 from .responses import family_store, rounding_variance, validate_responses
 from .ridge import Ridge, require_ridge
@@ -42,7 +43,7 @@ USUAL_PASSES = 40  # Of a fit at a given rank.
 _COARSE = 0.25  # As for counts with a mean below about 1.5.
 
 
-class EntrywiseLoss(Loss):
+class EntrywiseLoss(ObservedLoss):
     """The loss ``sum_i w_i l(y_i, T_i + o_i) + ridge |T|^2 / 2`` over observed cells.
 
     Its problem is evaluated block by block on threads, and forms no dense tensor. That
@@ -117,6 +118,24 @@ class EntrywiseLoss(Loss):
         if ridge is not None:
             other.ridge, other._ridge_shape = ridge.strength, ridge
         return other
+
+    @property
+    def observations(self) -> Store:
+        return self.store
+
+    @property
+    def count(self) -> int:
+        return self.store.summary.count
+
+    def on(self, observations: Store) -> Self:
+        return self.varied(store=observations)
+
+    def folds(self, share: float, seed: int) -> list[tuple[Store, Store]]:
+        share = min(share, SAMPLE_CELLS / self.count)
+        held = self.store.split(Split(share, seed, True))
+        training = self.store.split(Split(share, seed, False))
+        usable = held.summary.count >= FEWEST_HELD_OUT and training.summary.count > 0
+        return [(training, held)] if usable else []
 
     @cached_property
     def working(self) -> Family:
