@@ -19,7 +19,8 @@ from .multilinear import (
 )
 from .point import TuckerPoint, canonical, free_modes, orthonormalize, rotate, with_whole_modes
 from .ranks import Rank, compressed_rank, validate_shape, whole_modes
-from .tangent import corner
+from .subspace import InMemory, SubspaceIteration
+from .tangent import corner, off_span
 from .tied import UNTIED, TiedModes, joint_spectrum
 
 
@@ -95,7 +96,8 @@ def hosvd(array: ArrayLike, rank: Rank) -> TuckerPoint:
     """Return the truncated HOSVD of a complete array. The public ``hosvd`` takes more kinds."""
     tensor = complete_array(array)
     factors = _leading_factors(tensor, compressed_rank(tensor.shape, rank))
-    for k in (whole := whole_modes(tensor.shape, rank)):
+    whole = whole_modes(tensor.shape, rank)
+    for k in whole:
         factors[k] = np.eye(tensor.shape[k])
     return with_whole_modes(_project(tensor, factors), whole)
 
@@ -124,14 +126,11 @@ def hooi(
     TuckerPoint
     """
     tensor = complete_array(array)
-    ranks = compressed_rank(tensor.shape, rank)
-    factors = _leading_factors(tensor, ranks)
+    iteration = SubspaceIteration(_leading_factors(tensor, compressed_rank(tensor.shape, rank)))
     for _ in range(max_iterations):
-        moved = 0.0
-        for k, old in enumerate(factors):
-            reduced = multiply(tensor, [u.T for u in factors], skip=k)
-            new = factors[k] = left_singular(unfold(reduced, k), ranks[k])[0]
-            moved = max(moved, float(np.linalg.norm(new - old @ (old.T @ new))))
-        if moved <= tolerance:
+        before = list(iteration.bases)
+        iteration.sweep(InMemory(tensor))
+        moves = map(off_span, before, iteration.bases)
+        if max(np.linalg.norm(move) for move in moves) <= tolerance:
             break
-    return with_whole_modes(_project(tensor, factors), whole_modes(tensor.shape, rank))
+    return with_whole_modes(_project(tensor, iteration.bases), whole_modes(tensor.shape, rank))

@@ -5,9 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg
 
-from .multilinear import Array
+from .multilinear import Array, leading_eigenpairs
 from .tangent import off_span
 
 _DEPTH = 12  # Powers of the matrix in the Krylov space. That does as much as 50 power steps.
@@ -18,7 +17,7 @@ def krylov_vectors(apply: Callable[[Array], Array], count: int, against: Array) 
     (side, known), width = against.shape, count + 1
     depth = min(_DEPTH, (side - known) // width)
     if depth < 2:
-        return _exact_vectors(apply(np.eye(side)), count, against)
+        return gram_vectors(apply(np.eye(side)), count, against, diagonal_deleted=False)
     basis, products = np.empty((side, known + depth * width), order="F"), []
     basis[:, :known] = against
     block = np.random.default_rng(side).standard_normal((side, width))
@@ -26,19 +25,17 @@ def krylov_vectors(apply: Callable[[Array], Array], count: int, against: Array) 
         for _ in range(2):  # The second time mends what a degenerate matrix leaves to rounding.
             block = np.linalg.qr(off_span(basis[:, :start], block))[0]
         basis[:, start : start + width] = block
-        products.append(block := apply(block))
+        block = apply(block)
+        products.append(block)
     space = basis[:, known:]
-    return space @ np.linalg.eigh(space.T @ np.hstack(products))[1][:, ::-1][:, :count]
-
-
-def _exact_vectors(matrix: Array, count: int, against: Array) -> Array:
-    matrix, side = off_span(against, off_span(against, matrix).T), len(matrix)
-    matrix -= side * np.abs(matrix).max() * against @ against.T
-    return scipy.linalg.eigh(matrix, subset_by_index=(side - count, side - 1))[1][:, ::-1]
+    return space @ leading_eigenpairs(space.T @ np.hstack(products), count)[1]
 
 
 def gram_vectors(gram: Array, count: int, against: Array, diagonal_deleted: bool) -> Array:
     """Return those of a Gram matrix exactly. An approximation can lose a weak component."""
     if diagonal_deleted:
         np.fill_diagonal(gram, 0.0)
-    return _exact_vectors(gram, count, against)
+    outside = off_span(against, off_span(against, gram).T)
+    # The known directions get an eigenvalue below all others, which may be negative.
+    outside -= len(gram) * np.abs(outside).max() * against @ against.T
+    return leading_eigenpairs(outside, count)[1]

@@ -155,12 +155,14 @@ def nearest_rotation(matrix: Array) -> Array:
     return left @ right
 
 
-def _last_eigenpairs(gram: Array, count: int) -> tuple[Array, Array]:
-    """Return at least ``count`` of the largest eigenvalues, rising, with their vectors."""
-    if len(gram) < max(64, 10 * count):
-        return np.linalg.eigh(gram)
-    wanted = (len(gram) - count, len(gram) - 1)
-    return scipy.linalg.eigh(gram, subset_by_index=wanted, check_finite=False)
+def leading_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
+    """Return the largest eigenvalues of a symmetric matrix, falling, and their vectors."""
+    side = len(matrix)
+    if side < max(64, 10 * count):  # Finding them all is quicker then.
+        values, vectors = np.linalg.eigh(matrix)
+    else:
+        values, vectors = scipy.linalg.eigh(matrix, subset_by_index=(side - count, side - 1))
+    return values[::-1][:count], vectors[:, ::-1][:, :count]
 
 
 def _graded_root(gram: Array) -> Array | None:
@@ -191,9 +193,9 @@ def left_singular(matrix: Array, count: int) -> tuple[Array, Array]:
         if 1e-200 < diagonal.sum() < 1e200:
             # The least eigenvalue is at most the least diagonal entry.
             if count < rows or diagonal.min() > _GRAM_RANGE * diagonal.max():
-                squares, vectors = _last_eigenpairs(gram, count)
-                if squares[-count] > _GRAM_RANGE * squares[-1]:
-                    return vectors[:, ::-1][:, :count], np.sqrt(squares[::-1][:count])
+                squares, vectors = leading_eigenpairs(gram, count)
+                if squares[-1] > _GRAM_RANGE * squares[0]:
+                    return vectors, np.sqrt(squares)
             root = _graded_root(gram)
         matrix = triangle(matrix.T).T if root is None else root
     elif columns < count:

@@ -15,15 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..engine.stores.blocks import Block, lookup_all
-from ..engine.stores.dense import LONGEST_GRAM
-from ..engine.stores.spectral import (
-    can_project,
-    contract_store,
-    core_in_bases,
-    guess_bases,
-    improve_bases,
-    sequential_search,
-)
+from ..engine.stores.spectral import search_directions
 from ..engine.stores.tables import slice_table
 from ..manifold.approximation import truncate
 from ..manifold.multilinear import Array, Shape, multiply, outer
@@ -151,7 +143,6 @@ class NewtonStep:
     def widened(self, widths: Sequence[int], *, grams: bool, sweeps: int) -> NewtonStep:
         """Add the leading directions of the whitened gradient, up to ``widths``."""
         loss, point, prune = self.estimate.loss, self.estimate.point, self.estimate.rule
-        store, seed = loss.store, self.estimate.task.seed
         tables = [slice_table(1 / root, k, len(widths)) for k, root in enumerate(self.roots)]
 
         derivatives = loss.derivatives(point, prune, "gradient")
@@ -164,20 +155,19 @@ class NewtonStep:
 
             return block.remember("residual", tables, compute)
 
-        fixed, contract = self.point.factors, loss.contraction
-        if grams and can_project(store, widths) and store.shape[-1] <= LONGEST_GRAM:
-            bases, step = sequential_search(store, residual, fixed, widths, sweeps, seed)
-        else:
-            bases = guess_bases(
-                store, residual, fixed, widths, grams=grams, diagonal_deleted=True, seed=seed
-            )
-            for _ in range(sweeps):
-                parts = contract_store(store, residual, bases, contract)
-                bases = improve_bases(fixed, bases, parts)
-            step = core_in_bases(store, residual, bases, contract)
-        core = np.zeros(step.shape)
+        step = search_directions(
+            loss.store,
+            residual,
+            self.point.factors,
+            widths,
+            grams=grams,
+            sweeps=sweeps,
+            seed=self.estimate.task.seed,
+            contract=loss.contraction,
+        )
+        core = np.zeros(step.rank)
         core[tuple(slice(r) for r in point.rank)] = self.point.core
-        return replace(self, point=TuckerPoint(core, bases), step=step)
+        return replace(self, point=TuckerPoint(core, step.factors), step=step.core)
 
     def descended(self, rank: Shape) -> TuckerPoint:
         """Return a point of a given rank along the step, shortened until the cost falls."""
