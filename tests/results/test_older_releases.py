@@ -1,4 +1,6 @@
-"""What worked with each release goes on working. ``.ci/run`` also runs the first's notebooks."""
+"""What worked with each release goes on working. ``.ci/run`` also runs their notebooks."""
+
+from pathlib import Path
 
 import matplotlib
 import numpy as np
@@ -9,8 +11,10 @@ import tucker_manifold as tm
 
 from ..fixtures.release import make as first
 from ..fixtures.release_2 import make as second
+from ..fixtures.release_3 import make as third
 
-RELEASES = {"first": first, "second": second}
+ROOT = Path(__file__).parents[2]
+RELEASES = {"first": first, "second": second, "third": third}
 CASES = [(release, name) for release, made in RELEASES.items() for name in made.cases()]
 PAGES = [
     (release, page.stem)
@@ -20,7 +24,7 @@ PAGES = [
 
 
 def opened(release, name):
-    family, folder = first.Gumbel() if name == "own_family" else None, RELEASES[release].HERE
+    family, folder = first.Gumbel() if "own_family" in name else None, RELEASES[release].HERE
     with np.load(folder / f"fits/{name}.answers.npz") as recorded:
         return tm.load(folder / f"fits/{name}.npz", family=family), dict(recorded)
 
@@ -37,11 +41,13 @@ def assert_same_slices(fit, rows, recorded, share):
 
 
 def assert_same_answers(release, name, fit, recorded):
-    asked = {key: recorded.pop(key) for key in ("new", "cells") if key in recorded}
+    asked = {key: recorded.pop(key) for key in ("new", "cells", "data") if key in recorded}
     found = RELEASES[release].answers(fit, **asked)
     assert found.keys() == recorded.keys()
     for key, expected in recorded.items():
-        if key == "transform":
+        if key == "transform" and release == "third":  # It is the end of an iteration.
+            assert_allclose(found[key], expected, rtol=0, atol=1e-5, err_msg=key)
+        elif key == "transform":
             share = 0.4 if name == "capped" else 0.1 if fit.shrinkage else 0.03
             assert_same_slices(fit, found[key], expected, share)
         elif expected.dtype.kind == "f":
@@ -67,8 +73,12 @@ def test_saving_it_again_loses_nothing(release, name, tmp_path):
 @pytest.mark.parametrize(("release", "page"), PAGES)
 @pytest.mark.slow
 def test_the_code_in_its_docs_runs(release, page, tmp_path, monkeypatch):
+    code = (RELEASES[release].HERE / f"docs/{page}.txt").read_text("utf-8")
+    today = ROOT / "README.md" if page == "README" else ROOT / f"docs/{page}.md"
+    if today.exists() and code == first.as_text(first.code_blocks(today)):
+        pytest.skip("The page has the same code today, and test_package.py runs that.")
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
-    names, path = {}, RELEASES[release].HERE / f"docs/{page}.txt"
-    exec(compile(path.read_text("utf-8"), page, "exec"), names)
+    names = {}
+    exec(compile(code, page, "exec"), names)
     assert names["tm"] is tm
