@@ -148,6 +148,12 @@ def fibre_rows(core: Array, factors: Sequence[Array], indices: Sequence[Array], 
     return rows
 
 
+def by_slice(values: Array, index: Array, side: int) -> scipy.sparse.csc_array:
+    """Return the matrix that sums over the cells of each slice, with ``values`` as weights."""
+    layout = (values, index, np.arange(len(index) + 1, dtype=np.int32))
+    return scipy.sparse.csc_array(layout, shape=(side, len(index)))
+
+
 def _projected(
     values: Array, factors: Sequence[Array], indices: Sequence[Array], mode: int
 ) -> Array:
@@ -189,6 +195,5 @@ def contract_entries(
             product = values[None, run]
             for row in rows[:mode] + rows[mode + 1 :]:
                 product = (product[:, None] * row).reshape(-1, count)
-            layout = (np.ones(count), indices[mode][run], np.arange(count + 1, dtype=np.int32))
-            part += scipy.sparse.csc_array(layout, shape=(len(part), count)) @ product.T
+            part += by_slice(np.ones(count), indices[mode][run], len(part)) @ product.T
     return parts

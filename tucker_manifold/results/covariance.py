@@ -23,9 +23,9 @@ from ..engine.stores.mirrors import sorted_indices
 from ..engine.stores.tables import table_at
 from ..families import fibrewise
 from ..families.derived import information
+from ..manifold.jacobian import Parameters
 from ..manifold.multilinear import Array, pseudo_inverse
 from .design import nominal_terms
-from .jacobian import Parameters
 from .model import Model
 
 _LARGEST_EXACT = 3000  # Parameters. Beyond this the matrices stay sparse.
@@ -34,16 +34,10 @@ _ENOUGH_CELLS, _ENOUGH_EACH = 2**20, 300  # Of more, in all and a parameter, a s
 _FAINT = 1e-9  # Of the mean information: what a parameter gets that no cell determines.
 
 
-def block_diagonal(blocks: Array) -> Any:
+def _block_diagonal(blocks: Array) -> Any:
     """Return the sparse matrix with some square blocks on its diagonal."""
     places = np.arange(len(blocks) + 1)
     return scipy.sparse.bsr_array((blocks, places[:-1], places), shape=(blocks[..., 0].size,) * 2)
-
-
-def _gram(by_core: Array, by_rows: Any, roots: Any) -> Any:
-    dense, sparse = roots @ by_core, scipy.sparse.csr_array(roots @ by_rows)
-    across = sparse.T @ dense
-    return scipy.sparse.block_array([[dense.T @ dense, across.T], [across, sparse.T @ sparse]])
 
 
 class Covariance:
@@ -56,16 +50,17 @@ class Covariance:
         size, rank = self.parameters.size, fit.uncertainty.point.rank
         require_memory([size, int(np.prod(rank)) + _DRAWS], "The information", "Lower the rank.")
         self.exact, generator = size <= _LARGEST_EXACT, np.random.default_rng(0)
-        held = self._prior() * (self._design.variance / self._design.slope)
-        self._bread, self._meat = self._prior(), held
+        prior = self._prior()
+        held = prior * (self._design.variance / self._design.slope)
+        self._bread, self._meat = prior, held
         self._draws = np.zeros((size, 0 if self.exact else _DRAWS))
         for indices, slopes, deviations in self._cells():
-            by_core, by_rows = self.parameters.jacobian(indices)
-            self._bread = self._bread + self._design.slope * _gram(by_core, by_rows, slopes)
-            self._meat = self._meat + self._design.variance * _gram(by_core, by_rows, deviations)
+            jacobian = self.parameters.jacobian(indices)
+            self._bread = self._bread + self._design.slope * jacobian.gram(slopes)
+            self._meat = self._meat + self._design.variance * jacobian.gram(deviations)
             if not self.exact:
-                noise = deviations.T @ generator.choice([-1.0, 1.0], (len(by_core), _DRAWS))
-                gradients = np.vstack([by_core.T @ noise, by_rows.T @ noise])
+                noise = deviations.T @ generator.choice([-1.0, 1.0], (len(indices[0]), _DRAWS))
+                gradients = jacobian.transposed_times(noise)
                 self._draws += np.sqrt(self._design.variance / _DRAWS) * gradients
         # The faint prior keeps the matrix regular, and gives an undetermined row a huge variance.
         faint, core = self._bread.diagonal(), slice(fit.uncertainty.point.core.size)
@@ -81,9 +76,10 @@ class Covariance:
     def _prior(self) -> Any:
         """Return the precision of the prior on the rows, if the fit had one."""
         point, blocks = self._known.point, [np.zeros((self._known.point.core.size,) * 2)]
-        for k, *_ in self._fit.specification.tied.partition(len(point.shape)):
+        for k, *_ in self.parameters.groups:
             precision = np.zeros((point.rank[k],) * 2)
-            if self._known.holds_rows and (mode := self._known.modes.get(k)):
+            mode = self._known.modes.get(k)
+            if self._known.holds_rows and mode:
                 directions = pseudo_inverse(mode.normaliser, 1e-13)
                 precision = directions * mode.ridges @ directions.T
             blocks.append(scipy.sparse.kron(scipy.sparse.eye_array(point.shape[k]), precision))
@@ -114,9 +110,8 @@ class Covariance:
         inputs = {name: as_input(table_at(t, indices)) for name, t in fit.layout.inputs.items()}
         eta = fit.family.inside(fit.predictors_at(indices), **inputs)
         # Least squares was fitted to the data in its units. Other families carry their own scales.
-        informations = information(fit.family, eta, inputs) * (
-            1 if fit.family.quadratic else units**2
-        )
+        scales = 1 if fit.family.quadratic else units**2
+        informations = information(fit.family, eta, inputs) * scales
         cells = CellBlock(fit.shape, indices, eta, self._weights(indices))
         terms = nominal_terms(cells, informations, self._known.noise, eta / units)
         slopes, deviations = (scipy.sparse.diags_array(np.sqrt(own)) for own in terms)
@@ -130,7 +125,7 @@ class Covariance:
         means = fibrewise.fibre_mean(fit.family, eta, inputs)
         values, vectors = np.linalg.eigh(fibrewise.hessians(fit.family, means, eta, inputs))
         sizes = np.sqrt(values.clip(0.0) * self._weights(firsts)[:, None])
-        roots = block_diagonal(sizes[:, :, None] * vectors.swapaxes(1, 2))
+        roots = _block_diagonal(sizes[:, :, None] * vectors.swapaxes(1, 2))
         return indices, roots, roots
 
     @cached_property
@@ -172,7 +167,5 @@ class Covariance:
 
     def cell_errors(self, indices: list[Array]) -> Array:
         """Return a row for each cell. Their products are the covariances of the predictors."""
-        by_core, by_rows = self.parameters.jacobian(indices)
-        size = by_core.shape[1]
-        errors = by_core @ self.root[:size] + by_rows @ self.root[size:]
+        errors = self.parameters.jacobian(indices).times(self.root)
         return errors * np.reshape(self._known.units.at(indices), (-1, 1))

@@ -7,10 +7,9 @@ So it leaves out the curvature of the manifold, which is small wherever the fit 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
-import scipy.sparse
 
 from ..engine.stores.blocks import Block, CellBlock
 from ..engine.stores.totals import Totals
@@ -20,7 +19,7 @@ from ..losses.evaluation import Evaluation
 from ..losses.penalties import Penalty
 from ..manifold import tangent as formulas
 from ..manifold.approximation import retract
-from ..manifold.cell_lists import fibre_rows
+from ..manifold.jacobian import Parameters
 from ..manifold.multilinear import Array, contract
 from ..manifold.point import TuckerPoint, TuckerTangent, gram_power, weakest
 from .objective import Objective
@@ -39,45 +38,27 @@ def _cell_curvatures(loss: EntrywiseLoss, rule: Rule, point: TuckerPoint, block:
         return np.nan_to_num(cells.curvature().clip(0.0), posinf=0.0)
 
 
-class _Jacobian:
-    """The derivatives of listed cells in the coordinates, each scaled by its curvature's root.
-
-    A cell depends on the whole core, but on only one row of each factor.
-    """
+class _ListedCurvature:
+    """The matrix ``J' W J`` of listed cells in the coordinates, with their curvatures as ``W``."""
 
     def __init__(self, point: TuckerPoint, cells: CellBlock, curvatures: Array) -> None:
-        roots, count = np.sqrt(curvatures)[:, None], len(curvatures)
-        by_core, values, columns, start = roots, [], [], 0
-        self._grams = []
-        for k, (factor, index) in enumerate(zip(point.factors, cells.indices, strict=True)):
-            side, rank = factor.shape
-            by_core = (by_core[:, :, None] * factor[index][:, None]).reshape(count, -1)
-            rows = fibre_rows(point.core, point.factors, cells.indices, k)
-            values.append(rows := rows @ gram_power(point, k, -0.5) * roots)
-            columns.append(start + rank * index[:, None] + np.arange(rank))
-            start += factor.size
-            products = (rows[:, :, None] * rows[:, None]).reshape(count, -1)
-            layout = (np.ones(count), index, np.arange(count + 1))
-            sums = scipy.sparse.csc_array(layout, shape=(side, count)) @ products
-            self._grams.append(sums.reshape(side, rank, rank))
-        ends = np.arange(count + 1) * sum(point.rank)
-        layout = (np.hstack(values).ravel(), np.hstack(columns).ravel(), ends)
-        self._point, self._by_core = point, by_core
-        self._by_rows = scipy.sparse.csr_array(layout, shape=(count, start))
-        self._transposed = self._by_rows.T
+        whitening = [gram_power(point, k, -0.5) for k in range(len(point.rank))]
+        self._jacobian = Parameters(point).jacobian(cells.indices).in_coordinates(whitening)
+        self._point, self._curvatures = point, curvatures
 
     def times(self, vector: Array) -> Array:
-        """Return ``J' J vector``."""
-        size = self._point.core.size
-        change = self._by_core @ vector[:size] + self._by_rows @ vector[size:]
-        return np.concatenate([change @ self._by_core, self._transposed @ change])
+        """Return ``J' W J vector``."""
+        return self._jacobian.transposed_times(self._curvatures * self._jacobian.times(vector))
+
+    @cached_property
+    def _blocks(self) -> list[Array]:
+        return self._jacobian.gram_blocks(self._curvatures)
 
     def preconditioner(self, damping: float) -> Callable[[Array], Array]:
         """Return the inverse of the damped diagonal blocks: the core's, and each row's."""
-        blocks = [(self._by_core.T @ self._by_core)[None], *self._grams]
         # A thin slice's block is singular, so each gets a little of the typical curvature.
-        least = damping + 1e-2 * float(blocks[0][0].diagonal().mean()) + 1e-300
-        inverses = [np.linalg.inv(own + least * np.eye(own.shape[1])) for own in blocks]
+        least = damping + 1e-2 * float(self._blocks[0][0].diagonal().mean()) + 1e-300
+        inverses = [np.linalg.inv(own + least * np.eye(own.shape[1])) for own in self._blocks]
 
         def solve(vector: Array) -> Array:
             parts = formulas.split(vector, self._point)
@@ -99,7 +80,7 @@ class Curvature:
 
     def __init__(self, objective: Objective, state: Evaluation) -> None:
         self._state, self.frame = state, state.tied.frame(state.point)
-        self._jacobian: _Jacobian | None = None
+        self._listed: _ListedCurvature | None = None
         self._terms: list[Callable[[TuckerTangent], TuckerTangent]] = []
         loss, rule, others = objective.terms
         if loss is None and not others:
@@ -123,7 +104,8 @@ class Curvature:
             self._terms.append(lambda step: step)
         elif lists_cells(loss, point):
             cells = loss.store.listed
-            self._jacobian = _Jacobian(point, cells, _cell_curvatures(loss, rule, point, cells))
+            curvatures = _cell_curvatures(loss, rule, point, cells)
+            self._listed = _ListedCurvature(point, cells, curvatures)
         else:
             self._terms.append(partial(self._by_a_pass, loss, rule, object()))
 
@@ -168,7 +150,7 @@ class Curvature:
 
     def times(self, vector: Array) -> Array:
         """Return the matrix times the coordinates of a tangent."""
-        product = self._jacobian.times(vector) if self._jacobian else np.zeros(len(vector))
+        product = self._listed.times(vector) if self._listed else np.zeros(len(vector))
         if self._terms:
             step = self.frame.tangent(vector)
             product += sum(self.frame.coordinates(term(step)) for term in self._terms)
@@ -178,8 +160,8 @@ class Curvature:
         """Return a cheap approximation to the inverse of the matrix plus ``damping``."""
         state = self._state
         solve: Callable[[Array], Array] = np.copy
-        if self._jacobian and not state.stiffness:
-            solve = self._jacobian.preconditioner(damping)
+        if self._listed and not state.stiffness:
+            solve = self._listed.preconditioner(damping)
         elif state.curvature:
             solve = Preconditioner(state.point, mode_metrics(state.curvature, state.stiffness))
         return lambda vector: self.frame.project(solve(vector))
@@ -197,7 +179,8 @@ class Curvature:
         size = first = float(residual @ direction)
         for _ in range(most):
             product = self.times(direction) + damping * direction
-            if not (curvature := float(direction @ product)) > 0:  # The damping must rise.
+            curvature = float(direction @ product)
+            if not curvature > 0:  # The damping must rise.
                 break
             step += size / curvature * direction
             residual = residual - size / curvature * product

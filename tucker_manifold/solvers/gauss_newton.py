@@ -16,6 +16,13 @@ _ATTEMPTS = 25
 _ROUGHEST, _FINEST = 0.1, 1e-5  # The residual at which a linear system counts as solved.
 
 
+def _change_of_damping(achieved: float) -> float:
+    """Return its factor, given the share of the predicted fall in cost that a step achieved."""
+    if achieved > 0.75:
+        return 0.1
+    return 1.0 if achieved > 0.25 else 4.0
+
+
 @dataclass(frozen=True, kw_only=True)
 class GaussNewton(StepRule):
     """The step ``V`` that solves ``(P H P + mu I) V = -grad f`` on the tangent space.
@@ -62,7 +69,7 @@ class GaussNewton(StepRule):
                     step = curvature.frame.tangent(vector)
                 gain = state.cost - state.cost_after(step)
                 if gain > 0.1 * predicted - slack * abs(state.cost):
-                    change = 0.1 if gain > 0.75 * predicted else 1 if gain > 0.25 * predicted else 4
+                    change = _change_of_damping(gain / predicted)
                     state.memory.update(norm=norm, damping=max(change * damping, 1e-8))
                     return step
                 if np.linalg.norm(vector) < 1e-14 * size:

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
+from ..manifold.jacobian import separable_row_gram
 from ..manifold.multilinear import Array, fold, multiply, unfold
 from ..manifold.point import TuckerPoint, free_modes, gram_power
 from ..manifold.tangent import off_span, split
@@ -62,7 +63,7 @@ class Preconditioner:
         self._modes = {}
         for k in free_modes(point):
             rows = gram_power(point, k, -0.5) @ unfold(point.core, k)
-            metric = unfold(multiply(fold(rows, k, point.rank), grams, skip=k), k) @ rows.T
+            metric = separable_row_gram(fold(rows, k, point.rank), grams, k)
             self._modes[k] = rows, _inverse(metric, 1e-12)
 
     def __call__(self, vector: Array) -> Array:

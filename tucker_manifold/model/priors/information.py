@@ -7,14 +7,15 @@ tensor. The pruned loss of a slice is taken as quadratic in its row.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ...engine.stores.blocks import Block
 from ...engine.stores.totals import Totals
 from ...losses.entrywise import EntrywiseLoss, Prune
-from ...manifold.multilinear import Array, fold, left_singular, mode_product, pseudo_inverse, unfold
+from ...manifold.jacobian import separable_row_gram
+from ...manifold.multilinear import Array, fold, left_singular, pseudo_inverse, unfold
 from ...manifold.point import TuckerPoint
 
 _OVERHEAD = 120  # What else a cell costs a mode, in multiplications: their pass is not compiled.
@@ -55,9 +56,10 @@ class Rows:
 
     def rotated(self, rotation: Array) -> Rows:
         """Return the same rows in the directions that are the columns of a rotation."""
-        hessians = (
-            rotation.T @ self.hessians @ rotation if self.exact else self.hessians @ rotation**2
-        )
+        if self.exact:
+            hessians = rotation.T @ self.hessians @ rotation
+        else:
+            hessians = self.hessians @ rotation**2
         values, gradients = self.values @ rotation, self.gradients @ rotation
         return Rows(self.mode, rotation.T @ self.basis, values, gradients, hessians)
 
@@ -114,6 +116,8 @@ def measure_rows(
         totals = loss.store.map_reduce(visit, core_size=point.core.size)
     sums = [totals["curvature", k].clip(0.0) for k in range(len(point.shape))]
     total = max(float(sums[0].sum()), 1e-300)
+    # Inexact Hessians take each cell's curvature as a product of the means of its slices.
+    grams = [(u.T * own) @ u / total for u, own in zip(point.factors, sums, strict=True)]
     for k, basis in bases.items():
         loadings = unfold(point.core, k) @ basis.T
         gradients = np.zeros(point.factors[k].shape)
@@ -121,14 +125,17 @@ def measure_rows(
             gradients += totals["contraction", k] @ basis.T
         if ("factor", k) in totals:
             gradients += totals["factor", k] @ pseudo_inverse(loadings.T, 1e-10)
-        rows = Rows(k, basis, point.factors[k] @ loadings, gradients, np.zeros(0))
-        hessians = totals["grams", k] if exact else _separable(point, cores[k], k, sums, total)
+        values = point.factors[k] @ loadings
         # The ridge is all that holds a slice of zero counts, whose own curvature fades away.
         ridges = (loss.ridge_term.slice_means(k) * (sums[k] > 0))[:, None]
-        hessians = hessians + (ridges[..., None] * np.eye(len(basis)) if exact else ridges)
+        if exact:
+            hessians = totals["grams", k] + ridges[..., None] * np.eye(len(basis))
+        else:
+            typical = separable_row_gram(cores[k], grams, k).diagonal()
+            hessians = np.outer(sums[k], typical) + ridges
         if "ridge" not in totals:
-            gradients += ridges * rows.values
-        found.append(replace(rows, gradients=gradients, hessians=hessians))
+            gradients += ridges * values
+        found.append(Rows(k, basis, values, gradients, hessians))
     return found, float(totals["squares"]) / total
 
 
@@ -136,17 +143,7 @@ def least_squares_rows(point: TuckerPoint) -> list[Rows]:
     """Return the rows of a least squares fit to a complete tensor, which need no pass."""
     found = []
     for k, u in enumerate(point.factors):
-        values = u @ (unfold(point.core, k) @ (basis := _basis(point, k)).T)
+        basis = _basis(point, k)
+        values = u @ (unfold(point.core, k) @ basis.T)
         found.append(Rows(k, basis, values, np.zeros(values.shape), np.ones(values.shape)))
     return found
-
-
-def _separable(
-    point: TuckerPoint, core: Array, mode: int, sums: Sequence[Array], total: float
-) -> Array:
-    """Return the diagonal Hessians, were each cell's curvature a product of its slices' means."""
-    weighted = core
-    for k, u in enumerate(point.factors):
-        if k != mode:
-            weighted = mode_product(weighted, (u.T * sums[k]) @ u / total, k)
-    return np.outer(sums[mode], np.sum(unfold(weighted * core, mode), axis=1))

@@ -11,10 +11,9 @@ import scipy.linalg
 from ...engine.memory import require_memory
 from ...families.base import Family
 from ...losses.base import Loss
+from ...manifold.jacobian import Parameters
 from ...manifold.multilinear import Array
 from ...manifold.point import TuckerPoint, TuckerTangent
-from ...manifold.tied import UNTIED
-from ...results.jacobian import Parameters
 from ...solvers.rules import StepRule, StepState
 from .samples import Samples
 
@@ -24,13 +23,11 @@ _INNER_STEPS, _HALVINGS = 30, 30
 
 def tangent_span(point: TuckerPoint) -> Array:
     """Return the derivatives of the dense tensor in its core and factors, each of length 1."""
-    parameters = Parameters(point, UNTIED)
+    parameters = Parameters(point)
     sides = [*point.shape, parameters.size]
     require_memory(sides, "The derivatives of the coefficient", "Lower the rank.", itemsize=32)
-    by_core, by_rows = parameters.jacobian(
-        list(np.indices(point.shape).reshape(len(point.shape), -1))
-    )
-    span = np.hstack([by_core, by_rows.toarray()])
+    every_cell = np.indices(point.shape).reshape(len(point.shape), -1)
+    span = parameters.jacobian(list(every_cell)).to_dense()
     return span / (np.linalg.norm(span, axis=0) + 1e-300)
 
 
@@ -80,7 +77,8 @@ class ProfileLoss(Loss):
                 slack = 1e-13 * np.abs(costs)
                 for _ in range(_HALVINGS):
                     tried = self._weighted("loss", eta - z @ step).sum(axis=0)
-                    if not (worse := ~(tried <= costs + slack)).any():
+                    worse = ~(tried <= costs + slack)
+                    if not worse.any():
                         break
                     step[:, worse] /= 4
                 step[:, worse] = 0.0
@@ -179,10 +177,8 @@ class Scoring(StepRule):
 
     def step(self, state: StepState) -> TuckerTangent | None:
         loss, array = self.loss, state.point.to_dense()
-        curvatures, gradient = (
-            loss.curvatures(loss.predictors(array)),
-            loss.euclidean_gradient(array),
-        )
+        curvatures = loss.curvatures(loss.predictors(array))
+        gradient = loss.euclidean_gradient(array)
         information = Information(loss.samples, state.point, curvatures, loss.ridge)
         damping, effects = state.memory.get("damping", 0.0), loss.effects
         for _ in range(_HALVINGS):
