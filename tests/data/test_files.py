@@ -235,8 +235,8 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
         np.savez(path, **{key: value for key, value in arrays.items() if key != name})
         with pytest.raises(ValueError, match="damaged"):
             tm.load(path)
-    np.savez(path, **arrays | {"header": json.dumps({"format": "tucker_manifold", "version": 4})})
-    with pytest.raises(ValueError, match=r"version 4, newer.*Upgrade"):
+    np.savez(path, **arrays | {"header": json.dumps({"format": "tucker_manifold", "version": 5})})
+    with pytest.raises(ValueError, match=r"version 5, newer.*Upgrade"):
         tm.load(path)
 
 

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tucker_manifold as tm
+from tucker_manifold.results import older_formats
 
 from ..fixtures.release import make as first
 from ..fixtures.release_2 import make as second
@@ -21,6 +22,15 @@ PAGES = [
     for release, made in RELEASES.items()
     for page in sorted(made.HERE.glob("docs/*.txt"))
 ]
+# How far a new slice has moved since its release, as a share of a typical slice.
+MOVED = {
+    ("first", "shrunk"): 0.007,
+    ("second", "slices"): 0.007,
+    ("second", "function"): 0.015,
+    ("second", "units"): 0.025,
+    ("second", "shrunk"): 0.075,
+    ("second", "capped"): 0.3,
+}
 
 
 def opened(release, name):
@@ -29,15 +39,23 @@ def opened(release, name):
         return tm.load(folder / f"fits/{name}.npz", family=family), dict(recorded)
 
 
-def assert_same_slices(fit, rows, recorded, share):
-    """The releases took the noise from the whole batch, so their rows depended on the batch.
+def assert_same_rows(release, name, fit, rows, recorded):
+    """Compare the rows of new slices with the third release's, and with the file's own release's.
 
-    For the capped fit, that moved a slice by up to 0.4 of a typical one.
+    The first two releases took the noise from the whole batch, and the second could cap the
+    influence of a cell as Huber's loss does. So their rows are those of another estimator.
     """
+    if release == "third":
+        assert_allclose(rows, recorded, rtol=0, atol=1e-5)
+        return
+    with np.load(third.HERE / "converted/rows.npz") as later:
+        # A shrunk fit of version 1 had a floor under its ridges, which is not converted.
+        tolerance = 3e-4 if (release, name) == ("first", "shrunk") else 1e-5
+        assert_allclose(rows, later[f"{release} {name}"], rtol=0, atol=tolerance)
     core = fit.low_rank.core.reshape(fit.rank[0], -1)
     typical = np.linalg.norm(fit.low_rank.factors[0] @ core) / np.sqrt(fit.shape[0])
     change = np.linalg.norm((rows - recorded) @ core, axis=1).max()
-    assert change < share * typical
+    assert change < MOVED.get((release, name), 0.0015) * typical
 
 
 def assert_same_answers(release, name, fit, recorded):
@@ -45,11 +63,8 @@ def assert_same_answers(release, name, fit, recorded):
     found = RELEASES[release].answers(fit, **asked)
     assert found.keys() == recorded.keys()
     for key, expected in recorded.items():
-        if key == "transform" and release == "third":  # It is the end of an iteration.
-            assert_allclose(found[key], expected, rtol=0, atol=1e-5, err_msg=key)
-        elif key == "transform":
-            share = 0.4 if name == "capped" else 0.1 if fit.shrinkage else 0.03
-            assert_same_slices(fit, found[key], expected, share)
+        if key == "transform":
+            assert_same_rows(release, name, fit, found[key], expected)
         elif expected.dtype.kind == "f":
             assert_allclose(found[key], expected, rtol=1e-9, atol=1e-12, err_msg=key)
         else:
@@ -68,6 +83,21 @@ def test_saving_it_again_loses_nothing(release, name, tmp_path):
     fit.save(tmp_path / "again.npz")
     again = tm.load(tmp_path / "again.npz", family=fit.family)
     assert_same_answers(release, name, again, recorded)
+
+
+def test_a_file_that_the_third_release_saved_again_keeps_its_variance_polynomial():
+    fit = tm.load(third.HERE / "converted/function.npz")
+    assert_same_answers("second", "function", fit, opened("second", "function")[1])
+
+
+@pytest.mark.parametrize("name", ["function", "forecast", "capped", "kept"])
+def test_the_variance_polynomial_of_a_large_fit_is_interpolated(name, monkeypatch):
+    monkeypatch.setattr(older_formats, "_LARGEST_TABLE", 0)
+    fit, recorded = opened("second", name)
+    low, high = recorded["interval"][-1]
+    misses = np.abs(np.array(fit.interval(tuple(recorded["cells"]), 0.95)) - [low, high])
+    assert not fit.uncertainty.unseen
+    assert (misses < 1e-3 * (high - low)).all()
 
 
 @pytest.mark.parametrize(("release", "page"), PAGES)

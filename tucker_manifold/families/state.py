@@ -8,6 +8,7 @@ themselves. Any other value is a dict with one key that tells its kind: ``tuple`
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import dataclasses
 import math
@@ -17,9 +18,11 @@ from typing import Any
 import numpy as np
 
 from .base import Family
+from .domains import onto
 from .inputs import Array
 from .mixed import Mixed
 from .overdispersed import OverdispersedPoisson
+from .poisson import Poisson
 from .registry import FAMILIES
 from .working import source_family
 
@@ -30,6 +33,13 @@ _BUILT_IN: dict[str, type[Family]] = {
 }
 _NAMES = {kind: name for name, kind in _BUILT_IN.items()}
 _AGREEMENT = 0.03
+# A user's loss is known again by its values at these, as far as they are valid.
+_RESPONSES = (0.0, 1.0, 2.0, 7.0, 0.3, 2.6, -1.0, 40.0, 3000.0)
+_PREDICTORS = np.array([-2.1, -0.6, 0.2, 0.9, 3.3])
+
+
+class OtherFamilyError(ValueError):
+    """A saved fit needs another family than it was given. The message follows the file's name."""
 
 
 def _parameters(family: Any) -> dict[str, Any]:
@@ -93,6 +103,18 @@ def _own_members(description: Mapping[str, Any]) -> list[str]:
     return [member["class"] for member in members if "class" in member]
 
 
+def _require_class(given: Any, name: str, built_in: type[Family] | None) -> None:
+    """Refuse a family that is not of the built-in class, or else of a class with that name."""
+    if built_in is OverdispersedPoisson and type(given) is Poisson:  # So it was asked for.
+        return
+    if not isinstance(given, Family) or type(given).__name__ != name:
+        raise OtherFamilyError(f"was fitted with the family {name}, not with {given!r}.")
+    if built_in is not None and type(given) is not built_in:
+        raise OtherFamilyError(
+            f"was fitted with the built-in family {name}, not with your own. Leave family= out."
+        )
+
+
 def restore(
     description: Mapping[str, Any], arrays: Mapping[str, Array], given: Family | None
 ) -> Family:
@@ -102,21 +124,20 @@ def restore(
 
     Raises
     ------
-    ValueError
-        If ``given`` is needed and missing, or is of another class. The message goes on
-        from the name of the file.
+    OtherFamilyError
+        If ``given`` is needed and missing, or is of another class.
     """
     kind = _BUILT_IN[description["name"]] if "name" in description else None
     name = kind.__name__ if kind else description["class"]
-    names = (name, "Poisson") if kind is OverdispersedPoisson else (name,)  # As it was asked for.
-    if given is not None and not (isinstance(given, Family) and type(given).__name__ in names):
-        raise ValueError(f"was fitted with the family {name}, not with {given!r}.")
-    if given is None and (own := _own_members(description)):
-        raise ValueError(
-            f"was fitted with your own family {own[0]} in a Mixed. Pass it in: family=Mixed(...)."
+    if given is not None:
+        _require_class(given, name, kind)
+    elif kind is None:
+        raise OtherFamilyError(f"was fitted with your own family. Pass it in: family={name}().")
+    elif _own_members(description):
+        raise OtherFamilyError(
+            f"was fitted with your own family {_own_members(description)[0]} in a Mixed. "
+            "Pass it in: family=Mixed(...)."
         )
-    if given is None and kind is None:
-        raise ValueError(f"was fitted with your own family. Pass it in: family={name}().")
     known = {} if given is None else _parameters(given)
     parameters = {
         key: _decode(saved, arrays, known.get(key))
@@ -129,6 +150,50 @@ def restore(
     for key, value in parameters.items():
         object.__setattr__(family, key, value)
     return family
+
+
+def _members(family: Family) -> list[Family]:
+    return list(family.families) if isinstance(family, Mixed) else [family]
+
+
+def _loss_values(family: Family, fibre_length: int) -> Array:
+    """Return the loss with a row for each of some responses, and a column for each predictor."""
+    eta = onto(family.domain, _PREDICTORS)
+    if family.along is not None:
+        eta = np.array([np.resize(np.roll(eta, k), fibre_length) for k in range(len(eta))])
+    inputs = {name: np.full(eta.shape, 2) for name, needed in family.input_names.items() if needed}
+    responses = (*_RESPONSES, 1 / fibre_length)
+    values = np.full((len(responses), len(eta)), np.nan)
+    for row, response in zip(values, responses, strict=True):
+        y = np.full(eta.shape, response)
+        # These cells are made up, so a failure of the user's code at them is no fault.
+        with np.errstate(all="ignore"), contextlib.suppress(Exception):
+            if np.all(family.valid(y, **inputs)):
+                row[:] = family.loss(y, eta, **inputs)
+    return values
+
+
+def recorded_losses(family: Family, fibre_length: int) -> dict[str, Any]:
+    """Return, by the name of each class of the user's own, some values of its loss."""
+    own = {type(each).__name__: each for each in _members(family) if type(each) not in _NAMES}
+    return {name: _loss_values(each, fibre_length).tolist() for name, each in own.items()}
+
+
+def require_same_losses(family: Family, fibre_length: int, recorded: Mapping[str, Any]) -> None:
+    """Refuse a family whose loss is not the recorded one, up to a term without the predictor."""
+    members = {type(each).__name__: each for each in _members(family)}
+    for name, values in recorded.items():
+        before = np.array(values, dtype=float)
+        now = _loss_values(members[name], fibre_length)
+        with np.errstate(all="ignore"):
+            misses, sizes = np.abs(np.diff(now - before)), np.abs(now) + np.abs(before)
+            rounding = 1e-6 * (sizes[:, 1:] + sizes[:, :-1]) + 1e-12
+            was_defined = np.isfinite(np.diff(before)).any()
+        if (misses > rounding).any() or (was_defined and not np.isfinite(misses).any()):
+            raise OtherFamilyError(
+                f"was fitted with another loss than that of this {name}. Pass the class as it was "
+                "then. To use the new loss, fit again."
+            )
 
 
 def _agree(a: Any, b: Any) -> bool:

@@ -325,7 +325,9 @@ class Decomposition(Model):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one ``.npz`` file at exactly ``path``, atomically. See :func:`load`."""
-        saving.write(self, path)
+        if self.time is not None:  # The data is not saved, so its gaps are predicted now.
+            self.time.own(self.names, self.exposure)
+        saving.write(self, "decomposition", self.names, path)
 
     def impute(self, data: Any, *, mask: Any = None) -> Any:
         """Return a copy of the data with its missing cells predicted.

@@ -82,8 +82,6 @@ def _ends(
     # Least squares was fitted to the data in its units. Other families carry their own scales.
     scale = units if family.quadratic else 1.0
     noise, posterior = known.variances(cells, eta / units, weights)
-    if model.legacy:
-        noise = noise * model.legacy.variance_factor(family, eta / units, inputs)
     noise, posterior = noise * scale**2, posterior * units**2
     error, ends = posterior * information(family, eta, inputs), []
     for normal in special.ndtri([(1 - level) / 2, (1 + level) / 2]):

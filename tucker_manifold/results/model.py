@@ -30,7 +30,6 @@ from ..solvers.progress import Record, Status
 from ..solvers.pruning.flagged import Flagged
 from .design import Design
 from .discoveries import Suspects
-from .legacy import Legacy
 from .specification import Specification
 from .uncertainty import Uncertainty
 from .validation import Validation
@@ -63,8 +62,6 @@ class Model:
         Whether the family was chosen by ``family="auto"``.
     fingerprint : str
         A digest of the data and the arguments, by which ``start=`` knows a finished fit.
-    legacy : Legacy or None
-        What only a file of version 1 or 2 needs.
     design, suspects : Design, Suspects or None
         What standard errors and false discovery rates need.
     time : InTime or None
@@ -91,7 +88,6 @@ class Model:
     observed: int | None = None
     picked: bool = False
     fingerprint: str = ""
-    legacy: Legacy | None = None
     design: Design | None = None
     suspects: Suspects | None = None
     time: InTime | None = None
@@ -125,6 +121,11 @@ class Model:
     def tied(self) -> tuple[Shape, ...]:
         """The groups of modes that share a factor."""
         return self.specification.tied.groups
+
+    @property
+    def along(self) -> int | None:
+        """The number of the mode whose fibres the family takes whole, if it does."""
+        return None if self.family.along is None else self.names.number(self.family.along)
 
     @property
     def distinct_flagged(self) -> Flagged:

@@ -9,7 +9,7 @@ from ..engine.stores.units import Units
 from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss
 from ..manifold.multilinear import Array, mode_product, multiply, pseudo_inverse, unfold
-from ..manifold.point import TuckerPoint, canonical, orthonormalize, singular_values
+from ..manifold.point import TuckerPoint, canonical, orthonormalize
 from ..solvers.pruning.mixture_rule import MixtureRule
 from .model import Model
 from .slice_noise import SliceNoise
@@ -49,18 +49,17 @@ def _row_prior(fit: Model, mode: int) -> tuple[TuckerPoint, Array, Array]:
     known = fit.uncertainty
     point, units = (known.point, known.units) if known else (fit.low_rank, Units())
     # A fit that had no prior, like the paper's, gives new rows none. Nor can one in a new unit.
-    held = (known is None or known.holds_rows) and mode not in units.scales
-    if known and held and (own := known.modes.get(mode)) and own.ridges.any():
+    own = known.modes.get(mode) if known and known.holds_rows else None
+    if own is not None and own.ridges.any() and mode not in units.scales:
         core = mode_product(point.core, own.normaliser, mode)
         rows = point.factors[mode] @ pseudo_inverse(own.normaliser, 1e-13)
         rotated = _with_rows(TuckerPoint(core, point.factors), mode, rows)
         return units.scaled_factors(rotated), own.centre, own.ridges
     point = canonical(orthonormalize(point))
-    squares = singular_values(point)[mode] ** 2
-    ridges = np.zeros(len(squares))
-    if fit.legacy and held:
-        ridges = fit.legacy.row_ridges(fit.shrinkage, squares, fit.shape[mode])
-    return units.scaled_factors(point), np.zeros(len(squares)), ridges
+    zeros = np.zeros(point.rank[mode])
+    # Without a posterior, the strength of the core's prior is all that is known of the rows.
+    ridge = 0.0 if known else fit.shrinkage * fit.shape[mode]
+    return units.scaled_factors(point), zeros, zeros + ridge
 
 
 def fit_rows(loss: EntrywiseLoss, fit: Model, mode: int) -> Array:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import os
 import warnings
 from collections.abc import Mapping
@@ -16,7 +15,6 @@ from ...data.labelled import Labels
 from ...doubts import FitWarning
 from ...extras import require
 from ...families.base import Family
-from ...families.state import describe
 from ...manifold.multilinear import Array, Shape
 from ...manifold.point import TuckerPoint, singular_values
 from ...manifold.ranks import dimension
@@ -33,9 +31,6 @@ from .covariates import Coding
 from .profile import tangent_span
 from .samples import by_sample, stacked
 
-KIND = "regression"
-_ARRAYS = ("effects", "effect_errors", "root", "flagged")
-_VALUES = ("samples", "dispersion", "explained_deviance", "ridge", "skill", "needs", "cautions")
 _MOST_EFFECTS = 40
 
 
@@ -258,37 +253,4 @@ class Regression:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one ``.npz`` file at exactly ``path``. :func:`load` reads it."""
-        family, parameters = describe(self.family)
-        header = {
-            "format": saving.FORMAT,
-            "version": saving.VERSION,
-            "model": KIND,
-            "family": family,
-            "status": self.status.name,
-            "modes": list(self.modes),
-            "levels": self.coding.levels,
-            **{name: getattr(self, name) for name in _VALUES},
-        }
-        arrays = {
-            "header": np.array(json.dumps(header)),
-            **{f"point_{j}": part for j, part in enumerate(self.coefficient)},
-            **{f"labels_{k}": self.modes[k] for k in range(len(self.modes))},
-            **{f"family_{name}": array for name, array in parameters.items()},
-            **{name: getattr(self, name) for name in _ARRAYS},
-        }
-        saving.write_arrays(arrays, path)
-
-
-def regression_from(
-    header: dict[str, Any], arrays: dict[str, Any], family: Family | None
-) -> Regression:
-    """Return the regression in a file."""
-    return Regression(
-        coefficient=TuckerPoint(*(arrays[f"point_{j}"] for j in range(len(header["modes"]) + 1))),
-        family=saving.saved_family(header["family"], arrays, family),
-        status=Status[header["status"]],
-        modes=Labels({name: arrays[f"labels_{k}"] for k, name in enumerate(header["modes"])}),
-        coding=Coding(header["levels"]),
-        **{name: header[name] for name in _VALUES},
-        **{name: arrays[name] for name in _ARRAYS},
-    )
+        saving.write(self, "regression", self.modes, path)
