@@ -48,7 +48,7 @@ def _by_shrinkage(factors: Sequence[Array]) -> list[int]:
 
 def _table_size(factors: Sequence[Array], mode: int) -> int:
     """Return the size of the tensor that has the rank in one mode, and all slices in the others."""
-    return math.prod(u.shape[k == mode] for k, u in enumerate(factors))
+    return math.prod(u.shape[1] if k == mode else len(u) for k, u in enumerate(factors))
 
 
 def _is_worth_a_table(factors: Sequence[Array], mode: int, count: int) -> bool:
@@ -115,7 +115,8 @@ def _entries_by_slabs(
 
 def entries(core: Array, factors: Sequence[Array], indices: Sequence[Array]) -> Array:
     """Return the cells of a Tucker tensor at indices that are not negative."""
-    count, (mode, cut, *_) = len(indices[0]), _by_shrinkage(factors)
+    count = len(indices[0])
+    mode, cut, *_ = _by_shrinkage(factors)
     slabs = -(-_table_size(factors, mode) // _SLAB_CELLS)
     if _is_worth_a_table(factors, mode, count) and slabs <= len(factors[cut]):
         if slabs > 1:
@@ -141,9 +142,8 @@ def fibre_rows(core: Array, factors: Sequence[Array], indices: Sequence[Array], 
     for run in _cell_runs(count, core.size // core.shape[mode]):
         product = np.ones((len(indices[0][run]), 1))
         for k in others:
-            product = (product[..., None] * factors[k][indices[k][run], None]).reshape(
-                len(product), -1
-            )
+            product = product[..., None] * factors[k][indices[k][run], None]
+            product = product.reshape(len(product), -1)
         rows[run] = product @ unfold(core, mode).T
     return rows
 
@@ -168,7 +168,8 @@ def _contract_by_fibres(
     values: Array, factors: Sequence[Array], indices: Sequence[Array]
 ) -> list[Array]:
     """Contract two projections: one serves all modes but its own, and the other serves that."""
-    (first, second, *_), parts = _by_shrinkage(factors), {}
+    first, second, *_ = _by_shrinkage(factors)
+    parts = {}
     for mode, served in ((first, {*range(len(factors))} - {first}), (second, {first})):
         projection = _projected(values, factors, indices, mode)
         others = [k for k in range(len(factors)) if k != mode]

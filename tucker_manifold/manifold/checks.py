@@ -132,7 +132,8 @@ def check_gradient(problem: Problem, point: Any = None, *, tangent: Any = None) 
     """
     manifold = problem.manifold
     x, v, scale = _setting(manifold, point, tangent)
-    if (failure := _not_a_function(problem, x)) is not None:
+    failure = _not_a_function(problem, x)
+    if failure is not None:
         return failure
     gradient = problem.riemannian_gradient(x)
     slope = manifold.inner_product(x, gradient, v)
@@ -164,7 +165,8 @@ def check_hessian(problem: Problem, point: Any = None, *, tangent: Any = None) -
     """
     manifold = problem.manifold
     x, v, scale = _setting(manifold, point, tangent)
-    if (failure := _not_a_function(problem, x)) is not None:
+    failure = _not_a_function(problem, x)
+    if failure is not None:
         return failure
     product = problem.riemannian_hessian(x, v)
     size = manifold.norm(x, product) or 1.0

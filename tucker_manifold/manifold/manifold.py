@@ -22,7 +22,7 @@ from .cell_lists import contract_entries
 from .multilinear import Array, Shape, contract
 from .point import TuckerPoint, TuckerTangent, as_point, distance, orthonormalize
 from .ranks import Rank, validate_rank, validate_shape, whole_modes
-from .tied import UNTIED, TiedModes, validate_tied
+from .tied import TiedModes, validate_tied
 
 Parts: TypeAlias = Sequence[Array]
 Seed: TypeAlias = int | np.random.Generator | None
@@ -84,8 +84,6 @@ class TuckerManifold(Manifold):
         Seeds random points and tangents. NumPy's global state is never used.
     """
 
-    tied_modes = UNTIED
-
     def __init__(
         self,
         shape: Sequence[int],
@@ -107,7 +105,8 @@ class TuckerManifold(Manifold):
         )
         require_memory([widest], "A contraction with the factors", "Lower the rank.", itemsize=24)
         name = f"Tensors of shape {self.shape} and Tucker rank {self.rank}"
-        name += f", with the modes {list(self.tied)} tied" * bool(self.tied)
+        if self.tied:
+            name += f", with the modes {list(self.tied)} tied"
         size = self.tied_modes.dimension(self.shape, self.rank)
         super().__init__(name, size, point_layout=len(self.shape) + 1)
 
@@ -228,9 +227,10 @@ class TuckerManifold(Manifold):
         core, factors = self.tied_modes.symmetrised(draw(self.rank)), dict[int, Array]()
         for group in self.tied_modes.partition(len(self.shape)):
             side, rank = self.shape[group[0]], self.rank[group[0]]
-            factor = (
-                np.eye(side) if group[0] in self._whole else np.linalg.qr(draw((side, rank)))[0]
-            )
+            if group[0] in self._whole:
+                factor = np.eye(side)
+            else:
+                factor = np.linalg.qr(draw((side, rank)))[0]
             factors |= dict.fromkeys(group, factor)
         return TuckerPoint(core, [factors[k] for k in range(len(self.shape))])
 

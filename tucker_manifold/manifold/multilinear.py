@@ -50,7 +50,9 @@ def outer(vectors: Sequence[Array]) -> Array:
 def mode_product(tensor: Array, matrix: Array, mode: int) -> Array:
     """Apply ``matrix`` to every fibre of ``mode``."""
     shares = tensor.size * len(matrix) // _WORTH_A_THREAD
-    if shares < 2 or (shares := min(shares, idle_threads())) < 2:
+    if shares >= 2:
+        shares = min(shares, idle_threads())
+    if shares < 2:
         return _mode_product(tensor, matrix, mode)
     # BLAS has one thread during a fit, so a product with a large core is shared out by slices.
     product = np.empty((*tensor.shape[:mode], len(matrix), *tensor.shape[mode + 1 :]))
@@ -68,10 +70,14 @@ def mode_product(tensor: Array, matrix: Array, mode: int) -> Array:
 
 
 def _mode_product(tensor: Array, matrix: Array, mode: int) -> Array:
+    """Write the product as the matrix products that BLAS does fastest for these shapes."""
     shape = tensor.shape
     before, after = math.prod(shape[:mode]), math.prod(shape[mode + 1 :])
+    # A slab is one matrix of the tensor: the mode by all later modes, or else by the one before.
+    slab = shape[mode] * after
+    if after == 1:
+        slab = shape[mode] * shape[mode - 1] if mode else 0
     # A general product first repacks the tensor, which costs more than a few dot products.
-    slab = shape[mode] * (after if after > 1 else shape[mode - 1] if mode else 0)
     thin = len(matrix) <= 4 and shape[mode] >= 32 and 2048 <= slab <= 2**17
     if shape[mode] == 1:
         product = matrix * tensor.reshape(before, 1, after)

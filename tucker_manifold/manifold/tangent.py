@@ -113,7 +113,8 @@ def split(vector: Array, point: TuckerPoint) -> list[Array]:
     """Cut a vector of coordinates into the core's and each factor's."""
     pieces, start = [], 0
     for part in point:
-        pieces.append(vector[start : (start := start + part.size)].reshape(part.shape))
+        pieces.append(vector[start : start + part.size].reshape(part.shape))
+        start += part.size
     return pieces
 
 

@@ -54,9 +54,10 @@ class TiedModes:
     def require_equal(self, sizes: Sequence[int], name: str, mend: str) -> None:
         """Refuse sides or ranks that differ within a group."""
         for group in self.groups:
-            if len(set(own := [sizes[k] for k in group])) > 1:
+            own = tuple(sizes[k] for k in group)
+            if len(set(own)) > 1:
                 raise ValueError(
-                    f"The tied modes {group} have the {name} {tuple(own)}, but one factor needs "
+                    f"The tied modes {group} have the {name} {own}, but one factor needs "
                     f"them equal. {mend}"
                 )
 
@@ -120,9 +121,7 @@ class TiedModes:
         """Return the tangent with ``W = (I - U U') (sum g_k) (sum Gamma_k)^-1`` in each group."""
         core, *factors = riemannian_gradient(point, parts)
         for group in self.groups:
-            vectors, values = joint_spectrum(point.core, group, point.rank[group[0]])
-            kept = values > NULL * values[0]
-            root = vectors[:, kept] / values[kept]
+            root = _inverse_root(point.core, group)
             total = sum(parts[k + 1] for k in group)
             shared = off_span(point.factors[group[0]], total @ root) @ root.T
             for k in group:
@@ -137,9 +136,7 @@ class TiedModes:
                 continue
             # This is least squares for W in W C_k = W_k C_k, over the group's unfoldings.
             unfoldings = [unfold(point.core, k) for k in group]
-            vectors, values = joint_spectrum(point.core, group, point.rank[group[0]])
-            kept = values > NULL * values[0]
-            root = vectors[:, kept] / values[kept]
+            root = _inverse_root(point.core, group)
             pairs = zip(group, unfoldings, strict=True)
             shared = sum(factors[k] @ (c @ (c.T @ root)) for k, c in pairs) @ root.T
             for k in group:
@@ -172,6 +169,13 @@ def _root(core: Array, mode: int, least: float) -> Array:
     return vectors * np.maximum(values, least)
 
 
+def _inverse_root(core: Array, group: Shape) -> Array:
+    """Return ``R`` for which ``R R'`` is the pseudo-inverse of a group's ``sum Gamma_k``."""
+    vectors, values = joint_spectrum(core, group, core.shape[group[0]])
+    kept = values > NULL * values[0]
+    return vectors[:, kept] / values[kept]
+
+
 def joint_spectrum(core: Array, modes: Sequence[int], count: int) -> tuple[Array, Array]:
     """Return the leading left singular vectors and values of some unfoldings, side by side."""
     unfoldings = [unfold(core, k) for k in modes]
@@ -186,7 +190,9 @@ def validate_tied(tied: Any, shape: Shape, number: Callable[[Any], int] | None =
         raise ValueError(f"tied must be a list of groups of modes, not {tied!r}. {_MEND}")
     groups, named = [], set[int]()
     for given in tied:
-        if isinstance(given, str) or not isinstance(given, Iterable) or len(given := [*given]) < 2:
+        if isinstance(given, Iterable) and not isinstance(given, str):
+            given = list(given)
+        if not isinstance(given, list) or len(given) < 2:
             raise ValueError(f"Each entry of tied needs two or more modes, not {given!r}. {_MEND}")
         group = [number(mode) if number else _mode_number(mode, len(shape)) for mode in given]
         for k in group:
