@@ -1,4 +1,4 @@
-"""The command and the machine: signals, threads and memory."""
+"""The command and the machine: signals and threads."""
 
 import os
 import subprocess
@@ -8,7 +8,6 @@ import threading
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from tucker_manifold.engine import memory
 from tucker_manifold.engine.threads import CORES
 
 # A library that is interrupted in its import, and swallows the error.
@@ -50,10 +49,3 @@ def test_blas_is_restored_after_fits_that_overlap():
         left.set()
         thread.join()
         assert limits() == before
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="It compares two interfaces of Linux")
-def test_the_memory_is_known_without_sysconf(monkeypatch):
-    real = memory._machine_memory()
-    monkeypatch.delattr(os, "sysconf")
-    assert memory._machine_memory.__wrapped__() == pytest.approx(real, rel=0.01)

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-import ctypes
 import math
-import os
 import sys
 from collections.abc import Iterator, Sequence
 from functools import cache
@@ -14,10 +12,9 @@ from pathlib import Path
 if sys.platform != "win32":
     import resource
 
-_UNKNOWN_MEMORY = 2**37
 _CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
-# Each limit of ``ulimit``, with the column of /proc/self/statm that counts against it.
-_PROCESS_LIMITS = {"RLIMIT_AS": 0, "RLIMIT_DATA": 5}
+# Each limit of ``ulimit``, with psutil's name for the memory that counts against it.
+_PROCESS_LIMITS = {} if sys.platform == "win32" else {"RLIMIT_AS": "vms", "RLIMIT_DATA": "data"}
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -39,35 +36,24 @@ def _cgroup_files() -> Iterator[Path]:
                 yield _CGROUPS / "memory" / folder / "memory.limit_in_bytes"
 
 
-def _physical_memory() -> Iterator[int]:
-    """Yield the installed memory, as each interface that this system has reports it."""
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        yield os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    if windows := getattr(ctypes, "windll", None):
-        # Windows' MEMORYSTATUSEX has 64 bytes. It starts with its size, and the total is second.
-        status = (ctypes.c_uint64 * 8)(64)
-        if windows.kernel32.GlobalMemoryStatusEx(status):
-            yield status[1]
-    with contextlib.suppress(ValueError, OSError):
-        yield 1024 * int(Path("/proc/meminfo").read_text().split()[1])
-
-
 @cache
 def _machine_memory() -> int:
-    limits = list(_physical_memory())
+    import psutil  # Here, so that importing the package does not wait for it.
+
+    limits = [psutil.virtual_memory().total]
     for path in _cgroup_files():
         with contextlib.suppress(ValueError, OSError):
             limits.append(int(path.read_text()))
-    return min(limits, default=_UNKNOWN_MEMORY)
+    return min(limits)
 
 
 def _room_under_ulimit() -> Iterator[int]:
-    for name, column in _PROCESS_LIMITS.items() if sys.platform != "win32" else ():
-        limit, used = resource.getrlimit(getattr(resource, name))[0], 0
+    for name, kind in _PROCESS_LIMITS.items():
+        limit = resource.getrlimit(getattr(resource, name))[0]
         if limit != resource.RLIM_INFINITY:
-            with contextlib.suppress(OSError):
-                pages = Path("/proc/self/statm").read_text().split()[column]
-                used = int(pages) * resource.getpagesize()
+            import psutil
+
+            used = getattr(psutil.Process().memory_info(), kind, 0)  # macOS reports no "data".
             yield max(limit - used, 0)
 
 
@@ -89,7 +75,8 @@ def require_memory(shape: Sequence[int], what: str, mend: str, *, itemsize: int 
     """Raise :class:`TooLargeError` if an array of ``shape`` would not fit."""
     sides = tuple(int(side) for side in shape)
     needed = math.prod(sides) * itemsize
-    if needed > 0.8 * (memory := total_memory()):
+    memory = total_memory()
+    if needed > 0.8 * memory:
         holder = "this machine has" if memory == _machine_memory() else "ulimit leaves this process"
         raise TooLargeError(
             f"{what} of shape {sides} needs {format_bytes(needed)} of memory, and "

@@ -27,12 +27,19 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+@cache
+def _usable_cores() -> int:
+    """Return the cores that the process's affinity and its container's CPU quota allow."""
+    import joblib  # Here, so that importing the package does not wait for it.
+
+    return joblib.cpu_count()
+
+
 def _allowed_threads() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     limits = [library.num_threads for library in _blas().lib_controllers]
     if not limits and os.environ.get("OMP_NUM_THREADS", "").isdigit():
         limits = [int(os.environ["OMP_NUM_THREADS"])]
-    return max(1, min([cores or 1, *limits]))
+    return max(1, min([_usable_cores(), *limits]))
 
 
 def _restore(limiter: Any) -> None:
@@ -92,6 +99,7 @@ class _Cores:
             _restore(self._limiter)
             _unlock_cached_properties()
         self._lock, self._users = threading.Lock(), 0
+        _usable_cores.cache_clear()  # A worker process is often given cores of its own.
 
 
 def _unlock_cached_properties() -> None:

@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
-import sys
 from typing import Any
+
+from ...extras import require
 
 _WORK = 25e6  # Bytes, for the temporary arrays of one block.
 _ROOMY = 2e9  # Bytes beside the chunks. No imports take so much, so such a worker is not asked.
 
 
 def _client() -> Any:
-    """Return the active client, or None if Dask's threads do the work."""
-    try:
-        return sys.modules["distributed"].get_client()
-    except (KeyError, ValueError):
-        return None
+    """Return the client that Dask will compute on, or None if this process does the work."""
+    scheduler = require("dask.base", "A Dask array").get_scheduler()
+    owner = getattr(scheduler, "__self__", None)
+    return owner if hasattr(owner, "scheduler_info") else None
 
 
 def worker_memory() -> int | None:
     """Return the least limit on the memory of a worker, if there is any."""
-    workers = client.scheduler_info().get("workers", {}) if (client := _client()) else {}
+    client = _client()
+    if client is None:
+        return None
+    # Some versions of Dask list only five workers, unless they are asked for all.
+    workers = client.scheduler_info(n_workers=-1).get("workers", {})
     return min(filter(None, (own.get("memory_limit") for own in workers.values())), default=None)
 
 
@@ -39,7 +43,8 @@ def _needs(chunk: int, dask_worker: Any) -> tuple[float, float]:
 
 def require_room(chunk: int) -> None:
     """Refuse workers that their imports and chunks of so many bytes would pause for ever."""
-    if (limit := worker_memory()) is None or limit > _ROOMY + 4 * chunk:
+    limit = worker_memory()
+    if limit is None or limit > _ROOMY + 4 * chunk:
         return
     try:
         needed, limit = max(_client().run(_needs, chunk).values(), key=lambda own: own[0] - own[1])
