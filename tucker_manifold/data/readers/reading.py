@@ -19,8 +19,8 @@ from .options import TableOptions
 from .origins import Origin
 from .sheet import Sheet, stack
 from .tables import read_delimited
-from .text import COMPRESSED, first_line
-from .tns import KEYWORDS, read_tns
+from .text import COMPRESSED, read_utf8
+from .tns import has_keyword, read_tns
 from .typed_tables import is_parquet_folder, read_excel, read_parquet
 
 _TEXT = (".csv", ".tsv", ".tab", ".txt", ".dat", "")
@@ -41,9 +41,10 @@ def _read_sheet(
         return read_parquet(path)
     if ending in (".xlsx", ".xlsm", ".xls"):
         return read_excel(path, options, variable)
-    if ending in _TEXT and not path.is_dir() and first_line(path) not in KEYWORDS:
-        return read_delimited(path, options, encoding)
-    return None
+    if ending not in _TEXT or path.is_dir():
+        return None
+    raw = read_utf8(path, encoding)
+    return None if has_keyword(raw) else read_delimited(raw, options)
 
 
 def _read_array(

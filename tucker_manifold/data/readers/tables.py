@@ -7,7 +7,6 @@ import io
 import re
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from ...extras import require
@@ -17,7 +16,6 @@ from .numbers import MISSING, is_number, proven_mark, tidy
 from .options import TableOptions, matches, split_part
 from .roles import certain_values
 from .sheet import PROSE, Sheet, as_sheet
-from .text import read_utf8
 
 _DELIMITERS = (",", ";", "\t", "|")
 _GAPS = (r"[ \t]+", r"[ \t]{2,}|\t")  # The second lets a label hold single spaces.
@@ -66,12 +64,13 @@ def _layout(head: str, options: TableOptions) -> tuple[str, str | None, Header]:
     return delimiter, None, best
 
 
-def read_delimited(path: Path, options: TableOptions, encoding: str | None) -> Sheet:
-    """Read CSV or the like, finding its delimiter, header and decimal mark."""
-    pandas, raw = require("pandas", "Reading a table"), read_utf8(path, encoding)
-    delimiter, gap, found = _layout(head := _head(raw), options)
+def read_delimited(raw: bytes, options: TableOptions) -> Sheet:
+    """Read CSV or the like from UTF-8, finding its delimiter, header and decimal mark."""
+    pandas, head = require("pandas", "Reading a table"), _head(raw)
+    delimiter, gap, found = _layout(head, options)
     if gap:
-        head = _head(raw := _tabbed(raw.decode(), gap).encode())
+        raw = _tabbed(raw.decode(), gap).encode()
+        head = _head(raw)
     rows, top = _split(head, delimiter), found.row
     check_header(rows[top] if rows else [], found, options)
     width = max(len(row) for row in rows[top:])

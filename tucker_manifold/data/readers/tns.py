@@ -22,9 +22,15 @@ from .arrays import from_kruskal
 from .assemble import assemble, check_sides
 from .text import read_utf8
 
-KEYWORDS = ("tensor", "sptensor", "ktensor", "matrix")
+_KEYWORDS = ("tensor", "sptensor", "ktensor", "matrix")
 # MATLAB's export_data ends both lines of sizes with a space, and no other line. pyttb ends none so.
 _MATLAB_HEADER = re.compile(r"matrix\n2 \n\d+ \d+ \n")
+
+
+def has_keyword(raw: bytes) -> bool:
+    """Tell whether text in UTF-8 starts as a file of Tensor Toolbox does."""
+    first_line = raw[:400].decode(errors="ignore").strip().partition("\n")[0]
+    return first_line.strip().lower() in _KEYWORDS
 
 
 class _Lines:
@@ -172,7 +178,7 @@ def read_tns(
     text = read_utf8(path, encoding).decode()
     lines = _Lines(text)
     kind = lines.texts[0].lower()
-    if kind not in KEYWORDS:
+    if kind not in _KEYWORDS:
         return _cells(lines, 0, None, base, absent, repeats)
     (order,) = lines.integers(1, 1, "the number of modes")
     shape = lines.integers(2, order, f"the sizes of {order} modes")

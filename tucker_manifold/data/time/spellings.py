@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,15 +20,10 @@ from .units import DAY, NAT, numbered_week
 from .zones import ZONE
 
 _DATE_LIKE = re.compile(r"(?=.*\d\d)(\d{1,4}|[^\W\d]{3,9})[-/., ]+\w.*")
-_CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
-_PLAIN_DATES = (
-    *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y"),
-    *("%b %d, %Y", "%B %d, %Y", "%b %d %Y", "%B %d %Y", "%A, %B %d, %Y", "%A, %d %B %Y"),
-)
-_ORDERED_DATES = {
-    "dmy": ("%d/%m/%Y", "%d-%m-%Y", "%d.%m.%Y", "%d/%m/%y", "%d.%m.%y"),
-    "mdy": ("%m/%d/%Y", "%m-%d-%Y", "%d.%m.%Y", "%m/%d/%y", "%d.%m.%y"),
-}
+_ORDERS = ("dmy", "mdy")
+_SHORT_YEAR = re.compile(r"^(\d\d?/\d\d?/|\d\d?\.\d\d?\.|\d\d?-[A-Za-z]{3}-)(?=\d\d\b)")
+_HOUR_AND_MINUTE = re.compile(r"(?<= )\d\d?:\d\d?")
+_DAY_AND_MONTH = re.compile(r"%[dm]([-/.])%[dm]")
 _WHOLE_MONTHS = ("%Y-%m", "%Y/%m", "%m/%Y", "%b %Y", "%B %Y", "%b-%Y")
 _YEAR = re.compile(r"(?:[XYF]|YR|FY ?)?([12]\d{3})(?: \[YR\d{4}\]|\.0)?")
 _PERIOD = re.compile(r"(?:FY ?)?([12]\d{3})[- ]?([ASHTQMWD])(\d{1,3})", re.IGNORECASE)
@@ -94,24 +91,41 @@ def by_format(texts: Sequence[str], form: str) -> Array:
     return _in_one_run(found.to_numpy("M8[us]")) if "%y" in form else found.to_numpy("M8[us]")
 
 
-def _by_formats(texts: Sequence[str], formats: Sequence[str]) -> Array | None:
-    """Return the moments that texts stand for, or None unless all fit some format."""
+def _day_formats(text: str, order: str) -> list[str]:
+    """Return the format that pandas finds in a date, if any, with day and month in some order."""
+    if re.match(r"\d{4}-\d\d-\d\d", text):
+        return ["ISO8601"]
+    # pandas needs a year of four digits, names with one capital, and an hour of the morning.
+    model, short_year = _SHORT_YEAR.subn(r"\g<1>20", text.title())
+    model = re.sub(r" [AP]m$", " AM", _HOUR_AND_MINUTE.sub("11:58", model))
+    with warnings.catch_warnings(action="ignore"):  # It warns of the order, which is set below.
+        form = require("pandas.tseries.api", "Reading dates").guess_datetime_format(model)
+    if form is None or not (_DAY_AND_MONTH.search(form) or ("%d" in form and "%b" in form.lower())):
+        return []
+    month_first = form.startswith("%Y") or (order == "mdy" and ".%Y" not in form)
+    form = _DAY_AND_MONTH.sub(r"%m\1%d" if month_first else r"%d\1%m", form)
+    return [form.replace("%Y", "%y") if short_year else form]
+
+
+def _by_formats(texts: Sequence[str], formats: Callable[[str], Sequence[str]]) -> Array | None:
+    """Return the moments of texts, or None unless each fits one of the ``formats`` of some text."""
     pandas = require("pandas", "Reading dates")
     source, moments = np.array(texts), np.full(len(texts), np.datetime64("NaT", "us"))
-    while (left := np.isnat(moments)).any():
-        first = source[left][0]
-        full = re.match(r"\d{4}-\d\d-\d\d", first) and "ISO8601" in formats
-        usable = ["ISO8601"] if full else (f for f in formats if f != "ISO8601")
-        for form in usable:
-            if pandas.notna(pandas.to_datetime(str(first), format=form, errors="coerce")):
+    short_years = np.zeros(len(texts), dtype=bool)
+    while np.isnat(moments).any():
+        left = np.flatnonzero(np.isnat(moments))
+        first = str(source[left[0]])
+        for form in formats(first):
+            if pandas.notna(pandas.to_datetime(first, format=form, errors="coerce")):
+                if form == "ISO8601":  # It would take a bare year or month for its first day.
+                    left = left[np.char.str_len(source[left]) >= 10]
                 found = pandas.to_datetime(source[left], format=form, errors="coerce", utc=True)
-                found = found.tz_localize(None).to_numpy("M8[us]")
-                found = _in_one_run(found) if "%y" in form else found
-                whole = np.char.str_len(source[left]) >= (10 if full else 0)
-                moments[left] = np.where(whole, found, moments[left])
+                moments[left] = found.tz_localize(None).to_numpy("M8[us]")
+                short_years[left] = "%y" in form
                 break
-        if np.isnat(moments[left][0]):
+        if np.isnat(moments[left[0]]):
             return None
+    moments[short_years] = _in_one_run(moments[short_years])
     return moments
 
 
@@ -127,30 +141,32 @@ def _split_years(texts: Sequence[str]) -> Array | None:
 def _likelier_order(readings: Sequence[Array]) -> str:
     """Return the order of day and month under which the dates have the shorter longest gap."""
     gaps = [np.diff(np.unique(own)).astype(np.int64).max(initial=0) for own in readings]
-    return list(_ORDERED_DATES)[int(np.argmin(gaps))]
+    return _ORDERS[int(np.argmin(gaps))]
 
 
 def parse_dates(texts: Sequence[str], order: str | None, name: str) -> Array | None:
     """Return the moments that texts spell, in UTC if they have zones, or None for other text."""
     if order == "text" or not all(_DATE_LIKE.fullmatch(text) for text in texts):
         return None
-    if (moments := _plain_iso(texts)) is not None:
+    moments = _plain_iso(texts)
+    if moments is not None:
         return moments
     ends = [bool(_END_OF_DAY.search(text)) for text in texts]
     if any(ends):  # 24:00 is the next midnight.
         moments = parse_dates([_END_OF_DAY.sub(r"00\1", text) for text in texts], order, name)
         return None if moments is None else moments + np.array(ends) * DAY
     texts = [text.removesuffix(" UTC").removesuffix(" DST") for text in texts]
-    if (years := _split_years(texts)) is not None:
+    years = _split_years(texts)
+    if years is not None:
         return years
-    if (months := _by_formats(texts, _WHOLE_MONTHS)) is not None:
+    months = _by_formats(texts, lambda _: _WHOLE_MONTHS)
+    if months is not None:
         return months.astype("M8[M]")
-    readings = []
-    for key in [order] if order else _ORDERED_DATES:
-        formats = [day + clock for day in _PLAIN_DATES + _ORDERED_DATES[key] for clock in _CLOCKS]
-        if (moments := _by_formats(texts, ["ISO8601", *formats])) is not None:
-            readings.append(moments)
-    if len(readings) == 2 and (differ := readings[0] != readings[1]).any():
+    orders = [order] if order else _ORDERS
+    tried = [_by_formats(texts, partial(_day_formats, order=own)) for own in orders]
+    readings = [reading for reading in tried if reading is not None]
+    if len(readings) == 2 and (readings[0] != readings[1]).any():
+        differ = readings[0] != readings[1]
         raise DoubtError(
             f"In column {name!r}, the date {texts[differ.argmax()]!r} is ambiguous: day first or "
             "month first? Say so with dates='dmy' or 'mdy', or keep it as 'text'.",
@@ -161,7 +177,7 @@ def parse_dates(texts: Sequence[str], order: str | None, name: str) -> Array | N
 
 def is_date(text: str) -> bool:
     """Tell whether text is a date, under either order of day and month."""
-    return any(parse_dates([text], order, "") is not None for order in _ORDERED_DATES)
+    return any(parse_dates([text], order, "") is not None for order in _ORDERS)
 
 
 def period_kind(text: str) -> str | None:
@@ -183,7 +199,7 @@ def parse_periods(texts: Sequence[str]) -> Array | None:
         return np.array([_YEAR.sub(r"\1", text) for text in texts], "M8[Y]")
     found = [_PERIOD.fullmatch(_QUARTER_FIRST.sub(r"\2\1", text)) for text in texts]
     if not all(found):
-        months = _by_formats(texts, ["%b-%y"])
+        months = _by_formats(texts, lambda _: ["%b-%y"])
         return None if months is None else months.astype("M8[M]")
     years = np.array([match[1] for match in found if match], "M8[Y]")
     counts = np.array([int(match[3]) for match in found if match])
