@@ -69,12 +69,8 @@ class _Decomposer(base.TransformerMixin, _Estimator):
         sparsity: Any = "auto",
         random_state: Any = 0,
     ) -> None:
-        self.rank, self.family, self.sparsity, self.random_state = (
-            rank,
-            family,
-            sparsity,
-            random_state,
-        )
+        self.rank, self.family = rank, family
+        self.sparsity, self.random_state = sparsity, random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Decompose the stacked samples. NaN means missing."""
@@ -136,7 +132,8 @@ class TuckerImputer(base.OneToOneFeatureMixin, _Decomposer):
         """Return a copy with each NaN replaced by the mean that the sample's own row predicts."""
         filled = self._checked(X).copy()
         fit, lacking = self.decomposition_, np.isnan(filled).reshape(len(filled), -1).any(axis=1)
-        if len(own := filled[lacking]):
+        own = filled[lacking]
+        if len(own):
             eta = to_dense(fit.low_rank.core, self._rows(own), *fit.low_rank.factors[1:])
             means = response_mean(fit.family, eta, dict(fit.layout.inputs))
             filled[lacking] = np.where(np.isnan(own), means, own)
@@ -226,12 +223,8 @@ class TuckerClassifier(base.ClassifierMixin, _Regression):
         ridge: Any = "auto",
         random_state: Any = 0,
     ) -> None:
-        self.rank, self.sparsity, self.ridge, self.random_state = (
-            rank,
-            sparsity,
-            ridge,
-            random_state,
-        )
+        self.rank, self.sparsity = rank, sparsity
+        self.ridge, self.random_state = ridge, random_state
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit the regressions."""

@@ -44,6 +44,7 @@ _UNSAVED = {Model: ("memo",), Layout: ("chunks", "dims"), InTime: ("data",)}
 _NUMBERS = (bool, int, float)
 
 
+@functools.cache
 def _saved_fields(kind: Any) -> tuple[str, ...]:
     unsaved = [name for parent in kind.__mro__ for name in _UNSAVED.get(parent, ())]
     return tuple(field.name for field in dataclasses.fields(kind) if field.name not in unsaved)
@@ -83,7 +84,8 @@ class Encoder:
         if isinstance(value, Labels):
             return self._labels(value, name)
         if dataclasses.is_dataclass(value):
-            fields = _saved_fields(type(value))
+            kind: Any = type(value)
+            fields = _saved_fields(kind)
             return {own: self.encode(getattr(value, own), f"{name}.{own}") for own in fields}
         if isinstance(value, Mapping):
             return self.encode(list(value.items()), name)

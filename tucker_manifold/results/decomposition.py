@@ -13,23 +13,44 @@ import numpy as np
 from ..data.alignment import turned_with
 from ..data.labelled import as_dense, unlabel
 from ..engine.memory import require_memory
+from ..engine.stores.distributed import chunk_box, chunked_like
 from ..engine.stores.inputs import as_table
 from ..engine.threads import CORES
 from ..extras import require
 from ..families.base import Family
 from ..losses.entrywise import EntrywiseLoss
 from ..manifold.cell_lists import cell_indices
-from ..manifold.multilinear import Array
+from ..manifold.multilinear import Array, multiply
 from ..manifold.varimax import varimax
 from ..solvers.pruning.sparse import SparseComponent, as_sparse
 from . import inference, saving, views
 from .adoption import adopted
-from .intervals import interval, serial_share
-from .lazy import lazy_mean
+from .intervals import blended_means, interval
 from .model import Model, response_mean
-from .new_slices import loss_of_new_slices
 from .summary import Summary, summarised
-from .transform import fit_rows
+from .transform import fit_rows, loss_of_new_slices
+
+
+def _lazy_mean(model: Model) -> Any:
+    """Return the mean of every cell, with each chunk made from the factors on demand."""
+    arrays = require("dask.array", "A lazy prediction")
+    point, family, layout = model.low_rank, model.family, model.layout
+    sides = arrays.core.normalize_chunks(layout.chunks or "auto", point.shape, dtype=float)
+    names = list(layout.inputs)
+
+    def chunk(zeros: Array, *tables: Array, block_id: Any = None) -> Array:
+        box = chunk_box(sides, block_id)
+        eta = multiply(point.core, [u[rows] for u, rows in zip(point.factors, box, strict=True)])
+        inputs = dict(zip(names, tables, strict=False))
+        return response_mean(family, sum(tables[len(names) :], eta), inputs)
+
+    tables = [*layout.inputs.values(), *([] if layout.offset is None else [layout.offset])]
+    return arrays.map_blocks(
+        chunk,
+        arrays.broadcast_to(0.0, point.shape, chunks=sides),
+        *(chunked_like(table, sides) for table in tables),
+        meta=np.empty((0,) * len(sides)),
+    )
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -134,7 +155,7 @@ class Decomposition(Model):
             arrays = require("dask.array", "A lazy prediction") if lazy else np
             return layout.like_data(arrays.asarray(means))
         if lazy or (lazy is None and layout.chunks):
-            return layout.like_data(lazy_mean(self))
+            return layout.like_data(_lazy_mean(self))
         mend = "Use predict(indices), or predict(lazy=True)."
         require_memory(self.shape, "A dense prediction", mend)
         eta = self.low_rank.to_dense()
@@ -166,8 +187,6 @@ class Decomposition(Model):
         low, high : ndarray
             Shaped and labelled as :meth:`predict` returns them.
         """
-        if isinstance(indices, float):
-            indices, level = None, indices
         weights = as_table(weights, "weights", self.shape, self.labels)
         return self._ends(lambda columns: interval(self, level, columns, weights), indices)
 
@@ -195,14 +214,13 @@ class Decomposition(Model):
         ValueError
             If the fit is shrunk, has failed or has not converged.
         """
-        if isinstance(indices, float):
-            indices, level = None, indices
         inference.normal_score(level)
         ends = partial(inference.confidence, self, inference.covariance_of(self), level)
         return self._ends(ends, indices)
 
     def _ends(self, ends: Callable[[list[Array]], Array], indices: Any) -> tuple[Any, Any]:
-        if whole := indices is None:
+        whole = indices is None
+        if whole:
             mend = "Give the indices of some cells."
             require_memory(self.shape, "Dense intervals", mend, itemsize=16 + 16 * len(self.shape))
             indices = np.ix_(*map(np.arange, self.shape))
@@ -277,9 +295,8 @@ class Decomposition(Model):
                 f"method must be 'varimax', not {method!r}. For another rotation, pass the rotated "
                 "point to Decomposition.from_point."
             )
-        modes = (
-            set(range(len(self.shape))) - set(self.specification.whole) if modes is None else modes
-        )
+        if modes is None:
+            modes = set(range(len(self.shape))) - set(self.specification.whole)
         given: Any = [modes] if np.isscalar(modes) else modes
         chosen = set(map(self.names.number, given))
         if chosen & set(self.specification.whole):
@@ -354,14 +371,9 @@ class Decomposition(Model):
         means = np.array(self.predict(lazy=False), order="C")
         if self.time is not None and hidden.any():
             with CORES.reserved():
-                found = self.time.of_data(
-                    np.where(hidden, np.nan, values), self.names, self.exposure
-                )
-            share = serial_share(self, found, np.arange(len(found.cells)))[0]
-            blend = share * found.values[0] + (1 - share) * means.flat[found.cells]
-            means.flat[found.cells] = np.maximum(
-                blend, np.where(found.values[1] >= 0, 0.0, -np.inf)
-            )
+                holed = np.where(hidden, np.nan, values)
+                filled = self.time.of_data(holed, self.names, self.exposure)
+            means.flat[filled.cells] = blended_means(self, filled, means.flat[filled.cells])
         return self.layout.like_data(np.where(hidden, means, values))
 
     def transform(

@@ -48,14 +48,14 @@ def measured_design(
     loss: EntrywiseLoss, rule: Rule, point: TuckerPoint, noise: NoiseModel, parameters: float
 ) -> Design | None:
     """Measure the constants on the sample of cells."""
-    if (observed := ObservedCells.of(loss.store)) is None:
+    observed = ObservedCells.of(loss.store)
+    if observed is None:
         return None
     sample, spare = loss.store.sample, max(1 - parameters / loss.store.summary.count, 0.05)
 
     def influence(move: Array | float) -> Array:
-        cells = loss.sampled(
-            point, sample.varied(offset=move + (0 if sample.offset is None else sample.offset))
-        )
+        offset = 0 if sample.offset is None else sample.offset
+        cells = loss.sampled(point, sample.varied(offset=offset + move))
         rule.reweigh(cells)
         return np.nan_to_num(cells.gradient, posinf=0.0, neginf=0.0)
 

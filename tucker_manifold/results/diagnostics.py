@@ -12,7 +12,7 @@ from scipy import special
 from ..data.labelled import Labels, as_text
 from ..doubts import FitWarning
 from ..engine.stores.blocks import Block
-from ..engine.stores.fibres import Fibres, tables_at
+from ..engine.stores.fibres import Fibres
 from ..engine.stores.store import Store
 from ..engine.stores.totals import Totals
 from ..families.derived import absurd_predictions
@@ -64,7 +64,8 @@ def _unbounded(loss: EntrywiseLoss, fit: Model) -> Iterator[str]:
     held = "The ridge keeps the fit finite." if fit.ridge else "Set ridge to 'auto' or above 0."
     counts = summary.slice_counts
     uniform = [(np.abs(totals["direction", k]) == n) & (n > 0) for k, n in enumerate(counts)]
-    if names := _name_slices(uniform, fit.labels):
+    names = _name_slices(uniform, fit.labels)
+    if names:
         yield f"No finite optimum exists for slices of one extreme value: {names}. {held}"
     elif totals["separated"] == summary.count or (totals["runaway"] and not fit.ridge):
         yield f"The data is separable, so the likelihood has no finite optimum. {held}"
@@ -84,7 +85,8 @@ def _mostly_flagged(counts: list[Array], fit: Model) -> Iterator[str]:
         tail = special.betainc(flagged[most], count[most] - flagged[most] + 1, rate)
         most[most] = tail < _CHANCE / sum(fit.shape)
         which.append(most)
-    if names := _name_slices(which, fit.labels):
+    names = _name_slices(which, fit.labels)
+    if names:
         yield (
             f"Most cells of some slices were flagged as outliers, so their expected values rest "
             f"on little or nothing: {names}. If they hold a code for missing values, such as "
@@ -117,7 +119,8 @@ def _wild(loss: EntrywiseLoss, fit: Model) -> Iterator[str]:
 
 def _held_out(fit: Model) -> Iterator[str]:
     """Say what held-out cells have shown to be wrong."""
-    if (validation := fit.validation) is None or not validation.failed:
+    validation = fit.validation
+    if validation is None or not validation.failed:
         return
     skill = f"its skill is {validation.skill:.2f}"
     if validation.overfits:
@@ -169,7 +172,8 @@ def _of_any_fit(
         for k in group:
             counts[k] = np.sum([summary.slice_counts[j] for j in group], axis=0)
     empty = [(count == 0) & (k not in foreseen) for k, count in enumerate(counts)]
-    if names := _name_slices(empty, fit.labels):
+    names = _name_slices(empty, fit.labels)
+    if names:
         yield (
             "Some slices have no observed cell, so their predictions rest on no data of their "
             f"own: {names}. Leave them out, or say what is known of their mode with structure=."
@@ -204,7 +208,8 @@ def _doubts(
     yield from _of_any_fit(loss.store, fit, foreseen, penalized)
     if not is_built_in(fit.family) and not isinstance(fit.family, Mixed):
         sample = loss.store.sample
-        if fault := absurd_predictions(fit.family, sample.y, sample.inputs):
+        fault = absurd_predictions(fit.family, sample.y, sample.inputs)
+        if fault:
             yield f"{fault} Until then, use low_rank, and not predict or interval."
     if loss.unbounded:
         yield from _unbounded(loss, fit)
@@ -242,7 +247,6 @@ def warn_of_fibres(store: Store, fit: Model, *, penalized: bool) -> None:
     """Issue those of the warnings that hold for a family over fibres."""
     along = fit.names.number(fit.family.along)
     some = Fibres.of(store, along).take(slice(None, None, (fit.observed or 0) // 5000 + 1))
-    eta = fit.predictors_at([index.ravel() for index in some.cells]).reshape(some.y.shape)
-    fault = absurd_means(fit.family, some.y, eta, tables_at(fit.layout.inputs, some.cells))
+    fault = absurd_means(fit.family, some.y, *fit.fibre_terms(some.cells))
     for message in filter(None, [*_of_any_fit(store, fit, (), penalized), fault]):
         warnings.warn(message, FitWarning, stacklevel=3)

@@ -46,10 +46,8 @@ class Suspects:
                 f"fdr must lie above 0 and at most {highest}{large}, such as 0.05, not {rate!r}."
             )
         certain = flagged.take(flagged.score >= CERTAIN)
-        cells, variances = (
-            certain.joined(self.cells),
-            np.append(np.ones(len(certain)), self.variances),
-        )
+        cells = certain.joined(self.cells)
+        variances = np.append(np.ones(len(certain)), self.variances)
         chances = self._p_values(cells.score.astype(float) / np.sqrt(variances))
         order = np.argsort(chances, kind="stable")
         passing = np.flatnonzero(chances[order] <= rate * np.arange(1, len(order) + 1) / self.tests)

@@ -97,9 +97,8 @@ def _beyond(
     fit: Model, indices: list[Array], ranges: Array, counts: Sequence[Array]
 ) -> tuple[list[Array], Array, Array]:
     """Do :func:`wild_cells` for some cells, given their slices' ranges and all slices' counts."""
-    layout = fit.layout
-    offset = 0.0 if layout.offset is None else table_at(layout.offset, indices)
-    inputs = {name: table_at(table, indices) for name, table in layout.inputs.items()}
+    offset = 0.0 if fit.layout.offset is None else table_at(fit.layout.offset, indices)
+    inputs = fit.inputs_at(indices)
 
     def mean(eta: Array) -> Array:
         return response_mean(fit.family, eta + offset, inputs)
@@ -136,7 +135,8 @@ def wild_cells(store: Store, family: Family, fit: Model) -> tuple[list[Array], A
         The ends of their ranges, in two rows.
     """
     indices = _suspects(fit)
-    if unknown := [~np.isfinite(table_at(t, indices)) for t in fit.layout.inputs.values()]:
+    unknown = [~np.isfinite(values) for values in fit.inputs_at(indices).values()]
+    if unknown:
         indices = [index[~np.any(unknown, axis=0)] for index in indices]  # These have no mean.
 
     def visit(block: Block, totals: Totals) -> None:

@@ -15,9 +15,7 @@ from ..data.alignment import by_name
 from ..data.labelled import unlabel
 from ..data.observations import Observations
 from ..doubts import FitWarning
-from ..engine.stores.blocks import as_input
-from ..engine.stores.fibres import tables_at, whole_fibres
-from ..engine.stores.tables import table_at
+from ..engine.stores.fibres import whole_fibres
 from ..families import fibrewise
 from ..manifold.cell_lists import contract_entries
 from ..manifold.multilinear import Array, contract, outer
@@ -90,7 +88,8 @@ def weak_components(errors: list[Array]) -> str:
 
 def covariance_of(fit: Model) -> Covariance:
     """Return a fit's covariance, or say why it cannot support one."""
-    if obstacle := _obstacle(fit):
+    obstacle = _obstacle(fit)
+    if obstacle:
         raise ValueError(f"This fit cannot support standard errors: {obstacle}.")
     if fit.uncertainty is not None and fit.uncertainty.noise.weighting.misfit:
         warnings.warn(
@@ -110,18 +109,17 @@ def covariance_of(fit: Model) -> Covariance:
 
 def _cell_ends(fit: Model, covariance: Covariance, score: float, indices: list[Array]) -> Array:
     margins = score * np.linalg.norm(covariance.cell_errors(indices), axis=1)
-    inputs = {name: as_input(table_at(t, indices)) for name, t in fit.layout.inputs.items()}
-    eta = fit.predictors_at(indices)
+    eta, inputs = fit.predictors_at(indices), fit.inputs_at(indices)
     return np.sort([response_mean(fit.family, eta + s * margins, inputs) for s in (-1, 1)], axis=0)
 
 
 def _fibre_ends(fit: Model, covariance: Covariance, score: float, indices: list[Array]) -> Array:
     """Move each fibre's predictors along the direction that changes its cell's mean the most."""
-    along, rows = fit.names.number(fit.family.along), np.arange(len(indices[0]))
+    along, rows = fit.along, np.arange(len(indices[0]))
+    assert along is not None
     cells = whole_fibres(indices, fit.shape, along)
-    flat, inputs = [index.ravel() for index in cells], tables_at(fit.layout.inputs, cells)
-    eta = fit.predictors_at(flat).reshape(cells[0].shape)
-    errors = covariance.cell_errors(flat).reshape(*eta.shape, -1)
+    eta, inputs = fit.fibre_terms(cells)
+    errors = covariance.cell_errors([index.ravel() for index in cells]).reshape(*eta.shape, -1)
     mean = partial(fibrewise.fibre_mean, fit.family, inputs=inputs)
     slopes = fibrewise.jacobians(mean, eta)[rows, indices[along]]
     own = np.einsum("nk,nkp->np", slopes, errors)
@@ -133,9 +131,10 @@ def confidence(fit: Model, covariance: Covariance, level: float, indices: list[A
     """Return the lower and the upper ends for the means of some cells, stacked."""
     score, ends = normal_score(level), np.empty((2, len(indices[0])))
     function, width = _cell_ends, covariance.root.shape[1]
-    if fit.family.along is not None:
-        function, width = _fibre_ends, width * fit.shape[fit.names.number(fit.family.along)]
-    for start in range(0, ends.shape[1], step := _WORK // width + 1):
+    if fit.along is not None:
+        function, width = _fibre_ends, width * fit.shape[fit.along]
+    step = _WORK // width + 1
+    for start in range(0, ends.shape[1], step):
         some = [index[start : start + step] for index in indices]
         with np.errstate(all="ignore"):
             ends[:, start : start + step] = function(fit, covariance, score, some)
@@ -156,7 +155,8 @@ def _contractions(fit: Model, weights: Any, factors: list[Array]) -> list[Array]
             raise ValueError(f"weights has shape {values.shape}, but the fit has {fit.shape}.")
         if isinstance(values, Observations):
             return contract_entries(values.values.astype(float), factors, values.indices)
-        return contract_entries((cells := values.tocoo()).data.astype(float), factors, cells.coords)
+        cells = values.tocoo()
+        return contract_entries(cells.data.astype(float), factors, cells.coords)
     table = np.array(values, dtype=float, copy=None, ndmin=len(factors))
     sides = zip(table.shape, fit.shape, strict=False)
     if table.ndim > len(factors) or any(have not in (1, want) for have, want in sides):
@@ -181,10 +181,8 @@ def contrast(fit: Model, covariance: Covariance, weights: Any, level: float) -> 
 
 def _ignores_levels(fit: Model) -> bool:
     """Tell whether a fibre's means stay when a constant is added to it, as under a softmax."""
-    first, mean = (
-        [np.zeros(1, dtype=int)] * len(fit.shape),
-        partial(fibrewise.fibre_mean, fit.family),
-    )
+    first = [np.zeros(1, dtype=int)] * len(fit.shape)
+    mean = partial(fibrewise.fibre_mean, fit.family)
     raised = fit.over_fibres(first, lambda eta, inputs: mean(eta + 1, inputs))
     return bool(np.allclose(raised, fit.means_at(first), rtol=1e-5, atol=0))
 
@@ -199,6 +197,6 @@ def loading_errors(fit: Model, covariance: Covariance, mode: int) -> Array:
     to_factor = np.linalg.lstsq(scales * known.point.factors[mode], factor)[0]
     errors = covariance.root[covariance.parameters.places[mode]].reshape(*factor.shape, -1)
     errors = np.einsum("iap,ab->ibp", errors, to_factor).reshape(len(factor), -1) * scales
-    if fit.family.along is not None and mode == fit.names.number(fit.family.along):
+    if mode == fit.along:
         errors = errors - errors.mean(axis=0) * _ignores_levels(fit)
     return np.linalg.norm(off_span(factor, errors).reshape(*factor.shape, -1), axis=2)

@@ -7,15 +7,15 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from ..engine.stores.blocks import CellBlock, as_input
+from ..engine.stores.blocks import CellBlock
 from ..engine.stores.mirrors import sorted_indices
 from ..engine.stores.tables import table_at
 from ..families.derived import information
 from ..families.fibrewise import fibre_quantile
 from ..manifold.multilinear import Array
 from ..series.filling import Filled
+from .inference import normal_score
 from .model import Model
 from .uncertainty import Uncertainty
 
@@ -24,37 +24,48 @@ _CELLS = 2**17
 
 def interval(model: Model, level: Any, indices: Sequence[Array], weights: Any) -> Array:
     """Return the lower and the upper ends for some cells, stacked."""
-    ends = _of_low_rank(model, level, indices, weights)
-    if model.time is None or (filled := model.time.own(model.names, model.exposure)) is None:
+    score = normal_score(level)
+    ends = _of_low_rank(model, score, indices, weights)
+    filled = model.time.own(model.names, model.exposure) if model.time else None
+    if filled is None:
         return ends
     numbers = np.ravel_multi_index(tuple(indices), model.shape)
     missing = np.isin(numbers, filled.cells)
     places = np.searchsorted(filled.cells, numbers[missing])
-    share, widening = serial_share(model, filled, places)
-    score, other = float(special.ndtri((1 + level) / 2)), ends[:, missing]
+    share, widening = _serial_share(model, filled, places)
+    other = ends[:, missing]
     own = np.array([filled.quantile(side * score, places) for side in (-1, 1)])
     blend = other.mean(axis=0) + widening * (other - other.mean(axis=0))
     blend += share * (own - blend)
     counts = (other % 1 == 0).all() and (filled.values[1:] % 1 == 0).all()
-    lowest = np.where(filled.values[1, places] >= 0, 0.0, -np.inf)
-    ends[:, missing] = np.maximum(np.round(blend) if counts else blend, lowest)
+    ends[:, missing] = np.maximum(np.round(blend) if counts else blend, _lowest(filled)[places])
     return ends
 
 
-def serial_share(model: Model, filled: Filled, places: Array) -> tuple[Array, Array]:
+def blended_means(model: Model, filled: Filled, means: Array) -> Array:
+    """Return the low-rank ``means`` of the filled cells, averaged with the serial model's."""
+    share, _ = _serial_share(model, filled, np.arange(len(filled.cells)))
+    return np.maximum(share * filled.values[0] + (1 - share) * means, _lowest(filled))
+
+
+def _lowest(filled: Filled) -> Array:
+    """Return 0 for the cells whose lowest quantile is not negative, and no bound for the others."""
+    return np.where(filled.values[1] >= 0, 0.0, -np.inf)
+
+
+def _serial_share(model: Model, filled: Filled, places: Array) -> tuple[Array, Array]:
     """Do :meth:`Filled.weights` for some of its cells, beside a fit's low-rank part."""
-    cells, probes = (
-        np.unravel_index(own, model.shape) for own in (filled.cells[places], filled.probes)
-    )
-    ends, probed = (_of_low_rank(model, 0.9, own, None) for own in (cells, probes))
+    cells = np.unravel_index(filled.cells[places], model.shape)
+    probes = np.unravel_index(filled.probes, model.shape)
+    ends, probed = (_of_low_rank(model, normal_score(0.9), own, None) for own in (cells, probes))
     with np.errstate(all="ignore"):
         return filled.weights(places, model.means_at(cells), ends, probed[1] - probed[0])
 
 
-def _of_low_rank(model: Model, level: Any, indices: Sequence[Array], weights: Any) -> Array:
-    if not isinstance(level, float | np.floating) or not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
-    if (known := model.uncertainty) is None:
+def _of_low_rank(model: Model, normal: float, indices: Sequence[Array], weights: Any) -> Array:
+    """Return the ends that stand where the normal scores ``-normal`` and ``normal`` do."""
+    known = model.uncertainty
+    if known is None:
         raise ValueError(
             "This fit has no noise model: its file is of version 1. Fit again, with start=fit."
         )
@@ -63,19 +74,22 @@ def _of_low_rank(model: Model, level: Any, indices: Sequence[Array], weights: An
         some = [index[start : start + _CELLS] for index in indices]
         weight = known.weight if weights is None else table_at(weights, some)
         weight = np.where(weight > 0, weight, known.weight)
-        ends[:, start : start + _CELLS] = _ends(model, known, float(level), some, weight)
+        ends[:, start : start + _CELLS] = _ends(model, known, (-normal, normal), some, weight)
     return ends
 
 
 def _ends(
-    model: Model, known: Uncertainty, level: float, indices: Sequence[Array], weights: Array
+    model: Model,
+    known: Uncertainty,
+    normals: Sequence[float],
+    indices: Sequence[Array],
+    weights: Array,
 ) -> list[Array]:
     family, units = model.family, known.units.at(indices)
     if family.along is not None:
-        scores = special.ndtri([(1 - level) / 2, (1 + level) / 2])
-        quantiles = (partial(fibre_quantile, family, z, known.noise.variance) for z in scores)
+        quantiles = (partial(fibre_quantile, family, z, known.noise.variance) for z in normals)
         return [model.over_fibres(indices, quantile) for quantile in quantiles]
-    inputs = {name: as_input(table_at(t, indices)) for name, t in model.layout.inputs.items()}
+    inputs = model.inputs_at(indices)
     eta = family.inside(model.predictors_at(indices), **inputs)
     mirrors = sorted_indices(indices, model.specification.tied.symmetric)
     cells = CellBlock(model.shape, mirrors, eta, inputs=inputs)
@@ -84,7 +98,7 @@ def _ends(
     noise, posterior = known.variances(cells, eta / units, weights)
     noise, posterior = noise * scale**2, posterior * units**2
     error, ends = posterior * information(family, eta, inputs), []
-    for normal in special.ndtri([(1 - level) / 2, (1 + level) / 2]):
+    for normal in normals:
         score = known.quantile(normal)
         tail = noise * (score / normal) ** 2  # The normal noise that has this quantile.
         # The whole residual is shared between the predictor and the noise, by their variances.

@@ -130,13 +130,10 @@ class Model:
     @property
     def distinct_flagged(self) -> Flagged:
         """The cells of the sparse part, with only the mirror whose indices increase."""
-        indices = self.flagged.indices
-        ordered = sorted_indices(indices, self.specification.tied.symmetric)
-        return (
-            self.flagged.take(np.all(np.equal(indices, ordered), axis=0))
-            if self.tied
-            else self.flagged
-        )
+        if not self.tied:
+            return self.flagged
+        ordered = sorted_indices(self.flagged.indices, self.specification.tied.symmetric)
+        return self.flagged.take(np.all(np.equal(self.flagged.indices, ordered), axis=0))
 
     @property
     def compressed(self) -> TuckerPoint:
@@ -165,29 +162,36 @@ class Model:
         eta = entries(self.low_rank.core, self.low_rank.factors, indices)
         return eta if self.layout.offset is None else eta + table_at(self.layout.offset, indices)
 
+    def inputs_at(self, indices: Sequence[Array]) -> dict[str, Array]:
+        """Return the family's inputs at some cells."""
+        return {name: as_input(table_at(own, indices)) for name, own in self.layout.inputs.items()}
+
     def means_at(self, indices: Sequence[Array]) -> Array:
         """Return the mean of some cells, given one flat array of valid indices a mode."""
         if self.family.along is not None:
             return self.over_fibres(indices, partial(fibre_mean, self.family))
-        eta = self.predictors_at(indices)
-        inputs = {name: table_at(table, indices) for name, table in self.layout.inputs.items()}
-        return response_mean(self.family, eta, inputs)
+        return response_mean(self.family, self.predictors_at(indices), self.inputs_at(indices))
 
     @property
     def exposure(self) -> Array | None:
-        # A fit with a time has an offset only under a log link.
+        """The offset as a log exposure. A fit with a time has one only under a log link."""
         return None if self.layout.offset is None else np.asarray(self.layout.offset, float)
+
+    def fibre_terms(self, cells: Sequence[Array]) -> tuple[Array, dict[str, Array]]:
+        """Return the predictors and the inputs of cells that are laid out with one row a fibre."""
+        eta = self.predictors_at([index.ravel() for index in cells])
+        return eta.reshape(cells[0].shape), tables_at(self.layout.inputs, cells)
 
     def over_fibres(self, indices: Sequence[Array], function: Callable[..., Array]) -> Array:
         """Return ``function(eta, inputs)`` at some cells, evaluated on their whole fibres."""
-        along = self.names.number(self.family.along)
+        along = self.along
+        assert along is not None
         firsts = [index * (k != along) for k, index in enumerate(indices)]
         numbers = cell_numbers(firsts, self.shape)
         _, distinct, rows = np.unique(numbers, return_index=True, return_inverse=True)
         cells = whole_fibres([index[distinct] for index in indices], self.shape, along)
-        eta = self.predictors_at([index.ravel() for index in cells]).reshape(cells[0].shape)
         with np.errstate(all="ignore"):
-            return function(eta, tables_at(self.layout.inputs, cells))[rows, indices[along]]
+            return function(*self.fibre_terms(cells))[rows, indices[along]]
 
     def aligned(self, data: Any, free: int | None = None) -> Any:
         """Return data's values with their modes in the fit's order, or refuse them.

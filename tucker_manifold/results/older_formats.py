@@ -14,8 +14,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import special
 
-from ..engine.stores.blocks import as_input
-from ..engine.stores.tables import slice_table, table_at
+from ..engine.stores.tables import slice_table
 from ..manifold.multilinear import Array
 from ..model.noise.model import VarianceFunction
 from ..model.noise.tail import Tail
@@ -217,7 +216,7 @@ def with_polynomial(fit: Model, polynomial: Sequence[float]) -> Model:
     else:
         generator = np.random.default_rng(0)
         cells = tuple(generator.integers(side, size=_SAMPLE) for side in fit.shape)
-    inputs = {name: as_input(table_at(table, cells)) for name, table in fit.layout.inputs.items()}
+    inputs = fit.inputs_at(cells)
     eta = fit.family.inside(fit.predictors_at(cells), **inputs) / known.units.at(cells)
     if size <= _LARGEST_TABLE:
         shares = (1 + sum(known.unseen)) * factors(eta, inputs).reshape(fit.shape) - 1

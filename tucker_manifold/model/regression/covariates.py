@@ -73,13 +73,11 @@ class Coding:
         levels: dict[str, list[str] | None] = {}
         for name, column in _columns(table).items():
             values = _checked(name, column, count)
-            levels[name] = np.unique(values).tolist() if values.dtype.kind == "U" else None
-            if hasattr(dtype := getattr(column, "dtype", None), "categories"):
-                levels[name] = [
-                    str(own)
-                    for own in np.asarray(getattr(dtype, "categories", ()))
-                    if str(own) in values
-                ]
+            categories = getattr(getattr(column, "dtype", None), "categories", None)
+            if categories is not None:
+                levels[name] = [str(own) for own in np.asarray(categories) if str(own) in values]
+            else:
+                levels[name] = np.unique(values).tolist() if values.dtype.kind == "U" else None
         return cls(levels)
 
     @property
@@ -104,16 +102,18 @@ class Coding:
         columns = [np.zeros((count, 0))]
         for name, levels in self.levels.items():
             values = _checked(name, given[name], count)
-            if levels is None and values.dtype.kind == "U":
-                raise ValueError(f"The covariate {name!r} must hold numbers, as it did in the fit.")
-            if levels is not None and not (known := np.isin(values.astype(str), levels)).all():
+            if levels is None:
+                if values.dtype.kind == "U":
+                    raise ValueError(
+                        f"The covariate {name!r} must hold numbers, as it did in the fit."
+                    )
+                columns.append(values[:, None])
+                continue
+            known = np.isin(values.astype(str), levels)
+            if not known.all():
                 raise ValueError(
                     f"The covariate {name!r} is {str(values[known.argmin()])!r} at sample "
                     f"{known.argmin()}, but the model knows only {levels}. Recode it."
                 )
-            columns.append(
-                values[:, None]
-                if levels is None
-                else values.astype(str)[:, None] == np.array(levels[1:])
-            )
+            columns.append(values.astype(str)[:, None] == np.array(levels[1:]))
         return np.hstack(columns)

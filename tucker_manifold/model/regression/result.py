@@ -15,6 +15,7 @@ from ...data.labelled import Labels
 from ...doubts import FitWarning
 from ...extras import require
 from ...families.base import Family
+from ...manifold.jacobian import Parameters
 from ...manifold.multilinear import Array, Shape
 from ...manifold.point import TuckerPoint, singular_values
 from ...manifold.ranks import dimension
@@ -22,7 +23,6 @@ from ...manifold.tangent import off_span
 from ...manifold.tied import UNTIED
 from ...results import saving
 from ...results.inference import Contrast, normal_score, weak_components
-from ...results.jacobian import Parameters
 from ...results.model import response_mean
 from ...results.summary import Summary, components, core_entries
 from ...results.views import as_cells
@@ -123,7 +123,8 @@ class Regression:
 
     def _errors(self) -> Array:
         """Return a row for each entry of the coefficient. Their products are its covariances."""
-        if doubt := self._doubt():
+        doubt = self._doubt()
+        if doubt:
             warnings.warn(doubt, FitWarning, stacklevel=3)
         return tangent_span(self.coefficient) @ self.root
 
@@ -182,15 +183,15 @@ class Regression:
                 "For one sample, pass tensor[None]."
             )
         given = {"offset": offset, **(inputs or {})}
-        if lacking := [name for name in self.needs if given.get(name) is None]:
+        lacking = [name for name in self.needs if given.get(name) is None]
+        if lacking:
             raise ValueError(f"The fit had {lacking[0]!r} for each sample. Give it to predict too.")
         shape, flat = (len(x), *(own or (1,))), x.reshape(len(x), -1)
         tables = {n: by_sample(v, n, shape) for n, v in given.items() if v is not None}
         eta = flat @ self.coefficient.to_dense().reshape(flat.shape[1], -1)
         z = np.hstack([np.ones((len(x), 1)), self.coding.matrix(covariates, len(x))])
-        eta = (eta + z @ self.effects.reshape(z.shape[1], -1)).reshape(shape) + tables.pop(
-            "offset", 0.0
-        )
+        eta += z @ self.effects.reshape(z.shape[1], -1)
+        eta = eta.reshape(shape) + tables.pop("offset", 0.0)
         for name, (mode, values) in self.family.slice_inputs(Labels.numbered(shape)).items():
             tables[name] = np.expand_dims(values, [k for k in range(len(shape)) if k != mode])
         return response_mean(self.family, eta, tables).reshape(len(x), *own)
@@ -205,18 +206,17 @@ class Regression:
 
     def _facts(self) -> dict[str, str]:
         sides = " x ".join(map(str, self.coefficient.shape))
-        return {
-            "samples": f"{self.samples:,}",
-            "coefficient": f"{sides}, of rank {self.rank}",
-            **({"ridge": f"{self.ridge:.3g}"} if self.ridge else {}),
-            "family": f"{self.family!r}, with dispersion {self.dispersion:.4g}",
-            "outliers": f"{len(self.flagged):,}",
-            "explained deviance": f"{self.explained_deviance:.1%} of what the covariates leave",
-            **({} if self.skill is None else {"held-out skill": f"{self.skill:.1%}"}),
-            "status": self.status.value
-            if self.converged
-            else f"NOT CONVERGED, {self.status.value}",
-        }
+        facts = {"samples": f"{self.samples:,}", "coefficient": f"{sides}, of rank {self.rank}"}
+        if self.ridge:
+            facts["ridge"] = f"{self.ridge:.3g}"
+        facts["family"] = f"{self.family!r}, with dispersion {self.dispersion:.4g}"
+        facts["outliers"] = f"{len(self.flagged):,}"
+        facts["explained deviance"] = f"{self.explained_deviance:.1%} of what the covariates leave"
+        if self.skill is not None:
+            facts["held-out skill"] = f"{self.skill:.1%}"
+        status = self.status.value
+        facts["status"] = status if self.converged else f"NOT CONVERGED, {status}"
+        return facts
 
     def __repr__(self) -> str:
         return "\n".join(["Regression", *(f"  {k}: {v}" for k, v in self._facts().items())])
@@ -239,9 +239,9 @@ class Regression:
             "95% from": as_cells(values - margins),
             "to": as_cells(values + margins),
         }
-        title = "Effects" + f": the first {_MOST_EFFECTS} of {len(terms)}" * (
-            len(terms) > _MOST_EFFECTS
-        )
+        title = "Effects"
+        if len(terms) > _MOST_EFFECTS:
+            title += f": the first {_MOST_EFFECTS} of {len(terms)}"
         tables = {
             title: {name: column[:_MOST_EFFECTS] for name, column in effects.items()},
             "Components": components(self.coefficient, list(self.modes), None),
