@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import tucker_manifold as tm
-from tucker_manifold.cli.cumulative import increments
 from tucker_manifold.cli.main import main
+from tucker_manifold.cli.search import increments
 from tucker_manifold.cli.wording import amount, period, some_labels
 
 DAYS = pd.date_range("2024-01-01", periods=120)
@@ -27,7 +27,7 @@ def folder(tmp_path, monkeypatch):
 @pytest.fixture
 def run(capsys, monkeypatch):
     """Run the command with no pictures, and return its summary."""
-    monkeypatch.setattr("tucker_manifold.cli.events_report.can_plot", lambda: False)
+    monkeypatch.setattr("tucker_manifold.cli.report.can_plot", lambda: False)
 
     def run(*arguments):
         assert main(["events", *map(str, arguments), "--json", "--force"]) == 0
@@ -75,7 +75,7 @@ def test_quiet_data_says_so_and_earlier_results_are_safe(run, capsys, monkeypatc
     write(sold=sales())
     assert main(["events", "in.csv"]) == 1
     assert "--force" in capsys.readouterr().err
-    monkeypatch.setattr("tucker_manifold.cli.outputs.render_events", lambda *_: int("no"))
+    monkeypatch.setattr("tucker_manifold.cli.report.for_page", lambda *_: int("no"))
     assert main(["events", "in.csv", "--force"]) == 1
     assert {path: path.read_text() for path in Path("tucker-events").iterdir()} == before
 

@@ -72,7 +72,7 @@ def test_earlier_results_are_safe(folder, capsys, monkeypatch):
     assert main(FIT) == 1
     assert "--force" in capsys.readouterr().err
     with monkeypatch.context() as patch:
-        patch.setattr("tucker_manifold.cli.outputs.render", lambda *_: open("no/such/file"))  # noqa: SIM115
+        patch.setattr("tucker_manifold.cli.report.for_page", lambda *_: open("no/such/file"))  # noqa: SIM115
         assert main([*FIT, "--rank", "1", "--force"]) == 1
     assert contents(folder) == before
     np.save("in.npy", DATA[0])

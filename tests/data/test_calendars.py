@@ -75,7 +75,7 @@ TWINS = {  # From a file to its column of time, and how pandas reads that.
 def test_the_events_are_those_of_a_twin_with_plain_dates(
     cases, name, capsys, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("tucker_manifold.cli.events_report.can_plot", lambda: False)
+    monkeypatch.setattr("tucker_manifold.cli.report.can_plot", lambda: False)
     (column, dates), mark = TWINS[name], "\t" if name.endswith("tsv") else ","
     frame = pd.read_csv(cases / name, dtype=str, sep=mark)
     if column is None:

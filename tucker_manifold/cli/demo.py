@@ -8,10 +8,10 @@ import numpy as np
 
 from ..datasets import load_flights
 from ..model.decompose import decompose
-from .events import print_events
+from ..results.sections import for_terminal
+from .events import told, write_events
 from .folder import EVENT_FILES, earlier_results, reserved
-from .outputs import write_events
-from .page import can_plot
+from .report import can_plot
 from .search import Finding, search
 
 _TITLE = "Departures from New York in 2013"
@@ -31,7 +31,7 @@ def run_demo(arguments: argparse.Namespace) -> int:
     result = search(flights, ["day", "hour"])
     sides = " x ".join(f"{len(labels)} {name}s" for name, labels in flights.labels.items())
     print(f"{_TITLE}: {sides}.")
-    print_events(result)
+    print(for_terminal(told(result)))
     if result.findings and _is_the_blizzard(result.findings[0]):
         print("\nThe first is the blizzard of 8 and 9 February 2013, found from the counts alone.")
     folder = arguments.out

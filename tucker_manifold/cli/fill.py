@@ -3,29 +3,47 @@
 from __future__ import annotations
 
 import argparse
-import html
 import warnings
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 import numpy as np
 
 from ..data.labelled import Labelled
+from ..data.readers.numbers import MISSING, is_number
+from ..data.readers.origins import Origin
 from ..data.time.axis import TimeAxis
 from ..doubts import FitWarning
 from ..manifold.multilinear import Array
 from ..model.decompose import decompose
 from ..model.priors.structure import Ordered
-from .folder import FILL_FILES, drafted, earlier_results, reserved
-from .outputs import write_csv, write_table
-from .page import assumptions, page, warning_boxes
-from .reading import read_origin, source_name
-from .series_report import CHARTED, Chart, charts, series_title
-from .terminal import conclude, gathered_warnings
-from .times import read_in_time
+from ..results.sections import Section
+from .folder import FILL_FILES, drafted, earlier_results, inert, reserved, write_csv, write_rows
+from .reading import read_in_time, read_origin, source_name
+from .report import (
+    CHARTED_SERIES,
+    assumptions,
+    conclude,
+    gathered_warnings,
+    series_chart,
+    write_page,
+)
 
 _NO_TIME = "No time was found, so neighbouring values were not used: name it with --time. "
 _OWN = ("filled", "low", "high")
+_TYPED = (".xlsx", ".xlsm", ".xls", ".parquet", ".pq")  # Files with no delimiter of their own.
 _SHOWN = 300  # Times in a chart.
+
+
+def _wanted(data: Labelled, axis: TimeAxis | None, origin: Origin) -> Array:
+    """Tell which cells to fill: those missing within the record, at times that are not closed."""
+    wanted = origin.fillable(data.data)
+    if axis is None:
+        return wanted
+    held = ~np.isnan(axis.by_series(data.data)).all(axis=1)
+    by_time = axis.by_time(wanted).copy()
+    by_time[axis.closed(np.asarray(held))] = False
+    return axis.as_tensor(by_time)
 
 
 def _predicted(
@@ -50,26 +68,36 @@ def _predicted(
     return found.clip(0.0 if np.nanmin(data.data) >= 0 else -np.inf), notes
 
 
-def _charts(data: Labelled, time: Sequence[str], predicted: Array) -> Iterator[Chart]:
-    """Yield the series with the most filled cells, of those that have some values of their own."""
-    if (axis := TimeAxis.of(data.labels, time, ~np.isnan(data.data))) is None:
-        return
-    values, *parts = (axis.by_time(own).reshape(len(axis), -1) for own in (data.data, *predicted))
+def _charts(data: Labelled, axis: TimeAxis, predicted: Array) -> Iterator[Section]:
+    """Chart the series with the most filled cells, of those that have some values of their own."""
+    curves = np.array([axis.by_series(own) for own in (data.data, *predicted)])
+    observed, filled = ~np.isnan(curves[:2])
     times = np.arange(len(axis)) if axis.moments is None else axis.moments
-    counts = np.sum(~np.isnan(parts[0]), axis=0) * ~np.isnan(values).all(axis=0)
-    for j in np.argsort(-counts, kind="stable")[: min(CHARTED, np.count_nonzero(counts))]:
-        start = max(
-            0, min(int(np.isnan(parts[0][:, j]).argmin()) - _SHOWN // 4, len(axis) - _SHOWN)
-        )
+    counts = filled.sum(axis=0) * observed.any(axis=0)
+    for j in np.argsort(-counts, kind="stable")[: min(CHARTED_SERIES, np.count_nonzero(counts))]:
+        start = max(0, min(int(filled[:, j].argmax()) - _SHOWN // 4, len(axis) - _SHOWN))
         shown = start + np.flatnonzero(~axis.irregular[start : start + _SHOWN])
-        title = series_title(data.labels, time, j)
-        yield Chart(
-            title,
-            data.measure or "value",
-            times[shown],
-            values[shown, j],
-            [own[shown, j] for own in parts],
-        )
+        yield series_chart(data, axis.modes, j, times[shown], curves[:, shown, j], "filled")
+
+
+def _gaps(
+    data: Labelled, axis: TimeAxis | None, wanted: Array, predicted: Array
+) -> dict[str, Array]:
+    """Return a row for each filled cell. Several modes of time become one column."""
+    cells = np.nonzero(wanted)
+    pairs = zip(data.labels.items(), cells, strict=True)
+    gaps = {f"{name}_label" if name in _OWN else name: own[at] for (name, own), at in pairs}
+    if axis and axis.moments is not None and len(axis.modes) > 1:
+        times = np.ravel_multi_index([cells[k] for k in axis.numbers], axis.sides)
+        others = {name: column for name, column in gaps.items() if name not in axis.modes}
+        gaps = {"time": axis.moments[times]} | others
+    return gaps | dict(zip(_OWN, predicted[:, wanted], strict=True))
+
+
+def _write_filled(path: Path, rows: list[list[str]], delimiter: str) -> None:
+    """Write a user's own table back. Numbers and marks for missing ones stay as they are."""
+    safe = ([t if is_number(t) or t in MISSING else inert(t) for t in row] for row in rows)
+    write_rows(path, safe, delimiter)
 
 
 def run_fill(arguments: argparse.Namespace) -> int:
@@ -81,47 +109,30 @@ def run_fill(arguments: argparse.Namespace) -> int:
             read, time = read_in_time(arguments)
             origin = read_origin(arguments)
             data = Labelled(np.asarray(read, dtype=float), read.labels, measure=read.measure)
-            wanted = origin.fillable(data.data)
-            if axis := TimeAxis.of(data.labels, time, ~np.isnan(data.data)):
-                held = ~np.isnan(axis.by_time(data.data)).reshape(len(axis), -1).all(axis=1)
-                by_time = axis.by_time(wanted).copy()
-                by_time[axis.closed(np.asarray(held))] = False
-                wanted = axis.as_tensor(by_time)
+            axis = TimeAxis.of(data.labels, time, ~np.isnan(data.data))
+            wanted = _wanted(data, axis, origin)
             predicted, of_the_fit = _predicted(data, time, wanted, arguments)
         notes = [*read.notes, *of_the_fit]
         count, size = int(wanted.sum()), int(np.sum(wanted | ~np.isnan(data.data)))
         headline = f"{count:,} of {size:,} cells were filled." if count else "No value is missing."
-        headline = _NO_TIME * (not time) + headline
-        cells = zip(data.labels.items(), np.nonzero(wanted), strict=True)
-        gaps = {f"{name}_label" if name in _OWN else name: own[at] for (name, own), at in cells}
-        if axis and axis.moments is not None and len(time) > 1:
-            times = np.ravel_multi_index([np.nonzero(wanted)[k] for k in axis.numbers], axis.sides)
-            gaps = {"time": axis.moments[times]} | {k: v for k, v in gaps.items() if k not in time}
-        files = (
-            "<p>filled.csv is the table, with a last column that marks what was filled. "
-            f"gaps.csv has each filled cell with its {arguments.level:.0%} interval.</p>"
+        headline = headline if time else _NO_TIME + headline
+        contents = (
+            "filled.csv is the table, with a last column that marks what was filled. "
+            f"gaps.csv has each filled cell with its {arguments.level:.0%} interval."
         )
-        sections = [f"<p>{html.escape(headline)}</p>", files, *warning_boxes(warned)]
-        sections += [
-            *charts(list(_charts(data, time, predicted)), "filled"),
+        page = [
+            Section(paragraphs=[headline, contents]),
+            Section(paragraphs=warned, style="warning"),
+            *(_charts(data, axis, predicted) if axis else ()),
             assumptions(notes),
         ]
+        header, rows = origin.filled(predicted[0], wanted)
+        delimiter = "," if arguments.files[0].suffix.lower() in _TYPED else origin.delimiter
         with drafted(arguments.out, FILL_FILES) as draft:
-            text = arguments.files[0].suffix.lower() not in (
-                ".xlsx",
-                ".xlsm",
-                ".xls",
-                ".parquet",
-                ".pq",
-            )
-            write_table(
-                draft / "filled.csv",
-                *origin.filled(predicted[0], wanted),
-                origin.delimiter if text else ",",
-            )
-            write_csv(draft / "gaps.csv", gaps | dict(zip(_OWN, predicted[:, wanted], strict=True)))
-            report = page(f"Gaps in {source_name(arguments)}", sections)
-            (draft / "report.html").write_text(report, encoding="utf-8")
-    written = earlier_results(arguments.out, FILL_FILES)
-    conclude(arguments, {"filled": count, "cells": size}, [headline], notes, warned, written)
+            _write_filled(draft / "filled.csv", [header, *rows], delimiter)
+            write_csv(draft / "gaps.csv", _gaps(data, axis, wanted, predicted))
+            write_page(draft, f"Gaps in {source_name(arguments)}", page)
+    summary = {"filled": count, "cells": size, "notes": notes}
+    sections = [Section(paragraphs=[headline]), assumptions(notes)]
+    conclude(arguments, summary, sections, warned, earlier_results(arguments.out, FILL_FILES))
     return 0

@@ -1,18 +1,24 @@
-"""The folder of results: reserve it before any work, and replace only what a run has written."""
+"""The folder of results, and its tables. It is reserved first, and its files come all or none."""
 
 from __future__ import annotations
 
 import contextlib
+import csv
+import itertools
 import json
 import os
 import re
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+
+from ..data.labelled import as_text
+from ..manifold.multilinear import Array
 
 if sys.platform != "win32":
     import fcntl
@@ -126,7 +132,8 @@ def drafted(folder: Path, ours: Sequence[str]) -> Iterator[Path]:
     """Give a draft folder, whose files replace the earlier results once all are whole."""
     earlier = earlier_results(folder, ours)
     with _naming(folder), tempfile.TemporaryDirectory(prefix=_DRAFT, dir=folder) as name:
-        yield (draft := Path(name))
+        draft = Path(name)
+        yield draft
         targets = sorted(folder / path.name for path in draft.iterdir())
         for path in targets:
             if path.is_dir() or (path.exists() and path not in earlier):
@@ -137,3 +144,23 @@ def drafted(folder: Path, ours: Sequence[str]) -> Iterator[Path]:
     for path in earlier:
         if path not in targets:
             path.unlink()
+
+
+def inert(text: str) -> str:
+    """Keep a spreadsheet from running text as a formula, by its own apostrophe mark."""
+    risky = text.lstrip()[:1] in ("=", "+", "-", "@") or text[:1] in ("\t", "\r")
+    return "'" + text if risky and not re.fullmatch(r"-\d+([.,]\d+)?", text) else text
+
+
+def write_rows(path: Path, rows: Iterable[Iterable[Any]], delimiter: str = ",") -> None:
+    """Write rows whose text is :func:`inert` already."""
+    with path.open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file, delimiter=delimiter).writerows(rows)
+
+
+def write_csv(path: Path, columns: Mapping[str, Array]) -> None:
+    """Write columns of numbers or labels."""
+    cells = [
+        c.tolist() if c.dtype.kind in "iuf" else map(inert, as_text(c)) for c in columns.values()
+    ]
+    write_rows(path, itertools.chain([map(inert, columns)], zip(*cells, strict=True)))

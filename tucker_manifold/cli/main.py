@@ -13,13 +13,13 @@ from typing import Any, NoReturn
 from .. import __version__
 from ..families.registry import FAMILIES
 from ..interrupts import INTERRUPTED, end_of_imports
+from ..results.sections import printable
 from .demo import run_demo
 from .events import run_events
 from .fill import run_fill
 from .fit import run_fit
 from .forecast import run_forecast
 from .reading import add_reading_flags
-from .terminal import printable
 
 _FAMILIES = ", ".join(FAMILIES)
 

@@ -21,10 +21,10 @@ _DIGITS = 14  # Those that survive a logarithm and its inverse.
 
 
 @dataclass(frozen=True)
-class Units:
+class Measure:
     """The name of what a file measures, and whether its ``log(1 + value)`` was fitted."""
 
-    measure: str | None = None
+    name: str | None = None
     log1p: bool = False
 
     def restore(self, values: Array) -> Array:
@@ -35,13 +35,13 @@ class Units:
 
     def __str__(self) -> str:
         fitted = ", fitted as log(1 + value) and shown in its own units"
-        return (self.measure or "value") + fitted * self.log1p
+        return (self.name or "value") + fitted * self.log1p
 
 
-def own_outliers(fit: Decomposition, units: Units) -> dict[str, Array]:
+def own_outliers(fit: Decomposition, measure: Measure) -> dict[str, Array]:
     """Return every outlier, most surprising first, in the file's units."""
     columns = outlier_columns(fit)
-    return columns | {name: units.restore(columns[name]) for name in ("observed", "expected")}
+    return columns | {name: measure.restore(columns[name]) for name in ("observed", "expected")}
 
 
 def _joining(places: Array, held: Array, others: int, timed: bool) -> Array:
@@ -106,13 +106,13 @@ def _extent(fit: Decomposition, cells: list[Array]) -> str:
     return f"{len(cells[0]):,} cells: {'; '.join(spans)}" if spans else ""
 
 
-def top_groups(fit: Decomposition, units: Units, count: int) -> dict[str, list[str]]:
+def top_groups(fit: Decomposition, measure: Measure, count: int) -> dict[str, list[str]]:
     """Return the most surprising cell of each group, and the group's extent, as columns of text."""
     groups, order = list(_groups(fit, count)), len(fit.shape)
     rows = [row for row, _ in groups]
     columns = {
         name: (as_text if i < order else as_cells)(column[rows])
-        for i, (name, column) in enumerate(own_outliers(fit, units).items())
+        for i, (name, column) in enumerate(own_outliers(fit, measure).items())
     }
     extents = [_extent(fit, cells) for _, cells in groups]
     return columns | ({"its group of outliers": extents} if any(extents) else {})

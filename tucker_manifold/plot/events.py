@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..data.labelled import as_text
+from ..data.names import is_additive
 from ..manifold.multilinear import Array
 from ..series.events.result import Course, Events
-from .measure import adds_up
 from .series import EVENT, EXPECTED, OBSERVED, frame, key
 from .text import PLAIN, axes, date_ticks, short
 
@@ -19,6 +19,18 @@ _LEAST_CONTEXT = 20  # and at least so many times, or two cycles of the finest t
 _OF_A_SHIFT = 30  # Times.
 _MOST_DOTS = 80
 _GAP = 1.75  # A step so many times the usual one skips a time.
+
+
+def adds_up(found: Events) -> bool:
+    """Tell whether sums of the measure mean something: by its name, or else if it is counts.
+
+    In doubt the answer is no, since an average is never misleading.
+    """
+    names = [found.measure] if found.measure else map(str, found.names.get("variable", ()))
+    if by_name := set(map(is_additive, names)) - {None}:
+        return all(by_name)
+    values = found.data[~np.isnan(found.data)]
+    return bool(np.all((values >= 0) & (values == np.round(values))))
 
 
 def _window(found: Events, span: tuple[int, int], times: Array) -> Array:

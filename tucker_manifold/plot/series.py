@@ -51,7 +51,7 @@ def record(
     assert axis is not None
     exists = np.flatnonzero(~np.isnan(axis.positions))
     times = _drawable(np.arange(len(axis)) if axis.moments is None else axis.moments)
-    seen = axis.by_time(~np.isnan(found.data)).reshape(len(axis), -1)
+    seen = axis.by_series(~np.isnan(found.data))
     # Long records are averaged over whole periods, so that no cycle is drawn as a beat.
     periods = [round(p) for p in axis.periods if p % 1 == 0 and 20 * p <= len(exists)]
     width = -(-len(exists) // _MOST_POINTS)

@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import html
-import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 
@@ -14,20 +11,9 @@ from ..manifold.multilinear import Array, contract, unfold
 from ..manifold.point import TuckerPoint
 from . import views
 from .model import Model
-
-Columns: TypeAlias = Mapping[str, Sequence[str]]
+from .sections import Columns, Section, for_notebook, for_terminal
 
 _MOST_COMPONENTS, _MOST_ENTRIES = 6, 8
-_WIDTH = 100
-
-
-def _as_text(columns: Columns) -> list[str]:
-    """Align a table: its first column to the left, and the others to the right."""
-    padded = []
-    for j, (name, cells) in enumerate(columns.items()):
-        width = max(map(len, [name, *cells]))
-        padded.append([c.rjust(width) if j else c.ljust(width) for c in (name, *cells)])
-    return ["  " + "  ".join(row).rstrip() for row in zip(*padded, strict=True)]
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,21 +33,15 @@ class Summary:
     facts: Mapping[str, str]
     tables: Mapping[str, Columns]
 
+    def _sections(self) -> list[Section]:
+        tables = [Section(title, table=columns) for title, columns in self.tables.items()]
+        return [Section(self.title, facts=self.facts), *tables]
+
     def __repr__(self) -> str:
-        width = max(map(len, self.facts))
-        lines, indent = [self.title], " " * (width + 4)
-        for name, text in self.facts.items():
-            lines += textwrap.wrap(f"  {name:{width}}  {text}", _WIDTH, subsequent_indent=indent)
-        for title, columns in self.tables.items():
-            lines += ["", title, *_as_text(columns)]
-        return "\n".join(lines)
+        return for_terminal(self._sections())
 
     def _repr_html_(self) -> str:
-        facts = {"name": list(self.facts), "value": list(self.facts.values())}
-        parts = [f"<b>{html.escape(self.title)}</b>", views.html_table(facts, header=False)]
-        for title, columns in self.tables.items():
-            parts += [f"<b>{html.escape(title)}</b>", views.html_table(columns)]
-        return "".join(parts)
+        return for_notebook(self._sections())
 
 
 def _percentages(shares: Sequence[float] | Array) -> list[str]:

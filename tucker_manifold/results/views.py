@@ -1,10 +1,6 @@
-"""A fit as columns and words, in plain text or HTML."""
+"""A fit as columns and words."""
 
 from __future__ import annotations
-
-import html
-from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +8,7 @@ from ..data.labelled import as_text
 from ..manifold.multilinear import Array
 from ..solvers.progress import Status
 from .model import Model
+from .sections import Columns, Section, for_notebook
 from .validation import Validation
 
 
@@ -47,12 +44,9 @@ def facts(fit: Model) -> dict[str, str]:
         outliers += f", {100 * len(fit.distinct_flagged) / fit.observed:.2g}% of the cells"
     explained = _share(fit.explained_deviance)
     if len(fit.flagged):
-        overall = (
-            ""
-            if fit.overall_explained is None
-            else f"{_share(fit.overall_explained)} of all cells, "
-        )
-        explained = f"{overall}{explained} without the outliers"
+        explained += " without the outliers"
+        if fit.overall_explained is not None:
+            explained = f"{_share(fit.overall_explained)} of all cells, {explained}"
     status = f"{fit.status.value} after {fit.iterations} iteration{'s' * (fit.iterations != 1)}"
     if not fit.converged:
         status = fit.status.value if fit.status is Status.GIVEN else f"NOT CONVERGED, {status}"
@@ -75,20 +69,14 @@ def as_cells(column: Array) -> list[str]:
     return [f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 else f"{value:.4g}" for value in column]
 
 
-def html_table(columns: Mapping[str, Sequence[Any]], *, header: bool = True) -> str:
-    """Return a table in which all text is escaped."""
-    rows = [("th", list(columns))] if header else []
-    rows += [("td", list(row)) for row in zip(*columns.values(), strict=True)]
-    cells = ("".join(f"<{tag}>{html.escape(str(c))}</{tag}>" for c in row) for tag, row in rows)
-    # The classes keep a notebook from typesetting labels that hold dollar signs.
-    body = "".join(f"<tr>{row}</tr>\n" for row in cells)
-    return f'<table class="tex2jax_ignore mathjax_ignore">\n{body}</table>'
+def html_table(columns: Columns) -> str:
+    """Return a table for a notebook."""
+    return for_notebook([Section(table=columns)])
 
 
 def facts_html(fit: Model) -> str:
-    """Return the facts as a table."""
-    known = facts(fit)
-    return html_table({"name": list(known), "value": list(known.values())}, header=False)
+    """Return the facts for a notebook."""
+    return for_notebook([Section(facts=facts(fit))])
 
 
 def outlier_columns(
@@ -107,7 +95,8 @@ def outlier_columns(
                 "again with sparsity='auto'."
             )
         flagged, p_values = suspects.discovered(flagged, fdr)
-    flagged = flagged.take(order := np.lexsort((*flagged.indices[::-1], -flagged.score))[:count])
+    order = np.lexsort((*flagged.indices[::-1], -flagged.score))[:count]
+    flagged = flagged.take(order)
     expected, score = fit.means_at(flagged.indices), flagged.score.astype(float)
     measures = {"observed": flagged.observed, "expected": expected, "score": score}
     if fdr is not None:

@@ -19,9 +19,8 @@ from ..families.base import Family
 from ..manifold.multilinear import Array
 from ..manifold.ranks import is_integer
 from ..results.inference import normal_score
-from .backtest import MODEL, Backtest
 from .record import Series, prepared
-from .result import Forecast
+from .result import MODEL, Backtest, Forecast
 from .statespace.panel import Panel
 from .statespace.prediction import predict
 
@@ -141,7 +140,7 @@ def forecast(
             f"steps is {steps:,}, but the record has only {len(axis):,} times, and a forecast "
             "reaches no further than that. Ask for fewer steps."
         )
-    grid, held = Grid.of(axis), axis.by_time(series.panel.seen).reshape(len(axis), -1).any(axis=1)
+    grid, held = Grid.of(axis), axis.by_series(series.panel.seen).any(axis=1)
     last = int(np.flatnonzero(held)[grid.places[held].argmax()])
     positions, labels = axis.future(steps, last, np.asarray(held))
     places, end = np.round(positions).astype(int), grid.places[last] + 1

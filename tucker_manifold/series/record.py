@@ -182,7 +182,7 @@ def _by_support(store: Store, scene: bool) -> Family:
 def _check_times(
     axis: TimeAxis, seen: Array, since: int | None, structure: Mapping[int, Any]
 ) -> None:
-    count = np.count_nonzero(axis.by_time(seen).reshape(len(axis), -1)[:since].any(axis=1))
+    count = np.count_nonzero(axis.by_series(seen)[:since].any(axis=1))
     if count < FEWEST_TIMES:
         mend = "a longer record, or a finer time" if since is None else "a later since"
         raise ValueError(
@@ -245,7 +245,7 @@ def prepared(
         since = None if since is None else axis.locate(since)
         _check_times(axis, panel.seen, since, known)
         if automatic and store.layout.offset is None:
-            past = axis.by_time(np.where(panel.seen, panel.y, np.nan)).reshape(len(axis), -1)
+            past = axis.by_series(np.where(panel.seen, panel.y, np.nan))
             simplest, chosen = (
                 chosen,
                 family_of_series(past[:since], chosen, np.nanmin(past), logs=logs),

@@ -26,7 +26,7 @@ def _only_start_late(axes: Axes, indices: Sequence[Array]) -> bool:
         return False
     held = np.zeros(axes.shape, dtype=bool)
     held[tuple(indices)] = True
-    held = axis.by_time(held).reshape(len(axis), -1)
+    held = axis.by_series(held)
     held = held[held.any(axis=1)]
     runs = held[0] + np.sum(held[1:] & ~held[:-1], axis=0)
     return bool((runs == 1).all() and held.mean() >= 0.5)

@@ -111,6 +111,10 @@ class TimeAxis:
         moved = np.moveaxis(values, self.numbers, range(len(self.modes)))
         return moved.reshape(len(self), *moved.shape[len(self.modes) :])
 
+    def by_series(self, values: Array) -> Array:
+        """Return a tensor with one row a time and one column a series."""
+        return self.by_time(values).reshape(len(self), -1)
+
     def as_tensor(self, values: Array) -> Array:
         """Invert :meth:`by_time`."""
         split = values.reshape(*self.sides, *values.shape[1:])

@@ -96,7 +96,7 @@ def total_of(found: Events, start: Any, end: Any, where: Any, level: float) -> T
     chosen, in_event = _chosen_cells(found, where), found.left_out
 
     def by_time(values: Array) -> Array:
-        return axis.by_time(np.where(chosen, values, 0.0)).reshape(len(axis), -1).sum(axis=1)
+        return axis.by_series(np.where(chosen, values, 0.0)).sum(axis=1)
 
     observed, expected = (
         float(by_time(own)[first : last + 1].sum()) for own in (found.data, found.usual)
