@@ -28,6 +28,7 @@ nav:
   - paper.md
   - limits.md
   - reference.md
+  - changelog.md
   - contributing.md
 validation:
   anchors: warn
@@ -43,7 +44,8 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             show_bases: false
-            inherited_members: [shape, rank, tied, labels, sparse, iterations, converged]
+            members: false  # Each entry of the reference lists those that a user calls.
+            inherited_members: true
             heading_level: 3
             filters: ["!^_"]
 extra_css: [tables.css]

@@ -1,6 +1,7 @@
 """The package as a whole: its docs run, and it needs no extra."""
 
 import ast
+import pkgutil
 import re
 import subprocess
 import sys
@@ -35,6 +36,14 @@ def test_every_public_name_is_documented():
     for name in tm.__all__:
         assert getattr(tm, name).__doc__
         assert f"tucker_manifold.{name}\n" in reference
+
+
+def test_every_member_in_the_reference_exists():
+    reference = (ROOT / "docs/reference.md").read_text("utf-8")
+    entries = re.findall(r"::: (\S+)\n +options:\n +members: \[(.*?)\]", reference, re.DOTALL)
+    assert len(entries) == reference.count("members:")
+    for path, members in entries:
+        assert set(re.findall(r"\w+", members)) <= set(dir(pkgutil.resolve_name(path))), path
 
 
 def test_no_package_uses_anothers_private_names():
