@@ -45,7 +45,6 @@ plugins:
             show_root_full_path: false
             show_bases: false
             members: false  # Each entry of the reference lists those that a user calls.
-            inherited_members: true
             heading_level: 3
             filters: ["!^_"]
 extra_css: [tables.css]

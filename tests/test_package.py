@@ -40,8 +40,10 @@ def test_every_public_name_is_documented():
 
 def test_every_member_in_the_reference_exists():
     reference = (ROOT / "docs/reference.md").read_text("utf-8")
-    entries = re.findall(r"::: (\S+)\n +options:\n +members: \[(.*?)\]", reference, re.DOTALL)
-    assert len(entries) == reference.count("members:")
+    entries = re.findall(
+        r"::: (\S+)\n +options:\n(?: +inherited.*?\n)? +members: \[(.*?)\]", reference, re.DOTALL
+    )
+    assert len(entries) == reference.count(" members:")
     for path, members in entries:
         assert set(re.findall(r"\w+", members)) <= set(dir(pkgutil.resolve_name(path))), path
 
