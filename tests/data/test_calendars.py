@@ -68,6 +68,8 @@ TWINS = {  # From a file to its column of time, and how pandas reads that.
     "utc_suffix.csv": ("ts", lambda t: pd.to_datetime(t.str[:19])),
     "clock_change.csv": ("t", lambda t: pd.to_datetime(t.str[:19])),
 }
+# These hold noise alone, so the values of some hours are doubled: for the clock, across its change.
+QUIET = {"utc_suffix.csv": "2024-01-20 0[3-8]", "clock_change.csv": "2024-11-03T0[0-5]"}
 
 
 @pytest.mark.parametrize("name", TWINS)
@@ -77,7 +79,13 @@ def test_the_events_are_those_of_a_twin_with_plain_dates(
 ):
     monkeypatch.setattr("tucker_manifold.cli.report.can_plot", lambda: False)
     (column, dates), mark = TWINS[name], "\t" if name.endswith("tsv") else ","
-    frame = pd.read_csv(cases / name, dtype=str, sep=mark)
+    path = cases / name
+    frame = pd.read_csv(path, dtype=str, sep=mark)
+    if name in QUIET:
+        frame["value"] = frame["value"].astype(int)
+        frame.loc[frame[column].str.match(QUIET[name]), "value"] *= 2
+        path = tmp_path / name
+        frame.to_csv(path, index=False)
     if column is None:
         frame.columns = [frame.columns[0], *dates(frame.columns[1:].to_series()).astype(str)]
     else:
@@ -85,8 +93,7 @@ def test_the_events_are_those_of_a_twin_with_plain_dates(
         frame = frame.drop_duplicates(list(frame)[:-1]) if "clock" in name else frame
     frame.to_csv(tmp_path / "twin.csv", index=False, sep=mark)
     expected = events(tmp_path / "twin.csv", capsys, tmp_path)
-    assert events(cases / name, capsys, tmp_path) == expected
-    assert expected or name in ("utc_suffix.csv", "clock_change.csv")
+    assert expected and events(path, capsys, tmp_path) == expected
 
 
 def test_the_headline_says_first_that_no_time_was_found(read, capsys, tmp_path):
