@@ -43,7 +43,8 @@ def turned_with(table: Any, own: Labels | None, labels: Labels | None) -> Any:
     axes = [own.number(mode) for mode in labels if mode in own]
     if named or axes == sorted(axes) or np.ndim(values) > len(axes):
         return table
-    if (lacking := len(axes) - np.ndim(values)) > 0:
+    lacking = len(axes) - np.ndim(values)
+    if lacking > 0:
         values = as_dense(values)[(None,) * lacking]
     return transposed(values if hasattr(values, "shape") else np.asarray(values), axes)
 

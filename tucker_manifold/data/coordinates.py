@@ -126,7 +126,8 @@ def encode(values: Any, keep: Callable[[Array], str]) -> dict[str, Any]:
     if types == {datetime.datetime} and not any(item.tzinfo for item in array.flat):
         return {"kind": "objects", "array": keep(array.astype("datetime64[us]"))}
     if types in ({bytes}, {int}, {float}, {bool}):
-        if (packed := np.array(array.tolist())).dtype != object:
+        packed = np.array(array.tolist())
+        if packed.dtype != object:
             return {"kind": "objects", "array": keep(packed)}
     elif len(types) == 1 and hasattr(first, "has_year_zero"):
         clock = np.array([[getattr(item, part) for part in _CLOCK] for item in array.flat])

@@ -28,7 +28,9 @@ def _one_index_an_axis(key: Any, shape: Sequence[int]) -> list[Any]:
     for part in key if isinstance(key, tuple) else (key,):
         if part is None or part is Ellipsis or isinstance(part, slice):
             parts.append(part)
-        elif (index := np.asarray(part)).dtype == bool:
+            continue
+        index = np.asarray(part)
+        if index.dtype == bool:
             parts.extend(index.nonzero())
         elif index.size and index.dtype.kind not in "iu":
             raise IndexError(f"An index must be an integer, a slice or a mask, not {part!r:.60}.")

@@ -251,7 +251,8 @@ class Labelled(NDArrayOperatorsMixin):
         if isinstance(self.data, Observations):
             indices, values = self.data.indices, self.data.values
         elif scipy.sparse.issparse(self.data):
-            (cells := self.data.tocoo(copy=True)).sum_duplicates()
+            cells = self.data.tocoo(copy=True)
+            cells.sum_duplicates()
             indices, values = cells.coords, cells.data
         else:
             dense = np.asarray(self)

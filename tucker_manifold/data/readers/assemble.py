@@ -115,7 +115,8 @@ def assemble(
         spoken = ~np.broadcast_to(void, shape)[cells].ravel()
     if absent is None:
         filled = np.count_nonzero(counts if void is None else counts[spoken])
-        if gaps := size - voids - int(filled):
+        gaps = size - voids - int(filled)
+        if gaps:
             # A table that leaves its zeros out lists none, but has values that come near them.
             least = np.min(values, initial=np.inf)
             zeros = additive and (repeats == "sum" or 0 < least <= max(2, np.median(values) / 5))

@@ -11,6 +11,7 @@ import numpy as np
 from ...engine.memory import require_memory
 from ...manifold.multilinear import Array
 from ..names import clean
+from ..time.coverage import Unwatched, of_columns, of_parts
 from ..time.modes import moments as calendar_moments
 from ..time.modes import named_part, time_modes
 from ..time.parts import check_dates, split_moments
@@ -21,7 +22,6 @@ from .labels import sort_labels
 from .options import TableOptions
 from .roles import Mode, Roles
 from .sheet import FAILED_FORMULA, Column
-from .unwatched import Unwatched, of_columns, of_parts
 
 _PROBES = 10
 Axis = tuple[Array, Array]  # A mode's labels, and the index of each of its column's used codes.
@@ -54,7 +54,8 @@ def _first_misfit(texts: Sequence[str], options: TableOptions, name: str) -> int
     orders = [options.dates] if options.dates else ["dmy", "mdy"]
     low, high = 0, len(texts) - 1
     while low < high and (is_date(texts[0]) or period_kind(texts[0])):
-        head = texts[: (middle := (low + high) // 2) + 1]
+        middle = (low + high) // 2
+        head = texts[: middle + 1]
         readings = [parse_periods(head), *(clock_times(head, order, name) for order in orders)]
         low, high = (low, middle) if all(r is None for r in readings) else (middle + 1, high)
     return low
@@ -65,7 +66,8 @@ def _refuse_mixed_dates(column: Column, options: TableOptions, where: Callable[[
     texts = [clean(cell) for cell in column.distinct[column.used]]
     if not all(map(is_date, texts[:: len(texts) // _PROBES + 1])):
         return
-    if not is_date(texts[bad := _first_misfit(texts, options, column.name)]):
+    bad = _first_misfit(texts, options, column.name)
+    if not is_date(texts[bad]):
         return
     pairs = ([text, texts[bad]] for text in texts[: min(bad, _PROBES)])
     other = next((j for j, pair in enumerate(pairs) if _disagree(pair, options)), 0)
@@ -95,7 +97,8 @@ def _century_notes(column: Column, labels: Array) -> list[str]:
 def _clock_notes(column: Column, labels: Array, options: TableOptions) -> list[str]:
     """Say on which clock whole labels with a zone are told, where it matters."""
     cells = column.distinct[column.used]
-    if labels.dtype.kind != "M" or (offsets := utc_offsets(cells)) is None:
+    offsets = utc_offsets(cells) if labels.dtype.kind == "M" else None
+    if offsets is None:
         return []
     local = clock_times(cells, options.dates, column.name)
     if local is not None and not has_one_clock(local, offsets):
@@ -194,7 +197,8 @@ def _judge_parts(
 ) -> None:
     """Find what a column of timestamps leaves unwatched, once it is cut into ``parts``."""
     labels = {f":{part}": axes.labels[name] for part, name in parts.items()}
-    if (grid := _calendar(labels, list(labels))) is None:
+    grid = _calendar(labels, list(labels))
+    if grid is None:
         return
     offsets = utc_offsets(column.distinct[column.used])
     changes = clock_changes(moments, offsets) or []
@@ -211,7 +215,8 @@ def _judge_columns(axes: Axes, roles: Roles) -> None:
     time = time_modes(whole) if sum(map(bool, map(named_part, whole))) else []
     if len(time) < 2 or any(mode.part for mode in roles.modes):
         return
-    if (grid := _calendar(whole, time)) is not None:
+    grid = _calendar(whole, time)
+    if grid is not None:
         held = np.zeros(grid.shape, dtype=bool)
         held[tuple(axes.indices[list(axes.labels).index(name)] for name in time)] = True
         firsts = calendar_moments(whole, time[:1])
@@ -222,7 +227,7 @@ def _judge_columns(axes: Axes, roles: Roles) -> None:
 def build_axes(
     roles: Roles, options: TableOptions, where: Callable[[int], str], **rules: bool
 ) -> Axes:
-    """Return the modes of a table. The ``rules`` are those of :func:`.unwatched.of_parts`."""
+    """Return the modes of a table. The ``rules`` are those of :func:`..time.coverage.of_parts`."""
     found: dict[str, Axis] = {}
     names, axes, stamped = [mode.name for mode in roles.modes], Axes(), []
     for name in names:

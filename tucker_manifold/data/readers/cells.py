@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,28 +12,26 @@ import numpy as np
 from ...doubts import DoubtError
 from ...manifold.multilinear import Array
 from ..coordinates import Coordinate
-from ..labelled import Labelled
-from ..names import clean, is_additive
+from ..labelled import Labelled, Labels
+from ..names import is_additive
 from ..observations import cell_numbers
+from ..time.axis import TimeAxis
 from ..time.parts import natural_parts
-from ..time.spellings import parse_periods, period_kind
 from ..time.units import spacing
 from ..time.zones import UNEVEN
 from . import keys
 from .assemble import assemble
-from .axes import build_axes, column_moments
-from .declared import as_declared
+from .axes import Axes, build_axes, column_moments
+from .cleaning import as_declared, only_data
 from .options import TableOptions, listed, matches, split_part
 from .origins import Origin
-from .proposals import proposals, roles_doubt
-from .roles import Mode, Roles, certain_values, choose_roles
-from .rules import absent_rule, repeat_by_the_clock
-from .sheet import Column, Sheet, Timestamps
-from .totals import without_total_columns, without_total_rows
+from .roles import Mode, Roles, choose_roles, proposals, roles_doubt
+from .sheet import Sheet, Timestamps
 from .values import read_values
-from .wide import wide_columns
 
-TOO_FEW_MODES = (
+_FEWEST_TIMES = 4
+_MOST_CELLS = 2**24
+_TOO_FEW_MODES = (
     "modes must name two or more different columns, other than the value, or two parts of a "
     "timestamp such as 'start:date' and 'start:hour'."
 )
@@ -41,43 +40,44 @@ _NEARLY_EMPTY = 0.01
 _SAMPLE = 1000  # Rows.
 
 
-def _rows_and_columns_of_data(sheet: Sheet, options: TableOptions) -> Sheet:
-    """Leave out totals, rows that say nothing, and headings that are on no calendar."""
-    header = sheet.header
-    named = [] if options.modes is None else [split_part(header, n)[0] for n in options.modes]
-    values = certain_values(header, options)
-    labels = [i for name in named for i in matches(header, name)]
-    if options.modes is None:
-        labels = sorted(set(range(len(header))).difference(values))
-    sheet = without_total_rows(sheet, options, [sheet.columns[i] for i in labels])
-    wide = wide_columns(header, options) if options.dates != "text" else []
-    starts = parse_periods([header[i] for i in wide])
-    if starts is not None and np.isnat(starts).any():
-        off = [wide[k] for k in np.flatnonzero(np.isnat(starts))]
-        sheet = replace(sheet, columns=[c for i, c in enumerate(sheet.columns) if i not in off])
-        sheet = sheet.noting(
-            f"Left out: the columns {listed([header[i] for i in off], 3)}, which name no period "
-            "of the calendar. To keep them, give dates='text' (--dates)."
-        )
-    if options.dates != "text":
-        sheet = _without_rows_off_the_calendar(
-            sheet, [sheet.columns[i] for i in labels if not wide]
-        )
-    return without_total_columns(sheet, options, named)
+def _only_start_late(axes: Axes, indices: Sequence[Array]) -> bool:
+    """Tell whether every series has a row at each time from its first to its last."""
+    axis = TimeAxis.of(Labels(axes.labels))
+    if axis is None or len(axis) < _FEWEST_TIMES or math.prod(axes.shape) > _MOST_CELLS:
+        return False
+    held = np.zeros(axes.shape, dtype=bool)
+    held[tuple(indices)] = True
+    held = axis.by_series(held)
+    held = held[held.any(axis=1)]
+    runs = held[0] + np.sum(held[1:] & ~held[:-1], axis=0)
+    return bool((runs == 1).all() and held.mean() >= 0.5)
 
 
-def _without_rows_off_the_calendar(sheet: Sheet, columns: list[Column]) -> Sheet:
-    """Leave out the rows of periods such as week 99, as a wide table's columns are."""
-    for column in (own for own in columns if own.sample and period_kind(own.sample[0])):
-        texts = [clean(cell) for cell in column.distinct[column.used]]
-        starts = parse_periods(texts)
-        if starts is not None and (off := np.isnat(starts)).any() and not off.all():
-            sheet = sheet.noting(
-                f"Left out: {listed(np.array(texts)[off].tolist(), 3)} in {column.name!r}, as on "
-                "no calendar. To keep such rows, give dates='text' (--dates)."
-            )
-            return sheet.take(np.flatnonzero(~np.isin(column.codes, column.used[off])))
-    return sheet
+def _absent_rule(
+    roles: Roles, axes: Axes, indices: Sequence[Array], notes: list[str], *, series: bool
+) -> str | None:
+    """Return ``"missing"`` where an absent cell cannot be a zero, and otherwise None.
+
+    That holds in a wide table, in a lone ``series``, for a rate, and for series that start late.
+    """
+    size = math.prod(axes.shape)
+    voids = 0 if axes.void is None else int(axes.void.sum()) * (size // axes.void.size)
+    lacking = size - voids > len(indices[0])
+    levels = all(is_additive(column.name) is False for column in roles.values)
+    if not (roles.wide or series or levels or (lacking and _only_start_late(axes, indices))):
+        return None
+    if lacking:
+        notes.append("Cells with no row are missing. For zeros, give absent='zero' (--absent).")
+    return "missing"
+
+
+def _repeat_by_the_clock(axes: Axes, indices: Sequence[Array], width: int) -> bool:
+    """Tell whether cells repeat only in an hour that the clock showed twice."""
+    if axes.second_pass is None:
+        return False
+    once = ~np.repeat(axes.second_pass, width)
+    numbers = cell_numbers([index[once] for index in indices], axes.shape)
+    return len(np.unique(numbers)) == len(numbers)
 
 
 def _idle_rows(sheet: Sheet, roles: Roles, values: Array) -> Array | None:
@@ -87,7 +87,8 @@ def _idle_rows(sheet: Sheet, roles: Roles, values: Array) -> Array | None:
         return None
     gaps = np.array([column.codes < 0 for column in columns])
     idle = gaps.all(axis=0) & (np.isnan(values).all(axis=1) | (not roles.values))
-    if (partial := gaps.any(axis=0) & ~idle).any():
+    partial = gaps.any(axis=0) & ~idle
+    if partial.any():
         row = int(partial.argmax())
         raise ValueError(
             f"{sheet.where(row)} has no {columns[gaps[:, row].argmax()].name!r}. Fill it in, or "
@@ -150,7 +151,8 @@ def _account(sheet: Sheet, roles: Roles) -> list[str]:
             reason = roles.reasons.get(column, "it is not named as a mode or a value")
             reasons.setdefault(reason, []).append(column.name)
     notes = [f"Modes: {listed([mode.name for mode in roles.modes], 32)}.", value]
-    if joined := reasons.pop("", None):
+    joined = reasons.pop("", None)
+    if joined:
         notes.append(f"The columns {listed(joined)} are read together, as one.")
     for reason, left in reasons.items():
         reason = (
@@ -182,9 +184,10 @@ def sheet_to_tensor(sheet: Sheet, options: TableOptions) -> Labelled:
 
 def with_origin(source: Sheet, options: TableOptions) -> tuple[Labelled, Origin]:
     """Return the tensor of a table, and where its cells stood."""
-    sheet = as_declared(source := replace(source, taken=None), options)
-    header, modes = sheet.header, [] if options.modes is None else options.modes
-    named = [split_part(header, name) for name in modes]
+    source = replace(source, taken=None)
+    sheet = as_declared(source, options)
+    header = sheet.header
+    named = [split_part(header, name) for name in options.mode_names]
     cut = {i for stem, part in named if part for i in matches(header, stem)}
     cut -= {i for stem, part in named if not part for i in matches(header, stem)}
     columns = [
@@ -192,7 +195,7 @@ def with_origin(source: Sheet, options: TableOptions) -> tuple[Labelled, Origin]
         for i, c in enumerate(sheet.columns)
     ]
     sheet = replace(sheet, columns=columns)
-    return _tensor(source, _rows_and_columns_of_data(sheet, options), options)
+    return _tensor(source, only_data(sheet, options), options)
 
 
 def _tensor(source: Sheet, sheet: Sheet, options: TableOptions) -> tuple[Labelled, Origin]:
@@ -201,7 +204,8 @@ def _tensor(source: Sheet, sheet: Sheet, options: TableOptions) -> tuple[Labelle
         values = read_values(sheet, roles.values, roles.wide, options, notes)
     else:
         values = np.ones((len(sheet), 1))
-    if (idle := _idle_rows(sheet, roles, values)) is not None:
+    idle = _idle_rows(sheet, roles, values)
+    if idle is not None:
         return _tensor(source, sheet.take(np.flatnonzero(~idle)), options)
     series = len({mode.column for mode in roles.modes}) == 1
     named = [column for column in sheet.columns if column.name]
@@ -210,7 +214,7 @@ def _tensor(source: Sheet, sheet: Sheet, options: TableOptions) -> tuple[Labelle
         series, repeats = True, "mean"
         notes.append("The readings of each hour are averaged. To add them, give repeats='sum'.")
     if len(roles.modes) < 2:
-        raise roles_doubt(TOO_FEW_MODES, named, options)
+        raise roles_doubt(_TOO_FEW_MODES, named, options)
     if not roles.values:
         absent, repeats = absent or "zero", "sum"
     axes = build_axes(roles, options, sheet.where, zeros=absent == "zero", sums=repeats == "sum")
@@ -224,8 +228,8 @@ def _tensor(source: Sheet, sheet: Sheet, options: TableOptions) -> tuple[Labelle
     account = _account(sheet, roles)
     if not roles.values and options.repeats != "count":
         _check_events(sheet, roles, cell_numbers(indices, axes.shape))
-    absent = absent or absent_rule(roles, axes, indices, notes, series=series)
-    repeats = repeats or ("mean" if repeat_by_the_clock(axes, indices, width) else None)
+    absent = absent or _absent_rule(roles, axes, indices, notes, series=series)
+    repeats = repeats or ("mean" if _repeat_by_the_clock(axes, indices, width) else None)
 
     def where(i: int) -> str:
         heading = f", column {roles.values[i % width].name!r}" if width > 1 else ""

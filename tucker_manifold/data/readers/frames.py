@@ -9,15 +9,15 @@ from typing import Any
 
 from ...extras import require
 from ..labelled import Labelled
-from .advice import settled
 from .cells import sheet_to_tensor
-from .options import TableOptions, matches, split_part
+from .options import TableOptions, settled
 from .sheet import Column, Sheet, as_sheet
 
 
 def frame_sheet(frame: Any) -> Sheet:
     """Return the columns of a pandas frame, with its named index levels."""
-    if levels := [name for name in frame.index.names if name is not None and name not in frame]:
+    levels = [name for name in frame.index.names if name is not None and name not in frame]
+    if levels:
         frame = frame.reset_index(levels)
     return as_sheet(frame, list(frame.columns), lambda row: f"Row {row}")
 
@@ -96,15 +96,8 @@ def from_frame(
         frame = frame.to_pandas() if hasattr(frame, "to_pandas") else frame
     if isinstance(frame, pandas.Series):
         name = "value" if frame.name is None else frame.name
-        named = [
-            split_part([name], mode)[0] for mode in ([] if options.modes is None else options.modes)
-        ]
-        if (
-            value is None
-            and wide is None
-            and not matches(named, name)
-            and Column("", frame).numeric
-        ):
+        is_mode = options.mode_columns([name])
+        if value is None and wide is None and not is_mode and Column("", frame).numeric:
             options = replace(options, value=name)
         frame = frame.to_frame(name)
     if not isinstance(frame, pandas.DataFrame):

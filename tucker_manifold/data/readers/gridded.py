@@ -108,7 +108,8 @@ def read_netcdf(path: Path, variable: str | None) -> Labelled:
         raw = _with_inherited(groups, *places[chosen]).load()
     array = xarray.decode_cf(raw.to_dataset(), **_NO_TIMES)[raw.name]
     values, notes = array.values, []
-    if (unwritten := _unwritten(raw)) is not None:
+    unwritten = _unwritten(raw)
+    if unwritten is not None:
         values = np.where(unwritten, np.nan, values)
         notes.append(f"Cells that were never written are missing: {unwritten.sum():,} of them.")
     return _labelled(array, values, notes)
@@ -130,7 +131,8 @@ def _zarr_array(path: Path) -> Labelled:
     in_group = any((path.parent / name).exists() for name in (".zgroup", "zarr.json"))
     siblings = dict(zarr.open(path.parent, mode="r").arrays()) if in_group else {}
     if not siblings or any(a.shape and not _dimensions(a) for a in siblings.values()):
-        if encoded := [name for name in _ENCODINGS if name in stored.attrs]:
+        encoded = [name for name in _ENCODINGS if name in stored.attrs]
+        if encoded:
             raise ValueError(
                 f"The array has a {encoded[0]}, which xarray decodes only in a group whose "
                 "arrays all name their dimensions. Put it in one, or pass zarr.open(path) as data."
@@ -140,7 +142,8 @@ def _zarr_array(path: Path) -> Labelled:
     array = xarray.open_zarr(path.parent, consolidated=False, **_NO_TIMES)[path.name]
     values = array.data if array.chunks else DiskView(array.variable, chunks=stored.chunks)
     notes = []
-    if (fill := array.encoding.get("_FillValue")) is not None and np.isfinite(fill):
+    fill = array.encoding.get("_FillValue")
+    if fill is not None and np.isfinite(fill):
         notes.append(f"Cells that hold {fill}, the array's fill value, are missing.")
     return _labelled(array, values, notes)
 

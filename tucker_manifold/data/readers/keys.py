@@ -131,11 +131,11 @@ def as_date(three: Sequence[Column]) -> Column | None:
         indices.append(places[np.searchsorted(column.used, column.codes)])
     if len(labels["month"]) > 12 or len(labels["day"]) > 31:
         return None
-    days = moments(labels, list(labels))
-    if days is None or np.isnat(days := days[tuple(indices)]).any():
+    calendar = moments(labels, list(labels))
+    if calendar is None:
         return None
-    distinct, codes = np.unique(days, return_inverse=True)
-    return coded_column("date", codes, distinct.astype("M8[s]"))
+    days, codes = np.unique(calendar[tuple(indices)], return_inverse=True)
+    return None if np.isnat(days).any() else coded_column("date", codes, days.astype("M8[s]"))
 
 
 def is_dated(column: Column) -> bool:

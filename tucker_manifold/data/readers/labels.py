@@ -35,7 +35,8 @@ def _text_key(texts: Sequence[str]) -> Callable[[str], Any]:
     for places in (MONTH_NUMBERS, WEEKDAY_NUMBERS):
         if all(text.lower() in places for text in texts):
             return lambda text: (places[text.lower()], text)
-    if (starts := parse_periods(texts)) is not None and not np.isnat(starts).any():
+    starts = parse_periods(texts)
+    if starts is not None and not np.isnat(starts).any():
         moments = dict(zip(texts, starts.astype(np.int64).tolist(), strict=True))
         return lambda text: (moments[text], text)
     if all(_DECIMAL.fullmatch(text) for text in texts):
@@ -88,8 +89,10 @@ def sort_labels(values: Sequence[Any], name: str, dates: str | None) -> tuple[Ar
         typed = _exact_numbers(values)
     elif all(_INTEGER.fullmatch(clean(value)) for value in values):
         typed = np.array([int(clean(value)) for value in values])
-    elif (typed := clock_times(values, dates, name)) is not None:
-        return _in_order_of_time(typed, utc_offsets(values))
+    else:
+        typed = clock_times(values, dates, name)
+        if typed is not None:
+            return _in_order_of_time(typed, utc_offsets(values))
     if typed is not None:
         return np.unique(typed, return_inverse=True)
     texts = [clean(value) for value in values]

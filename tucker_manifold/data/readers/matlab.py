@@ -104,7 +104,8 @@ def _tensor(value: Any, absent: str | None, repeats: str | None) -> Labelled:
         return numbered(array if scipy.sparse.issparse(array) else np.ascontiguousarray(array))
     require_real(value["vals"], "The sptensor")
     indices = value["subs"].reshape(-1, len(shape)).astype(np.int64) - 1
-    if (bad := ((indices < 0) | (indices >= shape)).any(axis=1)).any():
+    bad = ((indices < 0) | (indices >= shape)).any(axis=1)
+    if bad.any():
         raise ValueError(f"Entry {bad.argmax() + 1} of the sptensor is out of range for {shape}.")
     return assemble(
         Labels.numbered(shape),
@@ -135,7 +136,8 @@ def _members(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 def _tensors(
     name: str, value: Any, shape_of: Callable[[Any], Shape | None]
 ) -> Iterator[tuple[str, Shape, Any]]:
-    if (shape := shape_of(value)) is not None:
+    shape = shape_of(value)
+    if shape is not None:
         yield name, shape, value
     else:
         for member in _members(name, value):

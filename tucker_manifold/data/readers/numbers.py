@@ -69,11 +69,9 @@ def amount_share(texts: Sequence[str]) -> float:
         if not _FAILED.fullmatch(text)
     ]
     amounts = [is_number(text) for text in bare if text not in MISSING]
-    return (
-        sum(amounts) / len(amounts)
-        if amounts
-        else float(any(t[:1] == "#" and _FAILED.fullmatch(t) for t in texts))
-    )
+    if amounts:
+        return sum(amounts) / len(amounts)
+    return float(any(t[:1] == "#" and _FAILED.fullmatch(t) for t in texts))
 
 
 def _undecorated(
@@ -84,14 +82,17 @@ def _undecorated(
     for i, text in enumerate(texts):
         if text[:1].isdigit() and text[-1].isdigit():
             continue
-        if not is_number(amount := _bare(text, flag)):
+        amount = _bare(text, flag)
+        if not is_number(amount):
             bare[i] = ":" if _OFFICE_FLAG.sub("", text) == ":" else text
             continue
         bare[i] = amount
         if flag.search(text):
             notes.append("Flags after numbers, such as p for provisional, are dropped.")
-        if sign := _CURRENCY.search(text):
-            if sign[0] != (currency := currency or sign[0]):
+        sign = _CURRENCY.search(text)
+        if sign:
+            currency = currency or sign[0]
+            if sign[0] != currency:
                 raise ValueError(
                     f"{where(i)}: {text!r} is not in {currency}, as other amounts are. "
                     "Convert them to one currency."

@@ -1,16 +1,22 @@
-"""The user's account of a table, and how a name in it finds its column."""
+"""The user's account of a table, and advice on it that has been tried."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+import shlex
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
+from ...doubts import DoubtError
 from ..names import clean, fold_name
 from ..time.units import PARTS
 from .assemble import check_choices
+
+Result = TypeVar("Result")
+_MOST_TRIALS = 12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +56,19 @@ class TableOptions:
         given = self.missing.split(",") if isinstance(self.missing, str) else self.missing
         return [] if given is None else [clean(mark) for mark in np.ravel(np.array(given, object))]
 
+    @property
+    def mode_names(self) -> Sequence[Any]:
+        """Those that the user gave, or none."""
+        return [] if self.modes is None else self.modes
+
+    def stems(self, header: Sequence[Any]) -> list[Any]:
+        """Return the names of the modes, with ``start`` for a part such as ``start:hour``."""
+        return [split_part(header, name)[0] for name in self.mode_names]
+
+    def mode_columns(self, header: Sequence[Any]) -> list[int]:
+        """Return the positions of the columns that the user named as modes."""
+        return [i for stem in self.stems(header) for i in matches(header, stem)]
+
     def values(self, header: Sequence[Any]) -> list[Any]:
         """Return the names of the value columns. Commas part them, unless one is so named."""
         value = self.value
@@ -61,8 +80,7 @@ class TableOptions:
 
     def named_in(self, header: Sequence[Any]) -> bool:
         """Tell whether the user named columns, and ``header`` has them all."""
-        names = [split_part(header, name)[0] for name in ([] if self.modes is None else self.modes)]
-        names = [name for name in names if name != self.wide] + self.values(header)
+        names = [name for name in self.stems(header) if name != self.wide] + self.values(header)
         return bool(names) and set(map(fold_name, names)) <= set(map(fold_name, header))
 
 
@@ -100,3 +118,48 @@ def listed(names: Sequence[Any], most: int = 6) -> str:
         repr(text if len(text) <= 60 else text[:57] + "...") for text in map(str, names[:most])
     )
     return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def _flags(changes: dict[str, Any]) -> Iterator[str]:
+    for name, value in changes.items():
+        joint = "=" if value.startswith("-") else " "
+        yield f"--{name.replace('_', '-')}{joint}{shlex.quote(value)}"
+
+
+def _sentence(changes: dict[str, Any]) -> str:
+    options = ", ".join(f"{name}={value!r}" for name, value in changes.items())
+    return f"It can be read with {options} ({' '.join(_flags(changes))})."
+
+
+def settled(attempt: Callable[[TableOptions], Result], options: TableOptions) -> Result:
+    """Return what ``attempt`` reads. If it has a doubt, raise an error whose advice works."""
+    trials, furthest = iter(range(_MOST_TRIALS)), list[str]()
+
+    def search(doubt: DoubtError, changes: dict[str, Any], said: list[str]) -> str | None:
+        """Return the whole message, if some remedy and those of any further doubts succeed."""
+        for remedy, _ in zip(doubt.remedies, trials, strict=False):
+            if "missing" in remedy:  # Marks add to those already named.
+                marks = replace(options, **changes).marks + remedy["missing"].split(",")
+                remedy = {"missing": ",".join(dict.fromkeys(marks))}
+            tried = changes | remedy
+            if tried == changes:
+                continue
+            try:
+                attempt(replace(options, **tried))
+            except DoubtError as further:
+                message = search(further, tried, [*said, str(further)])
+                if message:
+                    return message
+            except ValueError as error:
+                furthest[:] = furthest or [*said, str(error)]
+            else:
+                return " ".join([*dict.fromkeys(said), _sentence(tried)])
+        furthest[:] = furthest or said
+        return None
+
+    try:
+        return attempt(options)
+    except DoubtError as doubt:
+        with warnings.catch_warnings(action="ignore"):
+            message = search(doubt, {}, [str(doubt)]) or " ".join(dict.fromkeys(furthest))
+        raise ValueError(message) from None

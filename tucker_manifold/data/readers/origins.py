@@ -68,15 +68,12 @@ class Origin:
             else:
                 time = np.ravel_multi_index([cell[k] for k in axis.numbers], axis.sides)
                 row[mode.column.name] = as_text(axis.moments[[time]])[0].replace("T", " ")
-                nearest = min(
-                    examples[axis.numbers[0]], key=lambda at: abs(at - cell[axis.numbers[0]])
-                )
-                if zone := ZONE.search(
-                    str(mode.column.cells.iloc[examples[axis.numbers[0]][nearest]])
-                ):
-                    row[mode.column.name] = (
-                        f"{axis.moments[time].astype('M8[s]')}{zone[2]}".replace("T", " ", 1)
-                    )
+                dated, date = examples[axis.numbers[0]], cell[axis.numbers[0]]
+                nearest = dated[min(dated, key=lambda at: abs(at - date))]
+                zone = ZONE.search(str(mode.column.cells.iloc[nearest]))
+                if zone:
+                    stamp = str(axis.moments[time].astype("M8[s]")).replace("T", " ")
+                    row[mode.column.name] = stamp + zone[2]
         return row
 
     def filled(self, values: Array, wanted: Array) -> tuple[list[str], list[list[str]]]:
@@ -113,20 +110,17 @@ class Origin:
                     rows.append([labels.get(name, "") for name in header])
                     marks.append([])
                 row = added[key]
-                k = next(
-                    (
-                        int(np.argmax(self.indices[j][:width] == cell[j]))
-                        for j, own in enumerate(across)
-                        if own
-                    ),
-                    0,
-                )
+                k = 0
+                if any(across):
+                    j = across.index(True)
+                    k = int(np.argmax(self.indices[j][:width] == cell[j]))
             rows[row][places[k]] = self._number(values.flat[number], mark)
             marks[row].append(header[places[k]])
         for cells_of_row, names in zip(rows, marks, strict=True):
             cells_of_row.append("; ".join(names) if width > 1 else str(bool(names)))
         header = [*header, MARK + "_" * (MARK in header)]
-        if count := self.source.declared:  # Eurostat's first column holds several modes.
+        count = self.source.declared
+        if count:  # Eurostat's first column holds several modes.
             header = [f"{','.join(header[:count])}\\{self.source.across}", *header[count:]]
             rows = [[",".join(row[:count]), *row[count:]] for row in rows]
         return header, rows

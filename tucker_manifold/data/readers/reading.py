@@ -9,13 +9,12 @@ from pathlib import Path
 
 from ...doubts import DoubtError
 from ..labelled import Labelled
-from .advice import settled
 from .arrays import read_npy, read_npz
 from .assemble import check_choices
 from .cells import sheet_to_tensor, with_origin
 from .gridded import read_dataset
 from .matlab import read_matlab
-from .options import TableOptions
+from .options import TableOptions, settled
 from .origins import Origin
 from .sheet import Sheet, stack
 from .tables import read_delimited
@@ -152,7 +151,8 @@ def read(
             raise FileNotFoundError(f"{one} does not exist.")
 
     def one_file(options: TableOptions) -> Labelled:
-        if (sheet := _read_sheet(paths[0], options, variable, encoding)) is None:
+        sheet = _read_sheet(paths[0], options, variable, encoding)
+        if sheet is None:
             return _read_array(paths[0], options, variable, encoding, index_base, matrix_order)
         return sheet_to_tensor(sheet, options)
 
@@ -160,7 +160,8 @@ def read(
         sheets = []
         for one in paths:
             with _blaming(one):
-                if (sheet := _read_sheet(one, options, variable, encoding)) is None:
+                sheet = _read_sheet(one, options, variable, encoding)
+                if sheet is None:
                     raise ValueError("Only tables can be read together. Read this file by itself.")
             sheets.append(sheet)
         distinct = len({one.name for one in paths}) == len(paths)
@@ -177,7 +178,8 @@ def origin_of(
     path: Path, options: TableOptions, variable: str | None, encoding: str | None
 ) -> Origin:
     """Return where the cells of a table stood in its file."""
-    if (sheet := _read_sheet(path, options, variable, encoding)) is None:
+    sheet = _read_sheet(path, options, variable, encoding)
+    if sheet is None:
         raise ValueError(
             f"{path.name} is no table. Fill an array in Python, with fit.impute(data)."
         )

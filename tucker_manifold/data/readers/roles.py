@@ -1,22 +1,32 @@
-"""Give each column its role: a mode, a value, or left out. Guess only what is plain."""
+"""Give each column its role: a mode, a value, or left out.
+
+What the user has not named is guessed by two tables of rules, one for the values and one for the
+modes. They guess only what is plain. For any other table, the error proposes options.
+"""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from ..names import fold_name
+import numpy as np
+
+from ...doubts import DoubtError
+from ..names import fold_name, is_additive
+from ..observations import cell_numbers
 from ..time.modes import named_part
 from . import keys
+from .header import wide_columns, wide_name
 from .numbers import amount_share
 from .options import TableOptions, find_column, listed, matches, split_part
-from .proposals import roles_doubt
 from .sheet import Column, Sheet, coded_column
-from .wide import wide_columns, wide_name
 
 _VALUE_NAMES = ("value", "count", "obs value")
 _DENSE = 0.5  # Columns whose combinations are this full are the grid that the table was made on.
+_FULL = 0.75  # Of the combinations of the modes' labels.
+_MOST_BESIDE_TIME = 2
 
 
 @dataclass(frozen=True)
@@ -47,78 +57,108 @@ def certain_values(header: Sequence[str], options: TableOptions) -> list[int]:
     """Return the columns that, if they hold numbers, are no mode whatever the rows say."""
     if options.value is not None:
         return [i for name in options.values(header) for i in matches(header, name)]
-    if (wide := wide_columns(header, options)) or options.modes is not None:
+    wide = wide_columns(header, options)
+    if wide or options.modes is not None:
         return wide
     named = [i for i, name in enumerate(header) if name and options.repeats != "count"]
     usual = [i for i in named if fold_name(header[i]) in _VALUE_NAMES]
     return usual[:1] or [i for i in named[-1:] if not keys.is_label_name(header[i])]
 
 
-def _without_descriptions(columns: list[Column], roles: Roles, least: int) -> list[Column]:
+def _amounts(columns: Sequence[Column]) -> list[Column]:
+    return [c for c in columns if c.numeric and not keys.is_label_name(c.name)]
+
+
+def _undescribed(columns: list[Column], roles: Roles, least: int) -> list[Column]:
     """Leave out the columns that describe another. Of two alike, the fuller and first stays."""
-    kept = list(columns)
-    last_first = columns[::-1]
+    kept, last_first = list(columns), columns[::-1]
     for column in sorted(last_first, key=lambda c: (not c.has_blanks, not c.fractional)):
-        others = [c for c in kept if not c.fractional]
-        if len(kept) > least and (mode := keys.described(column, others, roles.wide)):
+        if len(kept) <= least:
+            break
+        mode = keys.described(column, [c for c in kept if not c.fractional], roles.wide)
+        if mode is not None:
             kept.remove(column)
             roles.reasons[column] = f"it only describes {mode.name!r}"
     return kept
 
 
-def _guess_values(columns: list[Column], roles: Roles, options: TableOptions) -> list[Column]:
-    """Return the numeric columns that are left when the others tell the rows apart."""
-    if usual := [
-        c for c in columns if fold_name(c.name) in _VALUE_NAMES and amount_share(c.sample)
-    ]:
-        return usual[:1]
-    amounts = [c for c in columns if c.numeric and not keys.is_label_name(c.name)]
-    if all(keys.has_classes(c) for c in amounts) and not any(c.fractional for c in columns):
-        others = [c for c in columns if c not in amounts]
-        if amounts and not keys.identify(others):  # A list of events, by such classes.
-            return []
-    if amounts == columns[-1:] or not any(c.numeric for c in columns):
-        return amounts
+def _named_as_value(columns: list[Column], roles: Roles) -> list[Column] | None:
+    """A column with a name such as ``value`` holds the values."""
+    usual = [c for c in columns if fold_name(c.name) in _VALUE_NAMES and amount_share(c.sample)]
+    return usual[:1] or None
+
+
+def _events_by_class(columns: list[Column], roles: Roles) -> list[Column] | None:
+    """Rows are events if their only numbers are classes such as ``5+``, and the rest repeats."""
+    amounts = _amounts(columns)
+    if not amounts or not all(map(keys.has_classes, amounts)) or any(c.fractional for c in columns):
+        return None
+    return None if keys.identify([c for c in columns if c not in amounts]) else []
+
+
+def _no_choice(columns: list[Column], roles: Roles) -> list[Column] | None:
+    """The last column is the only one of amounts, or no column holds numbers."""
+    amounts = _amounts(columns)
+    return amounts if amounts == columns[-1:] or not any(c.numeric for c in columns) else None
+
+
+def _last_column(columns: list[Column], roles: Roles) -> list[Column] | None:
+    """The last column is measured, and other numbers are labels, as the ages 0, 1 and 110+ are."""
     *others, last = columns
-    measured = last in amounts or (not named_part(last.name) and keys.identify(others))
-    mixed = [c for c in others if c.numeric]  # Labels such as the ages 0, 1, ..., 110+.
+    mixed = [c for c in others if c.numeric]
+    if not last.numeric or any(c.all_numbers for c in mixed):
+        return None
+    measured = last in _amounts(columns) or (not named_part(last.name) and keys.identify(others))
     needed = not mixed or not keys.identify([c for c in others if not c.numeric])
-    if last.numeric and measured and needed and not any(c.all_numbers for c in mixed):
-        return [last]
-    if not amounts and not any(c.fractional for c in columns):
-        return []
-    for k in range(len(amounts)):
-        values, labels = amounts[k:], [c for c in columns if c not in amounts[k:]]
-        if k and (amounts[k - 1].fractional or not keys.repeats_labels(amounts[k - 1])):
-            break
+    return [last] if measured and needed else None
+
+
+def _labels_alone(columns: list[Column], roles: Roles) -> list[Column] | None:
+    """Rows are events if all their numbers are whole, and have names such as ``year``."""
+    return None if _amounts(columns) or any(c.fractional for c in columns) else []
+
+
+def _amounts_beside_a_key(columns: list[Column], roles: Roles) -> list[Column] | None:
+    """The values are the last amounts, as many as leave the rest to tell the rows apart."""
+    amounts = _amounts(columns)
+    for k, first in enumerate(amounts):
+        values = amounts[k:]
+        labels = [c for c in columns if c not in values]
+        all_at_the_end = k == 0 and values == columns[-len(values) :]
         if keys.identify(labels) and (
-            (not k and values == columns[-len(values) :])
-            or keys.fill_grid(_without_descriptions(labels, Roles(), 1)) >= _DENSE
+            all_at_the_end or keys.fill_grid(_undescribed(labels, Roles(), 1)) >= _DENSE
         ):
             rest = [c for c in values if not keys.described(c, labels, False)] or values
             roles.reasons |= {c: "it only describes a mode" for c in values if c not in rest}
             return rest
+        if first.fractional or not keys.repeats_labels(first):  # It cannot be a label.
+            return None
+    return None
+
+
+# The first rule that does not return None decides. An empty list means that rows are counted.
+_VALUE_RULES = (
+    _named_as_value,
+    _events_by_class,
+    _no_choice,
+    _last_column,
+    _labels_alone,
+    _amounts_beside_a_key,
+)
+
+
+def _guess_values(columns: list[Column], roles: Roles, options: TableOptions) -> list[Column]:
+    for rule in _VALUE_RULES:
+        values = rule(columns, roles)
+        if values is not None:
+            return values
     raise roles_doubt("It is not plain which column holds the values.", columns, options)
 
 
-def _without_spares(columns: list[Column], roles: Roles, options: TableOptions) -> list[Column]:
-    """Leave out other measurements and remarks, if the rest tell the rows apart."""
-
-    def spare(column: Column) -> bool:
-        if column.has_blanks or (column.fractional and (roles.wide or len(column.used) > 1)):
-            return True
-        measured = column.numeric and len(column.used) > 1 and not named_part(column.name)
-        return measured and (options.absent is None or not keys.repeats_labels(column))
-
-    kept = list(columns)
-    for column in filter(spare, columns[::-1]):
-        rest = [c for c in kept if c is not column]
-        sure = [c for c in rest if not spare(c)]
-        grid = sure if keys.identify(sure) else rest
-        enough = len(rest) + (roles.across is not None) >= 2 or any(map(keys.is_dated, rest))
-        if enough and keys.identify(grid) and (roles.wide or keys.fill_grid(grid) >= _DENSE):
-            kept, roles.reasons[column] = rest, "the modes tell the rows apart without it"
-    return kept
+def _without_empty(columns: list[Column], roles: Roles, options: TableOptions) -> list[Column]:
+    """Leave out the empty columns, and those that a rule for the values has left out."""
+    roles.reasons |= {column: "it is empty" for column in columns if not len(column.used)}
+    return [column for column in columns if column not in roles.reasons]
 
 
 def _with_one_date(columns: list[Column], roles: Roles, options: TableOptions) -> list[Column]:
@@ -147,20 +187,51 @@ def _with_one_date(columns: list[Column], roles: Roles, options: TableOptions) -
     return [c for c in swapped if c not in roles.reasons]
 
 
-def _guess_modes(columns: list[Column], roles: Roles, options: TableOptions) -> list[Column]:
-    for column in columns:
-        if not len(column.used):
-            roles.reasons[column] = "it is empty"
-    kept = _with_one_date([c for c in columns if c not in roles.reasons], roles, options)
-    if roles.values and options.absent is None and len(kept) > 1:
-        for date in (c for c in kept if keys.is_one_series(c, options.dates)):
-            rest = [c for c in kept if c is not date and len(c.used) > 1]
-            if rest and all(keys.determines(date, column) for column in rest):
-                roles.reasons |= dict.fromkeys(rest, f"it has one value for each {date.name!r}")
-                return [column for column in kept if column not in rest]
-    kept = _without_descriptions(kept, roles, 1 if roles.across else 2)
-    kept = _without_spares(kept, roles, options) if roles.values else kept
-    for inner in [c for c in kept if c.has_blanks and roles.wide]:
+def _as_one_series(columns: list[Column], roles: Roles, options: TableOptions) -> list[Column]:
+    """Leave out what only describes each time, where the rows are one even series."""
+    if not roles.values or options.absent is not None or len(columns) < 2:
+        return columns
+    for date in (c for c in columns if keys.is_one_series(c, options.dates)):
+        rest = [c for c in columns if c is not date and len(c.used) > 1]
+        if rest and all(keys.determines(date, column) for column in rest):
+            roles.reasons |= dict.fromkeys(rest, f"it has one value for each {date.name!r}")
+            return [column for column in columns if column not in rest]
+    return columns
+
+
+def _without_descriptions(
+    columns: list[Column], roles: Roles, options: TableOptions
+) -> list[Column]:
+    """Leave out descriptions, as long as two modes remain."""
+    return _undescribed(columns, roles, 1 if roles.across else 2)
+
+
+def _without_spares(columns: list[Column], roles: Roles, options: TableOptions) -> list[Column]:
+    """Leave out other measurements and remarks, if the rest tell the rows apart."""
+    if not roles.values:
+        return columns
+
+    def spare(column: Column) -> bool:
+        if column.has_blanks or (column.fractional and (roles.wide or len(column.used) > 1)):
+            return True
+        measured = column.numeric and len(column.used) > 1 and not named_part(column.name)
+        return measured and (options.absent is None or not keys.repeats_labels(column))
+
+    kept = list(columns)
+    for column in filter(spare, columns[::-1]):
+        rest = [c for c in kept if c is not column]
+        sure = [c for c in rest if not spare(c)]
+        grid = sure if keys.identify(sure) else rest
+        enough = len(rest) + (roles.across is not None) >= 2 or any(map(keys.is_dated, rest))
+        if enough and keys.identify(grid) and (roles.wide or keys.fill_grid(grid) >= _DENSE):
+            kept, roles.reasons[column] = rest, "the modes tell the rows apart without it"
+    return kept
+
+
+def _with_subdivisions(columns: list[Column], roles: Roles, options: TableOptions) -> list[Column]:
+    """In a wide table, join a column that only some rows fill to the one that it subdivides."""
+    kept = columns
+    for inner in [c for c in columns if c.has_blanks and roles.wide]:
         outers = [c for c in kept if c is not inner and keys.subdivides(inner, c)]
         if outers:
             outer = max(outers, key=lambda column: len(column.used))
@@ -169,16 +240,51 @@ def _guess_modes(columns: list[Column], roles: Roles, options: TableOptions) -> 
     return kept
 
 
+class _ModeRule(NamedTuple):
+    """A way to narrow the columns that may be modes. No rule follows a final one that has."""
+
+    narrowed: Callable[[list[Column], Roles, TableOptions], list[Column]]
+    final: bool = False
+
+
+# Each rule gets the columns that the one above it has kept.
+_MODE_RULES = (
+    _ModeRule(_without_empty),
+    _ModeRule(_with_one_date),
+    _ModeRule(_as_one_series, final=True),
+    _ModeRule(_without_descriptions),
+    _ModeRule(_without_spares),
+    _ModeRule(_with_subdivisions),
+)
+
+
+def _guess_modes(sheet: Sheet, roles: Roles, options: TableOptions) -> list[Column]:
+    values = set(roles.values)
+    columns = [column for column in sheet.columns if column.name and column not in values]
+    if roles.wide and not columns and not sheet.header[0]:
+        columns = [Column("row", sheet.columns[0].cells)]
+    if roles.wide and sheet.across:  # The file has declared its modes.
+        return columns
+    for rule in _MODE_RULES:
+        kept = rule.narrowed(columns, roles, options)
+        if rule.final and kept != columns:
+            return kept
+        columns = kept
+    return columns
+
+
 def _named_modes(sheet: Sheet, roles: Roles, options: TableOptions) -> list[Mode]:
     columns = [c for c in sheet.columns if not (roles.wide and c in roles.values)]
     if roles.across is not None and not matches([c.name for c in columns], roles.across.name):
         columns.append(roles.across)
     modes = []
-    for name in options.modes if options.modes is not None else ():
-        stem, part = split_part(header := [c.name for c in columns], name)
+    for name in options.mode_names:
+        header = [c.name for c in columns]
+        stem, part = split_part(header, name)
         if fold_name(stem) == "date" and not matches(header, stem):
             three = keys.date_columns(columns)
-            if three and (date := keys.as_date(three)):
+            date = keys.as_date(three) if three else None
+            if date is not None:
                 columns.append(date)
                 roles.reasons |= dict.fromkeys(three, "it is part of the mode's date")
         modes.append(Mode(str(name), columns[find_column([c.name for c in columns], stem)], part))
@@ -198,52 +304,112 @@ def _value_beside(
     return usual[:1] if any(mode.part for mode in modes) else []
 
 
+def _wide_values(sheet: Sheet, options: TableOptions) -> list[Column]:
+    """Return the columns that are one measure, headed by the labels of a mode, if any are."""
+    if sheet.across and options.value is None:
+        return [column for column in sheet.columns[sheet.declared :] if column.name]
+    header = sheet.header
+    wide = [sheet.columns[i] for i in wide_columns(header, options)]
+    if wide or not options.wide:
+        return wide
+    taken = options.mode_columns(header)
+    wide = [c for i, c in enumerate(sheet.columns) if c.name and i not in taken and c.numeric]
+    if not wide:
+        raise ValueError(
+            f"wide= needs columns of numbers, but the columns are {listed(header, 30)}."
+        )
+    return wide
+
+
+def _across(sheet: Sheet, roles: Roles, options: TableOptions) -> Column | None:
+    """Return the headings of the values as a column, if they make a mode."""
+    headings = [column.name for column in roles.values]
+    several = len(headings) > 1 or isinstance(options.value, list)
+    if roles.wide:
+        name = options.wide or sheet.across or wide_name(headings)
+    elif several and options.repeats != "count":
+        name, headings = "variable", list(map(str, options.values(sheet.header))) or headings
+    else:
+        return None
+    if len(set(headings)) < len(headings) and not (roles.wide and options.repeats):
+        twice = Counter(headings).most_common(1)[0][0]
+        raise ValueError(f"More than one column of values is named {twice!r}. Rename one.")
+    return coded_column(name, range(len(headings)), headings)
+
+
+def _check(roles: Roles, options: TableOptions) -> None:
+    sources = [(mode.column, mode.part) for mode in roles.modes]
+    if len(set(sources)) < len(sources) or any(column in roles.values for column, _ in sources):
+        raise ValueError("modes must name two or more different columns, other than the value.")
+    if roles.wide and options.repeats == "count":
+        raise ValueError("A wide table has no rows to count. Give repeats='sum' or 'mean'.")
+
+
 def choose_roles(sheet: Sheet, options: TableOptions) -> Roles:
     """Return the roles that the user named, and those that are plain from the table."""
-    header, roles = sheet.header, Roles()
-    named = [column for column in sheet.columns if column.name]
-    wide = [sheet.columns[i] for i in wide_columns(header, options)]
-    if sheet.across and options.value is None:
-        wide = [column for column in sheet.columns[sheet.declared :] if column.name]
-    elif options.wide and not wide:
-        modes = [] if options.modes is None else options.modes
-        taken = {i for name in modes for i in matches(header, split_part(header, name)[0])}
-        wide = [c for i, c in enumerate(sheet.columns) if c.name and i not in taken and c.numeric]
-        if not wide:
-            raise ValueError(
-                f"wide= needs columns of numbers, but the columns are {listed(header, 30)}."
-            )
-    roles.wide = bool(wide)
-    roles.values = wide or [sheet.columns[find_column(header, n)] for n in options.values(header)]
-    guess = not roles.values and options.repeats != "count"
-    if guess and options.modes is None:
-        roles.values = _guess_values(named, roles, options)
-    several = len(roles.values) > 1 or isinstance(options.value, list)
-    if wide or (several and options.repeats != "count"):
-        given = [] if wide else options.values(header)
-        headings = list(map(str, given)) or [column.name for column in roles.values]
-        if len(set(headings)) < len(headings) and not (wide and options.repeats):
-            twice = Counter(headings).most_common(1)[0][0]
-            raise ValueError(f"More than one column of values is named {twice!r}. Rename one.")
-        name = (options.wide or sheet.across or wide_name(headings)) if wide else "variable"
-        roles.across = coded_column(name, range(len(headings)), headings)
-    values = set(roles.values)
-    if options.modes is not None:
-        roles.modes = _named_modes(sheet, roles, options)
-        roles.values = _value_beside(roles.modes, named, options) if guess else roles.values
+    header, columns = sheet.header, [column for column in sheet.columns if column.name]
+    wide = _wide_values(sheet, options)
+    given = wide or [sheet.columns[find_column(header, name)] for name in options.values(header)]
+    roles, counted = Roles(values=given, wide=bool(wide)), options.repeats == "count"
+    if options.modes is None:
+        if not (given or counted):
+            roles.values = _guess_values(columns, roles, options)
+        roles.across = _across(sheet, roles, options)
+        roles.modes = [Mode(c.name, c) for c in _guess_modes(sheet, roles, options)]
     else:
-        rest = [column for column in named if column not in values]
-        if wide and not rest and not header[0]:
-            rest = [Column("row", sheet.columns[0].cells)]
-        rest = rest if sheet.across and wide else _guess_modes(rest, roles, options)
-        roles.modes = [Mode(column.name, column) for column in rest]
+        roles.across = _across(sheet, roles, options)
+        roles.modes = _named_modes(sheet, roles, options)
+        if not (given or counted):
+            roles.values = _value_beside(roles.modes, columns, options)
     if roles.across is not None and all(mode.column is not roles.across for mode in roles.modes):
         roles.modes.append(Mode(roles.across.name, roles.across))
-    sources = [(mode.column, mode.part) for mode in roles.modes]
-    if len(set(sources)) < len(sources) or any(column in values for column, _ in sources):
-        raise ValueError("modes must name two or more different columns, other than the value.")
-    if options.repeats == "count":
-        if wide:
-            raise ValueError("A wide table has no rows to count. Give repeats='sum' or 'mean'.")
+    _check(roles, options)
+    if counted:
         roles.values = []
     return roles
+
+
+def _share_filled(columns: Sequence[Column]) -> float:
+    sides = [len(column.distinct) + 1 for column in columns]
+    rows = len(np.unique(cell_numbers([c.codes.astype(np.int64) + 1 for c in columns], sides)))
+    return rows * keys.fill_grid(columns) / len(columns[0].codes)
+
+
+def _proposed_modes(labels: list[Column]) -> list[Column]:
+    """Return time, and the most detailed other labels that leave the tensor nearly full."""
+    chosen = [column for column in labels if keys.is_time(column)][:3]
+    most = len(chosen) + _MOST_BESIDE_TIME if chosen else 3
+    for column in sorted(labels, key=lambda column: -len(column.used)):
+        implied = any(
+            keys.determines(mode, column) or keys.determines(column, mode) for mode in chosen
+        )
+        full = not chosen or _share_filled([*chosen, column]) >= _FULL * _share_filled(chosen)
+        if len(chosen) < most and not implied and full:
+            chosen.append(column)
+    return [column for column in labels if column in chosen]
+
+
+def proposals(columns: Sequence[Column], options: TableOptions) -> list[dict[str, str]]:
+    """Return options that may give the columns their roles, the likeliest first."""
+    amounts = [column for column in _amounts(columns) if not keys.is_time(column)]
+    labels = [c for c in columns if c not in amounts and not c.has_blanks and len(c.used) > 1]
+    value = {}
+    if options.value is None and options.wide is None and options.repeats != "count":
+        # Beside a rate, the other numbers tend to be its numerator and its denominator.
+        rates = [column for column in amounts if is_additive(column.name) is False]
+        value = {"value": (rates or amounts[::-1])[0].name} if amounts else {"repeats": "count"}
+    spare = [
+        c for c in columns if c not in labels and c.name not in (options.value, *value.values())
+    ]
+    choices = [_proposed_modes(labels), labels[:3], (labels + spare)[:2]]
+    named = [value] if options.modes is not None and value else []
+    return named + [{"modes": ",".join(c.name for c in own)} | value for own in choices if own]
+
+
+def roles_doubt(cause: str, columns: Sequence[Column], options: TableOptions) -> DoubtError:
+    """Return the error of a table whose roles the user has to name."""
+    return DoubtError(
+        f"{cause} The columns are {listed([c.name for c in columns], 30)}. Name their roles with "
+        "modes= and value=, or count the rows with repeats='count'.",
+        *proposals(columns, options),
+    )

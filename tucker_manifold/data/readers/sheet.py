@@ -52,9 +52,9 @@ class Column:
             blank = np.array([isinstance(v, str) and not v.strip(_BLANKS) for v in distinct], bool)
         else:
             return codes, distinct
-        return np.where(
-            np.append(blank, True)[codes], -1, codes
-        ) if blank.any() else codes, distinct
+        if blank.any():
+            codes = np.where(np.append(blank, True)[codes], -1, codes)
+        return codes, distinct
 
     @property
     def codes(self) -> Array:
@@ -231,7 +231,8 @@ def _is_data(text: str, sheet: Sheet) -> bool:
 
 def _split_first_column(sheet: Sheet) -> Sheet:
     first = sheet.columns[0]
-    if not (found := COMBINED.fullmatch(first.name)):
+    found = COMBINED.fullmatch(first.name)
+    if not found:
         return sheet
     names, cells = found[1].split(","), [clean(cell).split(",") for cell in first.distinct]
     for code in first.used:
@@ -252,10 +253,12 @@ def stack(sheets: Sequence[Sheet], names: Sequence[str]) -> Sheet:
     pandas, tables = require("pandas", "Reading a table"), []
     for sheet, name in zip(sheets, names, strict=True):
         named = [column for column in sheet.columns if column.name]
-        tables.append(table := {fold_name(column.name): column for column in named})
+        table = {fold_name(column.name): column for column in named}
+        tables.append(table)
         if len(table) < len(named):
             raise ValueError(f"{name} has two columns of one name. Rename one.")
-        if differ := sorted(table.keys() ^ tables[0].keys()):
+        differ = sorted(table.keys() ^ tables[0].keys())
+        if differ:
             raise ValueError(
                 f"The files must have the same columns, but {names[0]} and {name} differ in "
                 f"{listed(differ)}."

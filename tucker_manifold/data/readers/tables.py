@@ -22,6 +22,7 @@ _GAPS = (r"[ \t]+", r"[ \t]{2,}|\t")  # The second lets a label hold single spac
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[ T][\d:.]+")
 _HEAD_BYTES, _LEAST_LINES = 2**18, 10
 _QUICK_FROM = 2**18  # Bytes.
+_TOO_MANY = "has more fields than the header. Put quotes around text that holds the delimiter."
 
 
 def _split(text: str, delimiter: str) -> list[list[str]]:
@@ -75,7 +76,8 @@ def read_delimited(raw: bytes, options: TableOptions) -> Sheet:
     check_header(rows[top] if rows else [], found, options)
     width = max(len(row) for row in rows[top:])
     header, *body = (row + [""] * (width - len(row)) for row in rows[top:])
-    reader = csv.reader(stream := io.StringIO(head), delimiter=delimiter, skipinitialspace=True)
+    stream = io.StringIO(head)
+    reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=True)
     for _ in range(top + 1):
         next(reader)
     start, first_line = len(head[: stream.tell()].encode()), reader.line_num + 1
@@ -117,26 +119,24 @@ def read_delimited(raw: bytes, options: TableOptions) -> Sheet:
         return f"Line {first_line + row}"
 
     for i in range(named + 1, width):
-        if (extra := (frame[i].astype(object).fillna("").str.strip() != "").to_numpy()).any():
+        extra = (frame[i].astype(object).fillna("").str.strip() != "").to_numpy()
+        if extra.any():
             raise ValueError(f"{where(extra.argmax())} {_TOO_MANY}")
     sheet = as_sheet(frame, header, where, delimiter)
     last = sheet.columns[named - len(header)]
-    if gap and (short := last.codes < 0).any():
+    if gap and last.has_blanks:
         raise ValueError(
-            f"{sheet.where(int(short.argmax()))} has fewer fields than the header, and spaces do "
-            "not show which is missing. Write NA in its place."
+            f"{sheet.where(int(last.codes.argmin()))} has fewer fields than the header, and "
+            "spaces do not show which is missing. Write NA in its place."
         )
     return sheet
-
-
-_TOO_MANY = "has more fields than the header. Put quotes around text that holds the delimiter."
 
 
 def _timestamps(
     header: Sequence[str], body: Sequence[Sequence[str]], options: TableOptions
 ) -> list[int]:
     """Return the columns to be cut into parts that start with plain ISO timestamps."""
-    names = [] if options.modes is None or options.dates == "text" else options.modes
+    names = [] if options.dates == "text" else options.mode_names
     stems = [stem for stem, part in (split_part(header, name) for name in names) if part]
     columns = [i for stem in stems for i in matches(header, stem)]
     return [i for i in columns if all(_ISO.fullmatch(row[i]) for row in body)]
@@ -192,14 +192,17 @@ def _evident_mark(
     body: Sequence[Sequence[str]], values: Sequence[int], delimiter: str, raw: bytes
 ) -> str | None:
     """Return the decimal mark if the first rows settle it, or nothing later can unsettle it."""
-    if mark := proven_mark([tidy(row[i]) for row in body for i in values if not row[i].isdigit()]):
+    mark = proven_mark([tidy(row[i]) for row in body for i in values if not row[i].isdigit()])
+    if mark:
         return mark
     return "." if not values or delimiter == "," or not re.search(rb"\.\d{3}\b", raw) else None
 
 
 def _parser_message(text: str, first_line: int) -> str:
-    if found := re.search(r"in line (\d+), saw", text):
+    found = re.search(r"in line (\d+), saw", text)
+    if found:
         return f"Line {first_line + int(found[1]) - 1} {_TOO_MANY}"
-    if found := re.search(r"string starting at row (\d+)", text):
+    found = re.search(r"string starting at row (\d+)", text)
+    if found:
         return f"Line {first_line + int(found[1])} opens a quote that is never closed. Close it."
     return f"The table cannot be parsed: {text.strip()}"

@@ -72,8 +72,9 @@ def _encoding_of(raw: bytes, named: str | None) -> str:
         return named or "UTF-8"
     if best.encoding != "cp1252":
         return best.encoding
-    if not raw.decode("utf-8", "ignore").isascii():
-        return "UTF-8"  # Valid accents beside a bad byte are a mixture, which no code page reads.
+    # No code page reads binary data, or a mixture of valid UTF-8 and other bytes.
+    if b"\0" in head or not raw.decode("utf-8", "ignore").isascii():
+        return "UTF-8"
     warnings.warn(
         f"Line {_first_invalid_line(raw, 'UTF-8')} is not UTF-8, so the file was read as "
         f"Windows-1252. Do the labels look wrong? {_MEND}",

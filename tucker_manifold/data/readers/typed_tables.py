@@ -39,7 +39,8 @@ def read_excel(path: Path, options: TableOptions, sheet: str | None) -> Sheet:
     """Read the one sheet that holds the table, or the sheet named."""
     pandas = require("pandas", "Reading a table")
     # The engine is named, since others, which pandas may be set to use, read an error as empty.
-    require(engine := "openpyxl" if zipfile.is_zipfile(path) else "xlrd", "Reading an Excel file")
+    engine = "openpyxl" if zipfile.is_zipfile(path) else "xlrd"
+    require(engine, "Reading an Excel file")
     reading = {"sheet_name": None, "header": None, "dtype": object, "na_filter": False}
     sheets = pandas.read_excel(path, engine=engine, **reading)
     found = {
@@ -89,7 +90,8 @@ def read_parquet(path: Path) -> Sheet:
         return frame_sheet(parquet.read_table(path, partitioning=None).to_pandas())
     tables = {}
     for file in sorted(inner for inner in path.rglob("*") if inner.is_file()):
-        *folders, name = (place := file.relative_to(path)).parts
+        place = file.relative_to(path)
+        *folders, name = place.parts
         if not any(part.startswith((".", "_")) for part in (*folders, name)):
             table = parquet.read_table(file, partitioning=None)
             tables[str(place)] = _with_keys(table, tuple(folders))

@@ -251,18 +251,28 @@ class TimeAxis:
         if is_integer(label) and not (self.moments is not None and label >= max(len(self), 1000)):
             if -len(self) <= label < len(self):
                 return int(label) % len(self)
-        elif self.moments is not None and (span := _span_of(label)) is not None:
-            known = np.flatnonzero(~np.isnat(self.moments))
-            times = self.moments[known]
-            length = np.timedelta64(round(86400 * (self.days or 0)), "s")
-            inward = known[times < span[1]][-1:] if last else known[times >= span[0]][:1]
-            if len(inward) and times[0] < span[1] and span[0] < times[-1].astype("M8[s]") + length:
-                return int(inward[0])
+        else:
+            inward = self._inward(label, last)
+            if inward is not None:
+                return inward
         ends = as_text(plain[[0, -1]])
         raise ValueError(
             f"{label!r} is not a time of the record, which runs from {ends[0]} to {ends[1]}. "
             f"Give a label, a date within it as YYYY-MM-DD, or an index below {len(self):,}."
         )
+
+    def _inward(self, label: Any, last: bool) -> int | None:
+        """Return the first time from a date on, or the last up to its end, within the record."""
+        span = _span_of(label)
+        if self.moments is None or span is None:
+            return None
+        start, end = span
+        known = np.flatnonzero(~np.isnat(self.moments))
+        times = self.moments[known]
+        length = np.timedelta64(round(86400 * (self.days or 0)), "s")
+        inward = known[times < end][-1:] if last else known[times >= start][:1]
+        within = len(inward) and times[0] < end and start < times[-1].astype("M8[s]") + length
+        return int(inward[0]) if within else None
 
     def future(self, steps: int, after: int = -1, held: Array | None = None) -> tuple[Array, Any]:
         """Return the positions and the labels of the times that follow the time ``after``.
@@ -276,7 +286,8 @@ class TimeAxis:
             if len(self.modes) > 1 or plain.dtype.kind not in "iufm" or len(plain) < 2:
                 return start + ahead, after % len(self) + ahead
             return start + ahead, plain[after] + ahead * (plain[-1] - plain[-2])
-        if (opening := self._opening_times(held)) is not None:
+        opening = self._opening_times(held)
+        if opening is not None:
             ahead = np.arange(1, (steps + 1) * round(7 / (self.days or 1)) + 1)
             ahead = ahead[np.isin(_time_of_week(self._moments_after(after, ahead)), opening)]
             ahead = ahead[:steps]
@@ -284,13 +295,15 @@ class TimeAxis:
 
     def closed(self, held: Array) -> Array:
         """Tell which times lie at a time of the week that never has data, given those that have."""
-        if self.moments is None or (opening := self._opening_times(held)) is None:
+        opening = self._opening_times(held)
+        if self.moments is None or opening is None:
             return np.zeros(len(self), dtype=bool)
         return ~np.isin(_time_of_week(self.moments), opening)
 
     def _opening_times(self, held: Array | None) -> Array | None:
         """Return the times of the week that the record has, if it shows that others are closed."""
-        assert self.moments is not None and self.days is not None
+        if self.moments is None or self.days is None:
+            return None
         known = self.moments[~np.isnat(self.moments) & (True if held is None else held)]
         per_week = 7 / self.days
         whole = abs(per_week - round(per_week)) < 1e-9 and per_week > 1
@@ -353,7 +366,8 @@ def _span_of(label: Any) -> tuple[np.datetime64, np.datetime64] | None:
             str(label).strip() if isinstance(label, str | int) else _moment(label)
         )
     except ValueError:
-        if (starts := parse_periods([str(label)])) is None:
+        starts = parse_periods([str(label)])
+        if starts is None:
             return None
         start = starts[0]
     return None if np.isnat(start) else (start, start + 1)

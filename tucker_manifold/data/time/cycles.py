@@ -48,7 +48,8 @@ def _fits(at: Array, rest: Array) -> Iterator[tuple[float, Array, int]]:
             int(np.count_nonzero(counts)) - 1,
         )
     if len(at) > 3 * _FREE_HARMONICS * 2 and whole[-1] < 10**6:
-        grid = np.zeros((size := 16 * (whole[-1] + 1), rest.shape[1]))
+        size = 16 * (whole[-1] + 1)
+        grid = np.zeros((size, rest.shape[1]))
         grid[whole] = rest
         power = np.sum(np.abs(np.fft.rfft(grid, axis=0)) ** 2, axis=1)
         power[: math.ceil(1.5 * size / longest)] = 0.0  # So few cycles could be a smooth wander.

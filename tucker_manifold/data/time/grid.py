@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -63,13 +62,18 @@ class Grid:
         """Return the grid with at least so many steps."""
         return replace(self, count=max(count, self.count))
 
+    @property
+    def latest(self) -> Array:
+        """For each step, the time of the axis that it holds, or else the last one before it."""
+        found = np.searchsorted(self.places[self.kept], np.arange(self.count), side="right") - 1
+        return self.kept[found.clip(0)]
+
     def rows(self, tensor: Array, absent: float | None = None) -> Array:
         """Return one row a series. A step with no time holds ``absent``, or the last value."""
-        by_time = self.axis.by_time(tensor).reshape(len(self.axis), math.prod(self.sides))
-        latest = np.searchsorted(self.places[self.kept], np.arange(self.count), side="right") - 1
-        found = by_time[self.kept[latest.clip(0)]].T.copy()
+        latest = self.latest
+        found = self.axis.by_series(tensor)[latest].T.copy()
         if absent is not None:
-            found[:, self.places[self.kept[latest.clip(0)]] != np.arange(self.count)] = absent
+            found[:, self.places[latest] != np.arange(self.count)] = absent
         return found
 
     def tensor(self, rows: Array) -> Array:

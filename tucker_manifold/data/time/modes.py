@@ -135,7 +135,7 @@ def _counts(part: str, labels: Array) -> Array | None:
         return None if part == "time" else labels.astype(np.int64) + from_zero
     texts = [str(label).lower() for label in labels]
     if part == "time":
-        clocks = [clock.groups("0") for text in texts if (clock := _CLOCK.fullmatch(text))]
+        clocks = [clock.groups("0") for clock in map(_CLOCK.fullmatch, texts) if clock]
         whole = len(clocks) == len(texts)
         return np.rint(np.array(clocks, float) @ [36e8, 6e7, 1e6]).astype(int) if whole else None
     known = {"month": MONTH_NUMBERS, "weekday": WEEKDAY_NUMBERS}.get(part, {})
@@ -190,16 +190,19 @@ def moments(
         Numbered weekdays count from Monday.
     """
     labels = _with_dates(labels)
-    if not modes or (found := _starts(modes[0], labels[modes[0]])) is None:
+    found = _starts(modes[0], labels[modes[0]]) if modes else None
+    if found is None:
         return None
     outer = _part(modes[0], labels[modes[0]])
     for name in modes[1:]:
-        part = _part(name, own := labels[name])
-        if outer is None or part is None or (counts := _counts(part, own)) is None:
+        part = _part(name, labels[name])
+        counts = None if part is None else _counts(part, labels[name])
+        if outer is None or part is None or counts is None:
             return None
         if part in ("hour", "time") and ":" not in modes[0] and found.dtype == "M8[D]":
             outer = "date" if found.ndim == 1 else outer  # Days that happen to be a week apart.
-        if (found := _within(found[..., None], outer, part, counts, from_sunday)) is None:
+        found = _within(found[..., None], outer, part, counts, from_sunday)
+        if found is None:
             return None
         outer = part
     seconds = found.astype("M8[s]")

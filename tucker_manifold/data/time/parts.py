@@ -56,7 +56,8 @@ def _clock(moments: Array) -> tuple[Array, int]:
 
 def _times_of_day(moments: Array, where: Callable[[int], str]) -> tuple[Array, Array]:
     since, step = _clock(moments)
-    if (fractions := since % 10**6 != 0).any():
+    fractions = since % 10**6 != 0
+    if fractions.any():
         raise ValueError(
             f"{where(int(fractions.argmax()))} has a fraction of a second, too fine for the part "
             "'time'. Use the part 'hour', or round the timestamps."

@@ -131,7 +131,7 @@ def _by_formats(texts: Sequence[str], formats: Callable[[str], Sequence[str]]) -
 
 def _split_years(texts: Sequence[str]) -> Array | None:
     """Return the first years of labels such as ``2019/20``. Alone, ``2011/12`` is a month."""
-    found = [match for text in texts if (match := _SPLIT_YEAR.fullmatch(text))]
+    found = [match for match in map(_SPLIT_YEAR.fullmatch, texts) if match]
     if len(found) < len(texts) or any((int(m[2]) - int(m[1])) % 100 != 1 for m in found):
         return None
     month = len(set(texts)) == 1 and 1 <= int(found[0][2]) <= 12
@@ -182,7 +182,8 @@ def is_date(text: str) -> bool:
 
 def period_kind(text: str) -> str | None:
     """Return the kind of period that text such as ``2019``, ``2020W14`` or ``2020Q1`` names."""
-    if found := _PERIOD.fullmatch(_QUARTER_FIRST.sub(r"\2\1", text)):
+    found = _PERIOD.fullmatch(_QUARTER_FIRST.sub(r"\2\1", text))
+    if found:
         kind, digits = _KINDS[found[2].upper()]
         return kind if len(found[3]) in digits else None
     if _SHORT_MONTH.fullmatch(text) and text[:3].lower() in MONTH_NUMBERS:
@@ -215,8 +216,10 @@ def clock_times(values: Any, order: str | None, name: str) -> Array | None:
     if getattr(values, "dtype", np.dtype(object)).kind == "M":
         pandas = require("pandas", "Reading dates")
         return pandas.DatetimeIndex(values).tz_localize(None).to_numpy("M8[us]")
-    if not isinstance(values[0], str) and (found := as_moments(values)) is not None:
-        return found.astype("M8[us]")
-    if order != "text" and isinstance(values[0], str) and (iso := _plain_iso(values)) is not None:
-        return iso
+    if isinstance(values[0], str):
+        found = None if order == "text" else _plain_iso(values)
+    else:
+        found = as_moments(values)
+    if found is not None:
+        return found.astype("M8[us]", copy=False)
     return parse_dates([ZONE.sub(r"\1", clean(value)) for value in values], order, name)

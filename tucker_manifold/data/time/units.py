@@ -76,5 +76,7 @@ def spacing(moments: Array) -> str:
     months = days.astype("M8[M]")
     if len(np.unique(days - months)) == 1 or ((days + DAY).astype("M8[M]") > months).all():
         step = np.gcd.reduce(np.diff(months).astype(np.int64))
-        return "year" if step % 12 == 0 else "quarter" if step % 3 == 0 else "month"
+        if step % 12 == 0:
+            return "year"
+        return "quarter" if step % 3 == 0 else "month"
     return "date" if np.gcd.reduce(np.diff(days).astype(np.int64)) % 7 else "week"

@@ -21,9 +21,17 @@ _LARGEST_CHANGE = 2 * _HOUR
 _LEAST_INTERVAL = np.timedelta64(14, "D")  # Offsets that change more often are of several zones.
 
 
-def _minutes(zone: str) -> int:
+def _offset(value: Any) -> int | None:
+    """Return the seconds by which the clock of a timestamp, or of its text, is ahead of UTC."""
+    if isinstance(value, datetime.datetime):
+        offset = value.utcoffset()
+        return None if offset is None else int(offset.total_seconds())
+    found = ZONE.search(value.strip()) if isinstance(value, str) else None
+    if found is None:
+        return None
+    zone = found[2]
     digits = zone[1:].replace(":", "").ljust(4, "0") if zone[0] in "+-" else "0000"
-    return (60 * int(digits[:2]) + int(digits[2:])) * (-1 if zone[0] == "-" else 1)
+    return (3600 * int(digits[:2]) + 60 * int(digits[2:])) * (-1 if zone[0] == "-" else 1)
 
 
 def utc_offsets(values: Any) -> Array | None:
@@ -34,13 +42,10 @@ def utc_offsets(values: Any) -> Array | None:
         index = require("pandas", "Reading dates").DatetimeIndex(values)
         return (index.tz_localize(None) - index.tz_convert(None)).to_numpy("m8[us]")
     offsets = []
-    for value in values:
-        if isinstance(value, str) and (found := ZONE.search(value.strip())):
-            offsets.append(60 * _minutes(found[2]))
-        elif isinstance(value, datetime.datetime) and (offset := value.utcoffset()) is not None:
-            offsets.append(int(offset.total_seconds()))
-        else:
+    for offset in map(_offset, values):
+        if offset is None:
             return None
+        offsets.append(offset)
     return np.array(offsets, "m8[s]")
 
 
@@ -70,7 +75,8 @@ def clock_changes(local: Array, offsets: Array | None) -> list[ClockChange] | No
     """
     if offsets is None or (offsets == offsets[0]).all():
         return []
-    order = np.argsort(utc := (local - offsets).astype("M8[us]"), kind="stable")
+    utc = (local - offsets).astype("M8[us]")
+    order = np.argsort(utc, kind="stable")
     utc, offsets = utc[order], offsets[order]
     lasts, changes = np.flatnonzero(np.diff(offsets)), []
     if (np.abs(np.diff(offsets)) > _LARGEST_CHANGE).any():
