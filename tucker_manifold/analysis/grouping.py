@@ -11,9 +11,8 @@ from ..extras import require
 from ..manifold.multilinear import Array
 from ..manifold.ranks import is_integer
 from ..results.decomposition import Decomposition
-from .block_model import BlockModel
-from .networks import Network
-from .subject import point_and_names
+from .factors import point_and_names
+from .networks import BlockModel, Network
 
 _METHODS = ("spectral", "score", "spherical")
 _STARTS = 15  # The block model has many local optima, so it gets so many starts from each fit.

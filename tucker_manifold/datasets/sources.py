@@ -49,7 +49,8 @@ def fetch(name: str) -> Path:
     When ``TUCKER_MANIFOLD_DATA`` names a folder, the file is read from there and
     nothing is downloaded.
     """
-    if folder := os.environ.get("TUCKER_MANIFOLD_DATA"):
+    folder = os.environ.get("TUCKER_MANIFOLD_DATA")
+    if folder:
         path = Path(folder) / name
         if not path.is_file():
             raise FileNotFoundError(

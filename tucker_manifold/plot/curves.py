@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pymanopt.optimizers.optimizer import OptimizerResult
 
-from ..analysis.subject import Subject, point_and_names
+from ..analysis.factors import Subject, point_and_names
 from ..manifold.point import singular_values
 from ..model.selection import Selection
 from ..results.decomposition import Decomposition

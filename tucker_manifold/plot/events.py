@@ -27,7 +27,8 @@ def adds_up(found: Events) -> bool:
     In doubt the answer is no, since an average is never misleading.
     """
     names = [found.measure] if found.measure else map(str, found.names.get("variable", ()))
-    if by_name := set(map(is_additive, names)) - {None}:
+    by_name = set(map(is_additive, names)) - {None}
+    if by_name:
         return all(by_name)
     values = found.data[~np.isnan(found.data)]
     return bool(np.all((values >= 0) & (values == np.round(values))))
@@ -101,7 +102,8 @@ def _over_time(ax: Any, found: Events, number: int, span: tuple[int, int], measu
     half = np.median(np.diff(part.times)) / 2
     inside = times[shown[(span[0] <= shown) & (shown <= span[1])]]
     drawn["event"] = ax.axvspan(inside[0] - half, inside[-1] + half, color=EVENT, alpha=0.2, lw=0)
-    if (fewer := counts[shown] < np.nanmax(counts[shown])).any():
+    fewer = counts[shown] < np.nanmax(counts[shown])
+    if fewer.any():
         open_circles = {"color": OBSERVED, "mfc": "white", "ms": 4, "label": "incomplete"}
         drawn["some series missing"] = ax.plot(
             part.times[fewer], part.observed[fewer], "o", **open_circles

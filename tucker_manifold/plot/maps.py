@@ -8,8 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import scipy.sparse
 
-from ..analysis.factors import embed
-from ..analysis.subject import Subject, point_and_names
+from ..analysis.factors import Subject, embed, point_and_names
 from ..data.labelled import as_dense, as_text, unlabel
 from ..data.observations import Observations
 from ..engine.memory import require_memory

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..extras import require
 from ..manifold.multilinear import Array
+from ..results.sections import printable
 
 PLAIN = {"parse_math": False, "usetex": False}
 _SIZE = 8
@@ -25,7 +26,7 @@ def axes(ax: Any, size: tuple[float, float] = (6.0, 3.8)) -> Any:
 
 def short(text: str, most: int = 26) -> str:
     """Return a label on one line, cut to a legible length."""
-    text = "".join(letter if letter.isprintable() else " " for letter in str(text))
+    text = printable(str(text))
     return text if len(text) <= most else text[: most - 1] + "\N{HORIZONTAL ELLIPSIS}"
 
 

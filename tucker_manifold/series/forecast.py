@@ -43,13 +43,12 @@ def _future_layout(series: Series, axis: TimeAxis, labels: Any) -> tuple[Layout,
     if len(axis.modes) > 1:
         name = name.rpartition(":")[0] or "time"
         name += "_" * (name in series.names and name not in axis.modes)
-    modes = {
-        name if mode == axis.modes[0] else mode: labels
-        if mode == axis.modes[0]
-        else series.names.own(mode)
-        for mode in series.names
-        if mode not in axis.modes[1:]
-    }
+    modes = {}
+    for mode in series.names:
+        if mode == axis.modes[0]:
+            modes[name] = labels
+        elif mode not in axis.modes:
+            modes[mode] = series.names.own(mode)
     return replace(series.layout, labels=Labels(modes)), name, list(modes).index(name)
 
 
@@ -127,7 +126,8 @@ def forecast(
         structure,
         logs=True,
     )
-    if (axis := series.axis) is None:
+    axis = series.axis
+    if axis is None:
         raise ValueError(
             f"No time was found among the modes {list(series.names)}. Name it with time=."
         )

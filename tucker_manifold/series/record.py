@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy
 
 from ..data.labelled import Labelled, Labels, is_xarray, unlabel
 from ..data.time.axis import TimeAxis
@@ -19,9 +20,10 @@ from ..engine.stores.layout import Kind, Layout
 from ..engine.stores.store import Store
 from ..engine.stores.totals import Totals
 from ..families.base import Family
+from ..families.gamma import Gamma
 from ..families.gaussian import Gaussian
 from ..families.huber import Huber
-from ..families.poisson import LogLinkFamily
+from ..families.poisson import LogLinkFamily, Poisson
 from ..families.registry import as_family
 from ..families.student import StudentT
 from ..families.tweedie import Tweedie
@@ -32,7 +34,6 @@ from ..model.family_choice import guess_family
 from ..model.priors.structure import InOrder, Structure, resolve
 from .filling import MOST_CELLS as MOST_FILLED
 from .filling import InTime
-from .statespace.family import family_of_series
 from .statespace.model import Memory
 from .statespace.panel import Panel
 from .statespace.seasons import Effects, periods_of
@@ -41,6 +42,10 @@ FEWEST_TIMES = 8
 _MOST_CELLS = 5 * 10**7
 _BYTES_A_CELL = 400
 _MOST_MISSING = 10**6  # Cells, each of which a saved fit holds the quantiles of.
+_SERIES = 200  # That are looked at.
+_FAINT = 0.1  # A rank correlation below which either scale serves.
+_MOVED = 2.0  # The ratio of the highest quarter of a record to its lowest.
+_LEAST_DISPERSION = 0.5  # Whole numbers whose steps have less of Poisson's variance are no counts.
 
 
 @dataclass(frozen=True)
@@ -90,8 +95,7 @@ class Series:
                 labels = axis.labels[axis.modes[0]]
                 ones = np.ones((len(labels), 1))
                 columns = structure.terms(labels, ones, ones, 1)[0].columns.repeat(inner, axis=0)
-                latest = np.searchsorted(grid.places[grid.kept], np.arange(grid.count), "right") - 1
-                covariates.append(columns[grid.kept[latest]])
+                covariates.append(columns[grid.latest])
         periods = periods_of(grid, panel.initial, panel.seen, given)
         known = np.hstack(covariates) if covariates else None
         return periods, Effects.of(grid, periods, panel.seen, known)
@@ -110,7 +114,9 @@ def _as_tensor(data: Any, tables: list[Any]) -> tuple[Any, list[Any], Layout | N
     values, labels = unlabel(data)
     if len(np.shape(values)) != 1:
         return data, tables, None
-    kind: Kind = "xarray" if is_xarray(data) else "array" if labels is None else "labelled"
+    kind: Kind = "array" if labels is None else "labelled"
+    if is_xarray(data):
+        kind = "xarray"
     layout = Layout(labels, kind, measure=getattr(data, "measure", None))
     tables = [np.asarray(t)[:, None] if np.ndim(t) == 1 else t for t in tables]
     return np.asanyarray(values)[:, None], tables, layout
@@ -139,7 +145,8 @@ def _panel(store: Store, family: Family) -> Panel:
     y, weights = filled(observed.y, observed.y[0]), filled(columns[order + 1], 0.0)
     inputs = {name: filled(values, values[0]) for name, values in observed.inputs.items()}
     offset = _offset(loss.store.layout)
-    if not (finite := np.isfinite(offset)).all():  # Only hidden cells can lack a finite offset.
+    finite = np.isfinite(offset)
+    if not finite.all():  # Only hidden cells can lack a finite offset.
         offset = np.where(finite, offset, np.median(offset[finite]))
     least = 0.0 if loss.family.calibrates else loss.working.loss_scale or 0.0
     with np.errstate(all="ignore"):
@@ -190,7 +197,8 @@ def _check_times(
             f"to tell what is usual: it needs at least {FEWEST_TIMES}. Time runs along "
             f"{', then '.join(axis.modes)}. Give {mend}, or name other modes with time= (--time)."
         )
-    if unused := [list(axis.labels)[k] for k in structure if k not in axis.numbers]:
+    unused = [list(axis.labels)[k] for k in structure if k not in axis.numbers]
+    if unused:
         raise ValueError(
             f"With time, each series is judged by its own past. Leave {unused} out of structure."
         )
@@ -216,7 +224,8 @@ def prepared(
     automatic = isinstance(family, str) and family == "auto"
     if automatic and inputs:
         raise ValueError("inputs belong to a family. Name it, as in family='binomial'.")
-    if not isinstance(inputs := {} if inputs is None else inputs, Mapping):
+    inputs = {} if inputs is None else inputs
+    if not isinstance(inputs, Mapping):
         raise ValueError("inputs must map names to arrays, as in inputs={'trials': n}.")
     data, given, single = _as_tensor(data, [*tables.values(), *inputs.values()])
     mask, weights, offset, *values = given
@@ -239,19 +248,56 @@ def prepared(
     panel = _panel(store, chosen)
     modes = [0] if single and time is None else time
     modes = modes if modes is None or isinstance(modes, tuple | list) else [modes]
-    if (axis := TimeAxis.of(names, modes, panel.seen)) is None and since is not None:
+    axis = TimeAxis.of(names, modes, panel.seen)
+    if axis is None and since is not None:
         raise ValueError("since needs a time, and none was found. Name its mode with time=.")
     if axis is not None:
         since = None if since is None else axis.locate(since)
         _check_times(axis, panel.seen, since, known)
         if automatic and store.layout.offset is None:
             past = axis.by_series(np.where(panel.seen, panel.y, np.nan))
-            simplest, chosen = (
-                chosen,
-                family_of_series(past[:since], chosen, np.nanmin(past), logs=logs),
-            )
+            simplest = chosen
+            chosen = _family_of_series(past[:since], simplest, np.nanmin(past), logs=logs)
             panel = panel if chosen is simplest else _panel(store, chosen)
     plain = replace(layout, offset=None, inputs={}, weights=None, chunks=None)
     return Series(
         panel, chosen, shape, plain, axis, known, _offset(store.layout), store.layout.inputs, since
     )
+
+
+def _vary_as_counts(steps: Array, sums: Array) -> bool:
+    """Tell whether steps are as large as Poisson's, whose variance is the sum of two means."""
+    return bool(np.nansum(np.minimum(steps**2, 9 * sums)) >= _LEAST_DISPERSION * np.nansum(sums))
+
+
+def _grow_with_size(steps: Array, sums: Array) -> bool:
+    ranks, sizes = (scipy.stats.rankdata(own, axis=0, nan_policy="omit") for own in (steps, sums))
+    counts = np.maximum(np.isfinite(ranks).sum(axis=0), 1)
+    products = 12 * ((ranks - 0.5) / counts - 0.5) * ((sizes - 0.5) / counts - 0.5)
+    return bool(np.nansum(products) > max(_FAINT * counts.sum(), 3 * np.sqrt(counts.sum())))
+
+
+def _have_moved(values: Array) -> bool:
+    """Tell whether the levels have changed enough to show whether the noise grows with them."""
+    sums, counts = np.transpose(
+        [(np.nansum(q, 0), np.sum(q == q, 0)) for q in np.array_split(values, 4)], (1, 0, 2)
+    )
+    means = np.ma.masked_invalid(sums / np.where(counts > 0, counts, np.nan))
+    return bool(np.ma.median(means.max(axis=0) / means.min(axis=0)) > _MOVED)
+
+
+def _family_of_series(values: Array, simplest: Family, least: float, *, logs: bool) -> Family:
+    """Return the family of values with one row a time, and NaN at hidden cells.
+
+    ``simplest`` is the family that their support suggests, and ``least`` their least value. With
+    ``logs``, positive measurements get a log link unless the record speaks against it.
+    """
+    if least < 0 or not (simplest.quadratic or isinstance(simplest, Poisson)):
+        return simplest
+    some = values[:, :: -(-values.shape[1] // _SERIES)]
+    pairs = np.abs(some[1:] - some[:-1]), some[1:] + some[:-1]
+    if not simplest.quadratic and _vary_as_counts(*pairs):
+        return simplest
+    if (logs and least > 0 and not _have_moved(some)) or _grow_with_size(*pairs):
+        return Gamma() if least > 0 else Tweedie()
+    return simplest if simplest.quadratic else Gaussian()

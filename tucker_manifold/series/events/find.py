@@ -14,9 +14,8 @@ from ...manifold.manifold import Seed
 from ...results.model import response_mean
 from ...solvers.progress import Progress, progress_bar
 from ..record import Series, prepared
-from .found import Found
 from .in_time import find_in_time
-from .result import Events
+from .result import Events, Found
 from .scenes import find_along
 from .timeless import find_without_time
 
@@ -91,11 +90,8 @@ def find_events(
         since,
         scene=along is not None,
     )
-    panel, axis, notes = (
-        series.panel,
-        series.axis,
-        [f"The noise is {type(series.family).__name__}."],
-    )
+    panel, axis = series.panel, series.axis
+    notes = [f"The noise is {type(series.family).__name__}."]
     with (
         CORES.reserved(),
         progress_bar(progress, "Finding events") as bar,

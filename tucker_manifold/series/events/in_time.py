@@ -12,9 +12,8 @@ from ...manifold.multilinear import Array
 from ..record import Series
 from ..statespace.panel import Panel
 from .boxes import Box, box_score, find_boxes
-from .cell_scores import cell_scores, informativeness
-from .found import Found
-from .result import Event
+from .residuals import cell_scores, informativeness
+from .result import Event, Found
 from .scan import Scan
 from .usual import Usual, as_rows, beyond_doubt, effect_of, residuals_of, time_first, usual_pattern
 
@@ -110,7 +109,8 @@ def find_in_time(series: Series, tick: Callable[[], object]) -> Found:
     for box, own in zip(
         _scored(shifts, effects, scan, weights / residuals.deviations), effects, strict=True
     ):
-        if event := _event(box, grid, seen, order):
+        event = _event(box, grid, seen, order)
+        if event:
             expected = restored(panel.mean(judged - own))[event.cells]
             events.append(replace(event, kind="shift", expected=expected))
     events += filter(None, (_event(box, grid, seen, order) for box in listed))

@@ -1,7 +1,8 @@
-"""The result of ``find_events``."""
+"""The result of ``find_events``, and what each way of finding events hands to it."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,6 +41,25 @@ class Event:
     span: tuple[int, int] | None = None
     kind: str = "span"
     expected: Array | None = None
+
+
+@dataclass(frozen=True)
+class Found:
+    """The events, and for each cell the usual predictor, its noise and the cell's score.
+
+    In time, ``eta`` is the course without any shift, ``judged`` the course with them, and ``trend``
+    the part of ``eta`` that is no season. All are on the scale of the link. ``left_out`` marks the
+    cells that the usual was not learnt from.
+    """
+
+    events: list[Event]
+    eta: Array
+    deviations: Array
+    scores: Array
+    judged: Array | None = None
+    trend: Array | None = None
+    left_out: Array | None = None
+    notes: Sequence[str] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +113,7 @@ class Events:
         columns = self.columns(5)
         for row in zip(*columns.values(), strict=True):
             lines.append(
-                "  " + ", ".join(f"{n} {brief(v)}" for n, v in zip(columns, row, strict=True))
+                "  " + ", ".join(f"{n} {_brief(v)}" for n, v in zip(columns, row, strict=True))
             )
         return "\n".join(lines)
 
@@ -121,7 +141,8 @@ class Events:
 
     def reference(self, number: int) -> Array:
         # An event is judged against the level that any earlier shift has left.
-        if (event := self.event(number)).expected is None:
+        event = self.event(number)
+        if event.expected is None:
             return self.judged
         found = self.judged.copy()
         found[event.cells] = event.expected
@@ -205,27 +226,21 @@ class Events:
 
     def course(self, number: int) -> Course:
         """Return the sum of an event's series over all time, and its usual value."""
-        if not self.time:
+        if self.axis is None:
             raise ValueError("These events have no time. Look at cells() and scores().")
-        modes = [self.names.number(name) for name in self.time]
-        cells = self.event(number).cells
+        modes, cells = self.axis.numbers, self.event(number).cells
         sides = enumerate(self.data.shape)
         box = np.ix_(*(np.arange(d) if k in modes else np.unique(cells[k]) for k, d in sides))
-        count = int(np.prod([self.data.shape[k] for k in modes]))
-        observed, usual, deviations = (
-            np.moveaxis(a[box], modes, range(len(modes))).reshape(count, -1)
-            for a in (self.data, self.reference(number), self.deviations)
-        )
+        arrays = (self.data, self.reference(number), self.deviations)
+        observed, usual, deviations = (self.axis.by_series(a[box]) for a in arrays)
         seen = ~np.isnan(observed)
         some, total = seen.any(axis=1), np.sum(np.where(seen, observed - usual, 0.0), axis=1)
-        expected, deviation = (
-            np.sum(usual, axis=1, where=seen),
-            np.sqrt(np.sum(deviations**2, axis=1, where=seen)),
-        )
+        expected = np.sum(usual, axis=1, where=seen)
+        deviation = np.sqrt(np.sum(deviations**2, axis=1, where=seen))
         # Series that move together make their sum vary more than independent ones would.
         scores = np.abs(total[some] / np.maximum(deviation[some], 1e-300))
         deviation *= max(1.0, float(np.median(scores)) / 0.6745)
-        times = np.arange(count) if self.moments is None else self.moments
+        times = np.arange(len(self.axis)) if self.moments is None else self.moments
         if self.moments is None and len(modes) == 1 and self.names[modes[0]].dtype.kind in "iufM":
             times = self.names[modes[0]]
         return Course(
@@ -237,11 +252,11 @@ def _plain(labels: Array) -> tuple[Any, ...]:
     return tuple(labels) if labels.dtype.kind in "mM" else tuple(labels.tolist())
 
 
-def brief(value: Any, most: int = 4) -> str:
+def _brief(value: Any, most: int = 4) -> str:
     """Write a cell of the table in a few characters."""
     if isinstance(value, tuple):
         more = f" and {len(value) - most} more" if len(value) > most else ""
-        return " ".join(brief(label) for label in value[:most]) + more
+        return " ".join(_brief(label) for label in value[:most]) + more
     if isinstance(value, float):
         return f"{value:,.0f}" if 1e3 <= abs(value) < 1e15 else f"{value:.3g}"
     return as_text(np.array([value]))[0] if isinstance(value, np.datetime64) else str(value)

@@ -19,8 +19,11 @@ import numpy as np
 from scipy import special
 
 from ...manifold.multilinear import Array
-from .tails import normal_scores
 
+_OUTER_SHARE, _OUTER_CELLS = 0.005, 12  # Beyond the outer quantile: whichever is more.
+_INNER = 8  # Times as many lie beyond the inner one.
+_HEAVIEST = 1.5  # The power of about an exponential tail. A heavier one is made of events.
+_CALM = 1.0  # Deviations.
 Pooled: TypeAlias = tuple[bool, ...]  # For each mode but time, whether a box spans all of it.
 
 _FALSE_ALARMS = 0.02  # The chance that quiet data gives any event, were its noise normal.
@@ -29,6 +32,29 @@ _SAMPLE = 2000  # Times.
 _FEW_BOXES = 6  # A series' own spread counts for half at this many boxes that share no time.
 _SPREAD_QUANTILE = 0.6  # Of absolute values: so up to a third of all boxes may hold events.
 _EFFICIENCY = 0.9  # Degrees of freedom of a spread, for each box that shares no time with another.
+
+
+def _normal_scores(scores: Array, seen: Array) -> Array:
+    """Return the scores with the power of each tail undone: an empirical null for lone cells.
+
+    Rainfall is often many deviations out, and that is no event. Each tail is taken for a power of
+    a normal one, fitted at two quantiles. Only cells with calm neighbours in time are used, so that
+    lasting events do not pass for a tail.
+    """
+    tamed = scores.copy()
+    for sign in (-1, 1):
+        sizes = sign * scores
+        noise = sizes[1:-1][seen[1:-1] & (sizes[:-2] < _CALM) & (sizes[2:] < _CALM)]
+        outer = max(_OUTER_SHARE, _OUTER_CELLS / max(len(noise), 1))
+        if _INNER * outer > 0.25:
+            continue
+        chances = np.array([_INNER * outer, outer])
+        near, far = normal = -special.ndtri(chances)
+        start, end = np.maximum(np.quantile(noise, 1 - chances), normal)
+        power = np.clip(math.log(end / start) / math.log(far / near), 1.0, _HEAVIEST)
+        beyond = sizes > near
+        tamed[beyond] = sign * near * np.maximum(sizes[beyond] / start, 1.0) ** (1 / power)
+    return tamed
 
 
 @dataclass(frozen=True)
@@ -41,7 +67,7 @@ class Kind:
     threshold: float
 
 
-def box_lengths(times: int) -> list[int]:
+def _box_lengths(times: int) -> list[int]:
     longest = max(min(times, 3), int(_LONGEST * times))
     steps = [1, 2, 3, *(round(4 * 1.7**k) for k in range(40))]
     return [length for length in steps if length <= longest]
@@ -83,8 +109,8 @@ class Scan:
     def __init__(self, residuals: Array, weights: Array, since: int = 0) -> None:
         self.since = since
         self.signal, self.mass = residuals * weights, weights**2
-        self.normal_signal = normal_scores(residuals, weights > 0) * weights
-        self.lengths, sides = box_lengths(since or len(residuals)), residuals.shape[1:]
+        self.normal_signal = _normal_scores(residuals, weights > 0) * weights
+        self.lengths, sides = _box_lengths(since or len(residuals)), residuals.shape[1:]
         self.poolings = list(itertools.product(*([False, True][: 1 + (d > 1)] for d in sides)))
         self._spreads: dict[Pooled, Array] = {}
         tests = sum(
@@ -113,7 +139,8 @@ class Scan:
                 known = slice(self.since - length + 1 if self.since else None)
                 own = robust_spreads(statistics[known], filled[known], length)
                 # Correlation only grows with length. A long box has few of its kind to show it.
-                spreads.append(spread := np.maximum(spread, own))
+                spread = np.maximum(spread, own)
+                spreads.append(spread)
                 self._spreads[pooled] = np.array(spreads)
                 statistics[: self.since] = 0.0
                 # Sparse counts spread far less than their law allows, so that law is the bound.
@@ -140,7 +167,8 @@ class Scan:
         shares = [(len(m) - 1) / max(d - 1, 1) for m, d in zip(members, sides, strict=True)]
         for pooled, spreads in self._spreads.items():
             parts = list(zip(pooled, shares, members, strict=True))
-            if weight := math.prod(share if whole else 1 - share for whole, share, _ in parts):
+            weight = math.prod(share if whole else 1 - share for whole, share, _ in parts)
+            if weight:
                 own = spreads[:, *np.ix_(*([0] if whole else m for whole, _, m in parts))]
                 by_length = np.mean(own.reshape(len(own), -1) ** 2, axis=1)
                 variance += weight * np.interp(math.log(length), np.log(self.lengths), by_length)

@@ -14,8 +14,7 @@ from ...manifold.approximation import hooi
 from ...manifold.multilinear import Array, left_singular
 from ...manifold.ranks import feasible_rank
 from ..statespace.panel import Panel
-from .found import Found
-from .result import Event
+from .result import Event, Found
 
 _COMPONENTS = 20
 _SLICES_A_DIRECTION = 10  # So that the background cannot follow anything a few slices wide.

@@ -13,11 +13,9 @@ from ...manifold.point import TuckerPoint
 from ...manifold.ranks import feasible_rank
 from ...model.decompose import decompose
 from ..statespace.panel import Panel
-from ..statespace.residuals import standardise
 from .boxes import find_boxes
-from .cell_scores import cell_scores
-from .found import Found, shift_weights
-from .result import Event
+from .residuals import cell_scores, shift_weights, standardise
+from .result import Event, Found
 from .scan import Scan
 
 _RANK = 4  # The main patterns. A higher rank would learn what is peculiar to a few slices.
@@ -31,11 +29,8 @@ def _shared_patterns(point: TuckerPoint) -> TuckerPoint:
     for k, u in enumerate(point.factors):
         loadings = triangle(unfold(point.core, k).T).T
         rows, leverages = u @ loadings, np.sum(u**2, axis=1)
-        if (
-            len(u) >= _FEWEST_SLICES
-            and (lone := leverages > _OWN).any()
-            and lone.sum() < len(loadings)
-        ):
+        lone = leverages > _OWN
+        if len(u) >= _FEWEST_SLICES and 0 < lone.sum() < len(loadings):
             shared = left_singular(rows[~lone].T, len(loadings) - int(lone.sum()))[0]
             rows[lone] = rows[lone] @ shared @ shared.T
             factors[k] = rows @ np.linalg.pinv(loadings)

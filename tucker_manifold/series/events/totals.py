@@ -39,7 +39,8 @@ class Total:
 
 
 def _chosen_cells(found: Events, where: Any) -> Array:
-    if not isinstance(where := {} if where is None else where, Mapping):
+    where = {} if where is None else where
+    if not isinstance(where, Mapping):
         raise ValueError("where must map modes to labels, as in where={'shop': ['a', 'b']}.")
     chosen = ~np.isnan(found.data)
     for mode, labels in where.items():
@@ -87,7 +88,8 @@ def _from_the_past(
 def total_of(found: Events, start: Any, end: Any, where: Any, level: float) -> Total:
     """Do :meth:`Events.total`."""
     normal_score(level)
-    if (axis := found.axis) is None or found.trend is None or found.left_out is None:
+    axis = found.axis
+    if axis is None or found.trend is None or found.left_out is None:
         raise ValueError("These events have no time. Sum expected() over the cells that you want.")
     first = (found.since or 0) if start is None else axis.locate(start)
     last = len(axis) - 1 if end is None else axis.locate(end, last=True)

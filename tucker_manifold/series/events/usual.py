@@ -14,11 +14,10 @@ from scipy import ndimage
 from ...manifold.multilinear import Array
 from ..statespace.model import Memory
 from ..statespace.panel import Panel
-from ..statespace.residuals import Residuals, standardise
 from ..statespace.seasons import Effects
 from ..statespace.statespace import Part
 from .boxes import Box, find_boxes
-from .found import shift_weights
+from .residuals import Standardised, shift_weights, standardise
 from .scan import Scan
 from .shifts import REACH, Shift, find_shifts, without_span_ends
 
@@ -59,7 +58,7 @@ def as_rows(values: Array) -> Array:
 
 def residuals_of(
     panel: Panel, eta: Array, periods: Sequence[float], quiet: Array
-) -> tuple[Residuals, Array]:
+) -> tuple[Standardised, Array]:
     """Return the residuals and their weights in a box, with one row a time."""
     cycle = round(periods[0]) if periods and periods[0] >= _SHORTEST_CYCLE else 1
     series, phase = np.arange(len(eta)), np.arange(eta.shape[1])[:, None] % cycle
@@ -69,14 +68,14 @@ def residuals_of(
     return residuals, shift_weights(by_time, residuals)
 
 
-def beyond_doubt(residuals: Residuals, memory: Memory, deviations: Array | float = _DOUBT) -> Array:
+def beyond_doubt(
+    residuals: Standardised, memory: Memory, deviations: Array | float = _DOUBT
+) -> Array:
     """Return the scores less some ``deviations`` of the usual itself, with one row a time.
 
     It is in doubt where it was not learnt: across the cells that were left out, and in the future.
     """
-    found, seen = memory.smoothed, memory.seen
-    passing = np.sum(found.parts[Part.PASSING] ** 2, axis=1, where=seen) / seen.sum(axis=1).clip(1)
-    doubt = np.sqrt((found.variances - passing[:, None]).clip(0.0)) * deviations
+    doubt = np.sqrt((memory.smoothed.variances - memory.passing()).clip(0.0)) * deviations
     margin = doubt.T / residuals.deviations
     return residuals.scores - residuals.scores.clip(-margin, margin)
 
@@ -158,7 +157,8 @@ def usual_pattern(
         if step:
             eta += memory.correction(eta, inliers)
         else:
-            eta -= (swells := _swells(memory))
+            swells = _swells(memory)
+            eta -= swells
             quiet = quiet & (np.abs(swells) <= np.quantile(np.abs(swells), 2 / 3, axis=1)[:, None])
         if step < _ROUNDS:
             residuals, weights = residuals_of(panel, eta, periods, quiet)

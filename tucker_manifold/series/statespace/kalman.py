@@ -161,7 +161,7 @@ def _sweep(
 
 
 def smoother() -> Any:
-    """Return the kernel that filters and smooths. ``noise.statespace`` names its arrays."""
+    """Return the kernel that filters and smooths. ``StateSpace.smooth`` names its arrays."""
     inputs = (read(1, numba.int64), *[read(2)] * 5)
     return built(_smooth, (*_TRANSITION, *inputs, *[written(3)] * 5))
 

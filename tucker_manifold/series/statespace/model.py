@@ -41,7 +41,7 @@ def _variance_of_steps(values: Array, seen: Array) -> Array:
     return np.where(counts > 0, found, np.median(found[counts > 0]) if counts.any() else 1.0)
 
 
-def robust_scores(errors: Array, informations: Array, seen: Array) -> Array:
+def _robust_scores(errors: Array, informations: Array, seen: Array) -> Array:
     """Return ``errors / sqrt(informations)``, over each series' robust deviation if above 1."""
     scores = np.where(seen, errors / np.sqrt(informations.clip(1e-300)), 0.0)
     sizes = np.sort(np.abs(scores), axis=1)
@@ -181,6 +181,11 @@ class Memory:
         """Return the variance of each cell's own noise, if it is no outlier."""
         return np.maximum(sum(self._noises()), self._least[:, None])
 
+    def passing(self) -> Array:
+        """Return the mean square of each series' passing departures, as a column."""
+        squares, seen = self.smoothed.parts[Part.PASSING] ** 2, self.seen
+        return (np.sum(squares, axis=1, where=seen) / seen.sum(axis=1).clip(1))[:, None]
+
     def smooth(
         self,
         values: Array | None = None,
@@ -236,7 +241,7 @@ class Memory:
         ):
             # This is how each would stand without the variance that it has been given.
             gain = 1 / (1 - given * informations).clip(1e-9)
-            score = robust_scores(errors * gain, informations * gain, seen) ** 2
+            score = _robust_scores(errors * gain, informations * gain, seen) ** 2
             size = (errors / informations.clip(1e-150)) ** 2
             sizes.append(np.where(score > limit**2, size * (1 - limit**2 / score.clip(1e-9)), 0.0))
             scores.append(score)
@@ -255,11 +260,7 @@ class Memory:
         self.smoothed = self.smooth()
         self._update_tails(jumps=jumps)
         if self.effects:
-            found, seen = self.smoothed, self.seen
-            passing = np.sum(found.parts[Part.PASSING] ** 2, axis=1, where=seen) / seen.sum(
-                axis=1
-            ).clip(1)
-            self._update_effects(found.parts[Part.SEASON], self.noise() + passing[:, None])
+            self._update_effects(self.smoothed.parts[Part.SEASON], self.noise() + self.passing())
         self.smoothed = self.smooth()
         if self.panel.sampled:
             modes = np.where(
@@ -293,9 +294,9 @@ class Memory:
             slope, curvature = (
                 np.sum(own * self.panel.weights, 1, where=counted)[:, None] for own in pulls
             )
-            shift -= (step := (slope / (curvature + 1e-9)).clip(-1, 0.5))
-            if (
-                step.min() > -1e-3 and not (step[step < 0.5] > 1e-3).any()
-            ):  # All zeros never settle.
+            step = (slope / (curvature + 1e-9)).clip(-1, 0.5)
+            shift -= step
+            # The steps of a series of zeros stay at their limit, so they have no say.
+            if step.min() > -1e-3 and not (step[step < 0.5] > 1e-3).any():
                 break
         return shift

@@ -29,7 +29,7 @@ _PRIOR_CELLS = 30  # Held-out cells count for half at this number.
 
 
 @dataclass(frozen=True)
-class Prediction:
+class PredictiveLaw:
     """The law of a new observation of each cell. Arrays have one row a series.
 
     Attributes
@@ -137,13 +137,13 @@ def _like_the_gaps(missing: Array, seen: Array) -> Array:
     return hidden & (seen & ~hidden).any(axis=1, keepdims=True)
 
 
-def _from_own_memory(memory: Memory) -> Prediction:
+def _from_own_memory(memory: Memory) -> PredictiveLaw:
     """Return the law of each cell with nothing shared. One that is seen is left out for it."""
     found, own = memory.smoothed, memory.sampling()
     hidden = found.variances + memory.noise() - own
     alone = 1 / found.informations.clip(1e-300) - memory.outlying - own
     variance, eta = np.where(memory.seen, alone.clip(0.0), hidden), memory.mean()
-    return Prediction(memory.panel, eta, variance, memory.dispersion(), _correction(memory, eta))
+    return PredictiveLaw(memory.panel, eta, variance, memory.dispersion(), _correction(memory, eta))
 
 
 def _correction(memory: Memory, eta: Array) -> Array:
@@ -157,7 +157,7 @@ def _correction(memory: Memory, eta: Array) -> Array:
     return memory.correction(eta, seen & (often | ~outliers))
 
 
-def _in_gaps(law: Prediction, memory: Memory, completed: Array, stop: int) -> Prediction:
+def _in_gaps(law: PredictiveLaw, memory: Memory, completed: Array, stop: int) -> PredictiveLaw:
     """Bring the shared innovations into the cells that are missing before the time ``stop``."""
     seen = memory.seen
     missing, hidden = ~seen & (np.arange(seen.shape[1]) < stop), np.zeros_like(seen)
@@ -183,8 +183,8 @@ def _held_out_ends(memory: Memory, first: int, stop: int) -> list[tuple[Array, A
 
 
 def _in_future(
-    law: Prediction, memory: Memory, course: Course | None, first: int, stop: int
-) -> Prediction:
+    law: PredictiveLaw, memory: Memory, course: Course | None, first: int, stop: int
+) -> PredictiveLaw:
     """Bring the common course into the times from ``stop`` on."""
     seen, future = memory.seen, np.arange(memory.seen.shape[1]) >= stop
     masks = _held_out_ends(memory, first, stop)
@@ -203,7 +203,7 @@ def _in_future(
     )
 
 
-def predict(memory: Memory, relative: Array | None = None, *, gaps: bool = True) -> Prediction:
+def predict(memory: Memory, relative: Array | None = None, *, gaps: bool = True) -> PredictiveLaw:
     """Return the law of every cell that is not seen. Without ``gaps``, only the future matters.
 
     ``relative`` marks the series on a scale such as the logarithm. By default the link says so.

@@ -1,7 +1,7 @@
 """The Kalman recursions in NumPy, for all series at once. They serve where nothing is compiled.
 
-They take the arguments of the kernels in :mod:`tucker_manifold.compiled.kalman`, and are their
-reference. The symbols are those of Durbin and Koopman.
+They take the arguments of the kernels in :mod:`.kalman`, and are their reference.
+The symbols are those of Durbin and Koopman.
 """
 
 from __future__ import annotations

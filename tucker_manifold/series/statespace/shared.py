@@ -18,7 +18,7 @@ _ITERATIONS, _TOLERANCE = 40, 1e-4
 _MOST_GAINS = 3e7  # Cells times states.
 
 
-def innovations(memory: Memory) -> Array:
+def _innovations(memory: Memory) -> Array:
     """Return the standardised innovations, clipped, with 0 at hidden cells."""
     found = memory.smoothed
     return (found.innovations * np.sqrt(found.precisions)).clip(-_CLIP, _CLIP)
@@ -68,15 +68,14 @@ def conditional_mean(memory: Memory) -> Array:
     At a cell that is seen, and is no outlier, it is the cell's own value.
     """
     seen, space = memory.seen & (memory.outlying == 0), memory.space
-    shape, own = (
-        (*memory.sides, seen.shape[1]),
-        np.where(seen, memory.values, memory.smoothed.signal),
-    )
+    shape = (*memory.sides, seen.shape[1])
+    own = np.where(seen, memory.values, memory.smoothed.signal)
     base = memory.centres[:, None] + memory.fixed
     wanted = (~seen & seen.any(axis=0)).any() and seen.size * len(space.parts) <= _MOST_GAINS
-    if not wanted or not (
-        factors := _correlations(innovations(memory).reshape(shape), seen.reshape(shape))
-    ):
+    factors = {}
+    if wanted:
+        factors = _correlations(_innovations(memory).reshape(shape), seen.reshape(shape))
+    if not factors:
         return base + own
     alone = memory.smooth(noise=np.where(seen, memory.noise(), np.inf), whole=True)
     complete = memory.smooth(noise=memory.noise(), whole=True)

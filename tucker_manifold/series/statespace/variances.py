@@ -50,7 +50,8 @@ class Variances:
             return found.clip(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
 
         seen, expected = (own[:, self.scaled].sum(axis=1) for own in (squares, freedom))
-        self.own *= (change := ratio(seen, expected, np.maximum(self.own, 1.0), _PRIOR_OF_SCALE))
+        change = ratio(seen, expected, np.maximum(self.own, 1.0), _PRIOR_OF_SCALE)
+        self.own *= change
         self.own = self.own.clip(_LEAST_SHARE)
         squares = squares / np.where(self.scaled, change[:, None], 1.0)
         change = ratio(squares.sum(axis=0), freedom.sum(axis=0), 1.0, 0.0)
@@ -59,5 +60,6 @@ class Variances:
             seen, expected = np.zeros((2, *factor.shape))
             np.add.at(seen, index, squares)
             np.add.at(expected, index, freedom)
-            factor *= (change := ratio(seen, expected, factor, prior))
+            change = ratio(seen, expected, factor, prior)
+            factor *= change
             squares = squares / change[index]

@@ -1,7 +1,7 @@
-"""Residuals from a usual pattern, brought to mean 0 and variance 1.
+"""Residuals from a usual pattern, brought to mean 0 and variance 1, and each cell's score.
 
-Arrays have one row a time and one column a series. The noise variance is a product of
-factors: for the size of the mean, for the series, and for the place in the cycle.
+Arrays have time first. The noise variance is a product of factors: for the size of the mean, for
+the series, and for the place in the cycle.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...manifold.multilinear import Array
-from .panel import Panel
+from ..statespace.panel import Panel
 
 _CLIP = 2.5  # Deviations, past which a residual counts no further towards a scale.
 _CLIPPED_VARIANCE = 0.9776  # That of a normal value clipped there.
@@ -21,10 +21,13 @@ _PRIOR_CELLS = 30  # A group's own scale counts for half at this many cells.
 _BINS = 16
 _BIAS = (-0.5, 0.0)  # That of a skewed law. A positive mean is an event among small counts.
 _RESOLUTION = 1e-7  # Residuals below this share of the data's variation are rounding.
+_SAY = 2.0  # Deviations that neighbours may always speak for; more only beside a cell as far out.
+_REACH, _TIMES_A_REACH = 8, 200  # The most neighbours a side, and the times of record for each.
+_SHIFT = 0.3  # The prior size of an event on the log or logit scale.
 
 
 @dataclass(frozen=True)
-class Residuals:
+class Standardised:
     """A panel against a predictor.
 
     Attributes
@@ -53,7 +56,7 @@ def _bins(values: Array, counted: Array) -> Array:
     )
 
 
-def standardise(panel: Panel, eta: Array, groups: Sequence[Array], quiet: Array) -> Residuals:
+def standardise(panel: Panel, eta: Array, groups: Sequence[Array], quiet: Array) -> Standardised:
     """Return the residuals at ``eta``, scaled by the ``quiet`` cells of each kind of group."""
     family, seen = panel.family, panel.weights > 0
     with np.errstate(all="ignore"):
@@ -92,4 +95,45 @@ def standardise(panel: Panel, eta: Array, groups: Sequence[Array], quiet: Array)
     deviations = scale / np.sqrt(
         curvature * np.where(seen, panel.weights, panel.weights[seen].mean())
     )
-    return Residuals(scores.reshape(eta.shape) * seen, deviations)
+    return Standardised(scores.reshape(eta.shape) * seen, deviations)
+
+
+def shift_weights(panel: Panel, residuals: Standardised) -> Array:
+    """Return how far one event moves each standardised residual, up to a factor.
+
+    Under a link, an event is one shift of the predictor, such as 30% more. Plain
+    measurements may be in any units, so there it is one number of deviations.
+    """
+    seen = panel.weights > 0
+    return np.where(seen, 1 / residuals.deviations, 0.0) if panel.linked else seen * 1.0
+
+
+def informativeness(deviations: Array) -> Array:
+    """Return the factor that makes a residual a posterior shift, over its posterior deviation.
+
+    A count near zero says little of a shift in its rate, however surprising it is.
+    """
+    return _SHIFT / np.hypot(_SHIFT, deviations)
+
+
+def cell_scores(residuals: Array, seen: Array) -> Array:
+    """Return each residual pooled with its neighbours in time, and with the other series.
+
+    Of several widths in time, the one that departs most is taken. A neighbourhood counts for no
+    more than the cell's own size allows, so that a large event does not spill on to quiet cells.
+    """
+    axes, limit = tuple(range(1, residuals.ndim)), np.maximum(np.abs(residuals), _SAY)
+    best = residuals
+    if residuals[0].size > 1:
+        count = np.maximum(seen.sum(axes, keepdims=True) - seen, 1)
+        others = (residuals.sum(axes, keepdims=True) - residuals) / count
+        best = (residuals + others.clip(-limit, limit)) / np.sqrt(1 + 1 / count)
+    total, width = residuals.copy(), 1
+    for reach in range(
+        1, min(_REACH, -(-len(residuals) // _TIMES_A_REACH), len(residuals) - 1) + 1
+    ):
+        total[reach:] += residuals[:-reach].clip(-limit[reach:], limit[reach:])
+        total[:-reach] += residuals[reach:].clip(-limit[:-reach], limit[:-reach])
+        width += 2
+        best = np.where(total**2 > width * best**2, total / np.sqrt(width), best)
+    return np.where(seen, best, np.nan)
