@@ -26,7 +26,7 @@ from ..results.sections import Section
 from ..results.views import as_cells, factor_columns, facts
 from ..solvers.pruning.sparse import SparseComponent
 from .folder import FIT_FILES, drafted, earlier_results, factor_file, reserved, write_csv
-from .outliers import Measure, own_outliers, top_groups
+from .outliers import own_outliers, top_groups
 from .reading import read_table, source_name
 from .report import Picture, assumptions, conclude, gathered_warnings, write_page
 from .search import MEASURES
@@ -70,7 +70,7 @@ def _gatherings(
     return [index[first[order]] for index in indices], counts[order], means
 
 
-def _concentrations(fit: Decomposition, measure: Measure) -> Iterator[Section]:
+def _concentrations(fit: Decomposition, measure: FileMeasure) -> Iterator[Section]:
     names, order, flagged = list(fit.names), len(fit.shape), fit.flagged
     values = measure.restore(flagged.observed), measure.restore(fit.means_at(flagged.indices))
     pairs = list(itertools.combinations(range(order), min(2, order - 1)))
@@ -89,7 +89,7 @@ def _concentrations(fit: Decomposition, measure: Measure) -> Iterator[Section]:
                 yield Section(heading, table=columns, style="minor")
 
 
-def _simple_view(fit: Decomposition, data: Labelled, measure: Measure) -> Iterator[Section]:
+def _simple_view(fit: Decomposition, data: Labelled, measure: FileMeasure) -> Iterator[Section]:
     """List what a low rank misses. A high one absorbs lasting specialities as patterns."""
     rank = feasible_rank(fit.shape, [min(r, _SIMPLE_RANK) for r in fit.rank])
     with warnings.catch_warnings():
@@ -104,7 +104,7 @@ def _simple_view(fit: Decomposition, data: Labelled, measure: Measure) -> Iterat
         yield from _concentrations(simple, measure)
 
 
-def _maps(fit: Decomposition, data: Labelled, measure: Measure) -> Iterator[Section]:
+def _maps(fit: Decomposition, data: Labelled, measure: FileMeasure) -> Iterator[Section]:
     maps = []
     for k, name in enumerate(fit.names):
         if fit.rank[k] > 1 and 2 < fit.shape[k] <= 20_000:
@@ -127,7 +127,7 @@ def _maps(fit: Decomposition, data: Labelled, measure: Measure) -> Iterator[Sect
 
 
 def _page(
-    fit: Decomposition, data: Labelled, measure: Measure, warned: Sequence[str]
+    fit: Decomposition, data: Labelled, measure: FileMeasure, warned: Sequence[str]
 ) -> Iterator[Section]:
     yield Section(paragraphs=warned, style="warning")
     yield Section(facts={"measure": str(measure)} | facts(fit))
@@ -151,7 +151,7 @@ def _page(
     yield assumptions(data.notes)
 
 
-def _told(fit: Decomposition, data: Labelled, measure: Measure) -> Iterator[Section]:
+def _told(fit: Decomposition, data: Labelled, measure: FileMeasure) -> Iterator[Section]:
     yield Section(paragraphs=data.notes)
     yield Section(facts={"measure": str(measure)} | facts(fit))
     if len(fit.flagged):
@@ -163,7 +163,7 @@ def _told(fit: Decomposition, data: Labelled, measure: Measure) -> Iterator[Sect
         yield Section(heading, table=columns, style="list")
 
 
-def _write_tables(folder: Path, fit: Decomposition, measure: Measure) -> None:
+def _write_tables(folder: Path, fit: Decomposition, measure: FileMeasure) -> None:
     write_csv(folder / "outliers.csv", own_outliers(fit, measure))
     for k, (mode, labels) in enumerate(fit.names.items()):
         columns = factor_columns(fit, k)
@@ -178,7 +178,7 @@ def run_fit(arguments: argparse.Namespace) -> int:
     with reserved(folder, FIT_FILES, arguments.files, force=arguments.force):
         with gathered_warnings() as warned:
             data = read_table(arguments)
-            measure = Measure(data.measure, arguments.log1p)
+            measure = FileMeasure(data.measure, arguments.log1p)
             data = _log1p(data) if arguments.log1p else data
             fit = decompose(data, arguments.rank, family=family, sparsity=sparse)
         with drafted(folder, FIT_FILES) as draft:

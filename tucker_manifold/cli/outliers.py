@@ -21,7 +21,7 @@ _DIGITS = 14  # Those that survive a logarithm and its inverse.
 
 
 @dataclass(frozen=True)
-class Measure:
+class FileMeasure:
     """The name of what a file measures, and whether its ``log(1 + value)`` was fitted."""
 
     name: str | None = None
@@ -38,7 +38,7 @@ class Measure:
         return (self.name or "value") + fitted * self.log1p
 
 
-def own_outliers(fit: Decomposition, measure: Measure) -> dict[str, Array]:
+def own_outliers(fit: Decomposition, measure: FileMeasure) -> dict[str, Array]:
     """Return every outlier, most surprising first, in the file's units."""
     columns = outlier_columns(fit)
     return columns | {name: measure.restore(columns[name]) for name in ("observed", "expected")}
@@ -106,7 +106,7 @@ def _extent(fit: Decomposition, cells: list[Array]) -> str:
     return f"{len(cells[0]):,} cells: {'; '.join(spans)}" if spans else ""
 
 
-def top_groups(fit: Decomposition, measure: Measure, count: int) -> dict[str, list[str]]:
+def top_groups(fit: Decomposition, measure: FileMeasure, count: int) -> dict[str, list[str]]:
     """Return the most surprising cell of each group, and the group's extent, as columns of text."""
     groups, order = list(_groups(fit, count)), len(fit.shape)
     rows = [row for row, _ in groups]
