@@ -26,7 +26,7 @@ from ..results.sections import Section
 from ..results.views import as_cells, factor_columns, facts
 from ..solvers.pruning.sparse import SparseComponent
 from .folder import FIT_FILES, drafted, earlier_results, factor_file, reserved, write_csv
-from .outliers import own_outliers, top_groups
+from .outliers import FileMeasure, own_outliers, top_groups
 from .reading import read_table, source_name
 from .report import Picture, assumptions, conclude, gathered_warnings, write_page
 from .search import MEASURES
