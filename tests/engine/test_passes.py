@@ -17,6 +17,7 @@ from tucker_manifold.engine.kernels import elementary
 from tucker_manifold.engine.stores.blocks import Block
 from tucker_manifold.engine.stores.dense import DenseStore
 from tucker_manifold.engine.stores.spectral import contract_store
+from tucker_manifold.losses.passes import formula_for
 from tucker_manifold.model.noise.model import NoiseModel, VarianceFunction, Weighting
 from tucker_manifold.model.noise.tail import Tail
 from tucker_manifold.solvers.pruning.mixture_rule import MixtureRule
@@ -83,7 +84,7 @@ def assert_same_passes(loss, point, rng):
             # Under a new noise model, nothing is remembered from the other pass.
             own = rule and replace(rule, noise=replace(rule.noise))
             states.append(loss.conclude(point, loss.sweep(point, own, True), True))
-        assert loss.fused(point, rule) is not None
+        assert formula_for(loss, rule) is not None
         expected, actual = states
         assert actual.pruned == expected.pruned
         assert_allclose([actual.cost, actual.noise], [expected.cost, expected.noise], 1e-10, 1e-15)
@@ -134,6 +135,13 @@ def test_elementary_functions_are_right_to_rounding(ours, theirs):
     values = np.r_[sizes, -sizes, np.nan]
     with np.errstate(all="ignore"):
         assert_allclose([ours(x) for x in values], theirs(values), rtol=2e-15, atol=1e-306)
+
+
+def test_powers_are_numpys():
+    values = np.array([-np.inf, -2.5, -2, -1, -0.5, 0, 0.5, 1, 2, 3, np.inf])
+    with np.errstate(all="ignore"):
+        ours = [[elementary.power(base, exponent) for exponent in values] for base in values]
+        assert_allclose(ours, values[:, None] ** values, rtol=1e-14)
 
 
 @pytest.mark.parametrize("name", ["erfcx", "log_ndtr"])
@@ -260,7 +268,7 @@ def test_a_loss_that_cannot_be_traced_keeps_the_numpy_pass():
 
     loss = tm.EntrywiseLoss(np.ones((3, 4)), Own())
     loss.compiled = True
-    assert loss.fused(tm.hosvd(np.ones((3, 4)), 1)) is None
+    assert formula_for(loss, None) is None
 
 
 def run(code, **variables):
@@ -287,6 +295,12 @@ def test_compiling_is_announced_once_and_kept(tmp_path):
     for index in tmp_path.rglob("*.nbi"):  # As a full disk leaves them.
         index.write_bytes(b"")
     assert "compiling" in run("tm.decompose(data.data, 2)", **variables)
+    for code in tmp_path.rglob("*.nbc"):  # As a power cut leaves them.
+        with code.open("r+b") as file:
+            file.seek(512)
+            file.write(bytes(4096))
+    damaged, mended = (run("tm.decompose(data.data, 2)", **variables) for _ in range(2))
+    assert (damaged.count("compiling"), mended) == (1, "")
 
 
 @pytest.mark.slow
@@ -300,7 +314,27 @@ assert data.error(tm.decompose(data.data, 2).low_rank) < 0.3
     assert "NUMBA_CACHE_DIR" in run(code, TUCKER_MANIFOLD_COMPILE="always")
 
 
-def test_a_disabled_compiler_gives_the_numpy_pass(monkeypatch):
-    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
-    monkeypatch.setenv("TUCKER_MANIFOLD_COMPILE", "always")
-    assert not tm.EntrywiseLoss(np.ones((3, 4))).compiled
+WITHOUT_NUMBA = """
+import numpy as np
+listed = tm.Observations(np.nonzero(data.data < 0), data.data[data.data < 0], (30,) * 3)
+for sparsity in ("auto", 0.1):
+    assert data.error(tm.decompose(data.data, 2, sparsity=sparsity).low_rank) < 0.3
+tm.decompose(listed, 2)
+assert "tucker_manifold.engine.kernels.building" not in sys.modules
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", ["variable", "file", "import"])
+def test_a_compiler_that_is_off_or_broken_gives_the_numpy_pass(fault, tmp_path):
+    variables, code = {"TUCKER_MANIFOLD_COMPILE": "always"}, WITHOUT_NUMBA
+    if fault == "variable":
+        variables["NUMBA_DISABLE_JIT"] = "1"
+    elif fault == "file":
+        pytest.importorskip("yaml")
+        (tmp_path / ".numba_config.yaml").write_text("disable_jit: 1")
+        code = f"import os; os.chdir({str(tmp_path)!r})" + code
+    else:
+        (tmp_path / "numba.py").write_text("raise ImportError('Numba needs an older NumPy')")
+        code = f"sys.path.insert(0, {str(tmp_path)!r})" + code
+    run(code, **variables)

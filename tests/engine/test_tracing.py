@@ -4,12 +4,15 @@ import autograd
 import autograd.numpy as anp
 import numpy as np
 import pytest
+from autograd.extend import defvjp, primitive
 from autograd.scipy import special as asp
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import tucker_manifold as tm
-from tucker_manifold.engine.tracer.tracing import traced, trigamma
+from tucker_manifold.engine.tracer.derivatives import trigamma
+from tucker_manifold.families.tracing import trace_of
+from tucker_manifold.losses.passes import formula_for
 
 from ..benchmarks.toolkit import BetaLoss, PoissonLoss
 from ..planted import error, signal
@@ -34,11 +37,101 @@ def family_of(formula):
 def test_traced_derivatives_are_autograds(formula):
     rng, family = np.random.default_rng(0), family_of(formula)
     y, eta = rng.uniform(0.2, 3, 200), rng.normal(size=200)
-    assert traced(family.loss) is not None
+    assert trace_of(family, {}) is not None
     slope = autograd.elementwise_grad(formula, 1)
     assert_allclose(family.gradient(y, eta), slope(y, eta), rtol=1e-9, atol=1e-12)
     curvature = autograd.elementwise_grad(slope, 1)(y, eta)
     assert_allclose(family.curvature(y, eta), curvature, rtol=1e-8, atol=1e-10)
+
+
+def compiled_and_not(family, y, eta, monkeypatch, **inputs):
+    """Return a family's cost and gradient from both passes, and whether the second was compiled."""
+    monkeypatch.setenv("TUCKER_MANIFOLD_COMPILE", "always")
+    loss, point = tm.EntrywiseLoss(y, family, inputs=inputs), tm.hosvd(eta, 2)
+    states = [loss.evaluate_at(point) for loss.compiled in (False, True)]
+    expected = family.loss(y, point.to_dense(), **inputs).sum()
+    assert_allclose([state.cost for state in states], expected, rtol=1e-10)
+    assert_allclose(states[0].parts[0], states[1].parts[0], atol=1e-9)
+    return formula_for(loss, None) is not None
+
+
+COUNTS = np.random.default_rng(0).poisson(2.0, (8, 9, 14)).astype(float)
+PREDICTORS = signal(COUNTS.shape, 2) / 3
+
+
+class InPlace(tm.Poisson):
+    def gradient(self, y, eta):
+        slope = alias = eta * 1.0
+        np.exp(slope, out=slope)
+        slope -= y
+        return alias
+
+    def curvature(self, y, eta):
+        return np.exp(eta)
+
+
+class IntoAnArray(InPlace):
+    def gradient(self, y, eta):
+        slope = np.empty(np.shape(eta))
+        np.exp(eta, out=slope)
+        return slope - y
+
+
+class Misleading(InPlace):
+    def gradient(self, y, eta):
+        return np.exp(eta) - y if isinstance(eta, np.ndarray) else eta - y
+
+
+@pytest.mark.parametrize(
+    ("family", "compiles"), [(InPlace(), True), (IntoAnArray(), False), (Misleading(), False)]
+)
+def test_a_method_is_compiled_as_numpy_runs_it_or_not_at_all(family, compiles, monkeypatch):
+    assert compiled_and_not(family, COUNTS, PREDICTORS, monkeypatch) == compiles
+
+
+class Capped(tm.Family):
+    def loss(self, y, eta, capped=True):
+        either = (y > 1) + (y > 2)  # For NumPy, a sum of truth values is their union.
+        tilt = eta * (y > 1) + eta * (y > 2) + eta * ~either
+        return anp.where((eta > y) & capped, 0.1, 1.0) * (eta - y) ** 2 + tilt / 20
+
+
+@pytest.mark.parametrize("inputs", [{}, {"capped": COUNTS > 1}], ids=["default", "input"])
+def test_truth_values_behave_as_in_numpy(inputs, monkeypatch):
+    slope = autograd.elementwise_grad(Capped().loss, 1)(COUNTS, PREDICTORS, **inputs)
+    assert trace_of(Capped(), inputs) is not None
+    assert_allclose(Capped().gradient(COUNTS, PREDICTORS, **inputs), slope, atol=1e-12)
+    assert compiled_and_not(Capped(), COUNTS, PREDICTORS, monkeypatch, **inputs)
+
+
+def test_powers_behave_as_in_numpy(monkeypatch):
+    def formula(y, eta):
+        signed, empty = (-1.0) ** y, (0 * y) ** y + (y - y) ** 0
+        return (eta - signed - empty) ** anp.where(y > 1, 2, 4) + (eta - y) ** 6 / 1e4
+
+    slope = autograd.elementwise_grad(formula, 1)(COUNTS, PREDICTORS)
+    assert_allclose(family_of(formula).gradient(COUNTS, PREDICTORS), slope, rtol=1e-10)
+    assert compiled_and_not(family_of(formula), COUNTS, PREDICTORS, monkeypatch)
+
+
+def test_a_users_primitive_keeps_its_own_derivative(monkeypatch):
+    @primitive
+    def rounded(x):  # The derivative of its body is 0.
+        return np.floor(np.exp(x) * 2.0**40) / 2.0**40
+
+    defvjp(rounded, lambda value, x: lambda cotangent: cotangent * anp.exp(x))
+    family = family_of(lambda y, eta: rounded(eta) - y * eta)
+    assert_allclose(family.gradient(COUNTS, PREDICTORS), np.exp(PREDICTORS) - COUNTS)
+    assert_allclose(family.curvature(COUNTS, PREDICTORS), np.exp(PREDICTORS))
+    assert not compiled_and_not(family, COUNTS, PREDICTORS, monkeypatch)
+
+
+def test_a_replay_leaves_its_arguments_alone_and_returns_whole_arrays():
+    family, y, eta = family_of(lambda y, e: e * y), np.arange(3.0), np.ones((2, 1))
+    loss, gradient = family.loss_and_gradient(y, eta)
+    gradient += 1
+    assert y.tolist() == [0, 1, 2]
+    assert loss.shape == gradient.shape == family.curvature(y, eta).shape == (2, 3)
 
 
 def test_trigamma_is_scipys():
@@ -76,11 +169,11 @@ def test_the_check_names_the_path(family, path, capsys):
 @pytest.mark.parametrize("compiled", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.slow
 def test_poisson_from_its_loss_gives_the_built_in_fit(compiled, monkeypatch):
-    monkeypatch.setattr("tucker_manifold.engine.kernels.policy.repays", lambda work: compiled)
+    monkeypatch.setattr("tucker_manifold.engine.kernels.policy.is_wanted", lambda work: compiled)
     rng, truth = np.random.default_rng(0), signal((24, 22, 20), 2) / 2
     counts = rng.poisson(np.exp(truth + 2 + 3 * (rng.random(truth.shape) < 0.02)))
     loss = tm.EntrywiseLoss(counts, PoissonLoss())
-    assert (loss.fused(tm.hosvd(truth, 2)) is not None) == compiled
+    assert (formula_for(loss, None) is not None) == compiled
     own, built_in = (
         tm.decompose(counts, 2, family=f, offset=2.0) for f in (loss.family, "poisson")
     )

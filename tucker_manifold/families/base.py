@@ -11,11 +11,11 @@ from typing import Any, TypeVar
 import autograd
 import numpy as np
 
-from ..engine.tracer.tracing import CURVATURE, GRADIENT, LOSS, Trace, traced
 from .domains import REAL_LINE, Domain, clip_inside, onto
 from .inputs import Array, Inputs, declared_inputs, ignoring_other_inputs, takes_any_input
 from .inverse_link import inverse_link, response_with_residual
 from .roots import Table, solve_increasing
+from .tracing import Trace, is_from_library, trace_of
 
 _Result = TypeVar("_Result")
 _CELLWISE: list[str] = []
@@ -38,17 +38,6 @@ def robust_scale(residuals: Array) -> float:
     """Return the median absolute non-zero residual, scaled to a normal deviation."""
     sizes = np.abs(residuals[residuals != 0])
     return 1.4826 * float(np.median(sizes)) if len(sizes) else 1.0
-
-
-def sum_of_logs(values: Array) -> float:
-    """Return ``sum(log(values))`` with an eighth of the logarithms, for values within 1e+-35."""
-    flat, rest = values.reshape(-1), values.size % 8
-    return float(np.log(flat[rest:].reshape(8, -1).prod(axis=0)).sum() + np.log(flat[:rest]).sum())
-
-
-def is_from_library(kind: type) -> bool:
-    """Tell whether a class is defined in this package."""
-    return kind.__module__.startswith(f"{__package__}.")
 
 
 def overrides(family: Family, name: str) -> bool:
@@ -128,7 +117,8 @@ class Family(abc.ABC):
                 setattr(cls, name, vars(Family)[name])
         for name in _CELLWISE:
             method = vars(author(name))[name]
-            if (tolerant := ignoring_other_inputs(method)) is not method:
+            tolerant = ignoring_other_inputs(method)
+            if tolerant is not method:
                 setattr(cls, name, tolerant)
 
     def __repr__(self) -> str:
@@ -149,7 +139,8 @@ class Family(abc.ABC):
         """From the name of each input to whether it is required."""
         names: dict[str, bool] = {}
         for kind in type(self).__mro__:
-            if (loss := vars(kind).get("loss")) is not None:
+            loss = vars(kind).get("loss")
+            if loss is not None:
                 loss = loss.__get__(self, type(self)) if hasattr(loss, "__get__") else loss
                 names = declared_inputs(loss) | names
                 if not takes_any_input(loss):  # Otherwise it may hand them to its parent.
@@ -171,15 +162,17 @@ class Family(abc.ABC):
     @_cellwise
     def gradient(self, y: Array, eta: Array, **inputs: Any) -> Array:
         """Return ``dl / d eta``."""
-        if trace := traced(self.loss, inputs):
-            return trace.evaluate((GRADIENT,), y, eta, inputs)[0]
+        trace = trace_of(self, inputs)
+        if trace is not None:
+            return trace.evaluate(("gradient",), y, eta, inputs)[0]
         return _derivative(self.loss, y, eta, inputs)
 
     @_cellwise
     def curvature(self, y: Array, eta: Array, **inputs: Any) -> Array:
         """Return ``d^2 l / d eta^2``."""
-        if trace := self._trace(inputs):
-            return trace.evaluate((CURVATURE,), y, eta, inputs)[0]
+        trace = self._trace(inputs)
+        if trace is not None:
+            return trace.evaluate(("curvature",), y, eta, inputs)[0]
         if not overrides(self, "gradient"):
             values = _derivative(autograd.elementwise_grad(self._never_linear, 1), y, eta, inputs)
             # On a straight stretch of the loss, autograd leaves rounding in place of 0.
@@ -193,13 +186,14 @@ class Family(abc.ABC):
 
     def _trace(self, inputs: Inputs) -> Trace | None:
         """Return the trace of the loss, unless the family has a gradient of its own."""
-        return None if overrides(self, "gradient") else traced(self.loss, inputs)
+        return None if overrides(self, "gradient") else trace_of(self, inputs)
 
     def _slope(self, inputs: Inputs) -> Callable[..., Array]:
         """Return :meth:`gradient` for a search, which calls it too often to trace it each time."""
-        if (trace := self._trace(inputs)) is None:
+        trace = self._trace(inputs)
+        if trace is None:
             return self.gradient
-        return lambda y, eta, **own: trace.evaluate((GRADIENT,), y, eta, own)[0]
+        return lambda y, eta, **own: trace.evaluate(("gradient",), y, eta, own)[0]
 
     def _never_linear(self, y: Any, eta: Any, **inputs: Any) -> Any:
         # Autograd warns when a gradient is piecewise constant, as for an absolute loss.
@@ -208,8 +202,9 @@ class Family(abc.ABC):
     @_cellwise
     def loss_and_gradient(self, y: Array, eta: Array, **inputs: Any) -> tuple[Array, Array]:
         """Return both at once, as new arrays. Override it where they share work."""
-        if trace := self._trace(inputs):
-            loss, gradient = trace.evaluate((LOSS, GRADIENT), y, eta, inputs)
+        trace = self._trace(inputs)
+        if trace is not None:
+            loss, gradient = trace.evaluate(("loss", "gradient"), y, eta, inputs)
             return loss, gradient
         return self.loss(y, eta, **inputs), self.gradient(y, eta, **inputs)
 

@@ -10,8 +10,8 @@ import numpy as np
 from autograd.extend import defvjp, primitive
 from scipy import special
 
-from ..engine.tracer.symbols import Symbol
-from .base import Family, require_positive, sum_of_logs
+from ..engine.tracer.symbols import Symbol, sum_of_logs
+from .base import Family, require_positive
 from .inputs import Array
 
 

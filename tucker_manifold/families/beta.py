@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 from scipy import special
 
-from ..engine.tracer.tracing import trigamma
+from ..engine.tracer.derivatives import trigamma
 from .base import Family, require_positive, robust_scale
 from .inputs import Array
 from .quantiles import variance_ratio
@@ -61,15 +61,6 @@ class Beta(Family):
         a, b = self._shapes(eta)
         log_beta = gammaln(a) + gammaln(b) - math.lgamma(self._phi)
         return log_beta - a * anp.log(y) - b * anp.log1p(-y)
-
-    def gradient(self, y: Array, eta: Array) -> Array:
-        a, b = self._shapes(eta)
-        return a * b / self._phi * (special.psi(a) - special.psi(b) - special.logit(y))
-
-    def curvature(self, y: Array, eta: Array) -> Array:
-        a, b = self._shapes(eta)
-        information = (a * b / self._phi) ** 2 * (trigamma(a) + trigamma(b))
-        return information + (b - a) / self._phi * self.gradient(y, eta)
 
     def target(self, y: Array) -> Array:
         # It solves psi(a) - psi(b) = logit(y), by Newton's method.

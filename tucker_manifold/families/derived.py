@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..engine.tracer.symbolic import formula
-from ..engine.tracer.tracing import traced
 from .base import Family, overrides
 from .constant import representatives
+from .formula import formula_of
 from .inputs import Array, Inputs, flatten, select
+from .tracing import trace_of
 from .working import working_family
 
 _PROBES = 12  # Cells, at each of whose predictors all responses are tried.
@@ -64,14 +64,14 @@ def _ends(family: Family, y: Array, inputs: Inputs) -> Array:
 
 def path_of(family: Family, y: Array, inputs: Inputs) -> str:
     """Say how a fit evaluates a family."""
-    if formula(working_family(family, y, inputs), inputs) is not None:
+    if formula_of(working_family(family, y, inputs), inputs) is not None:
         return "Its loss is traced, and large data gets the compiled pass."
     if overrides(family, "gradient"):
         return "It runs on NumPy with its own gradient, and is not compiled."
-    if traced(family.loss, inputs) is not None:
+    if trace_of(family, inputs) is not None:
         return (
             "Its loss is traced, and runs on NumPy. The compiled pass needs the whole real line as "
-            "the domain, at most one input, and elementary functions."
+            "the domain, and elementary functions."
         )
     return (
         "Its loss cannot be traced, so autograd differentiates it at each call, which is several "

@@ -24,12 +24,6 @@ class Gamma(LogLinkFamily):
     def loss(self, y: Any, eta: Any) -> Any:
         return y * anp.exp(-eta) + eta
 
-    def gradient(self, y: Array, eta: Array) -> Array:
-        return 1 - y * np.exp(-eta)
-
-    def curvature(self, y: Array, eta: Array) -> Array:
-        return y * np.exp(-eta)
-
     def saturated(self, y: Array) -> Array:
         return 1 + np.log(y)
 

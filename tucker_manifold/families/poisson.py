@@ -61,22 +61,6 @@ class Poisson(LogLinkFamily):
     def loss(self, y: Any, eta: Any) -> Any:
         return anp.exp(eta) - self._rate(y) * eta
 
-    def gradient(self, y: Array, eta: Array) -> Array:
-        return np.exp(eta) - self._rate(y)
-
-    def curvature(self, y: Array, eta: Array) -> Array:
-        return np.exp(eta)
-
-    def loss_and_gradient(self, y: Array, eta: Array) -> tuple[Array, Array]:
-        rate, fitted = self._rate(y), np.exp(eta)
-        return fitted - rate * eta, fitted - rate
-
-    def total_and_gradient(self, y: Array, eta: Array) -> tuple[float, Array]:
-        fitted = np.exp(eta)
-        total = fitted.sum() - np.vdot(y, eta) / self.intensity
-        fitted -= self._rate(y)
-        return float(total), fitted
-
     def target(self, y: Array) -> Array:
         return super().target(self._rate(y))
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import partial
 
-from .base import Family, is_from_library
+from .base import Family
 from .bernoulli import Bernoulli
 from .beta import Beta
 from .binomial import Binomial
@@ -18,6 +18,7 @@ from .ordinal import Ordinal
 from .poisson import Poisson
 from .quantile import Quantile
 from .student import StudentT
+from .tracing import is_from_library
 from .tweedie import Tweedie
 from .weibull import Weibull
 from .zero_inflated import ZeroInflatedPoisson

@@ -41,13 +41,6 @@ class StudentT(LocationFamily):
     def loss(self, y: Any, eta: Any) -> Any:
         return (self.degrees + 1) / 2 * anp.log1p((eta - y) ** 2 / self._width)
 
-    def gradient(self, y: Array, eta: Array) -> Array:
-        return (self.degrees + 1) * (eta - y) / (self._width + (eta - y) ** 2)
-
-    def curvature(self, y: Array, eta: Array) -> Array:
-        square = (eta - y) ** 2
-        return (self.degrees + 1) * (self._width - square) / (self._width + square) ** 2
-
     def response_at(self, score: float, eta: Array, dispersion: Array | float) -> Array:
         square = self._width * np.expm1(score**2 * dispersion / (self.degrees + 1))
         return eta + np.sign(score) * np.sqrt(square)

@@ -48,19 +48,9 @@ class Tweedie(Family):
     def loss_scale(self) -> float | None:
         return self.dispersion
 
-    def _terms(self, y: Any, eta: Any) -> tuple[Any, Any]:
-        return anp.exp((2 - self.power) * eta), y * anp.exp((1 - self.power) * eta)
-
     def loss(self, y: Any, eta: Any) -> Any:
-        rising, falling = self._terms(y, eta)
-        return rising / (2 - self.power) + falling / (self.power - 1)
-
-    def gradient(self, y: Array, eta: Array) -> Array:
-        return np.subtract(*self._terms(y, eta))
-
-    def curvature(self, y: Array, eta: Array) -> Array:
-        rising, falling = self._terms(y, eta)
-        return (2 - self.power) * rising + (self.power - 1) * falling
+        rise, fall = 2 - self.power, self.power - 1
+        return anp.exp(rise * eta) / rise + y * anp.exp(-fall * eta) / fall
 
     def target(self, y: Array) -> Array:
         with np.errstate(divide="ignore"):

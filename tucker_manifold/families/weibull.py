@@ -54,12 +54,6 @@ class Weibull(Family):
         z = self._k * (anp.log(y) - eta)
         return anp.exp(z) - event * z
 
-    def gradient(self, y: Array, eta: Array, event: Any = 1.0) -> Array:
-        return self._k * (event - np.exp(self._k * (np.log(y) - eta)))
-
-    def curvature(self, y: Array, eta: Array) -> Array:
-        return self._k**2 * np.exp(self._k * (np.log(y) - eta))
-
     def target(self, y: Array, event: Any = 1.0) -> Array:
         return np.where(event > 0, np.log(y), np.inf)
 

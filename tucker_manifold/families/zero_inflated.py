@@ -50,19 +50,6 @@ class ZeroInflatedPoisson(LogLinkFamily):
         count = anp.exp(eta) - y * eta - math.log1p(-self._share)
         return anp.where(y > 0, count, -anp.logaddexp(math.log(self._share), -count))
 
-    def _counted(self, y: Array, mean: Array) -> Array:
-        """Return the chance that a response came from the Poisson part."""
-        return np.where(y > 0, 1.0, special.expit(-mean - special.logit(self._share)))
-
-    def gradient(self, y: Array, eta: Array) -> Array:
-        mean = np.exp(eta)
-        return self._counted(y, mean) * mean - y
-
-    def curvature(self, y: Array, eta: Array) -> Array:
-        mean = np.exp(eta)
-        counted = self._counted(y, mean)
-        return counted * mean * (1 - (1 - counted) * mean)
-
     def saturated(self, y: Array) -> Array:
         return np.where(y > 0, y - special.xlogy(y, y) - math.log1p(-self._share), 0.0)
 

@@ -1,4 +1,7 @@
-"""A family evaluated on the cells of one block."""
+"""A family evaluated on the cells of one block with NumPy.
+
+The functions at the top take symbols too, so the compiled pass shares them.
+"""
 
 from __future__ import annotations
 
@@ -8,17 +11,37 @@ from typing import Any
 import numpy as np
 
 from ..engine.stores.blocks import Block
+from ..engine.tracer.symbols import Symbol
 from ..families.base import Family
 from ..manifold.multilinear import Array
 from ..manifold.point import TuckerPoint
 
 
-def weigh(block: Block, values: Any) -> Array:
-    """Multiply by the block's weights. A hidden cell gives 0, even if it overflowed."""
-    if block.weights is None:
+def with_offset(low_rank: Any, offset: Any) -> Any:
+    """Return the predictor."""
+    return low_rank if offset is None else low_rank + offset
+
+
+def weighted(values: Any, weights: Any) -> Any:
+    """Multiply by weights, if there are any. A weight of 0 gives 0, even after an overflow."""
+    if weights is None:
         return values
-    weighted = values * block.weights
-    return weighted if np.isfinite(weighted.sum()) else np.where(block.weights > 0, weighted, 0.0)
+    product = values * weights
+    if not isinstance(product, Symbol) and np.isfinite(product.sum()):
+        return product
+    return np.where(weights > 0, product, 0.0)
+
+
+def deviance_of(loss: Any, least: Any) -> Any:
+    """Return the deviance as a new array, given the loss and its least value."""
+    excess = loss - least
+    excess *= 2
+    return np.abs(excess, out=excess)
+
+
+def weigh(block: Block, values: Any) -> Array:
+    """Multiply by the block's weights."""
+    return weighted(values, block.weights)
 
 
 def least_losses(block: Block, family: Family) -> Any:
@@ -105,34 +128,24 @@ class Cells:
         least = block.remember(
             "saturated", family, lambda: weigh(block, least_losses(block, family))
         )
-        excess = self._loss - least
-        excess *= 2
-        return np.abs(excess, out=excess)
+        return deviance_of(self._loss, least)
 
     def curvature(self, *, exact: bool = False) -> Array:
         """Return each cell's weighted second derivative, after pruning.
 
         Unless ``exact``, a loss with none to offer, such as an absolute one, gets a secant.
         """
-        block = self.block
-        if self.family.quadratic:
+        block, family = self.block, self.family
+        if family.quadratic:
             if self.robustness is not None:
                 return weigh(block, self.robustness)
-            values = np.ones(block.y.shape) if block.weights is None else block.weights
-        else:
-            values = weigh(block, self.family.curvature(block.y, self.eta, **block.inputs))
-            if not exact and not values.sum() > 0:
-                deviance = self.deviance()
-                typical = np.median(deviance[deviance > 0]) if deviance.any() else np.inf
-                values = (
-                    weigh(block, self.family.gradient(block.y, self.eta, **block.inputs)) ** 2
-                    / typical
-                )
-        return (
-            values
-            if self.robustness is None
-            else np.where(self.robustness > 0, values * self.robustness, 0.0)
-        )
+            return np.ones(block.y.shape) if block.weights is None else block.weights
+        values = weigh(block, family.curvature(block.y, self.eta, **block.inputs))
+        if not exact and not values.sum() > 0:
+            deviance = self.deviance()
+            typical = np.median(deviance[deviance > 0]) if deviance.any() else np.inf
+            values = weigh(block, family.gradient(block.y, self.eta, **block.inputs)) ** 2 / typical
+        return weighted(values, self.robustness)
 
     def total_deviance(self) -> float:
         """Return the deviance of the cells that are not dropped."""

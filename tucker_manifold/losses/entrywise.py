@@ -5,8 +5,8 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import Any, Self, TypeAlias
+from operator import attrgetter
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,32 +15,31 @@ from ..engine.kernels import policy
 from ..engine.memory import require_memory
 from ..engine.stores.blocks import Block
 from ..engine.stores.spectral import Contract
-from ..engine.stores.store import SAMPLE_CELLS, Split, Store, Visitor
+from ..engine.stores.store import SAMPLE_CELLS, Split, Store
 from ..engine.stores.totals import Totals
-from ..engine.tracer.symbolic import Formula, formula
 from ..families.base import Family
 from ..families.registry import as_family
-from ..families.working import source_family, working_family
-from ..manifold import tangent as formulas
 from ..manifold.multilinear import Array, Shape
 from ..manifold.point import TuckerPoint
-from . import least_squares
+from . import least_squares, passes
 from .base import Loss, require_shape
-from .cells import Cells, weigh
-from .curvature import curvature_model
+from .cells import Cells, weigh, with_offset
 from .evaluation import Evaluation
-from .fused import LARGE, Fused, Pruning, fused_sums
-from .last_sweep import LastSweep, Sweep
 from .observed import FEWEST_HELD_OUT, ObservedLoss
-from .products import HIGHEST_FUSED, compiled_contraction
-from .responses import family_store, rounding_variance, validate_responses
+from .passes import Prune, add_cells
+from .products import compiled_contraction
+from .responses import family_store, validate_responses
 from .ridge import Ridge, require_ridge
 from .subclasses import Addition, has_own_formulas
+from .traits import Traits
 
-Prune: TypeAlias = Callable[[Cells, Totals], None]
+__all__ = ["USUAL_PASSES", "EntrywiseLoss", "Prune", "add_cells"]
 
 USUAL_PASSES = 40  # Of a fit at a given rank.
-_COARSE = 0.25  # As for counts with a mean below about 1.5.
+
+
+def _trait(name: str) -> Any:
+    return property(attrgetter(f"traits.{name}"))
 
 
 class EntrywiseLoss(ObservedLoss):
@@ -89,9 +88,10 @@ class EntrywiseLoss(ObservedLoss):
         self.store = family_store(data, self.family, mask, weights, offset, inputs)
         self.shape, self._ridge_shape = self.store.shape, Ridge()
         validate_responses(self.store, self.family)
-        repaid = policy.repays(self.store.visited * USUAL_PASSES)
+        repaid = policy.is_wanted(self.store.visited * USUAL_PASSES)
         self.compiled = repaid and policy.has_room(self.store.memory)
-        self._last = LastSweep()
+        self.traits = Traits(self.store, self.family)
+        self.last_sweep: list[passes.Sweep] = []  # At most one. Varied copies share the list.
 
     def varied(
         self,
@@ -109,12 +109,13 @@ class EntrywiseLoss(ObservedLoss):
         """
         other = copy.copy(self)
         other.store = store or self.store
-        repaid = self.compiled or (passes > 0 and policy.repays(other.store.visited * passes))
+        repaid = self.compiled or (passes > 0 and policy.is_wanted(other.store.visited * passes))
         other.compiled = repaid and policy.has_room(other.store.memory)
-        if anew or not (family is None or family is self.family):
-            other.family = family or self.family
-            for derived in ("working", "_targets", "saturated_share", "least_variance", "_formula"):
-                vars(other).pop(derived, None)
+        other.family = family or self.family
+        if anew or other.family is not self.family:
+            other.traits = Traits(other.store, other.family)
+        else:
+            other.traits = self.traits.on(other.store)
         if ridge is not None:
             other.ridge, other._ridge_shape = ridge.strength, ridge
         return other
@@ -137,78 +138,20 @@ class EntrywiseLoss(ObservedLoss):
         usable = held.summary.count >= FEWEST_HELD_OUT and training.summary.count > 0
         return [(training, held)] if usable else []
 
-    @cached_property
-    def working(self) -> Family:
-        """The family as solvers evaluate it: finite everywhere, and scaled to the data."""
-        if self.family.quadratic and np.isinf(self.family.domain).all():
-            return self.family  # No sample need be drawn.
-        sample = self.store.sample
-        return working_family(self.family, sample.y, sample.inputs, sample.weights)
-
-    @cached_property
-    def _formula(self) -> Formula | None:
-        return formula(self.working, self.store.layout.inputs)
-
-    def fused(self, point: TuckerPoint, prune: Any = None) -> Callable[[Block], Fused] | None:
-        """Return the compiled form of each block, if the data is large and the parts have one.
-
-        A rule has one if its method ``on`` gives a block's :class:`Pruning`.
-        """
-        if not (self.compiled and (prune is None or hasattr(prune, "on"))):
-            return None
-        if (known := self._formula) is None:
-            return None
-        return lambda block: Fused(block, known, point, prune.on(block) if prune else Pruning())
-
     @property
     def ridge_term(self) -> Ridge:
         """The ridge, with its share in each slice."""
         shape = self._ridge_shape
         return shape if shape.strength == self.ridge else replace(shape, strength=self.ridge)
 
-    @cached_property
-    def _targets(self) -> Array:
-        if self.working.quadratic:
-            return np.zeros(1)
-        family, probes = source_family(self.working), (self.store.sample, self.store.extreme_cells)
-        return np.concatenate([family.target(b.y, **b.inputs) for b in probes])
-
-    @property
-    def unbounded(self) -> bool:
-        """Whether only an infinite predictor fits some response, as for a zero count."""
-        return bool(np.isinf(self._targets).any())
-
-    @property
-    def open_above(self) -> bool:
-        """Whether some response is only a lower bound, as a censored time is."""
-        return bool(np.isposinf(self._targets).any()) and not self.binary
-
-    @cached_property
-    def saturated_share(self) -> float:
-        """The share of responses that pull their predictor to an end of the domain."""
-        low, high = self.family.domain
-        return float(np.mean((self._targets <= low) | (self._targets >= high)))
-
-    @property
-    def coarse(self) -> bool:
-        """Whether so many responses are point masses or extremes that no weights can be set."""
-        return self.store.mostly_at_masses or self.saturated_share > _COARSE
-
-    @property
-    def binary(self) -> bool:
-        """Whether every response pulls its predictor to one end or the other."""
-        return self.saturated_share == 1
-
-    @cached_property
-    def least_variance(self) -> float:
-        """The least variance that the noise can have, as a weighted deviance."""
-        store, family = self.store, self.working
-        weight = store.summary.weight / store.summary.count
-        # A response that no finite predictor fits shows a discrete likelihood, of known scale.
-        if known := family.loss_scale or float(self.unbounded or self.binary):
-            # Weights above 1 count trials, unless the data is binary and they only stress cells.
-            return known * (weight if self.binary else min(1.0, weight))
-        return max(rounding_variance(store, family) * weight, 1e-200)
+    # The estimator's shorthand for the traits of the responses.
+    working: Family = _trait("working")
+    unbounded: bool = _trait("unbounded")
+    open_above: bool = _trait("open_above")
+    saturated_share: float = _trait("saturated_share")
+    coarse: bool = _trait("coarse")
+    binary: bool = _trait("binary")
+    least_variance: float = _trait("least_variance")
 
     @property
     def least_squares(self) -> bool:
@@ -233,11 +176,13 @@ class EntrywiseLoss(ObservedLoss):
         return total if np.isfinite(total) else np.inf
 
     def euclidean_gradient(self, array: Array) -> Array:
-        slopes = self._spread(self.working.gradient, array := self._dense(array))
+        array = self._dense(array)
+        slopes = self._spread(self.working.gradient, array)
         return slopes + self.ridge_term.table(array.ndim) * array
 
     def euclidean_hessian(self, array: Array, direction: Array) -> Array:
-        curvatures = self._spread(self.working.curvature, array := self._dense(array))
+        array = self._dense(array)
+        curvatures = self._spread(self.working.curvature, array)
         return (curvatures + self.ridge_term.table(array.ndim)) * direction
 
     def _dense(self, array: Array) -> Array:
@@ -285,44 +230,14 @@ class EntrywiseLoss(ObservedLoss):
     def hessian_at(self, point: TuckerPoint, tangent: Sequence[Array]) -> list[Array]:
         if self._overridden:
             return super().hessian_at(point, tangent)
-        direction = formulas.tucker_form(point, tangent)
+        return passes.hessian_product(self, point, tangent)
 
-        def visit(cells: Cells, totals: Totals) -> None:
-            block = cells.block
-            change = cells.curvature(exact=True) * block.rebuild(direction)
-            block.contract(change, point.factors, totals, "along")
-            block.contract(cells.gradient, direction.factors, totals, "across")
+    # For the estimator and the pruning rules.
 
-        if self.expands_at(point):
-            totals = least_squares.hessian_sweep(self.store, point, direction)
-        else:
-            totals = self.over_cells(point, visit)
-        along = self._with_ridge(totals, "along", direction, point)
-        across = self._with_ridge(totals, "across", point, direction)
-        return formulas.factor_hessian(point, direction, along, across)
-
-    # The passes that pruning rules build on.
-
-    def over_cells(self, point: TuckerPoint, visit: Prune, *, cellwise: bool = True) -> Totals:
-        """Run ``visit`` on the cells of every block at a point."""
-        visitor = _visitor(self.working, point, visit, cellwise)
-        return self.store.map_reduce(visitor, core_size=point.core.size)
-
-    def derivatives(
-        self, point: TuckerPoint, prune: Prune | None, *names: str
-    ) -> Callable[[Block], list[Array]]:
-        """Return the function for a block's ``deviance``, pruned ``gradient`` or ``curvature``."""
-        if (fused := self.fused(point, prune)) is not None:
-            return lambda block: fused(block).arrays(*names)
-        family = self.working
-
-        def reference(block: Block) -> list[Array]:
-            cells = Cells(block, family, point)
-            if prune is not None:
-                prune(cells, Totals())
-            return [cells.gradient if n == "gradient" else getattr(cells, n)() for n in names]
-
-        return reference
+    over_cells = passes.over_cells
+    derivatives = passes.derivatives
+    sweep = passes.sweep
+    conclude = passes.conclude
 
     @property
     def contraction(self) -> Contract:
@@ -334,76 +249,6 @@ class EntrywiseLoss(ObservedLoss):
         with np.errstate(all="ignore"):
             return Cells(block or self.store.sample, self.working, point)
 
-    def sweep(self, point: TuckerPoint, prune: Prune | None, curvature: bool) -> Totals:
-        """Rebuild, evaluate, prune and contract each block: the one pass of an iteration."""
-        curvature = curvature and not (self.working.quadratic and self.store.plain and not prune)
-        if not hasattr(prune, "on"):  # Only the automatic rule is a value that can be compared.
-            return self._swept(point, prune, curvature)
-        wanted = Sweep((self.store, self.family, point), prune, self.ridge_term, curvature)
-        if (totals := self._last.totals(wanted)) is None:
-            # At a low rank the curvature costs next to nothing, and may save a pass of large data.
-            large = self.compiled and self.store.visited > LARGE
-            curvature = curvature or (large and point.rank[-1] <= HIGHEST_FUSED)
-            totals = self._swept(point, prune, curvature)
-            self._last.keep(replace(wanted, curvature=curvature), totals)
-        return totals
-
-    def _swept(self, point: TuckerPoint, prune: Prune | None, curvature: bool) -> Totals:
-        if (fused := self.fused(point, prune)) is not None:
-            return fused_sums(self.store, fused, point, self.ridge_term, curvature)
-
-        def visit(cells: Cells, totals: Totals) -> None:
-            if prune is not None:
-                prune(cells, totals)
-            add_cells(cells, point, totals)
-            if curvature:
-                cells.block.add_slice_sums(cells.curvature(), totals, "curvature")
-                totals.add("squares", np.vdot(cells.gradient, cells.gradient))
-
-        return self.over_cells(point, visit, cellwise=prune is not None)
-
-    def conclude(self, point: TuckerPoint, totals: Totals, curvature: bool) -> Evaluation:
-        """Turn the totals of a sweep into an evaluation, adding the ridge."""
-        with np.errstate(all="ignore"):
-            ridge = Ridge() if "ridge" in totals else self.ridge_term
-            cost = float(totals["value"] + totals.get("ridge", 0.0) + ridge.cost(point))
-            gradient = self._gradient(point, totals, ridge)
-        known = curvature and np.isfinite(cost)
-        model = curvature_model(totals, self.shape, self.ridge_term) if known else (None, None)
-        return Evaluation(point, cost, gradient, int(totals.get("pruned", 0)), *model)
-
-    def _gradient(self, point: TuckerPoint, totals: Totals, ridge: Ridge) -> list[Array]:
-        """Add the sums of blocks that gave contractions to those that gave a gradient."""
-        modes, shares = range(len(self.shape)), []
-        if ("contraction", 0) in totals:
-            shares.append([totals["contraction", k] for k in modes])
-        if ridge.strength:
-            shares.append(formulas.contract_tucker(ridge.gradient(point), point.factors))
-        shares = [formulas.factor_gradient(point, parts) for parts in shares]
-        if "core" in totals:
-            shares.append([totals["core"], *(totals["factor", k] for k in modes)])
-        return [sum(others, first) for first, *others in zip(*shares, strict=True)]
-
-    def _with_ridge(
-        self, totals: Totals, name: str, tensor: TuckerPoint, at: TuckerPoint
-    ) -> list[Array]:
-        """Return summed contractions with ``at``'s factors, plus the ridge's at ``tensor``."""
-        parts = [totals[name, k] for k in range(len(self.shape))]
-        if not self.ridge:
-            return parts
-        extras = formulas.contract_tucker(self.ridge_term.gradient(tensor), at.factors)
-        return [part + extra for part, extra in zip(parts, extras, strict=True)]
-
-
-def add_cells(cells: Cells, point: TuckerPoint, totals: Totals) -> None:
-    """Add a block's value and contracted gradient to the totals of a pass."""
-    totals.add("value", cells.value)
-    cells.block.contract(cells.gradient, point.factors, totals)
-
-
-def _visitor(family: Family, point: TuckerPoint, visit: Prune, cellwise: bool) -> Visitor:
-    return lambda block, totals: visit(Cells(block, family, point, cellwise=cellwise), totals)
-
 
 def _eta(block: Block, array: Array) -> Array:
-    return block.lookup(array) if block.offset is None else block.lookup(array) + block.offset
+    return with_offset(block.lookup(array), block.offset)

@@ -9,25 +9,17 @@ from typing import Any
 
 import numpy as np
 
+from ..engine.kernels.policy import compiler_works
 from ..engine.stores.blocks import Block, CellBlock
 from ..engine.stores.totals import Totals
 from ..manifold.cell_lists import has_few_fibres
 from ..manifold.multilinear import Array, mode_product, multiply, unfold
 from ..manifold.point import TuckerPoint
 
-_LINE = 8  # Floats.
 _MOST_JOINED = 2**23  # Entries of a work array.
 _SHORTEST_RUN = 12  # Cells of a fibre or of a slice, below which a loop cannot vectorise.
 HIGHEST_FUSED = 16  # From this rank on, BLAS is quicker along a fibre.
 _HIGHEST_IN_RUNS = 144  # Products a listed cell, past which a table of fibres is quicker.
-
-
-def aligned_rows(count: int, length: int) -> Array:
-    """Return rows of at least so many zeros, each of which begins on a cache line."""
-    width = (-(-length // _LINE) | 1) * _LINE  # An odd number of lines spreads them over the cache.
-    buffer = np.zeros(count * width + _LINE)
-    skip = -buffer.__array_interface__["data"][0] // 8 % _LINE
-    return buffer[skip : skip + count * width].reshape(count, width)
 
 
 def _add(totals: Totals, block: Block, point: TuckerPoint, parts: list[Array]) -> None:
@@ -37,15 +29,13 @@ def _add(totals: Totals, block: Block, point: TuckerPoint, parts: list[Array]) -
         totals.table(("factor", k), point.factors[k].shape)[block.rows[k]] += part
 
 
-class Fibres:
+class FibreProduct:
     """A box as ``left @ right``: one row of ``left`` for each fibre of the last mode."""
 
     def __init__(self, block: Block, point: TuckerPoint) -> None:
         self._block, self._point, self._factors = block, point, block.restrict(point.factors)
         left = multiply(point.core, self._factors, skip=point.core.ndim - 1)
-        self.left = np.ascontiguousarray(left.reshape(-1, point.rank[-1]))
-        self.right = aligned_rows(point.rank[-1], block.y.shape[-1])
-        self.right[:, : block.y.shape[-1]] = self._factors[-1].T
+        self.left, self.right = left.reshape(-1, point.rank[-1]), self._factors[-1].T
 
     @staticmethod
     def suit(block: Block, point: TuckerPoint) -> bool:
@@ -53,9 +43,9 @@ class Fibres:
         long = block.y.shape[-1] >= _SHORTEST_RUN and not isinstance(block, CellBlock)
         return long and point.rank[-1] <= HIGHEST_FUSED
 
-    def add_gradient(self, by_right: Array, by_left: Array, totals: Totals) -> None:
-        """Add the gradient, given those in ``right`` and in ``left``."""
-        core, (*factors, last) = self._point.core, self._factors
+    def add_gradient(self, by_left: Array, by_right: Array, totals: Totals) -> None:
+        """Add the gradient, given those in ``left`` and in ``right``."""
+        core, factors = self._point.core, self._factors[:-1]
         reduced = by_left.reshape(*self._block.y.shape[:-1], -1)
         transposed, parts = [*(u.T for u in factors), np.eye(core.shape[-1])], []
         for k in range(len(factors)):
@@ -63,7 +53,7 @@ class Fibres:
             if k == 0:
                 parts.append(factors[0].T @ contraction)
             parts.append(contraction @ unfold(core, k).T)
-        _add(totals, self._block, self._point, [*parts, by_right.T[: len(last)]])
+        _add(totals, self._block, self._point, [*parts, by_right.T])
 
 
 class Layers:
@@ -124,7 +114,7 @@ def compiled_contraction(
     """Do ``block.contract``, with a list's cells sorted by each mode in turn."""
     own, ranks = block.restrict(factors), sorted(u.shape[1] for u in factors)
     listed = isinstance(block, CellBlock) and _is_joinable(block, ranks[2:])
-    if not listed or has_few_fibres(own, block.y.size):
+    if not listed or has_few_fibres(own, block.y.size) or not compiler_works():
         return block.contract(values, factors, totals)
     from ..engine.kernels.lists import slice_products
 

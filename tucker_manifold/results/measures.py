@@ -22,7 +22,7 @@ from ..model.noise.residuals import calibrated
 from ..solvers.descent import Run
 from ..solvers.pruning.flagged import Flagged, move_to_target
 from ..solvers.pruning.mixture_rule import MixtureRule
-from ..solvers.pruning.rule import Measure
+from ..solvers.pruning.rule import NULL_SUMS, Measure
 from ..solvers.pruning.sparse import SparseComponent
 from ..solvers.stages import Pruning
 from .design import Design, measured_design
@@ -60,7 +60,7 @@ def _null_sums(loss: EntrywiseLoss, level: float) -> Callable[[Block, Array], li
     """
     if not loss.working.quadratic:
         point = constant(loss.shape, level)
-        terms = loss.derivatives(point, None, "deviance", "gradient", "curvature")
+        terms = loss.derivatives(point, None, *NULL_SUMS)
         return lambda block, dropped: [_sum_without(values, dropped) for values in terms(block)]
 
     def of_squares(block: Block, dropped: Array) -> list[float]:
@@ -92,7 +92,9 @@ def _design(run: Run[Pruning], uncertainty: Uncertainty, *, plain: bool) -> Desi
     stage, parameters = run.stage, run.stage.freedom.total
     if stage.holds_noise:
         return None
-    if plain and uncertainty.noise.homoscedastic and (cells := ObservedCells.of(stage.loss.store)):
+    evenly = plain and uncertainty.noise.homoscedastic
+    cells = ObservedCells.of(stage.loss.store) if evenly else None
+    if cells:
         squares = 2 * (run.history[-1].cost - stage.loss.ridge_term.cost(run.point))
         copies = math.prod(math.factorial(len(group)) for group in stage.tied.symmetric)
         return Design(
@@ -148,11 +150,10 @@ def measure(
     known = not (rule.prunes or run.stage.penalties or units) and loss.expands_at(point)
     then = None if known else Measure(visit, None if units else levels)
     flagged, totals = sparse.collect(rule, loss, run.point, then)
-    if "screened" in totals:
-        (value, deviance, _), *of_constants = totals["screened"]
-        totals.add("value", value)
-        totals.add("all", np.array([deviance, *of_constants[0]]))
-        totals.add("inliers", np.array([deviance, *of_constants[-1]]))
+    if ("screened", "deviance") in totals:
+        for name, k in (("all", 0), ("inliers", len(levels) - 1)):
+            null = [totals["screened", k, own] for own in NULL_SUMS]
+            totals.add(name, np.array([totals["screened", "deviance"], *null]))
     if known:  # The data's moments and the last cost say it all.
         totals["value"] = run.history[-1].cost - loss.ridge_term.cost(point)
         sums = np.array([2 * totals["value"], summary.squares, summary.total, float(count)])
@@ -170,7 +171,8 @@ def measure(
     if isinstance(rule, MixtureRule):
         near = _restored(Flagged.gather(totals, len(point.shape), "suspects"), units)
         near = replace(near, indices=tuple(sorted_indices(near.indices, tied.symmetric)))
-        law = "binary" if loss.binary else "one-sided" if sparse.sign else "two-sided"
+        sides = "one-sided" if sparse.sign else "two-sided"
+        law = "binary" if loss.binary else sides
         suspects = Suspects(
             near, (totals.columns("score variances") or [np.zeros(0)])[0], count, law
         )

@@ -1,1 +1,1 @@
-"""Passes over a block as vectorised machine code. Only ``policy`` is free of Numba."""
+"""Passes over a block as vectorised machine code. ``policy`` and ``source`` are free of Numba."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import logging
 import os
-import pickle
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -18,6 +17,8 @@ from numba.extending import intrinsic
 
 FAST = {"reassoc", "contract", "nsz"}  # Sums may be reordered. NaN and infinity keep their meaning.
 inlined = numba.njit(forceinline=True, error_model="numpy", fastmath=FAST)
+FLOATS = numba.types.CPointer(numba.float64)
+LOOP = (numba.types.CPointer(numba.int64), FLOATS, FLOATS, numba.int64)  # A loop's arguments.
 
 _LOG = logging.getLogger("tucker_manifold")
 # Numba would notice a change only in the kernel's own file.
@@ -40,18 +41,28 @@ def _widest_vectors(context: Any) -> Any:
     return numba.void(), mark
 
 
-def _prefetch(context: Any, values: Any, index: Any) -> Any:
-    """Ask for the cache line of an array's entry, and go on. The index may lie past the end."""
+def _prefetch(context: Any, address: Any) -> Any:
+    """Ask for the cache line at an address, and go on. The address need not be valid."""
 
     def ask(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        array = context.make_array(signature.args[0])(context, builder, arguments[0])
-        address = builder.bitcast(builder.gep(array.data, [arguments[1]]), cgutils.voidptr_t)
         reading, near, data = (cgutils.int32_t(flag) for flag in (0, 3, 1))
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
         function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
-        builder.call(function, [address, reading, near, data])
+        pointer = builder.inttoptr(arguments[0], cgutils.voidptr_t)
+        builder.call(function, [pointer, reading, near, data])
 
-    return numba.void(values, numba.intp), ask
+    return numba.void(numba.int64), ask
+
+
+def _call_loop(context: Any, address: Any, rows: Any, numbers: Any, sums: Any, count: Any) -> Any:
+    """Call the loop of a formula, which ``source`` describes, at its address."""
+
+    def call(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address, *passed = arguments
+        kind = ir.FunctionType(cgutils.voidptr_t, [value.type for value in passed])
+        builder.call(builder.inttoptr(address, kind.as_pointer()), passed)
+
+    return numba.void(numba.int64, *LOOP), call
 
 
 def _borrowed(context: Any, arrays: Any) -> Any:
@@ -76,6 +87,7 @@ def _borrowed(context: Any, arrays: Any) -> Any:
 borrowed: Any = intrinsic(_borrowed)
 use_widest_vectors: Any = intrinsic(_widest_vectors)
 prefetch: Any = intrinsic(_prefetch)
+call_loop: Any = intrinsic(_call_loop)
 
 
 def read(dimensions: int, kind: Any = numba.float64) -> Any:
@@ -94,48 +106,69 @@ class _Announcer(event.Listener):
 
     def on_start(self, compilation: Any) -> None:
         global _announced
-        if not _announced:
-            _announced = True
-            _LOG.warning(
-                "tucker_manifold: compiling a kernel, which takes a few seconds. %s",
-                "Later fits reuse it."
-                if self._kept
-                else "To keep it, set NUMBA_CACHE_DIR to a folder that can be written.",
-            )
+        if _announced:
+            return
+        _announced = True
+        advice = "To keep it, set NUMBA_CACHE_DIR to a folder that can be written."
+        _LOG.warning(
+            "tucker_manifold: compiling a kernel, which takes a few seconds. %s",
+            "Later fits reuse it." if self._kept else advice,
+        )
 
     def on_end(self, compilation: Any) -> None:
         """Say nothing more."""
 
 
-def built(function: Callable[..., Any], signature: tuple[Any, ...], variant: str = "") -> Any:
-    """Return a function as machine code that releases the interpreter's lock."""
+def built(
+    function: Callable[..., Any],
+    signature: tuple[Any, ...],
+    variant: str = "",
+    *,
+    reorders: bool = True,
+) -> Any:
+    """Return a function as machine code that releases the interpreter's lock.
+
+    Functions of one name are told apart by their ``variant``. One that ``reorders`` may add up its
+    numbers in any order.
+    """
     key = (function.__name__, variant)
     if key not in _built:
+        # The name is that of the cached file and of the machine code, so no two may share it.
+        digest = hashlib.sha256(_SOURCES + variant.encode()).hexdigest()[:16]
+        function.__qualname__ = f"{function.__name__}_{digest}"
+        fastmath = FAST if reorders else {"contract"}
         with _lock:
             if key not in _built:
-                _built[key] = _compile(function, signature, variant)
+                try:
+                    _built[key] = _compiled(function, signature, fastmath, kept=True)
+                except (RuntimeError, OSError):  # No folder, or no file in it, can be written.
+                    _built[key] = _compiled(function, signature, fastmath, kept=False)
     return _built[key]
 
 
-def _compile(function: Callable[..., Any], signature: tuple[Any, ...], variant: str) -> Any:
-    # The name is that of the cached file and of the machine code, so no two variants may share it.
-    digest = hashlib.sha256(_SOURCES + variant.encode()).hexdigest()[:16]
-    function.__qualname__ = f"{function.__name__}_{digest}"
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": FAST}
+def address_of(kernel: Any) -> int:
+    """Return the address at which other compiled code can call a kernel."""
+    (compiled,) = kernel.overloads.values()
+    return numba.types.CompileResultWAP(compiled).__wrapper_address__()
 
-    def compiled(*, kept: bool) -> Any:
-        kernel = numba.njit(function, cache=kept, **options)
-        with event.install_listener("numba:compile", _Announcer(kept)):
-            try:
-                kernel.compile(signature)
-            except (EOFError, pickle.UnpicklingError):  # A cache file is damaged, so empty it.
-                kernel.recompile()
-                kernel.compile(signature)
-        return kernel
 
-    try:
-        kernel = compiled(kept=True)
-    except (RuntimeError, OSError):  # No folder, or no file in it, can be written.
-        kernel = compiled(kept=False)
+def _compiled(
+    function: Callable[..., Any], signature: tuple[Any, ...], fastmath: set[str], *, kept: bool
+) -> Any:
+    kernel = numba.njit(function, cache=kept, nogil=True, error_model="numpy", fastmath=fastmath)
+    # Numba would run damaged machine code, so its files count only with a matching checksum.
+    seal = Path(kernel.stats.cache_path or "", f"{function.__qualname__}.sha256")
+    if kept and not (seal.exists() and seal.read_bytes() == _checksum(seal)):
+        kernel.recompile()  # This empties the cache.
+    with event.install_listener("numba:compile", _Announcer(kept)):
+        kernel.compile(signature)
+    if kept and kernel.stats.cache_misses:
+        seal.write_bytes(_checksum(seal))
     kernel.disable_compile()
     return kernel
+
+
+def _checksum(seal: Path) -> bytes:
+    """Return that of the index and the code that Numba keeps for the kernel which a seal names."""
+    files = sorted(seal.parent.glob(f"*.{seal.stem}-*.nb[ic]"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).digest()

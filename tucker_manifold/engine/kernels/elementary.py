@@ -1,6 +1,7 @@
-"""Elementary functions that vectorise, to within a few roundings.
+"""What the loop of a formula may call: above all, elementary functions that vectorise.
 
-A call to the C library would keep a loop scalar. These are polynomials with no branch.
+A call to the C library would keep a loop scalar. These are polynomials with no branch, and are
+right to within a few roundings.
 """
 
 from __future__ import annotations
@@ -14,9 +15,10 @@ from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev
 from scipy import special
 
-from .building import use_widest_vectors
+from .building import FLOATS, use_widest_vectors
 
 inlined = numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"})
+_reordered = numba.njit(forceinline=True, error_model="numpy", fastmath={"reassoc"})
 
 _LOG_2 = (0.693147180369123816490, 1.90821492927058770002e-10)  # Its leading bits, and the rest.
 _ROUNDER = 1.5 * 2.0**52  # Adding it leaves the nearest integer in the low bits.
@@ -39,65 +41,75 @@ def _cast(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
 
 
+def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
+
+
+floats_at: Any = intrinsic(lambda context, address: (FLOATS(numba.int64), _pointer))
 _bits: Any = intrinsic(lambda context, value: (numba.int64(numba.float64), _cast))
 _from_bits: Any = intrinsic(lambda context, value: (numba.float64(numba.int64), _cast))
 
 
 @inlined
-def clip(x: float, low: float, high: float) -> float:
-    """Return ``x`` within bounds. NaN stays NaN."""
-    x = low if x < low else x
-    return high if x > high else x
-
-
-@inlined
-def exp_within(x: float) -> float:
-    """Return ``e^x`` for ``x`` between -707 and 709."""
+def exp(x: float) -> float:
+    """Return ``e^x``, with 0 in place of results below 1e-307."""
     rounded = x * (1 / math.log(2)) + _ROUNDER
-    power = rounded - _ROUNDER
-    r, p = x - power * _LOG_2[0] - power * _LOG_2[1], _EXP_SERIES
+    twos = rounded - _ROUNDER
+    r, p = x - twos * _LOG_2[0] - twos * _LOG_2[1], _EXP_SERIES
     r2 = r * r
     r4 = r2 * r2
     low = p[12] + p[11] * r + (p[10] + p[9] * r) * r2
     middle = p[8] + p[7] * r + (p[6] + p[5] * r) * r2
     high = p[4] + p[3] * r + (p[2] + p[1] * r) * r2 + p[0] * r4
-    return (low + (middle + high * r4) * r4) * _from_bits((_bits(rounded) + 1023) << 52)
-
-
-@inlined
-def exp(x: float) -> float:
-    """Return ``e^x``, with 0 in place of results below 1e-307."""
-    value = 0.0 if x < -707.0 else exp_within(x)
+    value = (low + (middle + high * r4) * r4) * _from_bits((_bits(rounded) + 1023) << 52)
+    value = 0.0 if x < -707.0 else value
     return np.inf if x > 709.0 else value
 
 
 @inlined
 def log(x: float) -> float:
     """Return the logarithm of a number that is not subnormal."""
-    power = (_bits(x) - _ROOT_OF_A_HALF) >> 52
-    mantissa, p = _from_bits(_bits(x) - (power << 52)), _LOG_SERIES
+    twos = (_bits(x) - _ROOT_OF_A_HALF) >> 52
+    mantissa, p = _from_bits(_bits(x) - (twos << 52)), _LOG_SERIES
     s = (mantissa - 1) / (mantissa + 1)
     r = s * s
     r2 = r * r
     r4 = r2 * r2
     low = p[9] + p[8] * r + (p[7] + p[6] * r) * r2
     middle = p[5] + p[4] * r + (p[3] + p[2] * r) * r2
-    value = np.int32(power) * math.log(2) + s * (low + (middle + (p[1] + p[0] * r) * r4) * r4)
+    value = np.int32(twos) * math.log(2) + s * (low + (middle + (p[1] + p[0] * r) * r4) * r4)
     value = value if x < np.inf else x
-    return (-np.inf if x == 0 else np.nan) if x <= 0 else value
+    value = np.nan if x < 0 else value
+    return -np.inf if x == 0 else value
 
 
-@numba.njit(forceinline=True, error_model="numpy", fastmath={"reassoc"})
-def sum_of_logs(values: Any) -> float:
-    """Return ``sum(log(values))`` of positive numbers, with one logarithm for many."""
+@inlined
+def power(base: float, exponent: float) -> float:
+    """Return ``base^exponent``, with NumPy's answers for a negative base and for ``0^0``."""
+    value = exp(exponent * log(abs(base)))
+    value = 1.0 if (exponent == 0) | (abs(base) == 1) else value
+    whole, even = np.floor(exponent) == exponent, np.floor(exponent / 2) == exponent / 2
+    value = -value if (base < 0) & whole & ~even else value
+    return np.nan if (base < 0) & (base > -np.inf) & ~whole else value
+
+
+@_reordered
+def accumulated(total: float, value: float) -> float:
+    """Return a sum with one more term. Such sums may be added up in any order."""
+    return total + value
+
+
+@_reordered
+def sum_of_logs(values: Any, count: int) -> float:
+    """Return the sum of the logarithms of so many positive numbers, with one for many."""
     use_widest_vectors()
     total = 0.0
-    for start in range(0, len(values), _PRODUCT):
-        some, product, powers = values[start : start + _PRODUCT], 1.0, 0
-        for i in range(len(some)):
-            power = (_bits(some[i]) - _ROOT_OF_A_HALF) >> 52
-            product *= _from_bits(_bits(some[i]) - (power << 52))
-            powers += power
+    for start in range(0, count, _PRODUCT):
+        product, powers = 1.0, 0
+        for i in range(start, min(start + _PRODUCT, count)):
+            twos = (_bits(values[i]) - _ROOT_OF_A_HALF) >> 52
+            product *= _from_bits(_bits(values[i]) - (twos << 52))
+            powers += twos
         total += math.log(product) + powers * math.log(2)
     return total
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib.util
 import os
 from functools import cache
 
@@ -11,8 +10,13 @@ _LEAST_MEMORY = 10**9  # Bytes. The compiler takes up to 0.3 GB, which would kil
 
 
 @cache
-def _installed() -> bool:
-    return importlib.util.find_spec("numba") is not None
+def compiler_works() -> bool:
+    """Load Numba, and tell whether it can be imported and is not switched off."""
+    try:
+        import numba
+    except Exception:  # A broken installation can fail in any way.
+        return False
+    return not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
 
 
 def _choice() -> str:
@@ -29,13 +33,16 @@ def has_room(memory: int) -> bool:
     return memory >= _LEAST_MEMORY or _choice() == "always"
 
 
-def repays(work: float) -> bool:
+def is_wanted(work: float) -> bool:
     """Tell whether to compile, given the cells of a fit times the passes that it may take.
 
     The two passes round differently. So the answer rests on the problem alone, and never on what
     the process has loaded before.
     """
     choice = _choice()
-    if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0"):
-        return False
-    return choice == "always" or (choice == "auto" and work >= _REPAID and _installed())
+    return choice == "always" or (choice == "auto" and work >= _REPAID)
+
+
+def repays(work: float) -> bool:
+    """Tell whether compiling is wanted and possible. Ask only where a kernel would run next."""
+    return is_wanted(work) and compiler_works()

@@ -31,12 +31,14 @@ def in_two_steps(
     local = store.local
 
     def visit(block: Block, totals: Totals) -> None:
-        if (found := screen(block, totals)) is None:
+        found = screen(block, totals)
+        if found is None:
             return
         if local:
             judge(*found, totals)
         else:
-            totals.collect("candidates", (found[0].compact(), found[1]))
+            cells, values = found
+            totals.collect("candidates", (cells.compact(), values))
 
     totals = store.map_reduce(visit, core_size=core_size)
     waiting = totals.pop("candidates", [])

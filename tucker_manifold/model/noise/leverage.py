@@ -121,10 +121,6 @@ class Leverage:
         """A bound on any cell's odds, for each unit of its curvature."""
         return math.prod(float(table.max()) for table in self.tables)
 
-    def most_growth(self, curvature: Array) -> float:
-        """Return a bound on :meth:`growth` for some cells."""
-        return float(1 + np.fmin(self.largest_factor * curvature.max(), self.most))
-
     def odds(self, block: Block, curvature: Array) -> Array:
         """Return each cell's ``h / (1 - h)``."""
         return np.fmin(curvature * lookup_all(block, self.tables), self.most)

@@ -7,22 +7,21 @@ A cell's *score* is its deviance residual over the root of its variance, which i
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...engine.stores.blocks import Block, lookup_all
-from ...losses.cells import Cells
+from ...engine.tracer.formula import Results
+from ...losses.cells import Cells, with_offset
+from ...losses.fused import Fused
 from ...manifold.multilinear import Array
 from ...manifold.point import TuckerPoint
 from .leverage import Leverage
 from .tail import Tail
 
-QUIETEST = (
-    0.02  # The least variance factor. Cells that are fitted closely must not draw all weight.
-)
+QUIETEST = 0.02  # The least variance factor, so that closely fitted cells do not draw all weight.
 _WIDEST = 4.0  # The most by which the loss is widened for a heavy tail of misfit.
 
 
@@ -56,7 +55,47 @@ class VarianceFunction:
 
     def at(self, eta: Array) -> Array:
         """Return the factor at some predictors. Past the outermost knots it stays level."""
-        return np.exp(np.interp(eta, self.knots, np.log(self.factors)))
+        return _along_line(eta, self.knots, np.log(self.factors))
+
+
+def _along_line(eta: Any, knots: Any, logs: Any) -> Any:
+    return np.exp(np.interp(eta, knots, logs))
+
+
+class _Variances(NamedTuple):
+    """The numbers of a noise model, in the form that the formula for its variances takes.
+
+    Attributes
+    ----------
+    knots, logs : tuple of float
+        The variance function's knots and log factors, if there is one.
+    least : float
+        The least factor.
+    power : float or None
+        That of the weights, unless all cells weigh alike.
+    """
+
+    knots: tuple[float, ...]
+    logs: tuple[float, ...]
+    least: float
+    loss_variance: float
+    power: float | None
+
+    def factors(self, tabled: Any, eta: Any) -> Any:
+        """Return the variance factors, given the product of those by slice and by fibre."""
+        by_size = _along_line(eta, self.knots, self.logs) if self.knots else 1.0
+        return np.maximum(tabled * by_size, self.least)
+
+    def weighing(self, factors: Any) -> Results:
+        """Return the ``precision`` of cells with some factors, and their ``weight`` unless 1."""
+        results = {"precision": 1 / (factors * self.loss_variance)}
+        if self.power is not None:
+            results["weight"] = factors**-self.power
+        return results
+
+    def at(self, tabled: Any, offset: Any, low_rank: Any) -> Results:
+        """Do both steps at the values of a point. This method is traced."""
+        return self.weighing(self.factors(tabled, with_offset(low_rank, offset)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,33 +158,35 @@ class NoiseModel:
         """
 
         def compute() -> Any:
-            product = lookup_all(block, self.tables)
-            if self.function is not None:
-                assert self.point is not None or eta is not None
-                at = block.predictor(self.point) if eta is None else eta  # type: ignore[arg-type]
-                product = product * self.function.at(at)
-            return np.maximum(product, self.least / self.variance)
+            at = eta
+            if self.function is not None and eta is None:
+                assert self.point is not None
+                at = block.predictor(self.point)
+            return self._variances.factors(lookup_all(block, self.tables), at)
 
         return block.remember("variance factors", self, compute) if eta is None else compute()
+
+    @property
+    def _variances(self) -> _Variances:
+        knots, logs, function = [], [], self.function
+        if function is not None:
+            knots, logs = function.knots.tolist(), np.log(function.factors).tolist()
+        least, power = float(self.least / self.variance), float(self.weighting.power)
+        return _Variances(
+            tuple(knots), tuple(logs), least, float(self.loss_variance), power or None
+        )
 
     def precision_and_weight(self, block: Block, *, compiled: bool = False) -> tuple[Any, Any]:
         """Return one over each cell's variance in the robust loss, and its weight there."""
 
         def compute() -> tuple[Any, Any]:
-            if not compiled or self.function is None:
-                factors = self.factors(block)
-                return 1 / (factors * self.loss_variance), self.weights(factors)
-            from ...engine.kernels import variances
-
-            assert self.point is not None
-            least = math.log(self.least / self.variance) if self.least else -math.inf
-            return variances.precision_and_weight(
-                block.predictor(self.point),
-                [np.log(block.lookup(table)) for table in self.tables],
-                self.function.knots,
-                np.log(self.function.factors),
-                (least, float(self.loss_variance), float(self.weighting.power)),
-            )
+            if compiled and self.function is not None:
+                assert self.point is not None
+                given = (self._variances, lookup_all(block, self.tables), block.offset)
+                found = Fused(block, self.point).run(_Variances.at, *given)
+            else:
+                found = self._variances.weighing(self.factors(block))
+            return found["precision"], found.get("weight", 1.0)
 
         return block.remember("precision and weight", self, compute)
 
@@ -170,7 +211,7 @@ class NoiseModel:
 
     def weights(self, factors: Any) -> Any:
         """Return the weights of cells with some variance factors."""
-        return factors**-self.weighting.power if self.weighting.power else 1.0
+        return self._variances.weighing(factors).get("weight", 1.0)
 
     def robustness_weights(self, squares: Array) -> Array:
         """Return the share of its weight that the robust loss leaves each squared score."""

@@ -7,21 +7,28 @@ of a score ``z`` is in proportion to
 
 Minus its logarithm is the loss of a redescending M-estimator. Gross outliers make ``w`` large, and
 then have no influence. A tail that runs on from the noise makes it small, and keeps some.
+
+The outliers' law is written once, in :func:`outlier_density`. The loss, the robustness weights, the
+log density and the EM fit all follow from it, with NumPy and in the compiled pass.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ...families.base import sum_of_logs
+from ...engine.tracer.derivatives import derivative
+from ...engine.tracer.formula import Formula, Results, Slot, replay
+from ...engine.tracer.symbols import sum_of_logs
 from ...manifold.multilinear import Array
 from .scale import shared_sums
 
-REJECTION = 1e6  # Past this ``z^2 / w^2`` a cell has no influence at all, however gross it is.
+_REJECTION = 1e6  # Past this ``z^2 / w^2`` a cell has no influence at all, however gross it is.
 CERTAIN = 8.0  # From this score on, a cell is a discovery at any false discovery rate.
 _LEAST_ODDS = math.exp(-50)  # With the line above, this keeps a product of 8 densities in range.
 _NARROWEST = 4.0  # A narrower law of outliers would take the place of the normal one.
@@ -33,7 +40,44 @@ _MANY_CELLS = 10**7  # From here on, the cells that might be discoveries take mu
 # The scores are counted in bins: even ones up to 7, where the two laws cross, and then ever wider.
 _SCORES = np.concatenate([np.arange(28) / 4, np.geomspace(7, 1e12, 100)])
 _SQUARES = _SCORES**2
-_NORMAL = np.exp(-np.fmin(_SQUARES, 1000.0) / 2)
+
+
+def outlier_density(ratio: Any) -> Any:
+    """Return the outliers' density over that at zero, where ``z^2 / w^2`` is ``ratio``."""
+    return (1 + ratio) ** -2
+
+
+def _normal_density(squares: Any) -> Any:
+    """Return that of the noise over that at zero. For a binary label it is its probability."""
+    return np.exp(-0.5 * squares)
+
+
+class Mixture(NamedTuple):
+    """The numbers of a tail, in the form that its formula takes.
+
+    Attributes
+    ----------
+    odds, narrowness : float
+        ``c`` and ``1 / w^2``.
+    rejection : float
+        The squared score from which the density is level.
+    """
+
+    odds: float
+    narrowness: float
+    rejection: float
+
+    def terms(self, squares: Any) -> Results:
+        """Return each squared score's ``density`` over that at zero, and its ``robustness`` weight.
+
+        That weight is the influence function over the score. This method is traced.
+        """
+        accepted, capped = squares < self.rejection, np.fmin(squares, self.rejection)
+        density = _normal_density(capped) + self.odds * outlier_density(self.narrowness * capped)
+        return {
+            "density": density * (1 / (1 + self.odds)),
+            "robustness": derivative(-2 * np.log(density), capped) * accepted,
+        }
 
 
 @dataclass(frozen=True)
@@ -63,37 +107,53 @@ class Tail:
         """Return the flat tail under which a cell at a threshold is as likely an outlier as not."""
         return cls(max(math.exp(-(threshold**2) / 2), _LEAST_ODDS), math.inf, threshold)
 
+    @property
+    def mixture(self) -> Mixture:
+        """The numbers that the formula takes."""
+        width = float(self.width)
+        return Mixture(float(self.odds), width**-2, min(_REJECTION * width**2, 1e300))
+
     def terms(self, squares: Array) -> tuple[Array, Array]:
         """Return each squared score's density over that at zero, and its robustness weight."""
-        # The bounds are seldom reached, and the steps work in place, since this is a hot spot.
-        largest, narrowness = np.max(squares, initial=0.0), self.width**-2
-        normal = -0.5 * squares if largest < 200.0 else np.fmin(squares, 200.0) * -0.5
-        normal = np.exp(normal, out=normal)
-        rejects = not (narrowness and largest * narrowness < REJECTION)
-        if rejects:
-            ratio = squares * narrowness if narrowness else np.zeros(())
-            root = math.sqrt(self.odds) / (1 + np.fmin(ratio, REJECTION))
-        else:
-            root = squares + self.width**2
-            root = np.divide(math.sqrt(self.odds) * self.width**2, root, out=root)
-        outlying = root * root  # The density of outliers.
-        density = outlying + normal
-        outlying *= root
-        outlying *= 4 * narrowness / math.sqrt(self.odds)
-        if rejects:
-            normal *= squares < 200.0
-            outlying *= ratio < REJECTION
-        normal += outlying
-        normal /= density
-        density *= 1 / (1 + self.odds)
-        return density, normal
+        terms = replay(Mixture.terms, self.mixture, squares)
+        return terms["density"], terms["robustness"]
 
     def log_density(self, squares: Array) -> Array:
         """Return the log density of each score, plus ``log(2 pi) / 2``."""
-        outliers = self.odds * self.width * math.sqrt(math.pi / 8)
+        outliers = self.odds * self.width * _outlier_law().area
         # Labels are flipped both ways, so their odds count twice.
         total = 1 + (outliers if self.width < math.inf else 2 * self.odds)
         return np.log(self.terms(squares)[0] * ((1 + self.odds) / total))
+
+
+class _Law(NamedTuple):
+    """What follows from :func:`outlier_density`.
+
+    Attributes
+    ----------
+    formula : Formula
+        The ``density`` at a ratio, and its ``exponent``: the power of ``1 / z`` that it falls as.
+    area : float
+        The area under it at a width of 1, over that under the normal curve.
+    far_exponent : float
+        The exponent far out.
+    """
+
+    formula: Formula
+    area: float
+    far_exponent: float
+
+
+@cache
+def _outlier_law() -> _Law:
+    def terms(ratio: Any) -> Results:
+        density = outlier_density(ratio)
+        return {"density": density, "exponent": ratio * derivative(-2 * np.log(density), ratio)}
+
+    formula = Formula.of(terms, [Slot()])
+    logs, step = np.linspace(-40, 40, 801, retstep=True)  # The trapezoid rule, in log(z).
+    area = 2 * step * np.exp(logs) @ outlier_density(np.exp(2 * logs))
+    return _Law(formula, float(area) / math.sqrt(2 * math.pi), float(formula(1e30)["exponent"]))
 
 
 def highest_threshold(count: int) -> float:
@@ -145,7 +205,7 @@ def _threshold(counts: Array, highest: float) -> float:
 
 def _odds(share: float, width: float) -> float:
     share = min(share, _MOST_OUTLIERS)
-    return max(share / (1 - share) * math.sqrt(8 / math.pi) / width, _LEAST_ODDS)
+    return max(share / (1 - share) / (width * _outlier_law().area), _LEAST_ODDS)
 
 
 def fit_tail(squares: Array, cells: int) -> Tail:
@@ -159,12 +219,16 @@ def fit_tail(squares: Array, cells: int) -> Tail:
     outliers = counts * special.expit(_SQUARES - threshold**2)
     total, number = float(counts.sum()), float(outliers.sum())
     width = 2 * math.exp(outliers @ np.log(_SCORES + 1) / number)
+    law, normal = _outlier_law(), _normal_density(_SQUARES)
     for _ in range(_EM_STEPS):
-        weights = width**2 / (width**2 + _SQUARES)
-        density = _odds(number / total, width) * weights * weights
-        outliers = counts * density / (density + _NORMAL)
+        terms = law.formula(_SQUARES / width**2)
+        density = _odds(number / total, width) * terms["density"]
+        outliers = counts * density / (density + normal)
         number = float(outliers.sum())
-        step = 3 * (number / float(outliers @ weights) - 1)
+        # At the likeliest width the outliers' mean exponent is 1. Plain EM would multiply the
+        # squared width by that mean. This longer step is the parameter-expanded one.
+        mean = float(outliers @ terms["exponent"]) / number
+        step = mean * (law.far_exponent - 1) / (law.far_exponent - mean)
         width = max(width * math.sqrt(max(step, 0.0)), _NARROWEST)
     return Tail(_odds(number / total, width), width, threshold, decay)
 
@@ -175,7 +239,7 @@ def fit_flips(squares: Array, minority: float, cells: int) -> Tail:
     A label has the probability ``(p + c) / (1 + 2c)``. The rate must improve the likelihood
     clearly, and stay well below the share of the rarer label, the ``minority``.
     """
-    thresholds, chances = np.linspace(highest_threshold(cells), 2.0, 50), np.exp(-squares / 2)
+    thresholds, chances = np.linspace(highest_threshold(cells), 2.0, 50), _normal_density(squares)
     odds = np.exp(-(thresholds**2) / 2)
     gains = np.array([sum_of_logs(chances + c) - len(chances) * math.log1p(2 * c) for c in odds])
     gains[1:] -= np.where(odds[1:] > minority / 3, np.inf, 2.0)

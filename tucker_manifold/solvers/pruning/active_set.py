@@ -50,7 +50,8 @@ class ActiveSetRule(Rule):
 
     def evaluate(self, loss: EntrywiseLoss, point: TuckerPoint, curvature: bool) -> Evaluation:
         def prune(cells: Cells, totals: Totals) -> None:
-            cells.robustness = 1.0 - (chosen := self.active(cells.block))
+            chosen = self.active(cells.block)
+            cells.robustness = 1.0 - chosen
             move_to_target(cells, np.flatnonzero(chosen), self.bound, totals)
 
         return loss.conclude(point, loss.sweep(point, prune, curvature), curvature)

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import functools
 import math
+import operator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ...engine.stores.blocks import DenseBlock
+from ...engine.kernels.policy import compiler_works
+from ...engine.stores.blocks import Block, DenseBlock
 from ...engine.stores.tables import slice_table
 from ...engine.stores.totals import Totals
+from ...engine.tracer.formula import Results, traced
 from ...losses.cells import Cells
 from ...losses.entrywise import EntrywiseLoss
 from ...manifold.multilinear import Array
@@ -18,11 +22,33 @@ from ...manifold.point import TuckerPoint
 
 TINY = np.finfo(float).tiny
 _ROUNDS = 3
+_VERDICTS = ("sure", "unsure")
 
 
-def gradient_sizes(cells: Cells, side: int) -> Array:
+def gradient_sizes(gradient: Any, side: int) -> Any:
     """Return the size of each gradient. A ``side`` of 1 or -1 makes it 0 below or above."""
-    return np.abs((side * cells.gradient).clip(max=0.0) if side else cells.gradient)
+    return np.abs(np.minimum(side * gradient, 0.0) if side else gradient)
+
+
+def _against(gradient: Any, side: int, lows: tuple[Any, ...], highs: tuple[Any, ...]) -> Results:
+    """Compare gradients with their bands in each mode. This function is traced.
+
+    Returns which cells are ``sure``, as they lie above all their bands, and which are ``unsure``,
+    as they lie within one. ``("above", k)`` is 1 for those above their band in mode ``k``.
+    """
+    size = gradient_sizes(gradient, side)
+    above = [size > high for high in highs]
+    within = [(size >= low) & ~own for low, own in zip(lows, above, strict=True)]
+    return {
+        "sure": functools.reduce(operator.and_, above),
+        "unsure": functools.reduce(operator.or_, within),
+        **{("above", k): own.astype(float) for k, own in enumerate(above)},
+    }
+
+
+def _at_cells(block: Block, ends: list[Array]) -> tuple[Array, ...]:
+    """Return one value for each slice of each mode, at a block's cells."""
+    return tuple(block.lookup(slice_table(own, k, len(ends))) for k, own in enumerate(ends))
 
 
 @dataclass(frozen=True)
@@ -39,38 +65,42 @@ class Bands:
 
         Returns the positions of the surely active cells, and of the collected ones.
         """
-        block, boxed = cells.block, compiled and isinstance(cells.block, DenseBlock)
-        sure, unsure = (self._compiled if boxed else self._reference)(cells, side, totals)
+        block = cells.block
+        compare = self._whole_box if compiled and isinstance(block, DenseBlock) else self._largest
+        sure, unsure = compare(block, cells.gradient, side, totals)
         if len(unsure):
             totals.collect("unsure", (np.abs(cells.gradient.take(unsure)), *block.columns(unsure)))
         return sure, unsure
 
-    def _compiled(self, cells: Cells, side: int, totals: Totals) -> tuple[Array, Array]:
-        from ...engine.kernels.bands import sort_out
+    def _whole_box(
+        self, block: Block, gradient: Array, side: int, totals: Totals
+    ) -> tuple[Array, Array]:
+        """Compare every cell, in the compiled pass."""
+        from ...engine.kernels import tiles
 
-        ends = (cells.block.restrict(self.low), cells.block.restrict(self.high))
-        sure, unsure, above = sort_out(cells.gradient, side, *ends)
-        for k, counts in enumerate(above):
-            totals.table(("above", k), self.low[k].shape)[cells.block.rows[k]] += counts
-        return sure, unsure
+        ends = _at_cells(block, self.low), _at_cells(block, self.high)
+        counts = [("above", k) for k in range(len(self.low))]
+        formula, values = traced(_against, gradient, side, *ends)
+        found = tiles.run(formula, values, gradient.shape, by_slice=counts, selected=_VERDICTS)
+        for k, name in enumerate(counts):
+            totals.table(name, self.low[k].shape)[block.rows[k]] += found[name][k]
+        return found["sure"], found["unsure"]
 
-    def _reference(self, cells: Cells, side: int, totals: Totals) -> tuple[Array, Array]:
-        block = cells.block
-        lows = [low[rows] for low, rows in zip(self.low, block.rows, strict=True)]
+    def _largest(
+        self, block: Block, gradient: Array, side: int, totals: Totals
+    ) -> tuple[Array, Array]:
+        """Compare only the cells that reach some band, since each comparison is slow in NumPy."""
+        lows = block.restrict(self.low)
         floor = min(low.min() for low in lows)
         if 2 * floor < max(low.max() for low in lows):  # Uneven slices: a floor for each cell.
-            tables = [slice_table(low, k, len(lows)) for k, low in enumerate(self.low)]
-            floor = functools.reduce(np.minimum, map(block.lookup, tables))
-        size = gradient_sizes(cells, side)
-        positions = np.flatnonzero(size >= floor)
-        size, indices = size.take(positions), block.locate(positions)
-        sure, unsure = np.ones(len(size), dtype=bool), np.zeros(len(size), dtype=bool)
+            floor = functools.reduce(np.minimum, _at_cells(block, self.low))
+        positions = np.flatnonzero(gradient_sizes(gradient, side) >= floor)
+        indices = block.locate(positions)
+        ends = (tuple(map(np.take, own, indices)) for own in (self.low, self.high))
+        found = _against(gradient.take(positions), side, *ends)
         for k, index in enumerate(indices):
-            above = size > self.high[k].take(index)
-            np.add.at(totals.table(("above", k), self.low[k].shape), index, above.astype(float))
-            sure &= above
-            unsure |= (size >= self.low[k].take(index)) > above
-        return positions[sure], positions[unsure]
+            np.add.at(totals.table(("above", k), self.low[k].shape), index, found["above", k])
+        return positions[found["sure"]], positions[found["unsure"]]
 
 
 def _bits(value: float) -> int:
@@ -87,28 +117,27 @@ def _histograms(
     side: int,
 ) -> list[Array]:
     """Count each slice's gradients in bins ``2^shift`` wide from ``start``, with open ends."""
-    compiled = loss.compiled
+    compiled = loss.compiled and compiler_works()
 
     def visit(cells: Cells, totals: Totals) -> None:
-        code = gradient_sizes(cells, side).view(np.int64)
+        block, code = cells.block, gradient_sizes(cells.gradient, side).view(np.int64)
         for k, count in enumerate(bins):
-            if compiled and isinstance(block := cells.block, DenseBlock):
-                from ...engine.kernels.bands import add_histograms
+            table = totals.table(k, (len(starts[k]), count))
+            if compiled and isinstance(block, DenseBlock):
+                from ...engine.kernels.histograms import add_histograms
 
-                rows, table = block.rows[k], totals.table(k, (len(starts[k]) * count,))
-                add_histograms(
-                    code, k, starts[k][rows], shifts[k][rows], table.reshape(-1, count)[rows]
-                )
+                rows = block.rows[k]
+                add_histograms(code, k, starts[k][rows], shifts[k][rows], table[rows])
                 continue
             vectors = (starts[k], shifts[k], np.arange(len(starts[k])) * count)
-            start, shift, row = (cells.block.lookup(slice_table(v, k, len(bins))) for v in vectors)
+            start, shift, row = (block.lookup(slice_table(v, k, len(bins))) for v in vectors)
             keys = code - start
             keys >>= shift
             keys = keys.clip(0, count - 1, out=keys) + row
-            np.add.at(totals.table(k, (len(starts[k]) * count,)), keys.reshape(-1), 1.0)
+            np.add.at(table.reshape(-1), keys.reshape(-1), 1.0)
 
     totals = loss.over_cells(point, visit)
-    return [totals[k].reshape(-1, count) for k, count in enumerate(bins)]
+    return [totals[k] for k in range(len(bins))]
 
 
 def histogram_bands(
@@ -117,7 +146,7 @@ def histogram_bands(
     """Return bands that surely hold the thresholds, narrowed until few cells lie in them."""
     cells = loss.store.summary.count
     with np.errstate(all="ignore"):
-        sample = np.nan_to_num(gradient_sizes(loss.sampled(point), side))
+        sample = np.nan_to_num(gradient_sizes(loss.sampled(point).gradient, side))
     centre = np.clip(np.quantile(sample, 1 - level) or sample.max() or 1.0, 1e-290, 1e290)
     bins = [2 ** int(np.clip(math.log2(cells / len(quota)) - 2, 4, 9)) for quota in quotas]
     low = [np.full(len(quota), _bits(TINY)) for quota in quotas]

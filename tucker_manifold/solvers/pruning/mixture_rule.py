@@ -7,24 +7,114 @@ Near zero it is the family's own loss, and far out it levels off.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from ...engine.stores.blocks import Block, CellBlock
 from ...engine.stores.screening import Candidates, in_two_steps
 from ...engine.stores.totals import Totals
-from ...families.base import sum_of_logs
-from ...losses.cells import Cells
+from ...engine.tracer.formula import Results, replay
+from ...engine.tracer.symbols import is_uniform, sum_of_logs, total
+from ...losses.cells import Cells, with_offset
 from ...losses.entrywise import EntrywiseLoss
 from ...losses.evaluation import Evaluation
-from ...losses.fused import LARGE, Pruning
+from ...losses.fused import CellValues, Fused
+from ...losses.passes import LARGE, formula_for
 from ...manifold.multilinear import Array
 from ...manifold.point import TuckerPoint
 from ...model.noise.model import NoiseModel
-from ...model.noise.tail import CERTAIN, REJECTION, suspect_score
+from ...model.noise.tail import CERTAIN, Mixture, suspect_score
 from .flagged import flag, suspect
-from .rule import Measure, Rule
+from .rule import NULL_SUMS, Measure, Rule
+
+
+class RobustCost(NamedTuple):
+    """The rule on one block, in the form that its formula takes.
+
+    Attributes
+    ----------
+    precision, weight : ndarray or float
+        Each cell's ``1 / v`` and ``u``. A weight of None stands for 1.
+    edge : float
+        The squared threshold, at the scale of the loss.
+    """
+
+    mixture: Mixture
+    precision: Any
+    weight: Any
+    edge: float
+    side: int
+
+    def weighed(self, values: Any) -> Any:
+        """Multiply by each cell's weight."""
+        return values if self.weight is None else values * self.weight
+
+    def beyond(self, squares: Any, gradient: Any, edge: Any) -> Any:
+        """Tell which squared scores pass an edge, on the side that is pruned."""
+        passing = squares > edge
+        return passing & (self.side * gradient < 0) if self.side else passing
+
+    def terms(self, deviance: Any, gradient: Any) -> Results:
+        """Return the ``costs``, their sum the ``value``, and the count of ``pruned`` cells.
+
+        A cell's ``robustness`` turns its gradient into that of its cost. This method is traced.
+        """
+        squares, scale = deviance * self.precision, self.weighed(1 / self.precision)
+        pruned = total(self.beyond(squares, gradient, self.edge))
+        mixture = self.mixture.terms(squares)
+        costs, robustness = -np.log(mixture["density"]), mixture["robustness"]
+        if self.side:
+            spared = self.side * gradient > 0
+            costs = np.where(spared, squares / 2, costs)
+            robustness = np.where(spared, 1.0, robustness)
+        costs = costs * scale
+        alike = is_uniform(scale) and not self.side  # The sum then needs far fewer logarithms.
+        return {
+            "costs": costs,
+            "value": sum_of_logs(mixture["density"], -scale) if alike else total(costs),
+            "pruned": pruned,
+            "robustness": self.weighed(robustness),
+        }
+
+
+class _Screen(NamedTuple):
+    """A bound on leave-one-out scores, by which the last pass sets most cells aside.
+
+    Attributes
+    ----------
+    edge : float
+        The least squared score of interest, at the scale of the loss.
+    odds, most_odds : float
+        Bounds on the odds of a cell's leverage: for each unit of its curvature, and in all.
+    """
+
+    edge: float
+    odds: float
+    most_odds: float
+
+    def near(self, cost: RobustCost, squares: Any, gradient: Any, curvature: Any) -> Any:
+        """Tell which cells may pass the edge once they are left out."""
+        growth = 1 + np.fmin(self.odds * np.fmax(curvature, 0.0), self.most_odds)
+        return cost.beyond(squares * (growth * growth), gradient, self.edge)
+
+
+def _screened(
+    cells: CellValues, cost: RobustCost, screen: _Screen, levels: tuple[float, ...], low_rank: Any
+) -> Results:
+    """Return which cells are ``near``, their ``eta``, and what ``Measure`` sums over the others.
+
+    This function is traced.
+    """
+    terms = cells.at(low_rank)
+    squares, curvature = terms["deviance"] * cost.precision, cost.weighed(terms["curvature"])
+    near = screen.near(cost, squares, terms["gradient"], curvature)
+    summed: Results = {"value": terms["loss"], ("screened", "deviance"): terms["deviance"]}
+    for k, level in enumerate(levels):
+        null = cells.at(level)
+        summed |= {("screened", k, name): null[name] for name in NULL_SUMS}
+    sums = {name: total(np.where(near, 0.0, values)) for name, values in summed.items()}
+    return sums | {"near": near, "eta": with_offset(low_rank, cells.offset)}
 
 
 @dataclass(frozen=True)
@@ -47,52 +137,37 @@ class MixtureRule(Rule):
     @property
     def _edge(self) -> float:
         """The squared threshold, at the scale of the loss."""
-        return self.threshold**2 * self.noise.variance / self.noise.loss_variance
+        return float(self.threshold**2 * self.noise.variance / self.noise.loss_variance)
 
-    def _squares(self, cells: Cells) -> Array:
-        """Return the squared scores at the scale of the loss."""
-        squares = cells.deviance()
-        squares *= self.noise.precision_and_weight(cells.block)[0]
-        return squares
+    def on(self, block: Block, *, compiled: bool = False) -> RobustCost:
+        """Return the rule on a block."""
+        noise = self.noise
+        precision, weight = noise.precision_and_weight(block, compiled=compiled)
+        weight = weight if noise.weighting.power else None
+        return RobustCost(noise.tail.mixture, precision, weight, self._edge, self.side)
 
-    def _flags(self, cells: Cells, squares: Array, share: float = 1.0) -> Array:
-        """Tell which cells pass a share of the squared threshold, on the side that is pruned."""
-        beyond = squares > share * self._edge
-        return beyond & (self.side * cells.gradient < 0) if self.side else beyond
+    def _replayed(self, cells: Cells, *names: str) -> Results:
+        given = (self.on(cells.block), cells.deviance(), cells.gradient)
+        return replay(RobustCost.terms, *given, only=names)
 
     def inliers(self, cells: Cells) -> Array:
-        return ~self._flags(cells, self._squares(cells))
+        cost = self.on(cells.block)
+        return ~cost.beyond(cells.deviance() * cost.precision, cells.gradient, cost.edge)
 
-    def costs(self, cells: Cells, squares: Array | None = None) -> tuple[Array, Array]:
+    def costs(self, cells: Cells) -> tuple[Array, Array]:
         """Return each cell's cost, and the factor that turns its gradient into that of the cost."""
-        precision, weight = self.noise.precision_and_weight(cells.block)
-        squares = self._squares(cells) if squares is None else squares
-        densities, kept = self.noise.tail.terms(squares)
-        costs = -np.log(densities)
-        if self.side:
-            spared = self.side * cells.gradient > 0
-            costs, kept = np.where(spared, squares / 2, costs), np.where(spared, 1.0, kept)
-        return costs * (weight / precision), kept * weight
+        found = self._replayed(cells, "costs", "robustness")
+        return found["costs"], found["robustness"]
 
     def __call__(self, cells: Cells, totals: Totals) -> None:
         """Prune a block."""
-        squares = self._squares(cells)
-        totals.add("pruned", np.count_nonzero(self._flags(cells, squares)))
-        if self.noise.homoscedastic and not self.side:  # The sum needs far fewer logarithms.
-            densities, cells.robustness = self.noise.tail.terms(squares)
-            cells.value = -self.noise.loss_variance * sum_of_logs(densities)
-        else:
-            costs, cells.robustness = self.costs(cells, squares)
-            cells.value = float(costs.sum())
+        found = self._replayed(cells, "value", "pruned", "robustness")
+        totals.add("pruned", found["pruned"])
+        cells.value, cells.robustness = float(found["value"]), found["robustness"]
         cells.gradient *= cells.robustness
 
     def reweigh(self, cells: Cells) -> None:
         self(cells, Totals())
-
-    def on(self, block: Block) -> Pruning:
-        """Return the rule on a block, for the compiled pass."""
-        numbers = (self._edge, self.noise.tail.odds, self.noise.tail.width**-2, REJECTION)
-        return Pruning(*self.noise.precision_and_weight(block, compiled=True), numbers, self.side)
 
     def evaluate(self, loss: EntrywiseLoss, point: TuckerPoint, curvature: bool) -> Evaluation:
         return loss.conclude(point, loss.sweep(point, self, curvature), curvature)
@@ -102,22 +177,23 @@ class MixtureRule(Rule):
 
         Those are above 1 where the leverage is high.
         """
-        variances = np.ones(len(squares))
-        if leverage := self.noise.leverage:
+        variances, leverage = np.ones(len(squares)), self.noise.leverage
+        if leverage:
             odds = leverage.odds(block, curvature)
             squares = squares * (1 + odds * self.noise.tail.terms(squares)[1]) ** 2
             variances = (1 + odds) * (1 - leverage.mean)
         return np.sqrt(np.fmin(squares * (self.threshold**2 / self._edge), 1e70)), variances
 
-    def _scores_near(self, cells: Cells, least: float) -> tuple[Array, Array, Array]:
-        """Return the cells whose leave-one-out scores may pass ``least``.
+    def _scores_near(self, cells: Cells, screen: _Screen) -> tuple[Array, Array, Array]:
+        """Return the cells that a screen lets through.
 
         Their scores and variances follow, as from :meth:`_leave_one_out`.
         """
-        leverage, block, squares = self.noise.leverage, cells.block, self._squares(cells)
-        curvature = self.noise.curvature(cells) if leverage else squares
-        most = leverage.most_growth(curvature) if leverage else 1.0
-        near = np.flatnonzero(self._flags(cells, squares, (least / (most * self.threshold)) ** 2))
+        block, cost = cells.block, self.on(cells.block)
+        squares = cells.deviance()
+        squares *= cost.precision
+        curvature = self.noise.curvature(cells) if self.noise.leverage else np.zeros(())
+        near = np.flatnonzero(screen.near(cost, squares, cells.gradient, curvature.max()))
         if len(near) < block.y.size or squares.ndim > 1:
             squares, curvature = squares.take(near), block.at(curvature, near)
             block = CellBlock(block.shape, block.locate(near), squares)
@@ -127,9 +203,12 @@ class MixtureRule(Rule):
         with np.errstate(all="ignore"):
             share = 1 - float(np.mean(self.inliers(loss.sampled(point))))
         least = min(suspect_score(share, loss.store.summary.count), self.threshold)
+        leverage = self.noise.leverage
+        odds = (leverage.largest_factor, float(leverage.most)) if leverage else (0.0, 0.0)
+        screen = _Screen(float(self._edge * (least / self.threshold) ** 2), *odds)
 
         def visit(cells: Cells, totals: Totals) -> None:
-            positions, scores, variances = self._scores_near(cells, least)
+            positions, scores, variances = self._scores_near(cells, screen)
             unsure = np.flatnonzero((scores > least) & (scores.astype(np.float32) < CERTAIN))
             if len(unsure):
                 suspect(cells, positions.take(unsure), scores.take(unsure), self.bound, totals)
@@ -139,22 +218,25 @@ class MixtureRule(Rule):
             if then is not None:
                 then(cells, totals)
 
-        fused, levels = loss.fused(point, self), None if then is None else then.levels
-        if levels is None or fused is None or loss.store.visited <= LARGE:
+        if then is None or then.levels is None or loss.store.visited <= LARGE:
             return loss.over_cells(point, visit)
-        leverage, family = self.noise.leverage, loss.working
-        odds = (leverage.largest_factor, leverage.most) if leverage else (0.0, 0.0)
-        limits = (self._edge * (least / self.threshold) ** 2, *odds)
+        known, family, levels = (
+            formula_for(loss, self),
+            loss.working,
+            tuple(map(float, then.levels)),
+        )
+        if known is None:
+            return loss.over_cells(point, visit)
 
-        def screen(block: Block, totals: Totals) -> Candidates:
-            if (found := fused(block).screened(limits, levels)) is None:
-                visit(Cells(block, family, point), totals)
-                return None
-            positions, eta, sums = found
-            totals.add("screened", sums)
-            return (block.part(positions), eta) if len(positions) else None
+        def pick(block: Block, totals: Totals) -> Candidates:
+            given = (CellValues.of(block, known), self.on(block, compiled=True), screen, levels)
+            found = Fused(block, point).run(_screened, *given, selected=["near"])
+            positions, eta = found.pop("near"), found.pop("eta")
+            for name, value in found.items():
+                totals.add(name, value)
+            return (block.part(positions), eta.take(positions)) if len(positions) else None
 
         def judge(block: Block, eta: Array, totals: Totals) -> None:
             visit(Cells(block, family, point, eta=eta), totals)
 
-        return in_two_steps(loss.store, screen, judge, core_size=point.core.size)
+        return in_two_steps(loss.store, pick, judge, core_size=point.core.size)

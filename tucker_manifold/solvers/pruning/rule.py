@@ -10,10 +10,13 @@ import numpy as np
 
 from ...engine.stores.totals import Totals
 from ...losses.cells import Cells
-from ...losses.entrywise import EntrywiseLoss, Prune
+from ...losses.entrywise import EntrywiseLoss
 from ...losses.evaluation import Evaluation
+from ...losses.passes import Prune
 from ...manifold.multilinear import Array
 from ...manifold.point import TuckerPoint
+
+NULL_SUMS = ("deviance", "gradient", "curvature")  # What is summed at a constant predictor.
 
 
 @dataclass(frozen=True)
@@ -24,8 +27,9 @@ class Measure:
     ----------
     levels : sequence of float or None
         The constant predictors that ``visit`` compares the fit with. Given these, a rule may keep
-        plain inliers from ``visit``. It then adds their sums to ``screened``, as
-        ``compiled.screening`` describes.
+        plain inliers from ``visit``. It then adds their loss to ``"value"``, their deviance to
+        ``("screened", "deviance")``, and each of ``NULL_SUMS`` at the level ``k`` to
+        ``("screened", k, name)``.
     """
 
     visit: Prune

@@ -19,15 +19,17 @@ from typing import ClassVar, TypeAlias
 import numpy as np
 
 from ...data.observations import cell_numbers
+from ...engine.kernels.policy import compiler_works
 from ...engine.stores.blocks import CellBlock
 from ...engine.stores.totals import Totals
 from ...families.base import robust_scale
 from ...losses.cells import Cells
-from ...losses.entrywise import EntrywiseLoss, Prune, add_cells
+from ...losses.entrywise import EntrywiseLoss
 from ...losses.evaluation import Evaluation
+from ...losses.passes import Prune, add_cells
 from ...manifold.multilinear import Array
 from ...manifold.point import TuckerPoint
-from .bands import TINY, Bands, histogram_bands
+from .bands import TINY, Bands, gradient_sizes, histogram_bands
 from .flagged import flag, move_to_target
 from .rule import Measure, Rule
 
@@ -65,7 +67,7 @@ class SliceRule(Rule):
 
     def reweigh(self, cells: Cells) -> None:
         """Drop the level's share of the largest gradients, since a sample has no whole slices."""
-        sizes = np.maximum(-self.side * cells.gradient, 0) if self.side else np.abs(cells.gradient)
+        sizes = gradient_sizes(cells.gradient, self.side)
         seen = cells.block.seen() > 0
         limit = np.quantile(sizes[seen], 1 - self.level) if seen.any() else 0.0
         cells.robustness = 1.0 * (sizes <= limit)
@@ -94,9 +96,10 @@ class SliceRule(Rule):
         """Act on the surely active cells. Return the unsure ones, and which are active."""
         # The nudge keeps 0.29 * 100 from rounding down to 28.
         quotas = [np.floor(self.level * n + 1e-9) for n in loss.store.summary.slice_counts]
+        compiled = loss.compiled and compiler_works()
         for bands in (self.guess.bands, None):
             bands = bands or histogram_bands(loss, point, quotas, self.level, self.side)
-            totals = run(_visitor(bands, self.side, loss.compiled, act))
+            totals = run(_visitor(bands, self.side, compiled, act))
             size, *columns = totals.columns("unsure") or [np.zeros(0)]
             indices = columns[: len(point.shape)] or [np.zeros(0, dtype=int)] * len(point.shape)
             active = self._rank(quotas, bands, totals, size, indices)

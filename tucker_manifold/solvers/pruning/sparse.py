@@ -135,7 +135,8 @@ class SparseComponent:
         if not 0 < len(modes) < len(loss.shape):
             raise ValueError(f"along must name some of the modes {list(labels)}, but not all.")
         sides = tuple(1 if k in modes else side for k, side in enumerate(loss.shape))
-        if math.prod(sides) > (most := loss.store.largest_table):
+        most = loss.store.largest_table
+        if math.prod(sides) > most:
             raise ValueError(
                 f"along={self.along!r} makes {math.prod(sides):,} groups, and the limit is "
                 f"{most:,}. Name more modes, or prune single cells."
