@@ -222,6 +222,13 @@ def test_the_screening_does_not_ship_the_store(monkeypatch):
     assert "in_two_steps.<locals>.visit" in dict(shipped)
 
 
+@pytest.mark.slow
+def test_a_narrow_likelihood_passes_the_comparison_with_numpy(monkeypatch):
+    monkeypatch.setenv("TUCKER_MANIFOLD_COMPILE", "always")
+    data = np.random.default_rng(0).standard_cauchy((20, 30)).clip(0.0)
+    assert formula_for(tm.EntrywiseLoss(data, tm.CensoredGaussian(scale=1e-6)), None) is not None
+
+
 def test_a_mixed_family_gives_the_numpy_pass():
     rng, names = np.random.default_rng(0), ["gaussian", "poisson", "bernoulli", "huber"] * 2
     point = tm.TuckerManifold((9, 8, 33), 3).random_point()

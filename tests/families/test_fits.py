@@ -106,7 +106,7 @@ def test_the_losses_of_generalized_cp_recover_a_planted_tensor(name, unit):
 def test_a_tobit_fit_is_the_same_in_any_unit(built_in):
     y = np.maximum(np.random.default_rng(0).normal(SIGNED, 0.5), 0)
     plain, scaled = (
-        tm.decompose(unit * y, 2, family="tobit" if built_in else Tobit(unit / 2))
+        tm.decompose(unit * y, 2, family="censored_gaussian" if built_in else Tobit(unit / 2))
         for unit in (1, 100)
     )
     assert error(plain, SIGNED) < 0.1

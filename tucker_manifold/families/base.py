@@ -13,8 +13,7 @@ import numpy as np
 
 from .domains import REAL_LINE, Domain, clip_inside, onto
 from .inputs import Array, Inputs, declared_inputs, ignoring_other_inputs, takes_any_input
-from .inverse_link import inverse_link, response_with_residual
-from .roots import Table, solve_increasing
+from .roots import Table, inverse_link, response_with_residual, solve_increasing
 from .tracing import Trace, is_from_library, trace_of
 
 _Result = TypeVar("_Result")
@@ -107,7 +106,7 @@ class Family(abc.ABC):
             return next(kind for kind in cls.__mro__ if name in vars(kind))
 
         parents = cls.__mro__[cls.__mro__.index(author("loss")) + 1 :]
-        stale = [name for name in ("quadratic", "total_and_gradient") if author(name) in parents]
+        stale = ["quadratic"] if author("quadratic") in parents else []
         if any(is_from_library(p) and p is not Family and "loss" in vars(p) for p in parents):
             stale += [
                 n for n in _CLOSED_FORMS if is_from_library(author(n)) and author(n) in parents
@@ -207,12 +206,6 @@ class Family(abc.ABC):
             loss, gradient = trace.evaluate(("loss", "gradient"), y, eta, inputs)
             return loss, gradient
         return self.loss(y, eta, **inputs), self.gradient(y, eta, **inputs)
-
-    @_cellwise
-    def total_and_gradient(self, y: Array, eta: Array, **inputs: Any) -> tuple[float, Array]:
-        """Return the sum of the loss, and each cell's gradient."""
-        loss, gradient = self.loss_and_gradient(y, eta, **inputs)
-        return float(loss.sum()), gradient
 
     @_cellwise
     def inside(self, eta: Array, **inputs: Any) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from autograd.extend import defvjp, primitive
 from scipy import special
 
-from ..engine.tracer.symbols import Symbol, sum_of_logs
+from ..engine.tracer.symbols import Symbol
 from .base import Family, require_positive
 from .inputs import Array
 
@@ -91,17 +91,6 @@ class Bernoulli(Family):
             loss, slope = -special.log_ndtr(-x), mills(-x)
         slope *= against
         return loss, slope
-
-    def total_and_gradient(self, y: Array, eta: Array) -> tuple[float, Array]:
-        logits = eta if self.scale == 1 else eta / self.scale
-        if self.link != "logit" or not logits.max() < 80:
-            return super().total_and_gradient(y, eta)
-        chance = np.exp(logits)
-        sums = 1 + chance
-        chance /= sums
-        chance -= y
-        total = sum_of_logs(sums) - float(np.vdot(y, logits))
-        return total, chance if self.scale == 1 else chance / self.scale
 
     def curvature(self, y: Array, eta: Array) -> Array:
         if self.link == "logit":

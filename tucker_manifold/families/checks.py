@@ -126,15 +126,16 @@ def check_family(
         given = {"trials": y.sum(axis=-1, keepdims=True), **(inputs or {})}
         given = {name: np.broadcast_to(values, y.shape) for name, values in given.items()}
         check_fibres(family, y, given)
-        if fault := absurd_means(family, y, np.zeros(y.shape), given):
+        fault = absurd_means(family, y, np.zeros(y.shape), given)
+        if fault:
             raise ValueError(fault)
         if not quiet:
             print(f"{type(family).__name__} passes. It runs on NumPy, on whole fibres.")
         return True
     for sample in checked_samples(family, responses, inputs):
-        if fault := absurd_predictions(
-            sample.family, sample.y, sample.inputs, made_up=responses is None
-        ):
+        made_up = responses is None
+        fault = absurd_predictions(sample.family, sample.y, sample.inputs, made_up=made_up)
+        if fault:
             raise ValueError(fault)
         if not quiet:
             print(f"{sample.name} passes. {path_of(sample.family, sample.y, sample.inputs)}")
@@ -164,7 +165,9 @@ def checked_samples(
             family.guess_parameters(sample.y, **sample.inputs), sample.y, sample.inputs
         )
         _check_cellwise(sample)
-        _check(sample := _plausible(sample) if responses is None else sample)
+        if responses is None:
+            sample = _plausible(sample)
+        _check(sample)
     return [sample]
 
 
@@ -221,7 +224,8 @@ def _working(sample: _Sample) -> _Sample:
 
 def _plausible(sample: _Sample) -> _Sample:
     """Drop made-up responses that seem to lie outside the family's range, unless all do."""
-    if (finite := np.isfinite(sample.call("loss", sample.anywhere()))).any():
+    finite = np.isfinite(sample.call("loss", sample.anywhere()))
+    if finite.any():
         sample = sample.take(finite)
     working = _working(sample)
     target = working.call("target")
@@ -262,7 +266,8 @@ def _check_derivatives(sample: _Sample, eta: Array, size: Array) -> None:
     values = {}
     for method in ("loss", "gradient", "curvature"):
         values[method] = sample.call(method, eta)
-        if len(bad := np.flatnonzero(~np.isfinite(values[method]))):
+        bad = np.flatnonzero(~np.isfinite(values[method]))
+        if len(bad):
             raise ValueError(
                 f"{sample.name}.{method} is {values[method][bad[0]]} (NaN or infinite) at "
                 f"y = {sample.y[bad[0]]:g}, eta = {eta[bad[0]]:g}. {_DOMAIN} Otherwise make it "

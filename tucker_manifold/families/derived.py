@@ -86,6 +86,7 @@ def information(family: Family, eta: Array, inputs: Inputs) -> Array:
     with np.errstate(all="ignore"):
         y = np.array(family.mean(eta, **inputs), dtype=float)
         # A mean between whole responses, such as a probability, gives way to the median.
-        if (invalid := ~np.broadcast_to(family.valid(y, **inputs), y.shape).astype(bool)).any():
+        invalid = ~np.broadcast_to(family.valid(y, **inputs), y.shape).astype(bool)
+        if invalid.any():
             y[invalid] = family.response_at(0.0, eta, 1.0, **inputs)[invalid]
         return np.nan_to_num(np.abs(family.curvature(y, eta, **inputs)), posinf=0.0)

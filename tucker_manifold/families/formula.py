@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.kernels.source import can_compile, loop_of
+from ..engine.kernels.source import Loop, can_compile
 from ..engine.tracer.formula import Formula, Results, Slot
 from ..engine.tracer.symbols import Symbol, kind_of
 from .base import Family
@@ -53,7 +53,7 @@ class FamilyFormula:
 
 def _terms(family: Family, y: Symbol, eta: Symbol, least: Any, inputs: Inputs) -> Results:
     """Call a family's methods on symbols. The given ``least`` serves if that takes a search."""
-    with contextlib.suppress(Exception):  # A user's code may fail on symbols in any way.
+    with contextlib.suppress(Exception):
         least = family.saturated(y, **inputs)
     return {
         "loss": family.loss(y, eta, **inputs),
@@ -90,14 +90,12 @@ def formula_of(family: Family, inputs: Inputs) -> FamilyFormula | None:
             return None
         terms, slots = partial(_mixed_terms, kinds), [Slot(), Slot()]
     else:
-        terms, slots = (
-            partial(_plain_terms, family, names),
-            [Slot(kind_of(inputs[n])) for n in names],
-        )
+        terms = partial(_plain_terms, family, names)
+        slots = [Slot(kind_of(inputs[name])) for name in names]
     try:
         formula = Formula.of(terms, [Slot(), Slot(), Slot(), *slots])
-    except Exception:
+    except Exception:  # A user's code may fail on symbols in any way.
         return None
-    if not can_compile(formula) or len(loop_of(formula).constants) > _MOST_CONSTANTS:
+    if not can_compile(formula) or len(Loop(formula).constants) > _MOST_CONSTANTS:
         return None
     return FamilyFormula(family, formula, _LEAST in formula.places, names, tables)

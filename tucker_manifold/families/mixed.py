@@ -94,7 +94,8 @@ class Mixed(Family):
         families, labels = self.families, self.labels
         if isinstance(families, Mapping):
             families, labels = list(families.values()), list(families)
-        if isinstance(families, str | Family) or not len(families := tuple(families)):
+        families = () if isinstance(families, str | Family) else tuple(families)
+        if not families:
             raise ValueError(
                 "families must be a list with one family a slice, or a mapping from each "
                 f"slice's label to its family, not {self.families!r}."

@@ -43,7 +43,8 @@ class Ordinal(Family):
 
     def __post_init__(self) -> None:
         for name, fewest in (("levels", 2), ("cuts", 1)):
-            if (given := getattr(self, name)) is None:
+            given = getattr(self, name)
+            if given is None:
                 continue
             values = np.asarray(given, dtype=float)
             ordered = values.ndim == 1 and np.isfinite(values).all() and (np.diff(values) > 0).all()

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 from .base import Family
 from .bernoulli import Bernoulli
 from .beta import Beta
@@ -41,15 +39,6 @@ FAMILIES: dict[str, type[Family]] = {
     "weibull": Weibull,
     "multinomial": Multinomial,
 }
-_ALIASES = {
-    "student": StudentT,
-    "studentt": StudentT,
-    "negativebinomial": NegativeBinomial,
-    "normal": Gaussian,
-    "tobit": CensoredGaussian,
-    "logit": Bernoulli,
-    "probit": partial(Bernoulli, link="probit"),
-}
 
 
 def as_family(family: str | Family) -> Family:
@@ -59,10 +48,9 @@ def as_family(family: str | Family) -> Family:
     if isinstance(family, type) and issubclass(family, Family):
         raise ValueError(f"family must be an instance: write {family.__name__}().")
     name = str(family).lower().replace("-", "_").replace(" ", "_")
-    make = FAMILIES.get(name) or _ALIASES.get(name)
-    if make is None:
+    if name not in FAMILIES:
         raise ValueError(f"Unknown family {family!r}. Use a Family, or one of {list(FAMILIES)}.")
-    return make()  # type: ignore[operator]
+    return FAMILIES[name]()
 
 
 def is_built_in(family: Family) -> bool:

@@ -1,12 +1,14 @@
 """Vectorised roots of monotone functions, for what a family leaves unwritten.
 
-A function is called as ``function(given, x, **inputs)`` on flat arrays, and is NaN
-where it is not defined.
+They give the predictor that fits a response best, and the response that a predictor fits best or
+misses by a given residual. A function is called as ``function(given, x, **inputs)`` on flat arrays,
+and is NaN where it is not defined.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -25,6 +27,8 @@ _LONGEST_STEP = 2.0**64
 _LARGEST_COUNT = 2**14
 _MOST_STEPS = 200
 _ROUNDING = 1e-13  # A value this much smaller than the first may be nothing but rounding.
+_WIDEST_GAP = 2  # Between neighbouring whole responses, as for the labels -1 and +1.
+_FAR = 15.0  # A predictor at which a bounded mean is near its limit, and still no rounding.
 
 
 def _first_with_a_sign(at: _AtCells, starts: Iterable[Array | float], count: int) -> list[Array]:
@@ -70,7 +74,8 @@ def _narrowed(at: _AtCells, near: Array, far: Array, crossed: Array) -> tuple[Ar
         short = (value > 0) | ((value == 0) & ~crossed[cells])
         crossed[cells] |= value < 0
         # An end that stays twice counts for half, so that both ends close in.
-        kept = np.where(moved[cells] == (side := np.where(short, 1.0, -1.0)), 0.5, 1.0)
+        side = np.where(short, 1.0, -1.0)
+        kept = np.where(moved[cells] == side, 0.5, 1.0)
         above[cells] = np.where(short, value, kept * above[cells])
         below[cells] = np.where(short, kept * below[cells], value)
         near[cells[short]], far[cells[~short]], moved[cells] = trial[short], trial[~short], side
@@ -171,7 +176,8 @@ def solve_increasing(
             knots = values[places], search(places)
         if knots is not None:
             roots = _polish(at, np.interp(values, *knots))
-        if len(left := np.flatnonzero(np.isnan(roots))):
+        left = np.flatnonzero(np.isnan(roots))
+        if len(left):
             roots[left] = search(left)
     return roots[inverse].reshape(shape)
 
@@ -234,10 +240,115 @@ class Table:
         grid = _GRID[np.broadcast_to(valid(_GRID), _GRID.shape).astype(bool)]
         if len(grid) < len(_GRID) / 8:
             return search(given)
-        if (key := grid.tobytes()) not in self._grids:
+        key = grid.tobytes()
+        if key not in self._grids:
             self._grids[key] = grid, search(grid)
         return search(given, knots=self._grids[key])
 
     def at(self, given: Array, search: Function, valid: Function) -> Array:
         """Return ``search(given)``. Only ``valid`` values are ever searched."""
         return self._counts.at(given, search, lambda rest: self._by_grid(rest, search, valid))
+
+
+def _slope(gradient: Function, valid: Function, eta: Array, y: Array, **inputs: Any) -> Array:
+    """Return minus the gradient, which is taken only at valid responses.
+
+    It is interpolated between valid whole numbers, and is NaN at any other response.
+    """
+
+    def where_valid(cells: Array, y: Array) -> Array:
+        values, ok = np.full(y.shape, np.nan), np.isfinite(y)
+        ok[ok] = valid(y[ok], **select(inputs, cells[ok]))
+        if ok.any():
+            values[ok] = -gradient(y[ok], eta[cells[ok]], **select(inputs, cells[ok]))
+        return values
+
+    def neighbour(cells: Array, whole: Array, step: int) -> tuple[Array, Array]:
+        values = where_valid(cells, whole)
+        for _ in range(_WIDEST_GAP - 1):
+            gap = np.isnan(values)
+            whole[gap] += step
+            values[gap] = where_valid(cells[gap], whole[gap])
+        return whole, values
+
+    values = where_valid(np.arange(len(y)), y)
+    cells = np.flatnonzero(np.isnan(values))
+    if len(cells):
+        low, below = neighbour(cells, np.floor(y[cells]), -1)
+        high, above = neighbour(cells, np.ceil(y[cells]), 1)
+        values[cells] = below + (above - below) * (y[cells] - low) / (high - low)
+    return values
+
+
+def _responses_to_try(eta: Array) -> Iterator[Array | float]:
+    yield from (0.0, 1.0, 0.5, -1.0, eta, 2.0, 3.0, 5.0)
+    for power in range(1, 13):
+        yield from (10.0**power, 10.0**-power, -(10.0**power))
+
+
+def _linear_root(slope: Callable[[Array], Array], count: int) -> Array:
+    """Return the root where the gradient is linear in ``y``, as in an exponential family."""
+    for low, high in ((0.0, 1.0), (1.0, 2.0), (0.25, 0.75)):
+        first, last = slope(np.full(count, low)), slope(np.full(count, high))
+        if np.isfinite(first + last).any():
+            break
+    middle = slope(np.full(count, (low + high) / 2))
+    straight = np.abs(first + last - 2 * middle) <= 1e-12 * (np.abs(first) + np.abs(last))
+    root = np.where(straight, low + (high - low) * first / (first - last), np.nan)
+    return np.where(np.abs(slope(root)) <= 1e-10 * np.abs(first), root, np.nan)
+
+
+def best_response(gradient: Function, valid: Function, eta: Array, inputs: Inputs) -> Array:
+    """Return the response at which the gradient is zero, or else the nearest valid one."""
+    shape, flat, (eta,) = flatten(inputs, eta)
+    slope = partial(_slope, gradient, valid)
+    with np.errstate(all="ignore"):
+        y = _linear_root(partial(slope, eta, **flat), len(eta))
+    left = np.isnan(y) & ~np.isnan(eta)
+    if left.any():
+        y[left] = solve_increasing(
+            slope, eta[left], select(flat, left), _responses_to_try, fades=False
+        )
+    return y.reshape(shape)
+
+
+def inverse_link(gradient: Function, valid: Function, eta: Array, inputs: Inputs) -> Array:
+    """Do :func:`best_response`, and take its limit where an infinite predictor gives NaN."""
+    y = best_response(gradient, valid, eta, inputs)
+    lost = np.isnan(y) & np.isinf(eta)
+    if not lost.any():
+        return y
+    _, flat, (eta,) = flatten(inputs, eta)
+    side, flat = np.sign(eta[lost.ravel()]), select(flat, lost.ravel())
+    near, far = (best_response(gradient, valid, side * size, flat) for size in (_FAR, 2 * _FAR))
+    grows = np.abs(far) > 1.1 * np.abs(near)
+    y[lost] = np.where(grows, np.copysign(np.inf, far), np.round(far, 9))
+    return y
+
+
+def response_with_residual(
+    residual: Function, valid: Function, eta: Array, goal: Array, sense: Array, inputs: Inputs
+) -> Array:
+    """Return the valid response nearest to where ``sense * residual(y, eta)`` rises to ``goal``."""
+    # The two extra columns travel with the inputs, under names that no parameter can have.
+    shape, flat, (eta,) = flatten({**inputs, "<goal>": goal, "<sense>": sense}, eta)
+
+    def own(columns: Inputs) -> Inputs:
+        return {name: columns[name] for name in inputs}
+
+    def shortfall(y: Array, eta: Array, **columns: Any) -> Array:
+        return columns["<goal>"] - columns["<sense>"] * residual(y, eta, **own(columns))
+
+    def allowed(y: Array, **columns: Any) -> Array:
+        return np.broadcast_to(valid(y, **own(columns)), y.shape)
+
+    y = best_response(shortfall, allowed, eta, flat)
+    cells = np.flatnonzero(np.isfinite(y))
+    cells = cells[~allowed(y[cells], **select(flat, cells))]  # These lie between whole responses.
+    nearest = np.round(y[cells])
+    side = np.where(y[cells] < nearest, -1.0, 1.0)
+    for move in range(_WIDEST_GAP, -1, -1):
+        whole = nearest + move * side
+        ok = allowed(whole, **select(flat, cells))
+        y[cells[ok]] = whole[ok]
+    return y.reshape(shape)

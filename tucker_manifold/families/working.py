@@ -115,47 +115,42 @@ class Working(Family):
         curvature = np.maximum(self.family.curvature(y, edge, **own), 2 * np.abs(slope) / room)
         return past, eta - edge, slope, curvature
 
+    def _continued(self, y: Array, eta: Array, inputs: Inputs, **found: Array) -> list[Array]:
+        """Continue the ``loss``, ``gradient`` or ``curvature``, as found at clipped predictors."""
+        beyond = self._quadratics(y, eta, inputs)
+        if beyond is None:
+            return list(found.values())
+        past, distance, slope, curvature = beyond
+        rises = {
+            "loss": distance * (slope + curvature * distance / 2),
+            "gradient": curvature * distance,
+        }
+        for name, values in found.items():
+            values = found[name] = np.full(past.shape, values, dtype=float)
+            values[past] = curvature if name == "curvature" else values[past] + rises[name]
+        return list(found.values())
+
     def loss(self, y: Any, eta: Any, **inputs: Any) -> Any:
         loss = self.family.loss(y, self.inside(eta), **inputs)
-        if beyond := self._quadratics(y, eta, inputs):
-            past, distance, slope, curvature = beyond
-            loss = np.array(loss)
-            loss[past] += distance * (slope + curvature * distance / 2)
-        return loss
+        return self._continued(y, eta, inputs, loss=loss)[0]
 
     def gradient(self, y: Array, eta: Array, **inputs: Any) -> Array:
         gradient = self.family.gradient(y, self.inside(eta), **inputs)
-        if beyond := self._quadratics(y, eta, inputs):
-            past, distance, _, curvature = beyond
-            gradient = np.array(gradient)
-            gradient[past] += curvature * distance
-        return gradient
+        return self._continued(y, eta, inputs, gradient=gradient)[0]
 
     def loss_and_gradient(self, y: Array, eta: Array, **inputs: Any) -> tuple[Array, Array]:
         loss, gradient = self.family.loss_and_gradient(y, self.inside(eta), **inputs)
-        if beyond := self._quadratics(y, eta, inputs):
-            past, distance, slope, curvature = beyond
-            loss, gradient = np.array(loss), np.array(gradient)
-            loss[past] += distance * (slope + curvature * distance / 2)
-            gradient[past] += curvature * distance
+        loss, gradient = self._continued(y, eta, inputs, loss=loss, gradient=gradient)
         return loss, gradient
 
-    def total_and_gradient(self, y: Array, eta: Array, **inputs: Any) -> tuple[float, Array]:
-        if self.edges == REAL_LINE:
-            return self.family.total_and_gradient(y, eta, **inputs)
-        return super().total_and_gradient(y, eta, **inputs)
-
     def curvature(self, y: Array, eta: Array, **inputs: Any) -> Array:
-        values = self.family.curvature(y, self.inside(eta), **inputs)
-        if beyond := self._quadratics(y, eta, inputs):
-            past, _, _, curvature = beyond
-            values = np.array(np.broadcast_to(values, past.shape))
-            values[past] = curvature
-        return values
+        curvature = self.family.curvature(y, self.inside(eta), **inputs)
+        return self._continued(y, eta, inputs, curvature=curvature)[0]
 
     def target(self, y: Array, **inputs: Any) -> Array:
         target = self.family.target(y, **inputs)
-        if beyond := self._quadratics(y, target, inputs):
+        beyond = self._quadratics(y, target, inputs)
+        if beyond is not None:
             past, _, slope, curvature = beyond
             target = np.array(np.broadcast_to(self.inside(target), past.shape))
             target[past] -= slope / np.where(curvature > 0, curvature, 1.0)
@@ -256,7 +251,8 @@ def _adapt(family: Family, y: Array, inputs: Inputs, weights: Array) -> Family:
             distances = distances[distances > _ON_THE_EDGE * whole]
             distance = min(whole, np.quantile(distances, 0.1)) if len(distances) else whole
             edge, start = end - side * _MARGIN * distance, end - side * distance / 2
-        elif len(unreachable := np.flatnonzero(target == end)):
+        elif (target == end).any():
+            unreachable = np.flatnonzero(target == end)
             one = unreachable[[len(unreachable) // 2]]
             cell = (family, y[one], select(inputs, one))
             sizes.append(abs(_fading(*cell, centre, side, _FADED)))

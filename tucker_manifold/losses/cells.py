@@ -53,8 +53,7 @@ class Cells:
     """The weighted loss and gradient of a block at a point.
 
     A pruning rule may change ``gradient`` in place, and set ``value`` and ``robustness``.
-    Without ``cellwise``, only the total loss is computed at first. A caller who has the
-    predictor gives it as ``eta``.
+    A caller who has the predictor gives it as ``eta``.
 
     Attributes
     ----------
@@ -65,13 +64,7 @@ class Cells:
     """
 
     def __init__(
-        self,
-        block: Block,
-        family: Family,
-        point: TuckerPoint,
-        *,
-        cellwise: bool = True,
-        eta: Array | None = None,
+        self, block: Block, family: Family, point: TuckerPoint, *, eta: Array | None = None
     ) -> None:
         self.block, self.family, self._point = block, family, point
         self.robustness: Array | None = None
@@ -85,15 +78,9 @@ class Cells:
             self.gradient = (
                 self._residual if block.weights is None else self._residual * block.weights
             )
-        elif cellwise or block.weights is not None:
+        else:
             loss, gradient = family.loss_and_gradient(block.y, self.eta, **block.inputs)
             self._loss, self.gradient = weigh(block, loss), weigh(block, gradient)
-        else:
-            self.value, self.gradient = family.total_and_gradient(block.y, self.eta, **block.inputs)
-
-    @cached_property
-    def _loss(self) -> Array:
-        return weigh(self.block, self.family.loss(self.block.y, self.eta, **self.block.inputs))
 
     @cached_property
     def eta(self) -> Array:

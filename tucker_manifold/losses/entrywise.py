@@ -30,7 +30,6 @@ from .passes import Prune, add_cells
 from .products import compiled_contraction
 from .responses import family_store, validate_responses
 from .ridge import Ridge, require_ridge
-from .subclasses import Addition, has_own_formulas
 from .traits import Traits
 
 __all__ = ["USUAL_PASSES", "EntrywiseLoss", "Prune", "add_cells"]
@@ -203,7 +202,9 @@ class EntrywiseLoss(ObservedLoss):
 
     @property
     def _overridden(self) -> bool:
-        return has_own_formulas(self, EntrywiseLoss)
+        """Whether a subclass has its own version of a function of the dense tensor."""
+        dense = ("value", "euclidean_gradient", "euclidean_hessian")
+        return any(getattr(type(self), name) is not getattr(EntrywiseLoss, name) for name in dense)
 
     def for_tensor(self, shape: Shape, labels: Labels) -> Loss:
         require_shape(self.shape, shape)
@@ -216,8 +217,8 @@ class EntrywiseLoss(ObservedLoss):
         if not self._overridden:
             return [self], []
         half = self.varied(store=self.store.split(Split(0.5, 0, True)))
-        addition = Addition(self, EntrywiseLoss)
-        addition.require_same(Addition(half, EntrywiseLoss), self.shape)
+        addition = _Addition(self)
+        addition.require_same(_Addition(half), self.shape)
         return [addition.plain], [addition]
 
     def evaluate_at(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
@@ -248,6 +249,30 @@ class EntrywiseLoss(ObservedLoss):
         """Return the cells of the store's sample at a point, or those of another block."""
         with np.errstate(all="ignore"):
             return Cells(block or self.store.sample, self.working, point)
+
+
+class _Addition(Loss):
+    """What a user's subclass adds to the ``plain`` entrywise loss of the same data."""
+
+    def __init__(self, whole: EntrywiseLoss) -> None:
+        self.whole, self.plain = whole, object.__new__(EntrywiseLoss)
+        vars(self.plain).update(vars(whole))
+
+    def value(self, array: Array) -> float:
+        return self.whole.value(array) - self.plain.value(array)
+
+    def euclidean_gradient(self, array: Array) -> Array:
+        return self.whole.euclidean_gradient(array) - self.plain.euclidean_gradient(array)
+
+    def require_same(self, on_other_cells: _Addition, shape: Shape) -> None:
+        """Refuse an addition that depends on which cells are observed, as no penalty does."""
+        probe = np.random.default_rng(0).uniform(0.5, 1.0, shape)
+        change = self.euclidean_gradient(probe) - on_other_cells.euclidean_gradient(probe)
+        if np.abs(change).max() > 1e-9 * np.abs(self.whole.euclidean_gradient(probe)).max():
+            raise ValueError(
+                f"{type(self.whole).__name__} changes the loss of each cell, so pruning cannot "
+                "tell what a cell costs. Write that loss as a Family, or leave out sparse."
+            )
 
 
 def _eta(block: Block, array: Array) -> Array:

@@ -22,6 +22,7 @@ from .products import FibreProduct, Layers, Runs
 from .ridge import Ridge
 
 _PROBES = 256  # Cells at which a compiled family is compared with NumPy.
+_FARTHEST = 10.0  # Standard errors by which their predictors may miss.
 _NOT_YET_REBUILT = np.zeros(0)
 
 
@@ -67,7 +68,11 @@ def _agrees(known: FamilyFormula, probes: Block) -> bool:
     family, y, inputs = known.family, probes.y, probes.inputs
     with np.errstate(all="ignore"):
         eta = family.initial(y, **inputs)
-        eta = eta + np.sin(np.arange(len(y))) * (np.std(eta) or 1.0)
+        reach: Any = np.std(eta) or 1.0
+        if family.loss_scale:  # Far out in a likelihood's tail, rounding alone would differ.
+            information = np.abs(family.curvature(y, eta, **inputs)) / family.loss_scale
+            reach = np.fmin(reach, _FARTHEST / np.sqrt(information))
+        eta = eta + reach * np.sin(np.arange(len(y)))
         expected = {
             "loss": family.loss(y, eta, **inputs),
             "least": least_losses(probes, family),

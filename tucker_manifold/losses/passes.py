@@ -84,13 +84,11 @@ def _arguments(block: Block, known: FamilyFormula, prune: Any) -> tuple[CellValu
     return CellValues.of(block, known), prune and prune.on(block, compiled=True)
 
 
-def over_cells(
-    loss: EntrywiseLoss, point: TuckerPoint, visit: Prune, *, cellwise: bool = True
-) -> Totals:
+def over_cells(loss: EntrywiseLoss, point: TuckerPoint, visit: Prune) -> Totals:
     """Run ``visit`` on the cells of every block at a point."""
     family = loss.working  # The loss itself holds the data, and must not travel to a worker.
     return loss.store.map_reduce(
-        lambda block, totals: visit(Cells(block, family, point, cellwise=cellwise), totals),
+        lambda block, totals: visit(Cells(block, family, point), totals),
         core_size=point.core.size,
     )
 
@@ -150,7 +148,7 @@ def _swept(loss: EntrywiseLoss, point: TuckerPoint, prune: Prune | None, curvatu
             cells.block.add_slice_sums(cells.curvature(), totals, "curvature")
             totals.add("squares", np.vdot(cells.gradient, cells.gradient))
 
-    return over_cells(loss, point, visit, cellwise=prune is not None)
+    return over_cells(loss, point, visit)
 
 
 def _compiled_sweep(

@@ -148,8 +148,8 @@ def measure(
         totals.add("value", cells.value)
 
     known = not (rule.prunes or run.stage.penalties or units) and loss.expands_at(point)
-    then = None if known else Measure(visit, None if units else levels)
-    flagged, totals = sparse.collect(rule, loss, run.point, then)
+    then = Measure(visit, None if units else levels)
+    flagged, totals = sparse.collect(rule, loss, run.point, None if known else then)
     if ("screened", "deviance") in totals:
         for name, k in (("all", 0), ("inliers", len(levels) - 1)):
             null = [totals["screened", k, own] for own in NULL_SUMS]

@@ -7,18 +7,16 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Any
 
 from ..tracer.formula import Formula
-from ..tracer.symbols import REDUCTIONS, Step, sum_of_logs, total
+from ..tracer.symbols import REDUCTIONS, TapeStep, total
 
 _LITERALS = (0, 0.5, -0.5, 1, -1, 2, -2)  # The compiler can simplify the arithmetic with these.
 _CASTS = {bool: "numba.boolean", int: "numba.int64", float: "numba.float64"}
 _LONG = ("exp", "log", "log1p", "expit", "erfcx", "log_ndtr", "logaddexp", "power")
 
 # The functions that these name are in ``elementary``.
-OPERATIONS = {
+_OPERATIONS = {
     "add": "{0} + {1}",
     "subtract": "{0} - {1}",
     "multiply": "{0} * {1}",
@@ -70,36 +68,20 @@ OPERATIONS = {
 }
 
 
-@dataclass(frozen=True)
-class Loop:
-    """The source of ``loop(rows, numbers, sums, count)``, and what those arrays hold.
-
-    Attributes
-    ----------
-    inputs, outputs : list
-        ``rows`` has the address of a tile for each of these arguments, and then for each of these
-        results. A result is given by its name, and None stands for scratch. All hold floats.
-    uniform, constants : list
-        ``numbers`` has these arguments, and then these constants.
-    sums : list
-        The names of the reductions that the loop adds to ``sums``.
-    """
-
-    source: str
-    inputs: list[int]
-    outputs: list[Hashable]
-    uniform: list[int]
-    constants: list[Any]
-    sums: list[Hashable]
-
-
 def can_compile(formula: Formula) -> bool:
     """Tell whether every operation of a formula has a compiled form."""
-    functions = {formula.steps[place].function for place in formula.places} - {*REDUCTIONS}
-    return all(function.__name__ in OPERATIONS for function in functions if function)
+    for place in formula.places:
+        function, kind = formula.steps[place].function, formula.steps[place].kind
+        if function is None or function in REDUCTIONS:
+            continue
+        if function.__name__ not in _OPERATIONS or (
+            function.__name__ in _LONG and kind is not float
+        ):
+            return False
+    return True
 
 
-def _expression(step: Step, steps: tuple[Step, ...]) -> str:
+def _expression(step: TapeStep, steps: tuple[TapeStep, ...]) -> str:
     """Return an operation with NumPy's conversions, under which ``True + True`` is ``True``."""
     if step.function is None:
         return repr(step.constant)
@@ -107,10 +89,10 @@ def _expression(step: Step, steps: tuple[Step, ...]) -> str:
     for place in step.operands:
         converted = step.kind is float and steps[place].kind is not float
         operands.append(f"numba.float64(v{place})" if converted else f"v{place}")
-    return OPERATIONS[step.function.__name__].format(*operands)
+    return _OPERATIONS[step.function.__name__].format(*operands)
 
 
-def _stages(steps: tuple[Step, ...], places: list[int]) -> list[list[int]]:
+def _stages(steps: tuple[TapeStep, ...], places: list[int]) -> list[list[int]]:
     """Group the operations on cells, each as late as it can be. No stage uses its own long ones."""
     following: dict[int, int] = defaultdict(int)  # The number of stages after that of a step.
     operations = [place for place in places if steps[place].function and not steps[place].uniform]
@@ -122,77 +104,87 @@ def _stages(steps: tuple[Step, ...], places: list[int]) -> list[list[int]]:
     return [[place for place in operations if following[place] == k] for k in range(first, -1, -1)]
 
 
-def loop_of(formula: Formula) -> Loop:
-    """Return the loop of a formula.
+class Loop:
+    """The source of ``loop(rows, numbers, sums, count)`` for a formula, and what those hold.
 
     What is the same for all cells is worked out first. The rest is cut into stages, with one loop
     for each, since the processor overlaps the cells of a short loop far better.
+
+    Attributes
+    ----------
+    source : str
+    inputs, outputs : list
+        ``rows`` has the address of a tile of floats for each of these arguments, and then for each
+        of these results. A result is given by its name, and None stands for scratch.
+    uniform, constants : list
+        ``numbers`` has these arguments, and then these constants.
+    sums : list
+        The names of the reductions that the loop adds to ``sums``.
     """
-    steps, places = formula.steps, formula.places
-    arguments = [place for place in places if steps[place].argument is not None]
-    inputs = [place for place in arguments if not steps[place].uniform]
-    uniform = [place for place in arguments if steps[place].uniform]
-    constants = [
-        place
-        for place in places
-        if steps[place].constant is not None and steps[place].constant not in _LITERALS
-    ]
-    sources = {place: f"numbers[{k}]" for k, place in enumerate(uniform + constants)}
-    sources |= {place: f"row{k}[i]" for k, place in enumerate(inputs)}
-    outputs: list[Hashable] = []
 
-    def assignment(place: int) -> str:
-        step = steps[place]
-        return f"v{place} = {_CASTS[step.kind]}({sources.get(place) or _expression(step, steps)})"
+    def __init__(self, formula: Formula) -> None:
+        steps, places = formula.steps, formula.places
+        arguments = [place for place in places if steps[place].argument is not None]
+        numbers = [place for place in places if steps[place].constant not in (None, *_LITERALS)]
+        self.inputs = [place for place in arguments if not steps[place].uniform]
+        self.uniform = [place for place in arguments if steps[place].uniform]
+        self.constants = [steps[place].constant for place in numbers]
+        self.outputs: list[Hashable] = []
+        self.sums: list[Hashable] = []
 
-    def new_row(name: Hashable = None) -> str:
-        outputs.append(name)
-        return f"row{len(inputs) + len(outputs) - 1}"
+        self._steps = steps
+        self._stored = {place: f"numbers[{k}]" for k, place in enumerate(self.uniform + numbers)}
+        self._stored |= {place: f"row{k}[i]" for k, place in enumerate(self.inputs)}
+        self._uses: dict[int, list[str]] = defaultdict(list)  # What is done with each value.
+        ending = [line for name, place in formula.results for line in self._deliver(name, place)]
+        loops = self._loops(_stages(steps, places))
 
-    lines = [
-        assignment(p) for p in places if steps[p].uniform and steps[p].function not in REDUCTIONS
-    ]
-    sums: list[Hashable] = []
-    uses: dict[int, list[str]] = defaultdict(list)  # What is done with a value once it is known.
-    after = []
-    for name, place in formula.results:
-        step, k = steps[place], len(sums)
+        rows = len(self.inputs) + len(self.outputs)
+        lines = ["def loop(rows, numbers, sums, count):", "use_widest_vectors()"]
+        lines += [f"row{k} = floats_at(rows[{k}])" for k in range(rows)]
+        lines += [f"sum{k} = 0.0" for k in range(len(self.sums))]
+        for place in places:
+            if steps[place].uniform and steps[place].function not in REDUCTIONS:
+                lines.append(self._assignment(place))
+        self.source = "\n    ".join([*lines, *loops, *ending])
+
+    def _assignment(self, place: int) -> str:
+        step = self._steps[place]
+        value = self._stored.get(place) or _expression(step, self._steps)
+        return f"v{place} = {_CASTS[step.kind]}({value})"
+
+    def _new_row(self, name: Hashable = None) -> str:
+        self.outputs.append(name)
+        return f"row{len(self.inputs) + len(self.outputs) - 1}"
+
+    def _deliver(self, name: Hashable, place: int) -> list[str]:
+        """Have a result written or reduced. Return the lines that must follow the loops."""
+        step, k = self._steps[place], len(self.sums)
+        if step.function not in REDUCTIONS:
+            self._uses[place].append(f"{self._new_row(name)}[i] = v{place}")
+            return []
+        self.sums.append(name)
         if step.function is total:
             (values,) = step.operands
-            lines.append(f"sum{k} = 0.0")
-            uses[values].append(f"sum{k} = accumulated(sum{k}, numba.float64(v{values}))")
-            after.append(f"sums[{k}] += sum{k}")
-            sums.append(name)
-        elif step.function is sum_of_logs:
-            (values, factor), row = step.operands, new_row()
-            uses[values].append(f"{row}[i] = v{values}")
-            after.append(f"sums[{k}] += v{factor} * sum_of_logs({row}, count)")
-            sums.append(name)
-        else:
-            uses[place].append(f"{new_row(name)}[i] = v{place}")
+            self._uses[values].append(f"sum{k} = accumulated(sum{k}, numba.float64(v{values}))")
+            return [f"sums[{k}] += sum{k}"]
+        (values, factor), row = step.operands, self._new_row()
+        self._uses[values].append(f"{row}[i] = v{values}")
+        return [f"sums[{k}] += v{factor} * sum_of_logs({row}, count)"]
 
-    stages = _stages(steps, places)
-    stages[0] += [place for place in uses if not any(place in stage for stage in stages)]
-    for k, stage in enumerate(stages):
-        operands = {operand for place in stage for operand in steps[place].operands}
-        earlier = sorted(p for p in operands.difference(stage) if not steps[p].uniform)
-        later = {p for own in stages[k + 1 :] for place in own for p in steps[place].operands}
-        body = [assignment(place) for place in earlier + sorted(stage)]
-        body += [line for place in stage for line in uses[place]]
-        for place in stage:
-            if place in later and place not in sources and not steps[place].uniform:
-                sources[place] = f"{new_row()}[i]"
-                body.append(f"{sources[place]} = v{place}")
-        if body:
+    def _loops(self, stages: list[list[int]]) -> list[str]:
+        """Write a loop for each stage. A value that a later one needs goes to a row of scratch."""
+        steps, lines = self._steps, []
+        stages[0] += set(self._uses).difference(*stages)  # These are arguments or numbers.
+        for k, stage in enumerate(stages):
+            operands = {operand for place in stage for operand in steps[place].operands}
+            later = {p for own in stages[k + 1 :] for place in own for p in steps[place].operands}
+            varying = [p for p in sorted(operands.union(stage)) if not steps[p].uniform]
+            body = [self._assignment(place) for place in varying]
+            body += [line for place in sorted(stage) for line in self._uses[place]]
+            for place in varying:
+                if place in later and place not in self._stored:
+                    self._stored[place] = f"{self._new_row()}[i]"
+                    body.append(f"{self._stored[place]} = v{place}")
             lines += ["for i in range(count):", *(f"    {line}" for line in body)]
-
-    pointers = [f"row{k} = floats_at(rows[{k}])" for k in range(len(inputs) + len(outputs))]
-    head = ["def loop(rows, numbers, sums, count):", "use_widest_vectors()", *pointers]
-    return Loop(
-        source="\n    ".join([*head, *lines, *after]),
-        inputs=inputs,
-        outputs=outputs,
-        uniform=uniform,
-        constants=[steps[place].constant for place in constants],
-        sums=sums,
-    )
+        return lines

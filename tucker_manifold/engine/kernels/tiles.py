@@ -29,7 +29,7 @@ from .building import (
     use_widest_vectors,
     written,
 )
-from .source import Loop, loop_of
+from .source import Loop
 from .vectors import combine, exchange
 
 _TILE = 512  # Cells.
@@ -137,7 +137,7 @@ def _address(source: str) -> int:
 
 def _loop(formula: Formula) -> Loop:
     if "compiled" not in formula.programs:
-        formula.programs["compiled"] = loop_of(formula)
+        formula.programs["compiled"] = Loop(formula)
     return formula.programs["compiled"]
 
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .symbols import REDUCTIONS, Step, Tape, kind_of, needed
+from .symbols import REDUCTIONS, Tape, TapeStep, kind_of, needed
 
 Results: TypeAlias = dict[Any, Any]
 
@@ -21,7 +21,7 @@ _BOUNDS = (np.minimum, np.maximum, np.fmin, np.fmax)  # NumPy vectorises these o
 
 
 class Slot(NamedTuple):
-    """What a recording knows of an argument. The fields are those of a ``Step``."""
+    """What a recording knows of an argument. The fields are those of a ``TapeStep``."""
 
     kind: type = float
     uniform: bool = False
@@ -31,7 +31,7 @@ class Slot(NamedTuple):
 class Formula:
     """The steps of a recording, which begin with its arguments, and the place of each result."""
 
-    steps: tuple[Step, ...]
+    steps: tuple[TapeStep, ...]
     results: tuple[tuple[Hashable, int], ...]
     programs: dict[Hashable, Any] = field(default_factory=dict, compare=False, repr=False)
 
@@ -39,7 +39,7 @@ class Formula:
     def of(cls, function: Callable[..., Results], slots: Iterable[Slot]) -> Formula:
         """Record a function by calling it on one symbol for each slot."""
         tape = Tape()
-        symbols = [tape.add(Step(*slot, argument=k)) for k, slot in enumerate(slots)]
+        symbols = [tape.add(TapeStep(*slot, argument=k)) for k, slot in enumerate(slots)]
         results = [(name, tape.place_of(value)) for name, value in function(*symbols).items()]
         return cls(tuple(tape.steps), tuple(results))
 

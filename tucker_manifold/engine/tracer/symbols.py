@@ -17,7 +17,7 @@ _LARGEST_PRODUCT = 4  # Whole powers up to this are multiplied out, which is qui
 _KINDS: dict[str, type] = {"b": bool, "i": int, "u": int, "f": float}
 
 
-class Step(NamedTuple):
+class TapeStep(NamedTuple):
     """One value of a recording: an argument, a constant, or the result of a function.
 
     Attributes
@@ -59,7 +59,7 @@ def _kind_of_result(function: Callable[..., Any], kinds: tuple[type, ...]) -> ty
     return kind_of(example)
 
 
-def needed(steps: Sequence[Step], places: Iterable[int]) -> list[int]:
+def needed(steps: Sequence[TapeStep], places: Iterable[int]) -> list[int]:
     """Return the places of some steps and of all that they rest on, in order."""
     wanted = set(places)
     for place in range(max(wanted), -1, -1):
@@ -72,10 +72,10 @@ class Tape:
     """The steps recorded so far. One that is repeated is kept once."""
 
     def __init__(self) -> None:
-        self.steps: list[Step] = []
-        self._places: dict[Step, int] = {}
+        self.steps: list[TapeStep] = []
+        self._places: dict[TapeStep, int] = {}
 
-    def add(self, step: Step) -> Symbol:
+    def add(self, step: TapeStep) -> Symbol:
         """Return the symbol of a step."""
         if step not in self._places:
             self._places[step] = len(self.steps)
@@ -89,7 +89,7 @@ class Tape:
         if np.ndim(value):
             raise TypeError("An array is not one cell's value.")
         kind = kind_of(value)
-        return self.add(Step(kind, uniform=True, constant=kind(value))).place
+        return self.add(TapeStep(kind, uniform=True, constant=kind(value))).place
 
     def value_at(self, place: int) -> Any:
         """Return a step as a symbol, or as the constant that it is."""
@@ -103,9 +103,11 @@ class Tape:
             places.sort()
         steps = [self.steps[place] for place in places]
         if function in REDUCTIONS:
-            return self.add(Step(float, True, function, tuple(places)))
+            return self.add(TapeStep(float, True, function, tuple(places)))
         kind = _kind_of_result(function, tuple(step.kind for step in steps))
-        return self.add(Step(kind, all(step.uniform for step in steps), function, tuple(places)))
+        return self.add(
+            TapeStep(kind, all(step.uniform for step in steps), function, tuple(places))
+        )
 
 
 class Symbol(NDArrayOperatorsMixin):
@@ -115,7 +117,7 @@ class Symbol(NDArrayOperatorsMixin):
         self.tape, self.place = tape, place
 
     @property
-    def step(self) -> Step:
+    def step(self) -> TapeStep:
         """How its present value came about."""
         return self.tape.steps[self.place]
 
