@@ -8,6 +8,7 @@ import importlib
 import json
 import os
 import sys
+import time
 import warnings
 from functools import partial
 
@@ -18,10 +19,16 @@ import tucker_manifold as tm
 from ..planted import error
 from . import accuracy, cases, guard, ordinary, published, real, rules
 from .known_events import folder
-from .report import timed
 
 EXACT = 1e-8  # Errors below this are rounding, and count as equal.
 _MANY_FITS = {"breakdown_map", "totals_of_plants", "good_fits_are_called_failed"}
+
+
+def timed(work):
+    """Return the result and its processor time, which other programs disturb little."""
+    began = time.process_time()
+    result = work()
+    return result, time.process_time() - began
 
 
 def _figures(fit, seconds, miss, **more):
