@@ -145,6 +145,9 @@ def _rows():
     for case in _shared_cases("outliers"):
         seeds = 1 if case.__name__ in _MANY_FITS else 3
         yield f"case: {case.__name__.replace('_', ' ')}", partial(_shared_case, case), seeds
+    for case in _shared_cases("fits"):
+        seeds = 2 if case.__name__.startswith("outliers_follow") else 10
+        yield f"mended: {case.__name__.replace('_', ' ')}", partial(_shared_case, case), seeds
 
 
 # From each row's name to its function and its number of seeds.
