@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import tucker_manifold as tm
-from tucker_manifold.model.copies import Copies
+from tucker_manifold.model.cells.copies import Copies
 
 from ..benchmarks import ordinary
 from ..planted import corrupted, error, signal, support

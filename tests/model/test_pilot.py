@@ -7,7 +7,7 @@ import pytest
 import tucker_manifold as tm
 from tucker_manifold.engine.stores.dense import DenseStore
 from tucker_manifold.engine.stores.sampling import sample_by_slice
-from tucker_manifold.model import pilot, training
+from tucker_manifold.model.cells import pilots
 
 from ..benchmarks import cases, workloads
 from ..planted import error
@@ -18,9 +18,9 @@ SHAPE, RANK = (90, 80, 100), (3, 3, 3)
 @pytest.fixture
 def verdicts(monkeypatch):
     """Lets tensors of a test's size be sampled, and lists the pilots that were kept."""
-    seen, on_all_cells = [], training.on_all_cells
-    monkeypatch.setattr(pilot, "_FEWEST_CELLS", 0)
-    monkeypatch.setattr(training, "on_all_cells", lambda *a: seen.append(True) or on_all_cells(*a))
+    seen, on_all_cells = [], pilots.on_all_cells
+    monkeypatch.setattr(pilots, "_FEWEST_CELLS", 0)
+    monkeypatch.setattr(pilots, "on_all_cells", lambda *a: seen.append(True) or on_all_cells(*a))
     return seen
 
 

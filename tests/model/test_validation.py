@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import tucker_manifold as tm
-from tucker_manifold.model.baseline import fit_baseline
+from tucker_manifold.model.cells.judge import fit_baseline
 
 from ..benchmarks import cases
 from ..planted import corrupted, error, signal

@@ -8,36 +8,35 @@ from typing import Any
 
 import numpy as np
 
+from ..engine.stores.blocks import CellBlock
 from ..engine.stores.fibres import Fibres
 from ..engine.stores.totals import Totals
 from ..families import fibrewise
 from ..families.base import Family, overrides
-from ..manifold.multilinear import Array, contract
+from ..manifold.multilinear import Array, Shape, contract
 from ..manifold.point import TuckerPoint
 from ..manifold.tangent import factor_gradient
-from .base import Loss
 from .curvature import curvature_model
 from .evaluation import Evaluation
+from .observed import FEWEST_HELD_OUT, ListedLoss
 from .ridge import Ridge
 
 _RUNAWAY = 10.0  # Predictors of one fibre that lie so far apart are on their way to infinity.
 _PROBES = 200
+_HIGHEST_LEVERAGE = 0.8
 
 
 @dataclass(frozen=True, eq=False)
-class FibreLoss(Loss):
+class FibreLoss(ListedLoss):
     """The loss ``sum_f w_f (l(y_f, T_f + o_f) - least_f) + ridge |T|^2 / 2`` over fibres ``f``.
 
     Attributes
     ----------
     targets, least : ndarray
         The predictors that fit each fibre best, and its loss there.
-    degrees : int
-        The degrees of freedom of one fibre.
-    robustness : ndarray
-        The share of its weight that pruning leaves each fibre.
     """
 
+    shape: Shape
     fibres: Fibres
     family: Family
     targets: Array
@@ -56,12 +55,51 @@ class FibreLoss(Loss):
             targets = fibrewise.best_predictors(family, y, inputs)
             least = fibrewise.least_losses(family, y, targets, inputs)
             degrees = fibrewise.degrees_of_freedom(family, some.y, some.inputs)
-        return cls(fibres, family, targets, least, degrees, np.ones(len(y)))
+        return cls(fibres.shape, fibres, family, targets, least, degrees, np.ones(len(y)))
 
     def take(self, rows: Any) -> FibreLoss:
         """Return the loss of some of the fibres."""
         arrays = {name: getattr(self, name)[rows] for name in ("targets", "least", "robustness")}
         return replace(self, fibres=self.fibres.take(rows), **arrays)
+
+    @property
+    def observations(self) -> FibreLoss:
+        return self
+
+    @property
+    def count(self) -> int:
+        return len(self.fibres) * self.degrees
+
+    def on(self, observations: FibreLoss) -> FibreLoss:
+        return replace(observations.with_family(self.family), ridge=self.ridge)
+
+    def folds(self, share: float, seed: int) -> list[tuple[FibreLoss, FibreLoss]]:
+        firsts = CellBlock(self.shape, [index[:, 0] for index in self.fibres.cells], self.least)
+        held = firsts.subsample(share, seed)
+        return [(self.take(~held), self.take(held))] if held.sum() >= FEWEST_HELD_OUT else []
+
+    def with_family(self, family: Family) -> FibreLoss:
+        """Return the loss under other parameters of its family."""
+        if family is self.family:
+            return self
+        other = FibreLoss.of(self.fibres, family)
+        return replace(other, robustness=self.robustness, ridge=self.ridge)
+
+    def leverages(self, point: TuckerPoint, parameters: float) -> float:
+        return min(parameters / self.count, _HIGHEST_LEVERAGE)
+
+    def calibrated(self, family: Family, point: TuckerPoint, leverages: Array | float) -> FibreLoss:
+        inliers = self.take(self.robustness > 0.5)
+        y, inputs = inliers.fibres.y, inliers.fibres.inputs
+        found = family.calibrate(y, inliers.predictors(point.to_dense()), **inputs)
+        return self.with_family(found.guess_parameters(y, **inputs))
+
+    def noise_deviances(self, point: TuckerPoint, leverages: Array | float) -> Array:
+        return np.fmin(self.deviances(point.to_dense()) / (1 - leverages), 1e300)
+
+    @property
+    def least_variance(self) -> float:
+        return self.known_scale or 1e-12 * float(np.mean(np.abs(self.least))) + 1e-200
 
     @cached_property
     def known_scale(self) -> float | None:
@@ -123,7 +161,8 @@ class FibreLoss(Loss):
 
     def evaluate_at(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
         with np.errstate(all="ignore"):
-            eta = self.predictors(array := point.to_dense())
+            array = point.to_dense()
+            eta = self.predictors(array)
             value, gradient = self._at(array, eta)
             parts = factor_gradient(point, contract(gradient, point.factors))
         evaluation = Evaluation(point, value, parts)

@@ -5,7 +5,9 @@ from __future__ import annotations
 import abc
 from typing import Any, Self
 
-from ..manifold.multilinear import Shape
+from ..families.base import Family
+from ..manifold.multilinear import Array, Shape
+from ..manifold.point import TuckerPoint
 from .base import Loss
 
 FEWEST_HELD_OUT = 20  # With fewer observations, a standard error means little.
@@ -19,6 +21,7 @@ class ObservedLoss(Loss):
     """
 
     shape: Shape
+    family: Family
 
     @property
     @abc.abstractmethod
@@ -41,3 +44,44 @@ class ObservedLoss(Loss):
         About a ``share`` is held out. A loss for which that would be too little to tell by returns
         several pairs, so that each observation is held out once.
         """
+
+
+class ListedLoss(ObservedLoss):
+    """An observed loss that is held in memory, with a robustness weight for each observation.
+
+    Attributes
+    ----------
+    degrees : int
+        The degrees of freedom of one deviance.
+    robustness : ndarray
+        The share of its weight that pruning leaves each observation.
+    """
+
+    degrees: int
+    robustness: Array
+    ridge: float
+
+    @property
+    @abc.abstractmethod
+    def least_variance(self) -> float:
+        """The least dispersion that the noise can have."""
+
+    @abc.abstractmethod
+    def leverages(self, point: TuckerPoint, parameters: float) -> Array | float:
+        """Return the share of its own noise that a fit repeats in each observation."""
+
+    @abc.abstractmethod
+    def calibrated(self, family: Family, point: TuckerPoint, leverages: Array | float) -> Self:
+        """Return the loss with a family's free parameters estimated from the inliers."""
+
+    @abc.abstractmethod
+    def noise_deviances(self, point: TuckerPoint, leverages: Array | float) -> Array:
+        """Return the deviances, made good for the leverage. An observation of no weight has NaN."""
+
+    def at(self, point: TuckerPoint) -> Self:
+        """Return the loss with any parameters of its own fitted at a point."""
+        return self
+
+    def descent(self, array: Array) -> Array:
+        """Return the dense direction in which to look for new components."""
+        return -self.euclidean_gradient(array)

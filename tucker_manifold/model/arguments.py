@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import numpy as np
 
@@ -14,12 +16,43 @@ from ..manifold.manifold import TuckerManifold, checked_point
 from ..manifold.multilinear import Shape
 from ..manifold.point import TuckerPoint
 from ..manifold.ranks import feasible_rank, validate_rank, whole_modes
-from ..manifold.tied import TiedModes, validate_tied
+from ..manifold.tied import UNTIED, TiedModes, validate_tied
 from ..results.model import Model
 from ..results.specification import Specification
 from ..solvers.descent import PrunedGradientDescent
 from ..solvers.gauss_newton import GaussNewton
 from ..solvers.pruning.sparse import SparseComponent, as_sparse
+from .estimate import Budget
+
+
+@dataclass(frozen=True, kw_only=True)
+class Arguments:
+    """Those of ``decompose``, once they are checked. The defaults are its own.
+
+    Attributes
+    ----------
+    rank : tuple of int or None
+        None if it is automatic.
+    whole : tuple of int
+        The modes that are left whole.
+    start : str, TuckerPoint or Model
+    point : TuckerPoint or None
+        That of the start, if it has one.
+    """
+
+    rank: Shape | None = None
+    whole: Shape = ()
+    start: Any = "auto"
+    point: TuckerPoint | None = None
+    sparse: SparseComponent = field(default_factory=SparseComponent)
+    ridge: float | Literal["auto"] = "auto"
+    tied: TiedModes = UNTIED
+    penalties: tuple[Loss, ...] = ()
+    structure: Mapping[int | str, Any] | None = None
+    solver: PrunedGradientDescent | None = None
+    seed: int = 0
+    tick: Callable[[Shape], object] = lambda rank: None
+    budget: Budget = field(default_factory=Budget)
 
 
 def tied_modes(tied: Any, self_loops: Any, store: Store) -> TiedModes:
@@ -70,7 +103,8 @@ def given_start(start: Any, shape: Shape, rank: Shape | None) -> TuckerPoint | N
             f"start must be 'auto', 'hosvd', a TuckerPoint or an earlier fit, not {start!r:.60}."
         )
     point = checked_point(start, shape, "start")
-    if (least := feasible_rank(shape, point.rank)) != point.rank:  # It has a whole mode.
+    least = feasible_rank(shape, point.rank)
+    if least != point.rank:  # It has a whole mode.
         point = truncate(point, least)
     return TuckerManifold(shape, rank).validate_point(point) if rank else point
 
@@ -97,15 +131,10 @@ def has_two_values(loss: EntrywiseLoss) -> bool:
     return bool(0 < np.ptp(store.extremes) <= store.rounding_step)
 
 
-def specify(
-    sparse: SparseComponent,
-    ridge: Any,
-    penalized: bool,
-    solver: PrunedGradientDescent,
-    store: Store,
-    tied: TiedModes,
-) -> Specification:
-    """Decide once which parts the model has."""
+def specify(given: Arguments, store: Store) -> Specification:
+    """Decide once which parts the model of some cells has."""
+    sparse, ridge, tied, penalized = given.sparse, given.ridge, given.tied, bool(given.penalties)
+    solver = given.solver or PrunedGradientDescent()
     # Priors can be far stiffer than the loss, so a fixed step would diverge on them.
     free_step = solver.step == "auto" or isinstance(solver.step, GaussNewton)
     # They also treat each mode alone, which tied modes are not.
@@ -122,4 +151,5 @@ def specify(
         weighted=not penalized,
         rescaled=row_prior and sparse.level == "auto",
         tied=tied,
+        whole=given.whole,
     )

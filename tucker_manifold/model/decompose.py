@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 from ..engine.stores.inputs import as_store
@@ -24,12 +25,12 @@ from ..results.decomposition import Decomposition
 from ..results.diagnostics import warn_of_doubts, warn_of_fibres
 from ..results.model import Model
 from ..results.reordering import as_start
-from ..results.specification import Specification
 from ..series.record import time_of
 from ..solvers.descent import PrunedGradientDescent
 from ..solvers.progress import Progress, progress_bar
 from ..solvers.pruning.sparse import SparseComponent
 from .arguments import (
+    Arguments,
     given_rank,
     given_start,
     has_two_values,
@@ -38,50 +39,18 @@ from .arguments import (
     specify,
     tied_modes,
 )
-from .estimate import ROUGH, SATURATED, Estimate, Task, as_seed
-from .family_choice import PilotStore, choose_family
-from .fibre_fit import fit_fibres
-from .fit import Start, fit_model
+from .cells.result import fit_cells
+from .cells.resuming import can_resume, fingerprint
+from .cells.starts import is_least_squares
+from .estimate import ROUGH, SATURATED, Budget, Task, as_seed
+from .family_choice import choose_family
+from .fibres import fit_fibres
 from .priors.structure import resolve
-from .resuming import can_resume, fingerprint
 
 _DEFAULT_ITERATIONS = 1000
 _SEARCH_PASSES = 500
-
-
-def _fitted(
-    task: Task,
-    loss: EntrywiseLoss,
-    rank: Shape | None,
-    start: Start,
-    solver: PrunedGradientDescent | None,
-) -> Model:
-    """Resume an earlier fit, start from its point, or start afresh."""
-    if task.specification.tied.symmetric and not Estimate.blank(task, loss).least_squares:
-        loss = loss.varied(store=counted_once(loss.store, task.specification.tied), anew=True)
-    digest = "" if solver or Estimate.blank(task, loss).least_squares else fingerprint(task, loss)
-    if isinstance(start, Model) and can_resume(task, rank, start):
-        if digest and digest == start.fingerprint and start.converged:
-            return start
-    elif isinstance(start, Model):
-        # The rank of a shrunk fit would overfit without its shrinkage, so it is chosen anew.
-        start = (
-            "auto"
-            if start.shrinkage and rank is None and task.specification.core_prior
-            else start.compressed
-        )
-    plain = rank or (start.rank if isinstance(start, TuckerPoint) else None)
-    if plain and not (isinstance(start, Model) and start.shrinkage):
-        saturated = (
-            task.specification.tied.dimension(loss.shape, plain)
-            >= SATURATED * loss.store.summary.count
-        )
-        if saturated and task.sparse == SparseComponent():  # Nothing is left to judge a cell by.
-            specification = replace(task.specification, sparse=SparseComponent(0), rescaled=False)
-            task = replace(task, specification=specification, sparse=specification.sparse)
-    solver = solver or PrunedGradientDescent(max_iterations=_DEFAULT_ITERATIONS)
-    solver = ROUGH if task.pilot else solver
-    return replace(fit_model(task, loss, rank, start, solver), fingerprint=digest)
+# The leading directions show the link and the noise of a family, at little cost.
+_TO_CHOOSE_A_FAMILY = Budget(thorough=False, largest_core=6**3)
 
 
 def decompose(
@@ -178,21 +147,21 @@ def decompose(
             f"solver must be a PrunedGradientDescent, not {type(solver).__name__}. A step rule "
             "goes inside it, as in PrunedGradientDescent(step=GaussNewton())."
         )
-    given, solver = solver, solver or PrunedGradientDescent()
-    sparse = sparse_component(sparsity, solver)
+    sparse = sparse_component(sparsity, solver or PrunedGradientDescent())
     ridge = "auto" if isinstance(ridge, str) and ridge == "auto" else require_ridge(ridge)
     picked = isinstance(family, str) and family == "auto"
-
-    def stored(family: Any) -> Store:
-        if isinstance(family, str) and family == "auto":
-            return as_store(data, mask, weights, offset, lambda *_: inputs or {})
-        return family_store(data, family, mask, weights, offset, inputs)
-
-    store = stored(family)
+    if picked:
+        store = as_store(data, mask, weights, offset, lambda *_: inputs or {})
+    else:
+        store = family_store(data, family, mask, weights, offset, inputs)
     modes = tied_modes(tied, self_loops, store)
     ranks, whole = given_rank(rank, start, store.shape, modes)
     first = as_start(start, store.layout.labels) if isinstance(start, Model) else start
     point = given_start(first, store.shape, ranks)
+    seed = as_seed(random_state)
+
+    def observed(store: Store) -> Store:
+        return store if self_loops else without_self_loops(store, modes)
 
     with CORES.reserved(), progress_bar(progress, "Fitting") as bar:
 
@@ -200,56 +169,101 @@ def decompose(
             bar.set_postfix_str(f"rank {rank}", refresh=False)
             bar.update()
 
-        seed = as_seed(random_state)
         if picked:
-            cells = store if self_loops else without_self_loops(store, modes)
-            family = choose_family(
-                cells, lambda own, f: decompose(own, family=f, random_state=seed)
-            )
-            store = stored(family)
-        store = store if self_loops else without_self_loops(store, modes)
-        if (family := as_family(family)).along is not None:
-            if structure:
-                raise ValueError("A family over fibres takes no structure. Use penalty=Roughness.")
-            symmetry = with_symmetry(store, modes)
-            plain = Specification(
-                sparse=sparse.as_values(), ridge=ridge, tied=symmetry, whole=whole
-            )
-            task = Task(plain, family, sparse, penalties_for(penalty, store), {}, seed, tick)
-            last = given or PrunedGradientDescent(max_iterations=_DEFAULT_ITERATIONS)
-            fit = Decomposition(**vars(fit_fibres(task, store, ranks, point, last)))
-            warn_of_fibres(store, fit, penalized=bool(task.penalties))
-            return fit
-        loss = EntrywiseLoss(store, family)
-        if ranks is None and point is None:
-            loss = loss.varied(passes=_SEARCH_PASSES)
-        penalties = penalties_for(penalty, store)
-        if sparse == SparseComponent() and has_two_values(loss):
-            sparse = SparseComponent(0)
-        specification = specify(
-            sparse, ridge, bool(penalties), solver, store, with_symmetry(store, modes)
+            family = choose_family(observed(store), partial(_pilot, seed=as_seed(seed)))
+            store = family_store(data, family, mask, weights, offset, inputs)
+        store, family = observed(store), as_family(family)
+        given = Arguments(
+            rank=ranks,
+            whole=whole,
+            start=first if isinstance(first, str | Model) else point,
+            point=point,
+            sparse=sparse,
+            ridge=ridge,
+            tied=with_symmetry(store, modes),
+            penalties=penalties_for(penalty, store),
+            structure=structure,
+            solver=solver,
+            seed=seed,
+            tick=tick,
         )
-        specification = replace(specification, whole=whole)
-        pilot = isinstance(data, PilotStore)
-        dates = specification.row_prior and not pilot
-        known = resolve(structure, store.layout.names(store.shape), dates=dates)
-        if known and not specification.core_prior:
-            raise ValueError(
-                "structure needs a solver with step='auto' and no spikiness, and no tied modes. "
-                "For smoothness along a mode, use penalty=Roughness(mode, strength)."
-            )
-        if known:
-            specification = replace(specification, row_prior=True)
-        task = Task(specification, loss.family, sparse, penalties, known, seed, tick, pilot)
-        begin: Any = first if isinstance(first, str | Model) else point
-        model = _fitted(task, loss, ranks, begin, given)
+        if family.along is not None:
+            fit = Decomposition(**vars(fit_fibres(given, store, family, _last_solver(given))))
+            warn_of_fibres(store, fit, penalized=bool(given.penalties))
+            return fit
+        task, loss = _task(given, store, family)
+        model = _of_cells(given, task, loss)
         picked = picked or (model is first and model.picked)
-        fit = Decomposition(**vars(replace(model, picked=picked, time=time_of(loss, known))))
+        model = replace(model, picked=picked, time=time_of(loss, task.structure))
+        fit = Decomposition(**vars(model))
         warn_of_doubts(
             loss.varied(family=fit.family),
             fit,
-            penalized=bool(penalties),
+            penalized=bool(task.penalties),
             by_groups=sparse.along is not None,
-            foreseen=known,
+            foreseen=task.structure,
         )
     return fit
+
+
+def _last_solver(given: Arguments) -> PrunedGradientDescent:
+    return given.solver or PrunedGradientDescent(max_iterations=_DEFAULT_ITERATIONS)
+
+
+def _pilot(store: Store, family: Family, *, seed: int) -> Model:
+    """Make a rough default fit, which only serves to choose a family."""
+    given = Arguments(solver=ROUGH, seed=seed, budget=_TO_CHOOSE_A_FAMILY)
+    return _of_cells(given, *_task(given, store, family))
+
+
+def _task(given: Arguments, store: Store, family: Family) -> tuple[Task, EntrywiseLoss]:
+    """Resolve the arguments of a fit to cells into its task and its loss."""
+    loss, sparse = EntrywiseLoss(store, family), given.sparse
+    if given.rank is None and given.point is None:
+        loss = loss.varied(passes=_SEARCH_PASSES)
+    if sparse == SparseComponent() and has_two_values(loss):
+        sparse = SparseComponent(0)
+    specification = specify(replace(given, sparse=sparse), store)
+    dates = specification.row_prior and given.budget.thorough
+    structure = resolve(given.structure, store.layout.names(store.shape), dates=dates)
+    if structure and not specification.core_prior:
+        raise ValueError(
+            "structure needs a solver with step='auto' and no spikiness, and no tied modes. "
+            "For smoothness along a mode, use penalty=Roughness(mode, strength)."
+        )
+    if structure:
+        specification = replace(specification, row_prior=True)
+    task = Task(
+        specification,
+        loss.family,
+        sparse,
+        given.penalties,
+        structure,
+        given.seed,
+        given.tick,
+        given.budget,
+    )
+    return task, loss
+
+
+def _of_cells(given: Arguments, task: Task, loss: EntrywiseLoss) -> Model:
+    """Resume an earlier fit, start from its point, or start afresh."""
+    rank, start, tied = given.rank, given.start, task.specification.tied
+    least_squares = is_least_squares(task, loss)
+    if tied.symmetric and not least_squares:
+        loss = loss.varied(store=counted_once(loss.store, tied), anew=True)
+    digest = "" if given.solver or least_squares else fingerprint(task, loss)
+    if isinstance(start, Model) and can_resume(task, rank, start):
+        if digest and digest == start.fingerprint and start.converged:
+            return start
+    elif isinstance(start, Model):
+        # The rank of a shrunk fit would overfit without its shrinkage, so it is chosen anew.
+        anew = start.shrinkage and rank is None and task.specification.core_prior
+        start = "auto" if anew else start.compressed
+    plain = rank or (start.rank if isinstance(start, TuckerPoint) else None)
+    if plain and not (isinstance(start, Model) and start.shrinkage):
+        saturated = tied.dimension(loss.shape, plain) >= SATURATED * loss.count
+        if saturated and task.sparse == SparseComponent():  # Nothing is left to judge a cell by.
+            specification = replace(task.specification, sparse=SparseComponent(0), rescaled=False)
+            task = replace(task, specification=specification, sparse=specification.sparse)
+    return replace(fit_cells(task, loss, rank, start, _last_solver(given)), fingerprint=digest)

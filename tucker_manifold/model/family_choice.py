@@ -24,8 +24,7 @@ from ..doubts import FitWarning
 from ..engine.stores.blocks import Block, CellBlock
 from ..engine.stores.coordinate import CoordinateStore
 from ..engine.stores.dense import DenseStore, Fields
-from ..engine.stores.mapped import MappedStore
-from ..engine.stores.store import Split, Store
+from ..engine.stores.store import Store
 from ..engine.stores.totals import Totals
 from ..families.base import Family
 from ..families.candidates import (
@@ -37,19 +36,18 @@ from ..families.candidates import (
     simplest_family,
 )
 from ..families.ordinal import Ordinal
+from ..losses.entrywise import EntrywiseLoss
 from ..manifold.multilinear import Array
-from ..results.decomposition import Decomposition
+from ..results.model import Model
 from .holdout import choose
 
-Fit: TypeAlias = Callable[[Store, Family], Decomposition]
+Fit: TypeAlias = Callable[[Store, Family], Model]
 
 _GLANCE = 1000  # Most data shows too many levels in so few cells, which saves a sort.
 _CELLS_A_SLICE = 60  # Enough for a pilot to learn some ten numbers for each slice.
 _FEWEST_CELLS = 2**13  # With fewer, a pilot is no quicker.
-_PILOT_CORE = 6**3  # The leading directions show the link and the noise, at little cost.
 _DENSE_ENOUGH = 0.2  # From this share of all cells, a dense array is quicker than a list.
 _HELD_SHARE, _MOST_HELD = 0.2, 2000  # So many cells show a gain of about _WORTHWHILE.
-_FEWEST_HELD = 20  # With fewer, a standard error means little.
 _OUTLIERS = 0.02  # The share e. A larger one would excuse a family for tails that it lacks.
 _SPREAD_QUANTILES = (0.1, 0.4, 0.7, 0.9, 1.0)  # A first look, since the likelihood has plateaus.
 _WORTHWHILE = 0.02  # Nats a cell: a variance a third too small, as a pilot's own error can make it.
@@ -84,23 +82,8 @@ def guess_family(store: Store) -> Family:
     return simplest_family(_support(store))
 
 
-class PilotStore(MappedStore):
-    """Cells on which the search for a rank ends early, and whose fit needs no intervals."""
-
-    def __init__(self, store: Store) -> None:
-        super().__init__(store, lambda block: block)
-        self._cells = store
-
-    @property
-    def largest_core(self) -> int:
-        return _PILOT_CORE
-
-    def split(self, side: Split) -> Store:
-        return PilotStore(self._cells.split(side))
-
-
-def _pilot_cells(store: Store) -> tuple[Store, CellBlock, CellBlock]:
-    """Return a sample in memory as a store to fit, cells held out of it, and the whole."""
+def _in_memory(store: Store) -> tuple[Store, CellBlock]:
+    """Return a sample that is large enough for a pilot, as a store and as a list of cells."""
     shape, order, count = store.shape, len(store.shape), store.summary.count
     fraction = min(1.0, max(_FEWEST_CELLS, _CELLS_A_SLICE * sum(shape)) / count)
 
@@ -113,9 +96,7 @@ def _pilot_cells(store: Store) -> tuple[Store, CellBlock, CellBlock]:
     by_index = np.lexsort(columns[order - 1 :: -1])  # So that storage makes no difference.
     columns = [column[by_index] for column in columns[: order + 3]]
     every = CellBlock.from_columns(shape, columns, ())
-    out = every.subsample(min(_HELD_SHARE, _MOST_HELD / max(len(every.y), 1)), _SEED + 1)
-    held = CellBlock.from_columns(shape, [column[out] for column in columns], ())
-    *indices, y, weights, offset = (column[~out] for column in columns)
+    *indices, y, weights, offset = columns
     fields = Fields(
         y,
         None,
@@ -125,14 +106,14 @@ def _pilot_cells(store: Store) -> tuple[Store, CellBlock, CellBlock]:
     layout = replace(store.layout, chunks=None)
     if len(y) < _DENSE_ENOUGH * store.size:
         listed = CoordinateStore(shape, indices, y, fields.weights, fields.offset, layout=layout)
-        return listed, held, every
+        return listed, every
 
     def dense(column: Array) -> Array:
         table = np.full(shape, np.nan if column is y else 0.0)
         table[tuple(indices)] = column
         return table
 
-    return DenseStore(fields.map(dense), layout), held, every
+    return DenseStore(fields.map(dense), layout), every
 
 
 class _Partition:
@@ -152,7 +133,7 @@ class _Partition:
         return np.log((1 - _OUTLIERS) * chances + _OUTLIERS * self.shares)
 
 
-def _scores(candidate: Candidate, pilot: Decomposition, held: Block, parts: _Partition) -> Array:
+def _scores(candidate: Candidate, pilot: Model, held: Block, parts: _Partition) -> Array:
     """Return the held-out log-likelihoods, at the spread that makes their sum largest."""
     eta, law, family = held.predictor(pilot.low_rank), candidate.law, pilot.family
     if law is None:
@@ -204,11 +185,15 @@ def choose_family(store: Store, fit: Fit) -> Family:
     support = _support(store)
     if evident := evident_family(support):
         return evident
-    kept, held, sample = _pilot_cells(store)
+    cells, sample = _in_memory(store)
     rivals = candidates(support, sample.y, None if store.layout.offset is None else sample.offset)
-    if len(rivals) == 1 or len(held.y) < _FEWEST_HELD or np.ptp(kept.extremes) == 0:
+    folds = EntrywiseLoss(cells).folds(
+        min(_HELD_SHARE, _MOST_HELD / max(len(sample.y), 1)), _SEED + 1
+    )
+    if len(rivals) == 1 or not folds or np.ptp(folds[0][0].extremes) == 0:
         return rivals[0].family
-    parts, pilot = _Partition(held.y, sample.y), cache(partial(fit, PilotStore(kept)))
+    training, held = folds[0][0], folds[0][1].sample
+    parts, pilot = _Partition(held.y, sample.y), cache(partial(fit, training))
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", FitWarning)
         scores = [_scores(c, pilot(c.pilot), held, parts) for c in rivals]

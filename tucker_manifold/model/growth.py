@@ -11,22 +11,22 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from ..engine.stores.blocks import Block, lookup_all
-from ..engine.stores.spectral import search_directions
-from ..engine.stores.tables import slice_table
+from ..engine.stores.blocks import Block
+from ..engine.stores.spectral import Contract, search_directions
+from ..engine.stores.store import CellFunction, Store
 from ..manifold.approximation import truncate
 from ..manifold.multilinear import Array, Shape, multiply, outer
 from ..manifold.point import TuckerPoint, canonical, orthonormalize, spread
-from ..manifold.ranks import dimension, feasible_rank
+from ..manifold.ranks import dimension
 from .estimate import Estimate
 
 _DEFERRED = 0.2  # A component with less than this share of the strongest's energy waits its turn.
-SPARSE = 0.05  # A share of observed cells at which the Gram matrices say little.
+_SPARSE = 0.05  # A share of observed cells at which the Gram matrices say little.
 _LARGEST_CORE = 250_000
-_WORTH_WIDENING = 1.25  # The least growth of a core that repays a search for new directions.
 
 
 def significance(order: int) -> float:
@@ -84,6 +84,24 @@ def _rescale(point: TuckerPoint, scales: Sequence[Array]) -> TuckerPoint:
 
 
 @dataclass(frozen=True)
+class Field:
+    """A value at every cell of the tensor, computed block by block.
+
+    Attributes
+    ----------
+    contract : callable
+        It adds a block's contractions to the totals of a pass.
+    exact : bool
+        Whether a whole step along these values is sure to lower the cost.
+    """
+
+    store: Store
+    values: CellFunction
+    contract: Contract = Block.contract
+    exact: bool = False
+
+
+@dataclass(frozen=True)
 class NewtonStep:
     """An estimate's point in whitened coordinates, and a Newton step from it in wider bases."""
 
@@ -93,22 +111,24 @@ class NewtonStep:
     cost: float
     noise: float
     step: Array | float = 0.0
+    exact: bool = False
 
     @classmethod
     def at(cls, estimate: Estimate) -> NewtonStep:
         """Measure the curvature and the noise of an estimate."""
-        estimate = estimate.with_noise() if estimate.prunes and not estimate.noise else estimate
-        loss, point, prune = estimate.loss, estimate.point, estimate.rule
-        if prune is None:
-            state = loss.evaluate_at(point, curvature=True)
-        else:
-            state = loss.conclude(point, loss.sweep(point, prune, True), True)
-        cost = state.cost + sum(term.evaluate_at(point).cost for term in estimate.task.penalties)
+        point = estimate.point
+        state = estimate.objective.evaluate(point, curvature=True)
         roots = [np.sqrt(w) for w in state.curvature or [np.ones(d) for d in point.shape]]
-        noise = (state.noise or 0.0) / max(
-            1 - estimate.freedom.total / loss.store.summary.count, 0.1
+        # A loss that does not measure its noise leaves every component significant.
+        spare = max(1 - estimate.freedom.total / estimate.loss.count, 0.1)
+        return cls(
+            estimate, _rescale(point, roots), roots, state.cost, (state.noise or 0.0) / spare
         )
-        return cls(estimate, _rescale(point, roots), roots, cost, noise)
+
+    @cached_property
+    def descent(self) -> Field:
+        """Minus the whitened gradient."""
+        return self.estimate.noise.descent(self.estimate, [1 / root for root in self.roots])
 
     def moved(self, length: float = 1.0) -> TuckerPoint:
         """Return the whitened point after a share of the step."""
@@ -142,36 +162,24 @@ class NewtonStep:
 
     def widened(self, widths: Sequence[int], *, grams: bool, sweeps: int) -> NewtonStep:
         """Add the leading directions of the whitened gradient, up to ``widths``."""
-        loss, point, prune = self.estimate.loss, self.estimate.point, self.estimate.rule
-        tables = [slice_table(1 / root, k, len(widths)) for k, root in enumerate(self.roots)]
-
-        derivatives = loss.derivatives(point, prune, "gradient")
-
-        def residual(block: Block) -> Array:
-            def compute() -> Array:
-                (gradient,) = derivatives(block)
-                gradient *= lookup_all(block, tables, -1.0)
-                return gradient
-
-            return block.remember("residual", tables, compute)
-
         step = search_directions(
-            loss.store,
-            residual,
+            self.descent.store,
+            self.descent.values,
             self.point.factors,
             widths,
             grams=grams,
             sweeps=sweeps,
             seed=self.estimate.task.seed,
-            contract=loss.contraction,
+            contract=self.descent.contract,
         )
         core = np.zeros(step.rank)
-        core[tuple(slice(r) for r in point.rank)] = self.point.core
-        return replace(self, point=TuckerPoint(core, step.factors), step=step.core)
+        core[tuple(slice(r) for r in self.point.rank)] = self.point.core
+        point = TuckerPoint(core, step.factors)
+        return replace(self, point=point, step=step.core, exact=self.descent.exact)
 
     def descended(self, rank: Shape) -> TuckerPoint:
         """Return a point of a given rank along the step, shortened until the cost falls."""
-        if self.estimate.loss.least_squares:  # The curvature is exact, or a bound after pruning.
+        if self.exact:
             return self.truncated(rank)
         best, lowest = self.truncated(rank, 0.0), math.inf
         for length in 0.4 ** np.arange(12):
@@ -186,15 +194,16 @@ class NewtonStep:
         return best
 
 
-def _searches(estimate: Estimate, widths: Shape, likely: bool) -> Iterator[tuple[Shape, bool, int]]:
+def _searches(here: NewtonStep, widths: Shape, likely: bool) -> Iterator[tuple[Shape, bool, int]]:
     """Yield the widths, whether to use Gram matrices, and the sweeps of each search in turn."""
-    store = estimate.loss.store
+    estimate, store = here.estimate, here.descent.store
     if likely and not store.cheap_grams:  # Power steps are cheap, but miss weak directions.
         yield widths, False, 3
     yield widths, True, 2
     # Where few cells are observed, a mode that tells nothing hides the pattern of the others.
     # So each mode whose rank lags behind is held to its present basis in turn.
-    if len(widths) > 2 and store.summary.count < SPARSE * store.size and not store.is_sample:
+    thin = store.summary.count < _SPARSE * store.size
+    if len(widths) > 2 and thin and estimate.task.budget.thorough:
         for k, rank in enumerate(estimate.rank):
             if rank < min(widths[k], max(2, *estimate.rank)):
                 yield (*widths[:k], rank, *widths[k + 1 :]), False, 8
@@ -222,7 +231,7 @@ def grow(
     ]
     widths = tuple(min(side, most + 2) for side, most in zip(point.shape, cap, strict=True))
     here = NewtonStep.at(estimate)
-    for own, grams, sweeps in _searches(estimate, widths, likely):
+    for own, grams, sweeps in _searches(here, widths, likely):
         wide = here.widened(own, grams=grams, sweeps=sweeps)
         searched = sum(width > rank for width, rank in zip(own, point.rank, strict=True))
         order = searched if own != widths else sum(width > 1 for width in own)
@@ -231,42 +240,36 @@ def grow(
         rank = best_rank(wide.moved(), penalty, point.rank, cap)
         larger = any(new > old for new, old in zip(rank, point.rank, strict=True))
         if larger or (first and (grams or wide.moves(times_noise))):
-            return here.estimate.at(wide.descended(rank))
+            return estimate.at(wide.descended(rank))
     return None
 
 
 def higher_rank(estimate: Estimate, *, likely: bool = True) -> Estimate | None:
     """Add the significant components, unless the rank would be too high for the data or time."""
     grown = grow(estimate, estimate.loss.shape, likely=likely)
-    return None if grown and (grown.saturated or grown.point.core.size > _LARGEST_CORE) else grown
+    if grown is None or grown.saturated or grown.point.core.size > _LARGEST_CORE:
+        return None
+    return grown
 
 
-def wanted_rank(estimate: Estimate) -> Shape:
-    """Return an affordable rank with room for three times the rank in use.
-
-    That is the present rank while it has room for twice as much, or would hardly grow.
-    """
-    rank = estimate.prior.core.rank if estimate.prior and estimate.prior.core else estimate.rank
-    point, most = estimate.point, estimate.loss.store.largest_core
-    sides = zip(rank, point.rank, point.shape, strict=True)
-    if all(width >= min(2 * used, side) for used, width, side in sides):
-        return point.rank
-    for growth in np.linspace(3, 1, 9):
-        wanted = np.maximum(point.rank, (growth * np.array(rank)).astype(int) + 1)
-        if math.prod(widths := feasible_rank(point.shape, wanted.tolist())) <= 4 * most:
-            break
-    worthwhile = min(_WORTH_WIDENING * point.core.size, math.prod(point.shape))
-    return widths if math.prod(widths) >= worthwhile else point.rank
+def with_rank(estimate: Estimate, rank: Shape) -> Estimate:
+    """Move an estimate to another rank, by truncation or along its gradient."""
+    if estimate.rank == rank:
+        return estimate
+    here = NewtonStep.at(estimate)
+    widths = tuple(map(max, estimate.rank, rank))
+    if widths == estimate.rank:
+        return estimate.at(here.truncated(rank))
+    return estimate.at(here.widened(widths, grams=True, sweeps=2).descended(rank))
 
 
-def wider(estimate: Estimate, widths: Shape) -> TuckerPoint:
+def with_room(estimate: Estimate, widths: Shape, largest_core: float) -> Estimate:
     """Return the same tensor on wider bases, which are cut back if the core would be too large."""
-    point, most = estimate.point, estimate.loss.store.largest_core
+    point = estimate.point
     wide = NewtonStep.at(estimate).widened(widths, grams=True, sweeps=1)
-    bases = _rescale(wide.point, [1 / root for root in wide.roots])
-    if math.prod(widths) <= most:
-        return bases
+    if math.prod(widths) <= largest_core:
+        return estimate.at(_rescale(wide.point, [1 / root for root in wide.roots]))
     energy, cores = _energies(wide.moved())[0], outer([np.arange(1, r + 1) for r in widths])
-    factors = wide.truncated(_best(np.where(cores <= most, energy, -np.inf))).factors
+    factors = wide.truncated(_best(np.where(cores <= largest_core, energy, -np.inf))).factors
     overlaps = [u.T @ v for u, v in zip(factors, point.factors, strict=True)]
-    return TuckerPoint(multiply(point.core, overlaps), factors)
+    return estimate.at(TuckerPoint(multiply(point.core, overlaps), factors))

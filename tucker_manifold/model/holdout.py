@@ -1,39 +1,41 @@
-"""The one score, the log predictive density of held-out cells, and the one rule of choice."""
+"""The one split, the one rule of choice, and the one measure of skill."""
 
 from __future__ import annotations
 
+import abc
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from ..engine.stores.blocks import CellBlock
-from ..engine.stores.store import SAMPLE_CELLS, Split, Store
-from ..families.base import Family
-from ..losses.cells import Cells
-from ..losses.entrywise import EntrywiseLoss
 from ..manifold.multilinear import Array
-from ..manifold.point import TuckerPoint
-from .noise.density import log_density
-from .noise.model import NoiseModel
-from .noise.update import rescaled
+from ..results.validation import Validation
+from .estimate import SATURATED, Estimate
+from .growth import with_rank
+from .noise.scale import robust_variance
 
-FEWEST_HELD_OUT = 20  # With fewer, a standard error means little.
+SHARE_TO_CHOOSE = 0.1  # Of the observations, held out to choose a rank.
 _STANDARD_ERRORS = 1.5  # The best of several candidates had several chances, so 1 is too few.
+_EXACT = 0.1  # A mean deviance, over the least variance, that leaves nothing to predict.
+_NEGLIGIBLE = 1e-4  # Of the baseline's variance: so small an error is no failure.
+_WILDEST = 30.0  # Times the limit, so that one wild prediction does not decide alone.
+_FAR_BETTER = 0.7  # A few dozen observations can leave even such a ratio within its standard error.
+_FAR_WORSE = 0.5  # In the mean of log(1 + z^2). Twice the error adds about that much.
 
 
 def standard_error(values: Array) -> float:
-    """Return that of a mean over held-out cells."""
+    """Return that of a mean over held-out observations."""
     return float(np.std(values)) / math.sqrt(len(values))
 
 
 def choose(scores: Sequence[Array], negligible: float = 0.0) -> int:
     """Return the place of the simplest candidate that the best does not clearly beat.
 
-    The candidates come in order of complexity, each with a score for every held-out cell. A gain
-    is clear if it exceeds 1.5 standard errors of the paired differences, one cell's worth, and
-    whatever else is ``negligible``.
+    The candidates come in order of complexity, each with a score for every held-out observation.
+    A gain is clear if it exceeds 1.5 standard errors of the paired differences, one observation's
+    worth, and whatever else is ``negligible``.
     """
     best = max(scores, key=np.mean)
     for place, own in enumerate(scores):
@@ -45,52 +47,172 @@ def choose(scores: Sequence[Array], negligible: float = 0.0) -> int:
 
 @dataclass(frozen=True)
 class Prediction:
-    """The held-out cells at a point, and a noise model at the scale that they show."""
-
-    cells: Cells
-    noise: NoiseModel
-
-    @property
-    def variances(self) -> Array:
-        """Those of the cells' weighted deviance residuals."""
-        return self.noise.variance * self.noise.factors(self.cells.block)
-
-    @property
-    def scores(self) -> Array:
-        """Each cell's log density."""
-        return log_density(self.cells, self.variances, self.noise.tail)
-
-    def calibrated(self, family: Family) -> Family:
-        """Return a family with its free parameters estimated from the inliers among the cells."""
-        block, eta = self.cells.block, self.cells.eta
-        with np.errstate(all="ignore"):
-            kept = np.flatnonzero(self.noise.squares(self.cells) <= self.noise.tail.threshold**2)
-            inputs = block.inputs_at(kept)
-            inside = self.cells.family.inside(eta[kept], **inputs)
-            return family.calibrate(block.y[kept], inside, **inputs)
-
-
-class Holdout:
-    """A random division of a store's cells into training cells and held-out ones.
+    """How well some held-out values are predicted, under the noise that they themselves show.
 
     Attributes
     ----------
-    training : Store
-        If too few cells would be held out to be ``usable``, it has them all.
+    log_densities, deviances : ndarray
+        One for each value.
+    factors : ndarray or float
+        Each value's expected deviance, over ``variance``.
+    limits : ndarray or float
+        The deviance past which each value is an outlier.
     """
 
-    def __init__(self, store: Store, share: float, seed: int) -> None:
-        share = min(share, SAMPLE_CELLS / store.summary.count)
-        self._held, training = (store.split(Split(share, seed, side)) for side in (True, False))
-        self.usable = self._held.summary.count >= FEWEST_HELD_OUT and training.summary.count > 0
-        self.training = training if self.usable else store
+    log_densities: Array
+    deviances: Array
+    variance: float
+    factors: Array | float
+    limits: Array | float
 
-    @property
-    def cells(self) -> CellBlock:
-        """The held-out cells."""
-        return self._held.sample
 
-    def predict(self, loss: EntrywiseLoss, point: TuckerPoint, noise: NoiseModel) -> Prediction:
-        """Predict the held-out cells. Only the variance factors of ``noise`` are kept."""
-        cells = loss.sampled(point, self.cells)
-        return Prediction(cells, rescaled(noise, loss, cells))
+class Judge(abc.ABC):
+    """Scores fits on held-out observations, in the terms of a first estimate.
+
+    Its methods take one fit for each fold. A loss's unit of observation has its own judge.
+
+    Attributes
+    ----------
+    values : int
+        The number of held-out cells or responses.
+    least_variance : float
+        The least that the noise can have.
+    """
+
+    values: int
+    least_variance: float
+
+    @abc.abstractmethod
+    def __init__(self, first: Estimate, held_out: Sequence[Any]) -> None:
+        """Take the held-out observations of each fold."""
+
+    @abc.abstractmethod
+    def predict(self, fits: Sequence[Estimate]) -> Prediction:
+        """Predict each fold's held-out observations from its fit."""
+
+    @abc.abstractmethod
+    def baselines(self, fits: Sequence[Estimate]) -> list[Prediction]:
+        """Predict them from the models that a fit must beat. Skill is measured by the first."""
+
+    @abc.abstractmethod
+    def own_deviances(self, estimate: Estimate) -> Array:
+        """Return those of a fit's training values, each over its variance factor."""
+
+    def by_observation(self, values: Array) -> Array:
+        """Sum what belongs to each observation, if that has several values."""
+        return values
+
+    def scores(self, fits: Sequence[Estimate]) -> Array:
+        """Return the log predictive density of each held-out observation."""
+        return self.by_observation(self.predict(fits).log_densities)
+
+
+@dataclass(frozen=True)
+class Division:
+    """The share of the observations to hold out, and the seed that picks them."""
+
+    share: float = 0.0
+    seed: int = 0
+
+
+class Holdout:
+    """A random division of the observations into folds of training and held-out ones.
+
+    The path is followed on the first fold. Where there are more, each has a fit of its own, which
+    follows the first to every rank and prior that is scored.
+
+    Attributes
+    ----------
+    usable : bool
+        False if nothing is held out, because too little would be or because none was asked for.
+    training, held_out : object
+        The observations of the first fold.
+    """
+
+    def __init__(
+        self,
+        blank: Estimate,
+        start: Callable[[Estimate], Estimate],
+        judge: type[Judge],
+        division: Division,
+    ) -> None:
+        folds = blank.loss.folds(division.share, division.seed) if division.share else []
+        self.usable = bool(folds)
+        self.training: Any = folds[0][0] if folds else blank.loss.observations
+        self.held_out: Any = folds[0][1] if folds else None
+        self._judge, self._held = judge, [held for _, held in folds]
+        self._followers = [start(blank.on(training)) for training, _ in folds[1:]]
+        self._followed: dict[Estimate, list[Estimate]] = {}
+
+    def judge(self, first: Estimate) -> Judge:
+        """Return the judge that scores in the terms of an estimate."""
+        return self._judge(first, self._held)
+
+    def fits(self, leader: Estimate) -> list[Estimate]:
+        """Return an estimate from the first fold, and one like it from each of the others."""
+        if self._followers and leader not in self._followed:
+            self._followers = [_following(leader, own) for own in self._followers]
+            self._followed[leader] = self._followers
+        return [leader, *self._followed.get(leader, ())]
+
+    def validated(self, estimate: Estimate) -> tuple[Estimate, Validation]:
+        """Judge an estimate. Before it is said to fail, a prior that would help has its chance."""
+        validation = self._validation(estimate)
+        helped = estimate.prior.helped(estimate.with_noise()) if validation.failed else None
+        if helped is None:
+            return estimate, validation
+        return estimate.at(helped.point), self._validation(helped)
+
+    def _validation(self, estimate: Estimate) -> Validation:
+        judge, fits = self.judge(estimate), self.fits(estimate)
+        with np.errstate(all="ignore"):
+            ours, baselines = judge.predict(fits), judge.baselines(fits)
+            pairs = [_bounded_deviances(ours, baseline, judge) for baseline in baselines]
+            deviances, null = pairs[0]
+            exact = max(deviances.mean(), null.mean()) < _EXACT
+            return Validation(
+                score=float(ours.log_densities.mean()),
+                baseline=float(baselines[0].log_densities.mean()),
+                skill=0.0 if exact else float(1 - deviances.sum() / max(null.sum(), _EXACT)),
+                cells=judge.values,
+                beats_baseline=bool(exact or all(_beats(*pair) for pair in pairs)),
+                overfits=_overfits(estimate, judge, ours, _NEGLIGIBLE * baselines[0].variance),
+            )
+
+
+def _following(leader: Estimate, follower: Estimate) -> Estimate:
+    """Refit another fold at the leader's rank and prior. It never sees the leader's point."""
+    follower = replace(follower, prior=leader.prior).with_prior()
+    return with_rank(follower, leader.rank).annealed()
+
+
+def _bounded_deviances(ours: Prediction, baseline: Prediction, judge: Judge) -> tuple[Array, Array]:
+    """Return both models' deviances by observation, in units of the baseline's variance.
+
+    A value that is an outlier to both says nothing, and no other counts past the baseline's
+    limit. But where the fit misses by more than that and the baseline, the fault is its own.
+    """
+    deviances, null = np.fmin(ours.deviances, 1e300), np.fmin(baseline.deviances, 1e300)
+    limits = baseline.limits
+    counted = ((deviances <= ours.limits) | (null <= limits)) / baseline.variance
+    wild = np.clip(deviances - np.maximum(null, limits), 0.0, _WILDEST * limits)
+    return (
+        judge.by_observation((np.minimum(deviances, limits) + wild) * counted),
+        judge.by_observation(np.minimum(null, limits) * counted),
+    )
+
+
+def _beats(deviances: Array, simpler: Array) -> bool:
+    """Tell whether the fit is far better than a simpler model, or the rule of choice prefers it."""
+    far_better = deviances.sum() < _FAR_BETTER * simpler.sum()
+    return bool(far_better) or choose([-simpler, -deviances]) == 1
+
+
+def _overfits(estimate: Estimate, judge: Judge, ours: Prediction, floor: float) -> bool:
+    """Tell whether held-out residuals are far larger than the fit's own, given its parameters."""
+    leverage = min(estimate.freedom.total / estimate.loss.count, SATURATED)
+    own = judge.own_deviances(estimate) / (1 - leverage) ** 2
+    variance = robust_variance(own, judge.least_variance) + floor
+    fitted = np.fmin(np.log1p(own / variance), 10.0)
+    held_out = np.fmin(np.log1p(ours.deviances / ours.factors / variance), 10.0)
+    return bool(held_out.mean() - fitted.mean() > _FAR_WORSE + 2 * standard_error(held_out))

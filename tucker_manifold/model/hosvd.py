@@ -13,7 +13,7 @@ from ..losses.entrywise import EntrywiseLoss
 from ..manifold import approximation
 from ..manifold.point import TuckerPoint, canonical, with_whole_modes
 from ..manifold.ranks import Rank, validate_rank, whole_modes
-from .starts import hosvd_start
+from .cells.starts import hosvd_start
 
 
 def hosvd(array: Any, rank: Rank) -> TuckerPoint:

@@ -8,8 +8,6 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-import numpy as np
-
 from ..doubts import FitWarning
 from ..engine.stores.store import Store
 from ..extras import require
@@ -22,14 +20,14 @@ from ..manifold.point import TuckerPoint
 from ..manifold.ranks import Rank, validate_rank
 from ..results.decomposition import Decomposition
 from ..solvers.pruning.sparse import SparseComponent, as_sparse
+from .cells.judge import predicted
+from .cells.units import in_units
 from .decompose import decompose
-from .holdout import Holdout
-from .training import SHARE_TO_CHOOSE
-from .units import in_units
+from .holdout import SHARE_TO_CHOOSE
 
 
 @dataclass(frozen=True)
-class Candidate:
+class Trial:
     """One line of a selection. The lowest ``score`` is the best."""
 
     rank: Shape
@@ -46,17 +44,17 @@ class Selection:
     Attributes
     ----------
     criterion : {"bic", "validation"}
-    candidates : tuple of Candidate
+    candidates : tuple of Trial
         Each has ``rank``, ``sparsity``, ``score``, ``outliers`` and ``converged``.
-    best : Candidate
+    best : Trial
         The one of lowest score.
     fit : Decomposition
         The best candidate, fitted to all the cells.
     """
 
     criterion: str
-    candidates: tuple[Candidate, ...]
-    best: Candidate
+    candidates: tuple[Trial, ...]
+    best: Trial
     fit: Decomposition
 
     def __repr__(self) -> str:
@@ -123,7 +121,7 @@ def select(
                 fit = decompose(store, rank, family=family, sparsity=rule, **options)
                 score = fit.bic if judge is None else judge(fit.low_rank)
                 count = len(fit.flagged)
-                scored.append((Candidate(rank, rule.level, score, count, fit.converged), rule))
+                scored.append((Trial(rank, rule.level, score, count, fit.converged), rule))
     best, rule = min(scored, key=lambda pair: pair[0].score)
     fit = decompose(whole, best.rank, family=family, sparsity=rule, **options)
     return Selection(criterion, tuple(candidate for candidate, _ in scored), best, fit)
@@ -133,17 +131,17 @@ def _held_out(
     loss: EntrywiseLoss, pilot: Decomposition
 ) -> tuple[Store, Callable[[TuckerPoint], float]]:
     """Return the cells to fit, and the function that scores a point on the others."""
-    holdout, known = Holdout(loss.store, SHARE_TO_CHOOSE, 0), pilot.uncertainty
-    if not holdout.usable:
+    folds, known = loss.folds(SHARE_TO_CHOOSE, 0), pilot.uncertainty
+    if not folds:
         raise ValueError("There are too few observed cells to hold any out. Use criterion='bic'.")
     assert known is not None
     # All candidates are scored under the pilot's variance factors, which are in its units.
-    units, noise = known.units, replace(known.noise, point=known.point)
-    loss = in_units(loss, units)
-    scaled = Holdout(loss.store, SHARE_TO_CHOOSE, 0) if units else holdout
-    log_unit = float(np.mean(np.log(units.at(scaled.cells.grid))))
+    (training, held_out), units = folds[0], known.units
+    noise = replace(known.noise, point=known.point)
+    scaled, cells = in_units(loss, units), in_units(loss.on(held_out), units).store.sample
 
     def score(point: TuckerPoint) -> float:
-        return log_unit - float(scaled.predict(loss, units.divide(point), noise).scores.mean())
+        sampled = scaled.sampled(units.divide(point), cells)
+        return -float(predicted(scaled, sampled, noise, units.at(cells.grid)).log_densities.mean())
 
-    return holdout.training, score
+    return training, score

@@ -57,7 +57,7 @@ class GaussNewton(StepRule):
         fall = norm / state.memory.get("norm", norm)
         tolerance = float(np.clip(fall**2, _FINEST, _ROUGHEST))
         unit = norm / (max(here.spread, 1e-3 * size) or 1.0)
-        damping, slack = state.memory.get("damping", _FIRST_DAMPING), state._objective.slack
+        damping, slack = state.memory.get("damping", _FIRST_DAMPING), state.objective.slack
         for _ in range(_ATTEMPTS):
             vector, predicted = curvature.solve(
                 slope, damping * unit, tolerance, self.inner_iterations

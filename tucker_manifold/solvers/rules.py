@@ -44,7 +44,7 @@ class StepState:
         iteration: int,
         memory: dict[Any, Any],
     ) -> None:
-        self._objective, self._state, self._move = objective, state, move
+        self.objective, self._state, self._move = objective, state, move
         self.point, self.cost, self.iteration, self.memory = (
             state.point,
             state.cost,
@@ -84,7 +84,7 @@ class StepState:
         """
         if not is_integer(size) or size < 1:
             raise ValueError(f"size must be a positive number of cells, not {size!r}.")
-        loss, rule, others = self._objective.terms
+        loss, rule, others = self.objective.terms
         if loss is None:
             raise ValueError("Only an EntrywiseLoss has cells to sample. Use state.gradient.")
         cells = loss.store.listed
@@ -95,7 +95,7 @@ class StepState:
 
     @cached_property
     def _curvature(self) -> Curvature:
-        return Curvature(self._objective, self._state)
+        return Curvature(self.objective, self._state)
 
     def _length(self, step: TuckerTangent) -> float:
         with np.errstate(all="ignore"):

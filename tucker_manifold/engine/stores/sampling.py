@@ -14,10 +14,6 @@ from .tables import slice_table
 from .totals import Totals
 
 
-class _SampleStore(CoordinateStore):
-    is_sample = True
-
-
 def sample_by_slice(store: Store, cells: int, seed: int) -> Store:
     """Return about so many observed cells as a list, with an equal share for every slice.
 
@@ -44,7 +40,7 @@ def sample_by_slice(store: Store, cells: int, seed: int) -> Store:
     ordered = np.argsort(cell_numbers(columns[:order], store.shape), kind="stable")
     columns = [column[ordered] for column in columns]
     y, weights, offset, *inputs = columns[order:]
-    return _SampleStore(
+    return CoordinateStore(
         store.shape,
         columns[:order],
         y,

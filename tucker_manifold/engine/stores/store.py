@@ -77,7 +77,6 @@ class Store(abc.ABC):
     weighted: bool
     layout: Layout = Layout()
     local = True  # Whether visitors run in this process.
-    is_sample = False  # Whether it stands in for larger data, which has the last word.
 
     @abc.abstractmethod
     def map_reduce(self, visit: Visitor, *, core_size: int = 1) -> Totals:

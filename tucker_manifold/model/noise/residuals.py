@@ -8,6 +8,7 @@ import numpy as np
 
 from ...engine.stores.blocks import CellBlock
 from ...families.base import Family
+from ...families.inputs import Inputs
 from ...losses.cells import Cells
 from ...losses.entrywise import EntrywiseLoss
 from ...manifold.multilinear import Array
@@ -73,8 +74,16 @@ def calibrated(
         inliers = noise.squares(cells) <= noise.tail.threshold**2 if noise else sample.seen()
         kept = np.flatnonzero(inliers)
         y, eta, inputs = sample.y[kept], cells.eta[kept], sample.inputs_at(kept)
-        # The root of the growth restores the noise that the fit repeats. The step is linear, so
-        # it is kept short.
-        growth = np.sqrt(residuals.growth[kept]).clip(max=2.0)
-        eta = eta - (growth - 1) * (working.initial(y, **inputs) - eta)
-        return family.calibrate(y, working.inside(eta, **inputs), **inputs)
+        moved = with_left_out_noise(working, y, eta, inputs, residuals.growth[kept])
+        return family.calibrate(y, moved, **inputs)
+
+
+def with_left_out_noise(
+    family: Family, y: Array, eta: Array, inputs: Inputs, growth: Array | float
+) -> Array:
+    """Move predictors away from their responses, to restore the noise that a fit repeats.
+
+    That takes the root of each residual's ``growth``. The step is linear, so it is kept short.
+    """
+    stretch = np.fmin(np.sqrt(growth), 2.0) - 1
+    return family.inside(eta - stretch * (family.initial(y, **inputs) - eta), **inputs)

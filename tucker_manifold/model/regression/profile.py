@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse.linalg
 
 from ...engine.memory import require_memory
 from ...families.base import Family
-from ...losses.base import Loss
+from ...families.constant import best_constant
+from ...losses.entrywise import EntrywiseLoss
+from ...losses.observed import ListedLoss
 from ...manifold.jacobian import Parameters
-from ...manifold.multilinear import Array
+from ...manifold.multilinear import Array, Shape
 from ...manifold.point import TuckerPoint, TuckerTangent
 from ...solvers.rules import StepRule, StepState
+from ..noise.residuals import with_left_out_noise
+from ..noise.scale import robust_variance
 from .samples import Samples
 
 _FAINT = 1e-11  # Of the mean information: what a direction gets that no sample determines.
 _INNER_STEPS, _HALVINGS = 30, 30
+_DIRECTION_STEPS = 12  # Of conjugate gradients. Stopping early acts as a ridge.
 
 
 def tangent_span(point: TuckerPoint) -> Array:
@@ -38,21 +45,139 @@ def _effect_covariances(z: Array, curvatures: Array) -> Array:
     return np.linalg.inv(grams + faint[:, None, None] * np.eye(z.shape[1]))
 
 
-class ProfileLoss(Loss):
+class _Profile(NamedTuple):
+    """The best effects at a dense tensor, with their predictors and their cost less the ridge."""
+
+    array: Array
+    effects: Array
+    predictors: Array
+    cost: float
+
+
+@dataclass(frozen=True, eq=False)
+class ProfileLoss(ListedLoss):
     """``min over effects of sum w l(y, <X, T> + Z effects + offset) + ridge |T|^2 / 2``.
+
+    A sample is held out as a whole, and each of its responses is pruned alone.
 
     Attributes
     ----------
+    responses : EntrywiseLoss
+        The loss of the responses alone, which knows their family, scale and support.
     effects : ndarray
-        The best ones at the tensor that was last evaluated, with one column a response.
+        Those of the last fit, with one column a response.
     """
 
-    def __init__(
-        self, samples: Samples, family: Family, weights: Array, ridge: float, effects: Array
-    ) -> None:
-        self.samples, self.family, self.weights, self.ridge = samples, family, weights, ridge
-        self.effects = effects
-        self._last: tuple[Array, Array] | None = None
+    samples: Samples
+    responses: EntrywiseLoss
+    effects: Array
+    robustness: Array
+    ridge: float = 0.0
+    degrees: int = 1
+    _profiles: dict[str, _Profile] = field(default_factory=dict, init=False)
+
+    @classmethod
+    def of(cls, samples: Samples, responses: EntrywiseLoss) -> ProfileLoss:
+        """Return the loss with a robust intercept for each response, and no slopes."""
+        y, family = samples.y, responses.working
+        effects = np.zeros((samples.z.shape[1], y.shape[1]))
+        with np.errstate(all="ignore"):
+            if responses.coarse:  # A median says little of discrete data.
+                inputs = {name: own.ravel() for name, own in samples.inputs.items()}
+                effects[0] = best_constant(family, y.ravel(), inputs, None, samples.offset.ravel())
+            else:
+                effects[0] = np.median(family.initial(y, **samples.inputs) - samples.offset, axis=0)
+        return cls(samples, responses, effects, np.ones(y.shape))
+
+    # What the estimator asks of it.
+
+    @property
+    def shape(self) -> Shape:  # type: ignore[override]
+        return self.samples.shape
+
+    @property
+    def family(self) -> Family:  # type: ignore[override]
+        return self.responses.working
+
+    @property
+    def observations(self) -> Samples:
+        return self.samples
+
+    @property
+    def count(self) -> int:
+        return int(np.count_nonzero(self.samples.weights)) - self.effects.size
+
+    @property
+    def least_variance(self) -> float:
+        return self.responses.least_variance
+
+    def on(self, observations: Samples) -> ProfileLoss:
+        if observations is self.samples:
+            return self
+        return replace(self, samples=observations, robustness=np.ones(observations.y.shape))
+
+    def folds(self, share: float, seed: int) -> list[tuple[Samples, Samples]]:
+        """Hold each sample out once, since samples are too few for one share to tell."""
+        count = round(1 / share)
+        fold_of = np.random.default_rng([seed, count]).permutation(len(self.samples.y)) % count
+        take = self.samples.take
+        return [(take(fold_of != fold), take(fold_of == fold)) for fold in range(count)]
+
+    def at(self, point: TuckerPoint) -> ProfileLoss:
+        return replace(self, effects=self._profile(point.to_dense()).effects)
+
+    def fitted(self, point: TuckerPoint, samples: Samples | None = None) -> Array:
+        """Return the predictors of these samples or of others, with the effects as they stand."""
+        return (samples or self.samples).predictors(point.to_dense(), self.effects)
+
+    def deviances(self, eta: Array) -> Array:
+        """Return the weighted deviance of each response, before pruning."""
+        samples = self.samples
+        with np.errstate(all="ignore"):
+            own = samples.weights * self.family.deviance(samples.y, eta, **samples.inputs)
+        return np.fmin(own, 1e300)
+
+    def information(self, point: TuckerPoint) -> Information:
+        """Return the observed information of the inliers."""
+        return Information(self.samples, point, self.curvatures(self.fitted(point)), self.ridge)
+
+    def leverages(self, point: TuckerPoint, parameters: float) -> Array | float:
+        return self.information(point).leverages if point.core.any() else 0.0
+
+    def calibrated(self, family: Family, point: TuckerPoint, leverages: Any) -> ProfileLoss:
+        y, inputs, eta = self.samples.y, self.samples.inputs, self.fitted(point)
+        with np.errstate(all="ignore"):
+            moved = with_left_out_noise(self.family, y, eta, inputs, 1 / (1 - leverages))
+            kept = self.weights > 0
+            found = family.calibrate(
+                y[kept], moved[kept], **{name: own[kept] for name, own in inputs.items()}
+            )
+        return replace(self, responses=self.responses.varied(family=found))
+
+    def noise_deviances(self, point: TuckerPoint, leverages: Array | float) -> Array:
+        deviances = self.deviances(self.fitted(point))
+        # A label's deviance grows with its distance from the boundary, and not with its square.
+        if not self.responses.binary:
+            deviances /= (1 - leverages) ** 2
+        return np.where(self.samples.weights > 0, deviances, np.nan)
+
+    def descent(self, array: Array) -> Array:
+        """Return a Newton step, since the entries of the tensors may be strongly correlated."""
+        hessian = scipy.sparse.linalg.LinearOperator(
+            (array.size, array.size),
+            lambda v: self.euclidean_hessian(array, v.reshape(array.shape)).ravel(),
+            dtype=float,
+        )
+        gradient = self.euclidean_gradient(array).ravel()
+        step, _ = scipy.sparse.linalg.cg(hessian, -gradient, rtol=0.1, maxiter=_DIRECTION_STEPS)
+        return step.reshape(array.shape)
+
+    # As a function of the dense tensor.
+
+    @cached_property
+    def weights(self) -> Array:
+        """Each response's weight, after pruning."""
+        return self.samples.weights * self.robustness
 
     def _weighted(self, method: str, eta: Array) -> Array:
         values = getattr(self.family, method)(self.samples.y, eta, **self.samples.inputs)
@@ -64,35 +189,43 @@ class ProfileLoss(Loss):
         return own + 1e-9 * own.mean() * (self.weights > 0) + 1e-300
 
     def predictors(self, array: Array) -> Array:
-        """Return them at the best effects, which damped Newton steps find."""
-        if self._last is not None and np.array_equal(array, self._last[0]):
-            return self._last[1]
-        z, effects = self.samples.z, self.effects
-        eta = self.samples.predictors(array, effects)
-        with np.errstate(all="ignore"):
-            costs = self._weighted("loss", eta).sum(axis=0)
-            for _ in range(_INNER_STEPS if np.isfinite(costs).all() else 0):
-                slopes, curvatures = z.T @ self._weighted("gradient", eta), self.curvatures(eta)
-                step = np.einsum("kcd,dk->ck", _effect_covariances(z, curvatures), slopes)
-                slack = 1e-13 * np.abs(costs)
-                for _ in range(_HALVINGS):
-                    tried = self._weighted("loss", eta - z @ step).sum(axis=0)
-                    worse = ~(tried <= costs + slack)
-                    if not worse.any():
-                        break
-                    step[:, worse] /= 4
-                step[:, worse] = 0.0
-                effects, eta = effects - step, eta - z @ step
-                gains, costs = costs - tried, np.where(worse, costs, tried)
-                if self.family.quadratic or not (gains > 1e3 * slack).any():
+        """Return them at the best effects."""
+        return self._profile(array).predictors
+
+    def _profile(self, array: Array) -> _Profile:
+        """Return the best effects at a tensor. The search begins at the best that were seen."""
+        known = self._profiles
+        if "last" not in known or not np.array_equal(array, known["last"].array):
+            start = known["best"].effects if "best" in known else self.effects
+            with np.errstate(all="ignore"):
+                known["last"] = self._by_newton(array, start)
+            if known["last"].cost < (known["best"].cost if "best" in known else np.inf):
+                known["best"] = known["last"]
+        return known["last"]
+
+    def _by_newton(self, array: Array, effects: Array) -> _Profile:
+        """Take damped Newton steps in the effects of every response."""
+        z, eta = self.samples.z, self.samples.predictors(array, effects)
+        costs = self._weighted("loss", eta).sum(axis=0)
+        for _ in range(_INNER_STEPS if np.isfinite(costs).all() else 0):
+            slopes, curvatures = z.T @ self._weighted("gradient", eta), self.curvatures(eta)
+            step = np.einsum("kcd,dk->ck", _effect_covariances(z, curvatures), slopes)
+            slack = 1e-13 * np.abs(costs)
+            for _ in range(_HALVINGS):
+                tried = self._weighted("loss", eta - z @ step).sum(axis=0)
+                worse = ~(tried <= costs + slack)
+                if not worse.any():
                     break
-        self.effects, self._last = effects, (array, eta)
-        return eta
+                step[:, worse] /= 4
+            step[:, worse] = 0.0
+            effects, eta = effects - step, eta - z @ step
+            gains, costs = costs - tried, np.where(worse, costs, tried)
+            if self.family.quadratic or not (gains > 1e3 * slack).any():
+                break
+        return _Profile(array, effects, eta, float(costs.sum()))
 
     def value(self, array: Array) -> float:
-        with np.errstate(all="ignore"):
-            total = self._weighted("loss", self.predictors(array)).sum()
-        return float(total + self.ridge * np.vdot(array, array) / 2)
+        return self._profile(array).cost + self.ridge * float(np.vdot(array, array)) / 2
 
     def euclidean_gradient(self, array: Array) -> Array:
         slopes = self._weighted("gradient", self.predictors(array))
@@ -169,25 +302,26 @@ class Information:
 class Scoring(StepRule):
     """Gauss-Newton steps from the explicit information, which is small in a regression.
 
-    It stops once a step would gain less than ``enough``, as happens even where no optimum exists.
+    It stops once a step would gain less than ``enough`` times the variance of the noise, as happens
+    even where no optimum exists.
     """
 
-    loss: ProfileLoss
     enough: float
 
     def step(self, state: StepState) -> TuckerTangent | None:
-        loss, array = self.loss, state.point.to_dense()
-        curvatures = loss.curvatures(loss.predictors(array))
-        gradient = loss.euclidean_gradient(array)
-        information = Information(loss.samples, state.point, curvatures, loss.ridge)
-        damping, effects = state.memory.get("damping", 0.0), loss.effects
+        (loss,), array = state.objective.terms[2], state.point.to_dense()
+        assert isinstance(loss, ProfileLoss)
+        eta, gradient = loss.predictors(array), loss.euclidean_gradient(array)
+        information = Information(loss.samples, state.point, loss.curvatures(eta), loss.ridge)
+        variance = robust_variance(loss.deviances(eta)[loss.weights > 0], loss.least_variance)
+        damping = state.memory.get("damping", 0.0)
         for _ in range(_HALVINGS):
             dense = information.step(gradient, damping)
-            if -float(np.vdot(gradient, dense)) < self.enough:
+            if -float(np.vdot(gradient, dense)) < self.enough * variance:
                 return state.manifold.zero_vector(state.point)
             step = state.manifold.projection(state.point, dense)
             if state.cost_after(step) <= state.cost + 1e-13 * abs(state.cost):
                 state.memory["damping"] = damping / 10
                 return step
-            damping, loss.effects = max(10 * damping, 1e-3), effects
+            damping = max(10 * damping, 1e-3)
         return None

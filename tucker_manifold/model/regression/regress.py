@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -21,12 +20,12 @@ from ...manifold.point import canonical
 from ...manifold.ranks import Rank, compressed_rank
 from ...results.model import response_mean
 from ..estimate import as_seed
-from .candidate import Candidate
 from .covariates import Coding
 from .errors import fisher_information
-from .fit import fitted
+from .plan import Regressed, fit_samples
+from .profile import ProfileLoss
 from .result import Regression
-from .samples import Samples, laid_out, response_loss, stacked
+from .samples import laid_out, response_loss, stacked
 
 
 def _standardised(columns: Array, names: tuple[str, ...]) -> tuple[Array, Array]:
@@ -65,12 +64,15 @@ def _modes(tensors: Any, responses: Any, shape: Shape) -> Labels:
     return Labels(dict(pairs)) if len(dict(pairs)) == len(shape) else Labels.numbered(shape)
 
 
-def _outliers(found: Candidate, shape: Shape) -> Array:
-    samples, cells = found.samples, np.flatnonzero(~found.kept)
-    assert found.scores is not None
-    cells = cells[np.argsort(-found.scores.take(cells), kind="stable")]
-    means = response_mean(found.responses.family, found.predictors(samples), dict(samples.inputs))
-    columns = (own.take(cells) for own in (samples.y, means, found.scores))
+def _outliers(found: Regressed, shape: Shape) -> Array:
+    """Return one row for each rejected response: its place, value, mean and score."""
+    loss, scores = found.loss, found.noise.scores
+    cells = np.flatnonzero(loss.robustness == 0)
+    cells = cells[np.argsort(-scores.take(cells), kind="stable")]
+    means = response_mean(
+        loss.responses.family, loss.fitted(found.point), dict(loss.samples.inputs)
+    )
+    columns = (own.take(cells) for own in (loss.samples.y, means, scores))
     return np.column_stack([*np.unravel_index(cells, shape), *columns])
 
 
@@ -79,15 +81,11 @@ def _inputs_of_the_mean(family: Family, inputs: Mapping[str, Any]) -> list[str]:
     return [name for name in inputs if name in getattr(family.mean, "named", inputs)]
 
 
-def _explained(found: Candidate, samples: Samples) -> float:
-    null = found.loss.predictors(np.zeros(samples.shape))
-    family, kept = found.responses.working, found.loss.weights > 0
-    with np.errstate(all="ignore"):
-        deviances = [
-            family.deviance(samples.y, eta, **samples.inputs)
-            for eta in (found.predictors(samples), null)
-        ]
-    ours, theirs = (float(np.sum((samples.weights * own)[kept])) for own in deviances)
+def _explained(found: Regressed) -> float:
+    """Return the share of the covariates' deviance that the tensors remove, among the inliers."""
+    loss, kept = found.loss, found.loss.weights > 0
+    ours = float(loss.deviances(loss.fitted(found.point))[kept].sum())
+    theirs = float(loss.deviances(loss.predictors(np.zeros(loss.shape)))[kept].sum())
     return 1 - ours / theirs if theirs > ours else 0.0
 
 
@@ -168,27 +166,32 @@ def regress(
     level = x.reshape(len(x), -1).mean(axis=0)
     samples = laid_out(x.reshape(len(x), -1) - level, z, columns, loss, shape)
 
-    blank = Candidate.blank(samples, loss, prunes=sparsity != 0)
-    found, skill, cautions = fitted(blank, ranks, strength, as_seed(random_state), coding.names)
+    found, status, skill, cautions = fit_samples(
+        ProfileLoss.of(samples, loss),
+        ranks,
+        strength,
+        prunes=sparsity != 0,
+        seed=as_seed(random_state),
+        names=coding.names,
+    )
     for caution in cautions:
         warnings.warn(caution, FitWarning, stacklevel=2)
-    found = replace(found, point=canonical(found.point))
+    found = found.at(canonical(found.point))
 
     # Take the effects and their errors back to the covariates and the tensors as they were given.
-    fisher, dispersion = fisher_information(found)
-    effects, slopes = back @ found.effects, back @ fisher.effect_slopes
+    fisher, dispersion = fisher_information(found.loss, found.point)
+    effects, slopes = back @ found.loss.effects, back @ fisher.effect_slopes
     effects[0] -= level @ found.point.to_dense().reshape(len(level), -1)
     slopes[:, 0] += (level @ fisher.span.reshape(len(level), -1)).reshape(len(slopes), -1)
     variances = np.einsum("ac,kcd,ad->ak", back, fisher.effect_covariances, back)
     variances += np.sum((slopes @ fisher.root) ** 2, axis=2).T
-    assert found.result is not None
     return Regression(
         coefficient=found.point,
-        family=source_family(found.responses.working),
-        status=found.result.status,
+        family=source_family(found.loss.family),
+        status=status,
         dispersion=float(dispersion),
-        explained_deviance=_explained(found, samples),
-        ridge=found.ridge,
+        explained_deviance=_explained(found),
+        ridge=found.loss.ridge,
         skill=skill,
         cautions=cautions,
         samples=len(x),

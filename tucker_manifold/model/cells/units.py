@@ -12,10 +12,10 @@ from collections.abc import Collection
 
 import numpy as np
 
-from ..engine.stores.groups import robust_spreads
-from ..engine.stores.units import Units
-from ..losses.entrywise import EntrywiseLoss
-from ..manifold.multilinear import Array
+from ...engine.stores.groups import robust_spreads
+from ...engine.stores.units import Units
+from ...losses.entrywise import EntrywiseLoss
+from ...manifold.multilinear import Array
 
 _RANGE = 6  # That of some hundreds of normal values, in deviations.
 

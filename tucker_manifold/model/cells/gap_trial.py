@@ -12,14 +12,14 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from ..engine.stores.gaps import DEPTHS, Gaps
-from ..engine.stores.mapped import MappedStore
-from ..engine.stores.store import Store
-from ..losses.cells import Cells
-from ..losses.entrywise import EntrywiseLoss
-from ..manifold.multilinear import Array
-from ..manifold.point import TuckerPoint
-from ..results.uncertainty import Uncertainty
+from ...engine.stores.gaps import DEPTHS, Gaps
+from ...engine.stores.mapped import MappedStore
+from ...engine.stores.store import Store
+from ...losses.cells import Cells
+from ...losses.entrywise import EntrywiseLoss
+from ...manifold.multilinear import Array
+from ...manifold.point import TuckerPoint
+from ...results.uncertainty import Uncertainty
 
 _HIDDEN = 0.1  # Of the observed cells, at most.
 _LEVEL = 0.9  # That of the intervals which are matched.
@@ -43,18 +43,19 @@ def gap_variances(
     gaps: Gaps,
     loss: EntrywiseLoss,
     known: Uncertainty,
-    fit: Callable[[Callable[[Store], Store]], TuckerPoint],
+    fit: Callable[[Store], TuckerPoint],
     seed: int,
 ) -> Array:
     """Return, for each depth of gap, the further variance of the predictor that covers its cells.
 
-    ``fit`` searches afresh, given a function that hides some cells of a store.
+    ``fit`` searches afresh, on the cells that it is given.
     """
     moved = gaps.moved(_HIDDEN, seed)
     if np.count_nonzero(moved) < _FEWEST:
         return np.zeros(len(DEPTHS))
-    point = fit(lambda store: _only(store, moved == 0))
-    cells = loss.sampled(point, sample := _only(loss.store, moved > 0).sample)
+    point = fit(_only(loss.store, moved == 0))
+    sample = _only(loss.store, moved > 0).sample
+    cells = loss.sampled(point, sample)
     with np.errstate(all="ignore"):
         needed = _needed(cells, known)
     groups = [needed[sample.lookup(moved) == depth + 1] for depth in range(len(DEPTHS))]

@@ -12,16 +12,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..engine.stores.units import Units
-from ..families.overdispersed import is_form_of
-from ..families.registry import is_built_in
-from ..losses.entrywise import EntrywiseLoss
-from ..manifold.multilinear import Shape
-from ..results.model import Model
-from ..results.specification import Specification
-from .estimate import Estimate, Task
-from .final import with_weights
-from .noise.leverage import DegreesOfFreedom
+from ...engine.stores.units import Units
+from ...families.overdispersed import is_form_of
+from ...families.registry import is_built_in
+from ...losses.entrywise import EntrywiseLoss
+from ...manifold.multilinear import Shape
+from ...results.model import Model
+from ...results.specification import Specification
+from ..estimate import Task
+from ..noise.leverage import DegreesOfFreedom
+from .noise import CellEstimate, Mixture
+from .priors import Shrinkage
 from .units import in_units
 
 
@@ -39,26 +40,30 @@ def can_resume(task: Task, rank: Shape | None, earlier: Model) -> bool:
     return specification.core_prior and not (units and stated)
 
 
-def resumed(task: Task, data: EntrywiseLoss, earlier: Model) -> Estimate:
-    """Return an earlier fit as an estimate for a task that can resume it."""
-    known = earlier.uncertainty
-    units = known.units if known else Units()
+def resumed_task(task: Task, data: EntrywiseLoss, earlier: Model) -> tuple[Task, EntrywiseLoss]:
+    """Return a task and its data with the units and the family of an earlier fit."""
+    units = earlier.uncertainty.units if earlier.uncertainty else Units()
     if type(earlier.family) is not type(task.family):  # It found the counts overdispersed.
         task = replace(task, family=replace(earlier.family, dispersion=None))  # type: ignore[type-var]
     # The strength is in the units of the family's parameters, as they were calibrated.
     family = earlier.family if task.family.calibrates and not units else task.family
-    blank = Estimate.blank(task, in_units(data.varied(family=family), units), units)
-    estimate = blank.at(units.divide(earlier.compressed))
-    if known and estimate.prunes:
-        noise = replace(known.noise, point=estimate.point)
-        estimate = replace(estimate, noise=noise).weighted(misfit=noise.weighting.misfit)
+    return replace(task, units=units), in_units(data.varied(family=family), units)
+
+
+def resumed(blank: CellEstimate, earlier: Model) -> CellEstimate:
+    """Return the estimate with an earlier fit's point, noise model and shrinkage."""
+    estimate, known = blank.at(blank.task.units.divide(earlier.compressed)), earlier.uncertainty
+    if known and isinstance(blank.noise, Mixture):
+        noise = replace(blank.noise, model=replace(known.noise, point=estimate.point))
+        estimate = noise.heteroscedastic(estimate, misfit=known.noise.weighting.misfit)
     if not earlier.shrinkage:
-        return estimate if estimate.noise else with_weights(estimate)
-    # Until the prior is learnt again, the leverage of the cells is not known.
-    unknown = DegreesOfFreedom(1.0, [np.zeros(side) for side in data.shape])
-    estimate = replace(estimate, shrinkage=earlier.shrinkage, effective=unknown)
-    estimate = estimate.weighted(misfit=True)
-    return replace(estimate.with_noise(), noise=estimate.noise) if known else estimate.with_noise()
+        return estimate if estimate.noise.model else estimate.noise.weighed(estimate)
+    # Until the prior is learnt again, the leverage of the cells is not known. So the noise waits.
+    unknown = DegreesOfFreedom(1.0, [np.zeros(side) for side in blank.loss.shape])
+    prior = Shrinkage(shrinkage=earlier.shrinkage, plain=blank.prior, last_freedom=unknown)
+    estimate = estimate.noise.heteroscedastic(replace(estimate, prior=prior), misfit=True)
+    estimate = estimate.noise.with_family(estimate) if known else estimate.with_noise()
+    return replace(estimate.with_prior(), point=estimate.point)
 
 
 def fingerprint(task: Task, data: EntrywiseLoss) -> str:

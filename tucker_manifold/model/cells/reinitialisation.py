@@ -10,17 +10,20 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
-from ..engine.stores.point_masses import off_masses
-from ..engine.stores.totals import Totals
-from ..losses.cells import Cells
-from ..solvers.descent import PrunedGradientDescent
-from .estimate import Estimate
-from .noise.cells import noise_masses
-from .noise.groups import slice_shapes
+from ...engine.stores.point_masses import off_masses
+from ...engine.stores.totals import Totals
+from ...losses.cells import Cells
+from ...solvers.descent import PrunedGradientDescent
+from ..noise.cells import noise_masses
+from ..noise.groups import slice_shapes
+
+if TYPE_CHECKING:
+    from .noise import CellEstimate
 
 _FEWEST_CELLS = 5
 _FALSE_ALARM = 1e-4  # The chance that scattered outliers alone make any group seem rejected.
@@ -30,12 +33,13 @@ _PROGRESS = 1e3  # A fall of the worst group's squared score that shows the new 
 _STEPS = PrunedGradientDescent(max_iterations=5, tolerance=1e-4)
 
 
-def _rejected_square(estimate: Estimate) -> float:
+def _rejected_square(estimate: CellEstimate) -> float:
     """Return the largest typical squared score of a group that is mostly flagged, or 0.
 
     Tied values do not count, since they may be a code for missing cells.
     """
-    store, rule, noise = estimate.loss.store, estimate.objective.rule, estimate.noise_model()
+    store, noise = estimate.loss.store, estimate.noise.measured(estimate)
+    rule = estimate.objective.terms[1]
     shape, ties = store.shape, noise_masses(estimate.loss)
     fibres = [(*shape[:k], 1, *shape[k + 1 :]) for k in range(len(shape))]
     few = min(store.largest_table, store.summary.count / _FEWEST_CELLS)
@@ -60,25 +64,27 @@ def _rejected_square(estimate: Estimate) -> float:
     return float(np.exp(np.max(logs[rejected] / flagged[rejected]))) if rejected.any() else 0.0
 
 
-def _annealed_from(estimate: Estimate, square: float) -> Estimate:
+def _annealed_from(estimate: CellEstimate, square: float) -> CellEstimate:
     """Raise the variance by the factor ``square``, and refit while it falls back."""
-    noise, stages = estimate.noise_model(), min(2 + int(math.log(square, _FALL)), _MOST_STAGES)
+    noise = estimate.noise.measured(estimate)
+    stages = min(2 + int(math.log(square, _FALL)), _MOST_STAGES)
     for factor in np.geomspace(square, 1, stages):
         wider = replace(noise, variance=factor * noise.variance, least=factor * noise.least)
         # The variance function takes the new predictors, since a large series has large errors.
-        estimate = replace(estimate, noise=replace(wider, point=estimate.point))
-        stage = replace(estimate.stage, holds_noise=True, roughness=estimate.roughness)
+        wider = replace(wider, point=estimate.point)
+        estimate = replace(estimate, noise=replace(estimate.noise, model=wider))
+        stage = replace(estimate.noise.stage(estimate, (), last=False), holds_noise=True)
         estimate = estimate.at(_STEPS.minimize(stage).point)
     return estimate
 
 
-def reinitialised(estimate: Estimate) -> Estimate:
+def reinitialised(estimate: CellEstimate) -> CellEstimate:
     """Return the estimate, or a better one in which fewer slices or fibres are rejected whole."""
-    square = 0.0 if estimate.noise is None or estimate.loss.binary else _rejected_square(estimate)
+    square = _rejected_square(estimate)
     for _ in range(_ATTEMPTS if square else 0):
         other = _annealed_from(estimate, square)
         before, after = (estimate.objective.evaluate(own.point).cost for own in (estimate, other))
-        other = other.refined()
+        other = other.alternated()
         left = _rejected_square(other)
         # That cost rests on a noise model that never saw the rejected cells, so it is biased.
         if after < before or left < max(math.sqrt(square), square / _PROGRESS):

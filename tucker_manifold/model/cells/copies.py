@@ -7,14 +7,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..engine.stores.blocks import Block, lookup_all
-from ..engine.stores.mapped import MappedStore
-from ..engine.stores.point_masses import off_masses
-from ..engine.stores.store import Store
-from ..engine.stores.tables import slice_table
-from ..engine.stores.totals import Totals
-from ..manifold.multilinear import Array
-from ..manifold.point import TuckerPoint, orthonormalize
+from ...engine.stores.blocks import Block, lookup_all
+from ...engine.stores.mapped import MappedStore
+from ...engine.stores.point_masses import off_masses
+from ...engine.stores.store import Store
+from ...engine.stores.tables import slice_table
+from ...engine.stores.totals import Totals
+from ...manifold.multilinear import Array
+from ...manifold.point import TuckerPoint, orthonormalize
 
 _FIBRES = 128  # On which slices are compared.
 _MOST_CELLS = 2**20

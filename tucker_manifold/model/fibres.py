@@ -1,16 +1,16 @@
-"""The whole fit of a family over fibres, such as the multinomial."""
+"""The plan and the result of a fit whose observations are fibres, as for the multinomial."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy
 
-from ..engine.stores.blocks import CellBlock
 from ..engine.stores.fibres import Fibres
 from ..engine.stores.layout import Layout
 from ..engine.stores.mirrors import all_mirrors
@@ -18,27 +18,108 @@ from ..engine.stores.observed import ObservedCells
 from ..engine.stores.store import Store
 from ..engine.stores.tables import slice_table
 from ..engine.stores.units import Units
+from ..families.base import Family
 from ..losses.fibres import FibreLoss
 from ..manifold.multilinear import Array, Shape
-from ..manifold.point import TuckerPoint, constant, with_whole_modes
+from ..manifold.point import TuckerPoint, with_whole_modes
 from ..manifold.ranks import feasible_rank
 from ..results.design import Design
 from ..results.discoveries import Suspects
 from ..results.model import Model
+from ..results.specification import Specification
 from ..results.uncertainty import SCORES, Uncertainty
-from ..results.validation import Validation
 from ..solvers.descent import PrunedGradientDescent, Run
 from ..solvers.pruning.flagged import Flagged
 from ..solvers.pruning.sparse import SparseComponent
-from .estimate import Task
-from .fibre_estimate import FibreEstimate
-from .holdout import FEWEST_HELD_OUT, choose
-from .noise.joint import JointNoise
+from .arguments import Arguments
+from .estimate import Estimate, Prior, Task
+from .growth import with_rank
+from .holdout import SHARE_TO_CHOOSE, Division, Judge, Prediction
+from .loop import Plan, fit
 from .noise.model import NoiseModel
 from .noise.tail import CERTAIN, suspect_score
-from .training import SHARE_TO_CHOOSE
+from .path import first_component, given_rank, higher_ranks, lower_ranks, significant_ranks
+from .reweighting import JointNoise, Reweighting, Trimming
 
-_FAR_WORSE = 2.0  # Times the deviance that the fit's own fibres lead one to expect.
+FibreEstimate: TypeAlias = Estimate[FibreLoss, Reweighting, Prior]
+
+
+def fit_fibres(
+    given: Arguments, store: Store, family: Family, solver: PrunedGradientDescent
+) -> Model:
+    """Fit a family over fibres. A fibre is held out, scored and pruned as a whole."""
+    if given.structure:
+        raise ValueError("A family over fibres takes no structure. Use penalty=Roughness.")
+    sparse = given.sparse
+    specification = Specification(
+        sparse=sparse.as_values(), ridge=given.ridge, tied=given.tied, whole=given.whole
+    )
+    task = Task(specification, family, sparse, given.penalties, seed=given.seed, tick=given.tick)
+    loss, layout = _checked(task, store)
+    if given.ridge == "auto":
+        prior: Prior = WidePrior()
+    else:
+        loss, prior = replace(loss, ridge=given.ridge), Prior()
+    noise = Reweighting() if sparse.level == "auto" else Trimming(share=sparse.level)
+    found = fit(_plan(Estimate.blank(task, loss, noise, prior), given.rank, given.point), solver)
+    assert found.run is not None
+    model = _measured(found.estimate.with_noise(), found.run, layout)
+    return replace(model, validation=found.verdict.validation if found.verdict else None)
+
+
+def _plan(blank: FibreEstimate, rank: Shape | None, start: TuckerPoint | None) -> Plan:
+    if start is not None:
+
+        def from_start(blank: FibreEstimate) -> FibreEstimate:
+            estimate = blank.at(start).with_noise().annealed()
+            return with_rank(estimate, feasible_rank(start.shape, rank or start.rank))
+
+        return Plan(blank, from_start, FibreJudge)
+    if rank is None:
+        division = Division(SHARE_TO_CHOOSE, blank.task.seed)
+        return Plan(blank, first_component, FibreJudge, (higher_ranks, lower_ranks), division)
+    stretches = partial(significant_ranks, cap=rank), partial(given_rank, rank=rank)
+    return Plan(blank, first_component, FibreJudge, stretches, Division(SHARE_TO_CHOOSE))
+
+
+class WidePrior(Prior):
+    """The wide normal prior that keeps the predictor of a zero count finite."""
+
+    def updated(self, estimate: FibreEstimate) -> FibreEstimate:
+        loss = estimate.loss
+        share = estimate.freedom.total / math.prod(loss.shape)
+        ridge = (loss.known_scale or 0.0) * share / (loss.family.bound / 4) ** 2
+        return replace(estimate, loss=replace(loss, ridge=ridge))
+
+
+class FibreJudge(Judge):
+    """Scores whole fibres. The baseline has one additive effect for each slice."""
+
+    def __init__(self, first: FibreEstimate, held_out: Sequence[FibreLoss]) -> None:
+        (self._held,) = held_out
+        self.values, self.least_variance = self._held.fibres.y.size, first.loss.least_variance
+
+    def _at(self, loss: FibreLoss, array: Array) -> Prediction:
+        held = loss.on(self._held)
+        deviances = held.deviances(array)
+        law = JointNoise.fitted(deviances, held.degrees, self.least_variance)
+        return Prediction(
+            log_densities=law.log_densities(deviances) - held.least,
+            deviances=deviances,
+            variance=law.dispersion,
+            factors=held.degrees,
+            limits=law.limit,
+        )
+
+    def predict(self, fits: Sequence[FibreEstimate]) -> Prediction:
+        return self._at(fits[0].loss, fits[0].point.to_dense())
+
+    def baselines(self, fits: Sequence[FibreEstimate]) -> list[Prediction]:
+        loss = fits[0].loss
+        return [self._at(loss, _additive(loss, range(len(loss.shape))))]
+
+    def own_deviances(self, estimate: FibreEstimate) -> Array:
+        return estimate.loss.deviances(estimate.point.to_dense()) / estimate.loss.degrees
 
 
 def _checked(task: Task, store: Store) -> tuple[FibreLoss, Layout]:
@@ -63,7 +144,8 @@ def _checked(task: Task, store: Store) -> tuple[FibreLoss, Layout]:
             f"The {name} family takes {family.support}, but the fibre "
             f"{fibres.name(int(valid.argmin()), labels)} holds others. Correct or mask it."
         )
-    loss = FibreLoss.of(fibres.counted_once(tied.symmetric), family)
+    first_guess = family.guess_parameters(fibres.y, **fibres.inputs)
+    loss = FibreLoss.of(fibres.counted_once(tied.symmetric), first_guess)
     # A fibre that no predictor affects, such as one with no trials, says nothing of the noise.
     zero = np.zeros(store.shape)
     informative = loss.curvatures(loss.predictors(zero)) + np.abs(loss.deviances(zero)) > 0
@@ -93,72 +175,6 @@ def _additive(loss: FibreLoss, modes: Sequence[int]) -> Array:
         )
 
 
-def _path(blank: FibreEstimate, cap: Shape) -> Iterator[FibreEstimate]:
-    """Yield estimates of ever higher rank, while new components are significant."""
-    estimate, tried = blank.grown((1,) * len(cap), first=True), set[Shape]()
-    while estimate is not None and estimate.point.rank not in tried:
-        tried.add(estimate.point.rank)
-        yield estimate
-        estimate = estimate.grown(cap)
-
-
-def _chosen(blank: FibreEstimate, held: FibreLoss) -> FibreEstimate:
-    """Follow the path until two steps gain nothing, and let the rule of choice decide."""
-    path, deviances = [], []
-    for estimate in _path(blank, blank.point.shape):
-        path.append(estimate)
-        deviances.append(held.deviances(estimate.point.to_dense()))
-        if len(path) - np.argmin([np.median(own) for own in deviances]) > 3:
-            break
-    noise = JointNoise.fitted(
-        min(deviances, key=np.median), held.degrees, held.known_scale or 1e-200
-    )
-    order = np.argsort([own.parameters for own in path], kind="stable")
-    return path[order[choose([-noise.bounded(deviances[j]) / 2 for j in order])]]
-
-
-def _validation(estimate: FibreEstimate, held: FibreLoss) -> Validation:
-    arrays = (estimate.point.to_dense(), _additive(estimate.loss, range(len(held.fibres.shape))))
-    ours, null = (held.deviances(array) for array in arrays)
-    own, plain = (
-        JointNoise.fitted(d, held.degrees, held.known_scale or 1e-200) for d in (ours, null)
-    )
-
-    def score(deviances: Array, noise: JointNoise) -> float:
-        widening = held.degrees * math.log(noise.dispersion)
-        return float(np.mean(-held.least - (noise.bounded(deviances) + widening) / 2))
-
-    counted = (own.squares(ours) <= own.tail.threshold**2) | (
-        plain.squares(null) <= plain.tail.threshold**2
-    )
-    bounded = [plain.bounded(deviances) * counted for deviances in (null, ours)]
-    assert estimate.noise is not None
-    expected = estimate.noise.dispersion / (1 - estimate.leverage)
-    return Validation(
-        score=score(ours, own),
-        baseline=score(null, plain),
-        skill=float(1 - bounded[1].sum() / max(bounded[0].sum(), 1e-300)),
-        cells=held.fibres.y.size,
-        beats_baseline=choose([-own for own in bounded]) == 1,
-        overfits=bool(own.dispersion > _FAR_WORSE * expected + 1e-4 * plain.dispersion),
-    )
-
-
-def _trained(task: Task, loss: FibreLoss, rank: Shape | None) -> tuple[FibreEstimate, Any]:
-    """Reach the final rank without some fibres, and let those judge it."""
-    shape = loss.fibres.shape
-    firsts = CellBlock(shape, [index[:, 0] for index in loss.fibres.cells], loss.least)
-    held = firsts.subsample(SHARE_TO_CHOOSE, 0 if rank else task.seed)
-    held &= held.sum() >= FEWEST_HELD_OUT
-    blank = FibreEstimate(task, loss.take(~held), constant(shape, 0.0)).with_noise()
-    if rank is None and held.any():
-        estimate = _chosen(blank, loss.take(held))
-    else:
-        *_, estimate = _path(blank, rank or shape)
-        estimate = estimate.at_rank(rank or estimate.point.rank)
-    return estimate, _validation(estimate, loss.take(held)) if held.any() else None
-
-
 def _listed(loss: FibreLoss, array: Array, scores: Array, which: Array) -> Flagged:
     """Return all cells of some fibres, each with its fibre's score."""
     some = loss.take(which)
@@ -168,9 +184,9 @@ def _listed(loss: FibreLoss, array: Array, scores: Array, which: Array) -> Flagg
 
 
 def _measured(estimate: FibreEstimate, run: Run[Any], layout: Layout) -> Model:
-    loss, noise, task, array = estimate.loss, estimate.noise, estimate.task, run.point.to_dense()
+    loss, task, array = estimate.loss, estimate.task, run.point.to_dense()
+    noise, scores, tied = estimate.noise.law, estimate.noise.scores, estimate.tied
     assert noise is not None
-    scores, tied = np.sqrt(noise.squares(estimate.deviances)), task.specification.tied
     automatic = task.sparse.level == "auto"
     outlying = scores > noise.tail.threshold if automatic else loss.robustness == 0
     flagged, cells = _listed(loss, array, scores, outlying), loss.fibres.y.size
@@ -190,10 +206,11 @@ def _measured(estimate: FibreEstimate, run: Run[Any], layout: Layout) -> Model:
     misfit = inside + 2 * loss.fibres.weights @ loss.least
     misfit = misfit / known if known else cells * math.log(max(inside, 1e-300))
     rows = sum(run.point.factors[group[0]].size for group in tied.partition(array.ndim))
-    predictive = NoiseModel(noise.dispersion / (1 - estimate.leverage), noise.tail)
+    leverage = loss.leverages(run.point, estimate.freedom.total)
+    predictive = NoiseModel(noise.dispersion / (1 - leverage), noise.tail)
     return Model(
         low_rank=with_whole_modes(tied.canonical(run.point), task.specification.whole),
-        family=task.family,
+        family=loss.family,
         status=run.status,
         history=(*run.history[:-1], replace(run.history[-1], outliers=len(flagged))),
         bic=float((len(flagged) + rows) * math.log(cells) + misfit),
@@ -209,22 +226,3 @@ def _measured(estimate: FibreEstimate, run: Run[Any], layout: Layout) -> Model:
         design=Design(ObservedCells(np.zeros(0, np.uint8), firsts), 1.0, noise.dispersion),
         suspects=suspects if automatic else None,
     )
-
-
-def fit_fibres(
-    task: Task,
-    store: Store,
-    rank: Shape | None,
-    start: TuckerPoint | None,
-    solver: PrunedGradientDescent,
-) -> Model:
-    """Fit a family over fibres, from a given start or along the path."""
-    loss, layout = _checked(task, store)
-    if start is None:
-        trained, validation = _trained(task, loss, rank)
-        start, noise = trained.point, trained.noise
-    else:
-        start, noise, validation = task.specification.tied.nearest(start), None, None
-    estimate = FibreEstimate(task, loss, start, noise).refined()
-    estimate, run = estimate.at_rank(feasible_rank(start.shape, rank or start.rank)).run(solver)
-    return replace(_measured(estimate, run, layout), validation=validation)

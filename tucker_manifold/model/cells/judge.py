@@ -1,0 +1,150 @@
+"""How held-out cells judge a fit, beside a constant and beside one additive effect a slice."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...engine.stores.blocks import CellBlock
+from ...engine.stores.store import Store
+from ...families.base import Family
+from ...families.working import best_constant
+from ...losses.cells import Cells
+from ...losses.entrywise import EntrywiseLoss
+from ...manifold.multilinear import Array
+from ...manifold.point import TuckerPoint, constant
+from ..holdout import Judge, Prediction
+from ..noise.cells import least_variance
+from ..noise.density import log_density
+from ..noise.model import NoiseModel
+from ..noise.scale import robust_variance
+from ..noise.update import rescaled
+from .noise import CellEstimate
+
+_STEPS = 6
+_AT_REST = 0.1  # The gain of a step, over what the effects would gain by fitting noise.
+_PRIOR_CELLS = 0.01  # Each slice gets this much of a cell with no effect, so that it stays finite.
+
+
+def intercept(loss: EntrywiseLoss) -> float:
+    """Return the constant predictor that fits best, whatever the outliers."""
+    sample, family = loss.store.sample, loss.working
+    y, inputs, offset = sample.y, sample.inputs, 0.0 if sample.offset is None else sample.offset
+    value = float(np.median(family.initial(y, **inputs) - offset))
+    if loss.saturated_share > 0.1:
+        # A median says little of discrete data: take the likelihood, with the top capped.
+        if not inputs and np.ptp(y):
+            y = np.minimum(y, np.quantile(y[y > y.min()], 0.9, method="higher"))
+        best = best_constant(family, y, inputs, None, offset)
+        value = float(np.clip(best, value - 0.6 * family.bound, value + 0.6 * family.bound))
+    return value
+
+
+def _as_point(level: float, effects: Sequence[Array]) -> TuckerPoint:
+    core = np.zeros([2] * len(effects))
+    core.flat[0] = level
+    for place in np.eye(len(effects), dtype=int):
+        core[tuple(place)] = 1.0
+    return TuckerPoint(core, [np.column_stack([np.ones(len(own)), own]) for own in effects])
+
+
+def _working_residuals(cells: Cells, loss: EntrywiseLoss) -> tuple[Array, Array]:
+    """Return the change in each predictor that a Newton step asks for, and its robust weight."""
+    sample, curvature = cells.block, cells.curvature()
+    if not cells.family.quadratic:  # The step may overshoot, so none goes far past its response.
+        distance = np.abs(cells.family.initial(sample.y, **sample.inputs) - cells.eta)
+        distance = np.maximum(distance, np.median(distance[::4]) + 1e-300)
+        curvature = np.maximum(curvature, np.abs(cells.gradient) / distance)
+    deviances = np.fmin(cells.deviance(), 1e300)
+    # These are Cauchy's weights, which are a half at three deviations.
+    weights = curvature / (
+        1 + deviances / (9 * robust_variance(deviances[::4], least_variance(loss)))
+    )
+    steps = -cells.gradient / np.maximum(curvature, 1e-300)
+    return np.nan_to_num(steps, posinf=0.0, neginf=0.0), np.nan_to_num(weights, posinf=0.0)
+
+
+def fit_baseline(loss: EntrywiseLoss) -> TuckerPoint:
+    """Fit the additive effects to the store's sample, by robust Newton steps and backfitting."""
+    sample, level = loss.store.sample, intercept(loss)
+    effects = [np.zeros(side) for side in loss.shape]
+    for _ in range(_STEPS):
+        steps, weights = _working_residuals(loss.sampled(_as_point(level, effects)), loss)
+        prior = _PRIOR_CELLS * float(np.median(weights[::4])) + 1e-300
+        move = float(weights @ steps / (weights.sum() + prior))
+        level, before, steps = level + move, steps, steps - move
+        for own, index in zip(effects, sample.indices, strict=True):
+            sums, totals = (np.bincount(index, v, len(own)) for v in (weights * steps, weights))
+            moves = (sums - prior * own) / (totals + prior)
+            own += moves
+            steps -= moves.take(index)
+        gain, left = weights @ (before - steps) ** 2, weights @ steps**2
+        if gain < _AT_REST * left * sum(loss.shape) / len(steps):
+            break
+    return _as_point(level, effects)
+
+
+def predicted(loss: EntrywiseLoss, cells: Cells, noise: NoiseModel, unit: Any = 1.0) -> Prediction:
+    """Score held-out cells, which have been divided by a ``unit``, in the data's own units.
+
+    Only the variance factors of ``noise`` are kept. Its scale and its tail are the cells' own.
+    """
+    noise = rescaled(noise, loss, cells)
+    factors = noise.factors(cells.block)
+    variances = noise.variance * factors
+    with np.errstate(all="ignore"):
+        deviances = cells.deviance()
+    return Prediction(
+        log_densities=log_density(cells, variances, noise.tail) - np.log(unit),
+        deviances=deviances,
+        variance=noise.variance,
+        factors=factors,
+        limits=variances * noise.tail.threshold**2,
+    )
+
+
+def calibrated_on(cells: Cells, prediction: Prediction, family: Family) -> Family:
+    """Estimate a family's free parameters from the inliers among some held-out cells."""
+    with np.errstate(all="ignore"):
+        kept = np.flatnonzero(prediction.deviances <= prediction.limits)
+        inputs = cells.block.inputs_at(kept)
+        inside = cells.family.inside(cells.eta[kept], **inputs)
+        return family.calibrate(cells.block.y[kept], inside, **inputs)
+
+
+class CellJudge(Judge):
+    """Scores cells under the variance factors of a first estimate."""
+
+    def __init__(self, first: CellEstimate, held_out: Sequence[Store]) -> None:
+        self._block: CellBlock = held_out[0].sample
+        self._noise = first.noise.measured(first)
+        self._unit = first.task.units.at(self._block.grid)
+        self.values, self.least_variance = len(self._block.y), least_variance(first.loss)
+
+    def _at(self, loss: EntrywiseLoss, point: TuckerPoint, noise: NoiseModel) -> Prediction:
+        return predicted(loss, loss.sampled(point, self._block), noise, self._unit)
+
+    def predict(self, fits: Sequence[CellEstimate]) -> Prediction:
+        return self._at(fits[0].loss, fits[0].point, self._noise)
+
+    def scores(self, fits: Sequence[CellEstimate]) -> Array:
+        """Return the log densities, at the family's parameters that suit the held-out cells."""
+        (fit,), prediction = fits, self.predict(fits)
+        if fit.task.family.calibrates:
+            cells = fit.loss.sampled(fit.point, self._block)
+            loss = fit.loss.varied(family=calibrated_on(cells, prediction, fit.task.family))
+            prediction = self._at(loss, fit.point, self._noise)
+        return prediction.log_densities
+
+    def baselines(self, fits: Sequence[CellEstimate]) -> list[Prediction]:
+        loss, plain = fits[0].loss, replace(self._noise, tables=(), function=None)
+        # Where the slices have no effects, the additive fit is noise, and a constant beats it.
+        points = fit_baseline(loss), constant(loss.shape, intercept(loss))
+        return [self._at(loss, point, plain) for point in points]
+
+    def own_deviances(self, estimate: CellEstimate) -> Array:
+        cells = estimate.loss.sampled(estimate.point)
+        return cells.deviance() / self._noise.factors(cells.block)

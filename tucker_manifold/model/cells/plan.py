@@ -1,0 +1,146 @@
+"""Choose the plan of a fit to cells. Only this file asks which kind of fit that is."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Literal, TypeAlias
+
+from ...engine.threads import CORES
+from ...families.overdispersed import widened
+from ...losses.base import Loss
+from ...losses.entrywise import EntrywiseLoss
+from ...manifold.manifold import Seed
+from ...manifold.multilinear import Shape
+from ...manifold.point import TuckerPoint
+from ...manifold.ranks import Rank, validate_rank
+from ...results.model import Model
+from ...results.specification import Specification
+from ...solvers.pruning.sparse import SparseComponent, as_sparse
+from ..estimate import Estimate, Task, as_seed
+from ..holdout import SHARE_TO_CHOOSE, Division
+from ..loop import Plan, fit
+from ..path import given_rank, significant_ranks
+from . import pilots, starts, stretches
+from .judge import CellJudge
+from .noise import CellEstimate, noise_for
+from .priors import CellPrior, FreeRows
+from .resuming import resumed, resumed_task
+from .units import choose_units, in_units
+
+Start: TypeAlias = Literal["auto", "hosvd"] | TuckerPoint | Model
+
+_MOST_ZEROS = 2**22  # The cells of a sparse array from which they are too many to visit.
+
+
+def plan_for_cells(task: Task, data: EntrywiseLoss, rank: Shape | None, start: Start) -> Plan:
+    """Return the plan of a task. ``start`` is a ``Model`` only if the fit goes on from that one."""
+    if isinstance(start, Model):
+        blank = _blank(*resumed_task(task, data, start))
+        return Plan(blank, partial(resumed, earlier=start), CellJudge)
+    searches = rank is None and isinstance(start, str)
+    blank = _blank(*_rescaled(task, data, searches=searches))
+    if isinstance(start, TuckerPoint):
+        begin = partial(starts.from_point, point=start, rank=rank or start.rank)
+        return Plan(blank, begin, CellJudge, pilots=(pilots.checked_on_the_side,))
+    if start == "auto":
+        return _for_any_rank(blank) if rank is None else _for_rank(blank, rank)
+    if rank is None:
+        blank = fit(_for_any_rank(blank)).estimate
+    begin = partial(starts.from_hosvd, rank=rank or blank.rank)
+    return Plan(blank, begin, CellJudge, pilots=(pilots.checked_on_the_side,))
+
+
+def _rescaled(task: Task, data: EntrywiseLoss, *, searches: bool) -> tuple[Task, EntrywiseLoss]:
+    """Give the slices units of their own, and large counts an overdispersion, where they may."""
+    if not task.specification.rescaled:
+        return task, data
+    if searches:
+        task = replace(task, family=widened(task.family, lambda: data.store.extremes[1]))
+        data = data.varied(family=task.family)
+    units = choose_units(data, task.structure)
+    return replace(task, units=units), in_units(data, units)
+
+
+def _blank(task: Task, loss: EntrywiseLoss) -> CellEstimate:
+    prior = FreeRows() if task.specification.row_prior else CellPrior()
+    return Estimate.blank(task, loss, noise_for(loss, task.sparse), prior)
+
+
+def _for_rank(blank: CellEstimate, rank: Shape) -> Plan:
+    if starts.is_least_squares(blank.task, blank.loss):  # It is a projection, and cannot fail.
+        return Plan(blank, partial(starts.by_least_squares, rank=rank), CellJudge)
+    return Plan(
+        blank,
+        partial(pilots.default_start, cap=rank),
+        CellJudge,
+        stretches=(
+            partial(significant_ranks, cap=rank),
+            partial(given_rank, rank=rank),
+            stretches.weights,
+        ),
+        division=pilots.division_to_check(blank.loss.store),
+        pilots=(partial(pilots.sample_at_rank, rank=rank),),
+    )
+
+
+def _for_any_rank(blank: CellEstimate) -> Plan:
+    task, store = blank.task, blank.loss.store
+    least_squares = starts.is_least_squares(task, blank.loss)
+    if least_squares and store.support is not store and store.size > _MOST_ZEROS:
+        return Plan(blank, starts.by_significance, CellJudge)
+    named = [pilots.without_named_cells] if task.sparse.names_cells else []
+    return Plan(
+        blank,
+        partial(pilots.default_start, cap=store.shape),
+        CellJudge,
+        stretches=stretches.SEARCH if task.specification.core_prior else stretches.UNSHRUNK_SEARCH,
+        division=Division(SHARE_TO_CHOOSE, task.seed),
+        pilots=(pilots.without_copies, *named, pilots.sample_for_rank),
+    )
+
+
+def robust(
+    loss: Loss,
+    rank: Rank,
+    *,
+    sparsity: float | Literal["auto"] | SparseComponent = "auto",
+    random_state: Seed = 0,
+) -> TuckerPoint:
+    """Return the default start of ``decompose``, which outliers and missing cells do not mislead.
+
+    From the best constant, it adds the leading directions of the pruned gradient a few at
+    a time, and refits briefly after each.
+
+    Parameters
+    ----------
+    loss : Loss
+        An ``EntrywiseLoss``, alone or plus penalties.
+    rank : int or sequence of int
+        The Tucker rank.
+    sparsity : "auto", float or SparseComponent
+        As in ``decompose``. Unless it is 0, the start uses the automatic rule.
+    random_state : int, Generator or None
+        Seeds the search for directions.
+
+    Returns
+    -------
+    TuckerPoint
+    """
+    entrywise, others = loss.split_entrywise() if isinstance(loss, Loss) else ([], [])
+    if not entrywise:
+        raise ValueError("loss must be an EntrywiseLoss, alone or in a sum with other losses.")
+    data, others = entrywise[0], [*entrywise[1:], *others]
+    labels = data.store.layout.names(data.shape)
+    penalties = tuple(term.for_tensor(data.shape, labels) for term in others)
+    sparse, specification = as_sparse(sparsity), Specification(ridge=data.ridge or "auto")
+    task = Task(specification, data.family, sparse, penalties, seed=as_seed(random_state))
+    with CORES.reserved():
+        rank = validate_rank(data.shape, rank)
+        plan = _for_rank(_blank(task, data), rank)
+        # A start needs no verdict and no weights, so it holds nothing out.
+        plan = replace(plan, stretches=plan.stretches[:2], division=Division(), pilots=())
+        sampled = pilots.on_a_sample(plan, rank) if plan.stretches else None
+        if sampled is not None:
+            plan = plan.starting_at(fit(replace(sampled, stretches=plan.stretches[:1])).estimate)
+        return fit(plan).estimate.point

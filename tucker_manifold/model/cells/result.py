@@ -1,0 +1,133 @@
+"""From the end of the loop to the model of a fit to cells: its uncertainty and its measures."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+
+from ...engine.stores.blocks import Block
+from ...engine.stores.gaps import find_gaps
+from ...engine.stores.store import Store
+from ...engine.stores.units import Units
+from ...losses.entrywise import EntrywiseLoss
+from ...manifold.multilinear import Shape
+from ...manifold.point import TuckerPoint, distance, orthonormalize, spread
+from ...results.measures import measure
+from ...results.model import Model
+from ...results.posterior import uncertainty
+from ...results.uncertainty import Uncertainty
+from ...results.validation import Validation
+from ...solvers.descent import PrunedGradientDescent
+from ..estimate import ROUGH, Task
+from ..loop import Fit, Plan, fit
+from ..priors.learnt import LearntRows
+from .gap_trial import gap_variances
+from .plan import Start, plan_for_cells
+from .priors import learnt_rows
+from .starts import is_least_squares
+
+_RICH = 0.1  # Parameters a cell, from which a fit's own cells say too little of its errors.
+_THIN = 3  # Cells a parameter, below which a false minimum can pass for noise.
+_SCATTERED, _SURE = 0.1, 0.9  # A share of all cells, and the skill that no false minimum reaches.
+_FAR_MOVE = 0.3  # Of the fit's variation.
+
+
+def fit_cells(
+    task: Task,
+    data: EntrywiseLoss,
+    rank: Shape | None,
+    start: Start,
+    solver: PrunedGradientDescent,
+) -> Model:
+    """Fit a loss of cells, and measure the result in the data's own units."""
+    plan = plan_for_cells(task, data, rank, start)
+    found = fit(plan, _in_units(solver, plan.blank.task.units))
+    estimate, run = found.estimate, found.run
+    assert run is not None
+    if run.stage.holds_noise and task.sparse.as_searched:
+        # The noise was held during the run, and the outliers are judged by that at its end.
+        estimate = replace(estimate, noise=estimate.with_noise().noise)
+        run = replace(run, stage=replace(run.stage, noise=estimate.noise.model))
+
+    # Predict the slices that have no data.
+    if is_least_squares(task, estimate.loss) and not estimate.prior.learnt:  # This needs no pass.
+        rows = LearntRows.of_least_squares(estimate.loss, estimate.point, run.history[-1].cost)
+    else:
+        rows = learnt_rows(estimate, careful=True)
+    if task.specification.row_prior and not all(prior.seen.all() for prior in rows.priors):
+        rows = replace(rows, point=rows.posterior_point(unseen_only=True))
+        run = replace(run, point=orthonormalize(rows.point))
+
+    earlier = start.uncertainty if isinstance(start, Model) else None
+    searched = plan if rank is None and task.budget.thorough else None
+    known = _uncertainty(replace(found, estimate=estimate), rows, earlier, searched)
+    model = measure(run, task.sparse, task.specification, known, data)
+    return replace(model, shrinkage=estimate.prior.shrinkage, validation=_validation(found))
+
+
+def _in_units(solver: PrunedGradientDescent, units: Units) -> PrunedGradientDescent:
+    """Return a solver whose callback sees points at the data's own scale."""
+    callback = solver.callback
+    if not units or callback is None:
+        return solver
+    solver = copy.copy(solver)
+    solver.callback = lambda iterate: callback(replace(iterate, point=units.restore(iterate.point)))
+    return solver
+
+
+def _validation(found: Fit) -> Validation | None:
+    """Note if a thin fit may be in a false minimum: the held-out cells move such a fit far."""
+    if found.verdict is None:
+        return None
+    validation, after = found.verdict.validation, found.estimate
+    if after.prior.shrinkage or after.task.structure:
+        return validation
+    count = after.loss.count
+    cells = count / after.freedom.total
+    moved = distance(found.trained.point, after.point) > _FAR_MOVE * spread(after.point)
+    # Among few and scattered cells, a false minimum leaves residuals that pass for noise.
+    scattered = cells < _THIN + 1 and count < _SCATTERED * after.loss.store.size
+    unstable = (cells < _THIN and moved) or (scattered and validation.skill < _SURE)
+    return replace(validation, unstable=bool(unstable))
+
+
+def _held_out(found: Fit) -> tuple[Block, TuckerPoint] | None:
+    """Return held-out cells and the point that did not see them, if the fit needs them."""
+    if found.verdict is None or found.verdict.held_out is None:
+        return None
+    unseen = found.verdict.estimate
+    rich = unseen.prior.shrinkage or unseen.freedom.total > _RICH * unseen.loss.count
+    return (found.verdict.held_out.sample, unseen.point) if rich else None
+
+
+def _uncertainty(
+    found: Fit, rows: LearntRows, earlier: Uncertainty | None, searched: Plan | None
+) -> Uncertainty:
+    """Measure the posterior. If a plan has ``searched`` for the rank, gaps get a trial too."""
+    estimate, held_out = found.estimate, _held_out(found)
+    tried = earlier.gaps if earlier else ()
+    wanted = (held_out and searched) or tried
+    gaps = find_gaps(estimate.loss.store) if wanted and not estimate.loss.binary else None
+    known = uncertainty(
+        estimate.loss,
+        estimate.noise.model,
+        rows,
+        estimate.freedom,
+        prior=estimate.prior.learnt,
+        units=estimate.task.units,
+        held_out=held_out,
+        has_gaps=gaps is not None,
+    )
+    if earlier and estimate.prior.shrinkage:  # No cells were held out now, so the earlier serve.
+        known = replace(known, quantiles=earlier.quantiles)
+    if gaps is None:
+        return known
+    if tried:
+        return replace(known, gaps=(gaps.depths, tried[1]))
+
+    def refit(training: Store) -> TuckerPoint:
+        assert searched is not None
+        return fit(searched.on(training), ROUGH).estimate.point
+
+    variances = gap_variances(gaps, estimate.loss, known, refit, estimate.task.seed)
+    return replace(known, gaps=(gaps.depths, variances))

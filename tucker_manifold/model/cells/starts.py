@@ -1,0 +1,90 @@
+"""Starting points for a loss of cells."""
+
+from __future__ import annotations
+
+from ...engine.stores.blocks import Block
+from ...engine.stores.spectral import blocked_hooi, blocked_hosvd
+from ...engine.stores.store import CellFunction
+from ...losses.entrywise import EntrywiseLoss
+from ...manifold.multilinear import Array, Shape
+from ...manifold.point import TuckerPoint
+from ...manifold.ranks import feasible_rank
+from ..estimate import Task
+from ..growth import NewtonStep, with_rank
+from ..path import first_component
+from .judge import intercept
+from .noise import CellEstimate
+
+_LARGEST_CORE = 5000  # Of a rank that significance alone chooses.
+
+
+def is_least_squares(task: Task, loss: EntrywiseLoss) -> bool:
+    """Tell whether a task is plain Tucker approximation of a complete tensor."""
+    plain = loss.working.quadratic and loss.store.plain
+    return plain and task.sparse.level == 0 and not task.penalties
+
+
+def _working_response(loss: EntrywiseLoss) -> CellFunction:
+    """Return the function that gives a block's responses on the link scale, or 0 where hidden."""
+    family = loss.working
+
+    def response(block: Block) -> Array:
+        values = block.y if family.quadratic else family.initial(block.y, **block.inputs)
+        if block.offset is not None:
+            values = values - block.offset
+        return values if block.weights is None else values * (block.weights > 0)
+
+    return response
+
+
+def hosvd_start(loss: EntrywiseLoss, rank: Shape) -> TuckerPoint:
+    """Return the HOSVD of the data on the link scale.
+
+    Missing cells count as zeros, and the result is scaled up to make good their share.
+    """
+    store = loss.store
+    listed = store.support if loss.least_squares else store
+    point = blocked_hosvd(listed, _working_response(loss), rank)
+    share = 1.0 if store.plain else store.summary.count / store.size
+    return TuckerPoint(point.core / share, point.factors)
+
+
+def from_robust_constant(blank: CellEstimate) -> CellEstimate:
+    """Return the default start: one component, from the constant that fits best."""
+    return first_component(blank, intercept(blank.loss))
+
+
+def from_hosvd(blank: CellEstimate, *, rank: Shape) -> CellEstimate:
+    """Move an estimate to the HOSVD of its data, and let the automatic rule settle there."""
+    estimate, sparse = blank.at(hosvd_start(blank.loss, rank)), blank.task.sparse
+    automatic = sparse.level != 0 and sparse.as_searched
+    return estimate.annealed() if automatic and not estimate.prior.shrinkage else estimate
+
+
+def from_point(blank: CellEstimate, *, point: TuckerPoint, rank: Shape) -> CellEstimate:
+    """Start at a point in the data's own units, brought to a rank."""
+    estimate = blank.at(blank.task.units.divide(point))
+    if estimate.rank == rank:
+        return estimate
+    grows = any(new > old for new, old in zip(rank, estimate.rank, strict=True))
+    if grows and is_least_squares(blank.task, blank.loss):
+        return by_least_squares(blank, rank=rank)
+    return with_rank(estimate.with_noise(), rank)
+
+
+def by_least_squares(blank: CellEstimate, *, rank: Shape) -> CellEstimate:
+    """Return a few sweeps of orthogonal iteration on a complete tensor."""
+    store, response = blank.loss.store.support, _working_response(blank.loss)
+    return blank.at(blocked_hooi(store, response, rank, blank.task.seed))
+
+
+def by_significance(blank: CellEstimate) -> CellEstimate:
+    """Choose a rank for least squares on a sparse array, whose zeros cannot be held out."""
+    shape, width = blank.loss.shape, 4
+    while True:
+        wide = by_least_squares(blank, rank=feasible_rank(shape, [width] * len(shape)))
+        step = NewtonStep.at(wide.alternated())
+        rank = step.significant_rank()
+        if max(rank) < width or (2 * width) ** len(shape) > _LARGEST_CORE:
+            return step.estimate.at(step.truncated(rank))
+        width *= 2

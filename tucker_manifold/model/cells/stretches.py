@@ -1,0 +1,49 @@
+"""The paths of a fit to cells, as sequences of stretches."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import partial
+
+from ...families.overdispersed import narrowed
+from ..path import Path, higher_ranks, lower_ranks
+from .priors import best_strength, weaker_priors
+
+SMALL_RANK = 4  # Past this, shrinkage finds the rank sooner than adding components does.
+
+
+def _plain_ranks(path: Path, *, most: float) -> None:
+    """Add components under one variance for all cells, and then let the noise weigh them."""
+    most = most if path.holdout.usable else math.inf
+    higher_ranks(path, most=most)
+    found = path.choice
+    if found.task.family.calibrates:
+        found = found.with_noise()
+    cells = found.loss.sampled(found.point)
+    family = narrowed(found.task.family, found.loss.family, cells.block.y, cells.eta)
+    if family is None:
+        path.restart(found.noise.weighed(found, misfit=max(found.rank) > most))
+        return
+    # The counts are not overdispersed after all, so the stretch goes on under plain Poisson.
+    task, loss = replace(found.task, family=family), found.loss.varied(family=family)
+    path.restart(replace(found, task=task, loss=loss, noise=type(found.noise)()))
+    _plain_ranks(path, most=most)
+
+
+def _refitted(path: Path) -> None:
+    path.restart(path.choice.alternated())
+
+
+def weights(path: Path) -> None:
+    """Let the noise weigh the cells, unless the residuals are known to hold no misfit."""
+    estimate = path.choice
+    weighting = estimate.noise.weighting
+    if not estimate.prior.shrinkage and (weighting.misfit or not weighting.heteroscedastic):
+        path.restart(estimate.noise.weighed(estimate))
+
+
+_UNDER_SHRINKAGE = weaker_priors, lower_ranks, best_strength, weights
+SEARCH = partial(_plain_ranks, most=SMALL_RANK), *_UNDER_SHRINKAGE
+WEIGHED_SEARCH = _refitted, *_UNDER_SHRINKAGE  # From a start whose noise is known to hold misfit.
+UNSHRUNK_SEARCH = partial(_plain_ranks, most=math.inf), lower_ranks, weights

@@ -1,0 +1,307 @@
+"""The plan of a regression: its ridge, its judge, and the reasons to doubt its result."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from ...engine.stores.blocks import CellBlock
+from ...families.base import Family
+from ...losses.cells import Cells
+from ...manifold.multilinear import Array, Shape
+from ...manifold.point import constant
+from ...manifold.ranks import dimension
+from ...results.specification import Specification
+from ...solvers.descent import PrunedGradientDescent
+from ...solvers.progress import Status
+from ..cells.judge import calibrated_on, predicted
+from ..estimate import SATURATED, Budget, Estimate, Prior, Task
+from ..holdout import Division, Holdout, Judge, Prediction
+from ..loop import Plan, fit
+from ..noise.model import NoiseModel
+from ..noise.tail import Tail, highest_threshold
+from ..path import Path, first_component, given_rank, higher_ranks, lower_ranks, significant_ranks
+from ..reweighting import RejectedLabels, Rejection, Reweighting, Trimming
+from .profile import ProfileLoss, Scoring
+from .samples import Samples
+
+Regressed: TypeAlias = Estimate[ProfileLoss, Reweighting, Prior]
+
+_FOLDS = 5
+_FEWEST_TO_CHOOSE = 10  # Samples: two in each fold.
+_PLENTY = 5  # Responses a parameter, from which a ridge has little to give.
+_MOST_UNPENALISED = 0.64  # Parameters a response, so that a fold has at most 0.8.
+_RIDGES = (4.0, 1.0, 0.25, 0.06, 0.015, 0.004, 0.001)  # Over the mean curvature of an entry.
+_RUNAWAY = 10.0  # A predictor's standard error, over the family's bound, where it has no optimum.
+
+# Gains, over the noise variance, that are not worth a step.
+_ROUGH = 0.1
+_FINE = 1e-6  # It moves no estimate by much of its error.
+_EXACT = 1e-13  # At full rank the steps converge quadratically, so this costs nothing.
+
+
+def _scoring(enough: float) -> PrunedGradientDescent:
+    return PrunedGradientDescent(step=Scoring(enough), tolerance=1e-9, max_iterations=300)
+
+
+@dataclass(frozen=True)
+class GivenRidge(Prior):
+    """A normal prior of a given strength on every entry of the coefficient."""
+
+    strength: float = 0.0
+
+    def updated(self, estimate: Regressed) -> Regressed:
+        return replace(estimate, loss=replace(estimate.loss, ridge=self.strength))
+
+    def is_saturated(self, estimate: Regressed) -> bool:
+        return not self.strength and super().is_saturated(estimate)
+
+    def settled(self, estimate: Regressed) -> Regressed:
+        return estimate.with_noise()  # The last run calibrates the family as it goes.
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChosenRidge(GivenRidge):
+    """A ridge whose strength the held-out samples choose, for each rank.
+
+    Attributes
+    ----------
+    unit : float
+        The mean curvature of an entry of the coefficient.
+    responses : int
+        Their number in all folds, less the unpenalised effects.
+    """
+
+    unit: float
+    responses: int
+
+    def is_saturated(self, estimate: Regressed) -> bool:
+        return False
+
+    def strengths(self, loss: ProfileLoss, rank: Shape) -> list[float]:
+        """Return those that are worth trying at a rank, strongest first."""
+        share = dimension(loss.shape, rank) / self.responses
+        ridges = [self.unit * own for own in _RIDGES]
+        if loss.responses.binary:  # Labels can be nearly separable however many they are.
+            return ridges
+        if share * _PLENTY <= 1:
+            return [0.0]
+        return [*ridges, 0.0] if share < _MOST_UNPENALISED else ridges
+
+    def tuned(self, estimate: Regressed, holdout: Holdout) -> Regressed:
+        def ever_weaker(estimate: Regressed) -> Iterator[Regressed]:
+            for strength in self.strengths(estimate.loss, estimate.rank):
+                if strength != estimate.loss.ridge:
+                    estimate = replace(estimate, prior=replace(self, strength=strength)).annealed()
+                yield estimate
+
+        candidates = ever_weaker(estimate)
+        path = Path(holdout, next(candidates))
+        path.follow(candidates, path.score(path.choice), smooth=True)
+        return path.best
+
+
+class SampleJudge(Judge):
+    """Scores the responses of all folds as cells, and sums them by sample.
+
+    The baseline has the ordinary covariates alone.
+    """
+
+    def __init__(self, first: Regressed, held_out: Sequence[Samples]) -> None:
+        self._held, self._responses = held_out, first.loss.responses
+        weights = np.concatenate([own.weights for own in held_out])
+        self._seen = weights > 0
+        indices = np.nonzero(self._seen)
+        y = self._listed([own.y for own in held_out])
+        inputs = {
+            name: self._listed([own.inputs[name] for own in held_out])
+            for name in held_out[0].inputs
+        }
+        self._block = CellBlock(weights.shape, indices, y, weights[indices], None, inputs)
+        self.values, self.least_variance = len(y), first.loss.least_variance
+
+    def _listed(self, folds: Sequence[Array]) -> Array:
+        return np.concatenate(folds)[self._seen]
+
+    def _cells(self, fits: Sequence[Regressed], family: Family) -> Cells:
+        pairs = zip(fits, self._held, strict=True)
+        eta = self._listed([own.loss.fitted(own.point, held) for own, held in pairs])
+        with np.errstate(all="ignore"):
+            return Cells(self._block, family, fits[0].point, eta=eta)
+
+    def _predicted(self, cells: Cells) -> Prediction:
+        noise = NoiseModel(self.least_variance, Tail.crossing_at(highest_threshold(self.values)))
+        return predicted(self._responses, cells, noise)
+
+    def predict(self, fits: Sequence[Regressed]) -> Prediction:
+        return self._predicted(self._cells(fits, fits[0].loss.family))
+
+    def scores(self, fits: Sequence[Regressed]) -> Array:
+        """Return the log densities, at the family's parameters that suit the held-out responses."""
+        cells, free = self._cells(fits, fits[0].loss.family), fits[0].task.family
+        prediction = self._predicted(cells)
+        if free.calibrates:
+            responses = self._responses.varied(family=calibrated_on(cells, prediction, free))
+            prediction = self._predicted(self._cells(fits, responses.working))
+        return self.by_observation(prediction.log_densities)
+
+    def baselines(self, fits: Sequence[Regressed]) -> list[Prediction]:
+        zero = constant(fits[0].loss.shape, 0.0)
+        return [self.predict([replace(own, point=zero, loss=own.loss.at(zero)) for own in fits])]
+
+    def own_deviances(self, estimate: Regressed) -> Array:
+        loss = estimate.loss
+        return loss.deviances(loss.fitted(estimate.point))[loss.samples.weights > 0]
+
+    def by_observation(self, values: Array) -> Array:
+        return np.bincount(self._block.indices[0], values, len(self._seen))
+
+
+class Outcome(NamedTuple):
+    """A finished regression, its held-out skill if any, and the reasons to doubt it."""
+
+    estimate: Regressed
+    status: Status
+    skill: float | None
+    cautions: list[str]
+
+
+def fit_samples(
+    loss: ProfileLoss,
+    rank: Shape | None,
+    ridge: float | None,
+    *,
+    prunes: bool,
+    seed: int,
+    names: Sequence[str],
+) -> Outcome:
+    """Fit a regression. A ``rank`` or ``ridge`` of None is automatic.
+
+    ``names`` are those of the covariates.
+    """
+    noise: Reweighting = RejectedLabels() if loss.responses.binary else Rejection()
+    task = Task(Specification(), loss.responses.family, seed=seed, budget=Budget(_scoring(_ROUGH)))
+    blank = Estimate.blank(task, loss, noise if prunes else Trimming(share=0.0), Prior())
+    origin = blank.with_noise()
+    origin = replace(origin, loss=origin.loss.at(origin.point))
+    plan = _plan(origin, rank, ridge)
+    trained = fit(plan)
+    estimate, status = _finished(plan, trained.estimate, trained.estimate.loss.ridge)
+
+    skill, cautions = None, []
+    separating = _separating(origin, names)
+    if separating:
+        cautions.append(
+            f"The responses are separable by the covariates {separating}, whose slopes and tests "
+            "then mean nothing. Leave them out, or merge rare categories."
+        )
+    if trained.verdict is not None:
+        skill = trained.verdict.validation.skill
+        if not trained.verdict.validation.beats_baseline:
+            cautions.append(
+                "The tensors predict held-out responses no better than the covariates alone: the "
+                f"skill is {skill:.2f}. Do not interpret the coefficient."
+            )
+    is_free = not (separating or estimate.loss.ridge)
+    if is_free and _is_separable(estimate):
+        mend = "Leave ridge at 'auto'."
+        if ridge is None:
+            mend = "A ridge keeps the coefficient finite."
+            weak = replace(origin, prior=GivenRidge(_weak_ridge(loss)))
+            regrown = fit(_plan_for_rank(weak, estimate.rank)).estimate
+            estimate, status = _finished(plan, regrown, regrown.loss.ridge)
+        cautions.append(
+            "The responses are separable, so the likelihood has no finite optimum, and standard "
+            f"errors mean little. {mend}"
+        )
+    elif is_free and ridge is None and not _is_flat(estimate):
+        estimate, status = _finished(plan, estimate, _learnt_ridge(estimate))
+    if status is not Status.CONVERGED:
+        cautions.append("The fit did not converge. Lower the rank, or give a ridge.")
+    return Outcome(estimate, status, skill, cautions)
+
+
+def _plan_for_rank(blank: Regressed, rank: Shape) -> Plan:
+    stretches = partial(significant_ranks, cap=rank), partial(given_rank, rank=rank)
+    return Plan(blank, first_component, SampleJudge, stretches)
+
+
+def _plan(origin: Regressed, rank: Shape | None, ridge: float | None) -> Plan:
+    """Return a plan that cross-validates, unless there is nothing to choose or too little data."""
+    loss = origin.loss
+    smallest = rank or (1,) * len(loss.shape)
+    size, spare = dimension(loss.shape, smallest), loss.count
+    few = len(loss.samples.y) < _FEWEST_TO_CHOOSE
+    if spare < 2 or (size > SATURATED * spare and (ridge == 0 or (few and ridge is None))):
+        raise ValueError(
+            f"The coefficient has {size} parameters, and only {max(spare, 0)} responses are left "
+            "beside the covariates. Use more samples, a lower rank, or a ridge."
+        )
+    # At full rank the model is a plain generalised linear one, which its users expect unpenalised.
+    flat = size == math.prod(loss.shape) and size < _MOST_UNPENALISED * spare
+    prior = GivenRidge(ridge or 0.0)
+    if few or (rank and (ridge is not None or flat or size * _PLENTY <= spare)):
+        return _plan_for_rank(replace(origin, prior=prior), smallest)
+    if ridge is None:
+        curvatures = loss.curvatures(loss.fitted(origin.point)).mean(axis=1)
+        unit = float(curvatures @ np.mean(loss.samples.x**2, axis=1))
+        prior = ChosenRidge(unit=unit, responses=spare)
+        prior = replace(prior, strength=prior.strengths(loss, smallest)[0])
+    blank, division = replace(origin, prior=prior), Division(1 / _FOLDS, origin.task.seed)
+    if rank:
+        return replace(_plan_for_rank(blank, rank), division=division)
+    return Plan(blank, first_component, SampleJudge, (higher_ranks, lower_ranks), division)
+
+
+def _finished(plan: Plan, estimate: Regressed, ridge: float) -> tuple[Regressed, Status]:
+    """Make the last run under a ridge."""
+    solver = _scoring(_EXACT if _is_flat(estimate) else _FINE)
+    found = fit(plan.finishing(replace(estimate, prior=GivenRidge(ridge)), None), solver)
+    assert found.run is not None
+    return found.estimate, found.run.status
+
+
+def _is_flat(estimate: Regressed) -> bool:
+    """Tell whether the rank is full, so that the model is a plain generalised linear one."""
+    return estimate.freedom.total > math.prod(estimate.loss.shape) - 0.5
+
+
+def _learnt_ridge(estimate: Regressed) -> float:
+    """Return that of the normal prior whose variance the parameters show, by empirical Bayes."""
+    assert estimate.noise.law is not None
+    squares = float(np.sum(estimate.point.core**2)) or math.inf
+    return estimate.noise.law.dispersion * estimate.freedom.total / squares
+
+
+def _weak_ridge(loss: ProfileLoss) -> float:
+    """Return that of the prior under which a typical predictor is a quarter of the bound."""
+    squares = float(np.mean(np.sum(loss.samples.x**2, axis=1)))
+    return loss.least_variance * squares / (loss.family.bound / 4) ** 2
+
+
+def _runs_away(loss: ProfileLoss, variances: Array) -> Array:
+    """Tell which variances are those of an estimate on its way to infinity."""
+    return variances > (_RUNAWAY * loss.family.bound) ** 2
+
+
+def _is_separable(estimate: Regressed) -> bool:
+    loss = estimate.loss
+    if not loss.responses.unbounded:
+        return False
+    variances = loss.information(estimate.point).predictor_variances
+    return bool(_runs_away(loss, variances[loss.robustness > 0]).any())
+
+
+def _separating(origin: Regressed, names: Sequence[str]) -> list[str]:
+    """Name the covariates that separate the responses by themselves."""
+    loss = origin.loss
+    if not loss.responses.unbounded:
+        return []
+    covariances = loss.information(origin.point).effect_covariances
+    variances = np.einsum("kcc->ck", covariances).max(axis=1)
+    return [name for name, own in zip(names, _runs_away(loss, variances[1:]), strict=True) if own]

@@ -1,0 +1,197 @@
+"""The noise of observations that are held in a list: fibres, and the responses of a regression.
+
+An observation's deviance is about the dispersion times a chi-squared variable. That is mapped to
+the square of a normal score with the same tail probability, so that the one law of scores serves.
+Each observation then gets a robustness weight, as in iteratively reweighted least squares.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+from scipy import special
+
+from ..engine.stores.inputs import as_store
+from ..families.state import alike
+from ..losses.base import Loss, Sum
+from ..losses.observed import ListedLoss
+from ..manifold.multilinear import Array, outer
+from ..manifold.point import TuckerPoint
+from ..manifold.tied import TiedModes
+from ..solvers.descent import Run
+from ..solvers.objective import Smooth
+from .estimate import Estimate, Noise, Prior
+from .growth import Field
+from .noise.scale import robust_variance
+from .noise.tail import Tail, fit_tail, highest_threshold
+
+ListedEstimate: TypeAlias = "Estimate[ListedLoss, Reweighting, Prior]"
+
+_LEAST_CHANCE = 1e-300
+_MOST_UPDATES = 12
+_AT_REST = 0.05  # The largest change in a robustness weight.
+_NEGLIGIBLE = 1e3  # A rough run ends once a step gains a tenth of what fitting noise does.
+
+
+def _normal_squares(chi_squares: Array, degrees: int) -> Array:
+    chi_squares = np.minimum(chi_squares.clip(0.0), 1e200)
+    if degrees == 1:
+        return chi_squares
+    chances = special.chdtrc(degrees, chi_squares)
+    # Far out, the two tails differ by little more than a shift.
+    shift = special.chdtri(degrees, _LEAST_CHANCE) - special.chdtri(1, _LEAST_CHANCE)
+    near = special.ndtri(np.maximum(chances, _LEAST_CHANCE) / 2) ** 2
+    return np.where(chances > _LEAST_CHANCE, near, chi_squares - shift)
+
+
+@dataclass(frozen=True)
+class JointNoise:
+    """The dispersion of some deviances with so many degrees of freedom each, and their tail."""
+
+    dispersion: float
+    degrees: int
+    tail: Tail
+
+    @classmethod
+    def fitted(cls, deviances: Array, degrees: int, least: float) -> JointNoise:
+        """Estimate the dispersion robustly, and fit the outliers' tail."""
+        if degrees == 1:  # The median of single squares is too noisy.
+            dispersion = robust_variance(deviances, least)
+        else:
+            dispersion = max(float(np.median(deviances)) / special.chdtri(degrees, 0.5), least)
+        squares = _normal_squares(deviances / dispersion, degrees)
+        return cls(dispersion, degrees, fit_tail(squares, len(squares)))
+
+    @property
+    def limit(self) -> float:
+        """The deviance at the threshold."""
+        chance = max(special.erfc(self.tail.threshold / math.sqrt(2)), _LEAST_CHANCE)
+        return float(self.dispersion * special.chdtri(self.degrees, chance))
+
+    def squares(self, deviances: Array) -> Array:
+        """Return the squared scores."""
+        return _normal_squares(deviances / self.dispersion, self.degrees)
+
+    def log_densities(self, deviances: Array) -> Array:
+        """Return each observation's log density, over that of its best fit at a dispersion of 1.
+
+        No deviance counts past the threshold.
+        """
+        bounded = np.fmin(deviances, self.limit) / self.dispersion
+        return -(bounded + self.degrees * math.log(self.dispersion)) / 2
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Reweighting(Noise):
+    """Each observation keeps the share of its weight that the robust loss leaves it.
+
+    Attributes
+    ----------
+    law : JointNoise or None
+    scores : ndarray
+        Those from which the weights were last set.
+    """
+
+    law: JointNoise | None = None
+    scores: Array = field(default_factory=lambda: np.zeros(0))
+
+    def fitted_law(self, loss: ListedLoss, deviances: Array) -> JointNoise:
+        """Return the law of some deviances."""
+        return JointNoise.fitted(deviances, loss.degrees, loss.least_variance)
+
+    def weights(self, law: JointNoise, deviances: Array) -> Array:
+        """Return the robustness weights."""
+        return law.tail.terms(law.squares(deviances))[1]
+
+    def updated(self, estimate: ListedEstimate) -> ListedEstimate:
+        loss, point, task = estimate.loss, estimate.point, estimate.task
+        leverages = loss.leverages(point, estimate.freedom.total)
+        if task.family.calibrates:
+            loss = loss.calibrated(task.family, point, leverages)
+        deviances = loss.noise_deviances(point, leverages)
+        law = self.fitted_law(loss, deviances[~np.isnan(deviances)])
+        if task.sparse.threshold:
+            law = replace(law, tail=Tail.crossing_at(task.sparse.threshold))
+        deviances = np.nan_to_num(deviances)
+        scores = np.sqrt(np.fmin(law.squares(deviances), 1e70))
+        loss = replace(loss, robustness=self.weights(law, deviances))  # type: ignore[type-var]
+        return replace(estimate, loss=loss, noise=replace(self, law=law, scores=scores))
+
+    def stage(
+        self, estimate: ListedEstimate, penalties: Sequence[Loss], *, last: bool
+    ) -> Reweighted:
+        terms = (*estimate.task.penalties, *penalties)
+        return Reweighted(estimate, terms, 0.0 if last else _NEGLIGIBLE)
+
+    def after(self, estimate: ListedEstimate, run: Run[Any], *, last: bool) -> ListedEstimate:
+        return run.stage.moved(run.point)
+
+    def descent(self, estimate: ListedEstimate, scales: Sequence[Array]) -> Field:
+        direction = estimate.loss.descent(estimate.point.to_dense()) * outer(scales)
+        store = as_store(np.nan_to_num(direction, posinf=0.0, neginf=0.0))
+        return Field(store, lambda block: block.y)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Trimming(Reweighting):
+    """A given share of the observations, those of the largest deviance, is left out."""
+
+    share: float
+
+    def weights(self, law: JointNoise, deviances: Array) -> Array:
+        return 1.0 * (deviances <= np.quantile(deviances, 1 - self.share))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Rejection(Reweighting):
+    """An observation past the threshold is left out. The others count in full, as in a GLM."""
+
+    def weights(self, law: JointNoise, deviances: Array) -> Array:
+        return 1.0 * (law.squares(deviances) <= law.tail.threshold**2)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RejectedLabels(Rejection):
+    """Only a label that is all but impossible is left out, lest the rest become separable."""
+
+    def fitted_law(self, loss: ListedLoss, deviances: Array) -> JointNoise:
+        tail = Tail.crossing_at(highest_threshold(len(deviances)))
+        return JointNoise(loss.least_variance, 1, tail)
+
+
+@dataclass(frozen=True)
+class Reweighted:
+    """The stage of a run whose robustness weights and family follow the point."""
+
+    estimate: ListedEstimate
+    penalties: Sequence[Loss]
+    least_gain: float
+
+    @property
+    def point(self) -> TuckerPoint:
+        return self.estimate.point
+
+    @property
+    def tied(self) -> TiedModes:
+        return self.estimate.tied
+
+    @property
+    def objective(self) -> Smooth:
+        return Smooth(Sum(self.estimate.loss, *self.penalties), self.least_gain)
+
+    def moved(self, point: TuckerPoint) -> ListedEstimate:
+        """Return the estimate at a point that the run has reached."""
+        return replace(self.estimate, point=point, loss=self.estimate.loss.at(point))
+
+    def updated(self, point: TuckerPoint, updates: int) -> Self | None:
+        if updates == _MOST_UPDATES:
+            return None
+        old, new = self.estimate.loss, self.moved(point).with_noise()
+        at_rest = np.abs(new.loss.robustness - old.robustness).max() < _AT_REST
+        if at_rest and (new.loss.family is old.family or alike(new.loss.family, old.family)):
+            return None
+        return replace(self, estimate=new)
