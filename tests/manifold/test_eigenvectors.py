@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from tucker_manifold.engine.threads import CORES
-from tucker_manifold.manifold.eigenvectors import krylov_vectors
 from tucker_manifold.manifold.multilinear import left_singular, mode_product
+from tucker_manifold.manifold.subspace import krylov_vectors
 
 
 @pytest.mark.parametrize("side", [6, 40, 300])

@@ -15,7 +15,7 @@ What solvers and inference build on it:
 - ``tied``: modes that share one factor.
 - ``cell_lists``: multilinear algebra on a list of cells.
 - ``jacobian``: the derivatives of cells in the core and the factors.
-- ``subspace`` and ``eigenvectors``: the leading bases of a tensor's modes.
+- ``subspace``: the leading bases of a tensor's modes.
 - ``chart`` and ``stiff``: coordinates for costs that are badly conditioned.
 - ``varimax``: a rotation that makes factors easier to read.
 """

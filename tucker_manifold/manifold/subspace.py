@@ -2,19 +2,22 @@
 
 A *sweep* replaces each basis ``U_k`` by the leading left singular vectors of the *contraction*
 ``X_(k) (kron_{j != k} U_j)``. That is all it asks of the tensor ``X``, so an array in memory and
-data that is read block by block are just two sources of contractions.
+data that is read block by block are just two sources of contractions. The leading
+eigenvectors of a mode's Gram matrix give a first guess.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-from .multilinear import Array, left_singular, multiply, unfold, widen
+from .multilinear import Array, leading_eigenpairs, left_singular, multiply, unfold, widen
 from .tangent import off_span
+
+_DEPTH = 12  # Powers of the matrix in the Krylov space. That does as much as 50 power steps.
 
 
 class Source(Protocol):
@@ -102,3 +105,35 @@ def leading_basis(matrix: Array, width: int, fixed: Array) -> Array:
     if count == width:
         return left_singular(matrix, count)[0]
     return widen(fixed, left_singular(off_span(fixed, matrix), count)[0])
+
+
+def krylov_vectors(apply: Callable[[Array], Array], count: int, against: Array) -> Array:
+    """Approximate :func:`gram_vectors` from products alone, by the block Lanczos method."""
+    (side, known), width = against.shape, count + 1
+    depth = min(_DEPTH, (side - known) // width)
+    if depth < 2:
+        return gram_vectors(apply(np.eye(side)), count, against, diagonal_deleted=False)
+    basis, products = np.empty((side, known + depth * width), order="F"), []
+    basis[:, :known] = against
+    block = np.random.default_rng(side).standard_normal((side, width))
+    for start in range(known, basis.shape[1], width):
+        for _ in range(2):  # The second time mends what a degenerate matrix leaves to rounding.
+            block = np.linalg.qr(off_span(basis[:, :start], block))[0]
+        basis[:, start : start + width] = block
+        block = apply(block)
+        products.append(block)
+    space = basis[:, known:]
+    return space @ leading_eigenpairs(space.T @ np.hstack(products), count)[1]
+
+
+def gram_vectors(gram: Array, count: int, against: Array, diagonal_deleted: bool) -> Array:
+    """Return the leading eigenvectors of a Gram matrix outside the span of ``against``.
+
+    They are exact, since an approximation can lose a weak component.
+    """
+    if diagonal_deleted:
+        np.fill_diagonal(gram, 0.0)
+    outside = off_span(against, off_span(against, gram).T)
+    # The known directions get an eigenvalue below all others, which may be negative.
+    outside -= len(gram) * np.abs(outside).max() * against @ against.T
+    return leading_eigenpairs(outside, count)[1]

@@ -15,9 +15,9 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse
 
-from ...manifold.cell_lists import contract_entries, entries, fibre_rows
+from ...manifold.cell_lists import by_slice, contract_entries, entries, fibre_rows
+from ...manifold.jacobian import row_grams
 from ...manifold.multilinear import Array, Shape, contract, multiply, unfold
 from ...manifold.point import TuckerPoint
 from .scrambling import scramble, scrambled_range
@@ -107,11 +107,7 @@ class Block(abc.ABC):
 
         ``z`` is the vector that the slice's row of the factor is multiplied by to give a cell.
         """
-        weights, vectors = self._row_design(values, point, mode)
-        rank = vectors.shape[1]
-        grams = np.empty((weights.shape[0], rank, rank))
-        for j in range(rank):
-            grams[:, j, j:] = grams[:, j:, j] = weights @ (vectors[:, j:] * vectors[:, j, None])
+        grams, rank = row_grams(*self._row_design(values, point, mode)), point.rank[mode]
         totals.table(("grams", mode), (self.shape[mode], rank, rank))[self.rows[mode]] += grams
 
     def predictor(self, point: TuckerPoint) -> Array:
@@ -352,10 +348,9 @@ class CellBlock(Block):
         return contract_entries(values, factors, self.local)
 
     def _row_design(self, values: Array, point: TuckerPoint, mode: int) -> tuple[Any, Array]:
-        factors, count = self.restrict(point.factors), len(values)
-        layout = (values, self.local[mode], np.arange(count + 1, dtype=np.int32))
-        by_slice = scipy.sparse.csc_array(layout, shape=(len(factors[mode]), count))
-        return by_slice, fibre_rows(point.core, factors, self.local, mode)
+        factors = self.restrict(point.factors)
+        weights = by_slice(values, self.local[mode], len(factors[mode]))
+        return weights, fibre_rows(point.core, factors, self.local, mode)
 
     @property
     def grid(self) -> tuple[Array, ...]:

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ...manifold.eigenvectors import gram_vectors, krylov_vectors
 from ...manifold.multilinear import Array, Shape
+from ...manifold.subspace import gram_vectors, krylov_vectors
 from ..threads import share_out
 from .blocks import Block, CellBlock
 from .dense import fold

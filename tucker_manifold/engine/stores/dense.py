@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ...manifold.eigenvectors import gram_vectors
 from ...manifold.multilinear import Array, Shape, unfold
+from ...manifold.subspace import gram_vectors
 from ..threads import share_out
 from .blocks import Block, DenseBlock, as_input
 from .layout import Layout
