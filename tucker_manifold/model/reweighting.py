@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 from scipy import special
@@ -32,8 +32,8 @@ from .noise.tail import Tail, fit_tail, highest_threshold
 ListedEstimate: TypeAlias = "Estimate[ListedLoss, Reweighting, Prior]"
 
 _LEAST_CHANCE = 1e-300
-_MOST_UPDATES = 12
 _AT_REST = 0.05  # The largest change in a robustness weight.
+_MORE_SLACK = 1.3
 _NEGLIGIBLE = 1e3  # A rough run ends once a step gains a tenth of what fitting noise does.
 
 
@@ -79,10 +79,11 @@ class JointNoise:
     def log_densities(self, deviances: Array) -> Array:
         """Return each observation's log density, over that of its best fit at a dispersion of 1.
 
-        No deviance counts past the threshold.
+        An outlier is given the larger dispersion that would bring it back to the threshold.
         """
-        bounded = np.fmin(deviances, self.limit) / self.dispersion
-        return -(bounded + self.degrees * math.log(self.dispersion)) / 2
+        deviances = np.fmin(deviances, 1e300)
+        dispersions = self.dispersion * np.maximum(deviances / self.limit, 1.0)
+        return -(deviances / dispersions + self.degrees * np.log(dispersions)) / 2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -94,10 +95,14 @@ class Reweighting(Noise):
     law : JointNoise or None
     scores : ndarray
         Those from which the weights were last set.
+    holds_last_weights : bool
+        Whether the last run keeps its weights. Under a heavy tail, smooth weights would creep
+        towards a fit that gives up ever more observations, and predicts worse.
     """
 
     law: JointNoise | None = None
     scores: Array = field(default_factory=lambda: np.zeros(0))
+    holds_last_weights: ClassVar[bool] = True
 
     def fitted_law(self, loss: ListedLoss, deviances: Array) -> JointNoise:
         """Return the law of some deviances."""
@@ -125,7 +130,9 @@ class Reweighting(Noise):
         self, estimate: ListedEstimate, penalties: Sequence[Loss], *, last: bool
     ) -> Reweighted:
         terms = (*estimate.task.penalties, *penalties)
-        return Reweighted(estimate, terms, 0.0 if last else _NEGLIGIBLE)
+        if last:
+            return Reweighted(estimate, terms, holds_weights=self.holds_last_weights)
+        return Reweighted(estimate, terms, least_gain=_NEGLIGIBLE)
 
     def after(self, estimate: ListedEstimate, run: Run[Any], *, last: bool) -> ListedEstimate:
         return run.stage.moved(run.point)
@@ -141,6 +148,7 @@ class Trimming(Reweighting):
     """A given share of the observations, those of the largest deviance, is left out."""
 
     share: float
+    holds_last_weights: ClassVar[bool] = False
 
     def weights(self, law: JointNoise, deviances: Array) -> Array:
         return 1.0 * (deviances <= np.quantile(deviances, 1 - self.share))
@@ -149,6 +157,8 @@ class Trimming(Reweighting):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Rejection(Reweighting):
     """An observation past the threshold is left out. The others count in full, as in a GLM."""
+
+    holds_last_weights: ClassVar[bool] = False
 
     def weights(self, law: JointNoise, deviances: Array) -> Array:
         return 1.0 * (law.squares(deviances) <= law.tail.threshold**2)
@@ -169,7 +179,8 @@ class Reweighted:
 
     estimate: ListedEstimate
     penalties: Sequence[Loss]
-    least_gain: float
+    least_gain: float = 0.0
+    holds_weights: bool = False
 
     @property
     def point(self) -> TuckerPoint:
@@ -188,10 +199,12 @@ class Reweighted:
         return replace(self.estimate, point=point, loss=self.estimate.loss.at(point))
 
     def updated(self, point: TuckerPoint, updates: int) -> Self | None:
-        if updates == _MOST_UPDATES:
+        # Ever larger changes are ignored, so that a run comes to rest within a dozen updates.
+        slight = _AT_REST * _MORE_SLACK**updates
+        if self.holds_weights or slight > 1:
             return None
         old, new = self.estimate.loss, self.moved(point).with_noise()
-        at_rest = np.abs(new.loss.robustness - old.robustness).max() < _AT_REST
+        at_rest = np.abs(new.loss.robustness - old.robustness).max() < slight
         if at_rest and (new.loss.family is old.family or alike(new.loss.family, old.family)):
             return None
         return replace(self, estimate=new)
