@@ -121,6 +121,20 @@ def thin(seed, *, shape=(60, 60, 60), share=0.03, rank=3, noise=0.1):
     return partial(tm.decompose, listed, rank), lambda fit: max(error(fit, truth), 1e-6)
 
 
+class Gumbel(tm.Family):
+    """A user's family whose curvature spans many decades."""
+
+    def loss(self, y, eta):
+        return y - eta + anp.exp(eta - y)
+
+
+def extremes(seed):
+    rng = np.random.default_rng([seed, 9])
+    truth = 2 * signal((24, 26, 28), 2, 130 + seed)
+    data = np.where(rng.random(truth.shape) < 0.8, rng.gumbel(truth), np.nan)
+    return partial(tm.decompose, data, 2, family=Gumbel(), sparsity=0), partial(error, truth=truth)
+
+
 def real_counts(name, seed, *, family="poisson", rank="auto"):
     """The mean absolute error of ``log(1 + count)`` on hidden cells."""
     counts = _science(name)
@@ -160,6 +174,7 @@ ROWS = {
     "thin: 3% of 60³, automatic rank": (partial(thin, rank="auto"), 6),
     "thin: 1.5% of 60³, no noise": (partial(thin, share=0.015, noise=0.0), 6),
     "thin: 0.3% of 200³": (partial(thin, shape=(200, 200, 200), share=0.003), 3),
+    "a user's family: Gumbel": (extremes, 6),
     "counts: plants": (partial(real_counts, "portal"), 3),
     "counts: plants, rank 4": (partial(real_counts, "portal", rank=4), 3),
     "counts: microbes": (partial(real_counts, "ecam", family="negative_binomial"), 3),

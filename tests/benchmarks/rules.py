@@ -1,17 +1,56 @@
 """The estimator's optional rules, and how the scoreboard switches each one off.
 
-A rule stays only if some row is 10% worse without it. The switches live here, and not in the
-package: each replaces one function by another that does nothing.
+A rule stays only if some row is 10% worse without it, in error or in time. The switches live here,
+and not in the package: each replaces one function or constant by one that does nothing.
 """
 
+import math
+from typing import Any, NamedTuple
 from unittest import mock
 
-# From a rule's name to the dotted path of its function, and what takes that function's place.
-RULES = {}
+
+class Rule(NamedTuple):
+    """Where a rule lives in ``tucker_manifold.model``, its off switch, and a row that needs it."""
+
+    path: str
+    off: Any
+    row: str
+
+
+def _first(value, *others, **options):
+    return value
+
+
+def _second(owner, value, *others, **options):
+    return value
+
+
+def _never(*arguments, **options):
+    return None
+
+
+RULES = {
+    "reinitialisation": Rule("cells.noise.reinitialised", _first, "scene|large: skewed"),
+    "copies": Rule("cells.pilots.without_copies", _first, "repeated slices"),
+    "posterior-rows": Rule("cells.priors._at_posterior_rows", _first, "ragged|late start"),
+    "link-scale-start": Rule("cells.pilots._spans_decades", _never, "Gumbel"),
+    "coarse": Rule("cells.noise.EntrywiseLoss.coarse", False, "tweedie total"),
+    "units": Rule("cells.units._disparity", lambda scales: 0.0, "mixed units"),
+    "overdispersion": Rule("cells.plan.widened", _first, "Eurostat|US births"),
+    "idle-modes": Rule("growth._SPARSE", 0.0, "idle mode"),
+    "pilot-sample": Rule("cells.pilots._FEWEST_CELLS", math.inf, "large: given"),
+    "hopeless": Rule("path._is_hopeless", _never, "indian_pines|IL2"),
+    "sharp-rows": Rule("cells.priors._rows_are_sharp", _never, "large: given"),
+    "loosening": Rule("cells.noise.misfit_variance", lambda *_: 0.0, "large: skewed|widely"),
+    "bounded-residuals": Rule("cells.priors.with_bounded_residuals", _first, "counts: plants$"),
+    "widening": Rule("noise.model._WIDEST", 1.0, "held out: Hangzhou, G|exact function"),
+    "overlap": Rule("noise.leverage.DegreesOfFreedom.without_overlap", _first, "Gapminder|IL2"),
+    "deferral": Rule("growth._DEFERRED", 0.0, "widely|large: skewed"),
+    "one-step": Rule("cells.pilots._sampled_cost", lambda *_: 0.0, "large: given"),
+}
 
 
 def switch_off(names):
     """Switch the named rules off for the rest of this process."""
     for name in names:
-        path, replacement = RULES[name]
-        mock.patch(f"tucker_manifold.{path}", replacement).start()
+        mock.patch(f"tucker_manifold.model.{RULES[name].path}", RULES[name].off).start()

@@ -38,7 +38,8 @@ def small(seed=0, count=400):
 def test_at_full_rank_it_is_statsmodels_glm(family):
     rng, x, z, eta, _ = small()
     y, offset = GLMS[family][1](rng, eta), rng.normal(0, 0.01, 400)
-    model = tm.regress(x, y, 3, family=family, covariates=z, offset=offset)
+    given = tm.Bernoulli(link="probit") if family == "probit" else family
+    model = tm.regress(x, y, 3, family=given, covariates=z, offset=offset)
     design = np.c_[np.ones(400), z, x.reshape(400, -1)]
     theirs = sm.GLM(y, design, GLMS[family][0], offset=offset).fit(tol=1e-12)
     errors = model.standard_errors
