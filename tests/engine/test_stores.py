@@ -199,7 +199,7 @@ def test_a_cluster_gives_the_local_fit_and_never_ships_the_store(
 @pytest.mark.slow
 def test_a_small_worker_is_not_asked_to_hold_the_compiler(client, monkeypatch):
     monkeypatch.setenv("TUCKER_MANIFOLD_COMPILE", "auto")
-    monkeypatch.setattr("tucker_manifold.engine.kernels.policy.repays", lambda work: True)
+    monkeypatch.setattr("tucker_manifold.engine.kernels.policy.is_wanted", lambda work: True)
     lazy = da.from_array(DATA, CHUNKS)
     for worker in client.cluster.scheduler.workers.values():
         monkeypatch.setattr(worker, "memory_limit", 2 * 10**9)

@@ -143,7 +143,7 @@ class Fused:
         """
         block, product = self._block, self._product
         sums = ("value", "pruned", "squares") if curvature else ("value", "pruned")
-        by_slice = ("curvature",) if curvature else ()
+        by_slice = ["curvature"] * len(block.shape) if curvature else []
         only = (*sums, "gradient", *by_slice)
         found = self.run(function, *arguments, only=only, contracted="gradient", by_slice=by_slice)
         for name in sums:
@@ -152,7 +152,7 @@ class Fused:
         if isinstance(product, FibreProduct):
             by_left, by_right = gradient
             product.add_gradient(by_left, by_right, totals)
-            for k, own in enumerate(found.get("curvature", ())):
+            for k, own in enumerate(found.get("by_slice", ())):
                 totals.table(("curvature", k), block.shape[k : k + 1])[block.rows[k]] += own
             return
         if curvature:

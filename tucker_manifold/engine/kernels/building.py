@@ -65,6 +65,15 @@ def _call_loop(context: Any, address: Any, rows: Any, numbers: Any, sums: Any, c
     return numba.void(numba.int64, *LOOP), call
 
 
+def _trailing_zeros(context: Any, bits: Any) -> Any:
+    """Return the place of the lowest bit that is set."""
+
+    def count(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], cgutils.false_bit)
+
+    return numba.int64(numba.int64), count
+
+
 def _borrowed(context: Any, arrays: Any) -> Any:
     """Return a kernel's arguments, as arrays or tuples of them, with no count of their references.
 
@@ -87,6 +96,7 @@ def _borrowed(context: Any, arrays: Any) -> Any:
 borrowed: Any = intrinsic(_borrowed)
 use_widest_vectors: Any = intrinsic(_widest_vectors)
 prefetch: Any = intrinsic(_prefetch)
+trailing_zeros: Any = intrinsic(_trailing_zeros)
 call_loop: Any = intrinsic(_call_loop)
 
 

@@ -30,7 +30,7 @@ from .building import (
     written,
 )
 from .source import Loop
-from .vectors import combine, exchange
+from .vectors import combine, exchange, select
 
 _TILE = 512  # Cells.
 _LINE = 8  # Floats in a cache line.
@@ -64,6 +64,7 @@ def _walk(
     by_right: Array,
     sliced: Array,
     by_fibre: Array,
+    stacked: Array,
     by_column: Array,
     flags: Array,
     positions: Array,
@@ -77,6 +78,7 @@ def _walk(
     use_widest_vectors()
     left, right, predictor, spread = borrowed((left, right, predictor, spread))
     gradient, by_left, by_right, sliced = borrowed((gradient, by_left, by_right, sliced))
+    stacked, flags, positions = borrowed((stacked, flags, positions))
     for first in range(0, fibres, tile):
         count = min(tile, fibres - first)
         # The predictor is left @ right.
@@ -106,16 +108,15 @@ def _walk(
             for f in range(count):
                 own, total = sliced[k, f * side :], 0.0
                 for j in range(side):
-                    by_column[k, j] += own[j]
                     total += own[j]
                 by_fibre[k, first + f] = total
-        # Every position is written and only some are kept, since a branch would be mispredicted.
+        for k in range(len(by_column)):
+            for f in range(count):
+                own = stacked[k, f * side :]
+                for j in range(side):
+                    by_column[k, j] += own[j]
         for k in range(len(counts)):
-            found = np.uint64(counts[k])
-            for j in range(count * side):
-                positions[k, found] = first * side + j
-                found += np.uint64(flags[k, j] > 0)
-            counts[k] = found
+            counts[k] = select(flags[k, : count * side], first * side, positions[k], counts[k])
 
 
 @cache
@@ -123,7 +124,7 @@ def _walker() -> Callable[..., None]:
     whole = numba.int64
     call = (whole, written(1, whole), read(1, whole), read(1), written(1), whole, whole, whole)
     before = (read(2), read(2), written(1), read(2), written(2))
-    after = (written(1), *[written(2)] * 6, written(2, numba.int32), written(1, whole))
+    after = (written(1), *[written(2)] * 7, written(2, numba.int32), written(1, whole))
     return built(_walk, (*call, *before, *after))
 
 
@@ -191,7 +192,7 @@ def run(
     contracted : optional
         A gradient in that product. It is returned as the gradients in ``left`` and in ``right``.
     by_slice : sequence
-        Results that are returned as their sums over each slice, mode by mode.
+        For each mode, a result to sum over each of its slices. They are returned as ``by_slice``.
     selected : sequence
         Truth values that are returned as the flat positions at which they hold.
     """
@@ -204,7 +205,8 @@ def run(
         right[:, :side] = product[1]
 
     # The first rows of scratch are for the predictor, and for the results that the walk reduces.
-    reduced = [contracted, *by_slice, *selected]
+    along = list(dict.fromkeys(by_slice[:-1]))  # These are first summed along each fibre.
+    reduced = list(dict.fromkeys([contracted, *by_slice, *selected]))
     scratch = _aligned_rows(1 + len(reduced) + len(loop.inputs) + len(loop.outputs), tile * side)
     predictor, kept, spread = scratch[0], scratch[1:], scratch[1 + len(reduced) :]
     rows, spare = _Rows(shape, side, tile, spread), iter(spread[len(loop.inputs) :])
@@ -227,7 +229,8 @@ def run(
     if contracted is not None:
         by_left, by_right = np.zeros(left.shape), _aligned_rows(len(right), side)
         results[contracted] = by_left, by_right[:, :side]
-    by_fibre, by_column = np.empty((len(by_slice), fibres)), _aligned_rows(len(by_slice), side)
+    by_fibre, by_column = np.empty((len(along), fibres)), _aligned_rows(len(by_slice[-1:]), side)
+    stacked = kept[reduced.index(by_slice[-1]) :] if by_slice else _NO_MATRIX
     positions = np.empty((len(selected), size), dtype=np.int32)
     counts = np.zeros(len(selected), dtype=np.int64)
     _walker()(
@@ -240,16 +243,16 @@ def run(
         *(left, right, predictor),
         *(np.array(rows.fibre_values).reshape(len(rows.fibre_values), fibres), spread),
         *(kept[0], by_left, by_right),
-        *(kept[1:], by_fibre, by_column),
-        *(kept[1 + len(by_slice) :], positions, counts),
+        *(kept[1:], by_fibre, stacked, by_column),
+        *(kept[len(reduced) - len(selected) :], positions, counts),
     )
-    for k, name in enumerate(by_slice):
-        results[name] = [*_slice_sums(by_fibre[k].reshape(shape[:-1])), by_column[k, :side]]
+    if by_slice:
+        leading = [by_fibre[along.index(name)].reshape(shape[:-1]) for name in by_slice[:-1]]
+        results["by_slice"] = [*map(_slice_sums, leading, range(len(leading))), by_column[0, :side]]
     for k, name in enumerate(selected):
         results[name] = positions[k, : counts[k]].astype(np.intp)
     return results | dict(zip(loop.sums, sums.tolist(), strict=True))
 
 
-def _slice_sums(values: Array) -> list[Array]:
-    modes = range(values.ndim)
-    return [values.sum(axis=tuple(j for j in modes if j != k)) for k in modes]
+def _slice_sums(values: Array, mode: int) -> Array:
+    return values.sum(axis=tuple(k for k in range(values.ndim) if k != mode))

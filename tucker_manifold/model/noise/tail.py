@@ -123,7 +123,8 @@ class Tail:
         outliers = self.odds * self.width * _outlier_law().area
         # Labels are flipped both ways, so their odds count twice.
         total = 1 + (outliers if self.width < math.inf else 2 * self.odds)
-        return np.log(self.terms(squares)[0] * ((1 + self.odds) / total))
+        found = replay(Mixture.terms, self.mixture, squares, only=["density"])
+        return np.log(found["density"] * ((1 + self.odds) / total))
 
 
 class _Law(NamedTuple):

@@ -83,7 +83,7 @@ class Bands:
         formula, values = traced(_against, gradient, side, *ends)
         found = tiles.run(formula, values, gradient.shape, by_slice=counts, selected=_VERDICTS)
         for k, name in enumerate(counts):
-            totals.table(name, self.low[k].shape)[block.rows[k]] += found[name][k]
+            totals.table(name, self.low[k].shape)[block.rows[k]] += found["by_slice"][k]
         return found["sure"], found["unsure"]
 
     def _largest(
@@ -124,7 +124,7 @@ def _histograms(
         for k, count in enumerate(bins):
             table = totals.table(k, (len(starts[k]), count))
             if compiled and isinstance(block, DenseBlock):
-                from ...engine.kernels.histograms import add_histograms
+                from ...engine.kernels.vectors import add_histograms
 
                 rows = block.rows[k]
                 add_histograms(code, k, starts[k][rows], shifts[k][rows], table[rows])
