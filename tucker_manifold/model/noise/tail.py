@@ -52,7 +52,7 @@ def _normal_density(squares: Any) -> Any:
     return np.exp(-0.5 * squares)
 
 
-class Mixture(NamedTuple):
+class MixtureLaw(NamedTuple):
     """The numbers of a tail, in the form that its formula takes.
 
     Attributes
@@ -108,14 +108,14 @@ class Tail:
         return cls(max(math.exp(-(threshold**2) / 2), _LEAST_ODDS), math.inf, threshold)
 
     @property
-    def mixture(self) -> Mixture:
+    def mixture(self) -> MixtureLaw:
         """The numbers that the formula takes."""
         width = float(self.width)
-        return Mixture(float(self.odds), width**-2, min(_REJECTION * width**2, 1e300))
+        return MixtureLaw(float(self.odds), width**-2, min(_REJECTION * width**2, 1e300))
 
     def terms(self, squares: Array) -> tuple[Array, Array]:
         """Return each squared score's density over that at zero, and its robustness weight."""
-        terms = replay(Mixture.terms, self.mixture, squares)
+        terms = replay(MixtureLaw.terms, self.mixture, squares)
         return terms["density"], terms["robustness"]
 
     def log_density(self, squares: Array) -> Array:
@@ -123,7 +123,7 @@ class Tail:
         outliers = self.odds * self.width * _outlier_law().area
         # Labels are flipped both ways, so their odds count twice.
         total = 1 + (outliers if self.width < math.inf else 2 * self.odds)
-        found = replay(Mixture.terms, self.mixture, squares, only=["density"])
+        found = replay(MixtureLaw.terms, self.mixture, squares, only=["density"])
         return np.log(found["density"] * ((1 + self.odds) / total))
 
 

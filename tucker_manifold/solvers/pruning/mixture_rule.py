@@ -24,7 +24,7 @@ from ...losses.passes import LARGE, formula_for
 from ...manifold.multilinear import Array
 from ...manifold.point import TuckerPoint
 from ...model.noise.model import NoiseModel
-from ...model.noise.tail import CERTAIN, Mixture, suspect_score
+from ...model.noise.tail import CERTAIN, MixtureLaw, suspect_score
 from .flagged import flag, suspect
 from .rule import NULL_SUMS, Measure, Rule
 
@@ -40,7 +40,7 @@ class RobustCost(NamedTuple):
         The squared threshold, at the scale of the loss.
     """
 
-    mixture: Mixture
+    mixture: MixtureLaw
     precision: Any
     weight: Any
     edge: float
