@@ -1,46 +1,44 @@
-"""Run the benchmarks: ``python -m tests.benchmarks [--quick] [SUITE ...]``."""
+"""Run the benchmarks: ``python -m tests.benchmarks [--quick | --write] [SUITE | TABLE ...]``."""
 
 import argparse
-import importlib
-import os
-import platform
+import time
 import warnings
-
-import numpy as np
-import threadpoolctl
 
 import tucker_manifold as tm
 
-SUITES = [
-    "speed",
-    "release",
-    "scale",
-    "accuracy",
-    "ordinary",
-    "steadiness",
-    "events",
-    "series",
-    "networks",
-    "toolkit",
-    "inference",
-    "paper",
-]
+from . import pages
+from .report import machine, table
 
-if __name__ == "__main__":
+
+def main():
     parser = argparse.ArgumentParser(prog="python -m tests.benchmarks")
     parser.add_argument(
-        "suites", nargs="*", metavar="SUITE", help=f"any of {SUITES}; all by default"
+        "names",
+        nargs="*",
+        metavar="NAME",
+        help=f"a suite of {pages.SUITES}, or one table such as speed.plain_fits; "
+        "by default, every suite that the docs show",
     )
-    parser.add_argument("--quick", action="store_true", help="smaller sizes and fewer seeds")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.suites) - set(SUITES):
-        parser.error(f"unknown suites {sorted(unknown)}: choose from {SUITES}")
-    warnings.filterwarnings("ignore", "No finite optimum", tm.FitWarning)
-    blas = threadpoolctl.threadpool_info()[0]
-    print(
-        f"Python {platform.python_version()}, NumPy {np.__version__}, {os.cpu_count()} cores,",
-        end=" ",
-    )
-    print(blas["internal_api"], blas.get("architecture", ""))
-    for suite in arguments.suites or SUITES:
-        importlib.import_module(f"tests.benchmarks.{suite}").run(arguments.quick)
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument("--quick", action="store_true", help="smaller sizes and fewer seeds")
+    mode.add_argument("--write", action="store_true", help="replace each table in the docs")
+    given = parser.parse_args()
+    try:
+        chosen = [own for name in given.names or pages.PAGES for own in pages.tables(name)]
+        if given.write:
+            for own in chosen:
+                pages.check(own)
+    except ValueError as fault:
+        parser.error(str(fault))
+    warnings.simplefilter("ignore", tm.FitWarning)
+    print(", ".join(f"{name} {value}" for name, value in machine().items()))
+    for own in chosen:
+        began = time.perf_counter()
+        text = table(own.name, own.header, own.rows(given.quick))
+        if given.write:
+            pages.write(own, text)
+        print(f"\nThat took {time.perf_counter() - began:.0f} seconds.", flush=True)
+
+
+if __name__ == "__main__":
+    main()

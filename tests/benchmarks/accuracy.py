@@ -7,8 +7,8 @@ import numpy as np
 import tucker_manifold as tm
 
 from ..planted import error
-from . import cases, published, real
-from .report import table, timed
+from . import cases, real
+from .report import columns
 
 SHAPES = [((60, 60, 60), (3, 3, 3)), ((70, 40, 30), (2, 3, 4)), ((24, 20, 22, 18), (2, 3, 2, 3))]
 PLANTED = {
@@ -35,7 +35,9 @@ def yardsticks(name, case):
     return {"oracle": case.oracle()}
 
 
-def planted(seeds):
+@columns("Data", "True rank found", "Error divided by", "Median", "Worst")
+def planted(quick):
+    seeds = range(20, 21 if quick else 23)
     for name, make in PLANTED.items():
         found, ratios = [], {}
         for case in (make(*shape, seed) for shape in SHAPES for seed in seeds):
@@ -47,61 +49,25 @@ def planted(seeds):
             yield name, f"{sum(found)} of {len(found)}", against, np.median(values), max(values)
 
 
-def held_out(seeds):
-    tasks = {
-        "Trade, error": real.trade,
-        "Kinship, average precision": real.kinship,
-        "Hangzhou, RMSE, Gaussian": partial(real.hangzhou, family="gaussian"),
-        "Hangzhou, RMSE, Poisson": real.hangzhou,
-    }
-    for name, make in tasks.items():
-        runs = [(task, *timed(task.fit)) for task in map(make, seeds)]
-        scores = ", ".join(f"{task.score(fit.predict()):.3g}" for task, fit, _ in runs)
-        yield name, scores, runs[0][1].rank, max(seconds for *_, seconds in runs)
+def _without_a_gap(shape):
+    """Our error, and that of the best plain fit that knows the outliers."""
+    case = cases.gapless(shape, 20)
+    ranks = [tuple(min(r, side) for side in shape) for r in (4, 6, 8, 10, 13, 16, 20, 25)]
+    fitting = [r for r in ranks if tm.TuckerManifold(shape, r).dim < 0.5 * case.data.size]
+    return case.error(), min(case.error(rank, sparsity=0, mask=~case.outliers) for rank in fitting)
 
 
-def against_tensorly(quick):
-    grids = {
-        "covid19_serology": [(r,) * 3 for r in range(2, 9)],
-        "IL2data": [(r,) * 4 for r in range(2, 7)],
-        "kinetic": [(r,) * 4 for r in (4, 8, 15)]
-        + [(15, 12, 10, 4), (40, 12, 10, 4), (64, 12, 10, 3)],
-        "indian_pines": [(60, 60, 20), (90, 90, 16), (100, 100, 10), (100, 100, 30), (145, 145, 6)],
-    }
-    for name, grid in list(grids.items())[: 2 if quick else None]:
-        task = real.shipped(name)
-        fit, seconds = timed(task.fit)
-        theirs, rank = min((task.tensorly(rank), rank) for rank in grid)
-        yield name, task.score(fit.predict()), fit.rank, seconds, theirs, rank
+def _scene(seed):
+    """The errors of our background, and of the median over time."""
+    video, background = cases.scene(seed)
+    guesses = tm.decompose(video, (30, 30, 1)).predict(), np.median(video, axis=2, keepdims=True)
+    return [real.root_mean_square(background[..., None], guess) for guess in guesses]
 
 
-def without_a_gap(seeds):
-    for shape in ((40, 50, 30), (20, 15, 12, 18), (1000, 12, 10)):
-        case = cases.gapless(shape, seeds[0])
-        ranks = [tuple(min(r, side) for side in shape) for r in (4, 6, 8, 10, 13, 16, 20, 25)]
-        fitting = [r for r in ranks if tm.TuckerManifold(shape, r).dim < 0.5 * case.data.size]
-        known = {"sparsity": 0, "mask": ~case.outliers}
-        fit = case.fit()
-        best = min((case.error(rank, **known), rank) for rank in fitting)
-        yield shape, error(fit, case.truth), fit.rank, *best
-
-
-def scenes(seeds):
-    for seed in seeds:
-        video, background = cases.scene(seed)
-        ours = tm.decompose(video, (30, 30, 1)).predict()
-        guesses = (ours, np.median(video, axis=2, keepdims=True))
-        yield seed, *(real.root_mean_square(background[..., None], g) for g in guesses)
-
-
-def run(quick):
-    seeds = range(20, 21 if quick else 23)
-    header = ["Data", "True rank found", "Error divided by", "Median", "Worst"]
-    table("Planted tensors", header, planted(seeds))
-    header = ["Shape", "Our error", "Rank", "Best plain fit, outliers masked", "At rank"]
-    table("Planted tensors with no gap", header, without_a_gap(seeds))
-    table("A scene's background, RMSE", ["Seed", "Ours", "Median over time"], scenes(seeds))
-    table("Held-out cells", ["Data", "Score by seed", "Rank", "Seconds"], held_out(seeds))
-    header = ["Data", "Our RMSE", "Rank", "Seconds", "TensorLy's best", "At rank"]
-    table("TensorLy's data sets", header, against_tensorly(quick))
-    published.run(quick)
+@columns("Data", "Our error", "Baseline", "Its error")
+def against_baselines(quick):
+    for shape in [(40, 50, 30), (20, 15, 12, 18), (1000, 12, 10)][: 1 if quick else None]:
+        ours, plain = _without_a_gap(shape)
+        yield f"Full rank, {' x '.join(map(str, shape))}", ours, "The plain fit", plain
+    ours, median = np.mean([_scene(seed) for seed in range(20, 21 if quick else 23)], axis=0)
+    yield "A video, at rank 1 in time", ours, "The median over time", median

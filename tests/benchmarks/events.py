@@ -9,7 +9,7 @@ from statsmodels.tsa.seasonal import STL
 import tucker_manifold as tm
 
 from . import known_events as known
-from .report import peak_megabytes, table, timed
+from .report import columns
 
 
 def _scaled(residuals):
@@ -53,76 +53,62 @@ def reed_xiaoli(scene):
 
 def _taxis():
     taxis = tm.datasets.load_taxis()
-    found, seconds = timed(lambda: tm.find_events(taxis))
+    found = tm.find_events(taxis)
     windows, days = known.taxi_score(found)
     others = []
     for scores in _count_scores(np.asarray(taxis).reshape(1, -1), 336):
         strongest = np.argsort(-np.abs(scores).reshape(-1, 48).mean(axis=1))[:days]
         others.append(known.windows_touched(taxis.labels["day"][strongest]))
-    yield f"Taxis: of 5 windows, touched in {days} days", windows, *others, "", seconds
+    yield f"Taxis: of 5 labelled windows, touched in {days} days", windows, *others, ""
 
 
 def _france():
     deaths, offset, alive, wars = known.france()
-    found, seconds = timed(lambda: tm.find_events(deaths, time="year", offset=offset, mask=alive))
+    found = tm.find_events(deaths, time="year", offset=offset, mask=alive)
     logs = np.log(np.asarray(deaths) + 0.5)[:, :100] - offset[:, :100]  # Few live past 100.
     usual = [f(logs.reshape(-1, logs.shape[2]), None).reshape(logs.shape) for f in BASELINES]
     scores = [np.asarray(found.scores()), *(_scaled(logs - u) for u in usual)]
-    yield (
-        "France: precision of war years",
-        *(known.war_precision(s, wars) for s in scores),
-        "",
-        seconds,
-    )
+    precisions = (known.war_precision(own, wars) for own in scores)
+    yield "France: average precision of war years", *precisions, ""
     means = [np.asarray(found.expected()), *(np.exp(u + offset[:, :100]) for u in usual)]
-    men = (deaths.labels.position("sex", "male"), slice(20, 31), 1915 - 1816)
-    yield "France: men of 20 to 30 expected to die in 1915", *(m[men].sum() for m in means), "", ""
+    men = (deaths.labels.position("sex", "male"), slice(20, 31))
+    before = np.asarray(deaths)[*men, 1913 - 1816].sum()
+    title = f"France: men of 20 to 30 expected to die in 1915; {before:,.0f} died in 1913"
+    yield title, *(f"{own[*men, 1915 - 1816].sum():,.0f}" for own in means), ""
 
 
 def _building():
     data = known.arrays("calit2")
-    found, seconds = timed(lambda: tm.find_events(data["X"], time=(1, 2, 3)))
+    found = tm.find_events(data["X"], time=(1, 2, 3))
     scores = [found.scores(), *_count_scores(data["X"].reshape(2, -1), 336)]
-    yield "CalIt2: ROC area", *(known.area(s, data["truth"], 0) for s in scores), "", seconds
+    areas = (known.area(own, data["truth"], 0) for own in scores)
+    yield "CalIt2 building: area under the ROC curve, by the largest score", *areas, ""
     means = (np.mean(s, axis=0).ravel() for s in scores)
     areas = (roc_auc_score(data["truth"].ravel(), mean) for mean in means)
-    yield "CalIt2: the same by the signed mean", *areas, "", ""
+    yield "The same by the signed mean score", *areas, ""
 
 
 def _scenes():
     for title, name in (("HYDICE", "hydice_urban"), ("Airport 1", "abu_airport_1")):
         data = known.arrays(name)
-        found, seconds = timed(lambda x=data["X"]: tm.find_events(x, along=2))
+        found = tm.find_events(data["X"], along=2)
         pair = (found.scores(), reed_xiaoli(data["X"] * 1.0))
         ours, theirs = (known.area(scores, data["truth"], -1) for scores in pair)
-        yield f"{title}: ROC area", ours, "", "", theirs, seconds
+        yield f"{title} scene: area under the ROC curve", ours, "", "", theirs
 
 
-def _planted(seeds):
+@columns("Measure", "Ours", "Seasonal median", "Loess", "RX")
+def labelled(quick):
+    for rows in (_taxis, _france, _building, _scenes):
+        yield from rows()
+
+
+@columns("Measure", "Value")
+def planted(quick):
+    seeds = range(100, 102 if quick else 110)
     runs = (known.quiet_counts(seed) for seed in seeds)
     quiet = sum(len(tm.find_events(rng.poisson(means), time=(1, 2))) for means, rng in runs)
-    yield f"Events in {len(seeds)} quiet runs", quiet
+    yield f"Events in {len(seeds)} runs of quiet counts", quiet
     runs = map(known.planted_counts, seeds)
     overlaps = [known.overlaps(tm.find_events(y, time=(1, 2)), boxes) for y, boxes in runs]
     yield "Least intersection over union of a planted box", np.min(overlaps)
-
-
-def _growth(sites):
-    costs = []
-    for count in (sites, 10 * sites):
-        means, rng = known.quiet_counts(0, count)
-        counts = rng.poisson(means)
-
-        def work(counts=counts):
-            return tm.find_events(counts, time=(1, 2))
-
-        costs.append(np.array([timed(work, 2)[1], peak_megabytes(work)]))
-        yield f"{counts.size:,}", *costs[-1]
-    yield "Ratio", *(costs[1] / costs[0])
-
-
-def run(quick):
-    header = ["Measure", "Ours", "Seasonal median", "Loess", "RX", "Our seconds"]
-    table("Known events", header, (r for f in (_taxis, _france, _building, _scenes) for r in f()))
-    table("Planted events", ["Measure", "Value"], _planted(range(100, 103 if quick else 110)))
-    table("Events as the data grows", ["Cells", "Seconds", "MB"], _growth(12 if quick else 60))

@@ -1,7 +1,5 @@
 """Coverage, false discoveries and regression: ``python -m tests.benchmarks inference``."""
 
-import warnings
-
 import numpy as np
 from scipy import special
 from tensorly.regression import TuckerRegressor
@@ -9,7 +7,7 @@ from tensorly.regression import TuckerRegressor
 import tucker_manifold as tm
 
 from ..planted import signal
-from .report import table, timed
+from .report import columns, timed
 
 SHAPE, LEVEL = (30, 25, 20), 0.9
 CROSS = np.zeros((16, 16))
@@ -125,28 +123,39 @@ def against_tensorly(seed):
     return (_miss(model.coefficient.to_dense()), seconds), (_miss(plain), took), *theirs
 
 
-def _regression(seeds):
-    rows = (
-        (name, *np.mean([regression_coverage(name, s) for s in range(3 * len(seeds))], axis=0))
-        for name in ("gaussian", "poisson", "bernoulli")
-    )
-    table("The same in regression", ["Family", "Coefficient's entries", "Contrast", "Slope"], rows)
-    ours, plain, *theirs = np.mean([against_tensorly(seed) for seed in seeds[:20]], axis=0).tolist()
-    rows = [
-        ("Ours", *ours),
-        ("TensorLy, at its best penalty", *min(theirs)),
-        ("Least squares", *plain),
-    ]
-    table("The cross", ["Method", "Error", "Seconds"], ((n, f"{e:.4f}", s) for n, e, s in rows))
+def _seeds(quick):
+    return range(10 if quick else 200)
 
 
-def run(quick):
-    seeds = range(20 if quick else 200)
-    warnings.simplefilter("ignore", tm.FitWarning)
-    rows = ((name, *np.mean([coverage(name, s) for s in seeds], axis=0)) for name in SETTINGS)
-    table("Coverage of 90% intervals", ["Data", "Cells", "Contrasts", "Loadings"], rows)
-    _regression(seeds)
-    false, true, planted = np.transpose([discoveries(seed, 0.02) for seed in seeds])
-    alarms = np.mean([discoveries(seed, 0)[0] > 0 for seed in seeds])
-    row = np.mean(false / (false + true).clip(1)), true.sum() / planted.sum(), alarms
-    table("At fdr=0.1", ["False discovery rate", "Found", "Clean runs that flag any"], [row])
+@columns("Data", "Cells", "Contrasts", "Loadings")
+def decompositions(quick):
+    for name in SETTINGS:
+        yield name, *np.mean([coverage(name, seed) for seed in _seeds(quick)], axis=0)
+
+
+@columns("Family", "Entries of the coefficient", "Contrast", "Slope of a covariate")
+def regressions(quick):
+    seeds = range(10 if quick else 600)
+    for family in ("gaussian", "poisson", "bernoulli"):
+        shares = [regression_coverage(family, seed) for seed in seeds]
+        yield family.capitalize(), *np.mean(shares, axis=0)
+
+
+@columns("False discovery rate", "Share of the outliers found", "Share of clean runs that flag any")
+def false_discoveries(quick):
+    false, true, planted = np.transpose([discoveries(seed, 0.02) for seed in _seeds(quick)])
+    alarms = np.mean([discoveries(seed, 0)[0] > 0 for seed in _seeds(quick)])
+    yield np.mean(false / (false + true).clip(1)), true.sum() / planted.sum(), alarms
+
+
+@columns("Method", "Error", "Seconds")
+def cross(quick):
+    runs = [against_tensorly(seed) for seed in range(2 if quick else 20)]
+    ours, plain, *theirs = np.mean(runs, axis=0).tolist()
+    methods = {
+        "`regress`": ours,
+        "TensorLy's `TuckerRegressor`, at the best of seven penalties": min(theirs),
+        "Least squares": plain,
+    }
+    for name, (error, seconds) in methods.items():
+        yield name, f"{error:.4f}", seconds

@@ -8,7 +8,7 @@ from sklearn.cluster import SpectralClustering
 import tucker_manifold as tm
 
 from .known_events import folder
-from .report import table, timed
+from .report import columns, timed
 
 
 def contacts(name):
@@ -90,7 +90,15 @@ def _row(name, networks):
     return name, *np.mean(figures, axis=0)
 
 
-def run(quick):
+@columns(
+    "Network",
+    "Misplaced",
+    "By spectral clustering",
+    "F1 score",
+    "That of spectral clustering",
+    "Seconds",
+)
+def communities(quick):
     seeds = range(100, 102 if quick else 110)
     networks = {
         "High school, 327 pupils": [contacts("high_school")],
@@ -98,7 +106,9 @@ def run(quick):
         "Planted hypergraph, 200 nodes": map(hypergraph, seeds),
         "Six layers, 150 nodes": map(layers, seeds),
         "The same, directed": (layers(seed, directed=True) for seed in seeds),
-        "The same, with opposed layers": (layers(seed, opposed=True) for seed in seeds),
+        "The same, where half of the layers join unlike nodes": (
+            layers(seed, opposed=True) for seed in seeds
+        ),
     }
-    header = ["Network", "Misplaced", "By spectral clustering", "F1", "Its F1", "Seconds"]
-    table("Communities", header, (_row(*pair) for pair in networks.items()))
+    for name, own in networks.items():
+        yield _row(name, own)

@@ -3,14 +3,11 @@
 Each case takes a generator, and returns data with no outlier and its true mean.
 """
 
-import warnings
-
 import numpy as np
 
 import tucker_manifold as tm
 
-from . import real
-from .report import table, timed
+from .report import columns
 
 
 def _sum_of_products(*factors):
@@ -100,56 +97,23 @@ CASES = {
 }
 
 
-def score(case, seed):
-    """Return a default fit's error, and the share of cells that it flags."""
+def _fitted(case, seed):
+    """A default fit's error, the cells that it flags, and the cells that are observed."""
     data, truth = case(np.random.default_rng(seed))
     fit = tm.decompose(data, **CASES[case][0])
     error = np.linalg.norm(fit.predict() - truth) / np.linalg.norm(truth)
-    return error, fit.sparse.nnz / np.isfinite(data).sum()
+    return error, fit.sparse.nnz, np.isfinite(data).sum()
 
 
-def _cases(seeds):
+def score(case, seed):
+    """Return a default fit's error, and the share of cells that it flags."""
+    error, flagged, observed = _fitted(case, seed)
+    return error, flagged / observed
+
+
+@columns("Case", "Error", "Most cells flagged")
+def small_tensors(quick):
+    seeds = range(100, 101 if quick else 103)
     for case in CASES:
-        errors, flagged = zip(*(score(case, seed) for seed in seeds), strict=True)
-        yield case.__name__.replace("_", " "), np.median(errors), max(errors), f"{max(flagged):.2%}"
-
-
-def _hangzhou():
-    ratios, ordered = [], {1: tm.Ordered(), 2: tm.Ordered()}
-    for mask, published in real.HANGZHOU_MASKS.items():
-        task = real.hangzhou_masked(*mask)
-        fit, seconds = timed(lambda task=task: task.fit(structure=ordered))
-        ratios.append((ours := task.score(fit.predict())) / published)
-        yield (
-            *mask,
-            ours,
-            published,
-            ratios[-1],
-            real.coverage(fit, task.data, task.scored),
-            seconds,
-        )
-    yield "Geometric mean", "", "", "", float(np.exp(np.mean(np.log(ratios)))), "", ""
-
-
-def _last_weeks():
-    sets = {"Hangzhou": tm.datasets.load_hangzhou(), "Flights": tm.datasets.load_flights()}
-    for name, labelled in sets.items():
-        data = np.asarray(labelled, float)
-        days = data.shape[1]
-        last = np.broadcast_to(np.arange(days)[:, None] >= days - 7, data.shape)
-        fit = tm.decompose(data, mask=~last, structure={1: tm.Ordered()})
-        usual = np.stack([data[:, d % 7 : days - 7 : 7].mean(1) for d in range(days - 7, days)], 1)
-        guesses = (fit.predict()[:, -7:], usual)
-        errors = [real.root_mean_square(data[:, -7:], guess) for guess in guesses]
-        yield name, *errors, real.coverage(fit, data, last)
-
-
-def run(quick):
-    header = ["Case", "Median error", "Worst", "Most flagged"]
-    table("Ordinary data", header, _cases(range(100, 103 if quick else 110)))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Some slices have no observed cell")
-        header = ["Hidden", "Share", "Our RMSE", "Published", "Ratio", "Covered", "Seconds"]
-        table("Hangzhou under published masks", header, _hangzhou())
-        header = ["Data", "Our RMSE", "Mean of the weekday", "Covered"]
-        table("A forecast of the last week", header, _last_weeks())
+        errors, flagged, _ = zip(*(_fitted(case, seed) for seed in seeds), strict=True)
+        yield case.__name__.replace("_", " ").capitalize(), np.mean(errors), max(flagged)

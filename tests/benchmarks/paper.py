@@ -15,9 +15,13 @@ from tucker_manifold import datasets
 from tucker_manifold.datasets.simulated import Simulation
 
 from . import peers, real
-from .report import table, timed
+from .report import columns
 
 AUTHORS = ["Peter Hall", "Raymond J Carroll", "Jianqing Fan", "Joseph G Ibrahim", "Donglin Zeng"]
+
+
+def _shape(quick):
+    return (30 if quick else 100,) * 3
 
 
 def quietly(data, rank, **options):
@@ -59,7 +63,9 @@ def spread(values):
     return f"{np.mean(values):.3g} ± {np.std(values):.1g}"
 
 
-def against_projection(shape, seeds):
+@columns("Noise", "Printed", "Projected gradient")
+def against_projection(quick):
+    shape, seeds = (60 if quick else 300,) * 3, range(1 if quick else 3)
     for noise in (0.01, 0.03, 0.05):
         rows = []
         for seed in seeds:
@@ -71,13 +77,13 @@ def against_projection(shape, seeds):
                 printed(truth, start, 0, step=1.0),
                 peers.projected_descent(start, truth.data),
             )
-            ratio = timed(partial(peers.projected_step, start, truth.data))[1]
-            ratio /= fit.history[-1].seconds / len(fit.history)
-            rows.append((truth.error(fit.low_rank), truth.error(theirs), ratio))
+            rows.append((truth.error(fit.low_rank), truth.error(theirs)))
         yield noise, *map(spread, np.transpose(rows))
 
 
-def against_robust_peers(shape):
+@columns("Amplitude", "alpha", "Default", "Printed", "Printed, BIC", "Projected", "Convex", "Tubal")
+def against_robust_peers(quick):
+    shape = _shape(quick)
     for amplitude, share in itertools.product((0.1, 1.0), (0.025, 0.1)):
         truth = datasets.simulate_gaussian(shape, outliers=share, amplitude=amplitude)
         start, dense = gaussian_start(truth), truth.low_rank.to_dense()
@@ -106,8 +112,10 @@ def labels_at(point, sparse, family, seed):
     return Simulation(np.random.default_rng([seed, 2]).binomial(1, chances), point, sparse)
 
 
-def against_binary_projection(shape):
+@columns("Amplitude", "alpha", "Default", "Printed", "Projected")
+def against_binary_projection(quick):
     """An incoherent truth whose largest entry is 5, and outliers that all equal the amplitude."""
+    shape = _shape(quick)
     family = tm.Bernoulli(scale=5)
     for amplitude, share in itertools.product((1, 10), (0.005, 0.02)):
         core = datasets.simulate_binary((4, 4, 4), random_state=0).low_rank.core
@@ -126,8 +134,10 @@ def _peak_over_typical(point):
     return np.abs(dense).max() / np.sqrt(np.mean(dense**2))
 
 
-def by_truth(shape):
+@columns("Truth", "Spikiness", "Published start", "Printed, final", "BIC's level for binary data")
+def by_truth(quick):
     """The two other claims that fail, on truths made in three ways from one core."""
+    shape = _shape(quick)
     rng, sharp, size = np.random.default_rng(0), tm.Bernoulli(scale=0.1), np.sqrt(np.prod(shape))
     trimmed = rng.standard_normal(shape).clip(-2, 2)
     makers = {
@@ -153,7 +163,9 @@ def by_truth(shape):
         yield name, _peak_over_typical(point), *errors, level
 
 
-def bic_studies(shape, ranks):
+@columns("Data", "True alpha", "BIC's rank", "BIC's level", "Default rank")
+def bic(quick):
+    shape, ranks = _shape(quick), range(2, 5) if quick else range(1, 6)
     sharp = tm.Bernoulli(scale=0.1)
     for share in (0.05, 0.1):
         truth = datasets.simulate_gaussian(shape, 3, outliers=share, peak=0.1)
@@ -202,7 +214,9 @@ def studies(shape):
         yield f"Poisson, alpha {share}, intensity {intensity}", make, start, 1.1 * share, options
 
 
-def convergence(shape, seeds):
+@columns("Setting", "Printed, at steps 0, 5, 10", "Steps", "Printed, final", "Default")
+def convergence(quick):
+    shape, seeds = _shape(quick), range(1 if quick else 3)
     for name, make, begin, level, options in studies(shape):
         rows = []
         for seed in seeds:
@@ -229,7 +243,8 @@ def convergence(shape, seeds):
         )
 
 
-def trade_table():
+@columns("Held-out cells", "Paper", "Ours")
+def trade(quick):
     task = real.trade()
     zeroed = task.data * task.observed
     for level, paper in [(0, 1891.2), (0.003, 566.0), (0.01, 693.5), (0.02, 800.5), (0.03, 980.1)]:
@@ -249,33 +264,7 @@ def coauthor_groups(level):
     return [groups[name] for name in AUTHORS]
 
 
-def coauthor_table():
+@columns("Level", *AUTHORS)
+def coauthors(quick):
     for level in (0, 1e-4, 5e-4):
         yield str(level), *coauthor_groups(level)
-
-
-def run(quick):
-    shape, seeds = ((40,) * 3, range(1)) if quick else ((100,) * 3, range(3))
-    header = ["Noise", "Printed", "Projected gradient", "Their step time / ours"]
-    table("Without outliers", header, against_projection((100 if quick else 300,) * 3, seeds))
-    header = [
-        "Amplitude",
-        "alpha",
-        "Default",
-        "Printed",
-        "Printed, BIC",
-        "Projected",
-        "Convex",
-        "Tubal",
-    ]
-    table("Robust PCA", header, against_robust_peers(shape))
-    header = ["Amplitude", "alpha", "Default", "Printed", "Projected"]
-    table("Binary data", header, against_binary_projection(shape))
-    header = ["Truth", "Spikiness", "Published start", "Printed, final", "BIC's level"]
-    table("The choice of truth", header, by_truth(shape))
-    header = ["Data", "True alpha", "BIC's rank", "BIC's level", "Default rank"]
-    table("BIC, true rank 3", header, bic_studies(shape, range(2, 5) if quick else range(1, 6)))
-    header = ["Setting", "Printed, at steps 0, 5, 10", "Steps", "Printed, final", "Default"]
-    table("Convergence and error bars", header, convergence(shape, seeds))
-    table("Trade", ["Held-out cells", "Paper", "Ours"], trade_table())
-    table("Co-authors: community by level", ["Level", *AUTHORS], coauthor_table())

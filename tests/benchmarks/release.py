@@ -4,13 +4,12 @@ import json
 import os
 import subprocess
 import sys
-import tempfile
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from .report import table, timed
+from .report import columns, timed
 from .scoreboard import ROOT, release_tree
 from .workloads import TITLES
 
@@ -22,7 +21,8 @@ def _python(source, *arguments, **variables):
     return subprocess.run(command, env=environment, check=True, capture_output=True).stdout
 
 
-def _work(source, name, side, **variables):
+def in_fresh_process(source, name, side, **variables):
+    """A workload's seconds at its first call, its least seconds later, and its error."""
     return json.loads(
         _python(source, Path(__file__).with_name("workloads.py"), name, side, **variables)
     )
@@ -38,29 +38,29 @@ def _seconds(command, source):
     return timed(lambda: _python(source, *command))[1]
 
 
-def _fits(release, side):
+@columns(
+    "Work",
+    "Release, seconds",
+    "Now",
+    "Times faster",
+    "In a fresh process",
+    "Error over the release's",
+)
+def fits(quick):
+    side, release = 120 if quick else 300, release_tree()
     for name, title in TITLES.items():
         # The first round of a side may have to compile, so each has at least two.
         rounds = 5 if name.startswith(("plain", "small", "medium")) else 2
-        old, new = _in_turn(partial(_work, name=name, side=side), release, rounds)
+        old, new = _in_turn(partial(in_fresh_process, name=name, side=side), release, rounds)
         yield title, old[1], new[1], old[1] / new[1], old[0] / new[0], new[2] / old[2]
 
 
-def _commands(release):
+@columns("Work", "Release, seconds", "Now", "Times faster")
+def commands(quick):
+    release = release_tree()
     for title, command in (
         ("`import tucker_manifold`", ("-c", "import tucker_manifold")),
         ("The demo", ("-m", "tucker_manifold", "demo", "--force", "--out", release / "demo")),
     ):
         old, new = _in_turn(partial(_seconds, command), release, 3)
         yield title, old, new, old / new
-
-
-def run(quick):
-    side, release = 120 if quick else 300, release_tree()
-    header = ["Work", "Release, seconds", "Now", "Times faster"]
-    more = ["In a fresh process", "Error over the release's"]
-    table(f"Warm fits beside the release, at {side}³", header + more, _fits(release, side))
-    table("Whole commands", header, _commands(release))
-    with tempfile.TemporaryDirectory() as name:
-        cold, warm = (_work(ROOT, "robust", side, NUMBA_CACHE_DIR=name)[0] for _ in range(2))
-    print(f"\nCompiling adds {cold - warm:.1f} seconds to the first large fit.")

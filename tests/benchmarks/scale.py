@@ -1,5 +1,6 @@
 """Sparse and distributed data: ``python -m tests.benchmarks scale``."""
 
+import sys
 import tempfile
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from dask.distributed import Client, LocalCluster
 
 import tucker_manifold as tm
 
-from .report import peak_megabytes, table, timed
+from .report import columns, peak_megabytes, timed
 from .workloads import gross
 
 
@@ -20,7 +21,9 @@ def values_at(point, cells):
     return np.einsum("nbc,nb,nc->n", np.tensordot(rows[0], point.core, 1), *rows[1:])
 
 
-def completion(side, share):
+@columns("Observations", "Sparsity", "Seconds", "Held-out error", "Extra MB")
+def completion(quick):
+    side, share = (150, 0.02) if quick else (1500, 0.001)
     point, rng = tm.TuckerManifold((side,) * 3, 3).random_point(), np.random.default_rng(0)
     count = round(share * side**3)
     cells = np.unravel_index(rng.choice(side**3, count + 100_000, replace=False), point.shape)
@@ -38,9 +41,10 @@ def completion(side, share):
         )
 
 
-def sparse_iterations(counts):
+@columns("Non-zeros in 5000³", "Seconds an iteration", "Extra MB")
+def sparse_iterations(quick):
     solver, rng = tm.PrunedGradientDescent(max_iterations=5, tolerance=0), np.random.default_rng(0)
-    for count in counts:
+    for count in (300_000,) if quick else (300_000, 3_000_000):
         cells, shape = tuple(rng.integers(5000, size=(3, count))), (5000,) * 3
         array = scipy.sparse.coo_array((rng.random(count), cells), shape=shape)
         problem = tm.EntrywiseLoss(array).problem(tm.TuckerManifold(shape, 3))
@@ -67,7 +71,13 @@ def on_disk(folder, side):
     return array
 
 
-def cluster(side, megabytes):
+@columns(
+    "MB on disk", "Workers' limit, MB", "Seconds on two workers", "Seconds locally", "Relative gap"
+)
+def small_workers(quick):
+    side = 200 if quick else 684
+    # A worker's imports take 230 MB with JAX installed, and Dask pauses it at 80% of its limit.
+    megabytes = 420
     options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": megabytes * 10**6}
     with tempfile.TemporaryDirectory() as folder:
         array = on_disk(Path(folder) / "data.zarr", side)
@@ -99,12 +109,15 @@ def _overheads(client):
     return seconds[2] - 2 * a_chunk, a_chunk, timed(lambda: client.gather(held), 3)[1] / 4e7
 
 
-def cost_model(sides):
+@columns("Data", "Chunks", "Seconds on two threads", "On two workers, by the model", "Measured")
+def cost_model(quick):
     """The model of ``docs/large-data.md``, beside the measured times."""
+    sides = [(120, 4)] if quick else [(240, 6), (480, 16)]
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(host="127.0.0.1", **options) as pool, Client(pool) as client:
         a_pass, a_chunk, a_byte = _overheads(client)
-        print(f"<!-- {a_pass:.4f} s a pass, {a_chunk:.4f} s a chunk, {1e-6 / a_byte:.0f} MB/s -->")
+        costs = f"{a_pass:.4f} s a pass, {a_chunk:.4f} s a chunk, {1e-6 / a_byte:.0f} MB/s"
+        print(costs, file=sys.stderr)
         for side, chunks in sides:
             data = gross(side, np.random.default_rng(0))[0]
             persisted = da.from_array(data, (side // chunks, side, side)).persist()
@@ -113,33 +126,3 @@ def cost_model(sides):
             model = 1.5 * local + 7 * (a_pass + chunks * a_chunk) + 27 * fit.sparse.nnz * a_byte
             seconds = timed(lambda x=persisted: tm.decompose(x, 3), 3)[1]
             yield f"{side}³", chunks, local, model, seconds
-
-
-def run(quick):
-    header = ["Observations", "Sparsity", "Seconds", "Held-out error", "Extra MB"]
-    table(
-        "Completion at rank 3, noiseless",
-        header,
-        completion(*((300, 0.01) if quick else (1500, 0.001))),
-    )
-    header = ["Non-zeros in 5000³", "Seconds an iteration", "Extra MB"]
-    table(
-        "A SciPy sparse array, Gaussian, unpruned", header, sparse_iterations([300_000, 3_000_000])
-    )
-    header = [
-        "Data",
-        "Chunks",
-        "Seconds on two threads",
-        "On two workers, by the model",
-        "Measured",
-    ]
-    table("The cost of Dask", header, cost_model([(120, 4)] if quick else [(240, 6), (480, 16)]))
-    header = [
-        "MB on disk",
-        "Workers' limit, MB",
-        "Seconds on two workers",
-        "Seconds locally",
-        "Relative gap",
-    ]
-    # A worker's imports take 230 MB with JAX installed, and Dask pauses it at 80% of its limit.
-    table("A robust fit of a Zarr array", header, cluster(200 if quick else 684, 420))

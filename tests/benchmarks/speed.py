@@ -4,13 +4,31 @@ import tempfile
 
 import numpy as np
 import pandas as pd
-import pyttb
 from threadpoolctl import threadpool_limits
 
 import tucker_manifold as tm
 
 from . import peers, workloads
-from .report import peak_megabytes, table, timed
+from .release import ROOT, in_fresh_process
+from .report import columns, machine, peak_megabytes, timed
+
+# The shape, the rank and the threads of each plain fit.
+PLAIN = [
+    ((300, 300, 300), 3, 2),
+    ((300, 300, 300), 3, 1),
+    ((300, 300, 300), 2, 2),
+    ((300, 300, 300), 10, 2),
+    ((300, 300, 300), 20, 2),
+    ((20_000, 40, 30), 3, 2),
+    ((30, 40, 20_000), 3, 2),
+    ((70, 70, 70, 70), 3, 2),
+    ((50, 50, 50), 3, 2),
+]
+
+
+@columns("Cores", "Threads", "Python", "NumPy", "Numba", "BLAS")
+def set_up(quick):
+    yield machine().values()
 
 
 def planted(shape, rank, outliers=0.0):
@@ -30,7 +48,11 @@ def best_peer(fit, truth, goal):
     return seconds, truth.error(point), peak_megabytes(lambda: fit(tolerance))
 
 
-def plain_fits(problems):
+@columns("Shape", "Rank", "Threads", "Ours", "TensorLy", "pyttb", "Ours / fastest peer")
+def plain_fits(quick):
+    import pyttb
+
+    problems = [((100,) * 3, 3, 2)] if quick else PLAIN
     for shape, rank, threads in problems:
         truth, ranks = planted(shape, rank), [rank] * len(shape)
         data, tensor = truth.data, pyttb.tensor(truth.data)
@@ -58,12 +80,16 @@ def plain_fits(problems):
 
 def fastest_peer(side):
     """The seconds of a plain fit at rank 3, on data with no outliers."""
+    import pyttb
+
     data = workloads.gross(side, np.random.default_rng(0), 0.0)[0]
     fits = ((peers.tensorly_tucker, data), (peers.pyttb_tucker, pyttb.tensor(data)))
     return min(timed(lambda f=fit, x=own: f(x, [3] * 3, 1e-2), 7)[1] for fit, own in fits)
 
 
-def default_fits(side):
+@columns("Work", "Seconds", "Over the peer's", "Extra MB")
+def whole_fits(quick):
+    side = 100 if quick else 300
     peer = fastest_peer(side)
     yield "The fastest peer's plain fit of 300³", peer, 1.0, ""
     for name, title in workloads.TITLES.items():
@@ -75,7 +101,19 @@ def default_fits(side):
         yield title, seconds, seconds / peer if beside else "", memory
 
 
-def robust_fits(side):
+@columns("A first fit in a fresh process", "Seconds more")
+def first_fit(quick):
+    side = 120 if quick else 300
+    with tempfile.TemporaryDirectory() as folder:
+        compiling, _, _ = in_fresh_process(ROOT, "robust", side, NUMBA_CACHE_DIR=folder)
+        loading, warm, _ = in_fresh_process(ROOT, "robust", side, NUMBA_CACHE_DIR=folder)
+    yield "Loading Numba and the compiled code", loading - warm
+    yield "Compiling, once", compiling - loading
+
+
+@columns("Method", "Seconds", "Over ours", "Error", "Extra MB")
+def robust_fits(quick):
+    side = 20 if quick else 100
     truth = tm.datasets.simulate_gaussian((side,) * 3, 2, outliers=0.05)
     data, dense = truth.data, truth.low_rank.to_dense()
     methods = {
@@ -91,6 +129,7 @@ def robust_fits(side):
             1,
         ),
     }
+    tm.decompose(data)  # This compiles.
     base = None
     for name, (work, repeats) in methods.items():
         estimate, seconds = timed(work, repeats)
@@ -115,24 +154,20 @@ def iteration(data, family, level, start):
     return min((run[-1].seconds - run[1].seconds) / (len(run) - 2) for run in runs)
 
 
-def iterations(side):
+@columns("Work", "Seconds", "Divided by", "Ratio")
+def iterations(quick):
+    side = 100 if quick else 300
     truth, rng = planted((side,) * 3, 3, outliers=0.05), np.random.default_rng(0)
     data, point = truth.data, truth.low_rank
     start = tm.TuckerPoint(0.8 * point.core, point.factors)
     read, exp = timed(data.sum, 9)[1], timed(lambda: np.exp(data), 5)[1]
     plain = iteration(data, "gaussian", 0, start)
     projected = timed(lambda: peers.projected_step(start, data), 3)[1]
-    yield "Gaussian, unpruned", plain, "`array.sum()`", plain / read, "6"
-    yield (
-        "Projected-gradient step",
-        projected,
-        "our unpruned iteration",
-        projected / plain,
-        "at least 10",
-    )
-    for name, level, goal in (("level 0.05", 0.05, "15"), ("automatic sparsity", "auto", "")):
+    yield "Gaussian, unpruned", plain, "`array.sum()`", plain / read
+    yield "Projected-gradient step", projected, "our unpruned iteration", projected / plain
+    for name, level in (("level 0.05", 0.05), ("automatic sparsity", "auto")):
         seconds = iteration(data, "gaussian", level, start)
-        yield f"Gaussian, {name}", seconds, "`array.sum()`", seconds / read, goal
+        yield f"Gaussian, {name}", seconds, "`array.sum()`", seconds / read
     scale = 0.5 / point.to_dense().std()
     eta, start = scale * point.to_dense(), tm.TuckerPoint(scale * start.core, start.factors)
     draws = {
@@ -141,11 +176,12 @@ def iterations(side):
     }
     for family, draw in draws.items():
         seconds = iteration(draw().astype(float), family, 0, start)
-        yield family.capitalize(), seconds, "`numpy.exp`", seconds / exp, "4"
+        yield family.capitalize(), seconds, "`numpy.exp`", seconds / exp
 
 
-def growth(sides):
-    for side in sides:
+@columns("Data", "Seconds", "Extra MB", "Extra / data")
+def growth(quick):
+    for side in (46, 100) if quick else (139, 300):
         data = planted((side,) * 3, 3, outliers=0.05).data
         for name, array in (("float64", data), ("float32", data.astype(np.float32))):
             seconds = timed(lambda x=array: tm.decompose(x, 3), 2)[1]
@@ -171,39 +207,13 @@ def tables(cells):
     yield "Timestamps, cut into parts", log, {"modes": ["a", "t:date", "t:hour"]}
 
 
-def reading(sizes):
+@columns("Table", "Values", "`read`, seconds", "`pandas.read_csv`", "Ratio")
+def reading(quick):
     """Each shape of table, read by us and by pandas alone."""
-    for cells in sizes:
+    for cells in (200_000,) if quick else (500_000, 5_000_000):
         for name, frame, options in tables(cells):
             with tempfile.TemporaryDirectory() as folder:
                 frame.to_csv(path := f"{folder}/table.csv")
                 ours = timed(lambda p=path, o=options: tm.read(p, **o), 3)[1]
                 theirs = timed(lambda p=path: pd.read_csv(p), 3)[1]
             yield name, cells, ours, theirs, ours / theirs
-
-
-def run(quick):
-    header = ["Table", "Values", "`read`, seconds", "`pandas.read_csv`", "Ratio"]
-    table("Reading a CSV file", header, reading([200_000] if quick else [500_000, 5_000_000]))
-    side = 100 if quick else 300
-    table("Whole fits", ["Work", "Seconds", "Over the peer's", "Extra MB"], default_fits(side))
-    problems = [((side,) * 3, 3, 2), ((side,) * 3, 3, 1)]
-    if not quick:
-        problems += [((300,) * 3, rank, 2) for rank in (2, 10, 20)]
-        problems += [
-            ((20_000, 40, 30), 3, 2),
-            ((30, 40, 20_000), 3, 2),
-            ((70,) * 4, 3, 2),
-            ((50,) * 3, 3, 2),
-        ]
-    header = ["Shape", "Rank", "Threads", "Ours", "TensorLy", "pyttb", "Ours / fastest peer"]
-    table("Plain fits: time, error, extra memory", header, plain_fits(problems))
-    header = ["Work", "Seconds", "Divided by", "Ratio", "Goal"]
-    table(f"One iteration at {side}³, rank 3", header, iterations(side))
-    header = ["Data", "Seconds", "Extra MB", "Extra / data"]
-    table(
-        "Robust fits as the data grows tenfold", header, growth([round(side / 10 ** (1 / 3)), side])
-    )
-    side = 40 if quick else 100
-    header = ["Method", "Seconds", "Over ours", "Error", "Extra MB"]
-    table(f"Robust fits at {side}³ with 5% outliers", header, robust_fits(side))

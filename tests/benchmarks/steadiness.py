@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 import tucker_manifold as tm
 
 from .known_events import folder
-from .report import table
+from .report import columns
 
 TABLES = {
     "Flights": (tm.datasets.load_flights, "gaussian"),
@@ -45,9 +45,8 @@ def misplaced_pupils(**options):
     return int(len(found) - counts[linear_sum_assignment(-counts)].sum())
 
 
-def run(quick):
-    counts = ((name, outlier_counts(name)) for name in list(TABLES)[: 2 if quick else None])
-    rows = ((name, min(own), max(own), max(own) / max(min(own), 1)) for name, own in counts)
-    table("Outliers over six seeds", ["Data", "Fewest", "Most", "Ratio"], rows)
-    rows = (("Default", misplaced_pupils()), ("`sparsity=0`", misplaced_pupils(sparsity=0)))
-    table("A school's classes", ["Fit", "Pupils misplaced, of 327"], rows)
+@columns("Data", "Fewest", "Most")
+def outliers(quick):
+    for name in list(TABLES)[: 2 if quick else None]:
+        counts = outlier_counts(name)
+        yield name, min(counts), max(counts)

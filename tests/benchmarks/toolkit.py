@@ -1,10 +1,6 @@
-"""Solvers and users' families: ``python -m tests.benchmarks toolkit``, in a clone."""
+"""Solvers and users' families: ``python -m tests.benchmarks toolkit``."""
 
-import json
-import os
-import subprocess
-import sys
-import warnings
+import itertools
 
 import autograd.numpy as anp
 import numpy as np
@@ -14,7 +10,7 @@ from pymanopt.optimizers import ConjugateGradient, SteepestDescent, TrustRegions
 import tucker_manifold as tm
 
 from ..planted import error, signal
-from .report import table, timed
+from .report import columns, timed
 
 EXACT = 1e-10
 
@@ -102,55 +98,46 @@ def poisson_seconds(own, side):
     return seconds, error(fit, truth)
 
 
-def beta_seconds():
+@columns(
+    "Cells a parameter",
+    "Condition number",
+    "Gauss-Newton",
+    "Default steps",
+    "Trust regions",
+    "Conjugate gradients",
+    "Steepest descent",
+)
+def near_start(quick):
+    for cells, condition in itertools.product((10,) if quick else (3, 10), (1, 100, 10_000)):
+        runs = [(seed, cells, condition) for seed in range(1 if quick else 3)]
+        counts, times = zip(*(until_exact("newton", *run) for run in runs), strict=True)
+        newton = np.median(times)
+        others = [[until_exact("auto", *run) for run in runs]]
+        for kind in (TrustRegions, ConjugateGradient, SteepestDescent):
+            others.append([by_pymanopt(kind, *run) for run in runs])
+        medians = np.median(others, axis=1)
+        shown = [f"{n:.0f} ({s / newton:.1f})" if n < np.inf else "never" for n, s in medians]
+        yield cells, condition, f"{max(counts)}, in {1e3 * newton:.0f} ms", *shown
+
+
+@columns("Cells a parameter", "Gauss-Newton", "`decompose`")
+def cold_start(quick):
+    for cells in (3, 5, 10):
+        yield cells, *(recovered(how, cells, 1 if quick else 20) for how in ("newton", "decompose"))
+
+
+@columns("Poisson, with 3% bursts", "Time over the built-in family's", "Error over its")
+def own_poisson(quick):
+    for side in (40,) if quick else (40, 150):
+        own, built_in = poisson_seconds(True, side), poisson_seconds(False, side)
+        yield f"{side}³", *np.divide(own, built_in)
+
+
+@columns("Beta at 20³", "Seconds")
+def own_beta(quick):
     truth = signal((20, 20, 20), 2) / 2
     shares = np.random.default_rng(0).beta(20 * expit(truth), 20 * expit(-truth))
+    tm.decompose(shares, 2, family=BetaLoss()).interval()  # This compiles.
     fit, seconds = timed(lambda: tm.decompose(shares, 2, family=BetaLoss()))
-    return seconds, timed(fit.interval)[1], error(fit, truth)
-
-
-def in_release(function, *arguments):
-    """Call a function of this module under the release's package."""
-    from .scoreboard import ROOT, release_tree
-
-    code = (
-        "import json, sys, warnings; sys.path[:0] = sys.argv[1:]; warnings.simplefilter('ignore');"
-        f"from {__name__} import {function.__name__} as f; print(json.dumps(f(*{arguments!r})))"
-    )
-    command = [sys.executable, "-c", code, str(release_tree()), str(ROOT)]
-    return json.loads(subprocess.run(command, env=os.environ, check=True, stdout=-1).stdout)
-
-
-def _near_start(cells, condition, seeds):
-    runs = [(seed, cells, condition) for seed in range(seeds)]
-    columns = [[until_exact(step, *run) for run in runs] for step in ("newton", "auto")]
-    columns.append([in_release(until_exact, "auto", *run) for run in runs])
-    for kind in (TrustRegions, ConjugateGradient, SteepestDescent):
-        columns.append([by_pymanopt(kind, *run) for run in runs])
-    medians = [np.median(column, axis=0) for column in columns]
-    shown = [f"{n:.0f}; {s / medians[0][1]:.1f}" if n < np.inf else "never" for n, s in medians]
-    return cells, f"{condition:g}", max(n for n, _ in columns[0]), 1e3 * medians[0][1], *shown[1:]
-
-
-def _cold_start(cells, seeds):
-    ours = [recovered(how, cells, seeds) for how in ("newton", "decompose")]
-    return cells, *ours, in_release(recovered, "decompose", cells, seeds)
-
-
-def _poisson(side):
-    own, built_in = poisson_seconds(True, side), poisson_seconds(False, side)
-    return f"{side}³", own[0], own[0] / built_in[0], own[1] / built_in[1]
-
-
-def run(quick):
-    warnings.simplefilter("ignore", tm.FitWarning)
-    header = ["Cells a parameter", "Condition", "Gauss-Newton: most iterations", "Milliseconds"]
-    header += ["Default steps", "The release", "Trust regions", "Conjugate gradients", "Steepest"]
-    rows = (_near_start(n, k, 1 if quick else 3) for n in (3, 10) for k in (1, 100, 1e4))
-    table("From a near start (iterations; time over Gauss-Newton's)", header, rows)
-    header = ["Cells a parameter", "Gauss-Newton", "`decompose`", "The release's `decompose`"]
-    table("Recovered", header, (_cold_start(n, 4 if quick else 20) for n in (3, 5, 10)))
-    header = ["Shape", "Seconds", "Over the built-in's", "Error over its"]
-    table("Poisson as a loss alone", header, map(_poisson, (40,) if quick else (40, 150)))
-    rows = [("Now", *beta_seconds()), ("The release", *in_release(beta_seconds))]
-    table("Beta as a loss alone", ["Code", "Fit, seconds", "Intervals, seconds", "Error"], rows)
+    yield "The fit", seconds
+    yield "Its intervals", timed(fit.interval)[1]
