@@ -66,6 +66,13 @@ def test_no_package_uses_anothers_private_names():
         assert not {name for name in used - own if re.match("_[^_]", name)}, package.name
 
 
+def test_no_two_classes_share_a_name():
+    files = (ROOT / "tucker_manifold").rglob("*.py")
+    nodes = [node for file in files for node in ast.walk(ast.parse(file.read_bytes()))]
+    names = [node.name for node in nodes if isinstance(node, ast.ClassDef)]
+    assert not {name for name in names if names.count(name) > 1}
+
+
 @pytest.mark.slow
 def test_the_toolkit_works_without_extras():
     result = subprocess.run([sys.executable, ROOT / "tests/without_extras.py"], capture_output=True)

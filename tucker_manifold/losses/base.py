@@ -216,7 +216,8 @@ class AutogradLoss(Loss):
 
     def _checked(self, array: Any) -> Any:
         value = self.function(array)
-        if (size := getattr(value, "size", 1)) != 1:
+        size = getattr(value, "size", 1)
+        if size != 1:
             raise ValueError(f"The loss must be one number, but has {size}. Add them with anp.sum.")
         return value
 

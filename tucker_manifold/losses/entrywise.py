@@ -26,13 +26,10 @@ from .base import Loss, require_shape
 from .cells import Cells, weigh, with_offset
 from .evaluation import Evaluation
 from .observed import FEWEST_HELD_OUT, ObservedLoss
-from .passes import Prune, add_cells
 from .products import compiled_contraction
 from .responses import family_store, validate_responses
 from .ridge import Ridge, require_ridge
 from .traits import Traits
-
-__all__ = ["USUAL_PASSES", "EntrywiseLoss", "Prune", "add_cells"]
 
 USUAL_PASSES = 40  # Of a fit at a given rank.
 

@@ -174,7 +174,8 @@ class Roughness(Penalty):
 
     def evaluate_at(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
         evaluation, k = super().evaluate_at(point), self._number(point.shape)
-        if not curvature or (side := point.shape[k]) < 3:
+        side = point.shape[k]
+        if not curvature or side < 3:
             return evaluation
         differences = scipy.sparse.diags_array(
             [1.0, -2, 1], offsets=[0, 1, 2], shape=(side - 2, side)

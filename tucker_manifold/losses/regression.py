@@ -55,7 +55,8 @@ def _common_level(design: Array, seen: Array, shape: Shape) -> _Level | None:
     """Return the level of the observed covariates, if it rules their curvature."""
     count, width = int(seen.sum()), design.shape[1]
     mean = seen @ design / count
-    if not (size := float(np.linalg.norm(mean))):
+    size = float(np.linalg.norm(mean))
+    if not size:
         return None
     unit, along, across = mean / size, 0.0, 0.0
     for rows in np.array_split(np.flatnonzero(seen), 1 + count * width // 2**20):

@@ -25,7 +25,8 @@ _RESOLUTION = 1e-6  # Residuals below this share of the data's variation are rou
 
 def _inputs(family: Family, given: Any, shape: Shape, labels: Labels) -> dict[str, Any]:
     """Return the inputs given, with those that the family makes. Refuse any gap or surplus."""
-    if not isinstance(given := {} if given is None else given, Mapping):
+    given = {} if given is None else given
+    if not isinstance(given, Mapping):
         raise ValueError("inputs must map names to arrays, as in inputs={'trials': n}.")
     made = {
         name: slice_table(values, mode, len(shape))
@@ -34,12 +35,14 @@ def _inputs(family: Family, given: Any, shape: Shape, labels: Labels) -> dict[st
     names, kind = family.input_names, type(family).__name__
     if family.along is not None:  # The fit takes the trials of an observed fibre from its total.
         names = {**names, "trials": False}
-    if surplus := [name for name in given if name not in names and name not in made]:
+    surplus = [name for name in given if name not in names and name not in made]
+    if surplus:
         raise ValueError(
             f"{kind} takes no input {surplus[0]!r}. Remove it from inputs=, or name it in the "
             f"family, as in `def loss(self, y, eta, {surplus[0]})`."
         )
-    if lacking := [n for n, needed in names.items() if needed and n not in {**given, **made}]:
+    lacking = [n for n, needed in names.items() if needed and n not in {**given, **made}]
+    if lacking:
         raise ValueError(
             f"{kind}.loss needs {lacking[0]!r} for each cell. Pass inputs={{{lacking[0]!r}: ...}}."
         )
@@ -64,17 +67,20 @@ def validate_responses(store: Store, family: Family) -> None:
         raise ValueError("The data is empty: every cell is missing, masked or of weight 0.")
     if not 1e-150 < store.summary.squares < 1e280:
         y = np.abs(np.append(store.support.sample.y, store.support.continuous_sample.y))
-        if y.any() and not 1e-90 < (typical := np.median(y[y > 0])) < 1e130:
+        typical = np.median(y[y > 0]) if y.any() else 1.0
+        if not 1e-90 < typical < 1e130:
             raise ValueError(f"Values near {typical:.0e} cannot be squared. Rescale the data.")
     for name in store.layout.inputs:
-        if found := first_observed(store, _lacks(name)):
+        found = first_observed(store, _lacks(name))
+        if found:
             raise ValueError(
                 f"The input {name!r} is NaN or infinite at the observed cell {found[0]}. "
                 "Fill it in, or mask the cell."
             )
 
     def refuse(invalid: Callable[[Block], Any]) -> None:
-        if found := first_observed(store, invalid):
+        found = first_observed(store, invalid)
+        if found:
             raise ValueError(
                 f"The {type(family).__name__} family takes {family.support}, but cell {found[0]} "
                 f"holds {found[1]:g}. Correct or mask it, or choose another family."

@@ -9,8 +9,9 @@ from __future__ import annotations
 from ..engine.stores.blocks import Block, lookup_all
 from ..engine.stores.tables import slice_table
 from ..engine.stores.totals import Totals
-from .entrywise import EntrywiseLoss, Prune
+from .entrywise import EntrywiseLoss
 from .evaluation import Evaluation
+from .passes import Prune
 from .ridge import Ridge
 
 

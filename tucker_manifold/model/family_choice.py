@@ -183,7 +183,8 @@ def choose_family(store: Store, fit: Fit) -> Family:
         If there is an offset, and the support does not tell on which link's scale.
     """
     support = _support(store)
-    if evident := evident_family(support):
+    evident = evident_family(support)
+    if evident:
         return evident
     cells, sample = _in_memory(store)
     rivals = candidates(support, sample.y, None if store.layout.offset is None else sample.offset)

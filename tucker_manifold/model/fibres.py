@@ -165,7 +165,8 @@ def _additive(loss: FibreLoss, modes: Sequence[int]) -> Array:
         return sum((slice_table(own, k, len(shape)) for k, own in parts), zero)
 
     def cost(effects: Array) -> tuple[float, Array]:
-        gradient = loss.euclidean_gradient(array := tensor(effects))
+        array = tensor(effects)
+        gradient = loss.euclidean_gradient(array)
         sums = [np.moveaxis(gradient, k, 0).reshape(shape[k], -1).sum(axis=1) for k in modes]
         return loss.value(array), np.concatenate(sums) / unit
 

@@ -27,6 +27,7 @@ from . import inference, saving, views
 from .adoption import adopted
 from .intervals import blended_means, interval
 from .model import Model, response_mean
+from .sections import Section, for_notebook
 from .summary import Summary, summarised
 from .transform import fit_rows, loss_of_new_slices
 
@@ -126,8 +127,8 @@ class Decomposition(Model):
         return "\n".join(["Decomposition", *lines])
 
     def _repr_html_(self) -> str:
-        top = views.html_table(views.top_outliers(self, 5)) if len(self.flagged) else ""
-        return f"<b>Decomposition</b>{views.facts_html(self)}{top}"
+        top = views.top_outliers(self, 5) if len(self.flagged) else {}
+        return for_notebook([Section("Decomposition", facts=views.facts(self), table=top)])
 
     def predict(self, indices: tuple[Any, ...] | None = None, *, lazy: bool | None = None) -> Any:
         """Return the mean ``link^-1(T + offset)``. The sparse part is never included.

@@ -23,7 +23,7 @@ from ..model.noise.tail import Tail, highest_threshold, tail_end
 from ..model.noise.update import settled_noise
 from ..model.priors.core import CorePrior
 from ..model.priors.learnt import LearntRows
-from ..model.priors.prior import Prior
+from ..model.priors.prior import LearntPrior
 from .uncertainty import SCORES, ModePosterior, Uncertainty
 
 _PLAIN_AND_LARGE = 100_000
@@ -91,7 +91,7 @@ def uncertainty(
     learnt: LearntRows,
     freedom: DegreesOfFreedom,
     *,
-    prior: Prior | None = None,
+    prior: LearntPrior | None = None,
     units: Units | None = None,
     held_out: tuple[Block, TuckerPoint] | None = None,
     has_gaps: bool = False,

@@ -8,7 +8,6 @@ from ..data.labelled import as_text
 from ..manifold.multilinear import Array
 from ..solvers.progress import Status
 from .model import Model
-from .sections import Columns, Section, for_notebook
 from .validation import Validation
 
 
@@ -67,16 +66,6 @@ def as_cells(column: Array) -> list[str]:
     if column.dtype.kind != "f":
         return as_text(column)
     return [f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 else f"{value:.4g}" for value in column]
-
-
-def html_table(columns: Columns) -> str:
-    """Return a table for a notebook."""
-    return for_notebook([Section(table=columns)])
-
-
-def facts_html(fit: Model) -> str:
-    """Return the facts for a notebook."""
-    return for_notebook([Section(facts=facts(fit))])
 
 
 def outlier_columns(

@@ -9,7 +9,8 @@ import numpy as np
 from ..engine.stores.blocks import CellBlock
 from ..engine.stores.totals import Totals
 from ..losses.base import Loss
-from ..losses.entrywise import EntrywiseLoss, add_cells
+from ..losses.entrywise import EntrywiseLoss
+from ..losses.passes import add_cells
 from ..manifold.multilinear import Array
 from ..manifold.point import TuckerTangent, as_point
 from ..manifold.tied import TiedModes
@@ -49,7 +50,8 @@ class Batch:
         """
         loss, point, totals = self._loss, as_point(point), Totals()
         with np.errstate(all="ignore"):
-            self._rule.reweigh(cells := loss.sampled(point, self._cells))
+            cells = loss.sampled(point, self._cells)
+            self._rule.reweigh(cells)
             cells.gradient = cells.gradient * (loss.store.summary.count / len(self.y))
             add_cells(cells, point, totals)
         extras = (term.evaluate_at(point) for term in self._others)

@@ -177,7 +177,8 @@ class PrunedGradientDescent(Optimizer):
 
         history = [record(0, 0.0)]
         with progress_bar(self.progress, "Fitting") as bar:
-            while run.status is None and (left := self.max_iterations + 1 - len(history)):
+            while run.status is None and len(history) <= self.max_iterations:
+                left = self.max_iterations + 1 - len(history)
                 for change in itertools.islice(run, min(steps, left)):
                     history.append(record(len(history), change))
                     if not bar.disable:
@@ -188,7 +189,8 @@ class PrunedGradientDescent(Optimizer):
                     if self._told_to_stop(history[-1], run.state):
                         run.status = run.status or Status.STOPPED
                 going = run.status is Status.CONVERGED or (run.status is None and left > steps)
-                if going and (updated := stage.updated(run.state.on_manifold, updates)):
+                updated = stage.updated(run.state.on_manifold, updates) if going else None
+                if updated is not None:
                     stage, run, updates = updated, self._iteration(updated, run), updates + 1
         # The objective may have changed since the last step, though the point has not.
         last = history[-1]

@@ -70,7 +70,8 @@ class Iteration:
     def __iter__(self) -> Iterator[float]:
         """Yield the length of each step."""
         while self.status is None:
-            if (length := self._step()) is not None:
+            length = self._step()
+            if length is not None:
                 yield length
 
     def _move(self, state: Evaluation, step: TuckerTangent) -> Evaluation:

@@ -107,7 +107,8 @@ class StepState:
                 raise ValueError(
                     "A step must be a tangent at state.point, such as -state.gradient."
                 )
-            if not (length := self._length(step)) < 1e150:
+            length = self._length(step)
+            if not length < 1e150:
                 return Evaluation(self.point, math.inf, self._state.parts)
             self._longest = max(self._longest, length)
             self._tried = (

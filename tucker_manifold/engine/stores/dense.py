@@ -16,7 +16,7 @@ from ...manifold.subspace import gram_vectors
 from ..threads import share_out
 from .blocks import Block, DenseBlock, as_input
 from .layout import Layout
-from .store import CellFunction, Split, Store, Summary, Visitor
+from .store import CellFunction, Moments, Split, Store, Visitor
 from .tables import Box, cut
 from .totals import Totals, merge
 
@@ -138,7 +138,8 @@ class Cutter:
                     name: np.where(seen, block.inputs[name], stand_in[0])
                     for name, stand_in in block.inputs_at(first).items()
                 }
-                if (offset := block.offset) is not None and not np.isfinite(offset).all():
+                offset = block.offset
+                if offset is not None and not np.isfinite(offset).all():
                     block.offset = np.where(seen, offset, block.at(offset, first)[0])
         return block
 
@@ -177,7 +178,7 @@ class DenseStore(Store):
         self._kept: dict[tuple[int, int | None], list[Block]] = {}
 
     @cached_property
-    def summary(self) -> Summary:
+    def summary(self) -> Moments:
         summary = super().summary
         if summary.count == self.size:
             self._cutter = replace(self._cutter, may_hold_nan=False)

@@ -14,7 +14,7 @@ from ...data.foreign import is_dask
 from ...extras import require
 from ...manifold.multilinear import Array
 from .dense import Cutter, DenseStore, Fields, fold
-from .store import Summary, Visitor
+from .store import Moments, Visitor
 from .totals import Totals, merge
 from .workers import require_room, worker_memory
 
@@ -83,7 +83,7 @@ class DaskStore(DenseStore):
         return worker_memory() or super().memory
 
     @cached_property
-    def summary(self) -> Summary:
+    def summary(self) -> Moments:
         if self._cutter.side is None:  # This is the first pass of a fit.
             require_room(math.prod(self.fields.data.chunksize) * self.fields.data.dtype.itemsize)
         return super().summary

@@ -80,7 +80,8 @@ class Fibres:
         offset = tables_at({"": np.broadcast_to(offset, store.shape)}, cells)[""]
         inputs = tables_at(layout.inputs, cells)
         fibres = cls(store.shape, along, cells, dense["y"][cells], weights[:, 0], offset, inputs)
-        if len(uneven := np.flatnonzero(np.ptp(weights, axis=1))):
+        uneven = np.flatnonzero(np.ptp(weights, axis=1))
+        if len(uneven):
             raise ValueError(
                 f"The fibre {fibres.name(uneven[0], layout.names(store.shape))} is partly missing, "
                 "or has unequal weights. A family over fibres takes each fibre whole: fill in its "

@@ -127,10 +127,12 @@ def first_observed(store: Store, bad: Callable[[Block], Any]) -> tuple[str, floa
         marked = block if block.weights is None else block.varied(weights=block.weights != 0)
         first_cell(marked, np.broadcast_to(bad(block), block.y.shape), totals, "bad")
 
-    if not (found := store.map_reduce(visit)):
+    found = store.map_reduce(visit)
+    if not found:
         return None
     cell, value = min(found["bad"])
-    if (labels := store.layout.labels) is None:
+    labels = store.layout.labels
+    if labels is None:
         return str(cell), value
     pairs = zip(labels.items(), cell, strict=True)
     named = ", ".join(f"{mode} {as_text(names[[i]])[0]}" for (mode, names), i in pairs)
@@ -139,7 +141,8 @@ def first_observed(store: Store, bad: Callable[[Block], Any]) -> tuple[str, floa
 
 def _require_finite_where_observed(store: Store, name: str) -> None:
     """Refuse the weights or the offset, unless each value that is not finite is hidden."""
-    if found := first_observed(store, lambda block: ~np.isfinite(getattr(block, name))):
+    found = first_observed(store, lambda block: ~np.isfinite(getattr(block, name)))
+    if found:
         raise ValueError(
             f"{name} has masked, NaN or infinite values, as at the observed cell {found[0]}. "
             f"{_MENDS[name]}"

@@ -150,7 +150,8 @@ def all_mirrors(
     for group in groups:
         copies = []
         for order in itertools.permutations(group):
-            copies.append(moved := cells.copy())
+            moved = cells.copy()
+            copies.append(moved)
             moved[list(group)] = cells[list(order)]
         cells, origins = np.hstack(copies), np.tile(origins, len(copies))
     distinct = np.unique(cell_numbers(list(cells), shape), return_index=True)[1]

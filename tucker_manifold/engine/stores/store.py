@@ -43,7 +43,7 @@ class Split:
 
 
 @dataclass(frozen=True)
-class Summary:
+class Moments:
     """What one pass learns of the observed cells."""
 
     count: int
@@ -147,11 +147,11 @@ class Store(abc.ABC):
         return not self.weighted and self.summary.count == self.size
 
     @cached_property
-    def summary(self) -> Summary:
+    def summary(self) -> Moments:
         """Counts and sums of the observed cells. Refuses infinite and empty data."""
         return self._summarize(self.map_reduce(_survey))
 
-    def _summarize(self, totals: Totals) -> Summary:
+    def _summarize(self, totals: Totals) -> Moments:
         if "infinite" in totals:
             cell, value = min(totals["infinite"])
             raise ValueError(
@@ -161,7 +161,7 @@ class Store(abc.ABC):
             totals.get(("count", k), np.zeros(d)).astype(int) for k, d in enumerate(self.shape)
         ]
         total, squares = totals.get("moments", (0.0, 0.0))
-        return Summary(int(counts[0].sum()), totals.get("weight", 0.0), counts, total, squares)
+        return Moments(int(counts[0].sum()), totals.get("weight", 0.0), counts, total, squares)
 
     @cached_property
     def extremes(self) -> Array:
@@ -245,7 +245,8 @@ class Store(abc.ABC):
     @cached_property
     def rounding_step(self) -> float:
         """The step to which the responses were rounded, or 0 if they show none."""
-        if (others := self.noise_sample) is None:
+        others = self.noise_sample
+        if others is None:
             return 0.0
         return rounding_step(
             others.y if others is self.sample else np.append(others.y, [self.masses] * 2)

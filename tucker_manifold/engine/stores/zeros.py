@@ -11,7 +11,7 @@ from ...data.observations import cell_numbers
 from ...manifold.multilinear import Array
 from .coordinate import CoordinateStore
 from .dense import DenseStore
-from .store import Store, Summary, Visitor
+from .store import Moments, Store, Visitor
 from .tables import Box
 from .totals import Totals
 
@@ -74,12 +74,12 @@ class ZerosStore(DenseStore):
         return CoordinateStore(self.shape, data.indices, data.values)
 
     @cached_property
-    def summary(self) -> Summary:
+    def summary(self) -> Moments:
         if not self.bare:
             return super().summary
         values = self.fields.data.values
         counts = [np.full(side, float(self.size // side)) for side in self.shape]
-        return Summary(self.size, float(self.size), counts, values.sum(), values @ values)
+        return Moments(self.size, float(self.size), counts, values.sum(), values @ values)
 
     def _run(self, visit: Visitor, cells: int, whole: int | None) -> Totals:
         if self.size > _MOST_VISITED:

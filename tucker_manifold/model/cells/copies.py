@@ -72,7 +72,8 @@ class Copies:
             fibres, columns = np.unique(codes, return_inverse=True)
             table = np.full((store.shape[k], max(len(fibres), 1)), np.nan)
             table[rows, columns] = y
-            if ((first := _originals(table)) != np.arange(len(first))).any():
+            first = _originals(table)
+            if (first != np.arange(len(first))).any():
                 self._originals[k] = first
 
     def hidden(self) -> Store:

@@ -23,7 +23,7 @@ from ..noise.cells import known_scale
 from ..noise.leverage import DegreesOfFreedom
 from ..path import SLIGHT, Path
 from ..priors.learnt import LearntRows
-from ..priors.prior import Prior as LearntPrior
+from ..priors.prior import LearntPrior
 from ..priors.structure import Structure
 from .noise import CellEstimate
 

@@ -13,7 +13,8 @@ import numpy as np
 
 from ...engine.stores.blocks import Block
 from ...engine.stores.totals import Totals
-from ...losses.entrywise import EntrywiseLoss, Prune
+from ...losses.entrywise import EntrywiseLoss
+from ...losses.passes import Prune
 from ...manifold.jacobian import separable_row_gram
 from ...manifold.multilinear import Array, fold, left_singular, pseudo_inverse, unfold
 from ...manifold.point import TuckerPoint

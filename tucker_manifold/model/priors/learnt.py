@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...engine.stores.store import Store
-from ...losses.entrywise import EntrywiseLoss, Prune
+from ...losses.entrywise import EntrywiseLoss
+from ...losses.passes import Prune
 from ...manifold.multilinear import Array, pseudo_inverse, unfold
 from ...manifold.point import TuckerPoint
 from ...manifold.ranks import dimension

@@ -19,7 +19,7 @@ from .structure import Structure
 
 
 @dataclass(frozen=True)
-class Prior:
+class LearntPrior:
     """The prior on each mode's rows, and under shrinkage that on the core.
 
     Attributes
@@ -35,7 +35,7 @@ class Prior:
     covariances: Covariances = ()
 
     @classmethod
-    def on_rows(cls, rows: LearntRows) -> Prior:
+    def on_rows(cls, rows: LearntRows) -> LearntPrior:
         """Return the prior that leaves the core free."""
         own = [np.zeros(side) for side in rows.point.shape]
         for prior in rows.priors:
@@ -50,8 +50,8 @@ class Prior:
         strength: float,
         store: Store,
         structure: Mapping[int, Sequence[Structure]],
-        last: Prior | None,
-    ) -> Prior:
+        last: LearntPrior | None,
+    ) -> LearntPrior:
         """Learn the prior on the core and the rows, from the rest of the cost at a point."""
         known = last.covariances if last else ()
         penalty = ShrunkPenalty(state, evaluate, strength, store, structure, known)
@@ -67,6 +67,6 @@ class Prior:
         freedom = freedom.without_overlap(store.summary.count)
         return cls(penalty.rows, penalty.core, penalty, freedom, penalty.covariances)
 
-    def forgotten(self) -> Prior:
+    def forgotten(self) -> LearntPrior:
         """Return the prior without the covariances, so that the next update learns them anew."""
         return replace(self, covariances=())

@@ -138,7 +138,8 @@ class _Mode:
         residuals -= np.sum(ridges * residuals, axis=0) / ridges.sum(axis=0).clip(1e-300)
         # The core's curvature is modelled by each direction's own. A stiffer direction may gradient
         # on it only in proportion, or the step would overshoot where no cell holds it back.
-        curvatures = (columns := factor @ own).T ** 2 @ ridges
+        columns = factor @ own
+        curvatures = columns.T**2 @ ridges
         scale = np.minimum(curvatures.diagonal()[:, None] / curvatures.clip(1e-300), 1.0)
         return cls(
             prior,
@@ -205,9 +206,10 @@ class ShrunkPenalty(Penalty):
     def evaluate_at(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
         chart, origin = self.chart, self.chart.origin
         with np.errstate(all="ignore"):
+            off = point.core - self._centre
             change, gradient = (
                 point.core - origin.core,
-                self.core.ridges * (off := point.core - self._centre),
+                self.core.ridges * off,
             )
             cost = np.vdot(gradient, off) / 2 + np.vdot(self._slope, change)
             gradient += self._slope
@@ -215,7 +217,8 @@ class ShrunkPenalty(Penalty):
             moves = chart.rows(list(map(np.subtract, point.factors, origin.factors)))
             for k, (mode, move) in enumerate(zip(self._modes, moves, strict=True)):
                 if point is not origin:
-                    gradient += (product := mode_product(change, mode.curvature, k))
+                    product = mode_product(change, mode.curvature, k)
+                    gradient += product
                     cost += np.vdot(product, change) / 2
                 force = mode.stiffness * move
                 cost += np.vdot(mode.gradient + force / 2, move)

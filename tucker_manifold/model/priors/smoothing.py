@@ -33,7 +33,7 @@ class Term:
 
 
 @dataclass(frozen=True)
-class Smooth:
+class SmoothedRows:
     """For each slice and direction: the structured part, its variance, and that of the rest.
 
     ``left_out`` is the structured part as the other slices alone would have it.
@@ -50,7 +50,7 @@ def affordable_width(slices: int, directions: int) -> int:
     return int(np.clip((_WORK / (slices * directions)) ** 0.5, 24, 400))
 
 
-def smooth(terms: Sequence[Term], rows: Array, precisions: Array, least: Array) -> Smooth:
+def smooth(terms: Sequence[Term], rows: Array, precisions: Array, least: Array) -> SmoothedRows:
     """Fit every direction. ``least`` is the smallest white variance of each."""
     seen = precisions.any(axis=1)
     design = np.hstack([term.columns for term in terms])
@@ -62,7 +62,7 @@ def smooth(terms: Sequence[Term], rows: Array, precisions: Array, least: Array) 
         _smooth_one(design, shapes, *direction)
         for direction in zip(rows.T, precisions.T, least, strict=True)
     ]
-    return Smooth(*(np.array(part).T for part in zip(*fits, strict=True)))
+    return SmoothedRows(*(np.array(part).T for part in zip(*fits, strict=True)))
 
 
 def _smooth_one(
@@ -103,7 +103,8 @@ def _smooth_one(
     uncertainty = np.sum((whole @ half.T) ** 2, axis=1)
     # A slice with no data may be an odd one too.
     every[~seen] = tails.mean()
-    left_out = (mean := whole @ coefficients).copy()
+    mean = whole @ coefficients
+    left_out = mean.copy()
     left_out[seen] = y - slope / free
     return (
         centre + np.sqrt(unit) * mean,

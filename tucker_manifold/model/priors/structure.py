@@ -164,7 +164,8 @@ class Covariates(Structure):
                     f"Covariates has {count} rows, but mode {name!r} has {len(labels)} slices."
                 )
             return self
-        if lacking := [label for label in wanted if label not in places]:
+        lacking = [label for label in wanted if label not in places]
+        if lacking:
             raise ValueError(
                 f"The index of the Covariates lacks {lacking[:3]} of mode {name!r}. Add them, "
                 "or pass table.to_numpy() to match them by position."
@@ -224,7 +225,8 @@ def resolve(structure: Any, labels: Labels, *, dates: bool) -> dict[int, tuple[S
 
     Those are the coarsest mode of the time axis, and any other mode of dates.
     """
-    if not isinstance(structure := {} if structure is None else structure, Mapping):
+    structure = {} if structure is None else structure
+    if not isinstance(structure, Mapping):
         raise ValueError("structure must map modes to structures, as in {'day': tm.Ordered()}.")
     given = {labels.number(mode): value for mode, value in structure.items()}
     found, axis = {}, TimeAxis.of(labels) if dates else None

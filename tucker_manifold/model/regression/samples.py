@@ -87,7 +87,8 @@ def response_loss(
     y: Array, family: Family, weights: Any, offset: Any, inputs: Any
 ) -> EntrywiseLoss:
     """Return the loss of the responses alone, which knows their family's scale and support."""
-    if not isinstance(inputs := {} if inputs is None else inputs, Mapping):
+    inputs = {} if inputs is None else inputs
+    if not isinstance(inputs, Mapping):
         raise ValueError("inputs must map names to arrays, as in inputs={'trials': n}.")
     if family.along is not None:
         raise ValueError(
