@@ -36,8 +36,8 @@ from .manifold.approximation import hooi
 from .manifold.checks import check_gradient, check_hessian, check_retraction
 from .manifold.manifold import TuckerManifold
 from .manifold.point import TuckerPoint, TuckerTangent, to_dense
+from .model.cells.starts import hosvd
 from .model.decompose import decompose
-from .model.hosvd import hosvd
 from .model.priors.structure import Covariates, Ordered
 from .model.regression.regress import regress
 from .model.selection import select

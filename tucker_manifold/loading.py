@@ -20,7 +20,7 @@ from .results.codec import Decoder
 from .results.decomposition import Decomposition
 from .results.uncertainty import SCORES, Uncertainty
 from .series import filling
-from .solvers.pruning.flagged import Flagged
+from .solvers.pruning.rule import Flagged
 
 
 def load(path: str | os.PathLike[str], *, family: Family | None = None) -> Any:

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 import tucker_manifold as tm
 from tucker_manifold.engine import memory, threads
-from tucker_manifold.engine.stores.workers import worker_memory
+from tucker_manifold.engine.stores.distributed import worker_memory
 
 
 def test_physical_memory_is_the_limit(monkeypatch):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tucker_manifold.engine.stores.unfoldings import Unfolding
+from tucker_manifold.engine.stores.coordinate import Unfolding
 
 from ..reference import unfold
 

@@ -9,7 +9,7 @@ import tucker_manifold as tm
 from tucker_manifold.data.time.cycles import find_periods
 from tucker_manifold.model.priors.information import measure_rows
 from tucker_manifold.model.priors.learnt import LearntRows
-from tucker_manifold.model.priors.penalties import RowPenalty
+from tucker_manifold.model.priors.prior import RowPenalty
 
 from .. import reference
 from ..planted import error, signal

@@ -12,8 +12,8 @@ from tucker_manifold.losses.penalties import OnAnyFactors
 from tucker_manifold.model.noise.tail import tail_end
 from tucker_manifold.model.priors.core import CorePrior
 from tucker_manifold.model.priors.shrunk import ShrunkPenalty
-from tucker_manifold.solvers.objective import Pruned
 from tucker_manifold.solvers.pruning.rule import Rule
+from tucker_manifold.solvers.stages import Pruned
 
 from ..benchmarks import cases, real
 from ..planted import error, support

@@ -10,7 +10,7 @@ import pytest
 import tucker_manifold as tm
 from tucker_manifold.manifold.point import orthonormalize
 from tucker_manifold.results.diagnostics import warn_of_doubts
-from tucker_manifold.solvers.pruning.flagged import Flagged
+from tucker_manifold.solvers.pruning.rule import Flagged
 
 
 def point_of(*factors):

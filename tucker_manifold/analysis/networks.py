@@ -21,7 +21,7 @@ from ..engine.stores.blocks import Block
 from ..engine.stores.inputs import as_store
 from ..engine.stores.mirrors import with_symmetry
 from ..engine.stores.spectral import contract_store, guess_bases, no_bases
-from ..engine.stores.totals import Totals
+from ..engine.stores.tables import Totals
 from ..losses.entrywise import EntrywiseLoss
 from ..manifold.manifold import TuckerManifold
 from ..manifold.multilinear import Array, Shape

@@ -15,10 +15,8 @@ from ..extras import require
 from ..manifold.multilinear import Array, Shape
 from ..manifold.ranks import is_integer
 from .coordinates import Coordinate, for_xarray, labels_of_xarray, of_xarray, own_values, plain
-from .disk import DiskView, is_lazy, loaded, read_part
-from .foreign import is_dask, native
-from .objects import objects_as_numbers
-from .observations import Observations
+from .foreign import DiskView, is_dask, is_lazy, loaded, native, read_part
+from .observations import Observations, objects_as_numbers
 
 LONGEST_SIDE = 10**7
 

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import math
+import numbers
+import sys
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -13,7 +16,23 @@ from ..engine.memory import require_memory
 from ..manifold.approximation import require_real
 from ..manifold.multilinear import Array, Shape
 from ..manifold.ranks import validate_shape
-from .objects import objects_as_numbers
+
+
+def objects_as_numbers(array: Array, name: str) -> Array:
+    """Return an array of objects as floats, with NaN for None and ``pd.NA``."""
+    absent, values = getattr(sys.modules.get("pandas"), "NA", None), np.empty(array.shape)
+    hidden = np.ma.getmaskarray(array)
+    for cell, item in np.ndenumerate(array):
+        if item is None or item is absent or hidden[cell]:
+            values[cell] = np.nan
+        elif isinstance(item, numbers.Real | Decimal | np.bool_):
+            values[cell] = item
+        else:
+            raise ValueError(
+                f"{name} holds text or another object, first {item!r} at cell {cell}. "
+                "Convert it to real numbers."
+            )
+    return values
 
 
 def cell_numbers(indices: Sequence[Array], shape: Sequence[int]) -> Array:

@@ -16,7 +16,7 @@ from ..engine.memory import require_memory
 from ..engine.stores.blocks import Block
 from ..engine.stores.spectral import Contract
 from ..engine.stores.store import SAMPLE_CELLS, Split, Store
-from ..engine.stores.totals import Totals
+from ..engine.stores.tables import Totals
 from ..families.base import Family
 from ..families.registry import as_family
 from ..manifold.multilinear import Array, Shape

@@ -10,14 +10,13 @@ import numpy as np
 
 from ..engine.stores.blocks import CellBlock
 from ..engine.stores.fibres import Fibres
-from ..engine.stores.totals import Totals
+from ..engine.stores.tables import Totals
 from ..families import fibrewise
 from ..families.base import Family, overrides
 from ..manifold.multilinear import Array, Shape, contract
 from ..manifold.point import TuckerPoint
 from ..manifold.tangent import factor_gradient
-from .curvature import curvature_model
-from .evaluation import Evaluation
+from .evaluation import Evaluation, curvature_model
 from .observed import FEWEST_HELD_OUT, ListedLoss
 from .ridge import Ridge
 

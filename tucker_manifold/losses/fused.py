@@ -10,7 +10,7 @@ import numpy as np
 from ..engine.kernels.policy import compiler_works
 from ..engine.stores.blocks import Block, CellBlock
 from ..engine.stores.store import Store
-from ..engine.stores.totals import Totals
+from ..engine.stores.tables import Totals
 from ..engine.tracer.formula import Formula, Results, traced
 from ..families.base import Family
 from ..families.formula import FamilyFormula, formula_of

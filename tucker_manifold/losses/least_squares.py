@@ -11,7 +11,7 @@ import numpy as np
 
 from ..engine.stores.spectral import contract_store
 from ..engine.stores.store import Store
-from ..engine.stores.totals import Totals
+from ..engine.stores.tables import Totals
 from ..manifold.multilinear import Array
 from ..manifold.point import TuckerPoint
 from ..manifold.tangent import contract_tucker, core_of

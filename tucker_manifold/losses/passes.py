@@ -13,7 +13,7 @@ import numpy as np
 
 from ..engine.stores.blocks import Block
 from ..engine.stores.store import Store
-from ..engine.stores.totals import Totals
+from ..engine.stores.tables import Totals
 from ..engine.tracer.formula import Results
 from ..engine.tracer.symbols import total
 from ..families.base import Family
@@ -23,8 +23,7 @@ from ..manifold.multilinear import Array
 from ..manifold.point import TuckerPoint
 from . import least_squares
 from .cells import Cells, weighted
-from .curvature import curvature_model
-from .evaluation import Evaluation
+from .evaluation import Evaluation, curvature_model
 from .fused import CellValues, Fused
 from .products import HIGHEST_FUSED
 from .ridge import Ridge

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..engine.kernels.policy import compiler_works
 from ..engine.stores.blocks import Block, CellBlock
-from ..engine.stores.totals import Totals
+from ..engine.stores.tables import Totals
 from ..manifold.cell_lists import has_few_fibres
 from ..manifold.multilinear import Array, mode_product, multiply, unfold
 from ..manifold.point import TuckerPoint

@@ -16,10 +16,10 @@ from ..doubts import FitWarning
 from ..families.base import Family
 from ..families.constant import best_constant
 from ..manifold.approximation import complete_array, hooi, retract
+from ..manifold.charts import StiffDirection, StiffFrame
 from ..manifold.multilinear import Array, Shape
 from ..manifold.point import TuckerPoint
 from ..manifold.ranks import Rank
-from ..manifold.stiff import StiffDirection, StiffFrame
 from .base import Loss, require_shape
 from .entrywise import EntrywiseLoss
 from .evaluation import Evaluation

@@ -16,6 +16,6 @@ What solvers and inference build on it:
 - ``cell_lists``: multilinear algebra on a list of cells.
 - ``jacobian``: the derivatives of cells in the core and the factors.
 - ``subspace``: the leading bases of a tensor's modes.
-- ``chart`` and ``stiff``: coordinates for costs that are badly conditioned.
+- ``charts``: coordinates for costs that are badly conditioned.
 - ``varimax``: a rotation that makes factors easier to read.
 """

@@ -17,8 +17,7 @@ from ..manifold.multilinear import Shape
 from ..manifold.point import TuckerPoint
 from ..manifold.ranks import feasible_rank, validate_rank, whole_modes
 from ..manifold.tied import UNTIED, TiedModes, validate_tied
-from ..results.model import Model
-from ..results.specification import Specification
+from ..results.model import Model, Specification
 from ..solvers.descent import PrunedGradientDescent
 from ..solvers.gauss_newton import GaussNewton
 from ..solvers.pruning.sparse import SparseComponent, as_sparse

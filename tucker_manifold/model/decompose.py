@@ -24,7 +24,6 @@ from ..manifold.ranks import Rank
 from ..results.decomposition import Decomposition
 from ..results.diagnostics import warn_of_doubts, warn_of_fibres
 from ..results.model import Model
-from ..results.reordering import as_start
 from ..series.record import time_of
 from ..solvers.descent import PrunedGradientDescent
 from ..solvers.progress import Progress, progress_bar
@@ -40,7 +39,7 @@ from .arguments import (
     tied_modes,
 )
 from .cells.result import fit_cells
-from .cells.resuming import can_resume, fingerprint
+from .cells.resuming import as_start, can_resume, fingerprint
 from .cells.starts import is_least_squares
 from .estimate import ROUGH, SATURATED, Budget, Task, as_seed
 from .family_choice import choose_family

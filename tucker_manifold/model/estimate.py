@@ -24,11 +24,10 @@ from ..manifold.manifold import Seed
 from ..manifold.multilinear import Array, Shape
 from ..manifold.point import TuckerPoint, constant
 from ..manifold.tied import TiedModes
-from ..results.specification import Specification
+from ..results.model import Specification
 from ..solvers.descent import PrunedGradientDescent, Run
-from ..solvers.objective import Objective
 from ..solvers.pruning.sparse import SparseComponent
-from ..solvers.stages import Stage
+from ..solvers.stages import Objective, Stage
 from .noise.leverage import DegreesOfFreedom
 from .priors.structure import Structure
 

@@ -25,7 +25,7 @@ from ..engine.stores.blocks import Block, CellBlock
 from ..engine.stores.coordinate import CoordinateStore
 from ..engine.stores.dense import DenseStore, Fields
 from ..engine.stores.store import Store
-from ..engine.stores.totals import Totals
+from ..engine.stores.tables import Totals
 from ..families.base import Family
 from ..families.candidates import (
     MOST_LEVELS,

@@ -25,11 +25,10 @@ from ..manifold.point import TuckerPoint, with_whole_modes
 from ..manifold.ranks import feasible_rank
 from ..results.design import Design
 from ..results.discoveries import Suspects
-from ..results.model import Model
-from ..results.specification import Specification
+from ..results.model import Model, Specification
 from ..results.uncertainty import SCORES, Uncertainty
 from ..solvers.descent import PrunedGradientDescent, Run
-from ..solvers.pruning.flagged import Flagged
+from ..solvers.pruning.rule import Flagged
 from ..solvers.pruning.sparse import SparseComponent
 from .arguments import Arguments
 from .estimate import Estimate, Prior, Task

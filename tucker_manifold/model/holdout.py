@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..manifold.multilinear import Array
-from ..results.validation import Validation
+from ..results.model import Validation
 from .estimate import SATURATED, Estimate
 from .growth import with_rank
 from .noise.scale import robust_variance

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ..results.validation import Validation
+from ..results.model import Validation
 from ..solvers.descent import PrunedGradientDescent, Run
 from .estimate import Estimate
 from .holdout import Division, Holdout, Judge

@@ -23,7 +23,7 @@ from ..manifold.multilinear import Array, outer
 from ..manifold.point import TuckerPoint
 from ..manifold.tied import TiedModes
 from ..solvers.descent import Run
-from ..solvers.objective import Smooth
+from ..solvers.stages import Smooth
 from .estimate import Estimate, Noise, Prior
 from .growth import Field
 from .noise.scale import robust_variance

@@ -24,8 +24,8 @@ from ..manifold.multilinear import Array, multiply
 from ..manifold.varimax import varimax
 from ..solvers.pruning.sparse import SparseComponent, as_sparse
 from . import inference, saving, views
-from .adoption import adopted
 from .intervals import blended_means, interval
+from .measures import adopted
 from .model import Model, response_mean
 from .sections import Section, for_notebook
 from .summary import Summary, summarised

@@ -14,7 +14,7 @@ from ..doubts import FitWarning
 from ..engine.stores.blocks import Block
 from ..engine.stores.fibres import Fibres
 from ..engine.stores.store import Store
-from ..engine.stores.totals import Totals
+from ..engine.stores.tables import Totals
 from ..families.derived import absurd_predictions
 from ..families.fibrewise import absurd_means
 from ..families.mixed import Mixed

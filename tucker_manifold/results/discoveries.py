@@ -10,7 +10,7 @@ from scipy import special
 
 from ..manifold.multilinear import Array
 from ..model.noise.tail import CERTAIN, highest_rate
-from ..solvers.pruning.flagged import Flagged
+from ..solvers.pruning.rule import Flagged
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,7 @@ import numpy as np
 
 from ..engine.stores.blocks import Block
 from ..engine.stores.store import Store
-from ..engine.stores.tables import table_at
-from ..engine.stores.totals import Totals
+from ..engine.stores.tables import Totals, table_at
 from ..families.base import Family
 from ..manifold.cell_lists import entries
 from ..manifold.multilinear import Array, unfold

@@ -5,33 +5,38 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from pymanopt.optimizers.optimizer import OptimizerResult
 
 from ..engine.stores.blocks import Block, lookup_all
 from ..engine.stores.mirrors import all_mirrors, sorted_indices
 from ..engine.stores.observed import ObservedCells
-from ..engine.stores.totals import Totals
+from ..engine.stores.tables import Totals
 from ..engine.stores.units import Units
 from ..families.working import best_constant, source_family
 from ..losses.cells import Cells, weigh
 from ..losses.entrywise import EntrywiseLoss
+from ..manifold.manifold import checked_point
 from ..manifold.multilinear import Array
 from ..manifold.point import TuckerPoint, constant, mean, with_whole_modes
 from ..model.noise.residuals import calibrated
-from ..solvers.descent import Run
-from ..solvers.pruning.flagged import Flagged, move_to_target
+from ..model.priors.learnt import LearntRows
+from ..solvers.descent import PrunedResult, Run
+from ..solvers.progress import Record, Status
 from ..solvers.pruning.mixture_rule import MixtureRule
-from ..solvers.pruning.rule import NULL_SUMS, Measure
+from ..solvers.pruning.rule import NULL_SUMS, Flagged, Measure, move_to_target
 from ..solvers.pruning.sparse import SparseComponent
 from ..solvers.stages import Pruning
 from .design import Design, measured_design
 from .discoveries import Suspects
-from .model import Model
-from .specification import Specification
+from .model import Model, Specification
+from .posterior import uncertainty
 from .uncertainty import Uncertainty
 
 _NOTHING = 1e-3  # Of the least noise: a mean deviance that only a constant's bound leaves.
+_CALIBRATIONS = 3  # The inliers and the family's parameters depend on each other.
 
 
 def _best_constant(loss: EntrywiseLoss, point: TuckerPoint, kept: Array) -> float:
@@ -198,3 +203,53 @@ def measure(
         design=_design(run, uncertainty, plain=known),
         suspects=suspects,
     )
+
+
+# Describe a point that some other solver found, as if a run had ended there.
+
+
+def _status(result: OptimizerResult) -> Status:
+    """Translate the sentence in which a stock solver says why it stopped."""
+    reason = str(result.stopping_criterion)
+    if "min grad norm" in reason or "min step_size" in reason:
+        return Status.CONVERGED
+    return Status.MAX_ITERATIONS if "max " in reason else Status.GIVEN
+
+
+def _as_run(found: Any, loss: EntrywiseLoss, sparse: SparseComponent) -> Run[Pruning]:
+    """Fit the family's parameters and the noise to a point or a result, which stays as it is."""
+    solved = isinstance(found, OptimizerResult)
+    point = checked_point(found.point if solved else found, loss.shape, "point")
+    family, stage = loss.family, Pruning.at(point, sparse, loss)
+    for attempt in range(_CALIBRATIONS if family.calibrates else 0):
+        noise = stage.noise if attempt else None
+        loss = loss.varied(family=calibrated(family, loss, point, noise, stage.freedom))
+        stage = Pruning.at(point, sparse, loss)
+    state = stage.objective.evaluate(point)
+    if state.cost == float("inf"):
+        raise ValueError(f"The loss of {family!r} overflows at this point. Is it the right family?")
+    record = Record(0, state.cost, state.gradient_norm, 0.0, state.pruned, 0.0)
+    if isinstance(found, PrunedResult):  # Its last cost may hold penalties that this one lacks.
+        last = replace(found.history[-1], cost=state.cost, outliers=state.pruned)
+        return Run(point, stage, found.status, (*found.history[:-1], last))
+    if solved:
+        norm = record.gradient_norm if found.gradient_norm is None else float(found.gradient_norm)
+        record = replace(record, iteration=found.iterations, gradient_norm=norm, seconds=found.time)
+    return Run(point, stage, _status(found) if solved else Status.GIVEN, (record,))
+
+
+def adopted(found: Any, loss: EntrywiseLoss, sparse: SparseComponent) -> Model:
+    """Return the model of a point or a solver's result."""
+    run = _as_run(found, loss, sparse)
+    stage = run.stage
+    loss, noise = stage.loss, stage.noise
+    if loss.least_squares and noise is None:
+        learnt = LearntRows.of_least_squares(loss, run.point, run.history[-1].cost)
+    else:
+        learnt = LearntRows.at(loss, MixtureRule(noise) if noise else None, run.point, {})
+    known = uncertainty(loss, noise, learnt, stage.freedom)
+    model = measure(run, sparse, Specification(sparse=sparse.as_values(), ridge=0.0), known, loss)
+    if isinstance(found, OptimizerResult):  # A solver's rotation is arbitrary.
+        return model
+    core, *factors = (part.copy() for part in run.point)
+    return replace(model, low_rank=TuckerPoint(core, factors))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse
@@ -25,14 +25,86 @@ from ..manifold.cell_lists import entries
 from ..manifold.multilinear import Array, Shape
 from ..manifold.point import TuckerPoint
 from ..manifold.ranks import feasible_rank
+from ..manifold.tied import UNTIED, TiedModes
 from ..series.filling import InTime
 from ..solvers.progress import Record, Status
-from ..solvers.pruning.flagged import Flagged
+from ..solvers.pruning.rule import Flagged
+from ..solvers.pruning.sparse import SparseComponent
 from .design import Design
 from .discoveries import Suspects
-from .specification import Specification
 from .uncertainty import Uncertainty
-from .validation import Validation
+
+
+@dataclass(frozen=True, kw_only=True)
+class Specification:
+    """The model that was asked for, as plain values.
+
+    Attributes
+    ----------
+    sparse : SparseComponent
+        Which cells may be outliers.
+    ridge : float or "auto"
+    row_prior, core_prior : bool
+        Whether the rows, and the core of an automatic rank, may get a learnt prior.
+    weighted : bool
+        Whether a cell's noise variance sets its weight.
+    rescaled : bool
+        Whether slices may get units of their own, and counts an overdispersion.
+    tied : TiedModes
+    whole : tuple of int
+        The modes that are left whole.
+    """
+
+    sparse: SparseComponent = field(default_factory=SparseComponent)
+    ridge: float | Literal["auto"] = "auto"
+    row_prior: bool = False
+    core_prior: bool = False
+    weighted: bool = False
+    rescaled: bool = False
+    tied: TiedModes = UNTIED
+    whole: Shape = ()
+
+
+@dataclass(frozen=True)
+class Validation:
+    """The scores of held-out cells, under the same model fitted to the other cells.
+
+    The *baseline* has one additive effect for each slice: its predictor of cell ``(i, j, k)`` is
+    ``a + b_i + c_j + d_k + offset``.
+
+    Attributes
+    ----------
+    score : float
+        The mean log predictive density, in the data's own units. Higher is better.
+    baseline : float
+        The same for the baseline.
+    skill : float
+        ``1 - D(fit) / D(baseline)``, for the held-out deviance ``D`` with outliers bounded. It is
+        1 for a perfect fit, about 0 on pure noise, and below 0 for a fit that does harm.
+    cells : int
+        How many cells were held out.
+    beats_baseline : bool
+        Whether the fit's deviance is below the baseline's by 1.5 standard errors or by 30%, or
+        both are exact.
+    overfits : bool
+        Whether the held-out cells are predicted far worse than the fit's own cells suggest.
+    unstable : bool
+        Whether the fit has few cells a parameter, and may be in a false minimum. It moved far when
+        the held-out cells were added, or its cells are scattered and it predicts them poorly.
+    """
+
+    score: float
+    baseline: float
+    skill: float
+    cells: int
+    beats_baseline: bool
+    overfits: bool
+    unstable: bool = False
+
+    @property
+    def failed(self) -> bool:
+        """Whether any check gives a reason to distrust the fit."""
+        return self.overfits or self.unstable or not self.beats_baseline
 
 
 def response_mean(family: Family, eta: Array, inputs: dict[str, Any]) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..engine.stores.blocks import Block
 from ..engine.stores.store import Store
-from ..engine.stores.totals import Totals
+from ..engine.stores.tables import Totals
 from ..engine.stores.units import Units
 from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss

@@ -14,8 +14,7 @@ import numpy as np
 
 from ..data.alignment import by_name, turned_with
 from ..data.labelled import Labelled, Labels, unlabel
-from ..engine.stores.tables import slice_table
-from ..engine.stores.totals import Totals
+from ..engine.stores.tables import Totals, slice_table
 from ..engine.stores.units import Units
 from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss

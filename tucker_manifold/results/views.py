@@ -7,8 +7,7 @@ import numpy as np
 from ..data.labelled import as_text
 from ..manifold.multilinear import Array
 from ..solvers.progress import Status
-from .model import Model
-from .validation import Validation
+from .model import Model, Validation
 
 
 def _share(value: float) -> str:

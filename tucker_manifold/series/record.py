@@ -18,7 +18,7 @@ from ..engine.stores.blocks import Block, CellBlock
 from ..engine.stores.inputs import as_store
 from ..engine.stores.layout import Kind, Layout
 from ..engine.stores.store import Store
-from ..engine.stores.totals import Totals
+from ..engine.stores.tables import Totals
 from ..families.base import Family
 from ..families.gamma import Gamma
 from ..families.gaussian import Gaussian

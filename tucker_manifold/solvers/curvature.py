@@ -12,7 +12,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ..engine.stores.blocks import Block, CellBlock
-from ..engine.stores.totals import Totals
+from ..engine.stores.tables import Totals
 from ..losses.base import Loss
 from ..losses.entrywise import EntrywiseLoss
 from ..losses.evaluation import Evaluation
@@ -22,9 +22,9 @@ from ..manifold.approximation import retract
 from ..manifold.jacobian import Parameters
 from ..manifold.multilinear import Array, contract
 from ..manifold.point import TuckerPoint, TuckerTangent, gram_power, weakest
-from .objective import Objective
 from .preconditioner import Preconditioner, mode_metrics
 from .pruning.rule import Rule
+from .stages import Objective
 
 _LARGEST_JACOBIAN = 2**24  # Entries. Past this, each product takes a pass over the data.
 _MOSTLY_MISSING = 0.3  # The share of observed cells below which a list is quicker than a pass.

@@ -14,7 +14,7 @@ import numpy as np
 from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
-from ..engine.stores.totals import Totals
+from ..engine.stores.tables import Totals
 from ..engine.threads import CORES
 from ..families.base import require_positive
 from ..losses.base import Loss, LossProblem
@@ -24,12 +24,11 @@ from ..manifold.manifold import TuckerManifold
 from ..manifold.point import TuckerPoint
 from ..manifold.ranks import is_integer
 from .iteration import Iteration
-from .objective import AnyProblem, Objective, Smooth
 from .progress import Iterate, Progress, Record, Status, progress_bar
-from .pruning.flagged import Flagged
+from .pruning.rule import Flagged
 from .pruning.sparse import SparseComponent
 from .rules import StepRule
-from .stages import AnyStage, Fixed, Pruning, Stage
+from .stages import AnyProblem, AnyStage, Fixed, Objective, Pruning, Smooth, Stage
 
 
 @dataclass(frozen=True)

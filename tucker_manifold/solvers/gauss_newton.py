@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..manifold.charts import StiffFrame
 from ..manifold.point import TuckerTangent
 from ..manifold.ranks import is_integer
-from ..manifold.stiff import StiffFrame
 from .rules import StepRule, StepState
 
 _FIRST_DAMPING = 0.1  # Over the gradient's norm, per unit of the point's own variation.

@@ -10,9 +10,9 @@ from ..manifold.approximation import retract
 from ..manifold.point import TuckerPoint, TuckerTangent, aligned, distance
 from ..manifold.tangent import tucker_form
 from ..manifold.tied import TiedModes
-from .objective import Objective
 from .progress import Status, Stopping
 from .rules import RuleInUse, StepRule
+from .stages import Objective
 from .steps import FixedStep, QuasiNewtonStep
 from .trimming import trim
 

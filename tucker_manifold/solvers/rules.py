@@ -10,15 +10,21 @@ from typing import Any
 
 import numpy as np
 
+from ..engine.stores.blocks import CellBlock
+from ..engine.stores.tables import Totals
+from ..losses.base import Loss
+from ..losses.entrywise import EntrywiseLoss
 from ..losses.evaluation import Evaluation
+from ..losses.passes import add_cells
 from ..manifold.manifold import Seed, TuckerManifold
 from ..manifold.multilinear import Array
-from ..manifold.point import TuckerPoint, TuckerTangent, distance
+from ..manifold.point import TuckerPoint, TuckerTangent, as_point, distance
 from ..manifold.ranks import is_integer
 from ..manifold.tangent import Frame
-from .batches import Batch
+from ..manifold.tied import TiedModes
 from .curvature import Curvature
-from .objective import Objective
+from .pruning.rule import Rule
+from .stages import Objective
 from .steps import Move, Step
 
 
@@ -172,3 +178,47 @@ class RuleInUse:
         if math.isinf(reached.cost):
             return Step(None, math.inf, math.inf)
         return Step(reached, length, max(length, seen._longest))
+
+
+# Samples of the cells, for stochastic descent.
+
+
+class Batch:
+    """A random sample of the observed cells.
+
+    Attributes
+    ----------
+    indices : tuple of ndarray
+        One array a mode, as ``TuckerPoint.entries`` takes them.
+    y : ndarray
+        The responses.
+    """
+
+    def __init__(
+        self,
+        loss: EntrywiseLoss,
+        rule: Rule,
+        others: Sequence[Loss],
+        tied: TiedModes,
+        positions: Array,
+    ) -> None:
+        store = loss.store
+        columns = store.listed.columns(positions)
+        self._cells = CellBlock.from_columns(store.shape, columns, store.layout.inputs)
+        self._loss, self._rule, self._others, self._tied = loss, rule, others, tied
+        self.indices, self.y = tuple(self._cells.indices), self._cells.y
+
+    def gradient(self, point: Sequence[Array]) -> TuckerTangent:
+        """Estimate the Riemannian gradient of the whole pruned cost, at any point.
+
+        With ``n`` observed cells and ``b`` in the batch, it is ``n / b`` times the gradient of the
+        batch's cells, plus that of the ridge and the penalties.
+        """
+        loss, point, totals = self._loss, as_point(point), Totals()
+        with np.errstate(all="ignore"):
+            cells = loss.sampled(point, self._cells)
+            self._rule.reweigh(cells)
+            cells.gradient = cells.gradient * (loss.store.summary.count / len(self.y))
+            add_cells(cells, point, totals)
+        extras = (term.evaluate_at(point) for term in self._others)
+        return sum(extras, loss.conclude(point, totals, False)).on(self._tied).gradient

@@ -1,4 +1,4 @@
-"""A stage: a point, and the objective of the run from it.
+"""What the descent loop minimises, and the stages between which that is estimated anew.
 
 A run never changes its objective. Whatever is estimated on the way, such as the noise, is
 estimated between runs, by making the next stage.
@@ -6,25 +6,122 @@ estimated between runs, by making the next stage.
 
 from __future__ import annotations
 
+import abc
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol, Self, TypeVar
+from typing import Protocol, Self, TypeAlias, TypeVar
+
+import numpy as np
+from pymanopt import Problem
 
 from ..losses.base import Loss
 from ..losses.entrywise import EntrywiseLoss
+from ..losses.evaluation import Evaluation
 from ..manifold.point import TuckerPoint
 from ..manifold.tied import UNTIED, TiedModes
 from ..model.noise.leverage import DegreesOfFreedom
 from ..model.noise.model import NoiseModel, Weighting
 from ..model.noise.update import at_rest, fit_noise, settled_noise
-from .objective import Objective, Pruned
 from .pruning.rule import Rule
 from .pruning.sparse import SparseComponent
 
+Terms: TypeAlias = tuple[EntrywiseLoss | None, Rule, Sequence[Loss]]
 _BELOW_THE_NOISE = 30.0  # The noise is an estimate, so no digit far below it has a meaning.
 _EXACT_UPDATES = 10  # After so many, a few cells may be going in and out of an active set for ever.
 _HEAD_START = 5  # A rough run ignores changes in the noise as if so many updates had been made.
+
+
+class Objective(abc.ABC):
+    """A frozen cost function."""
+
+    @property
+    def slack(self) -> float:
+        """The share of the cost by which it may rise along a good step."""
+        return Rule.slack
+
+    @abc.abstractmethod
+    def evaluate(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
+        """Return the cost and gradient at a point."""
+
+    @property
+    def negligible(self) -> float:
+        """The gain of one step that ends a run, in units of ``tolerance`` times the noise's cost.
+
+        That cost is the noise variance for each dimension of the manifold.
+        """
+        return 0.0
+
+    @property
+    def terms(self) -> Terms:
+        """The loss of cells if there is one, the rule that prunes it, and the other losses."""
+        return None, Rule(), ()
+
+
+@dataclass(frozen=True)
+class Pruned(Objective):
+    """An entrywise loss after pruning, plus penalties."""
+
+    loss: EntrywiseLoss
+    rule: Rule
+    penalties: Sequence[Loss] = ()
+    least_gain: float = 0.0
+
+    @property
+    def slack(self) -> float:
+        return self.rule.slack
+
+    def evaluate(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
+        extras = (penalty.evaluate_at(point, curvature=curvature) for penalty in self.penalties)
+        return sum(extras, self.rule.evaluate(self.loss, point, curvature))
+
+    @property
+    def negligible(self) -> float:
+        return self.least_gain
+
+    @property
+    def terms(self) -> Terms:
+        return self.loss, self.rule, self.penalties
+
+
+@dataclass(frozen=True)
+class Smooth(Objective):
+    """Any loss, with no sparse part."""
+
+    loss: Loss
+    least_gain: float = 0.0
+
+    @property
+    def negligible(self) -> float:
+        return self.least_gain
+
+    def evaluate(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
+        return self.loss.evaluate_at(point, curvature=curvature)
+
+    @cached_property
+    def terms(self) -> Terms:  # type: ignore[override]
+        summands = self.loss.summands()
+        own = next((term for term in summands if type(term) is EntrywiseLoss), None)
+        return own, Rule(), [term for term in summands if term is not own]
+
+
+@dataclass(frozen=True)
+class AnyProblem(Objective):
+    """Any pymanopt problem on the manifold."""
+
+    problem: Problem
+
+    @property
+    def slack(self) -> float:
+        return 1e-13
+
+    def evaluate(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
+        problem = self.problem
+        with np.errstate(over="ignore", invalid="ignore"):
+            cost, gradient = problem.cost(point), problem.riemannian_gradient(point)
+        evaluation = Evaluation(point, float(cost), gradient)
+        vars(evaluation)["gradient"] = problem.manifold.to_tangent_space(point, gradient)
+        return evaluation
 
 
 class Stage(Protocol):

@@ -15,7 +15,7 @@ from ...manifold.approximation import require_real
 from ...manifold.multilinear import Array
 from ..archives import TO_DISK
 from ..coordinates import labels_of_xarray, of_xarray, plain
-from ..disk import DiskView
+from ..foreign import DiskView
 from ..labelled import Labelled, Labels
 from .arrays import choose_variable, numbered
 from .assemble import check_sides

@@ -20,9 +20,7 @@ from ...manifold.cell_lists import by_slice, contract_entries, entries, fibre_ro
 from ...manifold.jacobian import row_grams
 from ...manifold.multilinear import Array, Shape, contract, multiply, unfold
 from ...manifold.point import TuckerPoint
-from .scrambling import scramble, scrambled_range
-from .tables import Box, cut, places_in, slice_table, summed_to, table_at
-from .totals import Totals
+from .tables import Box, Totals, cut, places_in, slice_table, summed_to, table_at
 
 
 def as_input(values: Any) -> Array:
@@ -360,3 +358,22 @@ class CellBlock(Block):
 def lookup_all(block: Block, tables: Sequence[Array], factor: float = 1.0) -> Any:
     """Return ``factor`` times the product of some tables, at a block's cells."""
     return math.prod(sorted(map(block.lookup, tables), key=np.size), start=factor)  # type: ignore[arg-type]
+
+
+# Random numbers that depend on an index and a seed alone, so that samples ignore the storage.
+
+
+def scramble(indices: Array, seed: int) -> Array:
+    """Return a random 32-bit number for each index."""
+    bits = indices.astype(np.uint64) + np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
+    for multiplier in (0xD1342543DE82EF95, 0xAF251AF3B0F025B5, 0xD1342543DE82EF95):
+        bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(multiplier)
+    return (bits >> np.uint64(32)).astype(np.uint32)
+
+
+@functools.lru_cache(maxsize=8)  # Most blocks of a pass have the same slices of most modes.
+def scrambled_range(start: int, stop: int, seed: int) -> Array:
+    """Return those of a range of indices."""
+    codes = scramble(np.arange(start, stop), seed)
+    codes.flags.writeable = False
+    return codes

@@ -17,8 +17,7 @@ from ..threads import share_out
 from .blocks import Block, DenseBlock, as_input
 from .layout import Layout
 from .store import CellFunction, Moments, Split, Store, Visitor
-from .tables import Box, cut
-from .totals import Totals, merge
+from .tables import Box, Totals, cut, merge
 
 # Smaller blocks make threads queue for the interpreter; larger ones leave the cache.
 BLOCK_CELLS = 400_000

@@ -16,8 +16,7 @@ from ..memory import require_memory
 from .blocks import Block, as_input
 from .mirrors import sorted_indices
 from .store import Store
-from .tables import table_at
-from .totals import Totals
+from .tables import Totals, table_at
 
 
 def whole_fibres(indices: Sequence[Array], shape: Shape, along: int) -> list[Array]:

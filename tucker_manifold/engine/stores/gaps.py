@@ -10,7 +10,7 @@ import numpy as np
 from ...manifold.multilinear import Array
 from .blocks import Block
 from .store import Store
-from .totals import Totals
+from .tables import Totals
 
 DEPTHS = (0.0, 0.5, 0.9)  # Where classes begin, as the share of its cells that a fibre lacks.
 _CLUSTERED = 1.5  # Times the variance that the counts of fibres have by chance.

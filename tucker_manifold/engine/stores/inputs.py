@@ -11,11 +11,9 @@ import numpy as np
 import scipy.sparse
 
 from ...data.alignment import by_name
-from ...data.disk import loaded
-from ...data.foreign import is_dask
+from ...data.foreign import is_dask, loaded
 from ...data.labelled import Labels, as_dense, as_text, is_xarray, unlabel
-from ...data.objects import objects_as_numbers
-from ...data.observations import Observations
+from ...data.observations import Observations, objects_as_numbers
 from ...extras import require
 from ...manifold.approximation import require_real
 from ...manifold.multilinear import Shape
@@ -27,8 +25,7 @@ from .dense import DenseStore, Fields, tile
 from .distributed import DaskStore
 from .layout import Kind, Layout
 from .store import Store, first_cell
-from .tables import table_at
-from .totals import Totals
+from .tables import Totals, table_at
 from .zeros import SparseBoxes, ZerosStore
 
 # Dense blocks are some twenty times quicker a cell, so full lists are made dense.

@@ -8,7 +8,7 @@ from functools import cached_property
 from ...manifold.multilinear import Array
 from .blocks import Block
 from .store import CellFunction, Split, Store, Visitor
-from .totals import Totals
+from .tables import Totals
 
 
 class MappedStore(Store):

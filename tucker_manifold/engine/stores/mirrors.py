@@ -23,7 +23,7 @@ from .blocks import Block, CellBlock
 from .coordinate import CoordinateStore
 from .mapped import MappedStore
 from .store import Store
-from .totals import Totals
+from .tables import Totals
 
 _ROUNDING = 1e-10
 _SEED = 2**30  # Not that of any other choice of cells.

@@ -11,7 +11,7 @@ import numpy as np
 from ...manifold.multilinear import Array, Shape
 from .blocks import Block, CellBlock
 from .store import Store
-from .totals import Totals
+from .tables import Totals
 
 _LARGEST_MASK = 2**30
 _CHUNK = 2**15

@@ -10,8 +10,7 @@ from ...data.observations import cell_numbers
 from .blocks import Block
 from .coordinate import CoordinateStore
 from .store import Store
-from .tables import slice_table
-from .totals import Totals
+from .tables import Totals, slice_table
 
 
 def sample_by_slice(store: Store, cells: int, seed: int) -> Store:

@@ -11,7 +11,7 @@ from ...manifold.multilinear import Array
 from ..threads import share_out
 from .blocks import Block, CellBlock
 from .store import Store
-from .totals import Totals, merge
+from .tables import Totals, merge
 
 Candidates: TypeAlias = tuple[CellBlock, Array] | None  # Some cells, with one number for each.
 

@@ -31,7 +31,7 @@ from ...manifold.tangent import core_of, factor_gradient, riemannian_gradient, t
 from .blocks import Block, DenseBlock
 from .dense import LONGEST_GRAM, DenseStore
 from .store import CellFunction, Store
-from .totals import Totals
+from .tables import Totals
 
 Contract: TypeAlias = Callable[[Block, Array, Sequence[Array], Totals], None]
 

@@ -16,10 +16,9 @@ from ...manifold.multilinear import Array, Shape
 from ...manifold.point import TuckerPoint
 from ..memory import total_memory
 from .blocks import Block, CellBlock
-from .groups import robust_spreads
 from .layout import Layout
-from .point_masses import are_spikes, off_masses, point_masses, rounding_step
-from .totals import Totals
+from .statistics import are_spikes, off_masses, point_masses, robust_spreads, rounding_step
+from .tables import Totals
 
 Visitor: TypeAlias = Callable[[Block, Totals], None]
 CellFunction: TypeAlias = Callable[[Block], Array]

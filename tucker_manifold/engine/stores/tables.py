@@ -1,13 +1,16 @@
-"""A *table* is an array that broadcasts to the data, such as one value a slice or one a fibre."""
+"""The small arrays that go into a pass, and those that come out of it.
+
+A *table* is an array that broadcasts to the data, such as one value a slice or one a fibre.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from ...data.disk import read_cells
+from ...data.foreign import read_cells
 from ...manifold.multilinear import Array, Shape, mode_product
 
 Box: TypeAlias = tuple[slice, ...]
@@ -50,3 +53,38 @@ def summed_to(values: Array, shape: Shape) -> Array:
         if shape[k] == 1 and values.shape[k] > 1:
             values = mode_product(values, np.ones((1, values.shape[k])), k)
     return values
+
+
+# The small results that leave a block: sums, and short lists.
+
+
+class Totals(dict[Hashable, Any]):
+    """Named results of a pass. Merging adds numbers and arrays, and joins lists."""
+
+    def add(self, name: Hashable, value: Any) -> None:
+        """Add a number or an array to a sum."""
+        self[name] = self[name] + value if name in self else value
+
+    def collect(self, name: Hashable, item: Any) -> None:
+        """Append an item to a list."""
+        self.setdefault(name, []).append(item)
+
+    def table(self, name: Hashable, shape: Sequence[int]) -> Array:
+        """Return an array to add to in place, which starts as zeros."""
+        if name not in self:
+            self[name] = np.zeros(shape)
+        return self[name]
+
+    def columns(self, name: Hashable) -> list[Array]:
+        """Remove a list of tuples of arrays, and return each column joined."""
+        columns = list(zip(*self.pop(name, []), strict=True))
+        return [np.concatenate(columns.pop(0)) for _ in range(len(columns))]
+
+
+def merge(*parts: Totals) -> Totals:
+    """Combine totals in order, changing none of them."""
+    total = Totals()
+    for totals in parts:
+        for name, value in totals.items():
+            total.add(name, value)
+    return total

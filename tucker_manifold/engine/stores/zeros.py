@@ -12,8 +12,7 @@ from ...manifold.multilinear import Array
 from .coordinate import CoordinateStore
 from .dense import DenseStore
 from .store import Moments, Store, Visitor
-from .tables import Box
-from .totals import Totals
+from .tables import Box, Totals
 
 _MOST_VISITED = 5 * 10**9
 

@@ -9,10 +9,9 @@ import numpy as np
 
 from ...engine.stores.blocks import Block, lookup_all
 from ...engine.stores.mapped import MappedStore
-from ...engine.stores.point_masses import off_masses
+from ...engine.stores.statistics import off_masses
 from ...engine.stores.store import Store
-from ...engine.stores.tables import slice_table
-from ...engine.stores.totals import Totals
+from ...engine.stores.tables import Totals, slice_table
 from ...manifold.multilinear import Array
 from ...manifold.point import TuckerPoint, orthonormalize
 

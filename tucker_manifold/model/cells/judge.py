@@ -17,9 +17,9 @@ from ...losses.entrywise import EntrywiseLoss
 from ...manifold.multilinear import Array
 from ...manifold.point import TuckerPoint, constant
 from ..holdout import Judge, Prediction
-from ..noise.cells import least_variance
 from ..noise.density import log_density
 from ..noise.model import NoiseModel
+from ..noise.residuals import least_variance
 from ..noise.scale import robust_variance
 from ..noise.update import rescaled
 from .noise import CellEstimate

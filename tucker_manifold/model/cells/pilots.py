@@ -18,7 +18,7 @@ from ...manifold.approximation import retract
 from ...manifold.multilinear import Shape
 from ...manifold.point import TuckerPoint
 from ...manifold.ranks import dimension, feasible_rank
-from ...results.specification import Specification
+from ...results.model import Specification
 from ...solvers.descent import PrunedGradientDescent
 from ...solvers.preconditioner import Preconditioner, mode_metrics
 from ...solvers.stages import Pruning

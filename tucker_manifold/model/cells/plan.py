@@ -14,8 +14,7 @@ from ...manifold.manifold import Seed
 from ...manifold.multilinear import Shape
 from ...manifold.point import TuckerPoint
 from ...manifold.ranks import Rank, validate_rank
-from ...results.model import Model
-from ...results.specification import Specification
+from ...results.model import Model, Specification
 from ...solvers.pruning.sparse import SparseComponent, as_sparse
 from ..estimate import Estimate, Task, as_seed
 from ..holdout import SHARE_TO_CHOOSE, Division

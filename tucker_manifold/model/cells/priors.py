@@ -12,18 +12,18 @@ import numpy as np
 
 from ...losses.base import Loss
 from ...losses.penalties import OnAnyFactors
-from ...losses.working_residuals import with_bounded_residuals
 from ...manifold.multilinear import Shape
 from ...manifold.point import distance, orthonormalize, singular_values
 from ...manifold.ranks import feasible_rank
 from ...solvers.descent import PrunedGradientDescent
 from ..estimate import MOST_ROUNDS, Budget, Prior
 from ..growth import NewtonStep, best_rank, with_room
-from ..noise.cells import known_scale
 from ..noise.leverage import DegreesOfFreedom
+from ..noise.residuals import known_scale
 from ..path import SLIGHT, Path
 from ..priors.learnt import LearntRows
 from ..priors.prior import LearntPrior
+from ..priors.shrunk import with_bounded_residuals
 from ..priors.structure import Structure
 from .noise import CellEstimate
 

@@ -15,12 +15,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import special
 
-from ...engine.stores.point_masses import off_masses
-from ...engine.stores.totals import Totals
+from ...engine.stores.statistics import off_masses
+from ...engine.stores.tables import Totals
 from ...losses.cells import Cells
 from ...solvers.descent import PrunedGradientDescent
-from ..noise.cells import noise_masses
-from ..noise.groups import slice_shapes
+from ..noise.factors import slice_shapes
+from ..noise.residuals import noise_masses
 
 if TYPE_CHECKING:
     from .noise import CellEstimate

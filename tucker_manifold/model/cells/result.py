@@ -3,25 +3,29 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+from scipy import special
+
 from ...engine.stores.blocks import Block
-from ...engine.stores.gaps import find_gaps
+from ...engine.stores.gaps import DEPTHS, Gaps, find_gaps
+from ...engine.stores.mapped import MappedStore
 from ...engine.stores.store import Store
 from ...engine.stores.units import Units
+from ...losses.cells import Cells
 from ...losses.entrywise import EntrywiseLoss
-from ...manifold.multilinear import Shape
+from ...manifold.multilinear import Array, Shape
 from ...manifold.point import TuckerPoint, distance, orthonormalize, spread
 from ...results.measures import measure
-from ...results.model import Model
+from ...results.model import Model, Validation
 from ...results.posterior import uncertainty
 from ...results.uncertainty import Uncertainty
-from ...results.validation import Validation
 from ...solvers.descent import PrunedGradientDescent
 from ..estimate import ROUGH, Task
 from ..loop import Fit, Plan, fit
 from ..priors.learnt import LearntRows
-from .gap_trial import gap_variances
 from .plan import Start, plan_for_cells
 from .priors import learnt_rows
 from .starts import is_least_squares
@@ -30,6 +34,9 @@ _RICH = 0.1  # Parameters a cell, from which a fit's own cells say too little of
 _THIN = 3  # Cells a parameter, below which a false minimum can pass for noise.
 _SCATTERED, _SURE = 0.1, 0.9  # A share of all cells, and the skill that no false minimum reaches.
 _FAR_MOVE = 0.3  # Of the fit's variation.
+_HIDDEN = 0.1  # Of the observed cells, at most.
+_LEVEL = 0.9  # That of the intervals which are matched.
+_FEWEST = 20  # Cells. A depth with fewer takes the variance of all depths.
 
 
 def fit_cells(
@@ -131,3 +138,46 @@ def _uncertainty(
 
     variances = gap_variances(gaps, estimate.loss, known, refit, estimate.task.seed)
     return replace(known, gaps=(gaps.depths, variances))
+
+
+# Measure how far a fit errs inside gaps, by fitting again with more gaps of the same shapes.
+#
+# A fit of high rank predicts a cell from its neighbours in each fibre, so scattered held-out cells
+# say little of a series that is missing whole. Nor does the posterior, whose priors were learnt
+# from the same few slices. Only a fit that never saw such cells shows its error there.
+
+
+def _only(store: Store, cells: Array) -> Store:
+    return MappedStore(store, lambda block: block.only(block.lookup(cells)))
+
+
+def _needed(cells: Cells, known: Uncertainty) -> Array:
+    """Return the further variance of its predictor at which each cell would just be covered."""
+    block, family, square = cells.block, cells.family, special.ndtri((1 + _LEVEL) / 2) ** 2
+    noise, error = known.as_deviances(block, family, cells.eta)
+    short = 1 - square * (noise + error) / cells.deviance()
+    residuals = family.initial(block.y, **block.inputs) - cells.eta
+    return np.fmax(short * residuals**2 / square, 0.0)
+
+
+def gap_variances(
+    gaps: Gaps,
+    loss: EntrywiseLoss,
+    known: Uncertainty,
+    fit: Callable[[Store], TuckerPoint],
+    seed: int,
+) -> Array:
+    """Return, for each depth of gap, the further variance of the predictor that covers its cells.
+
+    ``fit`` searches afresh, on the cells that it is given.
+    """
+    moved = gaps.moved(_HIDDEN, seed)
+    if np.count_nonzero(moved) < _FEWEST:
+        return np.zeros(len(DEPTHS))
+    point = fit(_only(loss.store, moved == 0))
+    sample = _only(loss.store, moved > 0).sample
+    cells = loss.sampled(point, sample)
+    with np.errstate(all="ignore"):
+        needed = _needed(cells, known)
+    groups = [needed[sample.lookup(moved) == depth + 1] for depth in range(len(DEPTHS))]
+    return np.array([np.quantile(g if len(g) >= _FEWEST else needed, _LEVEL) for g in groups])

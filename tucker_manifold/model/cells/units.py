@@ -12,7 +12,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from ...engine.stores.groups import robust_spreads
+from ...engine.stores.statistics import robust_spreads
 from ...engine.stores.units import Units
 from ...losses.entrywise import EntrywiseLoss
 from ...manifold.multilinear import Array

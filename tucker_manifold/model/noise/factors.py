@@ -5,25 +5,45 @@ Each kind is a random effect on the log variance, and drops out where its groups
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from ...engine.stores.blocks import lookup_all
-from ...engine.stores.point_masses import off_masses
-from ...engine.stores.totals import Totals
+from ...engine.stores.statistics import off_masses
+from ...engine.stores.store import Store
+from ...engine.stores.tables import Totals
 from ...losses.cells import Cells
 from ...losses.entrywise import EntrywiseLoss
 from ...manifold.multilinear import Array, Shape
-from .cells import least_variance, noise_masses
-from .groups import FEWEST_CELLS, fibre_shape, slice_shapes
+from ...manifold.point import TuckerPoint
+from .leverage import DegreesOfFreedom
 from .model import QUIETEST, NoiseModel, VarianceFunction
-from .residuals import Residuals
+from .residuals import Residuals, least_variance, noise_masses
 from .scale import moderated, robust_variance, sampling_variance, scale_terms, shared_sums
 
+# With fewer cells on average, a group that is fitted badly cannot be told from a noisy one.
+FEWEST_CELLS = 16
 _KNOTS = special.ndtr(np.linspace(-2.5, 2.5, 11))  # Quantiles of the predictor.
 _FIBRE_GAMMA = 1.5  # An object can cover a pixel for a third of the time, so be far more robust.
+
+
+def slice_shapes(shape: Shape) -> list[Shape]:
+    """Return for each mode the shape of a table with one entry a slice."""
+    return [tuple(d if j == k else 1 for j, d in enumerate(shape)) for k in range(len(shape))]
+
+
+def fibre_shape(store: Store, point: TuckerPoint, freedom: DegreesOfFreedom) -> Shape | None:
+    """Return that for the fibres along the most compressed mode, such as the pixels of a video.
+
+    They are groups only where the fit has a free parameter for each, so never under shrinkage.
+    """
+    mode = max(range(len(point.shape)), key=lambda k: point.shape[k] / point.rank[k])
+    sides = (*point.shape[:mode], 1, *point.shape[mode + 1 :])
+    most = min(freedom.total, store.summary.count / FEWEST_CELLS, store.largest_table)
+    return sides if max(sides) < math.prod(sides) <= most and not freedom.profiles else None
 
 
 class _Backfitting:

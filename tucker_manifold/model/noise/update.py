@@ -7,16 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...engine.stores.point_masses import off_masses
+from ...engine.stores.statistics import off_masses
 from ...losses.cells import Cells
 from ...losses.entrywise import EntrywiseLoss
 from ...manifold.multilinear import Array
 from ...manifold.point import TuckerPoint
-from .cells import least_variance, noise_masses, noise_sample
 from .factors import updated_factors
 from .leverage import DegreesOfFreedom
 from .model import QUIETEST, NoiseModel, Weighting
-from .residuals import leave_one_out
+from .residuals import least_variance, leave_one_out, noise_masses, noise_sample
 from .scale import robust_variance
 from .tail import Tail, fit_flips, fit_tail
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...engine.stores.blocks import Block
-from ...engine.stores.totals import Totals
+from ...engine.stores.tables import Totals
 from ...losses.entrywise import EntrywiseLoss
 from ...losses.passes import Prune
 from ...manifold.jacobian import separable_row_gram

@@ -16,7 +16,7 @@ from ...losses.cells import Cells
 from ...manifold.multilinear import Array, Shape
 from ...manifold.point import constant
 from ...manifold.ranks import dimension
-from ...results.specification import Specification
+from ...results.model import Specification
 from ...solvers.descent import PrunedGradientDescent
 from ...solvers.progress import Status
 from ..cells.judge import calibrated_on, predicted

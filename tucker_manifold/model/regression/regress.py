@@ -7,25 +7,28 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
+from scipy import special
 
 from ...data.labelled import Labels, unlabel
 from ...doubts import FitWarning
 from ...families.base import Family
+from ...families.derived import information
 from ...families.registry import as_family
 from ...families.working import source_family
 from ...losses.ridge import require_ridge
 from ...manifold.manifold import Seed
 from ...manifold.multilinear import Array, Shape, triangle
-from ...manifold.point import canonical
-from ...manifold.ranks import Rank, compressed_rank
+from ...manifold.point import TuckerPoint, canonical
+from ...manifold.ranks import Rank, compressed_rank, dimension
 from ...results.model import response_mean
 from ..estimate import as_seed
 from .covariates import Coding
-from .errors import fisher_information
 from .plan import Regressed, fit_samples
-from .profile import ProfileLoss
+from .profile import Information, ProfileLoss
 from .result import Regression
 from .samples import laid_out, response_loss, stacked
+
+_BY_CHANCE = 1e-3  # A known dispersion is kept, unless the residuals reject it at this level.
 
 
 def _standardised(columns: Array, names: tuple[str, ...]) -> tuple[Array, Array]:
@@ -203,3 +206,50 @@ def regress(
         root=np.sqrt(dispersion) * fisher.root,
         flagged=_outliers(found, y.shape),
     )
+
+
+# The dispersion of a regression, and the covariance of its estimates.
+
+
+def _expected_curvatures(loss: ProfileLoss, eta: Array) -> Array:
+    family, inputs = loss.family, loss.samples.inputs
+    if not loss.responses.binary:
+        flat = {name: values.ravel() for name, values in inputs.items()}
+        return information(family, eta.ravel(), flat).reshape(eta.shape)
+    low, high = (np.full(eta.shape, y) for y in loss.responses.store.extremes)
+    chances = ((family.mean(eta, **inputs) - low) / (high - low + 1e-300)).clip(0.0, 1.0)
+    ends = [family.curvature(y, eta, **inputs) for y in (low, high)]
+    return (1 - chances) * ends[0] + chances * ends[1]
+
+
+def fisher_information(loss: ProfileLoss, point: TuckerPoint) -> tuple[Information, float]:
+    """Return the expected information of the inliers, and the dispersion that scales its inverse.
+
+    For a generalised linear model the dispersion is Pearson's, or the family's own. For any other
+    loss it is that of Huber's sandwich.
+    """
+    samples, family = loss.samples, loss.family
+    eta, kept = loss.fitted(point), loss.weights > 0
+    with np.errstate(all="ignore"):
+        expected = np.where(kept, loss.weights * _expected_curvatures(loss, eta), 0.0) + 1e-300
+        observed, slopes = (
+            (loss.weights * method(samples.y, eta, **samples.inputs))[kept]
+            for method in (family.curvature, family.gradient)
+        )
+    fisher = Information(samples, point, expected, loss.ridge)
+    fitted = dimension(samples.shape, point.rank) + loss.effects.size
+    spare = max(kept.sum() - (fisher.leverages.sum() if loss.ridge else fitted), 1.0)
+    excess = observed - expected[kept]
+    # The mean curvature is the expected one, unless the loss is no likelihood of these responses.
+    differs = abs(excess.sum()) > -special.ndtri(_BY_CHANCE / 2) * np.linalg.norm(excess)
+    slope = observed.sum() / expected[kept].sum() if differs else 1.0
+    pearson = float(np.sum(slopes**2 / expected[kept])) / spare
+    known = family.loss_scale or float(loss.responses.unbounded)
+    if known and not differs:
+        typical = float(np.sum(slopes**2) / expected[kept].sum()) * kept.sum() / spare
+        if (
+            loss.responses.binary
+            or special.chdtrc(spare, spare * min(pearson, typical) / known) > _BY_CHANCE
+        ):
+            return fisher, known
+    return fisher, pearson / max(slope, 1e-6) ** 2

@@ -13,7 +13,7 @@ from typing import Any, ClassVar, TypeAlias
 import numpy as np
 
 from ...engine.stores.blocks import Block
-from ...engine.stores.totals import Totals
+from ...engine.stores.tables import Totals
 from ...losses.cells import Cells
 from ...losses.entrywise import EntrywiseLoss
 from ...losses.evaluation import Evaluation
@@ -21,8 +21,7 @@ from ...manifold.multilinear import Array, Shape
 from ...manifold.point import TuckerPoint
 from ...model.noise.model import NoiseModel
 from ...model.noise.tail import highest_threshold
-from .flagged import flag, move_to_target
-from .rule import Measure, Rule
+from .rule import Measure, Rule, flag, move_to_target
 
 Active: TypeAlias = Callable[[Block], Array]
 

@@ -12,8 +12,7 @@ import numpy as np
 
 from ...engine.kernels.policy import compiler_works
 from ...engine.stores.blocks import Block, DenseBlock
-from ...engine.stores.tables import slice_table
-from ...engine.stores.totals import Totals
+from ...engine.stores.tables import Totals, slice_table
 from ...engine.tracer.formula import Results, traced
 from ...losses.cells import Cells
 from ...losses.entrywise import EntrywiseLoss

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...engine.stores.blocks import Block, CellBlock
 from ...engine.stores.screening import Candidates, in_two_steps
-from ...engine.stores.totals import Totals
+from ...engine.stores.tables import Totals
 from ...engine.tracer.formula import Results, replay
 from ...engine.tracer.symbols import is_uniform, sum_of_logs, total
 from ...losses.cells import Cells, with_offset
@@ -25,8 +25,7 @@ from ...manifold.multilinear import Array
 from ...manifold.point import TuckerPoint
 from ...model.noise.model import NoiseModel
 from ...model.noise.tail import CERTAIN, MixtureLaw, suspect_score
-from .flagged import flag, suspect
-from .rule import NULL_SUMS, Measure, Rule
+from .rule import NULL_SUMS, Measure, Rule, flag, suspect
 
 
 class RobustCost(NamedTuple):

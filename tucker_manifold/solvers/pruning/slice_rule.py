@@ -21,7 +21,7 @@ import numpy as np
 from ...data.observations import cell_numbers
 from ...engine.kernels.policy import compiler_works
 from ...engine.stores.blocks import CellBlock
-from ...engine.stores.totals import Totals
+from ...engine.stores.tables import Totals
 from ...families.base import robust_scale
 from ...losses.cells import Cells
 from ...losses.entrywise import EntrywiseLoss
@@ -30,8 +30,7 @@ from ...losses.passes import Prune, add_cells
 from ...manifold.multilinear import Array
 from ...manifold.point import TuckerPoint
 from .bands import TINY, Bands, gradient_sizes, histogram_bands
-from .flagged import flag, move_to_target
-from .rule import Measure, Rule
+from .rule import Measure, Rule, flag, move_to_target
 
 Act: TypeAlias = Callable[[Cells, Array, Totals], None]
 

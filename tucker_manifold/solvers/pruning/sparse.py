@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ...engine.stores.totals import Totals
+from ...engine.stores.tables import Totals
 from ...families.base import require_positive
 from ...losses.entrywise import EntrywiseLoss
 from ...manifold.multilinear import Array, Shape
@@ -18,9 +18,8 @@ from ...manifold.point import TuckerPoint
 from ...model.noise.model import NoiseModel
 from ...model.noise.tail import Tail
 from .active_set import ActiveSetRule, by_group, by_score, group_scores
-from .flagged import Flagged
 from .mixture_rule import MixtureRule
-from .rule import Measure, Rule
+from .rule import Flagged, Measure, Rule
 from .slice_rule import SliceRule
 
 _SIDES = {"both": 0, "above": 1, "below": -1}

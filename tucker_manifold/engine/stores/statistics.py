@@ -1,7 +1,4 @@
-"""Point masses: values that many cells share exactly, as at a detection limit or a stuck sensor.
-
-A fit often meets such cells exactly, so they say nothing of the size of the noise.
-"""
+"""Robust statistics of a sample: its point masses, and the spread of its groups."""
 
 from __future__ import annotations
 
@@ -17,6 +14,12 @@ _LEAST_SHARE, _LEAST_COUNT = 0.005, 10
 _PEAK = 5  # Times the count of either neighbouring value. Plain discrete data has no such peak.
 _MOST_MASSES = 16
 ROUNDING = 3e-11  # The relative difference up to which two values are the same.
+_FEWEST = 10  # Values from which a spread means something.
+
+
+# Point masses: values that many cells share exactly, as at a detection limit or a stuck sensor.
+#
+# A fit often meets such cells exactly, so they say nothing of the size of the noise.
 
 
 def _distinct(y: Array) -> tuple[Array, Array]:
@@ -67,3 +70,24 @@ def are_spikes(cells: CellBlock, count: int, slice_counts: Sequence[Array]) -> b
         if np.sum((found - expected) ** 2 / expected) > len(found) + 4 * np.sqrt(2 * len(found)):
             return False
     return bool(np.ptp(cells.y) > 0)
+
+
+# Robust statistics of the groups of a sample.
+
+
+def medians(values: Array, groups: Array, count: int) -> Array:
+    """Return the upper median of each of ``count`` groups, and 0 for an empty one."""
+    if not len(values):
+        return np.zeros(count)
+    order, sizes = np.argsort(values), np.bincount(groups, minlength=count)
+    order = order[np.argsort(groups[order].astype(np.min_scalar_type(count)), kind="stable")]
+    middles = (sizes.cumsum() - (sizes + 1) // 2).clip(max=len(values) - 1)
+    return np.where(sizes > 0, values[order[middles]], 0.0)
+
+
+def robust_spreads(values: Array, groups: Array, count: int) -> Array:
+    """Return each group's median absolute deviation as a normal one, and 0 for a small group."""
+    centres = medians(values, groups, count)
+    spreads = 1.4826 * medians(np.abs(values - centres[groups]), groups, count)
+    enough = np.bincount(groups, minlength=count) >= _FEWEST
+    return spreads * (enough & (spreads > ROUNDING * np.abs(centres)))
