@@ -120,6 +120,31 @@ def test_a_multivariate_normal_from_its_loss():
     assert np.mean((low <= fresh) & (fresh <= high)) == pytest.approx(0.9, abs=0.025)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_free_parameter_is_estimated_and_saved(seed, tmp_path):
+    class Equicorrelated(tm.Family):
+        along, calibrates = -1, True
+
+        def __init__(self, correlation=0.0):
+            self.correlation = correlation
+
+        def loss(self, y, eta):
+            covariance = (1 - self.correlation) * np.eye(6) + self.correlation
+            squares = anp.sum(anp.dot(y - eta, np.linalg.inv(covariance)) * (y - eta), -1)
+            return (squares + np.linalg.slogdet(covariance)[1]) / 2
+
+        def calibrate(self, y, eta):
+            return Equicorrelated(np.corrcoef((y - eta).T)[np.triu_indices(6, 1)].mean())
+
+    truth, rng = 3 * signal(SHAPE, 2, seed), np.random.default_rng(seed)
+    data = truth + rng.multivariate_normal(np.zeros(6), 0.4 * np.eye(6) + 0.6, SHAPE[:2])
+    fit = tm.decompose(data, 2, family=Equicorrelated())
+    assert fit.family.correlation == pytest.approx(0.6, abs=0.05)
+    fit.save(tmp_path / "fit.npz")
+    loaded = tm.load(tmp_path / "fit.npz", family=Equicorrelated())
+    assert loaded.family.correlation == fit.family.correlation
+
+
 def test_tied_modes_and_a_start():
     point = tm.TuckerManifold((25, 25, 4), 2, tied=[(0, 1)]).random_point().to_dense()
     logits = point + point.transpose(1, 0, 2)

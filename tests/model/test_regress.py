@@ -126,6 +126,15 @@ def test_few_samples_get_a_ridge_and_noise_a_warning():
     assert noise.rank == (1, 1)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_rank_and_the_skill_do_not_depend_on_the_unit(seed):
+    rng, x, z, eta, _ = small(seed)
+    y = rng.normal(eta, 0.3)
+    plain, tiny = (tm.regress(x, unit * y, covariates=z) for unit in (1, 1e-4))
+    assert tiny.rank == plain.rank == (1, 1) and not tiny.cautions
+    assert tiny.skill == pytest.approx(plain.skill, abs=1e-3)
+
+
 def test_separable_labels_warn_and_stay_finite():
     _, x, _, _, truth = small()
     labels = np.tensordot(x - 20, truth) > 0

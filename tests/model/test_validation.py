@@ -76,16 +76,13 @@ def test_a_rank_too_high_for_its_outliers_is_reported():
 @pytest.mark.parametrize("start", ["auto", "hosvd"])
 @pytest.mark.slow
 def test_completion_from_too_few_cells_succeeds_or_warns(start):
-    silent = []
     for seed in range(6):
         truth = signal((40, 40, 40), 3, seed)
         mask = np.random.default_rng(seed).random(truth.shape) < 0.012
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             fit = tm.decompose(truth, 3, mask=mask, start=start)
-        silent.append(0.0 if caught else error(fit, truth))
-    # The few held-out cells can miss an error that lies in one thin slice.
-    assert np.sum(np.array(silent) > 0.1) <= 1 and max(silent) < 0.3
+        assert caught or error(fit, truth) < 0.1
 
 
 def test_nothing_is_held_out_where_a_fit_cannot_fail_or_cells_are_too_few():

@@ -225,6 +225,6 @@ def checked_on_the_side(plan: Plan) -> Plan:
         division = division_to_check(start.loss.store)
         side = fit(replace(plan, stretches=(_to_convergence, weights), division=division))
         verdict = side.verdict and replace(side.verdict, held_out=None)
-    if start.task.sparse.as_searched and not start.prior.shrinkage:
+    if start.task.sparse.as_searched and not start.prior.holds_noise:
         start = start.noise.weighed(start)
     return plan.finishing(start, verdict)

@@ -66,7 +66,7 @@ def from_hosvd(blank: CellEstimate, *, rank: Shape) -> CellEstimate:
     """Move an estimate to the HOSVD of its data, and let the automatic rule settle there."""
     estimate, sparse = blank.at(hosvd_start(blank.loss, rank)), blank.task.sparse
     automatic = sparse.level != 0 and sparse.as_searched
-    return estimate.annealed() if automatic and not estimate.prior.shrinkage else estimate
+    return estimate.annealed() if automatic and not estimate.prior.holds_noise else estimate
 
 
 def from_point(blank: CellEstimate, *, point: TuckerPoint, rank: Shape) -> CellEstimate:

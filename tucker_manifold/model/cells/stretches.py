@@ -39,7 +39,7 @@ def weights(path: Path) -> None:
     """Let the noise weigh the cells, unless the residuals are known to hold no misfit."""
     estimate = path.choice
     weighting = estimate.noise.weighting
-    if not estimate.prior.shrinkage and (weighting.misfit or not weighting.heteroscedastic):
+    if not estimate.prior.holds_noise and (weighting.misfit or not weighting.heteroscedastic):
         path.restart(estimate.noise.weighed(estimate))
 
 
