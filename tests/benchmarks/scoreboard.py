@@ -93,7 +93,9 @@ def figures(tree, tasks, workers, refresh, without=()):
     lacking = [task for task in tasks if refresh or repr(task) not in known]
     if lacking:
         for task, result in zip(lacking, measured(tree, lacking, workers, without), strict=True):
-            known[repr(task)] = result
+            # A row's first run may have had to compile, so the least time so far is kept.
+            least = min(result["seconds"], known.get(repr(task), result)["seconds"])
+            known[repr(task)] = result | {"seconds": least}
             path.write_text(json.dumps(known))
     return {task: known[repr(task)] for task in tasks}
 
@@ -135,7 +137,9 @@ def main():
     parser.add_argument("pattern", nargs="?", default="", help="a regular expression for rows")
     parser.add_argument("--seeds", type=int, default=10, help="the most seeds of a row")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
-    parser.add_argument("--refresh", action="store_true", help="measure both sides again")
+    parser.add_argument(
+        "--refresh", action="store_true", help="run both sides again, and keep the least times"
+    )
     parser.add_argument("--without", nargs="+", default=[], choices=RULES, metavar="RULE")
     given = parser.parse_args()
     seeds = {

@@ -96,6 +96,9 @@ class FibreLoss(ListedLoss):
     def noise_deviances(self, point: TuckerPoint, leverages: Array | float) -> Array:
         return np.fmin(self.deviances(point.to_dense()) / (1 - leverages), 1e300)
 
+    def reweighted(self, robustness: Array, dispersion: float) -> FibreLoss:
+        return replace(self, robustness=robustness)
+
     @property
     def least_variance(self) -> float:
         return self.known_scale or 1e-12 * float(np.mean(np.abs(self.least))) + 1e-200

@@ -78,6 +78,10 @@ class ListedLoss(ObservedLoss):
     def noise_deviances(self, point: TuckerPoint, leverages: Array | float) -> Array:
         """Return the deviances, made good for the leverage. An observation of no weight has NaN."""
 
+    @abc.abstractmethod
+    def reweighted(self, robustness: Array, dispersion: float) -> Self:
+        """Return the loss under new robustness weights, which were set at some dispersion."""
+
     def at(self, point: TuckerPoint) -> Self:
         """Return the loss with any parameters of its own fitted at a point."""
         return self

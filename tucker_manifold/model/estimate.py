@@ -59,6 +59,8 @@ class Budget:
         That of all runs but the last.
     roughness : float
         How many times larger a gain than usual ends such a run.
+    steps : int
+        The most steps of such a run between two updates of the noise. The last run takes two more.
     thorough : bool
         Whether a search for new components tries its slower ways too.
     largest_core : float
@@ -67,6 +69,7 @@ class Budget:
 
     solver: PrunedGradientDescent = ROUGH
     roughness: float = 1.0
+    steps: int = 3
     thorough: bool = True
     largest_core: float = math.inf
 
@@ -248,7 +251,8 @@ class Estimate(Generic[AnyLoss, AnyNoise, AnyPrior]):
     ) -> tuple[Estimate[AnyLoss, AnyNoise, AnyPrior], Run[Any]]:
         """Move the point, and return the run too."""
         stage = self.noise.stage(self, self.prior.penalties, last=last)
-        run = solver.minimize(stage, 5 if last else 3, lambda: self.task.tick(self.rank))
+        steps = self.task.budget.steps + (2 if last else 0)
+        run = solver.minimize(stage, steps, lambda: self.task.tick(self.rank))
         return self.noise.after(self, run, last=last), run
 
     def alternated(self) -> Estimate[AnyLoss, AnyNoise, AnyPrior]:

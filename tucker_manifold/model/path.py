@@ -177,7 +177,8 @@ def _is_hopeless(lower: Estimate, whole: Estimate, path: Path) -> bool:
 
     As in Akaike's criterion, each further parameter costs half a unit of held-out log density.
     """
-    losses = path.scores(whole) - path.scores(lower)
+    others = [with_rank(own, lower.rank) for own in path.holdout.fits(whole)[1:]]
+    losses = path.scores(whole) - path.judge.scores([lower, *others])
     by_chance = _CLEAR / len(losses)
     overfit = (lower.freedom.total - whole.freedom.total) / (2 * whole.loss.count)
     return bool(losses.mean() > _HOPELESS + by_chance or overfit > 2 * SLIGHT + by_chance)

@@ -34,6 +34,7 @@ ListedEstimate: TypeAlias = "Estimate[ListedLoss, Reweighting, Prior]"
 _LEAST_CHANCE = 1e-300
 _AT_REST = 0.05  # The largest change in a robustness weight.
 _MORE_SLACK = 1.3
+_STEEP_FALL = 4.0  # Of the dispersion, which shows that the run before it was too rough.
 _NEGLIGIBLE = 1e3  # A rough run ends once a step gains a tenth of what fitting noise does.
 
 
@@ -123,7 +124,7 @@ class Reweighting(Noise):
             law = replace(law, tail=Tail.crossing_at(task.sparse.threshold))
         deviances = np.nan_to_num(deviances)
         scores = np.sqrt(np.fmin(law.squares(deviances), 1e70))
-        loss = replace(loss, robustness=self.weights(law, deviances))  # type: ignore[type-var]
+        loss = loss.reweighted(self.weights(law, deviances), law.dispersion)
         return replace(estimate, loss=loss, noise=replace(self, law=law, scores=scores))
 
     def stage(
@@ -203,8 +204,11 @@ class Reweighted:
         slight = _AT_REST * _MORE_SLACK**updates
         if self.holds_weights or slight > 1:
             return None
-        old, new = self.estimate.loss, self.moved(point).with_noise()
-        at_rest = np.abs(new.loss.robustness - old.robustness).max() < slight
-        if at_rest and (new.loss.family is old.family or alike(new.loss.family, old.family)):
+        old, new = self.estimate, self.moved(point).with_noise()
+        assert old.noise.law is not None and new.noise.law is not None
+        same_weights = np.abs(new.loss.robustness - old.loss.robustness).max() < slight
+        same_family = new.loss.family is old.loss.family or alike(new.loss.family, old.loss.family)
+        falling = new.noise.law.dispersion < old.noise.law.dispersion / _STEEP_FALL
+        if same_weights and same_family and not falling:
             return None
         return replace(self, estimate=new)

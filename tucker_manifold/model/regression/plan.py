@@ -33,6 +33,7 @@ from .samples import Samples
 Regressed: TypeAlias = Estimate[ProfileLoss, Reweighting, Prior]
 
 _FOLDS = 5
+_MOST_STEPS = 300
 _FEWEST_TO_CHOOSE = 10  # Samples: two in each fold.
 _PLENTY = 5  # Responses a parameter, from which a ridge has little to give.
 _MOST_UNPENALISED = 0.64  # Parameters a response, so that a fold has at most 0.8.
@@ -46,7 +47,7 @@ _EXACT = 1e-13  # At full rank the steps converge quadratically, so this costs n
 
 
 def _scoring(enough: float) -> PrunedGradientDescent:
-    return PrunedGradientDescent(step=Scoring(enough), tolerance=1e-9, max_iterations=300)
+    return PrunedGradientDescent(step=Scoring(enough), tolerance=1e-9, max_iterations=_MOST_STEPS)
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,7 @@ class ChosenRidge(GivenRidge):
 
         candidates = ever_weaker(estimate)
         path = Path(holdout, next(candidates))
-        path.follow(candidates, path.score(path.choice), smooth=True)
+        path.follow(candidates, path.score(path.choice))
         return path.best
 
 
@@ -185,13 +186,18 @@ def fit_samples(
     ``names`` are those of the covariates.
     """
     noise: Reweighting = RejectedLabels() if loss.responses.binary else Rejection()
-    task = Task(Specification(), loss.responses.family, seed=seed, budget=Budget(_scoring(_ROUGH)))
+    # An update of the noise costs as much as a step, so it waits until a run has converged.
+    budget = Budget(_scoring(_ROUGH), steps=_MOST_STEPS)
+    task = Task(Specification(), loss.responses.family, seed=seed, budget=budget)
     blank = Estimate.blank(task, loss, noise if prunes else Trimming(share=0.0), Prior())
     origin = blank.with_noise()
     origin = replace(origin, loss=origin.loss.at(origin.point))
     plan = _plan(origin, rank, ridge)
     trained = fit(plan)
-    estimate, status = _finished(plan, trained.estimate, trained.estimate.loss.ridge)
+    estimate, strength = trained.estimate, trained.estimate.loss.ridge
+    if trained.verdict is not None:  # The folds choose the rank and the ridge, and nothing else.
+        estimate = _regrown(origin, estimate.rank, strength)
+    estimate, status = _finished(plan, estimate, strength)
 
     skill, cautions = None, []
     separating = _separating(origin, names)
@@ -212,9 +218,8 @@ def fit_samples(
         mend = "Leave ridge at 'auto'."
         if ridge is None:
             mend = "A ridge keeps the coefficient finite."
-            weak = replace(origin, prior=GivenRidge(_weak_ridge(loss)))
-            regrown = fit(_plan_for_rank(weak, estimate.rank)).estimate
-            estimate, status = _finished(plan, regrown, regrown.loss.ridge)
+            weak = _weak_ridge(loss)
+            estimate, status = _finished(plan, _regrown(origin, estimate.rank, weak), weak)
         cautions.append(
             "The responses are separable, so the likelihood has no finite optimum, and standard "
             f"errors mean little. {mend}"
@@ -256,6 +261,11 @@ def _plan(origin: Regressed, rank: Shape | None, ridge: float | None) -> Plan:
     if rank:
         return replace(_plan_for_rank(blank, rank), division=division)
     return Plan(blank, first_component, SampleJudge, (higher_ranks, lower_ranks), division)
+
+
+def _regrown(origin: Regressed, rank: Shape, ridge: float) -> Regressed:
+    """Reach a rank afresh, on all samples and under a ridge."""
+    return fit(_plan_for_rank(replace(origin, prior=GivenRidge(ridge)), rank)).estimate
 
 
 def _finished(plan: Plan, estimate: Regressed, ridge: float) -> tuple[Regressed, Status]:

@@ -20,7 +20,6 @@ from ...manifold.multilinear import Array, Shape
 from ...manifold.point import TuckerPoint, TuckerTangent
 from ...solvers.rules import StepRule, StepState
 from ..noise.residuals import with_left_out_noise
-from ..noise.scale import robust_variance
 from .samples import Samples
 
 _FAINT = 1e-11  # Of the mean information: what a direction gets that no sample determines.
@@ -66,6 +65,8 @@ class ProfileLoss(ListedLoss):
         The loss of the responses alone, which knows their family, scale and support.
     effects : ndarray
         Those of the last fit, with one column a response.
+    dispersion : float
+        That of the noise as it was last estimated, which says what gain is worth a step.
     """
 
     samples: Samples
@@ -73,6 +74,7 @@ class ProfileLoss(ListedLoss):
     effects: Array
     robustness: Array
     ridge: float = 0.0
+    dispersion: float = 1.0
     degrees: int = 1
     _profiles: dict[str, _Profile] = field(default_factory=dict, init=False)
 
@@ -160,6 +162,9 @@ class ProfileLoss(ListedLoss):
         if not self.responses.binary:
             deviances /= (1 - leverages) ** 2
         return np.where(self.samples.weights > 0, deviances, np.nan)
+
+    def reweighted(self, robustness: Array, dispersion: float) -> ProfileLoss:
+        return replace(self, robustness=robustness, dispersion=dispersion)
 
     def descent(self, array: Array) -> Array:
         """Return a Newton step, since the entries of the tensors may be strongly correlated."""
@@ -302,8 +307,8 @@ class Information:
 class Scoring(StepRule):
     """Gauss-Newton steps from the explicit information, which is small in a regression.
 
-    It stops once a step would gain less than ``enough`` times the variance of the noise, as happens
-    even where no optimum exists.
+    It stops once a step would gain less than ``enough`` times the dispersion, as happens even
+    where no optimum exists.
     """
 
     enough: float
@@ -313,11 +318,10 @@ class Scoring(StepRule):
         assert isinstance(loss, ProfileLoss)
         eta, gradient = loss.predictors(array), loss.euclidean_gradient(array)
         information = Information(loss.samples, state.point, loss.curvatures(eta), loss.ridge)
-        variance = robust_variance(loss.deviances(eta)[loss.weights > 0], loss.least_variance)
         damping = state.memory.get("damping", 0.0)
         for _ in range(_HALVINGS):
             dense = information.step(gradient, damping)
-            if -float(np.vdot(gradient, dense)) < self.enough * variance:
+            if -float(np.vdot(gradient, dense)) < self.enough * loss.dispersion:
                 return state.manifold.zero_vector(state.point)
             step = state.manifold.projection(state.point, dense)
             if state.cost_after(step) <= state.cost + 1e-13 * abs(state.cost):
