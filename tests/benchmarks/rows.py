@@ -21,7 +21,7 @@ from . import accuracy, cases, guard, ordinary, published, real, rules
 from .known_events import folder
 
 EXACT = 1e-8  # Errors below this are rounding, and count as equal.
-_MANY_FITS = {"breakdown_map", "totals_of_plants", "good_fits_are_called_failed"}
+_MANY_FITS = {"breakdown_map", "good_fits_are_called_failed"}
 
 
 def timed(work):

@@ -44,6 +44,7 @@ _FIRST_STEPS = PrunedGradientDescent(max_iterations=2, tolerance=1e-4)
 _SHARE_TO_CHECK = 0.05  # A given rank needs fewer held-out cells, and may have none to spare.
 _ENOUGH_TO_CHECK = 100
 _STRONG = 10.0  # Times the significance that a component needs on the link scale.
+_MOST_STRONG = 9  # A rank past which the path itself finds components sooner.
 _PLENTY = 20  # Cells a parameter, from which a fit from a given start cannot overfit.
 
 
@@ -179,6 +180,7 @@ def default_start(blank: CellEstimate, *, cap: Shape) -> CellEstimate:
     linked = MappedStore(blank.loss.store, lambda b: b.varied(y=family.initial(b.y, **b.inputs)))
     loss = blank.loss.varied(store=linked, family=gaussian)
     task = Task(Specification(), gaussian, seed=blank.task.seed, budget=blank.task.budget)
+    cap = tuple(min(rank, _MOST_STRONG) for rank in cap)
     plan = Plan(
         Estimate.blank(task, loss, Mixture(), CellPrior()),
         from_robust_constant,

@@ -20,7 +20,7 @@ from ...results.model import Specification
 from ...solvers.descent import PrunedGradientDescent
 from ...solvers.progress import Status
 from ..cells.judge import calibrated_on, predicted
-from ..estimate import SATURATED, Budget, Estimate, Prior, Task
+from ..estimate import ROUGH, SATURATED, Budget, Estimate, Prior, Task
 from ..holdout import Division, Holdout, Judge, Prediction
 from ..loop import Plan, fit
 from ..noise.model import NoiseModel
@@ -41,13 +41,13 @@ _RIDGES = (4.0, 1.0, 0.25, 0.06, 0.015, 0.004, 0.001)  # Over the mean curvature
 _RUNAWAY = 10.0  # A predictor's standard error, over the family's bound, where it has no optimum.
 
 # Gains, over the noise variance, that are not worth a step.
-_ROUGH = 0.1
+_COARSE = 0.1
 _FINE = 1e-6  # It moves no estimate by much of its error.
 _EXACT = 1e-13  # At full rank the steps converge quadratically, so this costs nothing.
 
 
-def _scoring(enough: float) -> PrunedGradientDescent:
-    return PrunedGradientDescent(step=Scoring(enough), tolerance=1e-9, max_iterations=_MOST_STEPS)
+def _scoring(enough: float, steps: int) -> PrunedGradientDescent:
+    return PrunedGradientDescent(step=Scoring(enough), tolerance=1e-9, max_iterations=steps)
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ class ChosenRidge(GivenRidge):
 
         candidates = ever_weaker(estimate)
         path = Path(holdout, next(candidates))
-        path.follow(candidates, path.score(path.choice))
+        path.follow(candidates, path.score(path.choice), smooth=True)
         return path.best
 
 
@@ -187,7 +187,7 @@ def fit_samples(
     """
     noise: Reweighting = RejectedLabels() if loss.responses.binary else Rejection()
     # An update of the noise costs as much as a step, so it waits until a run has converged.
-    budget = Budget(_scoring(_ROUGH), steps=_MOST_STEPS)
+    budget = Budget(_scoring(_COARSE, ROUGH.max_iterations), steps=_MOST_STEPS)
     task = Task(Specification(), loss.responses.family, seed=seed, budget=budget)
     blank = Estimate.blank(task, loss, noise if prunes else Trimming(share=0.0), Prior())
     origin = blank.with_noise()
@@ -270,7 +270,7 @@ def _regrown(origin: Regressed, rank: Shape, ridge: float) -> Regressed:
 
 def _finished(plan: Plan, estimate: Regressed, ridge: float) -> tuple[Regressed, Status]:
     """Make the last run under a ridge."""
-    solver = _scoring(_EXACT if _is_flat(estimate) else _FINE)
+    solver = _scoring(_EXACT if _is_flat(estimate) else _FINE, _MOST_STEPS)
     found = fit(plan.finishing(replace(estimate, prior=GivenRidge(ridge)), None), solver)
     assert found.run is not None
     return found.estimate, found.run.status
