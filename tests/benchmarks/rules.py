@@ -10,11 +10,14 @@ from unittest import mock
 
 
 class Rule(NamedTuple):
-    """Where a rule lives in ``tucker_manifold.model``, its off switch, and a row that needs it."""
+    """Where a rule lives in ``tucker_manifold.model``, its off switch, and what needs it.
+
+    That is a pattern of rows, or for a rule that no row shows yet, a test that fails without it.
+    """
 
     path: str
     off: Any
-    row: str
+    needed_by: str
 
 
 def _first(value, *others, **options):
@@ -40,12 +43,13 @@ RULES = {
     "idle-modes": Rule("growth._SPARSE", 0.0, "idle mode"),
     "pilot-sample": Rule("cells.pilots._FEWEST_CELLS", math.inf, "large: given"),
     "hopeless": Rule("path._is_hopeless", _never, "IL2data"),
-    "sharp-rows": Rule("cells.priors._rows_are_sharp", _never, "large: given"),
     "loosening": Rule("cells.noise.misfit_variance", lambda *_: 0.0, "late start"),
     "bounded-residuals": Rule("cells.priors.with_bounded_residuals", _first, "counts: microbes"),
-    "widening": Rule("noise.model._WIDEST", 1.0, "held out: Hangzhou, G|exact function"),
-    "overlap": Rule("noise.leverage.DegreesOfFreedom.without_overlap", _first, "Gapminder|IL2"),
-    "deferral": Rule("growth._DEFERRED", 0.0, "widely|large: skewed"),
+    "widening": Rule("noise.model._WIDEST", 1.0, "IL2data|Gapminder|US births"),
+    "overlap": Rule(
+        "noise.leverage.DegreesOfFreedom.without_overlap", _first, "test_texture_is_not_taken"
+    ),
+    "deferral": Rule("growth._DEFERRED", 0.0, "test_noiseless_data_is_recovered"),
     "one-step": Rule("cells.pilots._sampled_cost", lambda *_: 0.0, "large: given"),
 }
 

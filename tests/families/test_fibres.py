@@ -145,6 +145,14 @@ def test_a_free_parameter_is_estimated_and_saved(seed, tmp_path):
     assert loaded.family.correlation == fit.family.correlation
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_fixed_step_that_is_too_long_does_not_converge(seed):
+    solver = tm.PrunedGradientDescent(step=0.3)
+    with pytest.warns(tm.FitWarning):
+        fit = tm.decompose(votes(seed)[0], 2, family="multinomial", sparsity=0.08, solver=solver)
+    assert not fit.converged
+
+
 def test_tied_modes_and_a_start():
     point = tm.TuckerManifold((25, 25, 4), 2, tied=[(0, 1)]).random_point().to_dense()
     logits = point + point.transpose(1, 0, 2)

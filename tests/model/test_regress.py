@@ -135,6 +135,20 @@ def test_the_rank_and_the_skill_do_not_depend_on_the_unit(seed):
     assert tiny.skill == pytest.approx(plain.skill, abs=1e-3)
 
 
+def test_a_likelihood_with_no_curvature_left_is_fitted_with_a_warning():
+    x = np.random.default_rng(7).normal(size=(15, 5))
+    y = [3, 0, 2, 2, 0, 0, 0, 2, 2, 0, 2, 3, 0, 1, 0]
+    with pytest.warns(tm.FitWarning):
+        model = tm.regress(x, y, family="ordinal", ridge=0)
+    assert np.isfinite(model.predict(x)).all()
+
+
+def test_constant_responses_have_no_skill():
+    with pytest.warns(tm.FitWarning) as caught:
+        tm.regress(small()[1][:60], np.ones(60))
+    assert any("no better than the covariates" in str(own.message) for own in caught)
+
+
 def test_separable_labels_warn_and_stay_finite():
     _, x, _, _, truth = small()
     labels = np.tensordot(x - 20, truth) > 0

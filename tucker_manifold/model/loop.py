@@ -104,8 +104,8 @@ def fit(plan: Plan, solver: PrunedGradientDescent | None = None) -> Fit:
     holdout = Holdout(plan.blank, plan.start, plan.judge, plan.division)
     path = Path(holdout, plan.start(plan.blank.on(holdout.training)))
 
-    # 3. Follow the path: higher ranks, weaker priors, lower ranks. Each candidate on it alternates
-    #    between the noise, the prior and the point. The held-out observations choose among them.
+    # 3. Follow the path: higher ranks, weaker priors, lower ranks. Each candidate is fitted as in
+    #    ``Estimate.alternated``: noise, prior, point. The held-out observations choose among them.
     for stretch in plan.stretches:
         stretch(path)
     chosen, verdict = path.choice, plan.verdict

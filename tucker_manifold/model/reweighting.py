@@ -149,7 +149,6 @@ class Trimming(Reweighting):
     """A given share of the observations, those of the largest deviance, is left out."""
 
     share: float
-    holds_last_weights: ClassVar[bool] = False
 
     def weights(self, law: JointNoise, deviances: Array) -> Array:
         return 1.0 * (deviances <= np.quantile(deviances, 1 - self.share))
@@ -163,6 +162,14 @@ class Rejection(Reweighting):
 
     def weights(self, law: JointNoise, deviances: Array) -> Array:
         return 1.0 * (law.squares(deviances) <= law.tail.threshold**2)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NoRejection(Rejection):
+    """Every observation counts in full."""
+
+    def weights(self, law: JointNoise, deviances: Array) -> Array:
+        return np.ones(deviances.shape)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

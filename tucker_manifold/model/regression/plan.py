@@ -26,7 +26,7 @@ from ..loop import Plan, fit
 from ..noise.model import NoiseModel
 from ..noise.tail import Tail, highest_threshold
 from ..path import Path, first_component, given_rank, higher_ranks, lower_ranks, significant_ranks
-from ..reweighting import RejectedLabels, Rejection, Reweighting, Trimming
+from ..reweighting import NoRejection, RejectedLabels, Rejection, Reweighting
 from .profile import ProfileLoss, Scoring
 from .samples import Samples
 
@@ -189,7 +189,7 @@ def fit_samples(
     # An update of the noise costs as much as a step, so it waits until a run has converged.
     budget = Budget(_scoring(_COARSE, ROUGH.max_iterations), steps=_MOST_STEPS)
     task = Task(Specification(), loss.responses.family, seed=seed, budget=budget)
-    blank = Estimate.blank(task, loss, noise if prunes else Trimming(share=0.0), Prior())
+    blank = Estimate.blank(task, loss, noise if prunes else NoRejection(), Prior())
     origin = blank.with_noise()
     origin = replace(origin, loss=origin.loss.at(origin.point))
     plan = _plan(origin, rank, ridge)
@@ -208,7 +208,7 @@ def fit_samples(
         )
     if trained.verdict is not None:
         skill = trained.verdict.validation.skill
-        if not trained.verdict.validation.beats_baseline:
+        if skill <= 0 or not trained.verdict.validation.beats_baseline:
             cautions.append(
                 "The tensors predict held-out responses no better than the covariates alone: the "
                 f"skill is {skill:.2f}. Do not interpret the coefficient."

@@ -275,7 +275,8 @@ class Information:
         self._unit = float(self._matrix.diagonal().mean()) + 1e-300
 
     def _factor(self, damping: float) -> Array:
-        added = damping * self._metric + _FAINT * np.eye(len(self._metric))
+        # The metric is singular too, so the faint part grows with the damping.
+        added = damping * self._metric + _FAINT * (1 + damping) * np.eye(len(self._metric))
         return np.linalg.cholesky(self._matrix + self._unit * added)
 
     def step(self, gradient: Array, damping: float) -> Array:
