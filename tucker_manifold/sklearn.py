@@ -13,7 +13,7 @@ from .manifold.point import to_dense
 from .manifold.ranks import feasible_rank, is_integer
 from .model.decompose import decompose
 from .model.regression.regress import regress
-from .results.model import response_mean
+from .results.observations import response_mean
 
 require("sklearn", "tucker_manifold.sklearn")
 

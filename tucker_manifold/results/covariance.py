@@ -17,27 +17,15 @@ import scipy.sparse
 
 from ..data.observations import cell_numbers
 from ..engine.memory import require_memory
-from ..engine.stores.blocks import CellBlock, as_input
-from ..engine.stores.fibres import tables_at, whole_fibres
 from ..engine.stores.mirrors import sorted_indices
-from ..engine.stores.tables import table_at
-from ..families import fibrewise
-from ..families.derived import information
 from ..manifold.jacobian import Parameters
 from ..manifold.multilinear import Array, pseudo_inverse
-from .design import nominal_terms
 from .model import Model
 
 _LARGEST_EXACT = 3000  # Parameters. Beyond this the matrices stay sparse.
 _DRAWS = 200  # They give a standard error to within 5%.
 _ENOUGH_CELLS, _ENOUGH_EACH = 2**20, 300  # Of more, in all and a parameter, a sample serves.
 _FAINT = 1e-9  # Of the mean information: what a parameter gets that no cell determines.
-
-
-def _block_diagonal(blocks: Array) -> Any:
-    """Return the sparse matrix with some square blocks on its diagonal."""
-    places = np.arange(len(blocks) + 1)
-    return scipy.sparse.bsr_array((blocks, places[:-1], places), shape=(blocks[..., 0].size,) * 2)
 
 
 class Covariance:
@@ -97,36 +85,9 @@ class Covariance:
             if complete:  # Least squares keeps all mirrors, which are one observation.
                 kept &= np.equal(indices, sorted_indices(indices, symmetric)).all(axis=0)
             if kept.any():
-                terms = self._of_cells if fit.family.along is None else self._of_fibres
-                indices, slopes, deviations = terms([index[kept] for index in indices])
+                inliers = [index[kept] for index in indices]
+                indices, slopes, deviations = fit.observations.information_roots(inliers)
                 yield indices, slopes * np.sqrt(stride), deviations * np.sqrt(stride)
-
-    def _weights(self, indices: list[Array]) -> Any:
-        table = self._fit.layout.weights
-        return np.ones(len(indices[0])) if table is None else table_at(table, indices)
-
-    def _of_cells(self, indices: list[Array]) -> tuple[list[Array], Any, Any]:
-        fit, units = self._fit, self._known.units.at(indices)
-        inputs = {name: as_input(table_at(t, indices)) for name, t in fit.layout.inputs.items()}
-        eta = fit.family.inside(fit.predictors_at(indices), **inputs)
-        # Least squares was fitted to the data in its units. Other families carry their own scales.
-        scales = 1 if fit.family.quadratic else units**2
-        informations = information(fit.family, eta, inputs) * scales
-        cells = CellBlock(fit.shape, indices, eta, self._weights(indices))
-        terms = nominal_terms(cells, informations, self._known.noise, eta / units)
-        slopes, deviations = (scipy.sparse.diags_array(np.sqrt(own)) for own in terms)
-        return indices, slopes, deviations
-
-    def _of_fibres(self, firsts: list[Array]) -> tuple[list[Array], Any, Any]:
-        fit = self._fit
-        cells = whole_fibres(firsts, fit.shape, fit.names.number(fit.family.along))
-        indices, inputs = [index.ravel() for index in cells], tables_at(fit.layout.inputs, cells)
-        eta = fit.predictors_at(indices).reshape(cells[0].shape)
-        means = fibrewise.fibre_mean(fit.family, eta, inputs)
-        values, vectors = np.linalg.eigh(fibrewise.hessians(fit.family, means, eta, inputs))
-        sizes = np.sqrt(values.clip(0.0) * self._weights(firsts)[:, None])
-        roots = _block_diagonal(sizes[:, :, None] * vectors.swapaxes(1, 2))
-        return indices, roots, roots
 
     @cached_property
     def _factored(self) -> tuple[Array, Any]:

@@ -13,45 +13,22 @@ import numpy as np
 from ..data.alignment import turned_with
 from ..data.labelled import as_dense, unlabel
 from ..engine.memory import require_memory
-from ..engine.stores.distributed import chunk_box, chunked_like
 from ..engine.stores.inputs import as_table
 from ..engine.threads import CORES
 from ..extras import require
 from ..families.base import Family
 from ..losses.entrywise import EntrywiseLoss
 from ..manifold.cell_lists import cell_indices
-from ..manifold.multilinear import Array, multiply
+from ..manifold.multilinear import Array
 from ..manifold.varimax import varimax
 from ..solvers.pruning.sparse import SparseComponent, as_sparse
 from . import inference, saving, views
 from .intervals import blended_means, interval
 from .measures import adopted
-from .model import Model, response_mean
+from .model import Model
 from .sections import Section, for_notebook
 from .summary import Summary, summarised
 from .transform import fit_rows, loss_of_new_slices
-
-
-def _lazy_mean(model: Model) -> Any:
-    """Return the mean of every cell, with each chunk made from the factors on demand."""
-    arrays = require("dask.array", "A lazy prediction")
-    point, family, layout = model.low_rank, model.family, model.layout
-    sides = arrays.core.normalize_chunks(layout.chunks or "auto", point.shape, dtype=float)
-    names = list(layout.inputs)
-
-    def chunk(zeros: Array, *tables: Array, block_id: Any = None) -> Array:
-        box = chunk_box(sides, block_id)
-        eta = multiply(point.core, [u[rows] for u, rows in zip(point.factors, box, strict=True)])
-        inputs = dict(zip(names, tables, strict=False))
-        return response_mean(family, sum(tables[len(names) :], eta), inputs)
-
-    tables = [*layout.inputs.values(), *([] if layout.offset is None else [layout.offset])]
-    return arrays.map_blocks(
-        chunk,
-        arrays.broadcast_to(0.0, point.shape, chunks=sides),
-        *(chunked_like(table, sides) for table in tables),
-        meta=np.empty((0,) * len(sides)),
-    )
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -147,22 +124,10 @@ class Decomposition(Model):
             The whole tensor comes labelled as the data was: a ``DataArray`` for a
             ``DataArray``, and a ``Labelled`` for a ``Labelled``.
         """
-        layout = self.layout
         if indices is not None:
             columns, shape = cell_indices(indices, self.shape)
             return self.means_at(columns).reshape(shape)[()]
-        if self.family.along is not None:  # Such a fit has held the whole tensor in memory.
-            means = self.predict(np.ix_(*map(np.arange, self.shape)))
-            arrays = require("dask.array", "A lazy prediction") if lazy else np
-            return layout.like_data(arrays.asarray(means))
-        if lazy or (lazy is None and layout.chunks):
-            return layout.like_data(_lazy_mean(self))
-        mend = "Use predict(indices), or predict(lazy=True)."
-        require_memory(self.shape, "A dense prediction", mend)
-        eta = self.low_rank.to_dense()
-        if layout.offset is not None:
-            eta += np.asarray(layout.offset)
-        return layout.like_data(response_mean(self.family, eta, dict(layout.inputs)))
+        return self.layout.like_data(self.observations.means(lazy=lazy))
 
     def interval(
         self, indices: Any = None, level: float = 0.9, *, weights: Any = None

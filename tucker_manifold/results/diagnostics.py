@@ -25,6 +25,7 @@ from ..manifold.point import singular_values
 from ..solvers.progress import Status
 from .extrapolation import wild_cells
 from .model import Model
+from .observations import OfFibres
 
 _MENDS = {
     Status.MAX_ITERATIONS: "Raise max_iterations in solver=, or pass this fit as start= to go on.",
@@ -247,6 +248,6 @@ def warn_of_fibres(store: Store, fit: Model, *, penalized: bool) -> None:
     """Issue those of the warnings that hold for a family over fibres."""
     along = fit.names.number(fit.family.along)
     some = Fibres.of(store, along).take(slice(None, None, (fit.observed or 0) // 5000 + 1))
-    fault = absurd_means(fit.family, some.y, *fit.fibre_terms(some.cells))
+    fault = absurd_means(fit.family, some.y, *OfFibres(fit).terms(some.cells))
     for message in filter(None, [*_of_any_fit(store, fit, (), penalized), fault]):
         warnings.warn(message, FitWarning, stacklevel=3)

@@ -21,7 +21,8 @@ from ..families.base import Family
 from ..manifold.cell_lists import entries
 from ..manifold.multilinear import Array, unfold
 from ..manifold.point import TuckerPoint
-from .model import Model, response_mean
+from .model import Model
+from .observations import response_mean
 
 _FAR = 10.0  # Widths of the range. The hidden peak of skewed data can lie a few widths out.
 _SEARCHED = 32  # Slices of each mode. A runaway slice has a large norm, so it is among the first.

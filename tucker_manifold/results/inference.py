@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,14 +14,12 @@ from ..data.alignment import by_name
 from ..data.labelled import unlabel
 from ..data.observations import Observations
 from ..doubts import FitWarning
-from ..engine.stores.fibres import whole_fibres
-from ..families import fibrewise
 from ..manifold.cell_lists import contract_entries
 from ..manifold.multilinear import Array, contract, outer
 from ..manifold.tangent import factor_gradient, off_span
 from ..solvers.progress import Status
 from .covariance import Covariance
-from .model import Model, response_mean
+from .model import Model
 
 _WEAK = 0.1  # The expected squared error of a column of length 1.
 _WORK = 2**22  # Entries of an array of errors.
@@ -107,37 +104,17 @@ def covariance_of(fit: Model) -> Covariance:
     return fit.memo["covariance"]
 
 
-def _cell_ends(fit: Model, covariance: Covariance, score: float, indices: list[Array]) -> Array:
-    margins = score * np.linalg.norm(covariance.cell_errors(indices), axis=1)
-    eta, inputs = fit.predictors_at(indices), fit.inputs_at(indices)
-    return np.sort([response_mean(fit.family, eta + s * margins, inputs) for s in (-1, 1)], axis=0)
-
-
-def _fibre_ends(fit: Model, covariance: Covariance, score: float, indices: list[Array]) -> Array:
-    """Move each fibre's predictors along the direction that changes its cell's mean the most."""
-    along, rows = fit.along, np.arange(len(indices[0]))
-    assert along is not None
-    cells = whole_fibres(indices, fit.shape, along)
-    eta, inputs = fit.fibre_terms(cells)
-    errors = covariance.cell_errors([index.ravel() for index in cells]).reshape(*eta.shape, -1)
-    mean = partial(fibrewise.fibre_mean, fit.family, inputs=inputs)
-    slopes = fibrewise.jacobians(mean, eta)[rows, indices[along]]
-    own = np.einsum("nk,nkp->np", slopes, errors)
-    moves = np.einsum("nkp,np->nk", errors, own) / (np.linalg.norm(own, axis=1)[:, None] + 1e-300)
-    return np.array([mean(eta + s * score * moves)[rows, indices[along]] for s in (-1, 1)])
-
-
 def confidence(fit: Model, covariance: Covariance, level: float, indices: list[Array]) -> Array:
     """Return the lower and the upper ends for the means of some cells, stacked."""
     score, ends = normal_score(level), np.empty((2, len(indices[0])))
-    function, width = _cell_ends, covariance.root.shape[1]
-    if fit.along is not None:
-        function, width = _fibre_ends, width * fit.shape[fit.along]
-    step = _WORK // width + 1
+    observations = fit.observations
+    step = _WORK // (covariance.root.shape[1] * observations.length) + 1
     for start in range(0, ends.shape[1], step):
         some = [index[start : start + step] for index in indices]
         with np.errstate(all="ignore"):
-            ends[:, start : start + step] = function(fit, covariance, score, some)
+            ends[:, start : start + step] = observations.mean_ends(
+                covariance.cell_errors, score, some
+            )
     return ends
 
 
@@ -179,14 +156,6 @@ def contrast(fit: Model, covariance: Covariance, weights: Any, level: float) -> 
     return Contrast.normal(float(np.vdot(gradient[0], point.core)), variance, level)
 
 
-def _ignores_levels(fit: Model) -> bool:
-    """Tell whether a fibre's means stay when a constant is added to it, as under a softmax."""
-    first = [np.zeros(1, dtype=int)] * len(fit.shape)
-    mean = partial(fibrewise.fibre_mean, fit.family)
-    raised = fit.over_fibres(first, lambda eta, inputs: mean(eta + 1, inputs))
-    return bool(np.allclose(raised, fit.means_at(first), rtol=1e-5, atol=0))
-
-
 def loading_errors(fit: Model, covariance: Covariance, mode: int) -> Array:
     """Return the standard errors of a factor's entries, under Procrustes rotation to the fit's."""
     assert fit.uncertainty is not None
@@ -197,6 +166,6 @@ def loading_errors(fit: Model, covariance: Covariance, mode: int) -> Array:
     to_factor = np.linalg.lstsq(scales * known.point.factors[mode], factor)[0]
     errors = covariance.root[covariance.parameters.places[mode]].reshape(*factor.shape, -1)
     errors = np.einsum("iap,ab->ibp", errors, to_factor).reshape(len(factor), -1) * scales
-    if mode == fit.along:
-        errors = errors - errors.mean(axis=0) * _ignores_levels(fit)
+    if fit.observations.ignores_level_along(mode):
+        errors = errors - errors.mean(axis=0)
     return np.linalg.norm(off_span(factor, errors).reshape(*factor.shape, -1), axis=2)

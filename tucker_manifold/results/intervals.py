@@ -3,21 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..engine.stores.blocks import CellBlock
-from ..engine.stores.mirrors import sorted_indices
 from ..engine.stores.tables import table_at
-from ..families.derived import information
-from ..families.fibrewise import fibre_quantile
 from ..manifold.multilinear import Array
 from ..series.filling import Filled
 from .inference import normal_score
 from .model import Model
-from .uncertainty import Uncertainty
 
 _CELLS = 2**17
 
@@ -74,37 +68,6 @@ def _of_low_rank(model: Model, normal: float, indices: Sequence[Array], weights:
         some = [index[start : start + _CELLS] for index in indices]
         weight = known.weight if weights is None else table_at(weights, some)
         weight = np.where(weight > 0, weight, known.weight)
-        ends[:, start : start + _CELLS] = _ends(model, known, (-normal, normal), some, weight)
+        quantiles = model.observations.quantiles(known, (-normal, normal), some, weight)
+        ends[:, start : start + _CELLS] = quantiles
     return ends
-
-
-def _ends(
-    model: Model,
-    known: Uncertainty,
-    normals: Sequence[float],
-    indices: Sequence[Array],
-    weights: Array,
-) -> list[Array]:
-    family, units = model.family, known.units.at(indices)
-    if family.along is not None:
-        quantiles = (partial(fibre_quantile, family, z, known.noise.variance) for z in normals)
-        return [model.over_fibres(indices, quantile) for quantile in quantiles]
-    inputs = model.inputs_at(indices)
-    eta = family.inside(model.predictors_at(indices), **inputs)
-    mirrors = sorted_indices(indices, model.specification.tied.symmetric)
-    cells = CellBlock(model.shape, mirrors, eta, inputs=inputs)
-    # Least squares was fitted to the data in its units. Other families carry their own scales.
-    scale = units if family.quadratic else 1.0
-    noise, posterior = known.variances(cells, eta / units, weights)
-    noise, posterior = noise * scale**2, posterior * units**2
-    error, ends = posterior * information(family, eta, inputs), []
-    for normal in normals:
-        score = known.quantile(normal)
-        tail = noise * (score / normal) ** 2  # The normal noise that has this quantile.
-        # The whole residual is shared between the predictor and the noise, by their variances.
-        share = error / np.maximum(error + tail, 1e-300)
-        moved = family.inside(eta + normal * np.sqrt(posterior * share), **inputs)
-        with np.errstate(all="ignore"):
-            side, dispersion = np.copysign(normal, score), tail * (1 - share)
-            ends.append(family.response_at(side, moved, dispersion, **inputs))
-    return [np.minimum(*ends), np.maximum(*ends)]

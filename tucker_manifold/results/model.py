@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -12,14 +11,11 @@ import scipy.sparse
 
 from ..data.alignment import by_name
 from ..data.labelled import Labels, as_dense, unlabel
-from ..data.observations import cell_numbers
 from ..engine.stores.blocks import as_input
-from ..engine.stores.fibres import tables_at, whole_fibres
 from ..engine.stores.layout import Layout
 from ..engine.stores.mirrors import sorted_indices
 from ..engine.stores.tables import table_at
 from ..families.base import Family
-from ..families.fibrewise import fibre_mean
 from ..manifold.approximation import truncate
 from ..manifold.cell_lists import entries
 from ..manifold.multilinear import Array, Shape
@@ -32,6 +28,7 @@ from ..solvers.pruning.rule import Flagged
 from ..solvers.pruning.sparse import SparseComponent
 from .design import Design
 from .discoveries import Suspects
+from .observations import OfCells, OfFibres
 from .uncertainty import Uncertainty
 
 
@@ -105,12 +102,6 @@ class Validation:
     def failed(self) -> bool:
         """Whether any check gives a reason to distrust the fit."""
         return self.overfits or self.unstable or not self.beats_baseline
-
-
-def response_mean(family: Family, eta: Array, inputs: dict[str, Any]) -> Array:
-    """Return the family's mean at predictors, which are first brought within its domain."""
-    inputs = {name: as_input(values) for name, values in inputs.items()}
-    return family.mean(family.inside(eta, **inputs), **inputs)
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -195,9 +186,9 @@ class Model:
         return self.specification.tied.groups
 
     @property
-    def along(self) -> int | None:
-        """The number of the mode whose fibres the family takes whole, if it does."""
-        return None if self.family.along is None else self.names.number(self.family.along)
+    def observations(self) -> OfCells:
+        """What the views need to know of the unit of observation: a cell, or a whole fibre."""
+        return OfCells(self) if self.family.along is None else OfFibres(self)
 
     @property
     def distinct_flagged(self) -> Flagged:
@@ -240,30 +231,12 @@ class Model:
 
     def means_at(self, indices: Sequence[Array]) -> Array:
         """Return the mean of some cells, given one flat array of valid indices a mode."""
-        if self.family.along is not None:
-            return self.over_fibres(indices, partial(fibre_mean, self.family))
-        return response_mean(self.family, self.predictors_at(indices), self.inputs_at(indices))
+        return self.observations.means_at(indices)
 
     @property
     def exposure(self) -> Array | None:
         """The offset as a log exposure. A fit with a time has one only under a log link."""
         return None if self.layout.offset is None else np.asarray(self.layout.offset, float)
-
-    def fibre_terms(self, cells: Sequence[Array]) -> tuple[Array, dict[str, Array]]:
-        """Return the predictors and the inputs of cells that are laid out with one row a fibre."""
-        eta = self.predictors_at([index.ravel() for index in cells])
-        return eta.reshape(cells[0].shape), tables_at(self.layout.inputs, cells)
-
-    def over_fibres(self, indices: Sequence[Array], function: Callable[..., Array]) -> Array:
-        """Return ``function(eta, inputs)`` at some cells, evaluated on their whole fibres."""
-        along = self.along
-        assert along is not None
-        firsts = [index * (k != along) for k, index in enumerate(indices)]
-        numbers = cell_numbers(firsts, self.shape)
-        _, distinct, rows = np.unique(numbers, return_index=True, return_inverse=True)
-        cells = whole_fibres([index[distinct] for index in indices], self.shape, along)
-        with np.errstate(all="ignore"):
-            return function(*self.fibre_terms(cells))[rows, indices[along]]
 
     def aligned(self, data: Any, free: int | None = None) -> Any:
         """Return data's values with their modes in the fit's order, or refuse them.

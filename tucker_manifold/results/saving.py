@@ -42,7 +42,7 @@ class _NewerFormatError(ValueError):
 
 def fibre_length(model: Any) -> int:
     """Return the number of cells that a model's family takes at once."""
-    return 1 if model.family.along is None else model.shape[model.along]
+    return 1 if model.family.along is None else model.observations.length
 
 
 def write(model: Any, kind: str, modes: Iterable[str], path: str | os.PathLike[str]) -> None:

@@ -20,7 +20,7 @@ from ...manifold.manifold import Seed
 from ...manifold.multilinear import Array, Shape, triangle
 from ...manifold.point import TuckerPoint, canonical
 from ...manifold.ranks import Rank, compressed_rank, dimension
-from ...results.model import response_mean
+from ...results.observations import response_mean
 from ..estimate import as_seed
 from .covariates import Coding
 from .plan import Regressed, fit_samples

@@ -23,7 +23,7 @@ from ...manifold.tangent import off_span
 from ...manifold.tied import UNTIED
 from ...results import saving
 from ...results.inference import Contrast, normal_score, weak_components
-from ...results.model import response_mean
+from ...results.observations import response_mean
 from ...results.summary import Summary, components, core_entries
 from ...results.views import as_cells
 from ...solvers.progress import Status

@@ -17,7 +17,7 @@ from ...manifold.multilinear import Array, left_singular, triangle, unfold
 from ...manifold.point import TuckerPoint
 from ...manifold.ranks import feasible_rank
 from ...model.decompose import decompose
-from ...results.model import response_mean
+from ...results.observations import response_mean
 from ...solvers.progress import Progress, progress_bar
 from ..record import Series, prepared
 from ..statespace.panel import Panel
