@@ -1,5 +1,7 @@
 """Data with uneven noise, ties and thin slices gives sane fits, and its outliers are found."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -133,10 +135,18 @@ def test_bands_of_an_image_keep_one_unit(data_folder):
 @pytest.mark.parametrize("totals", ["keep", "drop"])
 def test_weekly_deaths_in_europe(totals, data_folder):
     table = tm.read(data_folder / "tables/demo_r_mwk_ts.tsv", totals=totals)
-    data, fit = np.asarray(table), tm.decompose(table, family="poisson")
+    data, warned = np.asarray(table), 0
     most = np.nanmax(data, axis=(0, 3), keepdims=True)  # Andorra has a year, and few deaths.
-    assert (fit.predict() < 2 * most).all()
-    assert fit.sparse.nnz < 0.02 * np.isfinite(data).sum()
+    for seed in range(4):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fit = tm.decompose(table, family="poisson", random_state=seed)
+        assert (fit.predict() < 2 * most).all()
+        assert fit.sparse.nnz < 0.02 * np.isfinite(data).sum()
+        # The last week has ten cells, two of them far too low, and may be flagged whole.
+        assert all("mode 3 (time), slice 2020-12-07." in str(own.message) for own in caught)
+        warned += bool(caught)
+    assert warned <= 1
 
 
 def test_the_family_is_picked_and_said(tmp_path):

@@ -80,13 +80,13 @@ def test_background_of_a_scene(flat):
 @pytest.mark.slow
 def test_hard_scenes_keep_objects_out_and_clean_cells_in(shape):
     passed = 0
-    for seed in range(6):
+    for seed in range(12):
         video, background = cases.scene(seed, *shape)
         fit = tm.decompose(video, (min(shape[:2]),) * 2 + (1,))
         ours, median = fit.predict() - background[..., None], np.median(video, axis=2) - background
         false = np.mean(support(fit) & ~np.isin(video, (220, 20, 160)))
         passed += np.mean(ours**2) <= np.mean(median**2) and false < 0.015
-    assert passed >= 5
+    assert passed >= 10
 
 
 @pytest.mark.slow
