@@ -61,6 +61,8 @@ def _first_invalid_line(raw: bytes, encoding: str) -> int:
 def _encoding_of(raw: bytes, named: str | None) -> str:
     """Return the encoding that a byte-order mark states, or the one named, or the one found."""
     head = raw[:400].rstrip(b"\0")
+    if raw.isascii() and b"\0" not in head:  # Every candidate reads this alike, so save the time.
+        return named or "ascii"
     matches = charset_normalizer.from_bytes(
         raw,
         cp_isolation=_WIDE if head.count(0) > len(head) / 5 else _NARROW,
