@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import tensorly
 from numpy.testing import assert_allclose
-from sklearn.linear_model import LogisticRegression
+from sklearn.feature_selection import SelectFromModel
+from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import GridSearchCV, StratifiedKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -51,6 +52,15 @@ def test_the_predictors_take_images():
     assert TuckerRegressor(2).fit(x[:700], y[:700]).score(x[700:], y[700:]) > 0.75
     labels = np.where(y > 0.5, "high", "low")
     assert TuckerClassifier(1).fit(x[:700], labels[:700]).score(x[700:], labels[700:]) > 0.72
+
+
+def test_several_targets_come_first_in_the_coefficient():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(200, 5))
+    y = np.outer(x[:, 3], [2.0, -1.0]) + rng.normal(0, 0.1, (200, 2))
+    model = TuckerRegressor(2, sparsity=0, random_state=np.random.RandomState(0)).fit(x, y)
+    assert_allclose(model.coef_, LinearRegression().fit(x, y).coef_, atol=1e-6)
+    assert SelectFromModel(model, prefit=True).get_support(indices=True).tolist() == [3]
 
 
 def serology():

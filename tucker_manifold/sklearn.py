@@ -89,7 +89,9 @@ class _Decomposer(base.TransformerMixin, _Estimator):
 
 
 class TuckerTransformer(base.ClassNamePrefixFeaturesOutMixin, _Decomposer):
-    """Reduce each sample to its row of the first factor, times the singular values, as PCA does.
+    """Reduce each sample to its row of the first factor, times the singular values.
+
+    The samples are not centred, as in ``TruncatedSVD``. So a common level takes one feature.
 
     Parameters
     ----------
@@ -161,7 +163,7 @@ class TuckerRegressor(base.RegressorMixin, _Regression):
     ----------
     regression_ : Regression
     coef_ : ndarray
-        The dense coefficient.
+        The dense coefficient. With several targets, they are on the first axis.
     intercept_ : float or ndarray
     """
 
@@ -181,7 +183,8 @@ class TuckerRegressor(base.RegressorMixin, _Regression):
         """Fit the regression. ``y`` has a number or a vector for each sample."""
         X, y = self._checked(X, y, reset=True, multi_output=True, y_numeric=True)
         self.regression_ = self._regress(X, y, self.family)
-        self.coef_ = self.regression_.coefficient.to_dense().reshape(X.shape[1:] + y.shape[1:])
+        dense = self.regression_.coefficient.to_dense().reshape(X.shape[1:] + y.shape[1:])
+        self.coef_ = np.moveaxis(dense, -1, 0) if y.ndim > 1 else dense
         self.intercept_ = self.regression_.intercept
         return self
 

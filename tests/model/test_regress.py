@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+import xarray as xr
 from numpy.testing import assert_allclose
 from scipy import special
 from sklearn.datasets import load_digits
@@ -147,6 +148,51 @@ def test_constant_responses_have_no_skill():
     with pytest.warns(tm.FitWarning) as caught:
         tm.regress(small()[1][:60], np.ones(60))
     assert any("no better than the covariates" in str(own.message) for own in caught)
+
+
+def test_named_modes_and_labels_are_matched_by_name(tmp_path):
+    rng, x, _, eta, _ = small()
+    labels = {"row": list("abc"), "column": list("wxyz")}
+    named = xr.DataArray(x, dims=("sample", "row", "column"), coords=labels)
+    tm.regress(named, rng.normal(eta), 1).save(tmp_path / "model.npz")
+    model = tm.load(tmp_path / "model.npz")
+    expected = model.predict(x)
+    for other in (named.transpose("sample", "column", "row"), named[:, ::-1, [2, 0, 3, 1]]):
+        assert_allclose(model.predict(other), expected)
+    for bad, message in (
+        (named.rename(row="line"), "the modes"),
+        (named.transpose("row", "sample", "column"), "the modes"),
+        (named.assign_coords(row=list("abd")), "other labels in the mode 'row'"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            model.predict(bad)
+
+
+def test_the_columns_and_the_index_of_a_frame_count():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(200, 4)), columns=list("abcd"))
+    y = 2 * frame["a"] + rng.normal(0, 0.1, 200)
+    model = tm.regress(frame, y, 1)
+    assert_allclose(model.predict(frame[list("dbac")]), model.predict(frame.to_numpy()))
+    with pytest.raises(ValueError, match="other labels"):
+        model.predict(frame.rename(columns={"a": "e"}))
+    with pytest.raises(ValueError, match="indexes"):
+        tm.regress(frame, y[::-1], 1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_with_few_samples_the_tests_are_those_of_least_squares(seed):
+    rng = np.random.default_rng(seed)
+    x, dose = rng.normal(size=(14, 2, 2)), rng.normal(size=14)
+    y = x.sum(axis=(1, 2)) + 0.6 * dose + rng.normal(size=14)
+    model = tm.regress(x, y, 2, covariates={"dose": dose}, sparsity=0)
+    theirs = sm.OLS(y, np.c_[np.ones(14), dose, x.reshape(14, -1)]).fit()
+    first = model.contrast([[1, 0], [0, 0]])
+    assert model.degrees_of_freedom == theirs.df_resid
+    assert_allclose([first.low, first.high], theirs.conf_int()[2], rtol=1e-6)
+    (line,) = (own for own in str(model.summary()).splitlines() if "dose" in own)
+    chance = theirs.pvalues[1]
+    assert (f"{chance:.3f}" if chance >= 0.001 else "<0.001") in line
 
 
 def test_separable_labels_warn_and_stay_finite():

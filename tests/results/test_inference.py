@@ -62,7 +62,7 @@ def test_weights_of_every_form_give_one_contrast():
     dense = np.einsum("i,j,k", *vectors)
     expected = fit.contrast(dense)
     assert expected.estimate == pytest.approx(np.vdot(dense, fit.predict()))
-    for form in (vectors, dense[:, :1], scipy.sparse.coo_array(dense)):
+    for form in (vectors, list(vectors), dense[:, :1], scipy.sparse.coo_array(dense)):
         assert vars(fit.contrast(form)) == pytest.approx(vars(expected))
     one = fit.contrast(tm.Observations(([1], [2], [3]), [1.0], SHAPE))
     assert_allclose(fit.confidence((1, 2, 3)), (one.low, one.high))

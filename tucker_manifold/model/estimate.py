@@ -46,6 +46,8 @@ AnyPrior = TypeVar("AnyPrior", bound="Prior")
 
 def as_seed(random_state: Seed) -> int:
     """Return the one integer from which a fit draws all that is random."""
+    if isinstance(random_state, np.random.RandomState):  # scikit-learn's users pass these.
+        return int(random_state.randint(2**31, dtype=np.int64))
     return int(np.random.default_rng(random_state).integers(2**31))
 
 

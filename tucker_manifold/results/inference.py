@@ -33,7 +33,8 @@ class Contrast:
     ----------
     estimate, standard_error : float
     low, high : float
-        The estimate less and plus the normal quantile times the standard error.
+        The estimate less and plus a quantile times the standard error. The quantile is normal, or
+        Student's where a regression has estimated its dispersion.
     """
 
     estimate: float
@@ -42,9 +43,11 @@ class Contrast:
     high: float
 
     @classmethod
-    def normal(cls, estimate: float, variance: float, level: float) -> Contrast:
-        """Return the contrast with the interval of a normal law."""
-        error, score = float(np.sqrt(variance)), normal_score(level)
+    def of(
+        cls, estimate: float, variance: float, level: float, degrees: float | None = None
+    ) -> Contrast:
+        """Return the contrast with its interval, given its variance's ``degrees`` of freedom."""
+        error, score = float(np.sqrt(variance)), critical_value(level, degrees)
         return cls(estimate, error, estimate - score * error, estimate + score * error)
 
 
@@ -53,6 +56,12 @@ def normal_score(level: Any) -> float:
     if not isinstance(level, float | np.floating) or not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     return float(special.ndtri((1 + level) / 2))
+
+
+def critical_value(level: Any, degrees: float | None) -> float:
+    """Return the same for Student's t, or for the normal law if there are no ``degrees``."""
+    score = normal_score(level)
+    return score if degrees is None else float(special.stdtrit(degrees, (1 + level) / 2))
 
 
 def _obstacle(fit: Model) -> str | None:
@@ -118,9 +127,19 @@ def confidence(fit: Model, covariance: Covariance, level: float, indices: list[A
     return ends
 
 
+def _is_one_vector_a_mode(weights: Any, shape: tuple[int, ...]) -> bool:
+    """Tell vectors from a table. A nested list that broadcasts to the tensor is a table."""
+    if not isinstance(weights, tuple | list) or len(weights) != len(shape):
+        return False
+    if any(np.ndim(own) != 1 for own in weights):
+        return False
+    is_table = shape[-2] == len(weights) and all(len(own) in (1, shape[-1]) for own in weights)
+    return isinstance(weights, tuple) or not is_table
+
+
 def _contractions(fit: Model, weights: Any, factors: list[Array]) -> list[Array]:
     """Contract weights of any accepted form with some factors."""
-    if isinstance(weights, tuple) and len(weights) == len(factors) and np.ndim(weights[0]) == 1:
+    if _is_one_vector_a_mode(weights, fit.shape):
         if tuple(map(len, weights)) != fit.shape:
             raise ValueError(f"weights needs one vector a mode, of the lengths {fit.shape}.")
         sums = [np.asarray(w, float) @ u for w, u in zip(weights, factors, strict=True)]
@@ -153,7 +172,7 @@ def contrast(fit: Model, covariance: Covariance, weights: Any, level: float) -> 
     parts = [p * units.scales[k][:, None] if k in units.scales else p for k, p in enumerate(parts)]
     gradient = factor_gradient(point, parts)
     variance = covariance.variance(covariance.parameters.vector(gradient))
-    return Contrast.normal(float(np.vdot(gradient[0], point.core)), variance, level)
+    return Contrast.of(float(np.vdot(gradient[0], point.core)), variance, level)
 
 
 def loading_errors(fit: Model, covariance: Covariance, mode: int) -> Array:

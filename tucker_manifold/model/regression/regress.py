@@ -26,7 +26,7 @@ from .covariates import Coding
 from .plan import Regressed, fit_samples
 from .profile import Information, ProfileLoss
 from .result import Regression
-from .samples import laid_out, response_loss, stacked
+from .samples import laid_out, require_one_index, response_loss, sample_labels, stacked
 
 _BY_CHANCE = 1e-3  # A known dispersion is kept, unless the residuals reject it at this level.
 
@@ -45,18 +45,6 @@ def _standardised(columns: Array, names: tuple[str, ...]) -> tuple[Array, Array]
     back = np.diag(np.append(1.0, 1 / sizes))
     back[0, 1:] = -means / sizes
     return z, back
-
-
-def _require_one_index(*arguments: Any) -> None:
-    """Refuse pandas objects whose rows are in different orders, since rows go by position."""
-    indices = [own.index for own in arguments if hasattr(getattr(own, "index", None), "equals")]
-    for index in indices[1:]:
-        if len(index) == len(indices[0]) and not index.equals(indices[0]):
-            raise ValueError(
-                "The pandas indexes of the arguments differ, first at sample "
-                f"{np.argmax(index != indices[0])}. Put all in the order of the tensors, or pass "
-                "arrays if they are in that order already."
-            )
 
 
 def _modes(tensors: Any, responses: Any, shape: Shape) -> Labels:
@@ -153,7 +141,7 @@ def regress(
     strength = None if isinstance(ridge, str) and ridge == "auto" else require_ridge(ridge)
     if isinstance(family, str) and family == "auto":
         raise ValueError("regress does not choose a family. Name one, such as 'poisson'.")
-    _require_one_index(responses, covariates, weights, offset)
+    require_one_index(tensors, responses, covariates, weights, offset)
     x = stacked(tensors, "tensors")
     y = stacked(responses, "responses", len(x))
     if x.ndim < 2:
@@ -182,7 +170,7 @@ def regress(
     found = found.at(canonical(found.point))
 
     # Take the effects and their errors back to the covariates and the tensors as they were given.
-    fisher, dispersion = fisher_information(found.loss, found.point)
+    fisher, dispersion, degrees = fisher_information(found.loss, found.point)
     effects, slopes = back @ found.loss.effects, back @ fisher.effect_slopes
     effects[0] -= level @ found.point.to_dense().reshape(len(level), -1)
     slopes[:, 0] += (level @ fisher.span.reshape(len(level), -1)).reshape(len(slopes), -1)
@@ -193,6 +181,7 @@ def regress(
         family=source_family(found.loss.family),
         status=status,
         dispersion=float(dispersion),
+        degrees_of_freedom=degrees,
         explained_deviance=_explained(found),
         ridge=found.loss.ridge,
         skill=skill,
@@ -200,6 +189,7 @@ def regress(
         samples=len(x),
         needs=["offset"] * (offset is not None) + _inputs_of_the_mean(loss.family, inputs or {}),
         modes=_modes(tensors, responses, shape),
+        tensor_modes=sample_labels(tensors),
         coding=coding,
         effects=effects.reshape(len(back), *y.shape[1:]),
         effect_errors=np.sqrt(dispersion * variances).reshape(len(back), *y.shape[1:]),
@@ -222,11 +212,14 @@ def _expected_curvatures(loss: ProfileLoss, eta: Array) -> Array:
     return (1 - chances) * ends[0] + chances * ends[1]
 
 
-def fisher_information(loss: ProfileLoss, point: TuckerPoint) -> tuple[Information, float]:
+def fisher_information(
+    loss: ProfileLoss, point: TuckerPoint
+) -> tuple[Information, float, float | None]:
     """Return the expected information of the inliers, and the dispersion that scales its inverse.
 
     For a generalised linear model the dispersion is Pearson's, or the family's own. For any other
     loss it is that of Huber's sandwich.
+    The third value is its degrees of freedom, unless it is known.
     """
     samples, family = loss.samples, loss.family
     eta, kept = loss.fitted(point), loss.weights > 0
@@ -251,5 +244,5 @@ def fisher_information(loss: ProfileLoss, point: TuckerPoint) -> tuple[Informati
             loss.responses.binary
             or special.chdtrc(spare, spare * min(pearson, typical) / known) > _BY_CHANCE
         ):
-            return fisher, known
-    return fisher, pearson / max(slope, 1e-6) ** 2
+            return fisher, known, None
+    return fisher, pearson / max(slope, 1e-6) ** 2, float(spare)

@@ -22,14 +22,14 @@ from ...manifold.ranks import dimension
 from ...manifold.tangent import off_span
 from ...manifold.tied import UNTIED
 from ...results import saving
-from ...results.inference import Contrast, normal_score, weak_components
+from ...results.inference import Contrast, critical_value, weak_components
 from ...results.observations import response_mean
 from ...results.summary import Summary, components, core_entries
 from ...results.views import as_cells
 from ...solvers.progress import Status
 from .covariates import Coding
 from .profile import tangent_span
-from .samples import by_sample, stacked
+from .samples import by_sample, require_one_index, stacked, stacked_like
 
 _MOST_EFFECTS = 40
 
@@ -56,6 +56,9 @@ class Regression:
     dispersion : float
         The factor of the inverse information in the covariance: for Gaussian responses, the
         variance of the noise.
+    degrees_of_freedom : float or None
+        Those of an estimated dispersion, for which tests and intervals use Student's t. It is None
+        where the family gives the dispersion, and they use the normal law.
     explained_deviance : float
         ``1 - D(fit) / D(intercept and covariates alone)``, over the responses that are no outliers.
     ridge : float
@@ -82,6 +85,8 @@ class Regression:
     effect_errors: Array
     root: Array  # Of the covariance of the coefficient's core and factors.
     flagged: Array  # One row an outlier: its indices, response, expected value and score.
+    tensor_modes: Labels | None = None  # Those of one sample's tensor, if it had names.
+    degrees_of_freedom: float | None = None
 
     @property
     def rank(self) -> Shape:
@@ -158,7 +163,7 @@ class Regression:
         covariances = root @ (weights @ root)
         corrected = weights + covariances * (self.ridge / (self.dispersion or np.inf))
         estimate, variance = corrected @ array.ravel(), corrected @ covariances
-        return Contrast.normal(float(estimate), float(variance), level)
+        return Contrast.of(float(estimate), float(variance), level, self.degrees_of_freedom)
 
     def predict(
         self,
@@ -173,9 +178,11 @@ class Regression:
         Parameters
         ----------
         tensors, covariates, offset, inputs
-            As in :func:`regress`. Those that the fit had must be given again.
+            As in :func:`regress`. Those that the fit had must be given again. Named modes, labelled
+            slices and the columns of a ``DataFrame`` are matched with the fit's by name.
         """
-        x, own = stacked(tensors, "tensors"), self.effects.shape[1:]
+        require_one_index(tensors, covariates, offset)
+        x, own = stacked_like(tensors, self.tensor_modes), self.effects.shape[1:]
         sides = self.coefficient.shape[: len(self.coefficient.shape) - len(own)]
         if x.shape[1:] != sides and (*x.shape[1:], 1) != sides:
             raise ValueError(
@@ -229,13 +236,18 @@ class Regression:
             for cell in np.ndindex(self.effects.shape[1:])
         ]
         values, errors = self.effects.ravel(), self.effect_errors.ravel()
-        scores, margins = values / np.maximum(errors, 1e-300), normal_score(0.95) * errors
+        scores, degrees = values / np.maximum(errors, 1e-300), self.degrees_of_freedom
+        margins = critical_value(0.95, degrees) * errors
+        if degrees is None:
+            statistic, chances = "z", 2 * special.ndtr(-np.abs(scores))
+        else:
+            statistic, chances = "t", 2 * special.stdtr(degrees, -np.abs(scores))
         effects = {
             "term": terms,
             "estimate": as_cells(values),
             "standard error": as_cells(errors),
-            "z": [f"{score:.3g}" for score in scores],
-            "p": [f"{p:.3f}" if p >= 1e-3 else "<0.001" for p in 2 * special.ndtr(-np.abs(scores))],
+            statistic: [f"{score:.3g}" for score in scores],
+            "p": [f"{p:.3f}" if p >= 1e-3 else "<0.001" for p in chances],
             "95% from": as_cells(values - margins),
             "to": as_cells(values + margins),
         }

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ...data.labelled import unlabel
+from ...data.alignment import goes_by_position, same_slices, slice_order
+from ...data.labelled import Labels, unlabel
 from ...engine.stores.blocks import as_input
 from ...families.base import Family
 from ...losses.entrywise import EntrywiseLoss
@@ -37,6 +38,47 @@ def stacked(values: Any, name: str, count: int | None = None) -> Array:
             "leave that sample out."
         )
     return array
+
+
+def require_one_index(*arguments: Any) -> None:
+    """Refuse pandas objects whose rows are in different orders, since rows go by position."""
+    indices = [own.index for own in arguments if hasattr(getattr(own, "index", None), "equals")]
+    for index in indices[1:]:
+        if len(index) == len(indices[0]) and not index.equals(indices[0]):
+            raise ValueError(
+                "The pandas indexes of the arguments differ, first at sample "
+                f"{np.argmax(index != indices[0])}. Put all in the order of the tensors, or pass "
+                "arrays if they are in that order already."
+            )
+
+
+def sample_labels(tensors: Any) -> Labels | None:
+    """Return the names and the labels of one sample's modes, if the tensors have any."""
+    if hasattr(tensors, "columns"):
+        return Labels({"column": [str(name) for name in tensors.columns]})
+    labels = unlabel(tensors)[1]
+    return None if labels is None else labels.without(next(iter(labels)))
+
+
+def stacked_like(tensors: Any, known: Labels | None) -> Array:
+    """Return new samples with their modes and slices in the order of the ``known`` labels."""
+    x, own = stacked(tensors, "tensors"), sample_labels(tensors)
+    if own is None or known is None or goes_by_position(own, known):
+        return x
+    mend = "Give them the fit's, or pass np.asarray of the tensors to go by position."
+    if set(own) != set(known):
+        raise ValueError(
+            f"After the samples, the tensors have the modes {list(own)}, but the fit has "
+            f"{list(known)}. {mend}"
+        )
+    x = x.transpose(0, *(1 + own.number(mode) for mode in known))
+    for axis, mode in enumerate(known, start=1):
+        order = slice_order(own[mode], known[mode])
+        if not isinstance(order, slice):
+            x = x.take(order, axis=axis)
+        elif not same_slices(own, known, mode):
+            raise ValueError(f"The tensors have other labels in the mode {mode!r}. {mend}")
+    return x
 
 
 def by_sample(values: Any, name: str, shape: Shape) -> Array | None:
