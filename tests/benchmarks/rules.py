@@ -43,6 +43,7 @@ RULES = {
     "idle-modes": Rule("growth._SPARSE", 0.0, "idle mode"),
     "pilot-sample": Rule("cells.pilots._FEWEST_CELLS", math.inf, "large: given"),
     "hopeless": Rule("path._is_hopeless", _never, "IL2data"),
+    "sharp-rows": Rule("cells.priors._rows_are_sharp", _never, "large level"),
     "loosening": Rule("cells.noise.misfit_variance", lambda *_: 0.0, "late start"),
     "bounded-residuals": Rule("cells.priors.with_bounded_residuals", _first, "counts: microbes"),
     "widening": Rule("noise.model._WIDEST", 1.0, "IL2data|Gapminder|US births"),

@@ -13,7 +13,7 @@ import numpy as np
 from ...losses.base import Loss
 from ...losses.penalties import OnAnyFactors
 from ...manifold.multilinear import Shape
-from ...manifold.point import distance, orthonormalize
+from ...manifold.point import distance, orthonormalize, singular_values
 from ...manifold.ranks import feasible_rank
 from ...solvers.descent import PrunedGradientDescent
 from ..estimate import MOST_ROUNDS, Budget, Prior
@@ -30,6 +30,7 @@ from .noise import CellEstimate
 # A run under a prior is brief, since the prior is then learnt anew.
 _BRIEF = PrunedGradientDescent(max_iterations=6, tolerance=1e-4)
 _SHRUNK_ROUNDS = 2  # The path has nearly settled its prior.
+_SHARP = 1e-3  # Far below the share at which the prior on rows counts as worthwhile.
 _AT_REST = 0.1  # A round's squared move, over the squared error that the fit expects.
 _STRONGEST = 4.0  # The first strength of shrinkage, over the variance of a held-out cell.
 _IDLE = 0.005  # The energy a parameter, over the strength, of a direction that is shrunk away.
@@ -77,7 +78,7 @@ class FreeRows(CellPrior):
     """The flat prior, which gives way to :class:`PriorOnRows` where that would matter."""
 
     def helped(self, estimate: CellEstimate) -> CellEstimate | None:
-        if not learnt_rows(estimate).matter:
+        if _rows_are_sharp(estimate) or not learnt_rows(estimate).matter:
             return None
         return _with_rows_at_rest(replace(estimate, prior=PriorOnRows()), MOST_ROUNDS)
 
@@ -165,6 +166,19 @@ def learnt_rows(
         modes=modes,
         careful=careful,
     )
+
+
+def _rows_are_sharp(estimate: CellEstimate) -> bool:
+    """Tell, with no pass over the data, that the rows are known too well for a prior to matter.
+
+    A prior removes about the share of a direction's error that the error has of its energy.
+    """
+    loss, model = estimate.loss, estimate.noise.model
+    even = loss.store.plain and loss.working.quadratic
+    if not even or model is None or not model.homoscedastic or estimate.task.structure:
+        return False
+    pairs = zip(loss.shape, singular_values(estimate.point), strict=True)
+    return all(side * model.variance < _SHARP * values[-1] ** 2 for side, values in pairs)
 
 
 def _at_posterior_rows(estimate: CellEstimate) -> CellEstimate:
