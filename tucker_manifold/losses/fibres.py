@@ -17,12 +17,11 @@ from ..manifold.multilinear import Array, Shape, contract
 from ..manifold.point import TuckerPoint
 from ..manifold.tangent import factor_gradient
 from .evaluation import Evaluation, curvature_model
-from .observed import FEWEST_HELD_OUT, ListedLoss
+from .observed import FEWEST_HELD_OUT, SATURATED, ListedLoss
 from .ridge import Ridge
 
 _RUNAWAY = 10.0  # Predictors of one fibre that lie so far apart are on their way to infinity.
 _PROBES = 200
-_HIGHEST_LEVERAGE = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +84,7 @@ class FibreLoss(ListedLoss):
         return replace(other, robustness=self.robustness, ridge=self.ridge)
 
     def leverages(self, point: TuckerPoint, parameters: float) -> float:
-        return min(parameters / self.count, _HIGHEST_LEVERAGE)
+        return min(parameters / self.count, SATURATED)
 
     def calibrated(self, family: Family, point: TuckerPoint, leverages: Array | float) -> FibreLoss:
         inliers = self.take(self.robustness > 0.5)

@@ -11,6 +11,7 @@ from ..manifold.point import TuckerPoint
 from .base import Loss
 
 FEWEST_HELD_OUT = 20  # With fewer observations, a standard error means little.
+SATURATED = 0.8  # Parameters for each value, from which too few are left to tell an outlier by.
 
 
 class ObservedLoss(Loss):

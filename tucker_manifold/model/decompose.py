@@ -15,6 +15,7 @@ from ..families.base import Family
 from ..families.registry import as_family
 from ..losses.base import Loss
 from ..losses.entrywise import EntrywiseLoss
+from ..losses.observed import SATURATED
 from ..losses.responses import family_store
 from ..losses.ridge import require_ridge
 from ..manifold.manifold import Seed
@@ -41,7 +42,7 @@ from .arguments import (
 from .cells.result import fit_cells
 from .cells.resuming import as_start, can_resume, fingerprint
 from .cells.starts import is_least_squares
-from .estimate import ROUGH, SATURATED, Budget, Task, as_seed
+from .estimate import ROUGH, Budget, Task, as_seed
 from .family_choice import choose_family
 from .fibres import fit_fibres
 from .priors.structure import resolve

@@ -19,7 +19,7 @@ from ..engine.stores.units import Units
 from ..families.base import Family
 from ..families.state import alike
 from ..losses.base import Loss
-from ..losses.observed import ObservedLoss
+from ..losses.observed import SATURATED, ObservedLoss
 from ..manifold.manifold import Seed
 from ..manifold.multilinear import Array, Shape
 from ..manifold.point import TuckerPoint, constant
@@ -35,7 +35,6 @@ if TYPE_CHECKING:
     from .growth import Field
     from .holdout import Holdout
 
-SATURATED = 0.8  # Parameters for each value, from which too few are left to tell an outlier by.
 MOST_ROUNDS = 8  # Of the three steps, while something that they estimate comes to rest.
 ROUGH = PrunedGradientDescent(max_iterations=60, tolerance=1e-4)
 

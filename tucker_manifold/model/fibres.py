@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -37,7 +36,7 @@ from .holdout import SHARE_TO_CHOOSE, Division, Judge, Prediction
 from .loop import Plan, fit
 from .noise.model import NoiseModel
 from .noise.tail import CERTAIN, suspect_score
-from .path import first_component, given_rank, higher_ranks, lower_ranks, significant_ranks
+from .path import first_component, higher_ranks, lower_ranks, stretches_to
 from .reweighting import JointNoise, Reweighting, Trimming
 
 FibreEstimate: TypeAlias = Estimate[FibreLoss, Reweighting, Prior]
@@ -77,8 +76,7 @@ def _plan(blank: FibreEstimate, rank: Shape | None, start: TuckerPoint | None) -
     if rank is None:
         division = Division(SHARE_TO_CHOOSE, blank.task.seed)
         return Plan(blank, first_component, FibreJudge, (higher_ranks, lower_ranks), division)
-    stretches = partial(significant_ranks, cap=rank), partial(given_rank, rank=rank)
-    return Plan(blank, first_component, FibreJudge, stretches, Division(SHARE_TO_CHOOSE))
+    return Plan(blank, first_component, FibreJudge, stretches_to(rank), Division(SHARE_TO_CHOOSE))
 
 
 class WidePrior(Prior):

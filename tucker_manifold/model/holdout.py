@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from ..losses.observed import SATURATED
 from ..manifold.multilinear import Array
 from ..results.model import Validation
-from .estimate import SATURATED, Estimate
+from .estimate import Estimate
 from .growth import with_rank
 from .noise.scale import robust_variance
 

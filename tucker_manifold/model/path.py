@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -142,6 +143,11 @@ def given_rank(path: Path, *, rank: Shape) -> None:
     if estimate.rank != rank:
         estimate = with_rank(estimate, rank).annealed()
     path.restart(estimate.prior.tuned(estimate, path.holdout))
+
+
+def stretches_to(rank: Shape) -> tuple[Stretch, ...]:
+    """Return the path to a given rank: its significant components first, and then the others."""
+    return partial(significant_ranks, cap=rank), partial(given_rank, rank=rank)
 
 
 def higher_ranks(path: Path, *, most: float = math.inf) -> None:

@@ -1,4 +1,4 @@
-"""Choose the plan of a fit to cells. Only this file asks which kind of fit that is."""
+"""Choose the plan of a fit to cells."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from ...solvers.pruning.sparse import SparseComponent, as_sparse
 from ..estimate import Estimate, Task, as_seed
 from ..holdout import SHARE_TO_CHOOSE, Division
 from ..loop import Plan, fit
-from ..path import given_rank, significant_ranks
+from ..path import significant_ranks, stretches_to
 from . import pilots, starts, stretches
 from .judge import CellJudge
 from .noise import CellEstimate, noise_for
@@ -73,11 +73,7 @@ def _for_rank(blank: CellEstimate, rank: Shape) -> Plan:
         blank,
         partial(pilots.default_start, cap=rank),
         CellJudge,
-        stretches=(
-            partial(significant_ranks, cap=rank),
-            partial(given_rank, rank=rank),
-            stretches.weights,
-        ),
+        stretches=(*stretches_to(rank), stretches.weights),
         division=pilots.division_to_check(blank.loss.store),
         pilots=(partial(pilots.sample_at_rank, rank=rank),),
     )
@@ -135,11 +131,13 @@ def robust(
     sparse, specification = as_sparse(sparsity), Specification(ridge=data.ridge or "auto")
     task = Task(specification, data.family, sparse, penalties, seed=as_seed(random_state))
     with CORES.reserved():
-        rank = validate_rank(data.shape, rank)
-        plan = _for_rank(_blank(task, data), rank)
+        blank, rank = _blank(task, data), validate_rank(data.shape, rank)
+        if starts.is_least_squares(task, data):
+            return starts.by_least_squares(blank, rank=rank).point
         # A start needs no verdict and no weights, so it holds nothing out.
-        plan = replace(plan, stretches=plan.stretches[:2], division=Division(), pilots=())
-        sampled = pilots.on_a_sample(plan, rank) if plan.stretches else None
+        plan = Plan(blank, partial(pilots.default_start, cap=rank), CellJudge, stretches_to(rank))
+        sampled = pilots.on_a_sample(plan, rank)
         if sampled is not None:
-            plan = plan.starting_at(fit(replace(sampled, stretches=plan.stretches[:1])).estimate)
+            pilot = fit(replace(sampled, stretches=(partial(significant_ranks, cap=rank),)))
+            plan = plan.starting_at(pilot.estimate)
         return fit(plan).estimate.point

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,6 +12,7 @@ import numpy as np
 from ...engine.stores.blocks import CellBlock
 from ...families.base import Family
 from ...losses.cells import Cells
+from ...losses.observed import SATURATED
 from ...manifold.multilinear import Array, Shape
 from ...manifold.point import constant
 from ...manifold.ranks import dimension
@@ -20,12 +20,12 @@ from ...results.model import Specification
 from ...solvers.descent import PrunedGradientDescent
 from ...solvers.progress import Status
 from ..cells.judge import calibrated_on, predicted
-from ..estimate import ROUGH, SATURATED, Budget, Estimate, Prior, Task
+from ..estimate import ROUGH, Budget, Estimate, Prior, Task
 from ..holdout import Division, Holdout, Judge, Prediction
 from ..loop import Plan, fit
 from ..noise.model import NoiseModel
 from ..noise.tail import Tail, highest_threshold
-from ..path import Path, first_component, given_rank, higher_ranks, lower_ranks, significant_ranks
+from ..path import Path, first_component, higher_ranks, lower_ranks, stretches_to
 from ..reweighting import NoRejection, RejectedLabels, Rejection, Reweighting
 from .profile import ProfileLoss, Scoring
 from .samples import Samples
@@ -232,8 +232,7 @@ def fit_samples(
 
 
 def _plan_for_rank(blank: Regressed, rank: Shape) -> Plan:
-    stretches = partial(significant_ranks, cap=rank), partial(given_rank, rank=rank)
-    return Plan(blank, first_component, SampleJudge, stretches)
+    return Plan(blank, first_component, SampleJudge, stretches_to(rank))
 
 
 def _plan(origin: Regressed, rank: Shape | None, ridge: float | None) -> Plan:
@@ -278,7 +277,8 @@ def _finished(plan: Plan, estimate: Regressed, ridge: float) -> tuple[Regressed,
 
 def _is_flat(estimate: Regressed) -> bool:
     """Tell whether the rank is full, so that the model is a plain generalised linear one."""
-    return estimate.freedom.total > math.prod(estimate.loss.shape) - 0.5
+    shape = estimate.loss.shape
+    return dimension(shape, estimate.rank) == math.prod(shape)
 
 
 def _learnt_ridge(estimate: Regressed) -> float:
