@@ -16,6 +16,7 @@ from .fused import compiled_family
 from .responses import rounding_variance
 
 _COARSE = 0.25  # As for counts with a mean below about 1.5.
+_RARE = 0.05  # A share of ones, or of zeros, that a sample would all but miss.
 
 
 class Traits:
@@ -75,6 +76,14 @@ class Traits:
     def binary(self) -> bool:
         """Whether every response pulls its predictor to one end or the other."""
         return self.saturated_share == 1
+
+    @property
+    def mostly_one_value(self) -> bool:
+        """Whether a small sample would hold little but tied responses."""
+        if not self.binary:
+            return self.store.mostly_at_masses
+        y = self.store.sample.y
+        return not _RARE < np.mean(y == y[0]) < 1 - _RARE
 
     @cached_property
     def least_variance(self) -> float:

@@ -109,9 +109,9 @@ class Reweighting(Noise):
         """Return the law of some deviances."""
         return JointNoise.fitted(deviances, loss.degrees, loss.least_variance)
 
-    def weights(self, law: JointNoise, deviances: Array) -> Array:
-        """Return the robustness weights."""
-        return law.tail.terms(law.squares(deviances))[1]
+    def weights(self, tail: Tail, deviances: Array, squares: Array) -> Array:
+        """Return the robustness weights, given the deviances and their squared scores."""
+        return tail.terms(squares)[1]
 
     def updated(self, estimate: ListedEstimate) -> ListedEstimate:
         loss, point, task = estimate.loss, estimate.point, estimate.task
@@ -123,8 +123,9 @@ class Reweighting(Noise):
         if task.sparse.threshold:
             law = replace(law, tail=Tail.crossing_at(task.sparse.threshold))
         deviances = np.nan_to_num(deviances)
-        scores = np.sqrt(np.fmin(law.squares(deviances), 1e70))
-        loss = loss.reweighted(self.weights(law, deviances), law.dispersion)
+        squares = law.squares(deviances)
+        scores = np.sqrt(np.fmin(squares, 1e70))
+        loss = loss.reweighted(self.weights(law.tail, deviances, squares), law.dispersion)
         return replace(estimate, loss=loss, noise=replace(self, law=law, scores=scores))
 
     def stage(
@@ -150,7 +151,7 @@ class Trimming(Reweighting):
 
     share: float
 
-    def weights(self, law: JointNoise, deviances: Array) -> Array:
+    def weights(self, tail: Tail, deviances: Array, squares: Array) -> Array:
         return 1.0 * (deviances <= np.quantile(deviances, 1 - self.share))
 
 
@@ -160,15 +161,15 @@ class Rejection(Reweighting):
 
     holds_last_weights: ClassVar[bool] = False
 
-    def weights(self, law: JointNoise, deviances: Array) -> Array:
-        return 1.0 * (law.squares(deviances) <= law.tail.threshold**2)
+    def weights(self, tail: Tail, deviances: Array, squares: Array) -> Array:
+        return 1.0 * (squares <= tail.threshold**2)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class NoRejection(Rejection):
     """Every observation counts in full."""
 
-    def weights(self, law: JointNoise, deviances: Array) -> Array:
+    def weights(self, tail: Tail, deviances: Array, squares: Array) -> Array:
         return np.ones(deviances.shape)
 
 

@@ -168,7 +168,7 @@ def _of_any_fit(
     yield from _one_triangle(store, fit)
     yield from _held_out(fit)
     summary = store.summary
-    tied, counts, point = fit.specification.tied, list(summary.slice_counts), fit.compressed
+    tied, counts = fit.specification.tied, list(summary.slice_counts)
     for group in tied.groups:  # A row of a shared factor is seen through any of its modes.
         for k in group:
             counts[k] = np.sum([summary.slice_counts[j] for j in group], axis=0)
@@ -179,16 +179,22 @@ def _of_any_fit(
             "Some slices have no observed cell, so their predictions rest on no data of their "
             f"own: {names}. Leave them out, or say what is known of their mode with structure=."
         )
-    parameters, observed = tied.dimension(fit.shape, point.rank), fit.observed or summary.count
-    if parameters > observed and not (fit.shrinkage or fit.ridge or penalized):
+    if not fit.shrinkage:
+        yield from _of_unshrunk_rank(store, fit, penalized)
+
+
+def _of_unshrunk_rank(store: Store, fit: Model, penalized: bool) -> Iterator[str]:
+    """Doubt a rank that is too high for the data. Under shrinkage, spare directions do no harm."""
+    tied, point = fit.specification.tied, fit.compressed
+    parameters = tied.dimension(fit.shape, point.rank)
+    observed = fit.observed or store.summary.count
+    if parameters > observed and not (fit.ridge or penalized):
         yield (
             f"Rank {fit.rank} has {parameters} parameters, more than the {observed} observed "
             "cells, so the missing cells are not determined. Lower the rank, or use 'auto'."
         )
-    elif (
-        fit.validation is None
-        and observed < min(2 * parameters, store.size / 2, _TOO_FEW_TO_CHECK)
-        and not fit.shrinkage
+    elif fit.validation is None and observed < min(
+        2 * parameters, store.size / 2, _TOO_FEW_TO_CHECK
     ):
         yield (
             f"Rank {fit.rank} has {parameters} parameters for {observed} observed cells, and none "
@@ -196,7 +202,7 @@ def _of_any_fit(
             "the rank."
         )
     effective = tied.levelled([int((s > 1e-11 * s[0]).sum()) for s in singular_values(point)])
-    if effective != point.rank and max(fit.rank) > 1 and not fit.shrinkage:
+    if effective != point.rank and max(fit.rank) > 1:
         yield (
             f"The effective rank is {effective}, below the rank {fit.rank} asked for. "
             "The further columns of the factors are arbitrary."
@@ -246,8 +252,8 @@ def warn_of_doubts(
 
 def warn_of_fibres(store: Store, fit: Model, *, penalized: bool) -> None:
     """Issue those of the warnings that hold for a family over fibres."""
-    along = fit.names.number(fit.family.along)
-    some = Fibres.of(store, along).take(slice(None, None, (fit.observed or 0) // 5000 + 1))
-    fault = absurd_means(fit.family, some.y, *OfFibres(fit).terms(some.cells))
+    fibres = OfFibres(fit)
+    some = Fibres.of(store, fibres.along).take(slice(None, None, (fit.observed or 0) // 5000 + 1))
+    fault = absurd_means(fit.family, some.y, *fibres.terms(some.cells))
     for message in filter(None, [*_of_any_fit(store, fit, (), penalized), fault]):
         warnings.warn(message, FitWarning, stacklevel=3)

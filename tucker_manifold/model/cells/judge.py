@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import abc
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -16,6 +17,7 @@ from ...losses.cells import Cells
 from ...losses.entrywise import EntrywiseLoss
 from ...manifold.multilinear import Array
 from ...manifold.point import TuckerPoint, constant
+from ..estimate import Estimate
 from ..holdout import Judge, Prediction
 from ..noise.density import log_density
 from ..noise.model import NoiseModel
@@ -106,45 +108,71 @@ def predicted(loss: EntrywiseLoss, cells: Cells, noise: NoiseModel, unit: Any = 
     )
 
 
-def calibrated_on(cells: Cells, prediction: Prediction, family: Family) -> Family:
-    """Estimate a family's free parameters from the inliers among some held-out cells."""
-    with np.errstate(all="ignore"):
-        kept = np.flatnonzero(prediction.deviances <= prediction.limits)
-        inputs = cells.block.inputs_at(kept)
-        inside = cells.family.inside(cells.eta[kept], **inputs)
-        return family.calibrate(cells.block.y[kept], inside, **inputs)
+class ResponseJudge(Judge):
+    """Scores single responses, which are cells or those of a regression's samples.
+
+    Attributes
+    ----------
+    noise : NoiseModel
+        Only its variance factors are kept. The scale and the tail are the held-out responses' own.
+    unit : ndarray or float
+        That by which the responses have been divided. Scores are in the data's own units.
+    """
+
+    noise: NoiseModel
+    unit: Array | float = 1.0
+
+    @abc.abstractmethod
+    def held_out(
+        self, fits: Sequence[Estimate], family: Family | None = None
+    ) -> tuple[EntrywiseLoss, Cells]:
+        """Return the loss of the responses and the held-out ones, under the fits' family or any."""
+
+    def _calibrated(self, loss: EntrywiseLoss, cells: Cells, family: Family) -> Family:
+        """Estimate a family's free parameters from the inliers among held-out responses."""
+        noise = rescaled(self.noise, loss, cells)
+        limits = noise.variance * noise.factors(cells.block) * noise.tail.threshold**2
+        with np.errstate(all="ignore"):
+            kept = np.flatnonzero(cells.deviance() <= limits)
+            inputs = cells.block.inputs_at(kept)
+            inside = cells.family.inside(cells.eta[kept], **inputs)
+            return family.calibrate(cells.block.y[kept], inside, **inputs)
+
+    def predict(self, fits: Sequence[Estimate]) -> Prediction:
+        return predicted(*self.held_out(fits), self.noise, self.unit)
+
+    def scores(self, fits: Sequence[Estimate]) -> Array:
+        """Return the log densities, at the family's parameters that suit the held-out responses."""
+        loss, cells = self.held_out(fits)
+        free = fits[0].task.family
+        if free.calibrates:
+            loss, cells = self.held_out(fits, self._calibrated(loss, cells, free))
+        return self.by_observation(predicted(loss, cells, self.noise, self.unit).log_densities)
 
 
-class CellJudge(Judge):
+class CellJudge(ResponseJudge):
     """Scores cells under the variance factors of a first estimate."""
 
     def __init__(self, first: CellEstimate, held_out: Sequence[Store]) -> None:
         self._block: CellBlock = held_out[0].sample
-        self._noise = first.noise.measured(first)
-        self._unit = first.task.units.at(self._block.grid)
+        self.noise = first.noise.measured(first)
+        self.unit = first.task.units.at(self._block.grid)
         self.values, self.least_variance = len(self._block.y), least_variance(first.loss)
 
-    def _at(self, loss: EntrywiseLoss, point: TuckerPoint, noise: NoiseModel) -> Prediction:
-        return predicted(loss, loss.sampled(point, self._block), noise, self._unit)
-
-    def predict(self, fits: Sequence[CellEstimate]) -> Prediction:
-        return self._at(fits[0].loss, fits[0].point, self._noise)
-
-    def scores(self, fits: Sequence[CellEstimate]) -> Array:
-        """Return the log densities, at the family's parameters that suit the held-out cells."""
-        (fit,), prediction = fits, self.predict(fits)
-        if fit.task.family.calibrates:
-            cells = fit.loss.sampled(fit.point, self._block)
-            loss = fit.loss.varied(family=calibrated_on(cells, prediction, fit.task.family))
-            prediction = self._at(loss, fit.point, self._noise)
-        return prediction.log_densities
+    def held_out(
+        self, fits: Sequence[CellEstimate], family: Family | None = None
+    ) -> tuple[EntrywiseLoss, Cells]:
+        loss = fits[0].loss if family is None else fits[0].loss.varied(family=family)
+        return loss, loss.sampled(fits[0].point, self._block)
 
     def baselines(self, fits: Sequence[CellEstimate]) -> list[Prediction]:
-        loss, plain = fits[0].loss, replace(self._noise, tables=(), function=None)
+        loss, plain = fits[0].loss, replace(self.noise, tables=(), function=None)
         # Where the slices have no effects, the additive fit is noise, and a constant beats it.
         points = fit_baseline(loss), constant(loss.shape, intercept(loss))
-        return [self._at(loss, point, plain) for point in points]
+        return [
+            predicted(loss, loss.sampled(point, self._block), plain, self.unit) for point in points
+        ]
 
     def own_deviances(self, estimate: CellEstimate) -> Array:
         cells = estimate.loss.sampled(estimate.point)
-        return cells.deviance() / self._noise.factors(cells.block)
+        return cells.deviance() / self.noise.factors(cells.block)

@@ -25,20 +25,19 @@ from ...solvers.stages import Pruning
 from ..estimate import Estimate, Task
 from ..growth import higher_rank
 from ..holdout import SHARE_TO_CHOOSE, Division
-from ..loop import Fit, Plan, fit
+from ..loop import Fit, Plan, Verdict, fit
 from ..path import Path, significant_ranks
 from .copies import Copies
 from .judge import CellJudge
 from .noise import CellEstimate, Mixture
 from .priors import CellPrior
-from .starts import from_robust_constant, is_least_squares
+from .starts import from_robust_constant
 from .stretches import SMALL_RANK, UNSHRUNK_SEARCH, WEIGHED_SEARCH, weights
 
 _FEWEST_CELLS = 600_000  # With fewer, a pass over all costs little more than a step's own work.
 _CELLS_A_PARAMETER = 25
 _CELLS_A_ROOT = 20  # Spectral starts need some multiple of the root of the tensor's size.
 _LEAST_SAVING = 12  # Times fewer cells, since a listed cell costs more.
-_RARE = 0.05  # A share of ones, or of zeros, that a sample would all but miss.
 _ON_A_SAMPLE = 5.0  # Times rougher runs, since steps on all cells will follow.
 _FIRST_STEPS = PrunedGradientDescent(max_iterations=2, tolerance=1e-4)
 _SHARE_TO_CHECK = 0.05  # A given rank needs fewer held-out cells, and may have none to spare.
@@ -57,13 +56,6 @@ def division_to_check(store: Store) -> Division:
     return Division(max(share, _SHARE_TO_CHECK), seed=0)
 
 
-def _is_mostly_one_value(loss: EntrywiseLoss) -> bool:
-    if not loss.binary:
-        return loss.store.mostly_at_masses
-    y = loss.store.sample.y
-    return not _RARE < np.mean(y == y[0]) < 1 - _RARE
-
-
 def on_a_sample(plan: Plan, rank: Shape) -> Plan | None:
     """Return the plan for a sample that can bear a rank, or None if the data is unfit for one."""
     loss, task = plan.blank.loss, plan.blank.task
@@ -72,7 +64,7 @@ def on_a_sample(plan: Plan, rank: Shape) -> Plan | None:
     # A penalty would outweigh a sample's loss, and a sample would miss rare values among ties.
     if loss.count < max(_FEWEST_CELLS, _LEAST_SAVING * cells) or task.penalties:
         return None
-    if task.specification.ridge not in ("auto", 0) or _is_mostly_one_value(loss):
+    if task.specification.ridge not in ("auto", 0) or loss.traits.mostly_one_value:
         return None
     budget = replace(task.budget, roughness=_ON_A_SAMPLE, thorough=False)
     sample = sample_by_slice(loss.store, cells, task.seed + 1)
@@ -219,14 +211,22 @@ def _to_convergence(path: Path) -> None:
     path.restart(path.choice.alternated().run(PrunedGradientDescent())[0])
 
 
-def checked_on_the_side(plan: Plan) -> Plan:
-    """Take a given start as it is. If cells are few, a fit on the side gives the verdict."""
-    start, verdict = plan.start(plan.blank), None
-    few = start.loss.count <= _PLENTY * start.freedom.total
-    if few and not is_least_squares(start.task, start.loss):
-        division = division_to_check(start.loss.store)
-        side = fit(replace(plan, stretches=(_to_convergence, weights), division=division))
-        verdict = side.verdict and replace(side.verdict, held_out=None)
+def _as_it_is(plan: Plan, start: CellEstimate, verdict: Verdict | None) -> Plan:
     if start.task.sparse.as_searched and not start.prior.holds_noise:
         start = start.noise.weighed(start)
     return plan.finishing(start, verdict)
+
+
+def unchecked(plan: Plan) -> Plan:
+    """Take a given start as it is, with no verdict."""
+    return _as_it_is(plan, plan.start(plan.blank), None)
+
+
+def checked_on_the_side(plan: Plan) -> Plan:
+    """Take a given start as it is. If cells are few, a fit on the side gives the verdict."""
+    start, verdict = plan.start(plan.blank), None
+    if start.loss.count <= _PLENTY * start.freedom.total:
+        division = division_to_check(start.loss.store)
+        side = fit(replace(plan, stretches=(_to_convergence, weights), division=division))
+        verdict = side.verdict and replace(side.verdict, held_out=None)
+    return _as_it_is(plan, start, verdict)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Literal, TypeAlias
@@ -39,15 +40,14 @@ def plan_for_cells(task: Task, data: EntrywiseLoss, rank: Shape | None, start: S
         return Plan(blank, partial(resumed, earlier=start), CellJudge)
     searches = rank is None and isinstance(start, str)
     blank = _blank(*_rescaled(task, data, searches=searches))
+    planner = _planner(blank)
     if isinstance(start, TuckerPoint):
-        begin = partial(starts.from_point, point=start, rank=rank or start.rank)
-        return Plan(blank, begin, CellJudge, pilots=(pilots.checked_on_the_side,))
+        return planner.from_point(blank, start, rank or start.rank)
     if start == "auto":
-        return _for_any_rank(blank) if rank is None else _for_rank(blank, rank)
+        return planner.for_any_rank(blank) if rank is None else planner.for_rank(blank, rank)
     if rank is None:
-        blank = fit(_for_any_rank(blank)).estimate
-    begin = partial(starts.from_hosvd, rank=rank or blank.rank)
-    return Plan(blank, begin, CellJudge, pilots=(pilots.checked_on_the_side,))
+        blank = fit(planner.for_any_rank(blank)).estimate
+    return planner.from_start(blank, partial(starts.from_hosvd, rank=rank or blank.rank))
 
 
 def _rescaled(task: Task, data: EntrywiseLoss, *, searches: bool) -> tuple[Task, EntrywiseLoss]:
@@ -66,33 +66,79 @@ def _blank(task: Task, loss: EntrywiseLoss) -> CellEstimate:
     return Estimate.blank(task, loss, noise_for(loss, task.sparse), prior)
 
 
-def _for_rank(blank: CellEstimate, rank: Shape) -> Plan:
-    if starts.is_least_squares(blank.task, blank.loss):  # It is a projection, and cannot fail.
+class Planner:
+    """Makes the plans of a fit to cells, for each way in which a rank and a start are given."""
+
+    def for_rank(self, blank: CellEstimate, rank: Shape) -> Plan:
+        """Return the plan that grows the default start to a given rank."""
+        return Plan(
+            blank,
+            partial(pilots.default_start, cap=rank),
+            CellJudge,
+            stretches=(*stretches_to(rank), stretches.weights),
+            division=pilots.division_to_check(blank.loss.store),
+            pilots=(partial(pilots.sample_at_rank, rank=rank),),
+        )
+
+    def for_any_rank(self, blank: CellEstimate) -> Plan:
+        """Return the plan that chooses the rank."""
+        task = blank.task
+        named = [pilots.without_named_cells] if task.sparse.names_cells else []
+        search = stretches.SEARCH if task.specification.core_prior else stretches.UNSHRUNK_SEARCH
+        return Plan(
+            blank,
+            partial(pilots.default_start, cap=blank.loss.shape),
+            CellJudge,
+            stretches=search,
+            division=Division(SHARE_TO_CHOOSE, task.seed),
+            pilots=(pilots.without_copies, *named, pilots.sample_for_rank),
+        )
+
+    def from_start(self, blank: CellEstimate, start: Callable[[Estimate], Estimate]) -> Plan:
+        """Return the plan that only finishes a start."""
+        return Plan(blank, start, CellJudge, pilots=(pilots.checked_on_the_side,))
+
+    def from_point(self, blank: CellEstimate, point: TuckerPoint, rank: Shape) -> Plan:
+        """Return the plan that brings a point to a rank, and finishes it."""
+        return self.from_start(blank, partial(starts.from_point, point=point, rank=rank))
+
+    def for_start(self, blank: CellEstimate, rank: Shape) -> Plan:
+        """Return the plan of a mere start. It needs no verdict, so it holds nothing out."""
+        plan = Plan(blank, partial(pilots.default_start, cap=rank), CellJudge, stretches_to(rank))
+        sampled = pilots.on_a_sample(plan, rank)
+        if sampled is None:
+            return plan
+        pilot = fit(replace(sampled, stretches=(partial(significant_ranks, cap=rank),)))
+        return plan.starting_at(pilot.estimate)
+
+
+class ProjectionPlanner(Planner):
+    """Least squares on a complete tensor is a projection. It cannot fail, and needs no check."""
+
+    def for_rank(self, blank: CellEstimate, rank: Shape) -> Plan:
         return Plan(blank, partial(starts.by_least_squares, rank=rank), CellJudge)
-    return Plan(
-        blank,
-        partial(pilots.default_start, cap=rank),
-        CellJudge,
-        stretches=(*stretches_to(rank), stretches.weights),
-        division=pilots.division_to_check(blank.loss.store),
-        pilots=(partial(pilots.sample_at_rank, rank=rank),),
-    )
+
+    def for_any_rank(self, blank: CellEstimate) -> Plan:
+        store = blank.loss.store
+        if store.support is not store and store.size > _MOST_ZEROS:
+            return Plan(blank, starts.by_significance, CellJudge)
+        return super().for_any_rank(blank)
+
+    def from_start(self, blank: CellEstimate, start: Callable[[Estimate], Estimate]) -> Plan:
+        return Plan(blank, start, CellJudge, pilots=(pilots.unchecked,))
+
+    def from_point(self, blank: CellEstimate, point: TuckerPoint, rank: Shape) -> Plan:
+        present = blank.tied.levelled(point.rank)
+        if any(new > old for new, old in zip(rank, present, strict=True)):
+            return self.from_start(blank, partial(starts.by_least_squares, rank=rank))
+        return super().from_point(blank, point, rank)
+
+    def for_start(self, blank: CellEstimate, rank: Shape) -> Plan:
+        return self.for_rank(blank, rank)
 
 
-def _for_any_rank(blank: CellEstimate) -> Plan:
-    task, store = blank.task, blank.loss.store
-    least_squares = starts.is_least_squares(task, blank.loss)
-    if least_squares and store.support is not store and store.size > _MOST_ZEROS:
-        return Plan(blank, starts.by_significance, CellJudge)
-    named = [pilots.without_named_cells] if task.sparse.names_cells else []
-    return Plan(
-        blank,
-        partial(pilots.default_start, cap=store.shape),
-        CellJudge,
-        stretches=stretches.SEARCH if task.specification.core_prior else stretches.UNSHRUNK_SEARCH,
-        division=Division(SHARE_TO_CHOOSE, task.seed),
-        pilots=(pilots.without_copies, *named, pilots.sample_for_rank),
-    )
+def _planner(blank: CellEstimate) -> Planner:
+    return ProjectionPlanner() if starts.is_least_squares(blank.task, blank.loss) else Planner()
 
 
 def robust(
@@ -132,12 +178,4 @@ def robust(
     task = Task(specification, data.family, sparse, penalties, seed=as_seed(random_state))
     with CORES.reserved():
         blank, rank = _blank(task, data), validate_rank(data.shape, rank)
-        if starts.is_least_squares(task, data):
-            return starts.by_least_squares(blank, rank=rank).point
-        # A start needs no verdict and no weights, so it holds nothing out.
-        plan = Plan(blank, partial(pilots.default_start, cap=rank), CellJudge, stretches_to(rank))
-        sampled = pilots.on_a_sample(plan, rank)
-        if sampled is not None:
-            pilot = fit(replace(sampled, stretches=(partial(significant_ranks, cap=rank),)))
-            plan = plan.starting_at(pilot.estimate)
-        return fit(plan).estimate.point
+        return fit(_planner(blank).for_start(blank, rank)).estimate.point

@@ -13,8 +13,9 @@ import numpy as np
 from ...losses.base import Loss
 from ...losses.penalties import OnAnyFactors
 from ...manifold.multilinear import Shape
-from ...manifold.point import distance, orthonormalize, singular_values
+from ...manifold.point import TuckerPoint, distance, orthonormalize, singular_values, spread
 from ...manifold.ranks import feasible_rank
+from ...results.uncertainty import Uncertainty
 from ...solvers.descent import PrunedGradientDescent
 from ..estimate import MOST_ROUNDS, Budget, Prior
 from ..growth import NewtonStep, best_rank, with_room
@@ -35,6 +36,10 @@ _AT_REST = 0.1  # A round's squared move, over the squared error that the fit ex
 _STRONGEST = 4.0  # The first strength of shrinkage, over the variance of a held-out cell.
 _IDLE = 0.005  # The energy a parameter, over the strength, of a direction that is shrunk away.
 _WORTH_WIDENING = 1.25  # The least growth of a core that repays a search for new directions.
+_RICH = 0.1  # Parameters a cell, from which a fit's own cells say too little of its errors.
+_THIN = 3  # Cells a parameter, below which a false minimum can pass for noise.
+_SCATTERED, _SURE = 0.1, 0.9  # A share of all cells, and the skill that no false minimum reaches.
+_FAR_MOVE = 0.3  # Of the fit's variation.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,6 +76,31 @@ class CellPrior(Prior):
     def adapted(self, penalties: Sequence[Loss]) -> Sequence[Loss]:
         """Return the user's penalties in the coordinates that this prior is stated in."""
         return penalties
+
+    def conclude(self, path: Path) -> None:
+        """End a path on which this prior has been chosen."""
+
+    def is_rich(self, estimate: CellEstimate) -> bool:
+        """Tell whether only held-out cells can show the size of a fit's errors."""
+        return estimate.freedom.total > _RICH * estimate.loss.count
+
+    def is_unstable(self, estimate: CellEstimate, trained: TuckerPoint, skill: float) -> bool:
+        """Tell whether a thin fit may be in a false minimum.
+
+        The held-out cells move such a fit far from the point that was ``trained`` without them.
+        """
+        if estimate.task.structure:
+            return False
+        count = estimate.loss.count
+        cells = count / estimate.freedom.total
+        moved = distance(trained, estimate.point) > _FAR_MOVE * spread(estimate.point)
+        # Among few and scattered cells, a false minimum leaves residuals that pass for noise.
+        scattered = cells < _THIN + 1 and count < _SCATTERED * estimate.loss.store.size
+        return bool((cells < _THIN and moved) or (scattered and skill < _SURE))
+
+    def resumed_uncertainty(self, measured: Uncertainty, earlier: Uncertainty) -> Uncertainty:
+        """Return that of a fit which went on from an earlier one, and so held no cells out."""
+        return measured
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -141,6 +171,22 @@ class Shrinkage(PriorOnRows):
     def at_strength(self, shrinkage: float) -> Shrinkage:
         """Return the prior under a strength, with the core's covariances to be learnt anew."""
         return replace(self, shrinkage=shrinkage, learnt=self.learnt and self.learnt.forgotten())
+
+    def conclude(self, path: Path) -> None:
+        """Take the best strength, and drop what that has shrunk to nothing."""
+        best = max((own for own in path.candidates if own.prior.shrinkage), key=path.score)
+        step = NewtonStep.at(best)
+        rank = best_rank(step.point, _IDLE * best.prior.shrinkage, noisy=True)
+        path.restart(best.at(step.truncated(rank)))
+
+    def is_rich(self, estimate: CellEstimate) -> bool:
+        return True
+
+    def is_unstable(self, estimate: CellEstimate, trained: TuckerPoint, skill: float) -> bool:
+        return False
+
+    def resumed_uncertainty(self, measured: Uncertainty, earlier: Uncertainty) -> Uncertainty:
+        return replace(measured, quantiles=earlier.quantiles)
 
     def settled(self, estimate: CellEstimate) -> CellEstimate:
         structure = estimate.task.structure
@@ -256,13 +302,3 @@ def weaker_priors(path: Path) -> None:
     is_exact = not known_scale(plain.loss) and variance <= 100 * plain.loss.least_variance
     if not is_exact:
         path.follow(_ever_weaker(plain, _STRONGEST * variance), smooth=True)
-
-
-def best_strength(path: Path) -> None:
-    """If shrinkage is chosen, take its best strength, and drop what that has shrunk to nothing."""
-    if not path.choice.prior.shrinkage:
-        return
-    best = max((own for own in path.candidates if own.prior.shrinkage), key=path.score)
-    step = NewtonStep.at(best)
-    rank = best_rank(step.point, _IDLE * best.prior.shrinkage, noisy=True)
-    path.restart(best.at(step.truncated(rank)))

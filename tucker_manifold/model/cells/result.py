@@ -17,7 +17,7 @@ from ...engine.stores.units import Units
 from ...losses.cells import Cells
 from ...losses.entrywise import EntrywiseLoss
 from ...manifold.multilinear import Array, Shape
-from ...manifold.point import TuckerPoint, distance, orthonormalize, spread
+from ...manifold.point import TuckerPoint, orthonormalize
 from ...results.measures import measure
 from ...results.model import Model, Validation
 from ...results.posterior import uncertainty
@@ -30,10 +30,6 @@ from .plan import Start, plan_for_cells
 from .priors import learnt_rows
 from .starts import is_least_squares
 
-_RICH = 0.1  # Parameters a cell, from which a fit's own cells say too little of its errors.
-_THIN = 3  # Cells a parameter, below which a false minimum can pass for noise.
-_SCATTERED, _SURE = 0.1, 0.9  # A share of all cells, and the skill that no false minimum reaches.
-_FAR_MOVE = 0.3  # Of the fit's variation.
 _HIDDEN = 0.1  # Of the observed cells, at most.
 _LEVEL = 0.9  # That of the intervals which are matched.
 _FEWEST = 20  # Cells. A depth with fewer takes the variance of all depths.
@@ -83,19 +79,12 @@ def _in_units(solver: PrunedGradientDescent, units: Units) -> PrunedGradientDesc
 
 
 def _validation(found: Fit) -> Validation | None:
-    """Note if a thin fit may be in a false minimum: the held-out cells move such a fit far."""
+    """Return the held-out verdict, with a note if the fit may be in a false minimum."""
     if found.verdict is None:
         return None
     validation, after = found.verdict.validation, found.estimate
-    if after.prior.shrinkage or after.task.structure:
-        return validation
-    count = after.loss.count
-    cells = count / after.freedom.total
-    moved = distance(found.trained.point, after.point) > _FAR_MOVE * spread(after.point)
-    # Among few and scattered cells, a false minimum leaves residuals that pass for noise.
-    scattered = cells < _THIN + 1 and count < _SCATTERED * after.loss.store.size
-    unstable = (cells < _THIN and moved) or (scattered and validation.skill < _SURE)
-    return replace(validation, unstable=bool(unstable))
+    unstable = after.prior.is_unstable(after, found.trained.point, validation.skill)
+    return replace(validation, unstable=unstable)
 
 
 def _held_out(found: Fit) -> tuple[Block, TuckerPoint] | None:
@@ -103,8 +92,7 @@ def _held_out(found: Fit) -> tuple[Block, TuckerPoint] | None:
     if found.verdict is None or found.verdict.held_out is None:
         return None
     unseen = found.verdict.estimate
-    rich = unseen.prior.shrinkage or unseen.freedom.total > _RICH * unseen.loss.count
-    return (found.verdict.held_out.sample, unseen.point) if rich else None
+    return (found.verdict.held_out.sample, unseen.point) if unseen.prior.is_rich(unseen) else None
 
 
 def _uncertainty(
@@ -125,8 +113,8 @@ def _uncertainty(
         held_out=held_out,
         has_gaps=gaps is not None,
     )
-    if earlier and estimate.prior.shrinkage:  # No cells were held out now, so the earlier serve.
-        known = replace(known, quantiles=earlier.quantiles)
+    if earlier:
+        known = estimate.prior.resumed_uncertainty(known, earlier)
     if gaps is None:
         return known
     if tried:

@@ -74,9 +74,6 @@ def from_point(blank: CellEstimate, *, point: TuckerPoint, rank: Shape) -> CellE
     estimate = blank.at(blank.task.units.divide(point))
     if estimate.rank == rank:
         return estimate
-    grows = any(new > old for new, old in zip(rank, estimate.rank, strict=True))
-    if grows and is_least_squares(blank.task, blank.loss):
-        return by_least_squares(blank, rank=rank)
     return with_rank(estimate.with_noise(), rank)
 
 

@@ -8,7 +8,7 @@ from functools import partial
 
 from ...families.overdispersed import narrowed
 from ..path import Path, higher_ranks, lower_ranks
-from .priors import best_strength, weaker_priors
+from .priors import weaker_priors
 
 SMALL_RANK = 4  # Past this, shrinkage finds the rank sooner than adding components does.
 
@@ -35,6 +35,10 @@ def _refitted(path: Path) -> None:
     path.restart(path.choice.alternated())
 
 
+def _concluded(path: Path) -> None:
+    path.choice.prior.conclude(path)
+
+
 def weights(path: Path) -> None:
     """Let the noise weigh the cells, unless the residuals are known to hold no misfit."""
     estimate = path.choice
@@ -43,7 +47,7 @@ def weights(path: Path) -> None:
         path.restart(estimate.noise.weighed(estimate))
 
 
-_UNDER_SHRINKAGE = weaker_priors, lower_ranks, best_strength, weights
+_UNDER_SHRINKAGE = weaker_priors, lower_ranks, _concluded, weights
 SEARCH = partial(_plain_ranks, most=SMALL_RANK), *_UNDER_SHRINKAGE
 WEIGHED_SEARCH = _refitted, *_UNDER_SHRINKAGE  # From a start whose noise is known to hold misfit.
 UNSHRUNK_SEARCH = partial(_plain_ranks, most=math.inf), lower_ranks, weights

@@ -111,6 +111,6 @@ def misfit_variance(loss: EntrywiseLoss, point: TuckerPoint) -> float:
     with np.errstate(all="ignore"):
         cells = loss.sampled(point, noise_sample(loss, small=True))
         values = cells.block.rebuild(point)
-        curvature = 1.0 if loss.least_squares else np.median(cells.curvature())
+        curvature = np.median(cells.curvature())
         most = curvature * np.mean((values - np.median(values)) ** 2) / 2
         return float(np.fmin(np.mean(np.fmin(cells.deviance(), 20 * most)), most))

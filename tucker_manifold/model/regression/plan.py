@@ -12,6 +12,7 @@ import numpy as np
 from ...engine.stores.blocks import CellBlock
 from ...families.base import Family
 from ...losses.cells import Cells
+from ...losses.entrywise import EntrywiseLoss
 from ...losses.observed import SATURATED
 from ...manifold.multilinear import Array, Shape
 from ...manifold.point import constant
@@ -19,15 +20,15 @@ from ...manifold.ranks import dimension
 from ...results.model import Specification
 from ...solvers.descent import PrunedGradientDescent
 from ...solvers.progress import Status
-from ..cells.judge import calibrated_on, predicted
+from ..cells.judge import ResponseJudge
 from ..estimate import ROUGH, Budget, Estimate, Prior, Task
-from ..holdout import Division, Holdout, Judge, Prediction
+from ..holdout import Division, Holdout, Prediction
 from ..loop import Plan, fit
 from ..noise.model import NoiseModel
 from ..noise.tail import Tail, highest_threshold
 from ..path import Path, first_component, higher_ranks, lower_ranks, stretches_to
 from ..reweighting import NoRejection, RejectedLabels, Rejection, Reweighting
-from .profile import ProfileLoss, Scoring
+from .profile import LabelLoss, ProfileLoss, Scoring
 from .samples import Samples
 
 Regressed: TypeAlias = Estimate[ProfileLoss, Reweighting, Prior]
@@ -88,8 +89,6 @@ class ChosenRidge(GivenRidge):
         """Return those that are worth trying at a rank, strongest first."""
         share = dimension(loss.shape, rank) / self.responses
         ridges = [self.unit * own for own in _RIDGES]
-        if loss.responses.binary:  # Labels can be nearly separable however many they are.
-            return ridges
         if share * _PLENTY <= 1:
             return [0.0]
         return [*ridges, 0.0] if share < _MOST_UNPENALISED else ridges
@@ -107,7 +106,15 @@ class ChosenRidge(GivenRidge):
         return path.best
 
 
-class SampleJudge(Judge):
+@dataclass(frozen=True, kw_only=True)
+class RidgeForLabels(ChosenRidge):
+    """Labels can be nearly separable however many they are, so they always get a ridge."""
+
+    def strengths(self, loss: ProfileLoss, rank: Shape) -> list[float]:
+        return [self.unit * own for own in _RIDGES]
+
+
+class SampleJudge(ResponseJudge):
     """Scores the responses of all folds as cells, and sums them by sample.
 
     The baseline has the ordinary covariates alone.
@@ -125,31 +132,19 @@ class SampleJudge(Judge):
         }
         self._block = CellBlock(weights.shape, indices, y, weights[indices], None, inputs)
         self.values, self.least_variance = len(y), first.loss.least_variance
+        self.noise = NoiseModel(self.least_variance, Tail.crossing_at(highest_threshold(len(y))))
 
     def _listed(self, folds: Sequence[Array]) -> Array:
         return np.concatenate(folds)[self._seen]
 
-    def _cells(self, fits: Sequence[Regressed], family: Family) -> Cells:
+    def held_out(
+        self, fits: Sequence[Regressed], family: Family | None = None
+    ) -> tuple[EntrywiseLoss, Cells]:
+        working = self._responses.varied(family=family).working if family else fits[0].loss.family
         pairs = zip(fits, self._held, strict=True)
         eta = self._listed([own.loss.fitted(own.point, held) for own, held in pairs])
         with np.errstate(all="ignore"):
-            return Cells(self._block, family, fits[0].point, eta=eta)
-
-    def _predicted(self, cells: Cells) -> Prediction:
-        noise = NoiseModel(self.least_variance, Tail.crossing_at(highest_threshold(self.values)))
-        return predicted(self._responses, cells, noise)
-
-    def predict(self, fits: Sequence[Regressed]) -> Prediction:
-        return self._predicted(self._cells(fits, fits[0].loss.family))
-
-    def scores(self, fits: Sequence[Regressed]) -> Array:
-        """Return the log densities, at the family's parameters that suit the held-out responses."""
-        cells, free = self._cells(fits, fits[0].loss.family), fits[0].task.family
-        prediction = self._predicted(cells)
-        if free.calibrates:
-            responses = self._responses.varied(family=calibrated_on(cells, prediction, free))
-            prediction = self._predicted(self._cells(fits, responses.working))
-        return self.by_observation(prediction.log_densities)
+            return self._responses, Cells(self._block, working, fits[0].point, eta=eta)
 
     def baselines(self, fits: Sequence[Regressed]) -> list[Prediction]:
         zero = constant(fits[0].loss.shape, 0.0)
@@ -173,7 +168,8 @@ class Outcome(NamedTuple):
 
 
 def fit_samples(
-    loss: ProfileLoss,
+    samples: Samples,
+    responses: EntrywiseLoss,
     rank: Shape | None,
     ridge: float | None,
     *,
@@ -185,14 +181,19 @@ def fit_samples(
 
     ``names`` are those of the covariates.
     """
-    noise: Reweighting = RejectedLabels() if loss.responses.binary else Rejection()
+    if responses.binary:
+        loss: ProfileLoss = LabelLoss.of(samples, responses)
+        noise: Reweighting = RejectedLabels()
+        chosen: type[ChosenRidge] = RidgeForLabels
+    else:
+        loss, noise, chosen = ProfileLoss.of(samples, responses), Rejection(), ChosenRidge
     # An update of the noise costs as much as a step, so it waits until a run has converged.
     budget = Budget(_scoring(_COARSE, ROUGH.max_iterations), steps=_MOST_STEPS)
     task = Task(Specification(), loss.responses.family, seed=seed, budget=budget)
     blank = Estimate.blank(task, loss, noise if prunes else NoRejection(), Prior())
     origin = blank.with_noise()
     origin = replace(origin, loss=origin.loss.at(origin.point))
-    plan = _plan(origin, rank, ridge)
+    plan = _plan(origin, rank, ridge, chosen)
     trained = fit(plan)
     estimate, strength = trained.estimate, trained.estimate.loss.ridge
     if trained.verdict is not None:  # The folds choose the rank and the ridge, and nothing else.
@@ -235,7 +236,9 @@ def _plan_for_rank(blank: Regressed, rank: Shape) -> Plan:
     return Plan(blank, first_component, SampleJudge, stretches_to(rank))
 
 
-def _plan(origin: Regressed, rank: Shape | None, ridge: float | None) -> Plan:
+def _plan(
+    origin: Regressed, rank: Shape | None, ridge: float | None, chosen: type[ChosenRidge]
+) -> Plan:
     """Return a plan that cross-validates, unless there is nothing to choose or too little data."""
     loss = origin.loss
     smallest = rank or (1,) * len(loss.shape)
@@ -254,7 +257,7 @@ def _plan(origin: Regressed, rank: Shape | None, ridge: float | None) -> Plan:
     if ridge is None:
         curvatures = loss.curvatures(loss.fitted(origin.point)).mean(axis=1)
         unit = float(curvatures @ np.mean(loss.samples.x**2, axis=1))
-        prior = ChosenRidge(unit=unit, responses=spare)
+        prior = chosen(unit=unit, responses=spare)
         prior = replace(prior, strength=prior.strengths(loss, smallest)[0])
     blank, division = replace(origin, prior=prior), Division(1 / _FOLDS, origin.task.seed)
     if rank:

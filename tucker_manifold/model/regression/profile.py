@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 import scipy.sparse.linalg
+import scipy.special
 
 from ...engine.memory import require_memory
 from ...families.base import Family
 from ...families.constant import best_constant
+from ...families.derived import information
 from ...losses.entrywise import EntrywiseLoss
 from ...losses.observed import ListedLoss
 from ...manifold.jacobian import Parameters
@@ -157,10 +159,7 @@ class ProfileLoss(ListedLoss):
         return replace(self, responses=self.responses.varied(family=found))
 
     def noise_deviances(self, point: TuckerPoint, leverages: Array | float) -> Array:
-        deviances = self.deviances(self.fitted(point))
-        # A label's deviance grows with its distance from the boundary, and not with its square.
-        if not self.responses.binary:
-            deviances /= (1 - leverages) ** 2
+        deviances = self.deviances(self.fitted(point)) / (1 - leverages) ** 2
         return np.where(self.samples.weights > 0, deviances, np.nan)
 
     def reweighted(self, robustness: Array, dispersion: float) -> ProfileLoss:
@@ -176,6 +175,17 @@ class ProfileLoss(ListedLoss):
         gradient = self.euclidean_gradient(array).ravel()
         step, _ = scipy.sparse.linalg.cg(hessian, -gradient, rtol=0.1, maxiter=_DIRECTION_STEPS)
         return step.reshape(array.shape)
+
+    # What the standard errors ask of it.
+
+    def expected_curvatures(self, eta: Array) -> Array:
+        """Return the Fisher information of each response, at a weight of 1."""
+        flat = {name: values.ravel() for name, values in self.samples.inputs.items()}
+        return information(self.family, eta.ravel(), flat).reshape(eta.shape)
+
+    def chance_of_dispersion(self, ratio: float, degrees: float) -> float:
+        """Return the chance that the residuals show so many times the known dispersion, or more."""
+        return float(scipy.special.chdtrc(degrees, degrees * ratio))
 
     # As a function of the dense tensor.
 
@@ -242,6 +252,24 @@ class ProfileLoss(ListedLoss):
         inverses = _effect_covariances(z, curvatures)
         change -= z @ np.einsum("kcd,dk->ck", inverses, z.T @ (curvatures * change))
         return (x.T @ (curvatures * change)).reshape(array.shape) + self.ridge * direction
+
+
+class LabelLoss(ProfileLoss):
+    """The loss of binary responses, whose mean gives their whole distribution."""
+
+    def noise_deviances(self, point: TuckerPoint, leverages: Array | float) -> Array:
+        # A label's deviance grows with its distance from the boundary, and not with its square.
+        return super().noise_deviances(point, 0.0)
+
+    def expected_curvatures(self, eta: Array) -> Array:
+        family, inputs = self.family, self.samples.inputs
+        low, high = (np.full(eta.shape, y) for y in self.responses.store.extremes)
+        chances = ((family.mean(eta, **inputs) - low) / (high - low + 1e-300)).clip(0.0, 1.0)
+        ends = [family.curvature(y, eta, **inputs) for y in (low, high)]
+        return (1 - chances) * ends[0] + chances * ends[1]
+
+    def chance_of_dispersion(self, ratio: float, degrees: float) -> float:
+        return 1.0  # Labels cannot be overdispersed.
 
 
 class Information:

@@ -12,7 +12,6 @@ from scipy import special
 from ...data.labelled import Labels, unlabel
 from ...doubts import FitWarning
 from ...families.base import Family
-from ...families.derived import information
 from ...families.registry import as_family
 from ...families.working import source_family
 from ...losses.ridge import require_ridge
@@ -158,7 +157,8 @@ def regress(
     samples = laid_out(x.reshape(len(x), -1) - level, z, columns, loss, shape)
 
     found, status, skill, cautions = fit_samples(
-        ProfileLoss.of(samples, loss),
+        samples,
+        loss,
         ranks,
         strength,
         prunes=sparsity != 0,
@@ -201,17 +201,6 @@ def regress(
 # The dispersion of a regression, and the covariance of its estimates.
 
 
-def _expected_curvatures(loss: ProfileLoss, eta: Array) -> Array:
-    family, inputs = loss.family, loss.samples.inputs
-    if not loss.responses.binary:
-        flat = {name: values.ravel() for name, values in inputs.items()}
-        return information(family, eta.ravel(), flat).reshape(eta.shape)
-    low, high = (np.full(eta.shape, y) for y in loss.responses.store.extremes)
-    chances = ((family.mean(eta, **inputs) - low) / (high - low + 1e-300)).clip(0.0, 1.0)
-    ends = [family.curvature(y, eta, **inputs) for y in (low, high)]
-    return (1 - chances) * ends[0] + chances * ends[1]
-
-
 def fisher_information(
     loss: ProfileLoss, point: TuckerPoint
 ) -> tuple[Information, float, float | None]:
@@ -224,7 +213,7 @@ def fisher_information(
     samples, family = loss.samples, loss.family
     eta, kept = loss.fitted(point), loss.weights > 0
     with np.errstate(all="ignore"):
-        expected = np.where(kept, loss.weights * _expected_curvatures(loss, eta), 0.0) + 1e-300
+        expected = np.where(kept, loss.weights * loss.expected_curvatures(eta), 0.0) + 1e-300
         observed, slopes = (
             (loss.weights * method(samples.y, eta, **samples.inputs))[kept]
             for method in (family.curvature, family.gradient)
@@ -240,9 +229,6 @@ def fisher_information(
     known = family.loss_scale or float(loss.responses.unbounded)
     if known and not differs:
         typical = float(np.sum(slopes**2) / expected[kept].sum()) * kept.sum() / spare
-        if (
-            loss.responses.binary
-            or special.chdtrc(spare, spare * min(pearson, typical) / known) > _BY_CHANCE
-        ):
+        if loss.chance_of_dispersion(min(pearson, typical) / known, spare) > _BY_CHANCE:
             return fisher, known, None
     return fisher, pearson / max(slope, 1e-6) ** 2, float(spare)
