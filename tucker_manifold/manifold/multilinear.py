@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -208,3 +208,39 @@ def left_singular(matrix: Array, count: int) -> tuple[Array, Array]:
         matrix = np.hstack([matrix, np.zeros((rows, count - columns))])
     vectors, values, _ = _svd(matrix)
     return vectors[:, :count], values[:count]
+
+
+def conjugate_gradients(
+    times: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    target: Array,
+    tolerance: float,
+    most: int,
+) -> tuple[Array, Array, bool]:
+    """Solve ``A x = target`` in at most ``most`` steps, for a vector or for all columns at once.
+
+    ``times`` multiplies by ``A``, and ``precondition`` by an approximation to its inverse. It ends
+    early where ``A`` shows no positive curvature. Return ``x``, the residual, and whether that has
+    fallen to ``tolerance`` times its first size, in the preconditioner's norm.
+    """
+
+    def inner(left: Array, right: Array) -> Array:
+        return np.einsum("i...,i...->...", left, right) + 1e-300
+
+    solution, residual = np.zeros(target.shape), target
+    direction = precondition(residual)
+    size = inner(residual, direction)
+    enough = tolerance**2 * size + 2e-300
+    for _ in range(most):
+        product = times(direction)
+        curvature = inner(direction, product)
+        if not np.any(curvature > 1e-300):
+            break
+        length = size / curvature
+        solution, residual = solution + length * direction, residual - length * product
+        preconditioned = precondition(residual)
+        last, size = size, inner(residual, preconditioned)
+        if np.all(size <= enough):
+            break
+        direction = preconditioned + size / last * direction
+    return solution, residual, bool(np.all(size <= enough))

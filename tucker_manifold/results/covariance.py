@@ -19,7 +19,7 @@ from ..data.observations import cell_numbers
 from ..engine.memory import require_memory
 from ..engine.stores.mirrors import sorted_indices
 from ..manifold.jacobian import Parameters
-from ..manifold.multilinear import Array, pseudo_inverse
+from ..manifold.multilinear import Array, conjugate_gradients, pseudo_inverse
 from .model import Model
 
 _LARGEST_EXACT = 3000  # Parameters. Beyond this the matrices stay sparse.
@@ -99,18 +99,13 @@ class Covariance:
         if self.exact:
             scales, factored = self._factored
             return scales * scipy.linalg.cho_solve(factored, scales * columns)
-        inverse, residual = 1 / self._bread.diagonal()[:, None], columns.copy()
-        solution, direction = np.zeros(columns.shape), inverse * columns
-        size = first = np.sum(residual * direction, axis=0) + 1e-300
-        for _ in range(500):
-            product = self._bread @ direction
-            length = size / (np.sum(direction * product, axis=0) + 1e-300)
-            solution, residual = solution + length * direction, residual - length * product
-            last, size = size, np.sum(inverse * residual**2, axis=0) + 1e-300
-            if (size < 1e-6 * first + 2e-300).all():
-                return solution
-            direction = inverse * residual + size / last * direction
-        raise ValueError("The observed cells hardly determine this fit. Lower the rank.")
+        inverse = 1 / self._bread.diagonal()[:, None]
+        solution, _, converged = conjugate_gradients(
+            self._bread.dot, lambda residual: inverse * residual, columns, tolerance=1e-3, most=500
+        )
+        if not converged:
+            raise ValueError("The observed cells hardly determine this fit. Lower the rank.")
+        return solution
 
     @cached_property
     def root(self) -> Array:

@@ -20,7 +20,7 @@ from ..losses.penalties import Penalty
 from ..manifold import tangent as formulas
 from ..manifold.approximation import retract
 from ..manifold.jacobian import Parameters
-from ..manifold.multilinear import Array, contract
+from ..manifold.multilinear import Array, conjugate_gradients, contract
 from ..manifold.point import TuckerPoint, TuckerTangent, gram_power, weakest
 from .preconditioner import Preconditioner, mode_metrics
 from .pruning.rule import Rule
@@ -173,20 +173,10 @@ class Curvature:
 
         Return the step, and the fall in cost that the undamped model predicts for it.
         """
+
+        def damped(vector: Array) -> Array:
+            return self.times(vector) + damping * vector
+
         precondition = self.preconditioner(damping)
-        step, residual = np.zeros(len(slope)), -slope
-        direction = precondition(residual)
-        size = first = float(residual @ direction)
-        for _ in range(most):
-            product = self.times(direction) + damping * direction
-            curvature = float(direction @ product)
-            if not curvature > 0:  # The damping must rise.
-                break
-            step += size / curvature * direction
-            residual = residual - size / curvature * product
-            preconditioned = precondition(residual)
-            last, size = size, float(residual @ preconditioned)
-            if not size > tolerance**2 * first:
-                break
-            direction = preconditioned + size / last * direction
+        step, residual, _ = conjugate_gradients(damped, precondition, -slope, tolerance, most)
         return step, float(step @ (residual - slope + damping * step)) / 2
