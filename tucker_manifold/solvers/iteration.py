@@ -82,8 +82,10 @@ class Iteration:
         elif self._spikiness:
             trimmed = trim(tucker_form(t, step, plus=True), t.rank, self._spikiness)
             t = aligned(state.tied.nearest(trimmed), t)
-        else:
+        elif any(part.any() for part in step):
             t = retract(t, step, state.tied)
+        else:  # A rule ends a run with a step of zero.
+            return state
         due = (
             isinstance(self._rule, RuleInUse) or len(self._stopping.gains) in _MEASURE_CURVATURE_AT
         )

@@ -57,7 +57,7 @@ class StepState:
             iteration,
             memory,
         )
-        self._tried: tuple[Any, Evaluation] | None = None
+        self._tried: tuple[Any, Evaluation, float] | None = None
         self._longest = 0.0
 
     @cached_property
@@ -72,7 +72,7 @@ class StepState:
 
     def cost_after(self, step: TuckerTangent) -> float:
         """Return the cost at the retraction of a step. To take that step is then free."""
-        return self._reached(step).cost
+        return self._reached(step)[0].cost
 
     def gauss_newton(self, tangent: Sequence[Array]) -> TuckerTangent:
         """Return ``P H tangent``, for the Euclidean Hessian ``H`` and the tangent projection ``P``.
@@ -107,7 +107,8 @@ class StepState:
         with np.errstate(all="ignore"):
             return float(np.linalg.norm(Frame(self.point).coordinates(step)))
 
-    def _reached(self, step: TuckerTangent) -> Evaluation:
+    def _reached(self, step: TuckerTangent) -> tuple[Evaluation, float]:
+        """Return the evaluation after a step, and the step's length."""
         if self._tried is None or self._tried[0] is not step:
             if [np.shape(part) for part in step] != [part.shape for part in self.point]:
                 raise ValueError(
@@ -115,13 +116,11 @@ class StepState:
                 )
             length = self._length(step)
             if not length < 1e150:
-                return Evaluation(self.point, math.inf, self._state.parts)
+                return Evaluation(self.point, math.inf, self._state.parts), length
             self._longest = max(self._longest, length)
-            self._tried = (
-                step,
-                self._move(self._state, self.manifold.to_tangent_space(self.point, tuple(step))),
-            )
-        return self._tried[1]
+            tangent = self.manifold.to_tangent_space(self.point, tuple(step))
+            self._tried = (step, self._move(self._state, tangent), length)
+        return self._tried[1:]
 
 
 class StepRule(abc.ABC):
@@ -168,7 +167,7 @@ class RuleInUse:
                 distance(state.point, point),
             )
         elif isinstance(step, TuckerTangent):
-            reached, length = seen._reached(step), seen._length(step)
+            reached, length = seen._reached(step)
         else:
             raise ValueError(
                 f"{type(self.rule).__name__}.step must return a TuckerTangent, a TuckerPoint or "

@@ -69,6 +69,8 @@ class ProfileLoss(ListedLoss):
         Those of the last fit, with one column a response.
     dispersion : float
         That of the noise as it was last estimated, which says what gain is worth a step.
+    last_information : list of Information
+        At most one, which all copies share. A run ends at the point whose leverages come next.
     """
 
     samples: Samples
@@ -78,6 +80,7 @@ class ProfileLoss(ListedLoss):
     ridge: float = 0.0
     dispersion: float = 1.0
     degrees: int = 1
+    last_information: list[Information] = field(default_factory=list)
     _profiles: dict[str, _Profile] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -141,9 +144,14 @@ class ProfileLoss(ListedLoss):
             own = samples.weights * self.family.deviance(samples.y, eta, **samples.inputs)
         return np.fmin(own, 1e300)
 
-    def information(self, point: TuckerPoint) -> Information:
-        """Return the observed information of the inliers."""
-        return Information(self.samples, point, self.curvatures(self.fitted(point)), self.ridge)
+    def information(self, point: TuckerPoint, eta: Array | None = None) -> Information:
+        """Return the observed information of the inliers, at the fitted predictors or others."""
+        curvatures = self.curvatures(self.fitted(point) if eta is None else eta)
+        terms, last = (self.samples, point, curvatures, self.ridge), self.last_information
+        if not (last and last[0].is_of(*terms)):
+            last.clear()  # Two at once would take twice the memory.
+            last.append(Information(*terms))
+        return last[0]
 
     def leverages(self, point: TuckerPoint, parameters: float) -> Array | float:
         return self.information(point).leverages if point.core.any() else 0.0
@@ -200,7 +208,8 @@ class ProfileLoss(ListedLoss):
 
     def curvatures(self, eta: Array) -> Array:
         """Return each response's, made positive."""
-        own = np.nan_to_num(self._weighted("curvature", eta).clip(0.0), posinf=0.0)
+        own = self._weighted("curvature", eta)
+        own = np.where((own > 0) & (own < np.inf), own, 0.0)
         return own + 1e-9 * own.mean() * (self.weights > 0) + 1e-300
 
     def predictors(self, array: Array) -> Array:
@@ -288,6 +297,7 @@ class Information:
     def __init__(
         self, samples: Samples, point: TuckerPoint, curvatures: Array, ridge: float
     ) -> None:
+        self._samples, self._point, self._ridge = samples, point, ridge
         self.span, x, self._z = tangent_span(point), samples.x, samples.z
         size, self._curvatures = self.span.shape[1], curvatures
         require_memory([*curvatures.shape, size], "The Jacobian", "Lower the rank.", itemsize=32)
@@ -301,6 +311,11 @@ class Information:
         self._metric = self.span.T @ self.span
         self._matrix = weighted.T @ weighted + ridge * self._metric
         self._unit = float(self._matrix.diagonal().mean()) + 1e-300
+
+    def is_of(self, samples: Samples, point: TuckerPoint, curvatures: Array, ridge: float) -> bool:
+        """Tell whether these arguments would give the same information, to rounding."""
+        same = samples is self._samples and point is self._point and ridge == self._ridge
+        return same and np.allclose(curvatures, self._curvatures, rtol=1e-12, atol=0.0)
 
     def _factor(self, damping: float) -> Array:
         # The metric is singular too, so the faint part grows with the damping.
@@ -346,7 +361,7 @@ class Scoring(StepRule):
         (loss,), array = state.objective.terms[2], state.point.to_dense()
         assert isinstance(loss, ProfileLoss)
         eta, gradient = loss.predictors(array), loss.euclidean_gradient(array)
-        information = Information(loss.samples, state.point, loss.curvatures(eta), loss.ridge)
+        information = loss.information(state.point, eta)
         damping = state.memory.get("damping", 0.0)
         for _ in range(_HALVINGS):
             dense = information.step(gradient, damping)
