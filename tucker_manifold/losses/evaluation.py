@@ -120,7 +120,7 @@ class Evaluation:
                 return float(np.linalg.norm(Frame(self.point).coordinates(self.gradient)))
             return float(np.linalg.norm(self.slope))
 
-    @property
+    @cached_property
     def spread(self) -> float:
         """The length that a step is measured against."""
         return self.chart.spread if self.chart else spread(self.point)

@@ -47,12 +47,13 @@ def _effect_covariances(z: Array, curvatures: Array) -> Array:
 
 
 class _Profile(NamedTuple):
-    """The best effects at a dense tensor, with their predictors and their cost less the ridge."""
+    """The best effects at a dense tensor. The cost and its gradient leave out the ridge."""
 
     array: Array
     effects: Array
     predictors: Array
     cost: float
+    gradient: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -246,14 +247,14 @@ class ProfileLoss(ListedLoss):
             gains, costs = costs - tried, np.where(worse, costs, tried)
             if self.family.quadratic or not (gains > 1e3 * slack).any():
                 break
-        return _Profile(array, effects, eta, float(costs.sum()))
+        gradient = self.samples.x.T @ self._weighted("gradient", eta)
+        return _Profile(array, effects, eta, float(costs.sum()), gradient.reshape(array.shape))
 
     def value(self, array: Array) -> float:
         return self._profile(array).cost + self.ridge * float(np.vdot(array, array)) / 2
 
     def euclidean_gradient(self, array: Array) -> Array:
-        slopes = self._weighted("gradient", self.predictors(array))
-        return (self.samples.x.T @ slopes).reshape(array.shape) + self.ridge * array
+        return self._profile(array).gradient + self.ridge * array
 
     def euclidean_hessian(self, array: Array, direction: Array) -> Array:
         x, z, curvatures = self.samples.x, self.samples.z, self.curvatures(self.predictors(array))
