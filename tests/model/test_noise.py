@@ -7,7 +7,7 @@ from scipy import integrate, stats
 
 import tucker_manifold as tm
 from tucker_manifold.engine.stores.blocks import CellBlock
-from tucker_manifold.model.noise.density import log_density
+from tucker_manifold.model.cells.judge import log_density
 from tucker_manifold.model.noise.leverage import DegreesOfFreedom, Leverage
 from tucker_manifold.model.noise.model import Weighting
 from tucker_manifold.model.noise.residuals import leave_one_out

@@ -3,26 +3,27 @@
 from __future__ import annotations
 
 import abc
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ...engine.stores.blocks import CellBlock
+from ...engine.stores.blocks import Block, CellBlock
 from ...engine.stores.store import Store
 from ...families.base import Family
-from ...families.working import best_constant
+from ...families.working import best_constant, source_family
 from ...losses.cells import Cells
 from ...losses.entrywise import EntrywiseLoss
 from ...manifold.multilinear import Array
 from ...manifold.point import TuckerPoint, constant
 from ..estimate import Estimate
 from ..holdout import Judge, Prediction
-from ..noise.density import log_density
 from ..noise.model import NoiseModel
 from ..noise.residuals import least_variance
 from ..noise.scale import robust_variance
+from ..noise.tail import Tail
 from ..noise.update import rescaled
 from .noise import CellEstimate
 
@@ -87,6 +88,44 @@ def fit_baseline(loss: EntrywiseLoss) -> TuckerPoint:
         if gain < _AT_REST * left * sum(loss.shape) / len(steps):
             break
     return _as_point(level, effects)
+
+
+def _log_variance_function(block: Block, family: Family) -> Array:
+    """Return ``log V(y)``, or NaN where the response has a probability of its own.
+
+    ``V`` is the squared change in the mean that costs a deviance of 1. It is measured over a short
+    secant, which a loss with a kink has too.
+    """
+    y, inputs = block.y, block.inputs
+    source = source_family(family)
+    target = source.target(y, **inputs)
+    reachable = (target > source.domain[0]) & (target < source.domain[1])
+    eta = np.where(reachable, target, family.initial(y, **inputs))
+    if family.quadratic:
+        return np.where(reachable, 0.0, np.nan)
+    step = 1e-2 * float(np.median(np.abs(eta - np.median(eta))) or 1.0)
+    ends = [family.inside(eta + move, **inputs) for move in (-step, step)]
+    deviance = sum(family.deviance(y, end, **inputs) for end in ends) / 2
+    change = (family.mean(ends[1], **inputs) - family.mean(ends[0], **inputs)) / 2
+    logs = np.nan_to_num(np.log(change**2 / deviance), posinf=0.0, neginf=0.0)
+    return np.where(reachable, logs, np.nan)
+
+
+def log_density(cells: Cells, variances: Array | float, tail: Tail) -> Array:
+    """Return each cell's log density, given the variances of their weighted deviance residuals.
+
+    It is the saddlepoint approximation ``p(z) / sqrt(v V(y))``, for the score ``z``, the variance
+    ``v`` and the family's variance function ``V``. That is exact for Gaussian data. A response that
+    only an infinite predictor fits, such as a binary label or a zero count, has its probability.
+    """
+    block, family = cells.block, cells.family
+    with np.errstate(all="ignore"):
+        logs = block.remember(
+            "variance function", family, lambda: _log_variance_function(block, family)
+        )
+        weights = 1.0 if block.weights is None else block.weights
+        widths = np.nan_to_num(logs + np.log(2 * math.pi * variances / weights))
+        return tail.log_density(np.fmin(cells.deviance() / variances, 1e300)) - widths / 2
 
 
 def predicted(loss: EntrywiseLoss, cells: Cells, noise: NoiseModel, unit: Any = 1.0) -> Prediction:
