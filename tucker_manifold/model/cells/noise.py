@@ -113,6 +113,11 @@ class CellNoise(Noise):
         weighting = replace(self.weighting, power=0.0)
         return settled_noise(estimate.loss, estimate.point, estimate.freedom, weighting)
 
+    def homoscedastic(self, estimate: CellEstimate) -> CellEstimate:
+        """Update the noise under one variance for all cells."""
+        weighting = replace(_HOMOSCEDASTIC, account=self.weighting.account)
+        return replace(estimate, noise=replace(self, weighting=weighting)).with_noise()
+
     def heteroscedastic(self, estimate: CellEstimate, *, misfit: bool) -> CellEstimate:
         """Let the variance differ between cells from the next update on, and weigh them by it."""
         # Under efficient weights, a fit of high leverage would fit its quietest slices exactly.
@@ -120,7 +125,8 @@ class CellNoise(Noise):
         power = 0.5 if misfit else (1 - leverage) ** 2
         if estimate.loss.coarse or not estimate.task.specification.weighted:
             power = 0.0
-        return replace(estimate, noise=replace(self, weighting=Weighting(True, power, misfit)))
+        weighting = Weighting(True, power, misfit, self.weighting.account)
+        return replace(estimate, noise=replace(self, weighting=weighting))
 
     def weighed(
         self, estimate: CellEstimate, *, checked: bool = False, misfit: bool = False
@@ -150,7 +156,7 @@ class Mixture(CellNoise):
 
         Cells that a poor point misses look like outliers. From there the variance falls again.
         """
-        estimate = replace(estimate, noise=replace(self, weighting=_HOMOSCEDASTIC)).with_noise()
+        estimate = self.homoscedastic(estimate)
         model = estimate.noise.measured(estimate)
         most = _MOST_LOOSENED * (self.model or model).variance
         misfit = min(misfit_variance(estimate.loss, estimate.point), most)
@@ -187,7 +193,7 @@ class FlippedLabels(Mixture):
     """Binary labels, of which a share is flipped at random. Their mean gives their variance."""
 
     def loosened(self, estimate: CellEstimate) -> CellEstimate:
-        return replace(estimate, noise=replace(self, weighting=_HOMOSCEDASTIC)).with_noise()
+        return self.homoscedastic(estimate)
 
     def reinitialised(self, estimate: CellEstimate) -> CellEstimate:
         return estimate

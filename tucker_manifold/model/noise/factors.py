@@ -49,8 +49,9 @@ def fibre_shape(store: Store, point: TuckerPoint, freedom: DegreesOfFreedom) -> 
 class _Backfitting:
     """The sampled cells' terms of the robust scale, under the factors as they stand."""
 
-    def __init__(self, residuals: Residuals, factors: Array, least: float) -> None:
-        variance = robust_variance(residuals.deviances / factors, least)
+    def __init__(self, residuals: Residuals, factors: Array, least: float, gamma: float) -> None:
+        variance = robust_variance(residuals.deviances / factors, least, gamma)
+        self._gamma = gamma
         self._squares, self._factors = residuals.deviances / variance, factors
         self.variance, self.least = variance, max(least / variance, QUIETEST)
         self.multiply(1.0)
@@ -58,8 +59,8 @@ class _Backfitting:
     def multiply(self, change: Array | float) -> None:
         """Take note of a change in each cell's factor."""
         self._factors = self._factors * change
-        self.terms = scale_terms(self._squares / np.maximum(self._factors, self.least))
-        self.sampling = sampling_variance(*self.terms)
+        self.terms = scale_terms(self._squares / np.maximum(self._factors, self.least), self._gamma)
+        self.sampling = sampling_variance(*self.terms, self._gamma)
 
     def by_predictor(
         self, old: VarianceFunction | None, eta: Array, at_cells: Array
@@ -69,7 +70,7 @@ class _Backfitting:
         places = np.interp(eta, knots, np.arange(len(knots)))
         weights, moments = (shared_sums(places, values, len(knots)) for values in self.terms)
         before = old.at(knots) if old else np.ones(len(knots))
-        after = moderated(before, weights, moments, self.sampling, self.least)
+        after = moderated(before, weights, moments, self.sampling, self.least, self._gamma)
         new = VarianceFunction(knots, after) if (after != 1).any() else None
         if old or new:
             self.multiply((new.at(eta) if new else 1.0) / at_cells)
@@ -78,13 +79,15 @@ class _Backfitting:
     def by_slice(self, before: Array, index: Array) -> Array:
         """Update the factors of one mode's slices."""
         weights, moments = (np.bincount(index, values, len(before)) for values in self.terms)
-        after = moderated(before, weights, moments, self.sampling, self.least)
+        after = moderated(before, weights, moments, self.sampling, self.least, self._gamma)
         if (after != before).any():
             self.multiply((after / before)[index])
         return after
 
 
-def updated_factors(loss: EntrywiseLoss, residuals: Residuals, old: NoiseModel) -> NoiseModel:
+def updated_factors(
+    loss: EntrywiseLoss, residuals: Residuals, old: NoiseModel, gamma: float
+) -> NoiseModel:
     """Return a model with each kind of factor updated once. Its tail is still the old one."""
     store, sample, eta = loss.store, residuals.cells.block, residuals.cells.eta
     shapes, fibres = (
@@ -93,9 +96,8 @@ def updated_factors(loss: EntrywiseLoss, residuals: Residuals, old: NoiseModel) 
     )
     tables = {table.shape: table for table in old.tables if table.shape in (*shapes, fibres)}
     by_size = old.function.at(eta) if old.function else np.ones(len(eta))
-    fit = _Backfitting(
-        residuals, by_size * lookup_all(sample, list(tables.values())), least_variance(loss)
-    )
+    factors = by_size * lookup_all(sample, list(tables.values()))
+    fit = _Backfitting(residuals, factors, least_variance(loss), gamma)
     function = fit.by_predictor(old.function, eta, by_size)
     for sides, index, side in zip(shapes, sample.grid, loss.shape, strict=True):
         if side > 1 and store.summary.count >= FEWEST_CELLS * side:

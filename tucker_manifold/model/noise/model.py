@@ -18,6 +18,7 @@ from ...losses.cells import Cells, with_offset
 from ...losses.fused import Fused
 from ...manifold.multilinear import Array
 from ...manifold.point import TuckerPoint
+from .accounts import Account
 from .leverage import Leverage
 from .tail import Tail
 
@@ -39,11 +40,14 @@ class Weighting:
     misfit : bool
         Whether the residuals hold signal that the model lacks. Large ones then deserve more
         weight than noise of their size would.
+    account : Account
+        Which residuals are noise.
     """
 
     heteroscedastic: bool = True
     power: float = 0.0
     misfit: bool = False
+    account: Account = Account()
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,6 +143,8 @@ class NoiseModel:
 
         It is 1 for outliers that stand apart, and reaches its limit for a tail of the noise.
         """
+        if self.tail.apart:
+            return self.tail.stretch
         return min(max(self.tail.decay**2, 1.0), _WIDEST) if self.weighting.misfit else 1.0
 
     @property

@@ -15,7 +15,7 @@ from ...manifold.multilinear import Array
 
 GAMMA = 0.25  # A larger one resists near outliers better, but follows the peak of a heavy tail.
 _MEDIAN_SQUARE = 0.455  # That of a standard normal variable.
-_STEPS = 3
+_STEPS = 12  # For each unit of gamma, since a large one leads further from the median.
 _LARGEST_STEP = 10.0  # The factor by which one step may change a variance.
 _WELL_KNOWN = (
     50.0  # Groups of so many cells count alike, so that the large ones do not decide alone.
@@ -32,31 +32,33 @@ def scale_terms(squares: Array, gamma: float = GAMMA) -> tuple[Array, Array]:
     return weights, squares
 
 
-def _step(weights: Array | float, moments: Array | float) -> Array:
+def _step(weights: Array | float, moments: Array | float, gamma: float) -> Array:
     """Return the factor by which one Newton step changes a variance, given sums of the terms."""
-    ratio = np.divide(moments, np.maximum(weights, 1e-300)) ** (1 + GAMMA)
+    ratio = np.divide(moments, np.maximum(weights, 1e-300)) ** (1 + gamma)
     return np.clip(ratio, 1 / _LARGEST_STEP, _LARGEST_STEP)
 
 
-def robust_variance(squares: Array, least: float) -> float:
+def robust_variance(squares: Array, least: float, gamma: float = GAMMA) -> float:
     """Return the variance of the inliers among squared residuals, or ``least`` if that is more."""
     if not len(squares):
         return least
     by_median = float(np.partition(squares, len(squares) // 2)[len(squares) // 2]) / _MEDIAN_SQUARE
     variance = max(least, by_median)
-    for _ in range(_STEPS if 0 < variance < math.inf else 0):
-        weights, moments = scale_terms(squares / variance)
-        variance = max(least, variance * float(_step(weights.sum(), moments.sum())))
+    for _ in range(round(_STEPS * gamma) if 0 < variance < math.inf else 0):
+        weights, moments = scale_terms(squares / variance, gamma)
+        variance = max(least, variance * float(_step(weights.sum(), moments.sum(), gamma)))
     return variance
 
 
-def sampling_variance(weights: Array, moments: Array) -> float:
+def sampling_variance(weights: Array, moments: Array, gamma: float) -> float:
     """Return the variance of a group's estimated log variance, times its sum of weights."""
-    influence = (1 + GAMMA) * (moments - weights)
+    influence = (1 + gamma) * (moments - weights)
     return float(np.vdot(influence, influence) / max(weights.sum(), 1e-300))
 
 
-def moderated(old: Array, weights: Array, moments: Array, sampling: float, least: float) -> Array:
+def moderated(
+    old: Array, weights: Array, moments: Array, sampling: float, least: float, gamma: float = GAMMA
+) -> Array:
     """Return each group's variance factor, shrunk towards 1 by empirical Bayes.
 
     The groups' sums of the terms were taken under the ``old`` factors, and no group's own estimate
@@ -68,7 +70,7 @@ def moderated(old: Array, weights: Array, moments: Array, sampling: float, least
     if np.count_nonzero(shares) < 2:
         return np.ones(old.shape)
     shares = shares / shares.sum()
-    logs = np.log(np.maximum(old * _step(weights, moments), least))
+    logs = np.log(np.maximum(old * _step(weights, moments, gamma), least))
     # The typical variance takes up their mean, unless it is held at its own least value.
     centred = least < 1
     logs -= centred * np.sum(shares * logs)

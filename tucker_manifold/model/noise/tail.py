@@ -95,12 +95,15 @@ class Tail:
     decay : float
         Twice the number of scores up to twice the threshold, over the number beyond. It is
         below 1 for outliers that stand apart, and from 2 up for a tail of the noise.
+    apart : bool
+        Whether outliers have no influence at all. The loss then has a flat law in place of this.
     """
 
     odds: float
     width: float
     threshold: float
     decay: float = 1.0
+    apart: bool = False
 
     @classmethod
     def crossing_at(cls, threshold: float) -> Tail:
@@ -108,8 +111,19 @@ class Tail:
         return cls(max(math.exp(-(threshold**2) / 2), _LEAST_ODDS), math.inf, threshold)
 
     @property
+    def stretch(self) -> float:
+        """The unit in which a flat law takes the scores, to cross the noise at the threshold."""
+        return max(self.threshold / CERTAIN, 1.0)
+
+    @property
     def mixture(self) -> MixtureLaw:
-        """The numbers that the formula takes."""
+        """The numbers that the formula of the loss takes."""
+        if self.apart:
+            return Tail.crossing_at(self.threshold / self.stretch).mixture
+        return self._law
+
+    @property
+    def _law(self) -> MixtureLaw:
         width = float(self.width)
         return MixtureLaw(float(self.odds), width**-2, min(_REJECTION * width**2, 1e300))
 
@@ -123,7 +137,7 @@ class Tail:
         outliers = self.odds * self.width * _outlier_law().area
         # Labels are flipped both ways, so their odds count twice.
         total = 1 + (outliers if self.width < math.inf else 2 * self.odds)
-        found = replay(MixtureLaw.terms, self.mixture, squares, only=["density"])
+        found = replay(MixtureLaw.terms, self._law, squares, only=["density"])
         return np.log(found["density"] * ((1 + self.odds) / total))
 
 
@@ -247,7 +261,7 @@ def fit_flips(squares: Array, minority: float, cells: int) -> Tail:
     return Tail.crossing_at(float(thresholds[gains.argmax()]))
 
 
-def tail_end(squares: Array, threshold: float) -> float:
+def tail_end(squares: Array, threshold: float, rise: float = 1.3) -> float:
     """Return the score that parts the tail of the noise from a group of cells beyond it.
 
     Cells are counted by octaves from the threshold on. A tail thins out, or stays
@@ -256,5 +270,5 @@ def tail_end(squares: Array, threshold: float) -> float:
     octaves = np.log2(np.fmin(squares[squares > threshold**2], 1e70) / threshold**2) // 2
     counts = np.bincount(octaves.astype(int))
     least = np.minimum.accumulate(counts)
-    rises = np.flatnonzero(counts > 1.3 * least + 2 * np.sqrt(least + 1))
+    rises = np.flatnonzero(counts > rise * least + 2 * np.sqrt(least + 1))
     return threshold * 2 ** (counts[: rises[0]].argmin() + 0.5) if len(rises) else math.inf

@@ -17,7 +17,7 @@ from .leverage import DegreesOfFreedom
 from .model import QUIETEST, NoiseModel, Weighting
 from .residuals import least_variance, leave_one_out, noise_masses, noise_sample
 from .scale import robust_variance
-from .tail import Tail, fit_flips, fit_tail
+from .tail import Tail, fit_flips
 
 _FASTEST_FALL = 4.0  # A variance that fell faster than the fit would reject the cells that lag.
 _AT_REST = 0.015  # A change in the logarithm of a scale.
@@ -29,11 +29,11 @@ def _with_scale(noise: NoiseModel, loss: EntrywiseLoss, squares: Array, free: Ar
 
     Cells at a point mass may show a larger variance than the ``free`` ones, but not a smaller.
     """
-    least = least_variance(loss)
-    variance = robust_variance(free, least)
+    least, account = least_variance(loss), noise.weighting.account
+    variance = robust_variance(free, least, account.gamma)
     if free is not squares:
-        variance = robust_variance(squares, variance)
-    tail = fit_tail(squares / variance, loss.store.summary.count)
+        variance = robust_variance(squares, variance, account.gamma)
+    tail = account.tail(squares, variance, loss.store.summary.count)
     return replace(noise, variance=variance, tail=tail, least=max(least, QUIETEST * variance))
 
 
@@ -56,14 +56,15 @@ def fit_noise(
         residuals = leave_one_out(loss, point, old, freedom, free)
         noise = NoiseModel(least, Tail.crossing_at(math.inf))
         if weighting.heteroscedastic:
-            noise = updated_factors(loss, residuals, old or noise)
+            noise = updated_factors(loss, residuals, old or noise, weighting.account.gamma)
+        noise = replace(noise, weighting=weighting)
         samples = [residuals]
         if free is not whole:
             samples.append(leave_one_out(loss, point, old, freedom, whole))
         squares = [own.deviances / noise.factors(own.cells.block, own.cells.eta) for own in samples]
         noise = _with_scale(noise, loss, squares[-1], squares[0])
     variance = max(noise.variance, old.variance / _FASTEST_FALL if old else 0.0)
-    return replace(noise, variance=variance, weighting=weighting, leverage=samples[-1].leverage)
+    return replace(noise, variance=variance, leverage=samples[-1].leverage)
 
 
 def at_rest(old: NoiseModel, new: NoiseModel, loss: EntrywiseLoss, updates: int) -> bool:
