@@ -146,10 +146,19 @@ class Mixture(CellNoise):
 
     def updated(self, estimate: CellEstimate) -> CellEstimate:
         estimate = self.with_family(estimate)
+        if self._is_settled(estimate):
+            return estimate
         model = fit_noise(
             estimate.loss, estimate.point, self.model, estimate.freedom, self.weighting
         )
         return replace(estimate, noise=replace(self, model=model))
+
+    def _is_settled(self, estimate: CellEstimate) -> bool:
+        """Tell whether the last update was at this point, and found one variance for all cells."""
+        model = self.model
+        if model is None or not model.homoscedastic or estimate.task.family.calibrates:
+            return False
+        return model.point is estimate.point and model.weighting == self.weighting
 
     def loosened(self, estimate: CellEstimate) -> CellEstimate:
         """Raise the variance to the size of the misfit, as in graduated non-convexity.

@@ -7,7 +7,7 @@ A cell's *score* is its deviance residual over the root of its variance, which i
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,7 +47,7 @@ class Weighting:
     heteroscedastic: bool = True
     power: float = 0.0
     misfit: bool = False
-    account: Account = Account()
+    account: Account = field(default_factory=Account)
 
 
 @dataclass(frozen=True, eq=False)
