@@ -13,10 +13,11 @@ from scipy import special
 from threadpoolctl import threadpool_limits
 
 import tucker_manifold as tm
-from tucker_manifold.engine.kernels import elementary
+from tucker_manifold.engine.kernels import elementary, tiles
 from tucker_manifold.engine.stores.blocks import Block
 from tucker_manifold.engine.stores.dense import DenseStore
 from tucker_manifold.engine.stores.spectral import contract_store
+from tucker_manifold.engine.tracer.formula import traced
 from tucker_manifold.losses.passes import formula_for
 from tucker_manifold.model.noise.model import NoiseModel, VarianceFunction, Weighting
 from tucker_manifold.model.noise.tail import Tail
@@ -164,6 +165,25 @@ def test_the_slice_rule_picks_the_same_cells(shape, side, monkeypatch):
         runs.append(solver.run(problem, initial_point=tm.hosvd(data, 2)).sparse.toarray())
     assert_allclose(*runs, atol=1e-10)
     assert runs[0].any()
+
+
+def _compared(values, by_row, by_column):
+    return {"high": values > by_row, "low": values < by_column}
+
+
+@pytest.mark.parametrize("length", [1, 5, 63, 64, 65, 300, 1027])
+@pytest.mark.parametrize("share", [0, 0.02, 0.5, 1])
+def test_selected_cells_are_those_that_numpy_finds(length, share):
+    values = np.random.default_rng(0).random((23, length))
+    by_row = 1 - share * (np.arange(23)[:, None] // 4 % 2)  # Neighbours share a value.
+    given = values, 1.0 * by_row, np.full((1, length), 1.0 * share)
+    found = tiles.run(
+        *traced(_compared, *given), values.shape, by_slice=["high"] * 2, selected=["high", "low"]
+    )
+    expected = _compared(*given)
+    for name, chosen in expected.items():
+        assert found[name].tolist() == np.flatnonzero(chosen).tolist()
+    assert_allclose(found["by_slice"][0], expected["high"].sum(axis=1))
 
 
 def test_a_whole_fit_is_the_same_compiled_on_any_threads(monkeypatch):

@@ -74,6 +74,26 @@ def _trailing_zeros(context: Any, bits: Any) -> Any:
     return numba.int64(numba.int64), count
 
 
+def _bit_count(context: Any, bits: Any) -> Any:
+    """Return the number of bits that are set."""
+
+    def count(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ctpop(arguments[0])
+
+    return numba.int64(numba.int64), count
+
+
+def _positive_bits(context: Any, values: Any) -> Any:
+    """Return a word with a bit for each of the next 64 floats, which is set if it is positive."""
+
+    def gather(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        floats = ir.VectorType(ir.DoubleType(), 64)
+        values = builder.load(builder.bitcast(arguments[0], floats.as_pointer()), align=8)
+        return builder.bitcast(builder.fcmp_ordered(">", values, floats(None)), ir.IntType(64))
+
+    return numba.int64(FLOATS), gather
+
+
 def _borrowed(context: Any, arrays: Any) -> Any:
     """Return a kernel's arguments, as arrays or tuples of them, with no count of their references.
 
@@ -97,6 +117,8 @@ borrowed: Any = intrinsic(_borrowed)
 use_widest_vectors: Any = intrinsic(_widest_vectors)
 prefetch: Any = intrinsic(_prefetch)
 trailing_zeros: Any = intrinsic(_trailing_zeros)
+bit_count: Any = intrinsic(_bit_count)
+positive_bits: Any = intrinsic(_positive_bits)
 call_loop: Any = intrinsic(_call_loop)
 
 

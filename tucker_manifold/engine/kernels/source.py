@@ -13,6 +13,7 @@ from ..tracer.symbols import REDUCTIONS, TapeStep, total
 
 _LITERALS = (0, 0.5, -0.5, 1, -1, 2, -2)  # The compiler can simplify the arithmetic with these.
 _CASTS = {bool: "numba.boolean", int: "numba.int64", float: "numba.float64"}
+_AS_FLOAT = {bool: "(1.0 if {0} else 0.0)", int: "numba.float64({0})", float: "{0}"}
 _LONG = ("exp", "log", "log1p", "expit", "erfcx", "log_ndtr", "logaddexp", "power")
 
 # The functions that these name are in ``elementary``.
@@ -81,14 +82,18 @@ def can_compile(formula: Formula) -> bool:
     return True
 
 
+def _as_float(place: int, steps: tuple[TapeStep, ...]) -> str:
+    """Return a value as a float. Choosing between 1 and 0 is quicker than converting."""
+    return _AS_FLOAT[steps[place].kind].format(f"v{place}")
+
+
 def _expression(step: TapeStep, steps: tuple[TapeStep, ...]) -> str:
     """Return an operation with NumPy's conversions, under which ``True + True`` is ``True``."""
     if step.function is None:
         return repr(step.constant)
-    operands = []
-    for place in step.operands:
-        converted = step.kind is float and steps[place].kind is not float
-        operands.append(f"numba.float64(v{place})" if converted else f"v{place}")
+    operands = [f"v{place}" for place in step.operands]
+    if step.kind is float:
+        operands = [_as_float(place, steps) for place in step.operands]
     return _OPERATIONS[step.function.__name__].format(*operands)
 
 
@@ -161,7 +166,7 @@ class Loop:
         """Have a result written or reduced. Return the lines that must follow the loops."""
         step, k = self._steps[place], len(self.sums)
         if step.function not in REDUCTIONS:
-            self._uses[place].append(f"{self._new_row(name)}[i] = v{place}")
+            self._uses[place].append(f"{self._new_row(name)}[i] = {_as_float(place, self._steps)}")
             return []
         self.sums.append(name)
         if step.function is total:

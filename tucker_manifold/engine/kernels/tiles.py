@@ -30,7 +30,7 @@ from .building import (
     written,
 )
 from .source import Loop
-from .vectors import combine, exchange, select
+from .vectors import OVERRUN, combine, exchange, select
 
 _TILE = 512  # Cells.
 _LINE = 8  # Floats in a cache line.
@@ -40,7 +40,7 @@ _NO_MATRIX = np.zeros((0, 0))
 def _aligned_rows(count: int, length: int) -> Array:
     """Return rows of at least so many zeros, each of which begins on a cache line."""
     width = (-(-length // _LINE) | 1) * _LINE  # An odd number of lines spreads them over the cache.
-    buffer = np.zeros(count * width + _LINE)
+    buffer = np.zeros(count * width + _LINE + OVERRUN)
     skip = -buffer.ctypes.data // 8 % _LINE
     return buffer[skip : skip + count * width].reshape(count, width)
 
@@ -79,6 +79,7 @@ def _walk(
     left, right, predictor, spread = borrowed((left, right, predictor, spread))
     gradient, by_left, by_right, sliced = borrowed((gradient, by_left, by_right, sliced))
     stacked, flags, positions = borrowed((stacked, flags, positions))
+    rows, numbers, sums = borrowed((rows, numbers, sums))
     for first in range(0, fibres, tile):
         count = min(tile, fibres - first)
         # The predictor is left @ right.
@@ -87,15 +88,18 @@ def _walk(
             for j in range(side):
                 own[j] = 0.0
             combine(own, left[first + f], right)
-        # An input with one value a fibre is spread along it.
+        # An input with one value a fibre is spread along it, unless the last tile had the same.
         for k in range(len(fibre_values)):
             for f in range(count):
                 own, value = spread[k, f * side :], fibre_values[k, first + f]
-                for j in range(side):
-                    own[j] = value
+                if own[0] != value:
+                    for j in range(side):
+                        own[j] = value
         # The next tile of the first input, which is the data, arrives during the work on this one.
-        for cell in range(count * side, 2 * count * side, _LINE):
-            prefetch(rows[0] + cell * strides[0])
+        # With no predictor to rebuild, the data is read steadily, and the processor sees it coming.
+        if len(right):
+            for cell in range(count * side, 2 * count * side, _LINE):
+                prefetch(rows[0] + cell * strides[0])
         call_loop(loop, rows.ctypes, numbers.ctypes, sums.ctypes, count * side)
         for k in range(len(rows)):
             rows[k] += count * side * strides[k]
@@ -147,6 +151,7 @@ class _Rows:
 
     def __init__(self, shape: Shape, side: int, tile: int, spread: Array) -> None:
         self._shape, self._side, self._tile, self._spread = shape, side, tile, spread
+        self._spare = iter(spread[::-1])  # Spread inputs take rows from the other end.
         self.arrays: list[Array] = []
         self.strides: list[int] = []
         self.fibre_values: list[Array] = []
@@ -155,6 +160,11 @@ class _Rows:
         """Add an array that is as long as a tile, or as the ``whole`` block."""
         self.arrays.append(array)
         self.strides.append(array.itemsize if whole else 0)
+
+    def add_scratch(self) -> Array:
+        """Add a spare row that is as long as a tile, and return it."""
+        self.add(next(self._spare))
+        return self.arrays[-1]
 
     def add_input(self, values: Array) -> None:
         """Add an array that broadcasts to the block. One with few values is never made whole."""
@@ -165,7 +175,8 @@ class _Rows:
             self.add(self._spread[len(self.fibre_values)])
             self.fibre_values.append(np.full((*shape[:-1], 1), values, dtype=float).reshape(-1))
         elif values.size == values.shape[-1] == side:
-            self.add(np.full((self._tile, side), values.reshape(-1), dtype=float))
+            fibres = self.add_scratch()[: self._tile * side].reshape(-1, side)
+            fibres[:] = values.reshape(-1)
         else:
             self.add(np.full(shape, values, dtype=float), whole=True)
 
@@ -209,7 +220,7 @@ def run(
     reduced = list(dict.fromkeys([contracted, *by_slice, *selected]))
     scratch = _aligned_rows(1 + len(reduced) + len(loop.inputs) + len(loop.outputs), tile * side)
     predictor, kept, spread = scratch[0], scratch[1:], scratch[1 + len(reduced) :]
-    rows, spare = _Rows(shape, side, tile, spread), iter(spread[len(loop.inputs) :])
+    rows = _Rows(shape, side, tile, spread)
     for k in loop.inputs:
         if product and k == len(values) - 1:
             rows.add(predictor)
@@ -218,7 +229,7 @@ def run(
     results: Results = {}
     for name in loop.outputs:
         if name is None:
-            rows.add(next(spare))
+            rows.add_scratch()
         elif name in reduced:
             rows.add(kept[reduced.index(name)])
         else:
@@ -231,7 +242,7 @@ def run(
         results[contracted] = by_left, by_right[:, :side]
     by_fibre, by_column = np.empty((len(along), fibres)), _aligned_rows(len(by_slice[-1:]), side)
     stacked = kept[reduced.index(by_slice[-1]) :] if by_slice else _NO_MATRIX
-    positions = np.empty((len(selected), size), dtype=np.int32)
+    positions = np.empty((len(selected), size + OVERRUN), dtype=np.int32)
     counts = np.zeros(len(selected), dtype=np.int64)
     _walker()(
         _address(loop.source),

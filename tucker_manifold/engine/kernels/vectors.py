@@ -8,8 +8,19 @@ import numba
 import numpy as np
 
 from ...manifold.multilinear import Array
-from .building import built, inlined, read, trailing_zeros, use_widest_vectors, written
+from .building import (
+    bit_count,
+    built,
+    inlined,
+    positive_bits,
+    read,
+    trailing_zeros,
+    use_widest_vectors,
+    written,
+)
 
+_WORD, _BATCH = 64, 8
+OVERRUN = _WORD
 _COUNT = (read(3, numba.int64), read(1, numba.int64), read(1, numba.int64), written(2))
 
 
@@ -54,17 +65,23 @@ def products(values: Array, rows: Array, sums: Array) -> None:
 def select(flags: Array, start: int, positions: Array, count: int) -> int:
     """Append the places of positive flags, from ``start`` on, to so many ``positions``.
 
-    Returns their new count. The flags are gathered as bits, since a branch for each would be
-    mispredicted.
+    Returns their new count. A branch for each flag would be mispredicted, so the flags are read a
+    word at a time, and a batch of places is written whether or not there are so many. Both arrays
+    therefore need ``OVERRUN`` entries of room after their end.
     """
-    for first in range(0, len(flags), 64):
-        some, bits = flags[first : first + 64], 0
-        for j in range(len(some)):
-            bits |= int(some[j] > 0) << j
-        while bits:
-            positions[np.uint64(count)] = start + first + trailing_zeros(bits)
-            count += 1
-            bits &= bits - 1
+    for first in range(0, len(flags), _WORD):
+        bits, left = positive_bits(flags[first:].ctypes), len(flags) - first
+        if left < _WORD:
+            bits &= (1 << left) - 1
+        end = count + bit_count(bits)
+        while True:
+            for k in range(_BATCH):
+                positions[np.uint64(count + k)] = start + first + trailing_zeros(bits)
+                bits &= bits - 1
+            count += _BATCH
+            if not bits:
+                break
+        count = end
     return count
 
 
