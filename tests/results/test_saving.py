@@ -1,6 +1,7 @@
 """Saved files are read whole, or are refused."""
 
 import json
+import zipfile
 from dataclasses import dataclass, replace
 
 import autograd.numpy as anp
@@ -10,6 +11,7 @@ from numpy.testing import assert_array_equal
 
 import tucker_manifold as tm
 from tucker_manifold.data.labelled import Labels
+from tucker_manifold.engine import memory
 
 from ..fixtures.release.make import Gumbel
 from ..fixtures.release_3 import make as third
@@ -96,6 +98,30 @@ def test_a_field_of_the_wrong_kind_is_refused(change, tmp_path):
 def test_an_array_of_objects_is_never_unpickled(tmp_path):
     arrays = arrays_of(old_path("labelled"))
     assert_refused(tmp_path / "fit.npz", arrays | {"labels_0": arrays["labels_0"].astype(object)})
+
+
+def test_an_array_that_claims_more_than_it_holds_is_refused(tmp_path):
+    path = tmp_path / "fit.npz"
+    np.savez(path, **arrays_of(old_path("labelled")))
+    with zipfile.ZipFile(path, "a") as archive, archive.open("vast.npy", "w") as member:
+        header = {"descr": "<f8", "fortran_order": False, "shape": (10**15,)}
+        np.lib.format.write_array_header_1_0(member, header)
+    with pytest.raises(ValueError, match="damaged"):
+        tm.load(path)
+
+
+def test_a_file_that_would_not_fit_in_memory_is_refused(monkeypatch):
+    monkeypatch.setattr(memory, "total_memory", lambda: 5000)
+    with pytest.raises(ValueError, match="of memory"):
+        tm.load(old_path("labelled"))
+
+
+def test_saving_a_loaded_model_adds_no_arrays(tmp_path):
+    first, second = tmp_path / "first.npz", tmp_path / "second.npz"
+    tm.load(old_path("regression")).save(first)
+    tm.load(first).save(second)
+    assert arrays_of(second).keys() == arrays_of(first).keys()
+    assert not any("coordinate" in name for name in arrays_of(second))
 
 
 def test_values_come_back_with_their_types(tmp_path):

@@ -42,6 +42,7 @@ from .model import Model
 # These fields hold the caller's data, say how it was stored, or keep what was computed on demand.
 _UNSAVED = {Model: ("memo",), Layout: ("chunks", "dims"), InTime: ("data",)}
 _NUMBERS = (bool, int, float)
+_PLAIN = (*_NUMBERS, str, types.NoneType)
 
 
 @functools.cache
@@ -73,8 +74,10 @@ class Encoder:
         """Describe a value. The names of its arrays begin with ``name``."""
         if isinstance(value, np.generic):
             return value.item()
-        if value is None or isinstance(value, (*_NUMBERS, str)):
+        if isinstance(value, _PLAIN):
             return value
+        if isinstance(value, (tuple, list)):
+            return [self.encode(item, f"{name}.{k}") for k, item in enumerate(value)]
         if hasattr(value, "dtype"):
             return self._keep(value, name)
         if isinstance(value, enum.Enum):
@@ -90,11 +93,13 @@ class Encoder:
         if isinstance(value, Mapping):
             return self.encode(list(value.items()), name)
         if isinstance(value, Sequence):
-            return [self.encode(item, f"{name}.{k}") for k, item in enumerate(value)]
+            return self.encode(list(value), name)
         raise TypeError(f"{name} is a {type(value).__name__}, which cannot be saved.")
 
     def _keep(self, table: Any, name: str) -> str:
-        require_memory(table.shape, f"Saving {name}", "Use a table that broadcasts to the data.")
+        if type(table) is not np.ndarray or not table.flags.forc:  # It may not be whole in memory.
+            mend = "Use a table that broadcasts to the data."
+            require_memory(table.shape, f"Saving {name}", mend)
         self.arrays[name] = np.asarray(table)
         return name
 
@@ -198,4 +203,5 @@ class Decoder:
                     values = coordinates.decode(own["values"], self.arrays)
             if values is not None:
                 found[name] = coordinates.Coordinate(tuple(own["dims"]), values, own["attrs"])
-        return Labels(labels, found)
+        labels.coordinates = found
+        return labels

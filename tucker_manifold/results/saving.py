@@ -21,6 +21,7 @@ from __future__ import annotations
 import json
 import os
 import uuid
+import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -28,7 +29,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.archives import npz_shapes
+from ..engine.memory import require_memory
 from ..families.state import OtherFamilyError, recorded_losses
 from ..manifold.multilinear import Array
 from .codec import Encoder
@@ -92,7 +93,9 @@ def opened(path: str | os.PathLike[str]) -> Iterator[tuple[dict[str, Any], dict[
     """Yield a file's header and arrays. An error in their use is reported as the file's fault."""
     path = Path(path).expanduser()
     try:
-        npz_shapes(path)
+        with zipfile.ZipFile(path) as packed:
+            size = sum(member.file_size for member in packed.infolist())
+        require_memory((size,), "Its content", "Open it on a larger machine.", itemsize=1)
         with np.load(path, allow_pickle=False) as archive:
             arrays = dict(archive)
         yield _checked_header(arrays), arrays
