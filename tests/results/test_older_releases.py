@@ -10,12 +10,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 import tucker_manifold as tm
 from tucker_manifold.results import older_formats
 
+from ..fixtures.format_4 import make as fourth
 from ..fixtures.release import make as first
 from ..fixtures.release_2 import make as second
 from ..fixtures.release_3 import make as third
 
 ROOT = Path(__file__).parents[2]
-RELEASES = {"first": first, "second": second, "third": third}
+RELEASES = {"first": first, "second": second, "third": third, "fourth": fourth}
 CASES = [(release, name) for release, made in RELEASES.items() for name in made.cases()]
 PAGES = [
     (release, page.stem)
@@ -45,7 +46,7 @@ def assert_same_rows(release, name, fit, rows, recorded):
     The first two releases took the noise from the whole batch, and the second could cap the
     influence of a cell as Huber's loss does. So their rows are those of another estimator.
     """
-    if release == "third":
+    if release in ("third", "fourth"):
         assert_allclose(rows, recorded, rtol=0, atol=1e-5)
         return
     with np.load(third.HERE / "converted/rows.npz") as later:
