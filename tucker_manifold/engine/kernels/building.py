@@ -15,8 +15,8 @@ from llvmlite import ir
 from numba.core import cgutils, event
 from numba.extending import intrinsic
 
-FAST = {"reassoc", "contract", "nsz"}  # Sums may be reordered. NaN and infinity keep their meaning.
-inlined = numba.njit(forceinline=True, error_model="numpy", fastmath=FAST)
+_FAST = {"reassoc", "contract", "nsz"}  # Sums may be reordered. NaN and infinity still count.
+inlined = numba.njit(forceinline=True, error_model="numpy", fastmath=_FAST)
 FLOATS = numba.types.CPointer(numba.float64)
 LOOP = (numba.types.CPointer(numba.int64), FLOATS, FLOATS, numba.int64)  # A loop's arguments.
 
@@ -168,7 +168,7 @@ def built(
         # The name is that of the cached file and of the machine code, so no two may share it.
         digest = hashlib.sha256(_SOURCES + variant.encode()).hexdigest()[:16]
         function.__qualname__ = f"{function.__name__}_{digest}"
-        fastmath = FAST if reorders else {"contract"}
+        fastmath = _FAST if reorders else {"contract"}
         with _lock:
             if key not in _built:
                 try:

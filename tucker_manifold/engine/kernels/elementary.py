@@ -17,7 +17,7 @@ from scipy import special
 
 from .building import FLOATS, use_widest_vectors
 
-inlined = numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"})
+_inlined = numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"})
 _reordered = numba.njit(forceinline=True, error_model="numpy", fastmath={"reassoc"})
 
 _LOG_2 = (0.693147180369123816490, 1.90821492927058770002e-10)  # Its leading bits, and the rest.
@@ -50,7 +50,7 @@ _bits: Any = intrinsic(lambda context, value: (numba.int64(numba.float64), _cast
 _from_bits: Any = intrinsic(lambda context, value: (numba.float64(numba.int64), _cast))
 
 
-@inlined
+@_inlined
 def exp(x: float) -> float:
     """Return ``e^x``, with 0 in place of results below 1e-307."""
     rounded = x * (1 / math.log(2)) + _ROUNDER
@@ -66,7 +66,7 @@ def exp(x: float) -> float:
     return np.inf if x > 709.0 else value
 
 
-@inlined
+@_inlined
 def log(x: float) -> float:
     """Return the logarithm of a number that is not subnormal."""
     twos = (_bits(x) - _ROOT_OF_A_HALF) >> 52
@@ -83,7 +83,7 @@ def log(x: float) -> float:
     return -np.inf if x == 0 else value
 
 
-@inlined
+@_inlined
 def power(base: float, exponent: float) -> float:
     """Return ``base^exponent``, with NumPy's answers for a negative base and for ``0^0``."""
     value = exp(exponent * log(abs(base)))
@@ -114,21 +114,21 @@ def sum_of_logs(values: Any, count: int) -> float:
     return total
 
 
-@inlined
+@_inlined
 def log1p(x: float) -> float:
     """Return ``log(1 + x)``, with what the sum loses put back."""
     total = 1 + x
     return log(total) + ((x - (total - 1)) / total if total < 2 else 0.0)
 
 
-@inlined
+@_inlined
 def expit(x: float) -> float:
     """Return ``1 / (1 + e^-x)``."""
     small = exp(-abs(x))
     return (small if x < 0 else 1.0) / (1 + small)
 
 
-@inlined
+@_inlined
 def _tail(x: float) -> float:
     """Return ``e^(x^2) erfc(x)`` for ``x`` of at least 0, by Clenshaw's recurrence."""
     t, c = 2 - 12 / (x + 3), _TAIL_SERIES
@@ -141,7 +141,7 @@ def _tail(x: float) -> float:
     return (a - b * t / 2) / (x + 1)
 
 
-@inlined
+@_inlined
 def _four_terms(t: float, p: float, q: float, r: float, s: float, b: float, a: float) -> Any:
     b = p + t * a - b
     a = q + t * b - a
@@ -149,14 +149,14 @@ def _four_terms(t: float, p: float, q: float, r: float, s: float, b: float, a: f
     return b, s + t * b - a
 
 
-@inlined
+@_inlined
 def erfcx(x: float) -> float:
     """Return ``e^(x^2) erfc(x)``."""
     tail = _tail(abs(x))
     return 2 * exp(x * x) - tail if x < 0 else tail
 
 
-@inlined
+@_inlined
 def log_ndtr(x: float) -> float:
     """Return the logarithm of the normal distribution function."""
     half = _tail(abs(x / math.sqrt(2))) / 2

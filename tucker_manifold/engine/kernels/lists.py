@@ -98,7 +98,7 @@ def list_pass(
     matrices: Array, ends: Array, factors: Any, indices: Any, values: Array | None = None
 ) -> Any:
     """Return the cells; or, given ``values``, the gradient in the matrices and in both factors."""
-    factors, indices = (tuple(map(readable, pair)) for pair in (factors, indices))
+    factors, indices = _readable(factors), _readable(indices)
     work, rebuild = np.empty((4, max(matrices.shape[1:]), _TILE + 8)), values is None
     cells = np.zeros(ends[-1]) if values is None else values
     by_slice, *by_row = (np.zeros(a[: 0 if rebuild else None].shape) for a in (matrices, *factors))
@@ -108,15 +108,16 @@ def list_pass(
 
 def slice_products(ends: Array, factors: Any, indices: Any, values: Array) -> Array:
     """Return ``sum values u v'`` over each run."""
-    factors, indices = (tuple(map(readable, pair)) for pair in (factors, indices))
+    factors, indices = _readable(factors), _readable(indices)
     ranks, none = [u.shape[1] for u in factors], np.zeros((0, 0))
     sums, work = np.zeros((len(ends) - 1, *ranks)), np.empty((4, max(ranks), _TILE + 8))
     _kernel()(np.zeros((0, 0, 0)), ends, factors, indices, values, sums, (none, none), work)
     return sums
 
 
-def readable(array: Array) -> Array:
-    """Return a read-only view in C order, so that the arrays of a tuple have one type."""
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
+def _readable(arrays: Any) -> tuple[Array, ...]:
+    """Return read-only views in C order, so that the arrays of a tuple have one type."""
+    views = tuple(np.ascontiguousarray(array).view() for array in arrays)
+    for view in views:
+        view.flags.writeable = False
+    return views

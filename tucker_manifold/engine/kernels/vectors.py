@@ -19,7 +19,8 @@ from .building import (
     written,
 )
 
-_WORD, _BATCH = 64, 8
+_WORD = 64  # Flags that are read at once.
+_BATCH = 8  # Places that are written at once.
 OVERRUN = _WORD
 _COUNT = (read(3, numba.int64), read(1, numba.int64), read(1, numba.int64), written(2))
 
