@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 from ..results.model import Validation
 from ..solvers.descent import PrunedGradientDescent, Run
 from .estimate import Estimate
 from .holdout import Division, Holdout, Judge
 from .path import Path, Stretch
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,9 @@ class Plan:
         What is held out along that path.
     pilots : tuple of callable
         Each makes a preliminary fit, and returns the plan that goes on from it.
+    rivals : tuple of callable
+        Each takes this plan, its fit and the result of that. If another account of the outliers
+        is better, it returns the plan of that account.
     verdict : Verdict or None
         That of a preliminary fit, which stands if this one holds nothing out.
     """
@@ -74,6 +79,7 @@ class Plan:
     stretches: tuple[Stretch, ...] = ()
     division: Division = field(default_factory=Division)
     pilots: tuple[Callable[[Plan], Plan], ...] = ()
+    rivals: tuple[Callable[[Plan, Fit, Any], Plan | None], ...] = ()
     verdict: Verdict | None = None
 
     def on(self, observations: Any) -> Plan:
@@ -122,3 +128,16 @@ def fit(plan: Plan, solver: PrunedGradientDescent | None = None) -> Fit:
     settled = trained.prior.settled(trained)
     estimate, run = settled.with_prior().run(solver, last=True)
     return Fit(estimate, trained, verdict, run)
+
+
+def best_account(
+    plan: Plan, solver: PrunedGradientDescent, conclude: Callable[[Plan, Fit], Result]
+) -> Result:
+    """Carry out a plan, and ``conclude`` its fit. If a rival beats it, do so for the rival's."""
+    found = fit(plan, solver)
+    result = conclude(plan, found)
+    for rival in plan.rivals:
+        better = rival(plan, found, result)
+        if better is not None:
+            return best_account(better, solver, conclude)
+    return result

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -24,7 +25,7 @@ from ...results.posterior import uncertainty
 from ...results.uncertainty import Uncertainty
 from ...solvers.descent import PrunedGradientDescent
 from ..estimate import ROUGH, Task
-from ..loop import Fit, Plan, fit
+from ..loop import Fit, Plan, best_account, fit
 from ..priors.learnt import LearntRows
 from .plan import Start, plan_for_cells
 from .priors import learnt_rows
@@ -44,7 +45,20 @@ def fit_cells(
 ) -> Model:
     """Fit a loss of cells, and measure the result in the data's own units."""
     plan = plan_for_cells(task, data, rank, start)
-    found = fit(plan, _in_units(solver, plan.blank.task.units))
+    earlier = start.uncertainty if isinstance(start, Model) else None
+    conclude = partial(_model, task, data, earlier, searches=rank is None)
+    return best_account(plan, _in_units(solver, plan.blank.task.units), conclude)
+
+
+def _model(
+    task: Task,
+    data: EntrywiseLoss,
+    earlier: Uncertainty | None,
+    plan: Plan,
+    found: Fit,
+    *,
+    searches: bool,
+) -> Model:
     estimate, run = found.estimate, found.run
     assert run is not None
     if run.stage.holds_noise and task.sparse.as_searched:
@@ -61,8 +75,7 @@ def fit_cells(
         rows = replace(rows, point=rows.posterior_point(unseen_only=True))
         run = replace(run, point=orthonormalize(rows.point))
 
-    earlier = start.uncertainty if isinstance(start, Model) else None
-    searched = plan if rank is None and task.budget.thorough else None
+    searched = plan if searches and task.budget.thorough else None
     known = _uncertainty(replace(found, estimate=estimate), rows, earlier, searched)
     model = measure(run, task.sparse, task.specification, known, data)
     return replace(model, shrinkage=estimate.prior.shrinkage, validation=_validation(found))
