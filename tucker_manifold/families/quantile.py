@@ -15,6 +15,8 @@ from .inputs import Array
 from .quantiles import invert_residual
 
 _REACH = 1e15  # In widths of the corner. Past this a float no longer sees the corner.
+_FLATTEST = 1e-12  # Far from the corner the curvature would round to 0, and no step be finite.
+_WIDEST, _NARROWEST = 0.1, 0.005  # The default width of the corner, in robust deviations.
 
 
 @dataclass(frozen=True)
@@ -28,13 +30,15 @@ class Quantile(LocationFamily):
     quantile : float
         ``q``, between 0 and 1.
     smoothing : float, optional
-        The width ``h`` of the rounded corner, in the data's units. By default
-        ``decompose`` takes a tenth of the residuals' robust deviation; a bare loss takes 1.
+        The width ``h`` of the rounded corner, in the data's units. By default a fit takes a
+        tenth of the residuals' robust deviation, or less where so wide a corner would move the
+        quantile, as near a floor of the noise. A bare loss takes 1.
     """
 
     quantile: float = 0.5
     _: KW_ONLY
     smoothing: float | None = None
+    keeps_tail = True
 
     def __post_init__(self) -> None:
         require_positive("smoothing", self._width)
@@ -53,7 +57,7 @@ class Quantile(LocationFamily):
 
     def curvature(self, y: Array, eta: Array) -> Array:
         share = special.expit((eta - y) / self._width)
-        return share * (1 - share) / self._width
+        return np.maximum(share * (1 - share), _FLATTEST) / self._width
 
     def target(self, y: Array) -> Array:
         return y + self._width * special.logit(self.quantile)
@@ -73,4 +77,10 @@ class Quantile(LocationFamily):
 
     def calibrate(self, y: Array, eta: Array) -> Quantile:
         residuals = y - eta
-        return replace(self, smoothing=0.1 * robust_scale(residuals - np.median(residuals)))
+        # The corner blurs the residuals, so their density must be about level across it.
+        reach = min(self.quantile, 1 - self.quantile) / 2
+        levels = [0.5, self.quantile - reach, self.quantile + reach]
+        median, low, high = np.quantile(residuals, levels)
+        scale = robust_scale(residuals - median)
+        width = np.clip((high - low) / 5, _NARROWEST * scale, _WIDEST * scale)
+        return replace(self, smoothing=float(width))
