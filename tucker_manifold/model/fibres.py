@@ -90,7 +90,7 @@ class WidePrior(Prior):
 
 
 class FibreJudge(Judge):
-    """Scores whole fibres. The baseline has one additive effect for each slice."""
+    """Scores whole fibres. The baselines have one effect for each slice, and each category."""
 
     def __init__(self, first: FibreEstimate, held_out: Sequence[FibreLoss]) -> None:
         (self._held,) = held_out
@@ -113,7 +113,8 @@ class FibreJudge(Judge):
 
     def baselines(self, fits: Sequence[FibreEstimate]) -> list[Prediction]:
         loss = fits[0].loss
-        return [self._at(loss, _additive(loss, range(len(loss.shape))))]
+        with_effects = range(len(loss.shape)), [loss.fibres.along]
+        return [self._at(loss, _additive(loss, modes)) for modes in with_effects]
 
     def own_deviances(self, estimate: FibreEstimate) -> Array:
         return estimate.loss.deviances(estimate.point.to_dense()) / estimate.loss.degrees
@@ -200,6 +201,8 @@ def _measured(estimate: FibreEstimate, run: Run[Any], layout: Layout) -> Model:
         null = loss.deviances(level)[kept].sum()
         return float(1 - deviances[kept].sum() / null) if null > 0 else 1.0
 
+    of_inliers = explained(~outlying)
+    overall = explained(np.ones(len(scores), dtype=bool)) if outlying.any() else of_inliers
     inside, known = deviances[~outlying].sum(), loss.known_scale
     misfit = inside + 2 * loss.fibres.weights @ loss.least
     misfit = misfit / known if known else cells * math.log(max(inside, 1e-300))
@@ -212,8 +215,8 @@ def _measured(estimate: FibreEstimate, run: Run[Any], layout: Layout) -> Model:
         status=run.status,
         history=(*run.history[:-1], replace(run.history[-1], outliers=len(flagged))),
         bic=float((len(flagged) + rows) * math.log(cells) + misfit),
-        explained_deviance=explained(~outlying),
-        overall_explained=explained(np.ones(len(scores), dtype=bool)),
+        explained_deviance=of_inliers,
+        overall_explained=overall,
         observed=cells,
         threshold=noise.tail.threshold if automatic else None,
         ridge=loss.ridge,

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from scipy import special
@@ -49,6 +49,13 @@ def _normal_squares(chi_squares: Array, degrees: int) -> Array:
     return np.where(chances > _LEAST_CHANCE, near, chi_squares - shift)
 
 
+def robust_dispersion(deviances: Array, degrees: int, least: float) -> float:
+    """Return that of the inliers among some deviances, or ``least`` if that is more."""
+    if degrees == 1:  # The median of single squares is too noisy.
+        return robust_variance(deviances, least)
+    return max(float(np.median(deviances)) / special.chdtri(degrees, 0.5), least)
+
+
 @dataclass(frozen=True)
 class JointNoise:
     """The dispersion of some deviances with so many degrees of freedom each, and their tail."""
@@ -60,10 +67,11 @@ class JointNoise:
     @classmethod
     def fitted(cls, deviances: Array, degrees: int, least: float) -> JointNoise:
         """Estimate the dispersion robustly, and fit the outliers' tail."""
-        if degrees == 1:  # The median of single squares is too noisy.
-            dispersion = robust_variance(deviances, least)
-        else:
-            dispersion = max(float(np.median(deviances)) / special.chdtri(degrees, 0.5), least)
+        return cls.at_dispersion(robust_dispersion(deviances, degrees, least), deviances, degrees)
+
+    @classmethod
+    def at_dispersion(cls, dispersion: float, deviances: Array, degrees: int) -> JointNoise:
+        """Fit the outliers' tail at a given dispersion."""
         squares = _normal_squares(deviances / dispersion, degrees)
         return cls(dispersion, degrees, fit_tail(squares, len(squares)))
 
@@ -85,6 +93,14 @@ class JointNoise:
         deviances = np.fmin(deviances, 1e300)
         dispersions = self.dispersion * np.maximum(deviances / self.limit, 1.0)
         return -(deviances / dispersions + self.degrees * np.log(dispersions)) / 2
+
+
+class Assessment(NamedTuple):
+    """The law of some deviances, and the squared score and robustness weight of each."""
+
+    law: JointNoise
+    squares: Array
+    robustness: Array
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -113,19 +129,24 @@ class Reweighting(Noise):
         """Return the robustness weights, given the deviances and their squared scores."""
         return tail.terms(squares)[1]
 
+    def assessed(self, estimate: ListedEstimate, deviances: Array) -> Assessment:
+        """Score and weigh the observations, given their deviances. Those of no weight have NaN."""
+        law = self.fitted_law(estimate.loss, deviances[~np.isnan(deviances)])
+        if estimate.task.sparse.threshold:
+            law = replace(law, tail=Tail.crossing_at(estimate.task.sparse.threshold))
+        deviances = np.nan_to_num(deviances)
+        squares = law.squares(deviances)
+        return Assessment(law, squares, self.weights(law.tail, deviances, squares))
+
     def updated(self, estimate: ListedEstimate) -> ListedEstimate:
         loss, point, task = estimate.loss, estimate.point, estimate.task
         leverages = loss.leverages(point, estimate.freedom.total)
         if task.family.calibrates:
             loss = loss.calibrated(task.family, point, leverages)
         deviances = loss.noise_deviances(point, leverages)
-        law = self.fitted_law(loss, deviances[~np.isnan(deviances)])
-        if task.sparse.threshold:
-            law = replace(law, tail=Tail.crossing_at(task.sparse.threshold))
-        deviances = np.nan_to_num(deviances)
-        squares = law.squares(deviances)
+        law, squares, robustness = self.assessed(replace(estimate, loss=loss), deviances)
         scores = np.sqrt(np.fmin(squares, 1e70))
-        loss = loss.reweighted(self.weights(law.tail, deviances, squares), law.dispersion)
+        loss = loss.reweighted(robustness, law.dispersion)
         return replace(estimate, loss=loss, noise=replace(self, law=law, scores=scores))
 
     def stage(

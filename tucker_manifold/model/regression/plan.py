@@ -299,7 +299,7 @@ def _weak_ridge(loss: ProfileLoss) -> float:
 
 def _runs_away(loss: ProfileLoss, variances: Array) -> Array:
     """Tell which variances are those of an estimate on its way to infinity."""
-    return variances > (_RUNAWAY * loss.family.bound) ** 2
+    return loss.least_variance * variances > (_RUNAWAY * loss.family.bound) ** 2
 
 
 def _is_separable(estimate: Regressed) -> bool:
