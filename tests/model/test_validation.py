@@ -1,13 +1,14 @@
 """``fit.validation``, and the warnings of a fit that has failed."""
 
+import itertools
 import warnings
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import tucker_manifold as tm
-from tucker_manifold.model.cells.judge import fit_baseline
+from tucker_manifold.model.cells.baseline import fit_baseline
 
 from ..benchmarks import cases
 from ..planted import corrupted, error, signal
@@ -29,8 +30,7 @@ def test_the_scores_are_log_densities_in_the_datas_units(rank):
     validation = tm.decompose(data, rank).validation
     assert validation.score == pytest.approx(-stats.norm(0, 0.3).entropy(), abs=0.06)
     assert 0 < validation.baseline + stats.norm(0, data.std()).entropy() < 0.3  # Its tail is heavy.
-    # The baseline's largest deviances are capped, so the skill is below the variance explained.
-    assert 0 < 1 - 0.09 / data.var() - validation.skill < 0.1
+    assert validation.skill == pytest.approx(1 - 0.09 / data.var(), abs=0.02)
     units = np.geomspace(1e-3, 1e5, 26)
     scaled = tm.decompose(data * units, rank).validation
     assert scaled.score == pytest.approx(validation.score - np.log(units).mean(), abs=0.3)
@@ -47,7 +47,7 @@ def test_the_score_of_counts_is_their_log_probability():
 def test_the_baseline_is_the_independence_model():
     counts = np.random.default_rng(0).poisson(np.einsum("i,j", np.arange(2, 32), np.arange(1, 21)))
     expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
-    means = np.exp(fit_baseline(tm.EntrywiseLoss(counts, "poisson")).to_dense())
+    means = np.exp(fit_baseline(tm.EntrywiseLoss(counts, "poisson")).point.to_dense())
     assert np.abs(np.log(means / expected)).mean() < 0.01
 
 
@@ -111,3 +111,99 @@ def test_small_sound_fits_seldom_fail_and_unchecked_thin_ones_warn():
     mask = np.random.default_rng(0).random((20, 18, 12)) < 0.028  # About 12 would be held out.
     with pytest.warns(tm.FitWarning, match="none were held out"):
         tm.decompose(signal(mask.shape, 2), 2, mask=mask)
+
+
+def independence(counts):
+    """The Poisson model of main effects, by iterative proportional fitting."""
+    means = np.ones(counts.shape)
+    for axes in [(1, 2), (0, 2), (0, 1)] * 20:
+        expected = np.sum(means * np.isfinite(counts), axes, keepdims=True)
+        means *= (np.nansum(counts, axes, keepdims=True) + 0.01) / (expected + 0.01)
+    return means
+
+
+def own_and_plain_skills(counts, rank, seed):
+    """A Poisson fit's skill, and that on a fifth of the cells, which it was not given."""
+    hidden = np.isfinite(counts) & (np.random.default_rng(seed).random(counts.shape) < 0.2)
+    given = np.where(hidden, np.nan, counts)
+    fit, _ = fitted(given, rank, family="poisson")
+    ours, theirs = (
+        special.kl_div(counts, means)[hidden].sum()
+        for means in (fit.predict(), independence(given))
+    )
+    return fit.validation.skill, 1 - ours / theirs
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_skill_on_clumped_counts_is_that_of_a_plain_holdout(seed):
+    rng = np.random.default_rng(seed)
+    pattern = np.tanh(signal((26, 24, 22), 2, seed))
+    levels = sum(np.ix_(*(rng.normal(0, 0.8, side) for side in pattern.shape)))
+    counts = 1.0 * rng.poisson(rng.gamma(4, np.exp(1 + levels + 1.5 * pattern) / 4))
+    own, plain = own_and_plain_skills(counts, 4, seed)
+    assert plain > 0.3 and own == pytest.approx(plain, abs=0.2)
+
+
+@pytest.mark.slow
+def test_the_skill_on_real_counts_is_that_of_a_plain_holdout(data_folder):
+    counts = np.load(data_folder / "science" / "portal.npz")["X"]
+    skills = np.array([own_and_plain_skills(counts, 3, seed) for seed in range(6)])
+    assert np.sum(np.abs(skills[:, 0] - skills[:, 1]) < 0.25) >= 5
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_additive_data_is_no_failure_and_has_intervals(seed):
+    rng = np.random.default_rng(seed)
+    truth = sum(np.ix_(*(rng.normal(0.5, 0.2, side) for side in (14, 11, 9))))
+    fit, warned = fitted(rng.poisson(np.exp(truth)), 2, family="poisson")
+    assert abs(fit.validation.skill) < 0.2 and not (warned or fit.validation.failed)
+    with warnings.catch_warnings(record=True):  # The second component may be called weak.
+        warnings.simplefilter("always")
+        low, high = fit.confidence(([0], [0], [0]))
+    assert low < high
+
+
+def test_a_fit_that_clearly_loses_to_the_baseline_has_failed():
+    rng = np.random.default_rng(0)
+    truth = sum(np.ix_(*(rng.normal(size=side) for side in (20, 18, 16))))
+    with pytest.warns(tm.FitWarning, match="clearly worse"):
+        fit = tm.decompose(rng.normal(truth, 0.3), 1)
+    with pytest.raises(ValueError, match="failed on held-out cells"):
+        fit.confidence(([0], [0], [0]))
+
+
+def varied_fit(seed):
+    """A fit of a random size, family, share of gaps and rank, and its relative error."""
+    rng = np.random.default_rng(seed)
+    sides = [(12, 10, 8), (15, 12, 10), (24, 20, 6), (40, 30), (9, 8, 7, 6), (25, 20, 18)]
+    shape, rank = sides[rng.integers(len(sides))], int(rng.integers(1, 3))
+    pattern = signal(shape, rank, seed)
+    if rng.random() < 0.3:
+        pattern = sum(np.ix_(*(rng.normal(0, 0.6, side) for side in shape))) + 0.1 * pattern
+    truth = rng.choice([1.0, 2.0]) + rng.choice([0.3, 0.6]) * pattern
+    draws = {
+        "gaussian": rng.normal(truth, 0.5),
+        "poisson": rng.poisson(np.exp(truth)),
+        "gamma": rng.gamma(5, np.exp(truth) / 5),
+        "negative_binomial": rng.poisson(rng.gamma(8, np.exp(truth) / 8)),
+        "binomial": rng.binomial(30, special.expit(truth)),
+    }
+    family = str(rng.choice(list(draws)))
+    fit, warned = fitted(
+        draws[family],
+        ["auto", rank + 1, rank + 2][rng.integers(3)],
+        family=family,
+        inputs={"trials": 30} if family == "binomial" else None,
+        mask=rng.random(shape) >= rng.choice([0.0, 0.3, 0.6]),
+    )
+    return fit, warned, error(fit, truth)
+
+
+@pytest.mark.slow
+def test_fits_near_their_truth_are_seldom_called_failed():
+    doubted = (
+        warned or fit.validation.failed
+        for fit, warned, relative_error in map(varied_fit, itertools.count())
+        if relative_error < 0.15 and fit.validation
+    )
+    assert sum(itertools.islice(doubted, 200)) <= 10

@@ -161,6 +161,12 @@ class Prior:
         """Return the solver of a run between two updates of the prior."""
         return budget.solver
 
+    def descended(
+        self, solver: PrunedGradientDescent, stage: Stage, steps: int, tick: Callable[[], object]
+    ) -> Run[Any]:
+        """Make a run under this prior."""
+        return solver.minimize(stage, steps, tick)
+
     def tuned(self, estimate: Estimate, holdout: Holdout) -> Estimate:
         """Choose the strength for the present rank, if held-out observations are to choose it."""
         return estimate
@@ -253,7 +259,7 @@ class Estimate(Generic[AnyLoss, AnyNoise, AnyPrior]):
         """Move the point, and return the run too."""
         stage = self.noise.stage(self, self.prior.penalties, last=last)
         steps = self.task.budget.steps + (2 if last else 0)
-        run = solver.minimize(stage, steps, lambda: self.task.tick(self.rank))
+        run = self.prior.descended(solver, stage, steps, lambda: self.task.tick(self.rank))
         return self.noise.after(self, run, last=last), run
 
     def alternated(self) -> Estimate[AnyLoss, AnyNoise, AnyPrior]:

@@ -13,6 +13,7 @@ import numpy as np
 from ..losses.observed import SATURATED
 from ..manifold.multilinear import Array
 from ..results.model import Validation
+from ..solvers.descent import PrunedGradientDescent
 from .estimate import Estimate
 from .growth import with_rank
 from .noise.scale import robust_variance
@@ -23,6 +24,7 @@ _EXACT = 0.1  # A mean deviance, over the least variance, that leaves nothing to
 _NEGLIGIBLE = 1e-4  # Of the baseline's variance: so small an error is no failure.
 _WILDEST = 30.0  # Times the limit, so that one wild prediction does not decide alone.
 _FAR_BETTER = 0.7  # A few dozen observations can leave even such a ratio within its standard error.
+_BAD_LUCK = 2.0  # Standard errors.
 _FAR_WORSE = 0.5  # In the mean of log(1 + z^2). Twice the error adds about that much.
 
 
@@ -93,11 +95,18 @@ class Judge(abc.ABC):
 
     @abc.abstractmethod
     def baselines(self, fits: Sequence[Estimate]) -> list[Prediction]:
-        """Predict them from the models that a fit must beat. Skill is measured by the first."""
+        """Predict them from the models that a fit must not lose to, of which a constant is last.
+
+        Skill is measured by whichever of them does best.
+        """
 
     @abc.abstractmethod
     def own_deviances(self, estimate: Estimate) -> Array:
         """Return those of a fit's training values, each over its variance factor."""
+
+    def is_significant(self, estimate: Estimate) -> bool:
+        """Tell whether a fit gains more on a constant, in its training values, than noise could."""
+        return False
 
     def by_observation(self, values: Array) -> Array:
         """Sum what belongs to each observation, if that has several values."""
@@ -157,27 +166,36 @@ class Holdout:
         return [leader, *self._followed.get(leader, ())]
 
     def validated(self, estimate: Estimate) -> tuple[Estimate, Validation]:
-        """Judge an estimate. Before it is said to fail, a prior that would help has its chance."""
+        """Judge an estimate, which is still rough. It is improved before any doubt is cast on it.
+
+        First a prior that would help has its chance. Then it is finished, as the last fit will be.
+        """
         validation = self._validation(estimate)
-        helped = estimate.prior.helped(estimate.with_noise()) if validation.failed else None
-        if helped is None:
-            return estimate, validation
-        return estimate.at(helped.point), self._validation(helped)
+        in_doubt = validation.failed or not validation.beats_baseline
+        helped = estimate.prior.helped(estimate.with_noise()) if in_doubt else None
+        if helped is not None:
+            estimate, validation = estimate.at(helped.point), self._validation(helped)
+        if validation.failed and not self._followers:
+            settled = estimate.prior.settled(estimate).with_prior()
+            finished = settled.run(PrunedGradientDescent(), last=True)[0]
+            estimate, validation = estimate.at(finished.point), self._validation(finished)
+        return estimate, validation
 
     def _validation(self, estimate: Estimate) -> Validation:
         judge, fits = self.judge(estimate), self.fits(estimate)
         with np.errstate(all="ignore"):
             ours, baselines = judge.predict(fits), judge.baselines(fits)
-            pairs = [_bounded_deviances(ours, baseline, judge) for baseline in baselines]
-            deviances, null = pairs[0]
-            exact = max(deviances.mean(), null.mean()) < _EXACT
+            contests = [Contest.of(ours, baseline, judge) for baseline in baselines]
+            hardest = min(contests, key=lambda contest: contest.skill)
             return Validation(
                 score=float(ours.log_densities.mean()),
                 baseline=float(baselines[0].log_densities.mean()),
-                skill=0.0 if exact else float(1 - deviances.sum() / max(null.sum(), _EXACT)),
+                skill=hardest.skill,
                 cells=judge.values,
-                beats_baseline=bool(exact or all(_beats(*pair) for pair in pairs)),
+                beats_baseline=all(contest.is_won for contest in contests),
                 overfits=_overfits(estimate, judge, ours, _NEGLIGIBLE * baselines[0].variance),
+                highest_skill=min(contest.highest_skill for contest in contests),
+                has_signal=contests[-1].is_won or judge.is_significant(estimate),
             )
 
 
@@ -187,26 +205,50 @@ def _following(leader: Estimate, follower: Estimate) -> Estimate:
     return with_rank(follower, leader.rank).annealed()
 
 
-def _bounded_deviances(ours: Prediction, baseline: Prediction, judge: Judge) -> tuple[Array, Array]:
-    """Return both models' deviances by observation, in units of the baseline's variance.
+@dataclass(frozen=True)
+class Contest:
+    """The held-out deviances of a fit and a baseline, in units of the baseline's variance."""
 
-    A value that is an outlier to both says nothing, and no other counts past the baseline's
-    limit. But where the fit misses by more than that and the baseline, the fault is its own.
-    """
-    deviances, null = np.fmin(ours.deviances, 1e300), np.fmin(baseline.deviances, 1e300)
-    limits = baseline.limits
-    counted = ((deviances <= ours.limits) | (null <= limits)) / baseline.variance
-    wild = np.clip(deviances - np.maximum(null, limits), 0.0, _WILDEST * limits)
-    return (
-        judge.by_observation((np.minimum(deviances, limits) + wild) * counted),
-        judge.by_observation(np.minimum(null, limits) * counted),
-    )
+    ours: Array
+    theirs: Array
 
+    @classmethod
+    def of(cls, ours: Prediction, baseline: Prediction, judge: Judge) -> Contest:
+        """Leave out the values that are outliers to both, and sum the others by observation."""
+        counted = (ours.deviances <= ours.limits) | (baseline.deviances <= baseline.limits)
+        null = np.where(counted, np.fmin(baseline.deviances, 1e100), 0.0)
+        wildest = np.maximum(_WILDEST * baseline.limits, null.max())
+        own = np.where(counted, np.fmin(ours.deviances, wildest), 0.0)
+        return cls(*(judge.by_observation(each / baseline.variance) for each in (own, null)))
 
-def _beats(deviances: Array, simpler: Array) -> bool:
-    """Tell whether the fit is far better than a simpler model, or the rule of choice prefers it."""
-    far_better = deviances.sum() < _FAR_BETTER * simpler.sum()
-    return bool(far_better) or choose([-simpler, -deviances]) == 1
+    @property
+    def is_exact(self) -> bool:
+        """Whether neither model leaves anything to predict."""
+        return bool(max(self.ours.mean(), self.theirs.mean()) < _EXACT)
+
+    @property
+    def skill(self) -> float:
+        """The share of the baseline's deviance that the fit removes."""
+        if self.is_exact:
+            return 0.0
+        return float(1 - self.ours.sum() / max(self.theirs.sum(), _EXACT))
+
+    @property
+    def highest_skill(self) -> float:
+        """The skill that the fit may have, if chance has been against it.
+
+        The error is that of the logarithm of the ratio, so a few wild misses excuse little.
+        """
+        if self.is_exact:
+            return 0.0
+        ours, theirs = (own / max(own.mean(), 1e-300) for own in (self.ours, self.theirs))
+        return 1 - (1 - self.skill) * math.exp(-_BAD_LUCK * standard_error(ours - theirs))
+
+    @property
+    def is_won(self) -> bool:
+        """Whether the fit is exact or far better, or the rule of choice prefers it."""
+        far_better = self.skill > 1 - _FAR_BETTER
+        return self.is_exact or far_better or choose([-self.theirs, -self.ours]) == 1
 
 
 def _overfits(estimate: Estimate, judge: Judge, ours: Prediction, floor: float) -> bool:

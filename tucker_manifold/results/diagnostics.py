@@ -121,7 +121,7 @@ def _wild(loss: EntrywiseLoss, fit: Model) -> Iterator[str]:
 def _held_out(fit: Model) -> Iterator[str]:
     """Say what held-out cells have shown to be wrong."""
     validation = fit.validation
-    if validation is None or not validation.failed:
+    if validation is None:
         return
     skill = f"its skill is {validation.skill:.2f}"
     if validation.overfits:
@@ -130,17 +130,22 @@ def _held_out(fit: Model) -> Iterator[str]:
             "overfitted, or found a false minimum. Lower the rank or leave it at 'auto', or "
             "observe more cells."
         )
-    elif validation.beats_baseline:
+    elif validation.unstable:
         yield (
             "The observed cells are too few to determine the fit, which may be in a false minimum. "
             "Lower the rank or leave it at 'auto', or observe more cells."
         )
-    else:
+    elif validation.loses:
         yield (
             "The fit predicts held-out cells no better than the baseline of one additive effect a "
-            f"slice, beyond chance: {skill} on {validation.cells} cells. Near 0, the data may hold "
-            "no more than such effects, so do not interpret further components. Otherwise the fit "
-            "may have failed: try another rank or family, or observe more cells."
+            f"slice, and in fact clearly worse: {skill} on {validation.cells} cells. It has "
+            "failed. Try another rank or family, or observe more cells."
+        )
+    elif not validation.has_signal:
+        yield (
+            "The fit predicts held-out cells no better than the baseline, nor than a constant, "
+            f"beyond chance: {skill} on {validation.cells} cells. The data may be noise, or the "
+            "cells too few to show more. Do not interpret the components."
         )
 
 

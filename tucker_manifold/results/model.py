@@ -31,6 +31,9 @@ from .discoveries import Suspects
 from .observations import OfCells, OfFibres
 from .uncertainty import Uncertainty
 
+# Skills. A spare component on additive data costs a few hundredths, and is no failure.
+_BELOW, _FAR_BELOW = -0.1, -0.5
+
 
 @dataclass(frozen=True, kw_only=True)
 class Specification:
@@ -76,8 +79,9 @@ class Validation:
     baseline : float
         The same for the baseline.
     skill : float
-        ``1 - D(fit) / D(baseline)``, for the held-out deviance ``D`` with outliers bounded. It is
-        1 for a perfect fit, about 0 on pure noise, and below 0 for a fit that does harm.
+        ``1 - D(fit) / D(baseline)``, for the held-out deviance ``D`` of the cells that are not
+        outliers to both. It is 1 for a perfect fit, about 0 on noise or additive data, and below 0
+        for a fit that does harm.
     cells : int
         How many cells were held out.
     beats_baseline : bool
@@ -88,6 +92,10 @@ class Validation:
     unstable : bool
         Whether the fit has few cells a parameter, and may be in a false minimum. It moved far when
         the held-out cells were added, or its cells are scattered and it predicts them poorly.
+    highest_skill : float or None
+        The skill at two standard errors above its estimate. An earlier release's file has none.
+    has_signal : bool
+        Whether the fit is clearly better than a constant, on the held-out cells or on its own.
     """
 
     score: float
@@ -97,11 +105,20 @@ class Validation:
     beats_baseline: bool
     overfits: bool
     unstable: bool = False
+    highest_skill: float | None = None
+    has_signal: bool = True
+
+    @property
+    def loses(self) -> bool:
+        """Whether the deviance is far above the baseline's, or a tenth above it beyond chance."""
+        if self.highest_skill is None:  # An earlier release's verdict stands.
+            return not self.beats_baseline
+        return self.skill < _FAR_BELOW or self.highest_skill < _BELOW
 
     @property
     def failed(self) -> bool:
-        """Whether any check gives a reason to distrust the fit."""
-        return self.overfits or self.unstable or not self.beats_baseline
+        """Whether any check gives a reason to distrust the fit. A tie with the baseline is none."""
+        return self.overfits or self.unstable or self.loses or not self.has_signal
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
