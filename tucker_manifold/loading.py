@@ -18,6 +18,7 @@ from .model.regression.result import Regression
 from .results import older_formats, saving
 from .results.codec import Decoder
 from .results.decomposition import Decomposition
+from .results.null_law import EDGES
 from .results.uncertainty import SCORES, Uncertainty
 from .series import filling
 from .solvers.pruning.rule import Flagged
@@ -91,6 +92,10 @@ def _checks_of_uncertainty(known: Uncertainty, shape: Shape) -> Iterator[bool]:
     yield all(scales.shape == (shape[k],) for k, scales in known.units.scales.items())
     if known.noise.function is not None:
         yield known.noise.function.knots.shape == known.noise.function.factors.shape
+    if known.score_counts is not None:
+        yield known.score_counts.shape == EDGES[1:].shape
+    for k, own in known.autocorrelations.items():
+        yield own.lags.shape == own.values.shape and _are_below(own.lags, shape[k])
     if known.gaps:
         depths, variances = known.gaps
         yield depths.shape == shape and _are_below(depths, len(variances) + 1)

@@ -1,14 +1,17 @@
 """Confidence intervals, contrasts and false discovery rates."""
 
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.signal
 import scipy.sparse
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import tucker_manifold as tm
+from tucker_manifold.results import autocorrelation
 
 from ..benchmarks import cases, inference
 from ..manifold.test_tied import jacobian
@@ -144,3 +147,99 @@ def test_discoveries_survive_saving_and_need_the_automatic_rule(tmp_path):
         tm.decompose(data, 2, sparsity=0).outliers(fdr=0.1)
     with pytest.raises(ValueError, match="fdr must"):
         fit.outliers(fdr=5)
+
+
+def discovered(fit, rate=0.05):
+    """Which cells are discoveries."""
+    found = np.zeros(fit.shape, dtype=bool)
+    found[tuple(fit.outliers(fdr=rate).to_numpy()[:, :3].astype(int).T)] = True
+    return found
+
+
+def test_a_heavy_tail_holds_no_discoveries_but_those_beyond_it():
+    shape, false = (22, 20, 18), 0
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        data = signal(shape, 2, seed) + 0.1 * rng.standard_t(4, shape)
+        false += discovered(tm.decompose(data, 2)).sum()
+    assert false <= 3
+    struck = rng.random(shape) < 0.02
+    fit = tm.decompose(data + 4 * struck, 2)
+    assert discovered(fit)[struck].all() and discovered(fit)[~struck].sum() < 0.15 * struck.sum()
+    table = fit.outliers(fdr=0.05)
+    expected = 2 * stats.t.sf((table["observed"] - table["expected"]).abs() / 0.1, 4)
+    assert 0.4 < np.median(table["p_value"].nlargest(5) / np.sort(expected)[::-1][:5]) < 2.5
+
+
+@pytest.mark.parametrize(("share", "size"), [(0.005, 5), (0.03, 4)])
+def test_outliers_close_to_normal_noise_are_not_taken_for_its_tail(share, size):
+    rng, shape = np.random.default_rng(0), (22, 20, 18)
+    struck = rng.random(shape) < share
+    noise = rng.normal(size * struck * rng.choice([-1, 1], shape))
+    found = discovered(tm.decompose(signal(shape, 2) + 0.1 * noise, 2))
+    assert found[struck].mean() > 0.65 and struck[found].mean() > 0.85
+
+
+def in_time(seed, sides, persistence, days=80):
+    """A truth of rank 1, and data whose noise is an autoregression along its last mode."""
+    rng = np.random.default_rng(seed)
+    truth = np.multiply.outer(rng.uniform(1, 2, sides[0]), rng.uniform(1, 2, sides[1]))
+    truth = np.multiply.outer(truth, 2 + np.cos(np.arange(days) / 10))
+    shocks = rng.normal(0, np.sqrt(1 - persistence**2), (*sides, 50 + days))
+    return truth, truth + scipy.signal.lfilter([0.2], [1, -persistence], shocks)[..., 50:]
+
+
+def test_lasting_noise_gives_the_standard_errors_of_its_true_covariance(tmp_path):
+    _, data = in_time(0, (9, 8), 0.75)
+    tm.decompose(data, 1).save(tmp_path / "fit.npz")
+    fit = tm.load(tmp_path / "fit.npz")
+    basis = scipy.linalg.orth(jacobian(tm.TuckerManifold(fit.shape, 1), fit.low_rank))
+    along_time = 0.2**2 * scipy.linalg.toeplitz(0.75 ** np.arange(80))
+    inner = basis.T @ (along_time @ basis.reshape(72, 80, -1)).reshape(basis.shape)
+    errors = np.sqrt(np.sum(basis @ inner * basis, axis=1)).reshape(fit.shape)
+    assert_allclose(np.diff(fit.confidence(), axis=0)[0], 2 * 1.96 * errors, rtol=0.15)
+    period, first = np.zeros((2, *fit.shape))
+    period[..., 20:50], first[0] = 1, 1
+    for weights in (period, first):
+        gradient = weights.ravel() @ basis
+        expected = np.sqrt(gradient @ inner @ gradient)
+        assert fit.contrast(weights).standard_error == pytest.approx(expected, rel=0.15)
+
+
+def test_independent_noise_is_not_taken_to_last():
+    for seed in range(5):
+        assert not tm.decompose(in_time(seed, (9, 8), 0.0)[1], 1).uncertainty.autocorrelations
+
+
+def test_the_expected_products_of_residuals_are_those_of_the_projected_covariance():
+    factor = np.linalg.qr(np.random.default_rng(0).normal(1, 1, (15, 2)))[0]
+    covariances, rest = 0.7 ** np.arange(15), np.eye(15) - factor @ factor.T
+    whole = scipy.linalg.toeplitz(covariances)
+    left = 0.6 * whole + 0.4 * rest @ whole @ rest
+    expected = [np.trace(left, lag) for lag in range(15)]
+    assert_allclose(autocorrelation._lag_sums(covariances, factor, 0.4), expected, atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:A further component.*only the lasting noise")
+@pytest.mark.parametrize(("sides", "missing"), [((9, 8), 0.0), ((9, 8), 0.4), ((30, 1), 0.0)])
+@pytest.mark.slow
+def test_lasting_noise_is_covered(sides, missing):
+    covered = []
+    for seed in range(10):
+        truth, data = map(np.squeeze, in_time(seed, sides, 0.8))
+        mask = np.random.default_rng([seed, 1]).random(data.shape) >= missing
+        fit = tm.decompose(data, 1, mask=mask, structure={data.ndim - 1: tm.Ordered()})
+        low, high = fit.confidence(level=0.9)
+        covered.append(np.mean((low <= truth) & (truth <= high)))
+    assert 0.85 < np.mean(covered) < 0.96
+
+
+@pytest.mark.slow
+def test_large_data_and_many_parameters_allow_for_lasting_noise(monkeypatch):
+    data, cells = in_time(0, (40, 30), 0.8, days=150)[1], (np.arange(30),) * 3
+    fit = tm.decompose(data, 1, structure={2: tm.Ordered()})
+    own = fit.uncertainty.autocorrelations[2]
+    assert_allclose(own.values[:4], 0.8 ** own.lags[:4], atol=0.04)
+    expected = np.diff(fit.confidence(cells), axis=0)
+    monkeypatch.setattr("tucker_manifold.results.covariance._LARGEST_EXACT", 0)
+    assert_allclose(np.diff(replace(fit, memo={}).confidence(cells), axis=0), expected, rtol=0.2)

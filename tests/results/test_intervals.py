@@ -166,3 +166,15 @@ def test_bad_requests_are_named():
         tm.decompose(ETA, 2).interval(level=90)
     with pytest.raises(ValueError, match=r"version 1.*start=fit"):
         tm.load(Path(__file__).parents[1] / "fixtures/version_1.npz").interval()
+
+
+def test_impute_asks_for_an_offset_that_the_missing_cells_lack():
+    rng = np.random.default_rng(0)
+    offset, hidden = rng.uniform(2, 3, ETA.shape), rng.random(ETA.shape) < 0.1
+    counts = np.where(hidden, np.nan, rng.poisson(np.exp(ETA / 2 + offset)))
+    fit = tm.decompose(counts, 2, family="poisson", offset=np.where(hidden, np.nan, offset))
+    with pytest.raises(ValueError, match="the offset is NaN there"):
+        fit.impute(counts)
+    counts[0] = np.nan
+    with pytest.warns(tm.FitWarning, match=f"{hidden.sum()} of the .* the offset is NaN"):
+        assert (np.isnan(fit.impute(counts)) == hidden).all()

@@ -15,6 +15,7 @@ from tucker_manifold.engine import memory
 
 from ..fixtures.release.make import Gumbel
 from ..fixtures.release_3 import make as third
+from ..planted import signal
 
 NAMES = [name for name in third.cases() if "own_family" not in name]
 # The arrays of version 3 whose length follows from no other's.
@@ -194,3 +195,23 @@ def test_the_loss_of_a_family_over_fibres_is_compared_too(tmp_path):
 def test_a_class_with_the_name_of_a_built_in_family_is_not_taken_for_it():
     with pytest.raises(ValueError, match="built-in family Poisson, not with your own"):
         tm.load(old_path("offset"), family=family_named("Poisson", Gumbel.loss))
+
+
+@pytest.mark.parametrize("kind", ["plain", "ordered", "fibres", "shrunk"])
+def test_a_file_holds_no_cell_that_the_fit_would_not_list(kind, tmp_path):
+    rng, shape = np.random.default_rng(0), (14, 12, 10)
+    truth = signal(shape, 7 if kind == "shrunk" else 2)
+    data = rng.normal(truth, 0.5) + 2.5 * (rng.random(shape) < 0.02)
+    options = {"rank": "auto" if kind == "shrunk" else 2}
+    if kind == "ordered":
+        data[rng.random(shape) < 0.1], options["structure"] = np.nan, {0: tm.Ordered()}
+    if kind == "fibres":
+        data, options["family"] = rng.gamma(40 * np.exp(truth / 2)), "multinomial"
+    fit = tm.decompose(data, **options)
+    fit.save(tmp_path / "fit.npz")
+    held = [own.ravel() for own in arrays_of(tmp_path / "fit.npz").values() if own.dtype == float]
+    listed = np.append(fit.outliers()["observed"], fit.outliers(fdr=0.5)["observed"])
+    assert np.isin(data[np.isin(data, np.concatenate(held))], listed).all()
+    assert bool(fit.shrinkage) == (kind == "shrunk")
+    for rate in (0.01, 0.1, 0.5):
+        assert tm.load(tmp_path / "fit.npz").outliers(fdr=rate).equals(fit.outliers(fdr=rate))

@@ -51,6 +51,20 @@ def test_varimax_finds_planted_groups_as_statsmodels_does(seed):
     assert_allclose(np.abs(factor.T @ theirs).max(axis=1), 1, atol=1e-6)
 
 
+def test_kaisers_normalisation_rotates_as_the_rows_of_length_one_do():
+    rng = np.random.default_rng(0)
+    rows = (np.eye(3)[np.arange(18) % 3] + rng.normal(0, 0.3, (18, 3))) * rng.lognormal(
+        size=(18, 1)
+    )
+    fit = tm.decompose(rows @ rng.normal(size=(3, 12)), 3, sparsity=0)
+    factor = np.array(fit.low_rank.factors[0])
+    unit_rows = factor / np.linalg.norm(factor, axis=1, keepdims=True)
+    theirs = factor @ rotate_factors(unit_rows, "varimax", tol=1e-10)[1]
+    ours, plain = (fit.rotated(modes=0, normalize=own).low_rank.factors[0] for own in (True, False))
+    assert_allclose(np.abs(ours.T @ theirs).max(axis=1), 1, atol=1e-6)
+    assert np.abs(plain.T @ theirs).max(axis=1).min() < 0.999
+
+
 def test_a_rotation_survives_everywhere_and_changes_nothing_else(tmp_path):
     data = grouped()
     fit = tm.decompose(data, (3, 3, 2))

@@ -1,4 +1,4 @@
-"""Kaiser's varimax rotation of the factors, which leaves the tensor as it is."""
+"""The varimax rotation of the factors, which leaves the tensor as it is."""
 
 from __future__ import annotations
 
@@ -29,17 +29,25 @@ def _climbed(factor: Array, rotation: Array) -> Array:
     return rotation
 
 
-def varimax(point: TuckerPoint, groups: Iterable[Shape]) -> TuckerPoint:
+def _with_unit_rows(factor: Array) -> Array:
+    """Return the rows at length 1. One that is zero but for rounding has no direction."""
+    lengths = np.linalg.norm(factor, axis=1, keepdims=True)
+    return factor / np.where(lengths > 1e-12, lengths, np.inf)
+
+
+def varimax(point: TuckerPoint, groups: Iterable[Shape], *, normalize: bool = False) -> TuckerPoint:
     """Rotate the factor of each group of modes, to maximise the variance of its squared columns.
 
-    The columns are then ordered by their part of the tensor, with their largest entries positive.
+    With ``normalize``, which is Kaiser's normalisation, the rotation is that of the rows at length
+    1. The columns are ordered by their part of the tensor, with their largest entries positive.
     """
     rotations = [np.eye(r) for r in point.rank]
     for group in groups:
         factor, rank = point.factors[group[0]], point.rank[group[0]]
         draws = np.random.default_rng(0).standard_normal((_STARTS, rank, rank))
-        found = [_climbed(factor, np.linalg.qr(draw)[0]) for draw in draws]
-        best = max(found, key=lambda rotation: _criterion(factor @ rotation))
+        rows = _with_unit_rows(factor) if normalize else factor
+        found = [_climbed(rows, np.linalg.qr(draw)[0]) for draw in draws]
+        best = max(found, key=lambda rotation: _criterion(rows @ rotation))
         sizes = sum(np.sum((best.T @ unfold(point.core, k)) ** 2, axis=1) for k in group)
         best = best[:, np.argsort(np.negative(sizes), kind="stable")]
         for k in group:

@@ -23,7 +23,7 @@ from ..manifold.multilinear import Array
 from ..manifold.varimax import varimax
 from ..solvers.pruning.sparse import SparseComponent, as_sparse
 from . import inference, saving, views
-from .intervals import blended_means, interval
+from .intervals import blended_means, check_filled, interval
 from .measures import adopted
 from .model import Model
 from .sections import Section, for_notebook
@@ -161,7 +161,7 @@ class Decomposition(Model):
 
         It is the mean at ``T + offset -+ z se(T)``, for the normal quantile ``z``. The standard
         error comes from the information of the observed inliers on the tangent space. It takes the
-        rank as true.
+        rank as true, and allows for noise that lasts from one slice to the next.
 
         Parameters
         ----------
@@ -239,18 +239,21 @@ class Decomposition(Model):
         return summarised(self)
 
     def rotated(
-        self, method: Literal["varimax"] = "varimax", *, modes: Any = None
+        self, method: Literal["varimax"] = "varimax", *, modes: Any = None, normalize: bool = False
     ) -> Decomposition:
         """Return the same fit with its factors rotated, and its core rotated back.
 
         Varimax maximises the sum over columns of ``var(U[:, j]^2)``, so that each component has
-        few large loadings. Rows are not normalised first.
+        few large loadings. By default the rows are not normalised first.
 
         Parameters
         ----------
         method : {"varimax"}
         modes : int, str or a sequence of them, optional
             The modes to rotate, with any that are tied to them. By default, all but whole ones.
+        normalize : bool
+            Whether to find the rotation from the rows scaled to length 1, so that each slice
+            counts alike. This is Kaiser's normalisation, the default of R's ``varimax``.
 
         Returns
         -------
@@ -268,7 +271,8 @@ class Decomposition(Model):
         if chosen & set(self.specification.whole):
             raise ValueError("A mode that was left whole has no factor to rotate. Give it a rank.")
         groups = self.specification.tied.partition(len(self.shape))
-        return replace(self, low_rank=varimax(self.low_rank, filter(chosen.intersection, groups)))
+        turned = varimax(self.low_rank, filter(chosen.intersection, groups), normalize=normalize)
+        return replace(self, low_rank=turned)
 
     def outliers(self, *, fdr: float | None = None) -> Any:
         """Return the cells of the sparse part, highest score first.
@@ -279,8 +283,9 @@ class Decomposition(Model):
             A false discovery rate, up to 0.5, or 0.2 for data of over ten million cells.
             The cells are then those that Benjamini and
             Hochberg's procedure rejects, whether or not they were pruned, with a column
-            ``p_value``. That is ``2 Phi(-z)`` for the score ``z``, studentised by the cell's
-            leverage. For a binary label it is the label's fitted probability.
+            ``p_value``. That is ``2 F(-z)`` for the score ``z``, studentised by the cell's
+            leverage. ``F`` is the normal law, or Student's t where the noise has heavy tails.
+            For a binary label it is the label's fitted probability.
 
         Returns
         -------
@@ -310,7 +315,7 @@ class Decomposition(Model):
         """Write the fit to one ``.npz`` file at exactly ``path``, atomically. See :func:`load`."""
         if self.time is not None:  # The data is not saved, so its gaps are predicted now.
             self.time.own(self.names, self.exposure)
-        saving.write(self, "decomposition", self.names, path)
+        saving.write(views.without_ordinary_cells(self), "decomposition", self.names, path)
 
     def impute(self, data: Any, *, mask: Any = None) -> Any:
         """Return a copy of the data with its missing cells predicted.
@@ -325,6 +330,12 @@ class Decomposition(Model):
             may come in any order; the result has the fit's.
         mask : array_like, optional
             True where a cell is observed. It broadcasts to the data.
+
+        Raises
+        ------
+        ValueError
+            If the offset or an input is NaN at every missing cell. If it is at only some, they
+            stay NaN, with a warning.
         """
         values = self.aligned(data)
         require_memory(self.shape, "The filled tensor", "Use predict(indices).", itemsize=32)
@@ -340,6 +351,7 @@ class Decomposition(Model):
                 holed = np.where(hidden, np.nan, values)
                 filled = self.time.of_data(holed, self.names, self.exposure)
             means.flat[filled.cells] = blended_means(self, filled, means.flat[filled.cells])
+        check_filled(self, hidden & np.isnan(means), int(hidden.sum()))
         return self.layout.like_data(np.where(hidden, means, values))
 
     def transform(

@@ -98,9 +98,12 @@ def covariance_of(fit: Model) -> Covariance:
     if obstacle:
         raise ValueError(f"This fit cannot support standard errors: {obstacle}.")
     if fit.uncertainty is not None and fit.uncertainty.noise.weighting.misfit:
+        advice = "Raise the rank."
+        if fit.uncertainty.autocorrelations:
+            advice = "Raise the rank, unless it is only the lasting noise, which they allow for."
         warnings.warn(
             "A further component would be significant. So these standard errors hold for the best "
-            f"tensor of rank {fit.rank}, and omit its distance from the true mean. Raise the rank.",
+            f"tensor of rank {fit.rank}, and omit its distance from the true mean. {advice}",
             FitWarning,
             stacklevel=3,
         )

@@ -1,12 +1,14 @@
-"""Prediction intervals for observations."""
+"""Prediction intervals for observations, and the means that fill missing cells."""
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from ..doubts import FitWarning
 from ..engine.stores.tables import table_at
 from ..manifold.multilinear import Array
 from ..series.filling import Filled
@@ -40,6 +42,25 @@ def blended_means(model: Model, filled: Filled, means: Array) -> Array:
     """Return the low-rank ``means`` of the filled cells, averaged with the serial model's."""
     share, _ = _serial_share(model, filled, np.arange(len(filled.cells)))
     return np.maximum(share * filled.values[0] + (1 - share) * means, _lowest(filled))
+
+
+def check_filled(model: Model, unfilled: Array, missing: int) -> None:
+    """Ask for the offset or the inputs of the missing cells that have no mean without them."""
+    if not unfilled.any():
+        return
+    cells, layout = np.nonzero(unfilled), model.layout
+    tables = {f"the input {name!r}": table for name, table in layout.inputs.items()}
+    if layout.offset is not None:
+        tables["the offset"] = layout.offset
+    unknown = [name for name, table in tables.items() if np.isnan(table_at(table, cells)).any()]
+    message = (
+        f"{len(cells[0]):,} of the {missing:,} missing cells cannot be filled, since "
+        f"{' or '.join(unknown) or 'the mean'} is NaN there. Give decompose its values at the "
+        "missing cells too."
+    )
+    if len(cells[0]) == missing:
+        raise ValueError(message)
+    warnings.warn(message, FitWarning, stacklevel=3)
 
 
 def _lowest(filled: Filled) -> Array:

@@ -3,27 +3,31 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from ..engine.stores.blocks import Block
-from ..engine.stores.store import Store
+from ..engine.stores.sampling import sample_of_fibres
+from ..engine.stores.store import SAMPLE_CELLS, Store
 from ..engine.stores.tables import Totals
 from ..engine.stores.units import Units
+from ..families.derived import information
 from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss
 from ..manifold.multilinear import Array, pseudo_inverse, unfold
 from ..manifold.point import TuckerPoint, orthonormalize
 from ..model.noise.leverage import DegreesOfFreedom
 from ..model.noise.model import NoiseModel, Weighting
-from ..model.noise.residuals import leave_one_out
+from ..model.noise.residuals import leave_one_out, noise_masses
 from ..model.noise.tail import Tail, highest_threshold, tail_end
 from ..model.noise.update import settled_noise
 from ..model.priors.core import CorePrior
 from ..model.priors.learnt import LearntRows
 from ..model.priors.prior import LearntPrior
+from .autocorrelation import Autocorrelation, autocorrelations
+from .null_law import score_counts
 from .uncertainty import SCORES, ModePosterior, Uncertainty
 
 _PLAIN_AND_LARGE = 100_000
@@ -85,6 +89,34 @@ def _clear_of_extremes(loss: EntrywiseLoss, cells: Cells) -> Array:
     return np.fmin(*ends) > _CLEAR * (cells.family.loss_scale or 1.0)
 
 
+def _are_continuous(loss: EntrywiseLoss, cells: Cells) -> Array:
+    """Tell which cells have scores that no point mass, and no small count, makes lumpy."""
+    continuous = ~np.isin(cells.block.y, noise_masses(loss))
+    return continuous & _clear_of_extremes(loss, cells) if loss.saturated_share else continuous
+
+
+def _scores(known: Uncertainty, cells: Cells, deviances: Array) -> Array:
+    """Return deviance residuals over their total deviations, positive above expectation."""
+    squares = deviances / sum(known.as_deviances(cells.block, cells.family, cells.eta))
+    return np.copysign(np.sqrt(squares), -cells.gradient)
+
+
+def _autocorrelations(
+    loss: EntrywiseLoss, point: TuckerPoint, known: Uncertainty, ordered: Collection[int]
+) -> dict[int, Autocorrelation]:
+    """Measure those of the inliers' Pearson residuals, along each mode where they last."""
+    # The usual sample of large data has few pairs of neighbours.
+    store = sample_of_fibres(loss.store, ordered, SAMPLE_CELLS) if ordered else loss.store
+    cells = loss.sampled(point, store.sample)
+    block, noise = cells.block, known.noise
+    factors = noise.factors(block, cells.eta)
+    weights = 1.0 if block.weights is None else block.weights
+    variances = information(cells.family, cells.eta, block.inputs) * weights * factors
+    inliers = cells.deviance() < noise.variance * factors * noise.tail.threshold**2
+    residuals = np.nan_to_num(inliers * cells.gradient / np.sqrt(variances), posinf=0, neginf=0)
+    return autocorrelations(store, residuals)
+
+
 def uncertainty(
     loss: EntrywiseLoss,
     noise: NoiseModel | None,
@@ -95,12 +127,13 @@ def uncertainty(
     units: Units | None = None,
     held_out: tuple[Block, TuckerPoint] | None = None,
     has_gaps: bool = False,
+    ordered: Collection[int] = (),
 ) -> Uncertainty:
     """Collect the noise model and the posterior, and calibrate their quantiles.
 
     ``noise`` is None if the fit used none. ``held_out`` is a sample of cells with a point that did
     not see them; without it, leave-one-out residuals serve. With ``has_gaps``, the caller adds
-    the variance inside gaps.
+    the variance inside gaps. The noise is expected to last along the ``ordered`` modes, if any.
     """
     store, core, point = loss.store, prior.core if prior else None, orthonormalize(learnt.point)
     # Drawing a sample would take longer than such a fit.
@@ -120,18 +153,22 @@ def uncertainty(
         quantiles=SCORES,
         holds_rows=prior is not None,
     )
-    if quick or loss.binary:
+    if quick and not ordered:
         return known
     with np.errstate(all="ignore"):
+        if core is None:  # A shrunk fit has no standard errors.
+            known = replace(known, autocorrelations=_autocorrelations(loss, point, known, ordered))
+        if quick or loss.binary:
+            return known
+        residuals = leave_one_out(loss, point, noise, freedom, store.sample)
+        cells = residuals.cells
+        scores = _scores(known, cells, residuals.deviances)
+        known = replace(known, score_counts=score_counts(scores[_are_continuous(loss, cells)]))
         if held_out:
             cells = loss.sampled(held_out[1], held_out[0])
-            deviances = cells.deviance()
-        else:
-            residuals = leave_one_out(loss, point, noise, freedom, store.sample)
-            cells, deviances = residuals.cells, residuals.deviances
-        squares = deviances / sum(known.as_deviances(cells.block, cells.family, cells.eta))
+            scores = _scores(known, cells, cells.deviance())
         # Outliers that stand apart are no observations of the pattern. A heavy tail is.
-        kept = squares < tail_end(squares, model.tail.threshold) ** 2
+        kept = np.abs(scores) < tail_end(scores**2, model.tail.threshold)
         if loss.saturated_share > 0.5:
             kept &= _clear_of_extremes(loss, cells)
-        return known.calibrated(np.copysign(np.sqrt(squares), -cells.gradient)[kept])
+        return known.calibrated(scores[kept])

@@ -7,7 +7,8 @@ row, and that of a fibre which was not seen. Their total is calibrated on real r
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -20,6 +21,8 @@ from ..manifold.cell_lists import fibre_rows
 from ..manifold.multilinear import Array, mode_product
 from ..manifold.point import TuckerPoint
 from ..model.noise.model import NoiseModel
+from .autocorrelation import Autocorrelation
+from .null_law import NullLaw
 
 SCORES = np.linspace(-3.0, 3.0, 61)
 
@@ -65,6 +68,10 @@ class Uncertainty:
     gaps : tuple of ndarray
         If the data has gaps: each cell's class of depth, and each class's further variance
         of the predictor.
+    score_counts : ndarray or None
+        A histogram of the leave-one-out scores, if they can show the law of ordinary cells.
+    autocorrelations : mapping
+        For each mode along which the noise lasts, that of the residuals at some lags.
     """
 
     point: TuckerPoint
@@ -76,6 +83,13 @@ class Uncertainty:
     quantiles: Array
     holds_rows: bool
     gaps: tuple[Array, ...] = ()
+    score_counts: Array | None = None
+    autocorrelations: Mapping[int, Autocorrelation] = field(default_factory=dict)
+
+    @cached_property
+    def null_law(self) -> NullLaw:
+        """The law of the scores of ordinary cells."""
+        return NullLaw() if self.score_counts is None else NullLaw.fitted(self.score_counts)
 
     def predictor_variance(self, indices: Sequence[Array]) -> Array:
         """Return the variance that rows and gaps give some cells' predictors, in the units."""

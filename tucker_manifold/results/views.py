@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..data.labelled import as_text
 from ..manifold.multilinear import Array
 from ..solvers.progress import Status
 from .model import Model, Validation
+from .null_law import NullLaw
 
 
 def _share(value: float) -> str:
@@ -67,6 +70,18 @@ def as_cells(column: Array) -> list[str]:
     return [f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 else f"{value:.4g}" for value in column]
 
 
+def _null_law(fit: Model) -> NullLaw:
+    return fit.uncertainty.null_law if fit.uncertainty else NullLaw()
+
+
+def without_ordinary_cells(fit: Model) -> Model:
+    """Return a fit that holds the value of no cell but those which it can list as outliers."""
+    if fit.suspects is None:
+        return fit
+    suspects = fit.suspects.without_ordinary_cells(fit.distinct_flagged, _null_law(fit))
+    return replace(fit, suspects=suspects)
+
+
 def outlier_columns(
     fit: Model, count: int | None = None, *, own: bool = False, fdr: float | None = None
 ) -> dict[str, Array]:
@@ -82,7 +97,7 @@ def outlier_columns(
                 "fdr needs the scores of the automatic rule, which this fit or its file lacks. Fit "
                 "again with sparsity='auto'."
             )
-        flagged, p_values = suspects.discovered(flagged, fdr)
+        flagged, p_values = suspects.discovered(flagged, fdr, _null_law(fit))
     order = np.lexsort((*flagged.indices[::-1], -flagged.score))[:count]
     flagged = flagged.take(order)
     expected, score = fit.means_at(flagged.indices), flagged.score.astype(float)

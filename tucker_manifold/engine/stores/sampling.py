@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import functools
+import math
+from collections.abc import Callable, Collection
 
 import numpy as np
 
 from ...data.observations import cell_numbers
-from .blocks import Block
+from ...manifold.multilinear import Array
+from .blocks import Block, lookup_all
 from .coordinate import CoordinateStore
 from .store import Store
 from .tables import Totals, slice_table
@@ -27,10 +30,38 @@ def sample_by_slice(store: Store, cells: int, seed: int) -> Store:
         limits.append(slice_table((own * (2**32 - 1)).astype(np.uint32), k, order))
     limits = [table for table in limits if table.size > 1] or limits[:1]
 
+    def picks(block: Block) -> Array:
+        limit = functools.reduce(np.maximum, map(block.lookup, limits))
+        return block.unrelated_codes(seed) <= limit
+
+    return _listed(store, picks)
+
+
+def sample_of_fibres(store: Store, modes: Collection[int], cells: int) -> Store:
+    """Return about so many cells or more, in a few slices of each mode but some that stay whole.
+
+    Data that is small enough, or that has no cell in those slices, is returned as it is.
+    """
+    order, share = len(store.shape), cells / store.summary.count
+    if share >= 1 or len(modes) == order:
+        return store
+    generator, tables = np.random.default_rng(0), []
+    for k in sorted(set(range(order)) - set(modes), key=lambda k: -store.shape[k]):
+        seen = np.flatnonzero(store.summary.slice_counts[k])
+        count = min(len(seen), math.ceil(max(share * len(seen), math.sqrt(len(seen)))))
+        chosen = np.isin(np.arange(store.shape[k]), generator.choice(seen, count, replace=False))
+        tables.append(slice_table(chosen, k, order))
+        share *= len(seen) / count
+    part = _listed(store, lambda block: np.broadcast_to(lookup_all(block, tables), block.y.shape))
+    return part if part.summary.count else store
+
+
+def _listed(store: Store, picks: Callable[[Block], Array]) -> Store:
+    """Return, as a list, the observed cells that a function picks from each block."""
+    order = len(store.shape)
+
     def visit(block: Block, totals: Totals) -> None:
-        at = np.flatnonzero(
-            block.unrelated_codes(seed) <= functools.reduce(np.maximum, map(block.lookup, limits))
-        )
+        at = np.flatnonzero(picks(block))
         at = at if block.weights is None else at[block.weights.take(at) > 0]
         totals.collect("cells", block.columns(at))
 

@@ -27,6 +27,7 @@ from ...solvers.descent import PrunedGradientDescent
 from ..estimate import ROUGH, Task
 from ..loop import Fit, Plan, best_account, fit
 from ..priors.learnt import LearntRows
+from ..priors.structure import InOrder
 from .plan import Start, plan_for_cells
 from .priors import learnt_rows
 from .starts import is_least_squares
@@ -116,6 +117,7 @@ def _uncertainty(
     tried = earlier.gaps if earlier else ()
     wanted = (held_out and searched) or tried
     gaps = find_gaps(estimate.loss.store) if wanted and not estimate.loss.binary else None
+    structure = estimate.task.structure.items()
     known = uncertainty(
         estimate.loss,
         estimate.noise.model,
@@ -125,6 +127,7 @@ def _uncertainty(
         units=estimate.task.units,
         held_out=held_out,
         has_gaps=gaps is not None,
+        ordered=[k for k, own in structure if any(isinstance(part, InOrder) for part in own)],
     )
     if earlier:
         known = estimate.prior.resumed_uncertainty(known, earlier)
