@@ -8,6 +8,7 @@ from functools import partial
 
 from ...families.overdispersed import narrowed
 from ..path import Path, higher_ranks, lower_ranks
+from .additive import additive_effects
 from .priors import weaker_priors
 
 SMALL_RANK = 4  # Past this, shrinkage finds the rank sooner than adding components does.
@@ -47,7 +48,7 @@ def weights(path: Path) -> None:
         path.restart(estimate.noise.weighed(estimate))
 
 
-_UNDER_SHRINKAGE = weaker_priors, lower_ranks, _concluded, weights
+_UNDER_SHRINKAGE = weaker_priors, lower_ranks, _concluded, additive_effects, weights
 SEARCH = partial(_plain_ranks, most=SMALL_RANK), *_UNDER_SHRINKAGE
 WEIGHED_SEARCH = _refitted, *_UNDER_SHRINKAGE  # From a start whose noise is known to hold misfit.
 UNSHRUNK_SEARCH = partial(_plain_ranks, most=math.inf), lower_ranks, weights

@@ -1,0 +1,78 @@
+"""Ratings with a long tail of thin slices, where the additive baseline is a rival."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from sklearn.linear_model import PoissonRegressor, Ridge
+
+import tucker_manifold as tm
+from tucker_manifold.model.cells.baseline import fit_baseline
+
+
+def ratings(shape, count, seed, taste=0.2):
+    """Cells whose slices' popularity follows Zipf's law, and a predictor for each."""
+    rng = np.random.default_rng(seed)
+    popularity = [1 / np.arange(3, side + 3) for side in shape]
+    drawn = [rng.choice(len(own), count, p=own / own.sum()) for own in popularity]
+    cells = rng.permutation(np.unique(drawn, axis=1), axis=1)
+    eta = sum(rng.normal(0, 0.45, side)[index] for side, index in zip(shape, cells, strict=True))
+    users, items = (rng.normal(size=side) for side in shape[:2])
+    return cells, eta + taste * users[cells[0]] * items[cells[1]]
+
+
+def indicators(cells, shape):
+    columns = [scipy.sparse.eye_array(d).tocsr()[i] for d, i in zip(shape, cells, strict=True)]
+    return scipy.sparse.hstack(columns).tocsr()
+
+
+def fit_and_error_ratio(shape, seed, family="gaussian", taste=0.2, count=6000):
+    """A default fit, and its error on unseen cells over that of ridge regression on the slices."""
+    cells, eta = ratings(shape, count, seed, taste)
+    rng, seen = np.random.default_rng([seed, 1]), 3 * len(eta) // 4
+    if family == "gaussian":
+        y, peer = rng.normal(3.5 + eta, 0.8), Ridge(0.8**2 / 0.45**2)
+    else:
+        y, peer = rng.poisson(np.exp(0.7 + eta)), PoissonRegressor(alpha=1 / 0.45**2 / seen)
+    design = indicators(cells, shape)
+    theirs = peer.fit(design[:seen], y[:seen]).predict(design[seen:])
+    with pytest.warns(tm.FitWarning):  # Some slices have no cell, or only zeros.
+        fit = tm.decompose(tm.Observations(tuple(cells[:, :seen]), y[:seen], shape), family=family)
+    ours = fit.predict(tuple(cells[:, seen:]))
+    return fit, np.linalg.norm(ours - y[seen:]) / np.linalg.norm(theirs - y[seen:])
+
+
+@pytest.mark.parametrize(
+    ("shape", "family"), [((500, 300), "gaussian"), ((400, 300, 3), "poisson")], ids=str
+)
+def test_ratings_are_predicted_as_well_as_by_shrunk_effects(shape, family):
+    fits, ratios = zip(
+        *(fit_and_error_ratio(shape, seed, family) for seed in range(2)), strict=True
+    )
+    assert np.mean(ratios) < 1.015
+    assert all(fit.converged and not fit.validation.failed for fit in fits)
+
+
+def test_strong_tastes_still_win():
+    assert fit_and_error_ratio((700, 200), 0, taste=1.0, count=10_000)[1] < 0.9
+
+
+def test_an_additive_fit_has_intervals_and_is_saved(tmp_path):
+    fit, _ = fit_and_error_ratio((500, 300), 0, taste=0.0)
+    assert (fit.rank, fit.iterations) == ((2, 2), 0)
+    cells, eta = ratings((500, 300), 6000, 0, taste=0.0)
+    low, high = fit.interval(tuple(cells))
+    fresh = np.random.default_rng(5).normal(3.5 + eta, 0.8)
+    assert np.mean((low < fresh) & (fresh < high)) == pytest.approx(0.9, abs=0.035)
+    fit.save(tmp_path / "fit.npz")
+    assert np.array_equal(tm.load(tmp_path / "fit.npz").predict(), fit.predict())
+
+
+def test_the_baseline_learns_how_far_to_shrink_whatever_the_outliers():
+    shape, rng = (500, 300), np.random.default_rng(1)
+    cells, eta = ratings(shape, 6000, 0, taste=0.0)
+    y, design = rng.normal(eta, 0.8), indicators(cells, shape)
+    best = Ridge(0.8**2 / 0.45**2).fit(design, y).predict(design)
+    spoiled = y + 30 * (rng.random(len(y)) < 0.03)
+    effects = fit_baseline(tm.EntrywiseLoss(tm.Observations(tuple(cells), spoiled, shape)))
+    ours = effects.point.to_dense()[tuple(cells)]
+    assert np.linalg.norm(ours - eta) < 1.08 * np.linalg.norm(best - eta)
