@@ -187,6 +187,10 @@ class DenseStore(Store):
     def cheap_grams(self) -> bool:
         return self.size <= 2**19
 
+    @property
+    def as_given(self) -> bool:
+        return self._cutter.side is None
+
     def split(self, side: Split) -> Store:
         return type(self)(self.fields, self.layout, replace(self._cutter, side=side))
 

@@ -16,6 +16,7 @@ from ...manifold.multilinear import Array, Shape
 from ...manifold.point import TuckerPoint
 from ..memory import total_memory
 from .blocks import Block, CellBlock
+from .checksums import add_checksum
 from .layout import Layout
 from .statistics import are_spikes, off_masses, point_masses, robust_spreads, rounding_step
 from .tables import Totals
@@ -76,6 +77,7 @@ class Store(abc.ABC):
     weighted: bool
     layout: Layout = Layout()
     local = True  # Whether visitors run in this process.
+    _checksum: int | None = None
 
     @abc.abstractmethod
     def map_reduce(self, visit: Visitor, *, core_size: int = 1) -> Totals:
@@ -141,6 +143,11 @@ class Store(abc.ABC):
         return True
 
     @property
+    def as_given(self) -> bool:
+        """Whether this is the caller's whole array, and not a part or a function of it."""
+        return False
+
+    @property
     def plain(self) -> bool:
         """Whether every cell is observed, with weight one."""
         return not self.weighted and self.summary.count == self.size
@@ -161,6 +168,15 @@ class Store(abc.ABC):
         ]
         total, squares = totals.get("moments", (0.0, 0.0))
         return Moments(int(counts[0].sum()), totals.get("weight", 0.0), counts, total, squares)
+
+    @property
+    def checksum(self) -> int:
+        """A number that changes with any cell's response, weight, offset or input."""
+        if self._checksum is None and self.as_given:
+            _ = self.sample  # Its pass takes the checksum too, so the data is not read once more.
+        if self._checksum is None:
+            self._checksum = self.map_reduce(add_checksum).get("checksum", 0)
+        return self._checksum
 
     @cached_property
     def extremes(self) -> Array:
@@ -260,14 +276,19 @@ class Store(abc.ABC):
 
     def _draw(self, available: int, masses: Array, most: int = SAMPLE_CELLS) -> CellBlock:
         fraction = min(1.0, most / max(available, 1))
+        checks = self.as_given and self._checksum is None
 
         def visit(block: Block, totals: Totals) -> None:
             where = np.flatnonzero(block.subsample(fraction, _SAMPLE_SEED))
             where = where if block.weights is None else where[block.weights.take(where) > 0]
             where = where[off_masses(block.y.take(where), masses)] if len(masses) else where
             totals.collect("cells", block.columns(where))
+            if checks:
+                add_checksum(block, totals)
 
-        columns = self.map_reduce(visit).columns("cells")
+        totals = self.map_reduce(visit)
+        self._checksum = totals.get("checksum", self._checksum)
+        columns = totals.columns("cells")
         order = np.argsort(cell_numbers(columns[: len(self.shape)], self.shape), kind="stable")
         columns = [column[order] for column in columns]
         # NumPy would convert any other kind of index anew at each use.

@@ -79,12 +79,10 @@ def fingerprint(task: Task, data: EntrywiseLoss) -> str:
     specification: Specification = task.specification
     if task.penalties or task.sparse != specification.sparse or not is_built_in(task.family):
         return ""
-    summary, sample = data.store.summary, data.store.sample
-    moments = (summary.count, summary.weight, summary.total, summary.squares)
-    digest = hashlib.sha256(repr((specification, task.family, moments)).encode())
-    digest.update(pickle.dumps(dict(task.structure)))
-    for column in sample.columns(np.arange(len(sample.y))):
-        digest.update(np.asarray(column, dtype=float).tobytes())
+    store = data.store
+    digest = hashlib.sha256(repr((specification, task.family, store.shape)).encode())
+    labels = {mode: np.asarray(own) for mode, own in (store.layout.labels or {}).items()}
+    digest.update(pickle.dumps((store.checksum, labels, dict(task.structure))))
     return digest.hexdigest()
 
 
