@@ -18,9 +18,10 @@ from ...manifold.multilinear import Array, Shape
 from ...manifold.point import TuckerPoint, canonical, with_whole_modes
 from ...manifold.ranks import Rank, feasible_rank, validate_rank, whole_modes
 from ..estimate import Task
-from ..growth import NewtonStep, with_rank
+from ..growth import NewtonStep, grow, with_rank
 from ..path import first_component
 from .judge import intercept
+from .levels import slice_levels
 from .noise import CellEstimate
 
 _LARGEST_CORE = 5000  # Of a rank that significance alone chooses.
@@ -58,8 +59,16 @@ def hosvd_start(loss: EntrywiseLoss, rank: Shape) -> TuckerPoint:
 
 
 def from_robust_constant(blank: CellEstimate) -> CellEstimate:
-    """Return the default start: one component, from the constant that fits best."""
-    return first_component(blank, intercept(blank.loss))
+    """Return the default start: one component, from the constant that fits best.
+
+    Where variables have levels of their own, it sets out from those.
+    """
+    levels = slice_levels(blank.loss)
+    if levels is None:
+        return first_component(blank, intercept(blank.loss))
+    first = grow(blank.at(levels).with_noise(), levels.rank, first=True)
+    assert first is not None
+    return first
 
 
 def from_hosvd(blank: CellEstimate, *, rank: Shape) -> CellEstimate:
