@@ -20,7 +20,7 @@ class _InUnits(MappedStore):
     """Data whose slices were divided by their units."""
 
     @cached_property
-    def ties(self) -> Array:
+    def masses(self) -> Array:
         # Any other value is another number in each slice, and would only seem common.
         return self._store.masses[self._store.masses == 0]
 
