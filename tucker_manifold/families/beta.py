@@ -12,8 +12,9 @@ import scipy
 from scipy import special
 
 from ..engine.tracer.derivatives import trigamma
-from .base import Family, require_positive, robust_scale
+from .base import require_positive, robust_scale
 from .inputs import Array
+from .joint import JointFamily, JointInformation
 from .quantiles import variance_ratio
 
 _NEWTON_STEPS = 6
@@ -22,7 +23,7 @@ _PRECISIONS = (math.log(0.05), math.log(1e9))
 
 
 @dataclass(frozen=True, kw_only=True)
-class Beta(Family):
+class Beta(JointFamily):
     """Shares with mean ``mu = 1 / (1 + exp(-eta))`` and variance ``mu (1 - mu) / (1 + phi)``.
 
     With ``a = mu phi`` and ``b = (1 - mu) phi``, the loss is
@@ -36,6 +37,7 @@ class Beta(Family):
     """
 
     precision: float | None = None
+    parameter = "precision"
     support = "numbers strictly between 0 and 1 (for counts out of a total, use Binomial)"
     bound = 20.0
 
@@ -109,3 +111,10 @@ class Beta(Family):
 
         best = scipy.optimize.minimize_scalar(cost, bounds=_PRECISIONS, options={"xatol": 1e-3})
         return replace(self, precision=math.exp(best.x))
+
+    def joint_information(self, y: Array, eta: Array, weights: Array) -> JointInformation:
+        phi, (a, b) = self._phi, self._shapes(eta)
+        of_a, of_b, rise = trigamma(a), trigamma(b), a * b / phi
+        across = rise * (a * of_a - b * of_b) / phi
+        own = (a**2 * of_a + b**2 * of_b) / phi**2 - special.polygamma(1, phi)
+        return JointInformation.of_one(weights, rise**2 * (of_a + of_b), across, own)

@@ -11,9 +11,10 @@ import numpy as np
 import scipy
 from scipy import special
 
-from .base import Family, require_positive, robust_scale
+from .base import require_positive, robust_scale
 from .bernoulli import log_normal_cdf, mills
 from .inputs import Array
+from .joint import JointFamily, JointInformation
 from .quantiles import variance_ratio
 
 _RESOLUTION = 1e-6  # The noise of exact data is taken to be this share of its variation.
@@ -27,7 +28,7 @@ def _mean_excess(z: Array) -> Array:
 
 
 @dataclass(frozen=True, kw_only=True)
-class CensoredGaussian(Family):
+class CensoredGaussian(JointFamily):
     """The Tobit model: ``y = clip(eta + s e, lower, upper)`` with standard normal ``e``.
 
     With ``z = (y - eta) / s``, the loss is ``l = z^2 / 2`` between the limits,
@@ -46,6 +47,7 @@ class CensoredGaussian(Family):
     lower: float | None = None
     upper: float | None = None
     scale: float | None = None
+    parameter = "scale"
     support = "numbers within its limits, set as in CensoredGaussian(lower=0, upper=10)"
 
     def __post_init__(self) -> None:
@@ -122,7 +124,9 @@ class CensoredGaussian(Family):
     def calibrate(self, y: Array, eta: Array) -> CensoredGaussian:
         residuals, free = y - np.clip(eta, *self._limits), self._side(y) == 0
         floor = _RESOLUTION * robust_scale(y - np.median(y))
-        rough = max(robust_scale(residuals) if residuals.any() else 0.0, floor)
+        # Beside a limit the residuals are cut short, so the free cells' own give the scale.
+        misses = (y - eta)[free] if free.any() else residuals
+        rough = max(robust_scale(misses) if misses.any() else 0.0, floor)
         near = np.abs(residuals) <= _FARTHEST * rough
         y, eta, count = y[near], eta[near], np.count_nonzero(free & near)
 
@@ -132,3 +136,10 @@ class CensoredGaussian(Family):
 
         best = scipy.optimize.minimize_scalar(cost, bounds=(-3, 3), options={"xatol": 1e-3})
         return replace(self, scale=max(rough * math.exp(best.x), floor))
+
+    def joint_information(self, y: Array, eta: Array, weights: Array) -> JointInformation:
+        slope, curvature = self.gradient(y, eta), self.curvature(y, eta)
+        scale, z = self._scale, (eta - y) / self._scale
+        across = -slope / scale - z * curvature
+        own = z * (slope / scale - across) - (self._side(y) == 0) / scale**2
+        return JointInformation.of_one(weights, curvature, across, own)

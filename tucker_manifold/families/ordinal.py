@@ -14,6 +14,7 @@ from ..engine.tracer.symbols import by_interval
 from .base import Family
 from .bernoulli import softplus
 from .inputs import Array
+from .joint import JointFamily, JointInformation
 from .quantiles import variance_ratio
 
 _MOST_LEVELS = 200
@@ -21,7 +22,7 @@ _PRIOR_COUNT = 0.5  # Cells added to each level, so that one never seen keeps a 
 
 
 @dataclass(frozen=True, kw_only=True)
-class Ordinal(Family):
+class Ordinal(JointFamily):
     """Ordered levels with cumulative logits: ``P(y <= level_k) = expit(cut_k - eta)``.
 
     The loss is ``l = -log P(y)``. Predictions are the expected level, and
@@ -39,6 +40,7 @@ class Ordinal(Family):
 
     levels: Sequence[float] | None = None
     cuts: Sequence[float] | None = None
+    parameter = "cuts"
     support = "its levels, set as in Ordinal(levels=[1, 2, 3])"
 
     def __post_init__(self) -> None:
@@ -162,3 +164,15 @@ class Ordinal(Family):
         limits = [(None, None)] + [(1e-9, None)] * (count - 2)
         best = scipy.optimize.minimize(cost, start, jac=True, bounds=limits, tol=1e-11)
         return replace(family, cuts=np.cumsum(best.x) + centre)
+
+    def joint_information(self, y: Array, eta: Array, weights: Array) -> JointInformation:
+        edges, codes = self._edges(), self._codes(y)
+        across = np.zeros((len(y), len(edges)))
+        for ends in (codes, codes + 1):
+            chances = special.expit(-np.abs(eta - edges[ends]))
+            across[np.arange(len(y)), ends] = -weights * chances * (1 - chances)
+        # The term -log(1 - exp(-gap)) of a level ties the two cuts that bound it.
+        gaps, differences = np.diff(edges), np.diff(np.eye(len(edges)), axis=0)
+        ties = np.bincount(codes, weights, len(gaps)) * np.exp(-gaps) / np.expm1(-gaps) ** 2
+        own = (differences.T * ties) @ differences - np.diag(across.sum(axis=0))
+        return JointInformation(-across.sum(axis=1), across[:, 1:-1], own[1:-1, 1:-1])

@@ -11,8 +11,9 @@ import numpy as np
 import scipy
 from scipy import special
 
-from .base import Family, require_positive, robust_scale
+from .base import require_positive, robust_scale
 from .inputs import Array
+from .joint import JointFamily, JointInformation
 from .quantiles import variance_ratio
 
 _GUMBEL_SPREAD = 1.137  # The robust scale of the logarithm of an exponential variable.
@@ -20,7 +21,7 @@ _LATEST = 3.0  # In such scales. A later time has a chance of 1e-13, and does no
 
 
 @dataclass(frozen=True, kw_only=True)
-class Weibull(Family):
+class Weibull(JointFamily):
     """Times with the survival function ``exp(-(y / s)^k)``, for the scale ``s = exp(eta)``.
 
     With ``z = k (log(y) - eta)``, the loss is ``l = exp(z) - event z``. The optional input
@@ -36,6 +37,7 @@ class Weibull(Family):
     """
 
     shape: float | None = None
+    parameter = "shape"
     support = "positive times, each with an event of 0 or 1"
     bound = 20.0
 
@@ -106,3 +108,12 @@ class Weibull(Family):
             cost, bounds=(rough - 3, rough + 3), options={"xatol": 1e-3}
         )
         return replace(self, shape=math.exp(best.x))
+
+    def joint_information(
+        self, y: Array, eta: Array, weights: Array, event: Any = 1.0
+    ) -> JointInformation:
+        k, residuals = self._k, np.log(y) - eta
+        hazard = np.exp(k * residuals)
+        across = event - hazard * (1 + k * residuals)
+        own = hazard * residuals**2 + event / k**2
+        return JointInformation.of_one(weights, k**2 * hazard, across, own)

@@ -12,6 +12,7 @@ import scipy
 from scipy import special
 
 from .inputs import Array
+from .joint import JointFamily, JointInformation
 from .poisson import LogLinkFamily
 from .quantiles import count_quantile, variance_ratio
 
@@ -19,7 +20,7 @@ _LOGITS = (-12.0, 7.0)  # The range in which the share is sought.
 
 
 @dataclass(frozen=True, kw_only=True)
-class ZeroInflatedPoisson(LogLinkFamily):
+class ZeroInflatedPoisson(LogLinkFamily, JointFamily):
     """A zero with chance ``pi``, and otherwise a Poisson count with mean ``mu = exp(eta)``.
 
     The loss is ``l = -log(pi + (1 - pi) exp(-mu))`` at a zero, and ``mu - y eta -
@@ -33,6 +34,7 @@ class ZeroInflatedPoisson(LogLinkFamily):
     """
 
     share: float | None = None
+    parameter = "share"
 
     def __post_init__(self) -> None:
         if not (isinstance(self._share, int | float | np.number) and 0 < self._share < 1):
@@ -80,3 +82,11 @@ class ZeroInflatedPoisson(LogLinkFamily):
 
         best = scipy.optimize.minimize_scalar(cost, bounds=_LOGITS, options={"xatol": 1e-3})
         return replace(self, share=float(special.expit(best.x)))
+
+    def joint_information(self, y: Array, eta: Array, weights: Array) -> JointInformation:
+        share, mean = self._share, np.exp(eta)
+        zeros = share + (1 - share) * np.exp(-mean)
+        across = -mean * np.exp(-mean) / zeros
+        own = -np.expm1(-mean) / ((1 - share) * zeros)
+        predictor = (1 - share) * mean * (1 + share * across)
+        return JointInformation.of_one(weights, predictor, across, own)
