@@ -140,6 +140,9 @@ def _checks_of_regression(model: Regression) -> Iterator[bool]:
     yield response == point.shape[len(point.shape) - len(response) :]
     yield model.effect_errors.shape == model.effects.shape
     yield model.root.ndim == 2 and len(model.root) == sum(part.size for part in point)
+    if model.rescaled is not None and model.units is not None:
+        yield model.rescaled.shape == model.units.shape == point.shape
+        yield model.rescaled.rank == point.rank
     yield model.flagged.shape[1:] == (len(response) + 4,)
 
 

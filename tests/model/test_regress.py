@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 from scipy import special
 from sklearn.datasets import load_digits
+from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import tucker_manifold as tm
 
@@ -136,11 +137,13 @@ def test_the_rank_and_the_skill_do_not_depend_on_the_unit(seed):
     assert tiny.skill == pytest.approx(plain.skill, abs=1e-3)
 
 
-def test_a_likelihood_with_no_curvature_left_is_fitted_with_a_warning():
+@pytest.mark.filterwarnings("ignore:The tensors predict")
+def test_few_ordinal_responses_whose_folds_are_separable_are_fitted():
     x = np.random.default_rng(7).normal(size=(15, 5))
     y = [3, 0, 2, 2, 0, 0, 0, 2, 2, 0, 2, 3, 0, 1, 0]
-    with pytest.warns(tm.FitWarning):
-        model = tm.regress(x, y, family="ordinal", ridge=0)
+    model = tm.regress(x, y, family="ordinal", ridge=0)
+    theirs = OrderedModel(y, x, distr="logit").fit(method="bfgs", disp=False)
+    assert_allclose(model.coefficient.to_dense().ravel(), theirs.params[:5], rtol=0.1)
     assert np.isfinite(model.predict(x)).all()
 
 

@@ -8,7 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from ...data.labelled import as_text, unlabel
 from ...manifold.multilinear import Array
+
+
+def _column_labels(table: Any) -> list[str] | None:
+    """Return the text labels of a labelled matrix's columns, if it has any."""
+    labels = unlabel(table)[1]
+    if labels is None or len(labels) != 2 or labels[1].dtype.kind != "U":
+        return None
+    return as_text(labels[1]) if len(set(labels[1])) == len(labels[1]) else None
 
 
 def _is_named(table: Any) -> bool:
@@ -27,7 +36,12 @@ def _columns(table: Any) -> dict[str, Any]:
         )
     if values.ndim == 1:
         return {str(getattr(table, "name", None) or "covariate_0"): table}
-    return {f"covariate_{j}": column for j, column in enumerate(values.T)}
+    names = _column_labels(table) or _numbered(values.shape[1])
+    return dict(zip(names, values.T, strict=True))
+
+
+def _numbered(count: int) -> list[str]:
+    return [f"covariate_{j}" for j in range(count)]
 
 
 def _checked(name: str, column: Any, count: int) -> Array:
@@ -92,7 +106,8 @@ class Coding:
     def matrix(self, table: Any, count: int) -> Array:
         """Code a table. Its columns are matched by name if they have any, or else by position."""
         given = _columns(table)
-        if not _is_named(table) and len(given) == len(self.levels):
+        by_label = _column_labels(table) and list(self.levels) != _numbered(len(self.levels))
+        if not (_is_named(table) or by_label) and len(given) == len(self.levels):
             given = dict(zip(self.levels, given.values(), strict=True))
         if set(self.levels) - set(given) or (given and not self.levels):
             raise ValueError(

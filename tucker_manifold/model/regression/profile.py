@@ -15,35 +15,20 @@ from ...engine.memory import require_memory
 from ...families.base import Family
 from ...families.constant import best_constant
 from ...families.derived import information
+from ...families.joint import JointFamily, JointInformation, as_joint
+from ...families.working import source_family
 from ...losses.entrywise import EntrywiseLoss
 from ...losses.observed import ListedLoss
-from ...manifold.jacobian import Parameters
 from ...manifold.multilinear import Array, Shape
 from ...manifold.point import TuckerPoint, TuckerTangent
 from ...solvers.rules import StepRule, StepState
 from ..noise.residuals import with_left_out_noise
+from .information import FreeParameter, Information, inverse_grams
 from .samples import Samples
 
-_FAINT = 1e-11  # Of the mean information: what a direction gets that no sample determines.
 _INNER_STEPS, _HALVINGS = 30, 30
+_FURTHEST = 0.3  # Of its size: the most that a family's parameter is moved beyond its calibration.
 _DIRECTION_STEPS = 12  # Of conjugate gradients. Stopping early acts as a ridge.
-
-
-def tangent_span(point: TuckerPoint) -> Array:
-    """Return the derivatives of the dense tensor in its core and factors, each of length 1."""
-    parameters = Parameters(point)
-    sides = [*point.shape, parameters.size]
-    require_memory(sides, "The derivatives of the coefficient", "Lower the rank.", itemsize=32)
-    every_cell = np.indices(point.shape).reshape(len(point.shape), -1)
-    span = parameters.jacobian(list(every_cell)).to_dense()
-    return span / (np.linalg.norm(span, axis=0) + 1e-300)
-
-
-def _effect_covariances(z: Array, curvatures: Array) -> Array:
-    """Return ``(Z' W Z)^-1`` for each response."""
-    grams = (z.T * curvatures.T[:, None]) @ z
-    faint = _FAINT * np.einsum("kcc->k", grams) + 1e-300
-    return np.linalg.inv(grams + faint[:, None, None] * np.eye(z.shape[1]))
 
 
 class _Profile(NamedTuple):
@@ -127,6 +112,8 @@ class ProfileLoss(ListedLoss):
     def folds(self, share: float, seed: int) -> list[tuple[Samples, Samples]]:
         """Hold each sample out once, since samples are too few for one share to tell."""
         count = round(1 / share)
+        mend = "Give the rank and the ridge, which then need no folds."
+        require_memory([count + 1, *self.samples.x.shape], "Cross-validation on copies", mend)
         fold_of = np.random.default_rng([seed, count]).permutation(len(self.samples.y)) % count
         take = self.samples.take
         return [(take(fold_of != fold), take(fold_of == fold)) for fold in range(count)]
@@ -147,7 +134,12 @@ class ProfileLoss(ListedLoss):
 
     def information(self, point: TuckerPoint, eta: Array | None = None) -> Information:
         """Return the observed information of the inliers, at the fitted predictors or others."""
-        curvatures = self.curvatures(self.fitted(point) if eta is None else eta)
+        return self.information_of(
+            point, self.curvatures(self.fitted(point) if eta is None else eta)
+        )
+
+    def information_of(self, point: TuckerPoint, curvatures: Array) -> Information:
+        """Return the information for any curvatures of the responses."""
         terms, last = (self.samples, point, curvatures, self.ridge), self.last_information
         if not (last and last[0].is_of(*terms)):
             last.clear()  # Two at once would take twice the memory.
@@ -165,7 +157,34 @@ class ProfileLoss(ListedLoss):
             found = family.calibrate(
                 y[kept], moved[kept], **{name: own[kept] for name, own in inputs.items()}
             )
+            joint = as_joint(source_family(self.family))
+            if joint is not None and point.core.any():
+                found = self._hastened(joint, found, point)
         return replace(self, responses=self.responses.varied(family=found))
+
+    def _hastened(self, old: JointFamily, new: Family, point: TuckerPoint) -> Family:
+        """Carry a calibration on as far as it would go if the predictors followed it.
+
+        Turns between the two take steps so short that they would seem to be at rest too early.
+        """
+        joint = self.joint_information(old, self.fitted(point))
+        if not all(np.isfinite(part).all() for part in joint):
+            return new
+        kept = self.weights > 0
+        free = FreeParameter(self.information_of(point, joint.by_response(kept)), joint, kept)
+        before, after = (np.array(getattr(own, old.parameter)) for own in (old, new))
+        step = free.further_step(np.ravel(after - before)).reshape(after.shape)
+        step /= max(1.0, np.abs(step).max() / (_FURTHEST * np.abs(after).max()))
+        try:
+            return replace(old, **{old.parameter: (after + step).tolist()})  # type: ignore[type-var]
+        except ValueError:  # The step has left the parameter's domain.
+            return new
+
+    def joint_information(self, family: JointFamily, eta: Array) -> JointInformation:
+        """Return that of the inliers, in C order."""
+        samples, kept = self.samples, self.weights > 0
+        inputs = {name: own[kept] for name, own in samples.inputs.items()}
+        return family.joint_information(samples.y[kept], eta[kept], self.weights[kept], **inputs)
 
     def noise_deviances(self, point: TuckerPoint, leverages: Array | float) -> Array:
         deviances = self.deviances(self.fitted(point)) / (1 - leverages) ** 2
@@ -192,9 +211,16 @@ class ProfileLoss(ListedLoss):
         flat = {name: values.ravel() for name, values in self.samples.inputs.items()}
         return information(self.family, eta.ravel(), flat).reshape(eta.shape)
 
-    def chance_of_dispersion(self, ratio: float, degrees: float) -> float:
-        """Return the chance that the residuals show so many times the known dispersion, or more."""
-        return float(scipy.special.chdtrc(degrees, degrees * ratio))
+    def chance_of_dispersion(self, low: float, high: float, degrees: float) -> float:
+        """Return the chance of residuals that are as far from the known dispersion.
+
+        ``low`` and ``high`` are two estimates of its ratio to them, and both must reject it. Only
+        weights can make it too large, since their unit is arbitrary.
+        """
+        above = float(scipy.special.chdtrc(degrees, degrees * low))
+        if np.isin(self.samples.weights, (0, 1)).all():
+            return above
+        return min(above, float(scipy.special.chdtr(degrees, degrees * high)))
 
     # As a function of the dense tensor.
 
@@ -234,7 +260,7 @@ class ProfileLoss(ListedLoss):
         costs = self._weighted("loss", eta).sum(axis=0)
         for _ in range(_INNER_STEPS if np.isfinite(costs).all() else 0):
             slopes, curvatures = z.T @ self._weighted("gradient", eta), self.curvatures(eta)
-            step = np.einsum("kcd,dk->ck", _effect_covariances(z, curvatures), slopes)
+            step = np.einsum("kcd,dk->ck", inverse_grams(z, curvatures), slopes)
             slack = 1e-13 * np.abs(costs)
             for _ in range(_HALVINGS):
                 tried = self._weighted("loss", eta - z @ step).sum(axis=0)
@@ -259,7 +285,7 @@ class ProfileLoss(ListedLoss):
     def euclidean_hessian(self, array: Array, direction: Array) -> Array:
         x, z, curvatures = self.samples.x, self.samples.z, self.curvatures(self.predictors(array))
         change = x @ direction.reshape(x.shape[1], -1)
-        inverses = _effect_covariances(z, curvatures)
+        inverses = inverse_grams(z, curvatures)
         change -= z @ np.einsum("kcd,dk->ck", inverses, z.T @ (curvatures * change))
         return (x.T @ (curvatures * change)).reshape(array.shape) + self.ridge * direction
 
@@ -269,7 +295,9 @@ class LabelLoss(ProfileLoss):
 
     def noise_deviances(self, point: TuckerPoint, leverages: Array | float) -> Array:
         # A label's deviance grows with its distance from the boundary, and not with its square.
-        return super().noise_deviances(point, 0.0)
+        # No weight makes a label more precise, so a heavy one is no likelier to be an outlier.
+        weights = np.where(self.samples.weights > 0, self.samples.weights, np.nan)
+        return super().noise_deviances(point, 0.0) * (np.nanmean(weights) / weights)
 
     def expected_curvatures(self, eta: Array) -> Array:
         family, inputs = self.family, self.samples.inputs
@@ -278,74 +306,8 @@ class LabelLoss(ProfileLoss):
         ends = [family.curvature(y, eta, **inputs) for y in (low, high)]
         return (1 - chances) * ends[0] + chances * ends[1]
 
-    def chance_of_dispersion(self, ratio: float, degrees: float) -> float:
+    def chance_of_dispersion(self, low: float, high: float, degrees: float) -> float:
         return 1.0  # Labels cannot be overdispersed.
-
-
-class Information:
-    """That of the parameters at a point, given each response's curvature, less the effects' part.
-
-    Attributes
-    ----------
-    span : ndarray
-        See :func:`tangent_span`.
-    effect_covariances : ndarray
-        Those that the effects of each response would have, were the coefficient known.
-    effect_slopes : ndarray
-        For each response, how much its best effects fall as the parameters rise.
-    """
-
-    def __init__(
-        self, samples: Samples, point: TuckerPoint, curvatures: Array, ridge: float
-    ) -> None:
-        self._samples, self._point, self._ridge = samples, point, ridge
-        self.span, x, self._z = tangent_span(point), samples.x, samples.z
-        size, self._curvatures = self.span.shape[1], curvatures
-        require_memory([*curvatures.shape, size], "The Jacobian", "Lower the rank.", itemsize=32)
-        jacobian = (x @ self.span.reshape(x.shape[1], -1)).reshape(len(x), -1, size).swapaxes(0, 1)
-        self.effect_covariances = _effect_covariances(self._z, curvatures)
-        self.effect_slopes = self.effect_covariances @ (
-            (self._z.T * curvatures.T[:, None]) @ jacobian
-        )
-        self._rest = jacobian - self._z @ self.effect_slopes
-        weighted = (self._rest * np.sqrt(curvatures.T)[..., None]).reshape(-1, size)
-        self._metric = self.span.T @ self.span
-        self._matrix = weighted.T @ weighted + ridge * self._metric
-        self._unit = float(self._matrix.diagonal().mean()) + 1e-300
-
-    def is_of(self, samples: Samples, point: TuckerPoint, curvatures: Array, ridge: float) -> bool:
-        """Tell whether these arguments would give the same information, to rounding."""
-        same = samples is self._samples and point is self._point and ridge == self._ridge
-        return same and np.allclose(curvatures, self._curvatures, rtol=1e-12, atol=0.0)
-
-    def _factor(self, damping: float) -> Array:
-        # The metric is singular too, so the faint part grows with the damping.
-        added = damping * self._metric + _FAINT * (1 + damping) * np.eye(len(self._metric))
-        return np.linalg.cholesky(self._matrix + self._unit * added)
-
-    def step(self, gradient: Array, damping: float) -> Array:
-        """Return the damped Newton step for a dense gradient, as a dense tensor."""
-        slope = self.span.T @ gradient.ravel()
-        solved = scipy.linalg.cho_solve((self._factor(damping), True), slope, check_finite=False)
-        return -(self.span @ solved).reshape(gradient.shape)
-
-    @cached_property
-    def root(self) -> Array:
-        """A matrix ``R`` for which ``R R'`` is the inverse."""
-        return scipy.linalg.solve_triangular(
-            self._factor(0.0), np.eye(len(self._metric)), lower=True
-        ).T
-
-    @cached_property
-    def predictor_variances(self) -> Array:
-        """Those of each response's predictor, for a dispersion of 1."""
-        of_effects = np.einsum("nc,kcd,nd->nk", self._z, self.effect_covariances, self._z)
-        return np.sum((self._rest @ self.root) ** 2, axis=2).T + of_effects
-
-    @property
-    def leverages(self) -> Array:
-        """The diagonal of the hat matrix."""
-        return (self._curvatures * self.predictor_variances).clip(0.0, 0.999)
 
 
 @dataclass(frozen=True)

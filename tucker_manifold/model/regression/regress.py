@@ -2,32 +2,34 @@
 
 from __future__ import annotations
 
+import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
-from scipy import special
 
 from ...data.labelled import Labels, unlabel
 from ...doubts import FitWarning
+from ...engine.memory import require_memory
 from ...families.base import Family
 from ...families.registry import as_family
 from ...families.working import source_family
 from ...losses.ridge import require_ridge
 from ...manifold.manifold import Seed
 from ...manifold.multilinear import Array, Shape, triangle
-from ...manifold.point import TuckerPoint, canonical
+from ...manifold.point import canonical
 from ...manifold.ranks import Rank, compressed_rank, dimension
 from ...results.observations import response_mean
 from ..estimate import as_seed
 from .covariates import Coding
-from .plan import Regressed, fit_samples
-from .profile import Information, ProfileLoss
+from .errors import SamplingErrors
+from .names import like_responses, require_one_order, sample_labels
+from .plan import Outcome, Regressed, fit_samples
 from .result import Regression
-from .samples import laid_out, require_one_index, response_loss, sample_labels, stacked
-
-_BY_CHANCE = 1e-3  # A known dispersion is kept, unless the residuals reject it at this level.
+from .samples import SMALLER, laid_out, response_loss, stacked
+from .units import feature_units, in_given_units
 
 
 def _standardised(columns: Array, names: tuple[str, ...]) -> tuple[Array, Array]:
@@ -79,6 +81,21 @@ def _explained(found: Regressed) -> float:
     return 1 - ours / theirs if theirs > ours else 0.0
 
 
+def _in_better_units(
+    fitted: Callable[[Array | None], Outcome], units: Array | None
+) -> tuple[Outcome, Array | None]:
+    """Fit in some common units, or in the given ones if a ridge then predicts better.
+
+    That is so where the small features are merely faint, as at the ends of a spectrum.
+    """
+    outcome = fitted(units)
+    if units is not None and outcome.skill is not None and outcome.estimate.loss.ridge:
+        plain = fitted(None)
+        if plain.skill is not None and plain.skill > outcome.skill:
+            return plain, None
+    return outcome, units
+
+
 def regress(
     tensors: Any,
     responses: Any,
@@ -115,7 +132,9 @@ def regress(
     sparsity : "auto" or 0
         ``"auto"`` leaves out responses with a large leave-one-out score, and 0 keeps them all.
     weights, offset : array_like, optional
-        ``w`` and ``o``: a number, one value a sample, or one a response.
+        ``w`` and ``o``: a number, one value a sample, or one a response. In every family a weight
+        is a precision: the variance of a response is ``dispersion / w`` times the family's. It
+        does not count repeats of a row.
     inputs : mapping, optional
         The family's own inputs by name, shaped as weights are.
     ridge : "auto" or float
@@ -140,7 +159,9 @@ def regress(
     strength = None if isinstance(ridge, str) and ridge == "auto" else require_ridge(ridge)
     if isinstance(family, str) and family == "auto":
         raise ValueError("regress does not choose a family. Name one, such as 'poisson'.")
-    require_one_index(tensors, responses, covariates, weights, offset)
+    if not (inputs is None or isinstance(inputs, Mapping)):
+        raise ValueError("inputs must map names to arrays, as in inputs={'trials': n}.")
+    require_one_order([tensors, responses], [covariates, weights, offset, inputs])
     x = stacked(tensors, "tensors")
     y = stacked(responses, "responses", len(x))
     if x.ndim < 2:
@@ -152,83 +173,64 @@ def regress(
     ranks = None if isinstance(rank, str) and rank == "auto" else compressed_rank(shape, rank)
     coding, columns = Coding.of(covariates, len(x)), y if y.ndim > 1 else y[:, None]
     z, back = _standardised(coding.matrix(covariates, len(x)), coding.names)
-    loss = response_loss(columns, as_family(family), weights, offset, inputs)
-    level = x.reshape(len(x), -1).mean(axis=0)
-    samples = laid_out(x.reshape(len(x), -1) - level, z, columns, loss, shape)
-
-    found, status, skill, cautions = fit_samples(
-        samples,
-        loss,
-        ranks,
-        strength,
-        prunes=sparsity != 0,
-        seed=as_seed(random_state),
-        names=coding.names,
+    own_modes = sample_labels(responses)
+    arranged = partial(like_responses, known=own_modes, count=len(x))
+    loss = response_loss(
+        columns,
+        as_family(family),
+        arranged(weights, "weights"),
+        arranged(offset, "offset"),
+        {name: arranged(own, name) for name, own in (inputs or {}).items()},
     )
-    for caution in cautions:
-        warnings.warn(caution, FitWarning, stacklevel=2)
-    found = found.at(canonical(found.point))
+    seed, level = as_seed(random_state), x.mean(axis=0)
 
-    # Take the effects and their errors back to the covariates and the tensors as they were given.
-    fisher, dispersion, degrees = fisher_information(found.loss, found.point)
-    effects, slopes = back @ found.loss.effects, back @ fisher.effect_slopes
+    def fitted(units: Array | None) -> Outcome:
+        require_memory(x.shape, "A centred copy of the tensors", SMALLER)
+        centred = x - level
+        if units is not None:
+            centred /= units
+        samples = laid_out(centred.reshape(len(x), -1), z, columns, loss, shape)
+        prunes = sparsity != 0
+        return fit_samples(
+            samples, loss, ranks, strength, prunes=prunes, seed=seed, names=coding.names
+        )
+
+    # A given ridge is meant in the given units.
+    is_flat = ranks is not None and dimension(shape, ranks) == math.prod(shape)
+    units = None if strength else feature_units(x, separable=not is_flat)
+    outcome, units = _in_better_units(fitted, units)
+    for caution in outcome.cautions:
+        warnings.warn(caution, FitWarning, stacklevel=2)
+    found = outcome.estimate.at(canonical(outcome.estimate.point))
+
+    # Take the estimates and their errors back to the covariates and the tensors as they were given.
+    coefficient, errors = found.point, SamplingErrors(found)
+    if units is not None:
+        level = level / units
+        units = units.repeat(columns[0].size).reshape(shape)
+        coefficient = in_given_units(found.point, units)
+    effects, level = back @ found.loss.effects, level.ravel()
     effects[0] -= level @ found.point.to_dense().reshape(len(level), -1)
-    slopes[:, 0] += (level @ fisher.span.reshape(len(level), -1)).reshape(len(slopes), -1)
-    variances = np.einsum("ac,kcd,ad->ak", back, fisher.effect_covariances, back)
-    variances += np.sum((slopes @ fisher.root) ** 2, axis=2).T
     return Regression(
-        coefficient=found.point,
+        coefficient=coefficient,
         family=source_family(found.loss.family),
-        status=status,
-        dispersion=float(dispersion),
-        degrees_of_freedom=degrees,
+        status=outcome.status,
+        dispersion=errors.dispersion,
+        degrees_of_freedom=errors.degrees,
         explained_deviance=_explained(found),
         ridge=found.loss.ridge,
-        skill=skill,
-        cautions=cautions,
+        skill=outcome.skill,
+        cautions=outcome.cautions,
         samples=len(x),
         needs=["offset"] * (offset is not None) + _inputs_of_the_mean(loss.family, inputs or {}),
         modes=_modes(tensors, responses, shape),
         tensor_modes=sample_labels(tensors),
+        response_modes=own_modes,
+        rescaled=None if units is None else found.point,
+        units=units,
         coding=coding,
         effects=effects.reshape(len(back), *y.shape[1:]),
-        effect_errors=np.sqrt(dispersion * variances).reshape(len(back), *y.shape[1:]),
-        root=np.sqrt(dispersion) * fisher.root,
+        effect_errors=errors.effect_errors(back, level).reshape(len(back), *y.shape[1:]),
+        root=errors.root,
         flagged=_outliers(found, y.shape),
     )
-
-
-# The dispersion of a regression, and the covariance of its estimates.
-
-
-def fisher_information(
-    loss: ProfileLoss, point: TuckerPoint
-) -> tuple[Information, float, float | None]:
-    """Return the expected information of the inliers, and the dispersion that scales its inverse.
-
-    For a generalised linear model the dispersion is Pearson's, or the family's own. For any other
-    loss it is that of Huber's sandwich.
-    The third value is its degrees of freedom, unless it is known.
-    """
-    samples, family = loss.samples, loss.family
-    eta, kept = loss.fitted(point), loss.weights > 0
-    with np.errstate(all="ignore"):
-        expected = np.where(kept, loss.weights * loss.expected_curvatures(eta), 0.0) + 1e-300
-        observed, slopes = (
-            (loss.weights * method(samples.y, eta, **samples.inputs))[kept]
-            for method in (family.curvature, family.gradient)
-        )
-    fisher = Information(samples, point, expected, loss.ridge)
-    fitted = dimension(samples.shape, point.rank) + loss.effects.size
-    spare = max(kept.sum() - (fisher.leverages.sum() if loss.ridge else fitted), 1.0)
-    excess = observed - expected[kept]
-    # The mean curvature is the expected one, unless the loss is no likelihood of these responses.
-    differs = abs(excess.sum()) > -special.ndtri(_BY_CHANCE / 2) * np.linalg.norm(excess)
-    slope = observed.sum() / expected[kept].sum() if differs else 1.0
-    pearson = float(np.sum(slopes**2 / expected[kept])) / spare
-    known = family.loss_scale or float(loss.responses.unbounded)
-    if known and not differs:
-        typical = float(np.sum(slopes**2) / expected[kept].sum()) * kept.sum() / spare
-        if loss.chance_of_dispersion(min(pearson, typical) / known, spare) > _BY_CHANCE:
-            return fisher, known, None
-    return fisher, pearson / max(slope, 1e-6) ** 2, float(spare)

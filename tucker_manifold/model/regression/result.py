@@ -28,8 +28,9 @@ from ...results.summary import Summary, components, core_entries
 from ...results.views import as_cells
 from ...solvers.progress import Status
 from .covariates import Coding
-from .profile import tangent_span
-from .samples import by_sample, require_one_index, stacked, stacked_like
+from .information import tangent_span
+from .names import like_responses, require_one_order, stacked_like
+from .samples import by_sample, stacked
 
 _MOST_EFFECTS = 40
 
@@ -62,7 +63,8 @@ class Regression:
     explained_deviance : float
         ``1 - D(fit) / D(intercept and covariates alone)``, over the responses that are no outliers.
     ridge : float
-        The strength of the penalty ``ridge |coefficient|^2 / 2``.
+        The strength of the penalty ``ridge |coefficient|^2 / 2``. Where features in far apart
+        units were brought to one size, it is that of their coefficient.
     skill : float or None
         The same ratio for held-out samples, if cross-validation chose the rank or the ridge.
     cautions : list of str
@@ -87,6 +89,10 @@ class Regression:
     flagged: Array  # One row an outlier: its indices, response, expected value and score.
     tensor_modes: Labels | None = None  # Those of one sample's tensor, if it had names.
     degrees_of_freedom: float | None = None
+    response_modes: Labels | None = None  # Those of one sample's response, if it had names.
+    # If the features were divided by units: the coefficient of those, to which the root belongs.
+    rescaled: TuckerPoint | None = None
+    units: Array | None = None  # Shaped as the coefficient.
 
     @property
     def rank(self) -> Shape:
@@ -113,9 +119,16 @@ class Regression:
         """The names of the slopes. A category's slope is its difference from the first category."""
         return self.coding.names
 
+    @property
+    def _fitted(self) -> tuple[TuckerPoint, Array]:
+        """The point as it was fitted, and the unit of each of its entries."""
+        if self.rescaled is None or self.units is None:
+            return self.coefficient, np.ones(self.coefficient.shape)
+        return self.rescaled, self.units
+
     def _doubt(self) -> str:
         """Say why the coefficient's standard errors may be too small, or return ""."""
-        point, errors = self.coefficient, []
+        point, errors = self._fitted[0], []
         if dimension(point.shape, point.rank) == np.prod(point.shape):  # The manifold is flat.
             return ""
         places = Parameters(point, UNTIED).places
@@ -127,17 +140,17 @@ class Regression:
         return weak_components(errors)
 
     def _errors(self) -> Array:
-        """Return a row for each entry of the coefficient. Their products are its covariances."""
+        """Return a row for each entry of the fitted point. Their products are its covariances."""
         doubt = self._doubt()
         if doubt:
             warnings.warn(doubt, FitWarning, stacklevel=3)
-        return tangent_span(self.coefficient) @ self.root
+        return tangent_span(self._fitted[0]) @ self.root
 
     @property
     def standard_errors(self) -> StandardErrors:
         """Those of the coefficient's entries, the intercept and the slopes, given the rank."""
         errors = np.linalg.norm(self._errors(), axis=1)
-        own = errors.reshape(self.coefficient.shape)
+        own = errors.reshape(self.coefficient.shape) / self._fitted[1]
         return StandardErrors(own, self.effect_errors[0], self.effect_errors[1:])
 
     def contrast(self, weights: Any, level: float = 0.95) -> Contrast:
@@ -158,8 +171,9 @@ class Regression:
         -------
         Contrast
         """
-        array, root = self.coefficient.to_dense(), self._errors()
-        weights = np.broadcast_to(stacked([weights], "weights")[0], array.shape).ravel()
+        (point, units), root = self._fitted, self._errors()
+        array = point.to_dense()
+        weights = (np.broadcast_to(stacked([weights], "weights")[0], array.shape) / units).ravel()
         covariances = root @ (weights @ root)
         corrected = weights + covariances * (self.ridge / (self.dispersion or np.inf))
         estimate, variance = corrected @ array.ravel(), corrected @ covariances
@@ -181,7 +195,7 @@ class Regression:
             As in :func:`regress`. Those that the fit had must be given again. Named modes, labelled
             slices and the columns of a ``DataFrame`` are matched with the fit's by name.
         """
-        require_one_index(tensors, covariates, offset)
+        require_one_order([tensors], [covariates, offset, inputs])
         x, own = stacked_like(tensors, self.tensor_modes), self.effects.shape[1:]
         sides = self.coefficient.shape[: len(self.coefficient.shape) - len(own)]
         if x.shape[1:] != sides and (*x.shape[1:], 1) != sides:
@@ -194,8 +208,13 @@ class Regression:
         if lacking:
             raise ValueError(f"The fit had {lacking[0]!r} for each sample. Give it to predict too.")
         shape, flat = (len(x), *(own or (1,))), x.reshape(len(x), -1)
-        tables = {n: by_sample(v, n, shape) for n, v in given.items() if v is not None}
-        eta = flat @ self.coefficient.to_dense().reshape(flat.shape[1], -1)
+        tables: dict[str, Any] = {
+            name: by_sample(like_responses(table, name, self.response_modes, len(x)), name, shape)
+            for name, table in given.items()
+            if table is not None
+        }
+        point, units = self._fitted
+        eta = flat @ (point.to_dense() / units).reshape(flat.shape[1], -1)
         z = np.hstack([np.ones((len(x), 1)), self.coding.matrix(covariates, len(x))])
         eta += z @ self.effects.reshape(z.shape[1], -1)
         eta = eta.reshape(shape) + tables.pop("offset", 0.0)

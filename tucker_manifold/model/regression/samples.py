@@ -8,14 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from ...data.alignment import goes_by_position, same_slices, slice_order
-from ...data.labelled import Labels, unlabel
+from ...data.labelled import unlabel
+from ...engine.memory import require_memory
 from ...engine.stores.blocks import as_input
 from ...families.base import Family
+from ...families.ordinal import Ordinal
 from ...losses.entrywise import EntrywiseLoss
 from ...losses.responses import family_store
 from ...manifold.approximation import require_real
 from ...manifold.multilinear import Array, Shape
+
+SMALLER = "Use fewer samples, or average the tensors down to a coarser grid."
 
 
 def stacked(values: Any, name: str, count: int | None = None) -> Array:
@@ -30,6 +33,8 @@ def stacked(values: Any, name: str, count: int | None = None) -> Array:
             f"{name} has {len(array)} samples, but the tensors have {count}: they part at sample "
             f"{min(len(array), count)}. Give one for each, with the samples on the first axis."
         )
+    size = 2 if array.dtype == float else 10  # Two masks, and a copy unless none is needed.
+    require_memory(array.shape, f"Reading {name}", SMALLER, itemsize=size)
     array = array.astype(float, copy=False)
     bad = ~np.isfinite(array) | (np.ma.getmaskarray(values) if np.ma.isMA(values) else False)
     if bad.any():
@@ -38,47 +43,6 @@ def stacked(values: Any, name: str, count: int | None = None) -> Array:
             "leave that sample out."
         )
     return array
-
-
-def require_one_index(*arguments: Any) -> None:
-    """Refuse pandas objects whose rows are in different orders, since rows go by position."""
-    indices = [own.index for own in arguments if hasattr(getattr(own, "index", None), "equals")]
-    for index in indices[1:]:
-        if len(index) == len(indices[0]) and not index.equals(indices[0]):
-            raise ValueError(
-                "The pandas indexes of the arguments differ, first at sample "
-                f"{np.argmax(index != indices[0])}. Put all in the order of the tensors, or pass "
-                "arrays if they are in that order already."
-            )
-
-
-def sample_labels(tensors: Any) -> Labels | None:
-    """Return the names and the labels of one sample's modes, if the tensors have any."""
-    if hasattr(tensors, "columns"):
-        return Labels({"column": [str(name) for name in tensors.columns]})
-    labels = unlabel(tensors)[1]
-    return None if labels is None else labels.without(next(iter(labels)))
-
-
-def stacked_like(tensors: Any, known: Labels | None) -> Array:
-    """Return new samples with their modes and slices in the order of the ``known`` labels."""
-    x, own = stacked(tensors, "tensors"), sample_labels(tensors)
-    if own is None or known is None or goes_by_position(own, known):
-        return x
-    mend = "Give them the fit's, or pass np.asarray of the tensors to go by position."
-    if set(own) != set(known):
-        raise ValueError(
-            f"After the samples, the tensors have the modes {list(own)}, but the fit has "
-            f"{list(known)}. {mend}"
-        )
-    x = x.transpose(0, *(1 + own.number(mode) for mode in known))
-    for axis, mode in enumerate(known, start=1):
-        order = slice_order(own[mode], known[mode])
-        if not isinstance(order, slice):
-            x = x.take(order, axis=axis)
-        elif not same_slices(own, known, mode):
-            raise ValueError(f"The tensors have other labels in the mode {mode!r}. {mend}")
-    return x
 
 
 def by_sample(values: Any, name: str, shape: Shape) -> Array | None:
@@ -126,21 +90,22 @@ class Samples:
 
 
 def response_loss(
-    y: Array, family: Family, weights: Any, offset: Any, inputs: Any
+    y: Array, family: Family, weights: Any, offset: Any, inputs: Mapping[str, Any]
 ) -> EntrywiseLoss:
     """Return the loss of the responses alone, which knows their family's scale and support."""
-    inputs = {} if inputs is None else inputs
-    if not isinstance(inputs, Mapping):
-        raise ValueError("inputs must map names to arrays, as in inputs={'trials': n}.")
     if family.along is not None:
         raise ValueError(
             f"regress takes one loss a response, and {type(family).__name__} is a family "
             "over fibres. For counts of categories, use 'poisson' with log totals as the offset."
         )
+    if isinstance(family, Ordinal):  # A fold may lack some of the levels.
+        family = replace(family, levels=family.guess_parameters(y.ravel()).levels)
     inputs = {name: by_sample(own, f"The input {name!r}", y.shape) for name, own in inputs.items()}
     weights, offset = by_sample(weights, "weights", y.shape), by_sample(offset, "offset", y.shape)
     if weights is not None and (weights < 0).any():
         raise ValueError(f"The weight of sample {np.argwhere(weights < 0)[0][0]} is negative.")
+    if weights is not None and not weights.any():
+        raise ValueError("Every weight is zero, which leaves no sample to fit.")
     store = family_store(y, family, None, weights, offset, inputs)
     valid = np.broadcast_to(family.valid(y, **store.layout.inputs), y.shape)
     if not valid.all():

@@ -1,0 +1,100 @@
+"""The dispersion of a regression, and the covariance of its estimates."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from ...families.joint import as_joint
+from ...families.working import source_family
+from ...manifold.multilinear import Array, triangle
+from ...manifold.ranks import dimension
+from .information import FreeParameter
+from .plan import Regressed
+from .profile import ProfileLoss
+
+_BY_CHANCE = 1e-3  # A known dispersion is kept, unless the residuals reject it at this level.
+
+
+def _dispersion(
+    loss: ProfileLoss, eta: Array, expected: Array, spare: float, *, pooled: bool
+) -> tuple[float, float | None]:
+    """Return the factor of the inverse information, and its degrees of freedom unless it is known.
+
+    For a generalised linear model it is Pearson's, or the family's own. For any other loss it is
+    that of Huber's sandwich. Where a response may hold almost no information, as a censored one
+    may, the ``pooled`` ratio of sums takes the place of Pearson's mean of ratios.
+    """
+    samples, family, kept = loss.samples, loss.family, loss.weights > 0
+    observed, slopes = (
+        (loss.weights * method(samples.y, eta, **samples.inputs))[kept]
+        for method in (family.curvature, family.gradient)
+    )
+    excess = observed - expected[kept]
+    # The mean curvature is the expected one, unless the loss is no likelihood of these responses.
+    by_chance = -special.ndtri(_BY_CHANCE / 2) * np.linalg.norm(excess)
+    differs = not pooled and abs(excess.sum()) > by_chance
+    slope = observed.sum() / expected[kept].sum() if differs else 1.0
+    typical = float(np.sum(slopes**2) / expected[kept].sum() * kept.sum()) / spare
+    pearson = typical if pooled else float(np.sum(slopes**2 / expected[kept])) / spare
+    if (family.loss_scale or loss.responses.unbounded) and not differs:
+        known = loss.least_variance
+        low, high = sorted([pearson / known, typical / known])
+        if loss.chance_of_dispersion(low, high, spare) > _BY_CHANCE:
+            return known, None
+    return float(pearson / max(slope, 1e-6) ** 2), spare
+
+
+class SamplingErrors:
+    """The inverse information of the inliers, times the dispersion.
+
+    It is the expected information, or what a ``JointFamily`` gives. The latter includes the
+    family's parameter, if that was estimated.
+
+    Attributes
+    ----------
+    dispersion : float
+    degrees : float or None
+        Those of the dispersion, unless it is known.
+    """
+
+    def __init__(self, found: Regressed) -> None:
+        loss, point = found.loss, found.point
+        eta, kept = loss.fitted(point), loss.weights > 0
+        family = as_joint(source_family(loss.family))
+        with np.errstate(all="ignore"):
+            if family is None:
+                joint = None
+                expected = np.where(kept, loss.weights * loss.expected_curvatures(eta), 0) + 1e-300
+            else:
+                joint = loss.joint_information(family, eta)
+                expected = joint.by_response(kept)
+            self._fisher = fisher = loss.information_of(point, expected)
+            fitted = dimension(loss.shape, point.rank) + loss.effects.size
+            spare = float(max(kept.sum() - (fisher.leverages.sum() if loss.ridge else fitted), 1))
+            self.dispersion, self.degrees = _dispersion(
+                loss, eta, expected, spare, pooled=joint is not None
+            )
+        # Each column is an independent error in the coefficient, and in the effects beside it.
+        self._root = fisher.root
+        self._shifts = np.zeros((*fisher.effect_slopes.shape[:2], 0))
+        if joint is not None and found.task.family.calibrates:
+            free = FreeParameter(fisher, joint, kept)
+            self._root = np.hstack([free.coefficient_shifts, fisher.root])
+            self._shifts = free.effect_shifts
+
+    @property
+    def root(self) -> Array:
+        """A square matrix ``R`` for which ``R R'`` is the covariance of the core and factors."""
+        square = triangle(self._root.T).T if self._shifts.size else self._root
+        return np.sqrt(self.dispersion) * square
+
+    def effect_errors(self, back: Array, level: Array) -> Array:
+        """Return the standard errors of ``back @ effects``, for tensors with the mean ``level``."""
+        fisher = self._fisher
+        slopes = back @ fisher.effect_slopes
+        slopes[:, 0] += (level @ fisher.span.reshape(len(level), -1)).reshape(len(slopes), -1)
+        moves = slopes @ self._root
+        moves[..., : self._shifts.shape[2]] -= back @ self._shifts
+        variances = np.einsum("ac,kcd,ad->ak", back, fisher.effect_covariances, back)
+        return np.sqrt(self.dispersion * (variances + np.sum(moves**2, axis=2).T))
