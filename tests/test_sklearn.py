@@ -1,6 +1,7 @@
 """The estimators for scikit-learn."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import tensorly
 from numpy.testing import assert_allclose
@@ -24,7 +25,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::tucker_manifold.FitWarning")
 
 
 @parametrize_with_checks(
-    [TuckerTransformer(2), TuckerImputer(2), TuckerRegressor(2), TuckerClassifier(2)]
+    [TuckerTransformer(2), TuckerImputer(2), TuckerRegressor(2), TuckerClassifier(2)],
+    expected_failed_checks=lambda _: {
+        "check_sample_weight_equivalence_on_dense_data": (
+            "Cross-validation chooses its ridge, and repeated rows fall into other folds."
+        )
+    },
 )
 @pytest.mark.slow
 def test_scikit_learns_own_checks(estimator, check):
@@ -61,6 +67,43 @@ def test_several_targets_come_first_in_the_coefficient():
     model = TuckerRegressor(2, sparsity=0, random_state=np.random.RandomState(0)).fit(x, y)
     assert_allclose(model.coef_, LinearRegression().fit(x, y).coef_, atol=1e-6)
     assert SelectFromModel(model, prefit=True).get_support(indices=True).tolist() == [3]
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_sample_weights_are_those_of_scikit_learns_own_models(seed):
+    rng = np.random.default_rng(seed)
+    x, weights = rng.normal(size=(300, 2, 2)), rng.integers(0, 4, 300)
+    y, flat = rng.normal(x[:, 0, 1]), x.reshape(300, -1)
+    for ours, theirs, target in (
+        (TuckerRegressor(2, sparsity=0), LinearRegression(), y),
+        (TuckerClassifier(2), LogisticRegression(C=1e12, tol=1e-10), y > 0),
+    ):
+        theirs.fit(flat.repeat(weights, axis=0), target.repeat(weights))
+        ours.fit(x, target, sample_weight=weights)
+        assert_allclose(ours.coef_.ravel(), theirs.coef_.ravel(), atol=1e-5)
+
+
+def test_the_inverse_transform_gives_the_means_of_the_cells():
+    rng, truth = np.random.default_rng(0), np.exp(3 + signal((50, 8, 7), 2) / 3)
+    counts = rng.poisson(truth)
+    transformer = TuckerTransformer(3, family="poisson").fit(counts[:40])
+    means = transformer.inverse_transform(transformer.transform(counts[40:]))
+    assert np.linalg.norm(means - truth[40:]) < 0.4 * np.linalg.norm((counts - truth)[40:])
+    with pytest.raises(ValueError, match="3 features"):
+        transformer.inverse_transform(np.ones((1, 2)))
+
+
+def test_a_pipeline_gives_frames_wherever_they_can_hold_the_samples():
+    rng = np.random.default_rng(0)
+    data = rng.normal(signal((40, 4, 5), 2), 0.05)
+    data[rng.random(data.shape) < 0.1] = np.nan
+    frame = pd.DataFrame(data.reshape(40, -1), index=np.arange(40)[::-1]).add_prefix("cell ")
+    pipeline = make_pipeline(TuckerImputer(2), TuckerTransformer(2)).set_output(transform="pandas")
+    features = pipeline.fit_transform(data)
+    assert features.columns.tolist() == ["tuckertransformer0", "tuckertransformer1"]
+    assert_allclose(pipeline.transform(data), features)
+    filled = pipeline[0].fit_transform(frame)
+    assert filled.index.equals(frame.index) and filled.columns.equals(frame.columns)
 
 
 def serology():

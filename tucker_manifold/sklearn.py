@@ -19,7 +19,7 @@ require("sklearn", "tucker_manifold.sklearn")
 
 from sklearn import base  # noqa: E402
 from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
-from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data  # noqa: E402
 
 __all__ = ["TuckerClassifier", "TuckerImputer", "TuckerRegressor", "TuckerTransformer"]
 
@@ -79,6 +79,12 @@ class _Decomposer(base.TransformerMixin, _Estimator):
         self.decomposition_ = decompose(X, self._rank(X.shape), progress=False, **options)
         return self
 
+    def _means(self, rows: Array) -> Array:
+        """Return the mean of each cell, in the samples with these rows of the first factor."""
+        fit = self.decomposition_
+        eta = to_dense(fit.low_rank.core, rows, *fit.low_rank.factors[1:])
+        return response_mean(fit.family, eta, dict(fit.layout.inputs))
+
     def _rows(self, X: Array) -> Array:
         """Return each sample's row of the first factor. One with no cell gets the mean row."""
         fit, seen = self.decomposition_, ~np.isnan(X).reshape(len(X), -1).all(axis=1)
@@ -109,14 +115,56 @@ class TuckerTransformer(base.ClassNamePrefixFeaturesOutMixin, _Decomposer):
     def _n_features_out(self) -> int:
         return self.decomposition_.rank[0]
 
+    @property
+    def _sizes(self) -> Array:
+        core = self.decomposition_.low_rank.core
+        return np.linalg.norm(core.reshape(len(core), -1), axis=1)
+
     def transform(self, X: Any) -> Array:
         """Return the features of each sample, fitted robustly to its own observed cells."""
-        rows, core = self._rows(self._checked(X)), self.decomposition_.low_rank.core
-        return rows * np.linalg.norm(core.reshape(len(core), -1), axis=1)
+        return self._rows(self._checked(X)) * self._sizes
+
+    def inverse_transform(self, X: Any) -> Array:
+        """Return the expected cells of the samples that have these features."""
+        check_is_fitted(self)
+        features, sizes = check_array(X, dtype=float), self._sizes
+        if features.shape[1] != len(sizes):
+            raise ValueError(f"X must have {len(sizes)} features, not {features.shape[1]}.")
+        return self._means(features / np.where(sizes > 0, sizes, 1.0))
 
 
-class TuckerImputer(base.OneToOneFeatureMixin, _Decomposer):
+class _VectorImputer(base.OneToOneFeatureMixin, _Decomposer):
+    def transform(self, X: Any) -> Any:
+        return self._filled(X)  # scikit-learn wraps this in the frame that set_output asks for.
+
+    def _filled(self, X: Any) -> Array:
+        filled = self._checked(X).copy()
+        lacking = np.isnan(filled).reshape(len(filled), -1).any(axis=1)
+        own = filled[lacking]
+        if len(own):
+            filled[lacking] = np.where(np.isnan(own), self._means(self._rows(own)), own)
+        return filled
+
+
+class _UnwrappedTensors:
+    """No frame holds tensors. scikit-learn wraps only the methods of its own subclasses."""
+
+    def transform(self: Any, X: Any) -> Any:
+        """Return a copy with each NaN replaced by the mean that the sample's own row predicts."""
+        check_is_fitted(self)
+        if len(self.sample_shape_) > 1:
+            return self._filled(X)
+        return _VectorImputer.transform(self, X)
+
+    def fit_transform(self: Any, X: Any, y: Any = None) -> Any:
+        """Decompose the samples, and fill them."""
+        return self.fit(X).transform(X)
+
+
+class TuckerImputer(_UnwrappedTensors, _VectorImputer):
     """Fill the missing cells of each sample from its own observed cells.
+
+    ``set_output`` applies to samples that are vectors. Tensors stay arrays.
 
     Parameters
     ----------
@@ -130,23 +178,16 @@ class TuckerImputer(base.OneToOneFeatureMixin, _Decomposer):
     decomposition_ : Decomposition
     """
 
-    def transform(self, X: Any) -> Array:
-        """Return a copy with each NaN replaced by the mean that the sample's own row predicts."""
-        filled = self._checked(X).copy()
-        fit, lacking = self.decomposition_, np.isnan(filled).reshape(len(filled), -1).any(axis=1)
-        own = filled[lacking]
-        if len(own):
-            eta = to_dense(fit.low_rank.core, self._rows(own), *fit.low_rank.factors[1:])
-            means = response_mean(fit.family, eta, dict(fit.layout.inputs))
-            filled[lacking] = np.where(np.isnan(own), means, own)
-        return filled
-
 
 class _Regression(_Estimator):
-    def _regress(self, X: Array, y: Array, family: Any) -> Any:
+    def _regress(self, X: Array, y: Array, family: Any, weights: Any) -> Any:
         shape = (*X.shape[1:], *y.shape[1:], 1)[: max(X.ndim + y.ndim - 2, 2)]
         options = {name: getattr(self, name) for name in ("sparsity", "ridge", "random_state")}
-        return regress(X, y, self._rank(shape), family=as_family(family), **options)
+        if not (weights is None or np.isscalar(weights)):
+            weights = check_array(weights, ensure_2d=False, dtype=float, input_name="sample_weight")
+        return regress(
+            X, y, self._rank(shape), family=as_family(family), weights=weights, **options
+        )
 
 
 class TuckerRegressor(base.RegressorMixin, _Regression):
@@ -179,10 +220,13 @@ class TuckerRegressor(base.RegressorMixin, _Regression):
         self.rank, self.family, self.sparsity = rank, family, sparsity
         self.ridge, self.random_state = ridge, random_state
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Fit the regression. ``y`` has a number or a vector for each sample."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the regression. ``y`` has a number or a vector for each sample.
+
+        ``sample_weight`` multiplies each sample's loss, as ``weights`` does in :func:`regress`.
+        """
         X, y = self._checked(X, y, reset=True, multi_output=True, y_numeric=True)
-        self.regression_ = self._regress(X, y, self.family)
+        self.regression_ = self._regress(X, y, self.family, sample_weight)
         dense = self.regression_.coefficient.to_dense().reshape(X.shape[1:] + y.shape[1:])
         self.coef_ = np.moveaxis(dense, -1, 0) if y.ndim > 1 else dense
         self.intercept_ = self.regression_.intercept
@@ -229,15 +273,17 @@ class TuckerClassifier(base.ClassifierMixin, _Regression):
         self.rank, self.sparsity = rank, sparsity
         self.ridge, self.random_state = ridge, random_state
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Fit the regressions."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the regressions. ``sample_weight`` multiplies each sample's loss."""
         X, y = self._checked(X, y, reset=True)
         check_classification_targets(y)
         self.classes_ = np.unique(y)
         if len(self.classes_) < 2:
             raise ValueError("y has only one class. Give samples of two or more.")
         targets = self.classes_[1:] if len(self.classes_) == 2 else self.classes_
-        self.regressions_ = [self._regress(X, y == own, "bernoulli") for own in targets]
+        self.regressions_ = [
+            self._regress(X, y == own, "bernoulli", sample_weight) for own in targets
+        ]
         self.coef_ = np.array(
             [own.coefficient.to_dense().reshape(X.shape[1:]) for own in self.regressions_]
         )
