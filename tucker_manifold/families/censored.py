@@ -122,20 +122,26 @@ class CensoredGaussian(JointFamily):
         return replace(self, scale=robust_scale(y - np.median(y))) if self.calibrates else self
 
     def calibrate(self, y: Array, eta: Array) -> CensoredGaussian:
-        residuals, free = y - np.clip(eta, *self._limits), self._side(y) == 0
+        residuals = y - np.clip(eta, *self._limits)
         floor = _RESOLUTION * robust_scale(y - np.median(y))
-        # Beside a limit the residuals are cut short, so the free cells' own give the scale.
-        misses = (y - eta)[free] if free.any() else residuals
-        rough = max(robust_scale(misses) if misses.any() else 0.0, floor)
+        rough = max(robust_scale(residuals) if residuals.any() else 0.0, floor)
         near = np.abs(residuals) <= _FARTHEST * rough
-        y, eta, count = y[near], eta[near], np.count_nonzero(free & near)
+        scale = self._likeliest_scale(y[near], eta[near], rough)
+        # A limit cuts residuals short, so where most cells are at one, sound ones were left out.
+        sound = near | (np.abs(y - eta) <= _FARTHEST * scale)
+        if sound.sum() > near.sum():
+            scale = self._likeliest_scale(y[sound], eta[sound], rough)
+        return replace(self, scale=max(scale, floor))
+
+    def _likeliest_scale(self, y: Array, eta: Array, rough: float) -> float:
+        count = np.count_nonzero(self._side(y) == 0)
 
         def cost(log_ratio: float) -> float:
             family = replace(self, scale=rough * math.exp(log_ratio))
             return float(family.loss(y, eta).sum()) + count * log_ratio
 
         best = scipy.optimize.minimize_scalar(cost, bounds=(-3, 3), options={"xatol": 1e-3})
-        return replace(self, scale=max(rough * math.exp(best.x), floor))
+        return rough * math.exp(best.x)
 
     def joint_information(self, y: Array, eta: Array, weights: Array) -> JointInformation:
         slope, curvature = self.gradient(y, eta), self.curvature(y, eta)
