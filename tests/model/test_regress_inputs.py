@@ -45,6 +45,30 @@ def test_faint_features_that_tell_nothing_stay_under_the_ridge():
     assert np.abs(model.coefficient.to_dense()[4:]).max() < 1
 
 
+@pytest.mark.parametrize("units", [[1, 5, 1], [1e6, 1, 1e-4]])
+def test_each_response_has_its_own_unit_and_noise(units):
+    rng = np.random.default_rng(0)
+    x, offset = rng.normal(size=(400, 4)), rng.normal(size=(400, 3)) * units
+    y = rng.normal(2 + x @ rng.normal(size=(4, 3))) * units + offset
+    y[7, 2] += 30 * units[2]
+    model = tm.regress(x, y, 3, offset=offset)
+    assert_allclose(model.outliers().iloc[:, :3], [[7, 2, y[7, 2]]])
+    design, errors = sm.add_constant(x), model.standard_errors
+    for k in range(2):
+        theirs = sm.OLS((y - offset)[:, k], design).fit()
+        ours = np.r_[model.intercept[k], model.coefficient.to_dense()[:, k]]
+        assert_allclose(ours, theirs.params, rtol=1e-4)
+        assert_allclose(np.r_[errors.intercept[k], errors.coefficient[:, k]], theirs.bse, rtol=0.06)
+
+
+def test_constant_responses_do_not_hide_the_noise_of_the_others():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(300, 3)), np.zeros((300, 3))
+    y[:, 0] = rng.normal(x.sum(axis=1))
+    model = tm.regress(x, y, 1)
+    assert model.outliers().empty and model.dispersion == pytest.approx(1, abs=0.2)
+
+
 def named():
     """Return the arguments of a regression with three targets, each with names."""
     rng, samples = np.random.default_rng(0), {"sample": np.arange(100, 160)}

@@ -25,7 +25,8 @@ def _dispersion(
     that of Huber's sandwich. Where a response may hold almost no information, as a censored one
     may, the ``pooled`` ratio of sums takes the place of Pearson's mean of ratios.
     """
-    samples, family, kept = loss.samples, loss.family, loss.weights > 0
+    samples, family = loss.samples, loss.family
+    kept = (loss.weights > 0) & samples.varying
     observed, slopes = (
         (loss.weights * method(samples.y, eta, **samples.inputs))[kept]
         for method in (family.curvature, family.gradient)
@@ -71,7 +72,8 @@ class SamplingErrors:
                 expected = joint.by_response(kept)
             self._fisher = fisher = loss.information_of(point, expected)
             fitted = dimension(loss.shape, point.rank) + loss.effects.size
-            spare = float(max(kept.sum() - (fisher.leverages.sum() if loss.ridge else fitted), 1))
+            count = np.count_nonzero(kept & loss.samples.varying)
+            spare = float(max(count - (fisher.leverages.sum() if loss.ridge else fitted), 1))
             self.dispersion, self.degrees = _dispersion(
                 loss, eta, expected, spare, pooled=joint is not None
             )

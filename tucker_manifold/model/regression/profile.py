@@ -188,7 +188,7 @@ class ProfileLoss(ListedLoss):
 
     def noise_deviances(self, point: TuckerPoint, leverages: Array | float) -> Array:
         deviances = self.deviances(self.fitted(point)) / (1 - leverages) ** 2
-        return np.where(self.samples.weights > 0, deviances, np.nan)
+        return np.where((self.samples.weights > 0) & self.samples.varying, deviances, np.nan)
 
     def reweighted(self, robustness: Array, dispersion: float) -> ProfileLoss:
         return replace(self, robustness=robustness, dispersion=dispersion)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
@@ -28,8 +29,10 @@ from .errors import SamplingErrors
 from .names import like_responses, require_one_order, sample_labels
 from .plan import Outcome, Regressed, fit_samples
 from .result import Regression
-from .samples import SMALLER, laid_out, response_loss, stacked
-from .units import feature_units, in_given_units
+from .samples import SMALLER, Samples, laid_out, response_loss, stacked
+from .units import feature_units, in_given_units, noise_factors, response_units
+
+_MOST_REFITS = 3
 
 
 def _standardised(columns: Array, names: tuple[str, ...]) -> tuple[Array, Array]:
@@ -56,7 +59,7 @@ def _modes(tensors: Any, responses: Any, shape: Shape) -> Labels:
     return Labels(dict(pairs)) if len(dict(pairs)) == len(shape) else Labels.numbered(shape)
 
 
-def _outliers(found: Regressed, shape: Shape) -> Array:
+def _outliers(found: Regressed, shape: Shape, units: Array) -> Array:
     """Return one row for each rejected response: its place, value, mean and score."""
     loss, scores = found.loss, found.noise.scores
     cells = np.flatnonzero(loss.robustness == 0)
@@ -64,7 +67,7 @@ def _outliers(found: Regressed, shape: Shape) -> Array:
     means = response_mean(
         loss.responses.family, loss.fitted(found.point), dict(loss.samples.inputs)
     )
-    columns = (own.take(cells) for own in (loss.samples.y, means, scores))
+    columns = (own.take(cells) for own in (loss.samples.y * units, means * units, scores))
     return np.column_stack([*np.unravel_index(cells, shape), *columns])
 
 
@@ -81,18 +84,29 @@ def _explained(found: Regressed) -> float:
     return 1 - ours / theirs if theirs > ours else 0.0
 
 
-def _in_better_units(
-    fitted: Callable[[Array | None], Outcome], units: Array | None
-) -> tuple[Outcome, Array | None]:
-    """Fit in some common units, or in the given ones if a ridge then predicts better.
+def _with_own_noise(fit: Callable[[Samples], Outcome], samples: Samples) -> Outcome:
+    """Fit, and fit again under new weights while the cells of the response differ in noise."""
+    outcome = fit(samples)
+    for _ in range(_MOST_REFITS):
+        factors = noise_factors(outcome.estimate)
+        if factors is None:
+            break
+        samples = replace(samples, weights=samples.weights / factors)
+        outcome = fit(samples)
+    return outcome
+
+
+def _in_better_units(fitted: Callable[[Array], Outcome], units: Array) -> tuple[Outcome, Array]:
+    """Fit the features in common units, or in the given ones if a ridge then predicts better.
 
     That is so where the small features are merely faint, as at the ends of a spectrum.
     """
     outcome = fitted(units)
-    if units is not None and outcome.skill is not None and outcome.estimate.loss.ridge:
-        plain = fitted(None)
+    if np.ptp(units) and outcome.skill is not None and outcome.estimate.loss.ridge:
+        given = np.ones(units.shape)
+        plain = fitted(given)
         if plain.skill is not None and plain.skill > outcome.skill:
-            return plain, None
+            return plain, given
     return outcome, units
 
 
@@ -173,46 +187,59 @@ def regress(
     ranks = None if isinstance(rank, str) and rank == "auto" else compressed_rank(shape, rank)
     coding, columns = Coding.of(covariates, len(x)), y if y.ndim > 1 else y[:, None]
     z, back = _standardised(coding.matrix(covariates, len(x)), coding.names)
-    own_modes = sample_labels(responses)
+    family, own_modes = as_family(family), sample_labels(responses)
+
+    # A given ridge is meant in the given units.
+    x_units, y_units = np.ones(x.shape[1:]), np.ones(columns.shape[1:])
+    if not strength:
+        separable = ranks is None or dimension(shape, ranks) < math.prod(shape)
+        x_units = feature_units(x, separable=separable)
+        if family.quadratic and family.scalable():
+            y_units = response_units(columns, separable=separable)
     arranged = partial(like_responses, known=own_modes, count=len(x))
     loss = response_loss(
         columns,
-        as_family(family),
+        y_units,
+        family,
         arranged(weights, "weights"),
         arranged(offset, "offset"),
         {name: arranged(own, name) for name, own in (inputs or {}).items()},
     )
-    seed, level = as_seed(random_state), x.mean(axis=0)
+    fit = partial(
+        fit_samples,
+        responses=loss,
+        rank=ranks,
+        ridge=strength,
+        prunes=sparsity != 0,
+        seed=as_seed(random_state),
+        names=coding.names,
+    )
+    level = x.mean(axis=0)
 
-    def fitted(units: Array | None) -> Outcome:
+    def fitted(units: Array) -> Outcome:
         require_memory(x.shape, "A centred copy of the tensors", SMALLER)
         centred = x - level
-        if units is not None:
-            centred /= units
-        samples = laid_out(centred.reshape(len(x), -1), z, columns, loss, shape)
-        prunes = sparsity != 0
-        return fit_samples(
-            samples, loss, ranks, strength, prunes=prunes, seed=seed, names=coding.names
-        )
+        centred /= units
+        samples = laid_out(centred.reshape(len(x), -1), z, columns / y_units, loss, shape)
+        return _with_own_noise(fit, samples)
 
-    # A given ridge is meant in the given units.
-    is_flat = ranks is not None and dimension(shape, ranks) == math.prod(shape)
-    units = None if strength else feature_units(x, separable=not is_flat)
-    outcome, units = _in_better_units(fitted, units)
+    outcome, x_units = _in_better_units(fitted, x_units)
     for caution in outcome.cautions:
         warnings.warn(caution, FitWarning, stacklevel=2)
     found = outcome.estimate.at(canonical(outcome.estimate.point))
 
     # Take the estimates and their errors back to the covariates and the tensors as they were given.
-    coefficient, errors = found.point, SamplingErrors(found)
-    if units is not None:
-        level = level / units
-        units = units.repeat(columns[0].size).reshape(shape)
-        coefficient = in_given_units(found.point, units)
-    effects, level = back @ found.loss.effects, level.ravel()
+    errors, level = SamplingErrors(found), (level / x_units).ravel()
+    units = np.outer(x_units, 1 / y_units).reshape(shape)
+    is_rescaled = bool((units != 1).any())
+    effects = back @ found.loss.effects
     effects[0] -= level @ found.point.to_dense().reshape(len(level), -1)
+    effects, effect_errors = (
+        (own * y_units.ravel()).reshape(len(back), *y.shape[1:])
+        for own in (effects, errors.effect_errors(back, level))
+    )
     return Regression(
-        coefficient=coefficient,
+        coefficient=in_given_units(found.point, units) if is_rescaled else found.point,
         family=source_family(found.loss.family),
         status=outcome.status,
         dispersion=errors.dispersion,
@@ -226,11 +253,11 @@ def regress(
         modes=_modes(tensors, responses, shape),
         tensor_modes=sample_labels(tensors),
         response_modes=own_modes,
-        rescaled=None if units is None else found.point,
-        units=units,
+        rescaled=found.point if is_rescaled else None,
+        units=units if is_rescaled else None,
         coding=coding,
-        effects=effects.reshape(len(back), *y.shape[1:]),
-        effect_errors=errors.effect_errors(back, level).reshape(len(back), *y.shape[1:]),
+        effects=effects,
+        effect_errors=effect_errors,
         root=errors.root,
-        flagged=_outliers(found, y.shape),
+        flagged=_outliers(found, y.shape, y_units.ravel()),
     )

@@ -56,15 +56,15 @@ class Regression:
     status : Status
     dispersion : float
         The factor of the inverse information in the covariance: for Gaussian responses, the
-        variance of the noise.
+        variance of the noise. Where the cells of a response differ in it, it is a typical one.
     degrees_of_freedom : float or None
         Those of an estimated dispersion, for which tests and intervals use Student's t. It is None
         where the family gives the dispersion, and they use the normal law.
     explained_deviance : float
         ``1 - D(fit) / D(intercept and covariates alone)``, over the responses that are no outliers.
     ridge : float
-        The strength of the penalty ``ridge |coefficient|^2 / 2``. Where features in far apart
-        units were brought to one size, it is that of their coefficient.
+        The strength of the penalty ``ridge |coefficient|^2 / 2``. Where data in far apart units
+        was brought to common ones, it is that of the coefficient in those.
     skill : float or None
         The same ratio for held-out samples, if cross-validation chose the rank or the ridge.
     cautions : list of str
@@ -90,7 +90,7 @@ class Regression:
     tensor_modes: Labels | None = None  # Those of one sample's tensor, if it had names.
     degrees_of_freedom: float | None = None
     response_modes: Labels | None = None  # Those of one sample's response, if it had names.
-    # If the features were divided by units: the coefficient of those, to which the root belongs.
+    # If the data was brought to common units: the coefficient in those, to which the root belongs.
     rescaled: TuckerPoint | None = None
     units: Array | None = None  # Shaped as the coefficient.
 

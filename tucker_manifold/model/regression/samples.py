@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -79,6 +80,12 @@ class Samples:
     inputs: Mapping[str, Array]
     shape: Shape
 
+    @cached_property
+    def varying(self) -> Array:
+        """Which responses tell of the noise. One that is constant beside others does not."""
+        varying = np.ptp(self.y, axis=0) > 0
+        return varying | ~varying.any()
+
     def take(self, rows: Array) -> Samples:
         """Return some of the samples."""
         arrays = {name: getattr(self, name)[rows] for name in ("x", "z", "y", "weights", "offset")}
@@ -90,9 +97,9 @@ class Samples:
 
 
 def response_loss(
-    y: Array, family: Family, weights: Any, offset: Any, inputs: Mapping[str, Any]
+    y: Array, units: Array, family: Family, weights: Any, offset: Any, inputs: Mapping[str, Any]
 ) -> EntrywiseLoss:
-    """Return the loss of the responses alone, which knows their family's scale and support."""
+    """Return the loss of the responses alone, in some units. It knows their scale and support."""
     if family.along is not None:
         raise ValueError(
             f"regress takes one loss a response, and {type(family).__name__} is a family "
@@ -106,6 +113,10 @@ def response_loss(
         raise ValueError(f"The weight of sample {np.argwhere(weights < 0)[0][0]} is negative.")
     if weights is not None and not weights.any():
         raise ValueError("Every weight is zero, which leaves no sample to fit.")
+    if (units != 1).any():
+        y, offset = y / units, None if offset is None else offset / units
+        if weights is not None:  # What they said of the cells' noise was in the given units.
+            weights = weights / (weights.mean(axis=0) + 1e-300)
     store = family_store(y, family, None, weights, offset, inputs)
     valid = np.broadcast_to(family.valid(y, **store.layout.inputs), y.shape)
     if not valid.all():
