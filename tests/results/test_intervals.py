@@ -153,6 +153,56 @@ def test_chance_and_empty_slices_make_no_gap():
     assert find_gaps(tm.EntrywiseLoss(data, mask=mask).store) is None
 
 
+def drifting(seed):
+    """A matrix of series that share two trends, and each drift a little on their own."""
+    rng = np.random.default_rng(seed)
+    trends = rng.normal(size=(50, 2)) @ rng.normal(0, 0.3, (2, 60)).cumsum(axis=1)
+    return trends + rng.normal(0, 0.1, (50, 60)).cumsum(axis=1) + rng.normal(0, 0.1, (50, 60)), rng
+
+
+@pytest.mark.parametrize("rank", [3, pytest.param("auto", marks=pytest.mark.slow)])
+def test_series_of_a_matrix_that_start_late_are_covered(rank):
+    inside, outside = [], []
+    for seed in range(6):
+        data, rng = drifting(seed)
+        late = (rng.random((50, 1)) < 0.3) & (np.arange(60) < 20)
+        scattered = ~late & (rng.random(data.shape) < 0.05)
+        fit = tm.decompose(data, rank, mask=~(late | scattered))
+        inside.append(real.coverage(fit, data, late))
+        outside.append(real.coverage(fit, data, scattered))
+    assert 0.84 < np.mean(inside) < 0.96 and 0.86 < np.mean(outside) < 0.94
+
+
+@pytest.mark.slow
+def test_gaps_are_covered_at_a_given_rank():
+    covered = []
+    for seed in range(5):
+        data, rng = panel(seed)
+        absent = np.broadcast_to(rng.random((70, 1, 8)) < 0.12, data.shape)
+        covered.append(real.coverage(tm.decompose(data, 3, mask=~absent), data, absent))
+    assert 0.84 < np.mean(covered) < 0.96
+
+
+def test_gaps_in_a_right_model_are_hardly_wider():
+    rng = np.random.default_rng(0)
+    data = rng.normal(signal((50, 60), 2), 0.1)
+    late = (rng.random((50, 1)) < 0.3) & (np.arange(60) < 20)
+    widths = np.ptp(tm.decompose(data, 2, mask=~late).interval(), axis=0)
+    assert np.median(widths[late]) < 1.15 * 2 * 1.645 * 0.1
+
+
+def test_a_matrix_has_gaps_only_where_chance_cannot_explain_a_run():
+    for seed in range(10):
+        data, rng = drifting(seed)
+        mask = rng.random(data.shape) < rng.uniform(0.2, 1, (50, 1))
+        mask[:, -10:] = False
+        assert find_gaps(tm.EntrywiseLoss(data, mask=mask).store) is None
+    mask = np.ones(data.shape, dtype=bool)
+    mask[10:22, 7] = mask[30, 30] = False
+    gaps = find_gaps(tm.EntrywiseLoss(data, mask=mask).store)
+    assert gaps.mode == 0 and gaps.depths[10:22, 7].all() and np.count_nonzero(gaps.depths) == 12
+
+
 @pytest.mark.slow
 def test_causes_of_death_that_start_late_are_covered(data_folder):
     data = np.log1p(np.asarray(tm.read(data_folder / "tables/owid_deaths.csv", totals="drop")))

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
-from ...manifold.multilinear import Array
+from ...manifold.multilinear import Array, mode_product
 from .blocks import Block
 from .store import Store
 from .tables import Totals
@@ -15,11 +17,13 @@ from .tables import Totals
 DEPTHS = (0.0, 0.5, 0.9)  # Where classes begin, as the share of its cells that a fibre lacks.
 _CLUSTERED = 1.5  # Times the variance that the counts of fibres have by chance.
 _SHORT = 2.0  # Standard deviations, by which the count of a fibre with a gap falls short.
+_RARE = 0.05  # The chance of a run that is taken for a gap, in data that has some.
+_FALSE_ALARMS = 0.01  # The share of tables with no gaps in which some are found.
 
 
 @dataclass(frozen=True)
 class Gaps:
-    """The missing cells of fibres that lack more than their slices' rates explain.
+    """The missing cells that lie together in a fibre, more than chance explains.
 
     A lone cell between two observed ones is no part of a gap.
 
@@ -41,7 +45,10 @@ class Gaps:
         """Return the depths of the same gaps in other slices, on at most a share of all seen."""
         shape, rng = self.seen.shape, np.random.default_rng(seed)
         across = max((k for k in range(len(shape)) if k != self.mode), key=shape.__getitem__)
-        depths = self.depths.take(rng.permutation(shape[across]), across) * self.seen
+        # Few gaps are copied many times, or the few slices that got them would decide.
+        sources = np.unique(np.nonzero(self.depths)[across])
+        sources = np.resize(rng.permutation(sources), shape[across])
+        depths = self.depths.take(sources, across) * self.seen
         slices = np.moveaxis(depths, across, 0)
         order = rng.permutation(len(slices))
         counts = np.count_nonzero(slices.reshape(len(slices), -1), axis=1)[order]
@@ -54,24 +61,70 @@ class Gaps:
 
 def find_gaps(store: Store) -> Gaps | None:
     """Return the gaps of a store that is small enough to map, or None if it has none."""
-    count, size, order = store.summary.count, store.size, len(store.shape)
-    if order < 3 or not count < size <= store.largest_table:
+    if not store.summary.count < store.size <= store.largest_table:
         return None
 
     def visit(block: Block, totals: Totals) -> None:
         block.add_into(totals.table("seen", store.shape), block.seen())
 
-    seen = store.map_reduce(visit)["seen"] > 0
-    rates = np.ix_(*(own * len(own) / count for own in store.summary.slice_counts))
-    chances = np.minimum(math.prod(rates, start=count / size), 1.0)  # type: ignore[arg-type]
-    depths, ratios = np.zeros(store.shape, np.uint8), []
-    for k in range(order):
-        terms = (chances, chances * (1 - chances), chances - seen)
-        expected, variance, short = (term.sum(axis=k, keepdims=True) for term in terms)
+    seen, counts = store.map_reduce(visit)["seen"] > 0, store.summary.slice_counts
+    depths, mode = _long_runs(seen, counts) if seen.ndim < 3 else _short_fibres(seen, counts)
+    return Gaps(seen, depths, mode) if depths.any() else None
+
+
+def _classes(shares: Array) -> Array:
+    """Return the class of depth of fibres that lack some shares of their cells."""
+    return np.searchsorted(DEPTHS, shares).astype(np.uint8)
+
+
+def _short_fibres(seen: Array, counts: Sequence[Array]) -> tuple[Array, int]:
+    """Find the gaps of a tensor, in the fibres that lack more than their slices' rates explain."""
+    count = counts[0].sum()
+    rates = np.ix_(*((own * len(own) / count).astype(np.float32) for own in counts))
+    chances = np.minimum(math.prod(rates, start=float(count / seen.size)), 1.0)  # type: ignore[arg-type]
+    terms = (chances, chances * (1 - chances), chances - seen)
+    depths, ratios = np.zeros(seen.shape, np.uint8), []
+    for k in range(seen.ndim):
+        ones = np.ones((1, seen.shape[k]), np.float32)
+        expected, variance, short = (mode_product(term, ones, k) for term in terms)
         ratios.append(np.sum(short**2) / (variance.sum() + 1))
         if ratios[-1] > _CLUSTERED:
-            own = np.searchsorted(DEPTHS, short / expected.clip(1e-9)).astype(np.uint8)
+            own = _classes(short / expected.clip(1e-9)) * (short > _SHORT * np.sqrt(variance))
             lone = np.roll(seen, 1, k) & np.roll(seen, -1, k)
-            depths = np.maximum(depths, own * (short > _SHORT * np.sqrt(variance)) * ~lone)
-    depths *= ~seen & (chances > 0)  # An empty slice has a variance of its own.
-    return Gaps(seen, depths, int(np.argmax(ratios))) if depths.any() else None
+            empty = chances == 0  # An empty slice has a variance of its own.
+            own = np.where(own, own * ~(seen | lone), _runs_along(seen, k, counts[k] > 0))
+            depths = np.maximum(depths, own * ~empty)
+    return depths, int(np.argmax(ratios))
+
+
+def _long_runs(seen: Array, counts: Sequence[Array]) -> tuple[Array, int]:
+    """Find the gaps of a matrix. Its fibres are its slices, so only their runs can tell."""
+    found = [_runs_along(seen, k, counts[k] > 0) for k in range(seen.ndim)]
+    return np.max(found, axis=0), int(np.argmax([np.count_nonzero(own) for own in found]))
+
+
+def _runs_along(seen: Array, mode: int, used: Array) -> Array:
+    """Return the depths of the runs along a mode that are too long for chance, in some slices."""
+    depths, fibres = np.zeros(seen.shape, np.uint8), np.moveaxis(seen, mode, -1)[..., used]
+    found = _runs_in_rows(fibres.reshape(-1, fibres.shape[-1]))
+    np.moveaxis(depths, mode, -1)[..., used] = found.reshape(fibres.shape)
+    return depths
+
+
+def _runs_in_rows(seen: Array) -> Array:
+    """Return the class of depth of each cell in a gap along its row, and 0 for the others."""
+    side, depths = seen.shape[1], np.zeros(seen.shape, np.uint8)
+    edges = np.flatnonzero(np.diff(seen, prepend=True, append=True))
+    rows, starts = np.divmod(edges[::2], side + 1)
+    lengths, missing = edges[1::2] - edges[::2], side - np.count_nonzero(seen, axis=1)[rows]
+    # The number of such runs that a row would have, were its missing cells placed at random.
+    logs = special.gammaln(np.arange(side + 1) + 1)
+    chances = logs[missing] - logs[missing - lengths] - logs[side] + logs[side - lengths]
+    expected = np.exp(chances) * (side - missing + 1)
+    rare = np.flatnonzero(expected < _RARE)
+    # There are gaps only if Simes' test finds more of them than chance gives to so many rows.
+    if (np.sort(expected[rare]) < _FALSE_ALARMS * np.arange(1, len(rare) + 1) / len(seen)).any():
+        for row, start, length in zip(rows[rare], starts[rare], lengths[rare], strict=True):
+            depths[row, start : start + length] = 1
+        depths *= _classes(1 - seen.mean(axis=1, keepdims=True))
+    return depths

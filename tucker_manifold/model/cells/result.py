@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
+from ...data.observations import cell_numbers
 from ...engine.stores.blocks import Block
 from ...engine.stores.gaps import DEPTHS, Gaps, find_gaps
 from ...engine.stores.mapped import MappedStore
@@ -28,12 +29,14 @@ from ..estimate import ROUGH, Task
 from ..loop import Fit, Plan, best_account, fit
 from ..priors.learnt import LearntRows
 from ..priors.structure import InOrder
+from .noise import CellEstimate
 from .plan import Start, plan_for_cells
 from .priors import learnt_rows
 from .starts import is_least_squares
 
 _HIDDEN = 0.1  # Of the observed cells, at most.
 _LEVEL = 0.9  # That of the intervals which are matched.
+_HIGHEST_LEVEL = 0.98  # Beyond it, single outliers would decide.
 _FEWEST = 20  # Cells. A depth with fewer takes the variance of all depths.
 
 
@@ -112,10 +115,13 @@ def _held_out(found: Fit) -> tuple[Block, TuckerPoint] | None:
 def _uncertainty(
     found: Fit, rows: LearntRows, earlier: Uncertainty | None, searched: Plan | None
 ) -> Uncertainty:
-    """Measure the posterior. If a plan has ``searched`` for the rank, gaps get a trial too."""
+    """Measure the posterior. Gaps get a trial, under the plan that ``searched`` for a rich fit."""
     estimate, held_out = found.estimate, _held_out(found)
     tried = earlier.gaps if earlier else ()
-    wanted = (held_out and searched) or tried
+    afresh = searched if held_out else None
+    # A shrunk fit never forgets a cell. The mirrors that a symmetric one leaves out are no gaps.
+    forgets = not (estimate.prior.shrinkage or estimate.tied.symmetric)
+    wanted = afresh or tried or (forgets and estimate.task.budget.thorough)
     gaps = find_gaps(estimate.loss.store) if wanted and not estimate.loss.binary else None
     structure = estimate.task.structure.items()
     known = uncertainty(
@@ -136,9 +142,10 @@ def _uncertainty(
     if tried:
         return replace(known, gaps=(gaps.depths, tried[1]))
 
-    def refit(training: Store) -> TuckerPoint:
-        assert searched is not None
-        return fit(searched.on(training), ROUGH).estimate.point
+    def refit(training: Store) -> CellEstimate:
+        if afresh:
+            return fit(afresh.on(training), ROUGH).estimate
+        return _forgetting(estimate.on(training))
 
     variances = gap_variances(gaps, estimate.loss, known, refit, estimate.task.seed)
     return replace(known, gaps=(gaps.depths, variances))
@@ -155,6 +162,15 @@ def _only(store: Store, cells: Array) -> Store:
     return MappedStore(store, lambda block: block.only(block.lookup(cells)))
 
 
+def _forgetting(estimate: CellEstimate) -> CellEstimate:
+    """Go on from a point that has seen cells which are now hidden, until it has forgotten them.
+
+    Descent is slowest in just what a gap leaves open of a row. So each row is first solved anew.
+    """
+    rows = learnt_rows(estimate, careful=True).posterior_point()
+    return estimate.at(orthonormalize(rows)).with_noise().run(ROUGH, last=True)[0]
+
+
 def _needed(cells: Cells, known: Uncertainty) -> Array:
     """Return the further variance of its predictor at which each cell would just be covered."""
     block, family, square = cells.block, cells.family, special.ndtri((1 + _LEVEL) / 2) ** 2
@@ -164,24 +180,39 @@ def _needed(cells: Cells, known: Uncertainty) -> Array:
     return np.fmax(short * residuals**2 / square, 0.0)
 
 
+def _covering(needed: Array, fibres: Array) -> float:
+    """Return the variance that covers new cells at the level, given what some cells needed.
+
+    A quantile of ``n`` values covers ``n / (n + 1)`` times its level of new ones. The cells of one
+    fibre err together, so ``n`` is their effective number.
+    """
+    covered = needed <= np.quantile(needed, _LEVEL)
+    excess = np.bincount(fibres, covered - covered.mean())
+    one_in_n = float(excess @ excess) / len(needed) ** 2 / (_LEVEL * (1 - _LEVEL))
+    return float(np.quantile(needed, min(_LEVEL * (1 + one_in_n), _HIGHEST_LEVEL)))
+
+
 def gap_variances(
     gaps: Gaps,
     loss: EntrywiseLoss,
     known: Uncertainty,
-    fit: Callable[[Store], TuckerPoint],
+    fit: Callable[[Store], CellEstimate],
     seed: int,
 ) -> Array:
     """Return, for each depth of gap, the further variance of the predictor that covers its cells.
 
-    ``fit`` searches afresh, on the cells that it is given.
+    ``fit`` fits the cells that it is given, and no others.
     """
     moved = gaps.moved(_HIDDEN, seed)
     if np.count_nonzero(moved) < _FEWEST:
         return np.zeros(len(DEPTHS))
-    point = fit(_only(loss.store, moved == 0))
+    trial = fit(_only(loss.store, moved == 0))
+    known = replace(known, noise=trial.noise.model or known.noise)  # That one has seen the cells.
     sample = _only(loss.store, moved > 0).sample
-    cells = loss.sampled(point, sample)
+    cells = loss.sampled(trial.point, sample)
     with np.errstate(all="ignore"):
         needed = _needed(cells, known)
-    groups = [needed[sample.lookup(moved) == depth + 1] for depth in range(len(DEPTHS))]
-    return np.array([np.quantile(g if len(g) >= _FEWEST else needed, _LEVEL) for g in groups])
+    fibres = cell_numbers([i * (k != gaps.mode) for k, i in enumerate(sample.indices)], loss.shape)
+    groups = [sample.lookup(moved) == depth + 1 for depth in range(len(DEPTHS))]
+    groups = [own | (own.sum() < _FEWEST) for own in groups]
+    return np.array([_covering(needed[own], fibres[own]) for own in groups])
