@@ -19,8 +19,9 @@ def _share(value: float) -> str:
 
 
 def _skill(validation: Validation) -> str:
-    skill = f"{_share(validation.skill)} less deviance than the additive baseline"
-    if not validation.beats_baseline:
+    side = "less" if validation.skill >= 0 else "more"
+    skill = f"{_share(abs(validation.skill))} {side} deviance than the additive baseline"
+    if validation.loses or not validation.has_signal:
         return f"{_share(validation.skill)}, NO BETTER than the additive baseline, beyond chance"
     if validation.overfits:
         return f"{skill}, but OVERFITTED"
