@@ -1,11 +1,13 @@
 """What worked with each release goes on working. ``.ci/run`` also runs their notebooks."""
 
+import math
 from pathlib import Path
 
 import matplotlib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special
 
 import tucker_manifold as tm
 from tucker_manifold.results import older_formats
@@ -23,7 +25,10 @@ PAGES = [
     for release, made in RELEASES.items()
     for page in sorted(made.HERE.glob("docs/*.txt"))
 ]
-# How far a new slice has moved since its release, as a share of a typical slice.
+# The first two releases took the noise of new slices from their whole batch. Other slices in the
+# batch moved a row by up to 0.3 of a typical slice. That was corrected, so their recorded rows
+# cannot be matched exactly. These have moved by more than 0.0015 of a typical slice, and are also
+# compared with a dense reference.
 MOVED = {
     ("first", "shrunk"): 0.007,
     ("second", "slices"): 0.007,
@@ -43,8 +48,8 @@ def opened(release, name):
 def assert_same_rows(release, name, fit, rows, recorded):
     """Compare the rows of new slices with the third release's, and with the file's own release's.
 
-    The first two releases took the noise from the whole batch, and the second could cap the
-    influence of a cell as Huber's loss does. So their rows are those of another estimator.
+    The second release could also cap the influence of a cell, as Huber's loss does. Today's loss
+    gives a gross cell none.
     """
     if release in ("third", "fourth"):
         assert_allclose(rows, recorded, rtol=0, atol=1e-5)
@@ -84,6 +89,49 @@ def test_saving_it_again_loses_nothing(release, name, tmp_path):
     fit.save(tmp_path / "again.npz")
     again = tm.load(tmp_path / "again.npz", family=fit.family)
     assert_same_answers(release, name, again, recorded)
+
+
+def reference_row(fit, values):
+    """Fit one new Gaussian slice by reweighted least squares, from the numbers in the file alone.
+
+    A cell's weight is its chance of being noise. The slice's variance is a multiple of the fit's,
+    at least 1, which a gamma-divergence estimates with four more cells of the fit's own variance.
+    """
+    known, cells = fit.uncertainty, np.isfinite(values)
+    design = np.einsum("abc,jb,kc->jka", fit.low_rank.core, *fit.low_rank.factors[1:])[cells]
+    y, centre = values[cells], np.zeros(fit.rank[0])
+    if known is None:  # Version 1 holds no noise, and a shrunk fit's rows have a plain ridge.
+        prior = fit.shrinkage * fit.shape[0] * np.eye(fit.rank[0])
+        variance, tables, function, widening, least = 1e-12, 1.0, None, 1.0, 0.0
+    else:
+        noise, prior = known.noise, np.zeros((fit.rank[0],) * 2)
+        units = known.units.at([np.zeros(len(y), int), *cells.nonzero()])
+        design, y = design / np.reshape(units, (-1, 1)), y / units
+        tables = math.prod(own[0] for own in noise.tables if len(own) == 1) * np.ones(cells.shape)
+        variance, tables, function = noise.variance, tables[cells], noise.function
+        widening, least = noise.widening**2, noise.least
+        if known.holds_rows:
+            directions = known.point.factors[0] @ np.linalg.pinv(known.modes[0].normaliser)
+            turn = np.linalg.lstsq(fit.low_rank.factors[0], directions)[0]
+            prior = turn * known.modes[0].ridges @ turn.T
+            centre = np.linalg.solve(turn.T, known.modes[0].centre)
+    weights, multiple = np.ones(len(y)), np.var(y) / variance
+    for _ in range(300):
+        pull = design.T @ (weights * y) + prior @ centre
+        row = np.linalg.solve(design.T * weights @ design + prior, pull)
+        factors = tables * (function.at(design @ row) if function else 1.0)
+        squares = (y - design @ row) ** 2 / np.maximum(variance * factors * multiple, least)
+        kept = np.exp(-squares / 8)
+        multiple = max((1.25 * multiple * kept @ squares + 4) / (kept.sum() + 4), multiple / 1.2, 1)
+        weights = special.expit((fit.threshold**2 - squares / widening) / 2)
+    return row
+
+
+@pytest.mark.parametrize(("release", "name"), MOVED)
+def test_rows_that_have_moved_since_their_release_are_those_of_a_dense_reference(release, name):
+    fit, recorded = opened(release, name)
+    expected = [reference_row(fit, values) for values in recorded["new"].astype(float)]
+    assert_allclose(fit.transform(recorded["new"], 0), expected, rtol=0, atol=1e-5)
 
 
 def test_a_file_that_the_third_release_saved_again_keeps_its_variance_polynomial():
