@@ -16,6 +16,7 @@ PAGES = {
     "toolkit": "benchmarks.md",
     "networks": "benchmarks.md",
     "accuracy": "benchmarks.md",
+    "breakdown": "benchmarks.md",
     "ordinary": "benchmarks.md",
     "held_out": "benchmarks.md",
     "published": "benchmarks.md",

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 from ..results.model import Validation
 from ..solvers.descent import PrunedGradientDescent, Run
-from .estimate import Estimate
+from .estimate import Estimate, Noise
 from .holdout import Division, Holdout, Judge
 from .path import Path, Stretch
 
 Result = TypeVar("Result")
+Rival: TypeAlias = Callable[["Plan", "Fit", Any], "Plan | None"]
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ class Plan:
     stretches: tuple[Stretch, ...] = ()
     division: Division = field(default_factory=Division)
     pilots: tuple[Callable[[Plan], Plan], ...] = ()
-    rivals: tuple[Callable[[Plan, Fit, Any], Plan | None], ...] = ()
+    rivals: tuple[Rival, ...] = ()
     verdict: Verdict | None = None
 
     def on(self, observations: Any) -> Plan:
@@ -93,6 +94,11 @@ class Plan:
             return estimate.on(blank.loss.observations).within(blank.task.budget)
 
         return replace(self, start=start)
+
+    def under(self, noise: Noise, estimate: Estimate) -> Plan:
+        """Return the plan that follows the whole path from a rival's point, under some noise."""
+        rival = replace(self, blank=replace(self.blank, noise=noise), pilots=(), rivals=())
+        return rival.starting_at(replace(estimate, noise=noise))
 
     def finishing(self, estimate: Estimate, verdict: Verdict | None) -> Plan:
         """Return the plan that only finishes an estimate of the final rank."""
@@ -119,7 +125,7 @@ def fit(plan: Plan, solver: PrunedGradientDescent | None = None) -> Fit:
     # 4. Compare the choice with a baseline, on the held-out observations.
     if holdout.usable:
         chosen, validation = holdout.validated(chosen)
-        verdict = Verdict(validation, chosen, holdout.held_out)
+        verdict = Verdict(validation, chosen.on(plan.blank.loss.observations), holdout.held_out)
     trained = chosen.on(plan.blank.loss.observations)
     if solver is None:
         return Fit(trained, trained, verdict)

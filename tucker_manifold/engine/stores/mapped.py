@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
-from ...manifold.multilinear import Array
+import numpy as np
+
+from ...manifold.multilinear import Array, Shape
 from .blocks import Block
 from .store import CellFunction, Split, Store, Visitor
 from .tables import Totals
@@ -67,3 +69,32 @@ class MappedStore(Store):
             against=against,
             diagonal_deleted=diagonal_deleted,
         )
+
+
+def _keys(indices: Sequence[Array], shape: Shape) -> Array:
+    """Number cells in C order. In a tensor too large to count so, the numbers wrap round."""
+    keys = np.zeros((), dtype=np.int64)
+    for index, side in zip(indices, shape, strict=True):
+        keys = keys * side + index.astype(np.int64)
+    return keys
+
+
+class CellSet:
+    """Some listed cells, which can be found in any block."""
+
+    def __init__(self, indices: Sequence[Array], shape: Shape) -> None:
+        self._keys = np.sort(_keys(indices, shape))
+
+    def holds(self, block: Block) -> Array:
+        """Tell which cells of a block are in the set."""
+        keys = _keys(block.grid, block.shape)
+        first, last = np.searchsorted(self._keys, [keys.min(), keys.max()])
+        return np.isin(keys, self._keys[first : last + 1])
+
+    def hidden_in(self, store: Store) -> Store:
+        """Return a store without these cells."""
+        return MappedStore(store, lambda block: block.only(~self.holds(block)))
+
+    def alone_in(self, store: Store) -> Store:
+        """Return a store with only these cells."""
+        return MappedStore(store, lambda block: block.only(self.holds(block)))

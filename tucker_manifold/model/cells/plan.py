@@ -19,11 +19,13 @@ from ...results.model import Model, Specification
 from ...solvers.pruning.sparse import SparseComponent, as_sparse
 from ..estimate import Estimate, Task, as_seed
 from ..holdout import SHARE_TO_CHOOSE, Division
-from ..loop import Plan, fit
+from ..loop import Plan, Rival, fit
 from ..path import significant_ranks, stretches_to
 from . import pilots, starts, stretches
+from .crowds import crowd_rival
 from .judge import CellJudge
-from .noise import CellEstimate, noise_for
+from .noise import CellEstimate, Mixture, noise_for
+from .peaks import peak_rival
 from .priors import CellPrior, FreeRows
 from .resuming import resumed, resumed_task
 from .units import choose_units, in_units
@@ -66,6 +68,15 @@ def _blank(task: Task, loss: EntrywiseLoss) -> CellEstimate:
     return Estimate.blank(task, loss, noise_for(loss, task.sparse), prior)
 
 
+def _rivals(blank: CellEstimate, rank: Shape | None) -> tuple[Rival, ...]:
+    """Return the rivals to the mixture. A rule of pruning that was given has none."""
+    sparse = blank.task.sparse
+    automatic = type(blank.noise) is Mixture and sparse.as_searched and not sparse.threshold
+    if not (automatic and blank.task.budget.thorough):
+        return ()
+    return partial(peak_rival, rank=rank), partial(crowd_rival, rank=rank)
+
+
 class Planner:
     """Makes the plans of a fit to cells, for each way in which a rank and a start are given."""
 
@@ -78,6 +89,7 @@ class Planner:
             stretches=(*stretches_to(rank), stretches.weights),
             division=pilots.division_to_check(blank.loss.store),
             pilots=(partial(pilots.sample_at_rank, rank=rank),),
+            rivals=_rivals(blank, rank),
         )
 
     def for_any_rank(self, blank: CellEstimate) -> Plan:
@@ -92,6 +104,7 @@ class Planner:
             stretches=search,
             division=Division(SHARE_TO_CHOOSE, task.seed),
             pilots=(pilots.without_copies, *named, pilots.sample_for_rank),
+            rivals=_rivals(blank, None),
         )
 
     def from_start(self, blank: CellEstimate, start: Callable[[Estimate], Estimate]) -> Plan:

@@ -7,11 +7,20 @@ from dataclasses import replace
 from functools import partial
 
 from ...families.overdispersed import narrowed
+from ...manifold.multilinear import Shape
+from ...manifold.ranks import feasible_rank
+from ..estimate import Estimate
 from ..path import Path, higher_ranks, lower_ranks
 from .additive import additive_effects
 from .priors import weaker_priors
 
 SMALL_RANK = 4  # Past this, shrinkage finds the rank sooner than adding components does.
+
+
+def plain_rank(estimate: Estimate) -> Shape:
+    """Return a fit's rank, or a small one if only shrinkage made it high."""
+    most = SMALL_RANK if estimate.prior.shrinkage else max(estimate.rank)
+    return feasible_rank(estimate.loss.shape, [min(own, most) for own in estimate.rank])
 
 
 def _plain_ranks(path: Path, *, most: float) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from ...manifold.multilinear import Array
 from .scale import GAMMA
-from .tail import Tail, fit_tail, tail_end
+from .tail import Tail, fit_tail
 
 _DEEP = (
     3.0  # The rise beyond a valley that sets cells apart from a tail of misfit, which is uneven.
@@ -23,8 +23,7 @@ class Account:
     gamma : float
         That of the robust scale. With a larger one it rests on the densest residuals alone.
     reach : float or None
-        With a number, outliers have no influence at all, and a tail that runs on from the noise
-        counts as noise up to this deviance.
+        With a number, outliers have no influence at all, and no cell of a lower deviance is one.
     """
 
     gamma: float = GAMMA
@@ -32,11 +31,10 @@ class Account:
 
     def tail(self, deviances: Array, variance: float, cells: int) -> Tail:
         """Fit the tail to a sample of deviances. The data has so many ``cells``."""
-        squares = deviances / variance
-        tail = fit_tail(squares, cells)
+        tail = fit_tail(deviances / variance, cells)
         if self.reach is None:
             return tail
-        end = min(tail_end(squares, tail.threshold, _DEEP), math.sqrt(self.reach / variance))
+        end = math.sqrt(self.reach / variance)
         return replace(tail, threshold=max(tail.threshold, end), apart=True)
 
 

@@ -1,0 +1,114 @@
+"""The default finds a crowd of outliers, and keeps a peak of the signal."""
+
+import numpy as np
+import pytest
+
+import tucker_manifold as tm
+
+from ..benchmarks import breakdown
+from ..planted import error, signal, support
+
+SHAPE = (26, 24, 22)
+
+
+def oracle_ratio(setting, seed, rank):
+    case = setting.case(seed)
+    return breakdown.default_fit(case, rank)[0] / case.oracle()
+
+
+@pytest.mark.parametrize(
+    ("family", "order", "gaps", "size", "sides", "rank"),
+    [
+        ("gaussian", 3, 0, (15, 50), 1, "auto"),
+        ("gaussian", 2, 0, (5, 15), 2, 3),
+        ("gaussian", 4, 0.3, (5, 15), 1, 3),
+        ("poisson", 3, 0, (50, 150), 1, "auto"),
+    ],
+)
+def test_a_crowd_of_outliers_is_no_noise(family, order, gaps, size, sides, rank):
+    setting = breakdown.Setting(family, order, gaps, 0.4, size, sides)
+    assert oracle_ratio(setting, 0, rank) < breakdown.NEAR
+
+
+@pytest.mark.slow
+def test_the_breakdown_map():
+    settings = breakdown.SETTINGS[::5]
+    ratios = [oracle_ratio(own, seed, breakdown.RANK) for seed, own in enumerate(settings)]
+    assert np.mean(np.array(ratios) < breakdown.NEAR) >= 0.95
+
+
+@pytest.mark.parametrize("law", ["exponential", "laplace"])
+def test_a_tail_of_the_noise_is_no_crowd(law):
+    truth = signal(SHAPE, 2)
+    fit = tm.decompose(truth + getattr(np.random.default_rng(0), law)(size=SHAPE) / 4, 3)
+    assert support(fit).mean() < 0.05
+
+
+def potential(shape):
+    """A smooth function with its peak in a corner."""
+    return 1 / np.sqrt(1 + sum(np.ix_(*(np.arange(side) ** 2 for side in shape))))
+
+
+def test_the_peak_of_a_smooth_function_is_kept():
+    data = potential(SHAPE)
+    plain = tm.decompose(data, 5, sparsity=0)
+    assert error(tm.decompose(data, 5), data) < max(2 * error(plain, data), 0.005)
+
+
+def spectra(seed):
+    """Three compounds, of which one is narrow and rare, on a weak background of rank 2."""
+    rng = np.random.default_rng(seed)
+
+    def bells(side, centres, widths):
+        return np.exp(-(((np.arange(side)[:, None] - centres) / widths) ** 2))
+
+    amounts = rng.uniform(50, 150, (30, 3))
+    amounts[10:, 2] = 0
+    rows, columns = bells(50, [20, 32, 44], [14, 16, 3]), bells(14, [4, 8, 11], [5, 5, 2])
+    truth = np.einsum("ia,ja,ka->ijk", amounts, rows, columns)
+    background = np.einsum("ia,ja,ka->ijk", *(rng.normal(size=(d, 2)) for d in truth.shape))
+    return truth + 0.5 * background + 0.2 * rng.standard_normal(truth.shape), truth
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_rare_narrow_component_is_kept(seed):
+    data, truth = spectra(seed)
+    fit, plain = (tm.decompose(data, 3, sparsity=level) for level in ("auto", 0))
+    assert error(fit, truth) < max(2 * error(plain, truth), 0.02)
+
+
+@pytest.mark.parametrize("rank", [2, "auto"])
+@pytest.mark.parametrize("height", [8, 100])
+def test_a_box_of_outliers_is_flagged(rank, height):
+    truth, box = signal(SHAPE, 2), np.zeros(SHAPE, dtype=bool)
+    box[3:9, 10:15, 2:8] = True
+    fit = tm.decompose(np.random.default_rng(0).normal(truth + height * box, 0.2), rank)
+    assert support(fit)[box].all()
+    assert error(fit, truth) < 0.04
+
+
+def test_a_moving_object_is_flagged():
+    truth, (row, column, frame) = signal(SHAPE, 2), np.indices(SHAPE)
+    brightness = 10 * np.exp(-((row - frame - 2) ** 2 + (column - 12) ** 2) / 6)
+    fit = tm.decompose(np.random.default_rng(0).normal(truth + brightness, 0.2), 2)
+    assert support(fit)[brightness > 2].all()
+    assert error(fit, truth) < 0.05
+
+
+def test_a_fibre_of_outliers_is_no_peak():
+    """It is of rank 1, and so can be fitted. But it cannot be predicted."""
+    rng, truth = np.random.default_rng(0), signal(SHAPE, 2)
+    data = rng.normal(truth, 0.2)
+    data[4, 7, ::2] += 50 * rng.standard_normal(11)
+    assert error(tm.decompose(data, 2), truth) < 0.04
+
+
+@pytest.mark.slow
+def test_a_real_compound_is_not_erased(data_folder):
+    """In the fluorescence of Dorrit's mixtures, phenylalanine has a narrow band."""
+    with np.load(data_folder / "science" / "dorrit.npz") as file:
+        data, emission, excitation = file["X"], file["em"], file["ex"]
+    band = np.ix_(range(5, 10), np.abs(emission - 285) < 10, excitation == 255)
+    for seed in range(3):
+        fit = tm.decompose(data, 4, random_state=seed)
+        assert fit.predict()[band].sum() > 0.75 * data[band].sum()
