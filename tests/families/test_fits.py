@@ -136,7 +136,6 @@ def test_cells_with_no_trials_are_as_if_missing():
     assert error(kept, masked.low_rank.to_dense()) < 0.01
 
 
-@pytest.mark.filterwarnings("ignore:The fit predicts held-out cells no better")  # It is additive.
 def test_an_identity_link_gives_the_closed_form_of_independence():
     y = np.random.default_rng(0).poisson(RATES)
     margins = [y.sum(axis=axes) for axes in ((1, 2), (0, 2), (0, 1))]

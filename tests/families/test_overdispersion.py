@@ -30,7 +30,6 @@ def test_the_loss_is_the_negative_binomial_likelihood_over_the_intensity():
 
 
 @pytest.mark.parametrize(("seed", "intensity"), [(0, 1.0), (1, 1.0), (2, 20.0)])
-@pytest.mark.filterwarnings("ignore:The fit predicts held-out cells no better")  # It is additive.
 @pytest.mark.slow
 def test_relative_noise_is_weighed_as_such(seed, intensity, tmp_path):
     data, eta = gravity(seed, 0.5)
@@ -47,7 +46,6 @@ def test_relative_noise_is_weighed_as_such(seed, intensity, tmp_path):
     assert unpruned.family.dispersion == pytest.approx(0.5, rel=0.1)
 
 
-@pytest.mark.filterwarnings("ignore:The fit predicts held-out cells no better")  # It is additive.
 def test_exact_counts_and_a_given_rank_keep_poissons_loss():
     data, eta = gravity(0, 0)
     fit = tm.decompose(data, family="poisson")

@@ -66,7 +66,6 @@ def test_heavy_tails_are_handled_as_well_as_by_the_best_level():
 
 
 @pytest.mark.parametrize("flat", [False, True])
-@pytest.mark.filterwarnings("ignore:The fit predicts held-out cells no better")  # It is additive.
 @pytest.mark.slow
 def test_background_of_a_scene(flat):
     video, background = cases.scene(3, 24, 30, 60)

@@ -56,12 +56,12 @@ def _predicted(
     with gathered_warnings() as doubts:
         fit = decompose(data, family=arguments.family, structure=dict.fromkeys(time[:1], Ordered()))
     notes = [f"The family is {type(fit.family).__name__}. Name another with --family."]
+    from_neighbours = fit.time is not None and fit.validation and not fit.validation.beats_baseline
+    if from_neighbours:
+        notes.append("The low-rank part adds little, so gaps are filled mostly from neighbours.")
     for doubt in doubts:
-        if fit.time is not None and "no better than the baseline" in doubt:
-            notes.append(
-                "The low-rank part adds little, so gaps are filled mostly from neighbours."
-            )
-        elif "with structure=" not in doubt:  # A closed day has no cells to fill.
+        is_noted = from_neighbours and "no better than the baseline" in doubt
+        if not is_noted and "with structure=" not in doubt:  # A closed day has no cells to fill.
             warnings.warn(doubt, FitWarning, stacklevel=2)
     found[0, wanted] = np.asarray(fit.impute(data))[wanted]
     found[1:, wanted] = fit.interval(np.nonzero(wanted), arguments.level)

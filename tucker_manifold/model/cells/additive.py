@@ -13,7 +13,7 @@ from typing import Any
 from ...losses.cells import Cells
 from ...manifold.approximation import truncate
 from ...manifold.multilinear import Array
-from ...manifold.point import TuckerPoint, orthonormalize
+from ...manifold.point import TuckerPoint, orthonormalize, singular_values
 from ...manifold.ranks import feasible_rank
 from ...solvers.descent import PrunedGradientDescent, Run
 from ...solvers.progress import Status
@@ -25,6 +25,8 @@ from .baseline import MainEffects, fit_baseline, fit_effects, has_thin_slices
 from .noise import CellEstimate
 from .priors import CellPrior
 
+_ROUNDING = 1e-11  # Beside a vast level, a sum of effects is a product to so many digits.
+
 
 @dataclass(frozen=True, kw_only=True)
 class Additive(CellPrior):
@@ -35,8 +37,12 @@ class Additive(CellPrior):
     @property
     def point(self) -> TuckerPoint:
         """The effects at their own rank. A mode with under one degree of freedom has none."""
-        wanted = [2 if shares.sum() >= 1 else 1 for shares in self.effects.shares]
         point = orthonormalize(self.effects.point)
+        pairs = zip(self.effects.shares, singular_values(point), strict=True)
+        wanted = [
+            2 if shares.sum() >= 1 and values[-1] > _ROUNDING * values[0] else 1
+            for shares, values in pairs
+        ]
         return truncate(point, feasible_rank(point.shape, wanted))
 
     def freedom(self, estimate: CellEstimate) -> DegreesOfFreedom:

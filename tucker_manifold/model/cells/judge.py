@@ -26,7 +26,7 @@ from ..noise.residuals import least_variance
 from ..noise.scale import robust_variance
 from ..noise.tail import Tail
 from ..noise.update import rescaled
-from .baseline import fit_baseline, fit_effects, has_thin_slices, intercept
+from .baseline import fit_baseline, fit_effects, intercept
 from .noise import CellEstimate
 
 _CAP = 16.0  # Times the variance about a constant: four deviations.
@@ -158,8 +158,6 @@ class CellJudge(ResponseJudge):
 
     def is_significant(self, estimate: CellEstimate) -> bool:
         loss, parameters = estimate.loss, estimate.freedom.total
-        if has_thin_slices(loss.store):  # A false minimum can fit its own cells well.
-            return False
         null = self.own_deviances(estimate.at(constant(loss.shape, intercept(loss))))
         cap = _CAP * robust_variance(null, self.least_variance)
         own, null = (np.fmin(d, cap).mean() for d in (self.own_deviances(estimate), null))
