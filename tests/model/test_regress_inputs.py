@@ -152,3 +152,20 @@ def test_too_little_memory_is_refused_with_a_mend(room, rank, message, monkeypat
     monkeypatch.setattr(memory, "_room_under_ulimit", lambda: [room * x.nbytes])
     with pytest.raises(memory.TooLargeError, match=message):
         tm.regress(x, y, rank)
+
+
+def test_standard_errors_and_unforeseen_allocations_name_a_mend_too(monkeypatch):
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(400, 6, 6)), rng.normal(size=400)
+    model = tm.regress(x, y + x[:, 0, 0], 1)
+    with monkeypatch.context() as patch:
+        patch.setattr(memory, "_room_under_ulimit", lambda: [5000])
+        with pytest.raises(memory.TooLargeError, match="Lower the rank"):
+            _ = model.standard_errors
+
+    def fail(*_):
+        raise MemoryError("Unable to allocate")
+
+    monkeypatch.setattr(np.linalg, "cholesky", fail)
+    with pytest.raises(memory.TooLargeError, match="coarser grid"):
+        tm.regress(x, y, 1)

@@ -82,3 +82,14 @@ def require_memory(shape: Sequence[int], what: str, mend: str, *, itemsize: int 
             f"{what} of shape {sides} needs {format_bytes(needed)} of memory, and "
             f"{holder} {format_bytes(memory)}. {mend}"
         )
+
+
+@contextlib.contextmanager
+def naming_the_mend(mend: str) -> Iterator[None]:
+    """Turn an allocation that no check foresaw, and that failed, into a :class:`TooLargeError`."""
+    try:
+        yield
+    except TooLargeError:
+        raise
+    except MemoryError as error:
+        raise TooLargeError(f"The memory ran out. {mend} ({error})") from error

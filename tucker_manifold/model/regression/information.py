@@ -14,6 +14,7 @@ from ...manifold.multilinear import Array
 from ...manifold.point import TuckerPoint
 from .samples import Samples
 
+_MEND = "Lower the rank, or average the tensors down to a coarser grid."
 _FAINT = 1e-11  # Of the mean information: what a direction gets that no sample determines.
 _CONFOUNDED = 1e-6  # A share of its information that leaves a parameter no meaning of its own.
 
@@ -22,7 +23,7 @@ def tangent_span(point: TuckerPoint) -> Array:
     """Return the derivatives of the dense tensor in its core and factors, each of length 1."""
     parameters = Parameters(point)
     sides = [*point.shape, parameters.size]
-    require_memory(sides, "The derivatives of the coefficient", "Lower the rank.", itemsize=32)
+    require_memory(sides, "The derivatives of the coefficient", _MEND, itemsize=32)
     every_cell = np.indices(point.shape).reshape(len(point.shape), -1)
     span = parameters.jacobian(list(every_cell)).to_dense()
     return span / (np.linalg.norm(span, axis=0) + 1e-300)
@@ -54,7 +55,8 @@ class Information:
         self._samples, self._point, self._ridge = samples, point, ridge
         self.span, x, self._z = tangent_span(point), samples.x, samples.z
         size, self._curvatures = self.span.shape[1], curvatures
-        require_memory([*curvatures.shape, size], "The Jacobian", "Lower the rank.", itemsize=32)
+        require_memory([*curvatures.shape, size], "The Jacobian", _MEND, itemsize=32)
+        require_memory([size, size], "The information", _MEND, itemsize=48)
         jacobian = (x @ self.span.reshape(x.shape[1], -1)).reshape(len(x), -1, size).swapaxes(0, 1)
         self.effect_covariances = inverse_grams(self._z, curvatures)
         self.effect_slopes = self.effect_covariances @ (

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...data.labelled import Labels, unlabel
 from ...doubts import FitWarning
-from ...engine.memory import require_memory
+from ...engine.memory import naming_the_mend, require_memory
 from ...families.base import Family
 from ...families.registry import as_family
 from ...families.working import source_family
@@ -33,6 +33,7 @@ from .samples import SMALLER, Samples, laid_out, response_loss, stacked
 from .units import feature_units, in_given_units, noise_factors, response_units
 
 _MOST_REFITS = 3
+_COPIES = 12  # Arrays in the shape of the responses that a fit holds at once, at the least.
 
 
 def _standardised(columns: Array, names: tuple[str, ...]) -> tuple[Array, Array]:
@@ -110,6 +111,7 @@ def _in_better_units(fitted: Callable[[Array], Outcome], units: Array) -> tuple[
     return outcome, units
 
 
+@naming_the_mend(SMALLER)
 def regress(
     tensors: Any,
     responses: Any,
@@ -187,6 +189,7 @@ def regress(
     ranks = None if isinstance(rank, str) and rank == "auto" else compressed_rank(shape, rank)
     coding, columns = Coding.of(covariates, len(x)), y if y.ndim > 1 else y[:, None]
     z, back = _standardised(coding.matrix(covariates, len(x)), coding.names)
+    require_memory(y.shape, "Fitting responses", SMALLER, itemsize=8 * _COPIES)
     family, own_modes = as_family(family), sample_labels(responses)
 
     # A given ridge is meant in the given units.
@@ -225,7 +228,7 @@ def regress(
 
     outcome, x_units = _in_better_units(fitted, x_units)
     for caution in outcome.cautions:
-        warnings.warn(caution, FitWarning, stacklevel=2)
+        warnings.warn(caution, FitWarning, stacklevel=3)
     found = outcome.estimate.at(canonical(outcome.estimate.point))
 
     # Take the estimates and their errors back to the covariates and the tensors as they were given.
