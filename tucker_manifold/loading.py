@@ -143,6 +143,7 @@ def _checks_of_regression(model: Regression) -> Iterator[bool]:
     if model.rescaled is not None and model.units is not None:
         yield model.rescaled.shape == model.units.shape == point.shape
         yield model.rescaled.rank == point.rank
+    yield model.bias is None or model.bias.shape == (np.prod(point.shape),)
     yield model.flagged.shape[1:] == (len(response) + 4,)
 
 

@@ -162,3 +162,15 @@ def test_the_labels_of_a_heavily_weighted_class_are_no_outliers():
     y = rng.logistic(matrix @ TRUTH) > 4.5
     weights = np.where(y, 1 / y.mean(), 1.0)
     assert tm.regress(x, y, 2, family="bernoulli", weights=weights).outliers().empty
+
+
+@pytest.mark.slow
+def test_a_contrast_of_labels_is_centred_on_its_truth():
+    truth, scores = np.outer([1, 1, 1, 0, 0, 0, 1, 1], [1, 1, 0, 0, 1, 1, 0, 1]) / 2, []
+    for seed in range(150):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=(400, 8, 8))
+        model = tm.regress(x, rng.logistic(np.tensordot(x, truth)) > 0, 1, family="bernoulli")
+        found = model.contrast(truth, level=0.9)
+        scores.append(2 * (found.estimate - np.sum(truth**2)) / (found.high - found.low))
+    assert abs(np.mean(scores)) < 0.2 and np.mean(np.abs(scores) < 1) > 0.85

@@ -57,6 +57,9 @@ class SamplingErrors:
     dispersion : float
     degrees : float or None
         Those of the dispersion, unless it is known.
+    bias : ndarray or None
+        For labels under a ridge: that of each entry of the coefficient, after a Newton step
+        towards maximum likelihood.
     """
 
     def __init__(self, found: Regressed) -> None:
@@ -77,6 +80,8 @@ class SamplingErrors:
             self.dispersion, self.degrees = _dispersion(
                 loss, eta, expected, spare, pooled=joint is not None
             )
+        bends = loss.bends(eta) if loss.ridge else None
+        self.bias = None if bends is None else self._bias(found, bends, expected)
         # Each column is an independent error in the coefficient, and in the effects beside it.
         self._root = fisher.root
         self._shifts = np.zeros((*fisher.effect_slopes.shape[:2], 0))
@@ -84,6 +89,21 @@ class SamplingErrors:
             free = FreeParameter(fisher, joint, kept)
             self._root = np.hstack([free.coefficient_shifts, fisher.root])
             self._shifts = free.effect_shifts
+
+    def _bias(self, found: Regressed, bends: Array, expected: Array) -> Array:
+        """Return the sum of two terms, for the inverse information ``V`` and the ridge ``k``.
+
+        Cox and Snell's bias of maximum likelihood is ``-V J' W (v bends) / 2``, for the variances
+        ``v`` of the predictors. One Newton step leaves ``-(k V)^2 T`` of the ridge's.
+        """
+        fisher = self._fisher
+        span, inverse = fisher.span, fisher.root @ fisher.root.T
+        shifts = -self.dispersion * fisher.predictor_variances * bends / 2
+        slope = fisher.transposed_times((expected * shifts)[..., None])[0][:, 0]
+        left = found.point.to_dense().ravel()
+        for _ in range(2):
+            left = found.loss.ridge * (span @ (inverse @ (left @ span)))
+        return span @ (inverse @ slope) - left
 
     @property
     def root(self) -> Array:

@@ -211,6 +211,13 @@ class ProfileLoss(ListedLoss):
         flat = {name: values.ravel() for name, values in self.samples.inputs.items()}
         return information(self.family, eta.ravel(), flat).reshape(eta.shape)
 
+    def bends(self, eta: Array) -> Array | None:
+        """Return ``mean'' / mean'`` of each response, if that biases the coefficient.
+
+        Under the identity it is 0, and under a log link it moves little but the intercept.
+        """
+        return None
+
     def chance_of_dispersion(self, low: float, high: float, degrees: float) -> float:
         """Return the chance of residuals that are as far from the known dispersion.
 
@@ -306,6 +313,14 @@ class LabelLoss(ProfileLoss):
         ends = [family.curvature(y, eta, **inputs) for y in (low, high)]
         return (1 - chances) * ends[0] + chances * ends[1]
 
+    def bends(self, eta: Array) -> Array:
+        step = 1e-3 * self.family.bound
+        below, here, above = (
+            self.family.mean(eta + move, **self.samples.inputs) for move in (-step, 0.0, step)
+        )
+        rises = np.where(above == below, np.inf, above - below)
+        return 2 * (above - 2 * here + below) / (rises * step)
+
     def chance_of_dispersion(self, low: float, high: float, degrees: float) -> float:
         return 1.0  # Labels cannot be overdispersed.
 
@@ -334,5 +349,5 @@ class Scoring(StepRule):
             if state.cost_after(step) <= state.cost + 1e-13 * abs(state.cost):
                 state.memory["damping"] = damping / 10
                 return step
-            damping = max(10 * damping, 1e-3)
+            damping = state.memory["damping"] = max(10 * damping, 1e-3)
         return None

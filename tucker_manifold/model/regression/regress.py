@@ -262,5 +262,6 @@ def regress(
         effects=effects,
         effect_errors=effect_errors,
         root=errors.root,
+        bias=errors.bias,
         flagged=_outliers(found, y.shape, y_units.ravel()),
     )

@@ -93,6 +93,7 @@ class Regression:
     # If the data was brought to common units: the coefficient in those, to which the root belongs.
     rescaled: TuckerPoint | None = None
     units: Array | None = None  # Shaped as the coefficient.
+    bias: Array | None = None  # What a contrast's Newton step would leave in the fitted point.
 
     @property
     def rank(self) -> Shape:
@@ -159,6 +160,7 @@ class Regression:
         A ridge draws every entry a little towards zero, and in a sum that adds up. So the estimate
         is ``w' (T + k V T)`` and its variance is ``w' (V + k V V) w``, for the covariance ``V`` of
         the coefficient ``T``, and ``k = ridge / dispersion``. With no ridge it is ``w' T``.
+        For labels, the bias that this Newton step would leave is taken out of ``T`` first.
 
         Parameters
         ----------
@@ -177,6 +179,8 @@ class Regression:
         covariances = root @ (weights @ root)
         corrected = weights + covariances * (self.ridge / (self.dispersion or np.inf))
         estimate, variance = corrected @ array.ravel(), corrected @ covariances
+        if self.bias is not None:
+            estimate -= corrected @ self.bias
         return Contrast.of(float(estimate), float(variance), level, self.degrees_of_freedom)
 
     def predict(
