@@ -131,6 +131,16 @@ def test_tables_and_covariates_are_matched_by_label(tmp_path):
         fitted(**given | {"offset": given["offset"].assign_coords(target=list("pqs"))})
 
 
+def test_the_weights_of_a_contrast_are_matched_by_label():
+    model, weights = fitted(**named()), np.arange(6.0).reshape(2, 3)
+    labelled = xr.DataArray(weights, {"feature": list("ab"), "target": list("pqr")})
+    assert model.contrast(labelled.T[::-1]) == model.contrast(weights)
+    assert model.contrast(labelled[:, 1]) == model.contrast(weights[:, [1]])
+    for wrong in ([np.ones(2), np.ones(3)], weights.T):
+        with pytest.raises(ValueError, match="coefficient's shape"):
+            model.contrast(wrong)
+
+
 def test_a_series_inside_a_mapping_must_be_in_order_too():
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(40, 2)), pd.Series(rng.integers(1, 4, 40))

@@ -10,7 +10,7 @@ import numpy as np
 from ...data.alignment import goes_by_position, same_slices, slice_order
 from ...data.coordinates import plain
 from ...data.labelled import Labels, unlabel
-from ...manifold.multilinear import Array
+from ...manifold.multilinear import Array, Shape
 from .samples import stacked
 
 _MEND = "Give them the same, or pass np.asarray of it to go by position."
@@ -106,3 +106,20 @@ def like_responses(table: Any, name: str, known: Labels | None, count: int) -> A
     if set(whole) <= set(known):  # It is the same for all samples.
         array, own = np.broadcast_to(array, (count, *array.shape)), whole
     return _arranged(array, own, known, name)
+
+
+def like_coefficient(weights: Any, known: Labels, shape: Shape) -> Array:
+    """Return the weights of a contrast in the shape of a coefficient with the ``known`` labels."""
+    values, own = unlabel(weights)
+    mend = f"weights must be one array that broadcasts to the coefficient's shape {shape}."
+    try:
+        array = np.asarray(values)[None]
+    except ValueError as error:
+        raise ValueError(f"{mend} For one vector a mode, pass their outer product.") from error
+    array = stacked(array, "weights")
+    if own is not None and set(own) <= set(known):
+        array = _arranged(array, own, known, "weights")
+    try:
+        return np.broadcast_to(array[0], shape)
+    except ValueError as error:
+        raise ValueError(f"{mend} It has the shape {array.shape[1:]}.") from error

@@ -29,8 +29,8 @@ from ...results.views import as_cells
 from ...solvers.progress import Status
 from .covariates import Coding
 from .information import tangent_span
-from .names import like_responses, require_one_order, stacked_like
-from .samples import by_sample, stacked
+from .names import like_coefficient, like_responses, require_one_order, stacked_like
+from .samples import by_sample
 
 _MOST_EFFECTS = 40
 
@@ -165,7 +165,7 @@ class Regression:
         Parameters
         ----------
         weights : array_like
-            The ``w``, which broadcasts to the coefficient.
+            The ``w``, which broadcasts to the coefficient. Named modes are matched by name.
         level : float
             The confidence level.
 
@@ -175,7 +175,7 @@ class Regression:
         """
         (point, units), root = self._fitted, self._errors()
         array = point.to_dense()
-        weights = (np.broadcast_to(stacked([weights], "weights")[0], array.shape) / units).ravel()
+        weights = (like_coefficient(weights, self.modes, array.shape) / units).ravel()
         covariances = root @ (weights @ root)
         corrected = weights + covariances * (self.ridge / (self.dispersion or np.inf))
         estimate, variance = corrected @ array.ravel(), corrected @ covariances
