@@ -51,6 +51,8 @@ RULES = {
         "noise.leverage.DegreesOfFreedom.without_overlap", _first, "test_texture_is_not_taken"
     ),
     "deferral": Rule("growth._DEFERRED", 0.0, "test_noiseless_data_is_recovered"),
+    "crowd": Rule("cells.plan.crowd_rival", _never, "breakdown map"),
+    "peak": Rule("cells.plan.peak_rival", _never, "exact function"),
     "one-step": Rule("cells.pilots._sampled_cost", lambda *_: 0.0, "large: given"),
 }
 
