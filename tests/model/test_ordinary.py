@@ -187,7 +187,6 @@ def test_the_largest_series_of_a_panel_is_not_rejected_whole(seed):
     assert np.median((fit.predict() / data)[largest, :, 2:]) == pytest.approx(1, abs=0.05)
 
 
-@pytest.mark.xfail(reason="The mean of each series often predicts some variable better.")
 @pytest.mark.filterwarnings("ignore::tucker_manifold.FitWarning")
 @pytest.mark.parametrize("panel", [logs_beside_a_wild_amount, rates_beside_populations])
 @pytest.mark.slow

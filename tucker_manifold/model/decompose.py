@@ -39,6 +39,7 @@ from .arguments import (
     specify,
     tied_modes,
 )
+from .cells.panel_fit import fit_as_panel
 from .cells.result import fit_cells
 from .cells.resuming import as_start, can_resume, fingerprint
 from .cells.starts import is_least_squares
@@ -49,8 +50,8 @@ from .priors.structure import resolve
 
 _DEFAULT_ITERATIONS = 1000
 _SEARCH_PASSES = 500
-# The leading directions show the link and the noise of a family, at little cost.
-_TO_CHOOSE_A_FAMILY = Budget(thorough=False, largest_core=6**3)
+# The leading directions show a family's link and noise, or a low rank, at little cost.
+_PILOT = Budget(thorough=False, largest_core=6**3)
 
 
 def decompose(
@@ -212,7 +213,7 @@ def _last_solver(given: Arguments) -> PrunedGradientDescent:
 
 def _pilot(store: Store, family: Family, *, seed: int) -> Model:
     """Make a rough default fit, which only serves to choose a family."""
-    given = Arguments(solver=ROUGH, seed=seed, budget=_TO_CHOOSE_A_FAMILY)
+    given = Arguments(solver=ROUGH, seed=seed, budget=_PILOT)
     return _of_cells(given, *_task(given, store, family))
 
 
@@ -258,7 +259,9 @@ def _of_cells(given: Arguments, task: Task, loss: EntrywiseLoss) -> Model:
             return start
     elif isinstance(start, Model):
         # The rank of a shrunk fit would overfit without its shrinkage, so it is chosen anew.
-        anew = start.shrinkage and rank is None and task.specification.core_prior
+        # So would that of a panel without the units of its series.
+        is_rich = start.shrinkage or (start.uncertainty and start.uncertainty.units.series)
+        anew = is_rich and rank is None and task.specification.core_prior
         start = "auto" if anew else start.compressed
     plain = rank or (start.rank if isinstance(start, TuckerPoint) else None)
     if plain and not (isinstance(start, Model) and start.shrinkage):
@@ -266,4 +269,6 @@ def _of_cells(given: Arguments, task: Task, loss: EntrywiseLoss) -> Model:
         if saturated and task.sparse == SparseComponent():  # Nothing is left to judge a cell by.
             specification = replace(task.specification, sparse=SparseComponent(0), rescaled=False)
             task = replace(task, specification=specification, sparse=specification.sparse)
-    return replace(fit_cells(task, loss, rank, start, _last_solver(given)), fingerprint=digest)
+    solver, searches = _last_solver(given), rank is None and start == "auto"
+    panel = fit_as_panel(task, loss, solver, _PILOT) if searches else None
+    return replace(panel or fit_cells(task, loss, rank, start, solver), fingerprint=digest)

@@ -15,7 +15,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..manifold.multilinear import Array, Shape
-from ..manifold.point import constant, singular_values, spread
+from ..manifold.point import TuckerPoint, constant, singular_values, spread
 from ..manifold.ranks import feasible_rank
 from .estimate import Estimate
 from .growth import NewtonStep, grow, higher_rank, with_rank
@@ -98,14 +98,14 @@ class Path:
 Stretch: TypeAlias = Callable[[Path], None]
 
 
-def first_component(blank: Estimate, level: float = 0.0) -> Estimate:
-    """Return the usual start: one step of rank one from a constant.
+def first_component(blank: Estimate, origin: TuckerPoint | None = None) -> Estimate:
+    """Return the usual start: one step of rank one from an ``origin``, such as a constant.
 
     The peaks of the signal have no gradient there, since they look like outliers. A second
     direction would keep that hole in the fit, and nothing would ever remove it.
     """
-    origin = blank.at(constant(blank.loss.shape, level)).with_noise()
-    first = grow(origin, [1] * len(blank.rank), first=True)
+    start = blank.at(origin or constant(blank.loss.shape, 0.0)).with_noise()
+    first = grow(start, [1] * len(blank.rank), first=True)
     assert first is not None
     return first
 

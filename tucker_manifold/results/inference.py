@@ -70,6 +70,8 @@ def _obstacle(fit: Model) -> str | None:
             "it is shrunk, and so biased by an unknown amount. Give decompose a small rank, or use "
             "interval for new observations"
         )
+    if fit.uncertainty is not None and fit.uncertainty.units.series:
+        return "its rank is raised by the sizes of its series. Give decompose a small rank"
     if fit.validation is not None and fit.validation.failed:
         return "it has failed on held-out cells. Lower the rank, or observe more cells"
     if fit.status not in (Status.CONVERGED, Status.GIVEN):

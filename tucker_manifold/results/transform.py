@@ -25,6 +25,7 @@ from ..model.noise.scale import scale_terms
 from ..model.noise.tail import Tail
 from ..solvers.pruning.mixture_rule import MixtureRule
 from .model import Model
+from .panel_rows import rows_of_panel
 
 _STEPS = 100
 _FASTEST_FALL = 4.0  # Of a slice's variance in one step, so that its row can follow.
@@ -170,6 +171,8 @@ def _row_prior(fit: Model, mode: int) -> tuple[TuckerPoint, Array, Array]:
 
 def fit_rows(loss: EntrywiseLoss, fit: Model, mode: int) -> Array:
     """Return the robust rows for the slices in ``loss``, in the terms of the fit's factor."""
+    if fit.uncertainty is not None and fit.uncertainty.units.series:
+        return rows_of_panel(loss, fit, mode, fit_rows)
     model, centre, ridges = _row_prior(fit, mode)
     own = model
     if fit.uncertainty is not None and loss.working.quadratic:

@@ -59,7 +59,7 @@ def _rescaled(task: Task, data: EntrywiseLoss, *, searches: bool) -> tuple[Task,
     if searches:
         task = replace(task, family=widened(task.family, lambda: data.store.extremes[1]))
         data = data.varied(family=task.family)
-    units = choose_units(data, task.structure)
+    units = task.units or choose_units(data, task.structure)
     return replace(task, units=units), in_units(data, units)
 
 

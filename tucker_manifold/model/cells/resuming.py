@@ -16,10 +16,12 @@ import numpy as np
 
 from ...data.alignment import goes_by_position, slice_order
 from ...data.labelled import Labels
+from ...engine.stores.panels import SeriesSizes
 from ...engine.stores.units import Units
 from ...families.overdispersed import is_form_of
 from ...families.registry import is_built_in
 from ...losses.entrywise import EntrywiseLoss
+from ...manifold.approximation import truncate
 from ...manifold.multilinear import Array, Shape
 from ...manifold.point import TuckerPoint
 from ...results.model import Model, Specification
@@ -34,6 +36,8 @@ def can_resume(task: Task, rank: Shape | None, earlier: Model) -> bool:
     """Tell whether a task keeps so much of an earlier model that its estimates still hold."""
     specification, units = task.specification, earlier.uncertainty and earlier.uncertainty.units
     if rank not in (None, earlier.compressed.rank) or not is_form_of(earlier.family, task.family):
+        return False
+    if units and units.series and not (rank is None and specification.rescaled):
         return False
     if specification.tied != earlier.specification.tied:
         return False
@@ -56,9 +60,14 @@ def resumed_task(task: Task, data: EntrywiseLoss, earlier: Model) -> tuple[Task,
 
 def resumed(blank: CellEstimate, earlier: Model) -> CellEstimate:
     """Return the estimate with an earlier fit's point, noise model and shrinkage."""
-    estimate, known = blank.at(blank.task.units.divide(earlier.compressed)), earlier.uncertainty
+    known, point = earlier.uncertainty, blank.task.units.divide(earlier.compressed)
+    if known and known.units.series:  # Only rounding gives it a higher rank in those units.
+        point = truncate(point, known.point.rank)
+    estimate = blank.at(point)
     if known and isinstance(blank.noise, Mixture):
-        noise = replace(blank.noise, model=replace(known.noise, point=estimate.point))
+        weighting = replace(blank.noise.weighting, account=known.noise.weighting.account)
+        model = replace(known.noise, point=estimate.point)
+        noise = replace(blank.noise, weighting=weighting, model=model)
         estimate = noise.heteroscedastic(estimate, misfit=known.noise.weighting.misfit)
     if not earlier.shrinkage:
         return estimate if estimate.noise.model else estimate.noise.weighed(estimate)
@@ -96,6 +105,17 @@ def _reordered(table: Array, axes: Sequence[int], rows: Sequence[Any]) -> Array:
     return table
 
 
+def _reordered_point(point: TuckerPoint, axes: Sequence[int], rows: Sequence[Any]) -> TuckerPoint:
+    factors = [point.factors[k][order] for k, order in zip(axes, rows, strict=True)]
+    return TuckerPoint(np.ascontiguousarray(point.core.transpose(axes)), factors)
+
+
+def _reordered_series(series: SeriesSizes, axes: Sequence[int], rows: Sequence[Any]) -> SeriesSizes:
+    along, variables = axes.index(series.along), axes.index(series.variables)
+    table = _reordered(series.table, axes, rows)
+    return SeriesSizes(along, variables, series.amounts[rows[variables]], table)
+
+
 def as_start(fit: Model, labels: Labels | None) -> Model:
     """Return a fit with its point, units and noise in the order of ``labels``.
 
@@ -112,11 +132,15 @@ def as_start(fit: Model, labels: Labels | None) -> Model:
         slice_order(own[k], labels[j]) if len(own[k]) == len(labels[j]) else slice(None)
         for j, k in enumerate(axes)
     ]
-    factors = [fit.low_rank.factors[k][rows[j]] for j, k in enumerate(axes)]
-    point = TuckerPoint(np.ascontiguousarray(fit.low_rank.core.transpose(axes)), factors)
     known = fit.uncertainty
     if known is not None:
         scales = {axes.index(k): s[rows[axes.index(k)]] for k, s in known.units.scales.items()}
+        series = known.units.series and _reordered_series(known.units.series, axes, rows)
         tables = tuple(_reordered(table, axes, rows) for table in known.noise.tables)
-        known = replace(known, units=Units(scales), noise=replace(known.noise, tables=tables))
-    return replace(fit, low_rank=point, uncertainty=known)
+        known = replace(
+            known,
+            point=_reordered_point(known.point, axes, rows),
+            units=Units(scales, series),
+            noise=replace(known.noise, tables=tables),
+        )
+    return replace(fit, low_rank=_reordered_point(fit.low_rank, axes, rows), uncertainty=known)

@@ -15,10 +15,10 @@ from ...engine.threads import CORES
 from ...losses.entrywise import EntrywiseLoss
 from ...manifold import approximation
 from ...manifold.multilinear import Array, Shape
-from ...manifold.point import TuckerPoint, canonical, with_whole_modes
+from ...manifold.point import TuckerPoint, canonical, constant, with_whole_modes
 from ...manifold.ranks import Rank, feasible_rank, validate_rank, whole_modes
 from ..estimate import Task
-from ..growth import NewtonStep, grow, with_rank
+from ..growth import NewtonStep, with_rank
 from ..path import first_component
 from .judge import intercept
 from .levels import slice_levels
@@ -63,12 +63,8 @@ def from_robust_constant(blank: CellEstimate) -> CellEstimate:
 
     Where variables have levels of their own, it sets out from those.
     """
-    levels = slice_levels(blank.loss)
-    if levels is None:
-        return first_component(blank, intercept(blank.loss))
-    first = grow(blank.at(levels).with_noise(), levels.rank, first=True)
-    assert first is not None
-    return first
+    loss = blank.loss
+    return first_component(blank, slice_levels(loss) or constant(loss.shape, intercept(loss)))
 
 
 def from_hosvd(blank: CellEstimate, *, rank: Shape) -> CellEstimate:

@@ -12,6 +12,7 @@ from collections.abc import Collection
 
 import numpy as np
 
+from ...engine.stores.panels import Panel
 from ...engine.stores.statistics import robust_spreads
 from ...engine.stores.units import Units
 from ...losses.entrywise import EntrywiseLoss
@@ -23,6 +24,24 @@ _RANGE = 6  # That of some hundreds of normal values, in deviations.
 def in_units(loss: EntrywiseLoss, units: Units) -> EntrywiseLoss:
     """Return the loss of the data with each slice divided by its unit."""
     return loss.varied(store=units.divide_data(loss.store), anew=True) if units else loss
+
+
+def panel_units(loss: EntrywiseLoss, structured: Collection[int]) -> Units | None:
+    """Return each series' size and each variable's noise, or None if the data is no such panel.
+
+    One strength of shrinkage serves all variables, so it would take the noise of one for signal.
+    """
+    panel = Panel.find(loss.store, structured)
+    if panel is None:
+        return None
+    series = panel.sizes(panel.amounts, panel.typical)
+    return Units({panel.variables: _powers_of_two(panel.white_noise(series))}, series)
+
+
+def _powers_of_two(scales: Array) -> Array:
+    """Round some scales. One that is unknown gets the median of the others."""
+    known = scales > 0
+    return 2.0 ** np.round(np.log2(np.where(known, scales, np.median(scales[known]))))
 
 
 def choose_units(loss: EntrywiseLoss, structured: Collection[int]) -> Units:
@@ -46,7 +65,7 @@ def choose_units(loss: EntrywiseLoss, structured: Collection[int]) -> Units:
         sizes = np.where(fixed[k], 1.0, sums[0] / sums[1].clip(1))
         apart = _disparity(own)
         if min(apart, (apart + _disparity(sizes)) / 2) > 1:
-            found[k] = 2.0 ** np.round(np.log2(np.where(own > 0, own, np.median(own[own > 0]))))
+            found[k] = _powers_of_two(own)
             y = y / found[k][sample.indices[k]]
     return Units(found)
 
