@@ -13,6 +13,8 @@ from tucker_manifold.engine.stores.inputs import as_store
 from tucker_manifold.families import distributions
 from tucker_manifold.model.family_choice import choose_family, guess_family
 
+from ..planted import signal
+
 TRUTH = np.einsum("i,j,k->ijk", *np.random.default_rng(0).uniform(0.5, 1.5, (3, 14)))
 MEAN = np.exp(1.2 * TRUTH)
 
@@ -46,6 +48,7 @@ PLANTED = {
     "positive measurements": (tm.Gaussian, lambda rng: rng.normal(50 * TRUTH, 1)),
     "rounded measurements": (tm.Gaussian, lambda rng: rng.normal(50 * TRUTH, 1).round()),
     "a ceiling": (tm.CensoredGaussian, lambda rng: np.minimum(rng.normal(3 * TRUTH, 1), 3)),
+    "shares": (tm.Beta, lambda rng: rng.beta(MEAN, 3)),
     "ratings": (
         tm.Ordinal,
         lambda rng: 1 + np.searchsorted([2, 2.3, 5, 5.3], rng.logistic(4 * TRUTH)),
@@ -132,9 +135,26 @@ def test_distribution_functions_against_scipy():
     }
     for law, expected in laws.items():
         np.testing.assert_allclose(law(y, mean, 0.25), expected)
+    shares = distributions.beta_cdf(y / 31, mean / 31, 0.25)
+    np.testing.assert_allclose(shares, stats.beta(4 * mean / 31, 4 - 4 * mean / 31).cdf(y / 31))
     for spread, tolerance in ((2.0, 1e-10), (0.01, 1e-3)):
         count = stats.poisson(2 * np.sqrt(mean) / spread)
         amounts = stats.gamma(terms, scale=spread * np.sqrt(mean) / 2)
         expected = count.pmf(0) + (count.pmf(terms) * amounts.cdf(y)).sum(axis=0)
         found = distributions.tweedie_cdf(y, mean, spread)
         np.testing.assert_allclose(found, expected, atol=tolerance)
+
+
+@pytest.mark.parametrize("decimals", [2, 12])
+def test_predicted_shares_lie_between_0_and_1(decimals):
+    shares = np.random.default_rng(0).beta(MEAN**2 / 4, 1.5).round(decimals)
+    predicted = tm.decompose(shares, 2, family="auto").predict()
+    assert 0 <= predicted.min() < predicted.max() <= 1
+
+
+def test_negative_predictions_of_counts_name_the_mend():
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(np.exp(1.5 * signal((20, 15, 12), 2).clip(-2, 2)))
+    with pytest.warns(tm.FitWarning, match="looks like counts.*family='poisson'"):
+        fit = tm.decompose(counts)
+    assert np.mean(fit.predict() < 0) > 0.05

@@ -17,7 +17,6 @@ NAMES = [case.__name__ for case in ordinary.CASES]
 
 
 @pytest.mark.parametrize("case", ordinary.CASES, ids=NAMES)
-@pytest.mark.filterwarnings("ignore:The fit predicts held-out cells no better")  # One is additive.
 @pytest.mark.slow
 def test_clean_data_is_fitted_and_not_flagged(case):
     miss, flagged = ordinary.score(case, 50)
@@ -27,7 +26,6 @@ def test_clean_data_is_fitted_and_not_flagged(case):
 
 @pytest.mark.parametrize("case", list(ordinary.CASES)[:7], ids=NAMES[:7])
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The fit predicts held-out cells no better")  # One is additive.
 @pytest.mark.filterwarnings("ignore:Some predictions are far outside")  # Where it starts late.
 def test_true_outliers_are_still_found(case):
     found = []
@@ -87,7 +85,6 @@ def test_a_slice_of_missing_value_codes_is_as_an_empty_one():
     assert_allclose(fits[1][4], np.delete(fits[1], 4, 0).mean(axis=0), atol=0.02)
 
 
-@pytest.mark.filterwarnings("ignore:The fit predicts held-out cells no better")  # Nearly additive.
 def test_counts_of_regions_that_began_late(data_folder):
     frame = pd.read_csv(data_folder.parent / "cases/tables/poisson_late_start.csv")
     table = tm.from_frame(frame, value=frame.columns[-1], absent="missing")
@@ -114,7 +111,6 @@ def test_gapminder_in_one_tensor(data_folder):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("rank", [2, 3, 4, 5, "auto"])
-@pytest.mark.filterwarnings("ignore:The fit predicts held-out cells no better")  # Nearly additive.
 def test_weekdays_are_not_fitted_exactly_at_the_cost_of_the_others(rank, data_folder):
     births = pd.read_csv(data_folder / "tables/births.csv")["births"].to_numpy(float)
     weeks = births[2:-3].reshape(-1, 7)

@@ -11,6 +11,7 @@ import numpy as np
 from . import distributions
 from .base import Family
 from .bernoulli import Bernoulli
+from .beta import Beta
 from .binomial import Binomial
 from .censored import CensoredGaussian
 from .gamma import Gamma
@@ -54,6 +55,11 @@ class Support:
         """Whether they look like counts. A few levels without a zero are a rating."""
         return self.whole and (self.low == 0 or (self.low > 0 and not self.levels))
 
+    @property
+    def shares(self) -> bool:
+        """Whether they look like shares. Smaller ones are only amounts, since 1 is out of reach."""
+        return self.low >= 0 and 0.5 < self.high <= 1
+
 
 @dataclass(frozen=True)
 class Candidate:
@@ -67,7 +73,7 @@ class Candidate:
         Its distribution function, of the response, the mean and a spread. None for levels.
     power : float or None
         The power of the mean that the spread multiplies in the variance, if it has a
-        spread. The link is the identity at 0, and otherwise the logarithm.
+        spread. The link is the identity at 0, and otherwise that of the pilot.
     """
 
     family: Family
@@ -103,6 +109,15 @@ def _for_counts(support: Support) -> list[Candidate]:
     return [*found, on_logs(ZeroInflatedPoisson(), law=distributions.zero_inflated_cdf, power=2)]
 
 
+def _for_shares(support: Support) -> list[Candidate]:
+    """Return only families whose means lie between 0 and 1."""
+    clipped = CensoredGaussian(lower=0.0, upper=1.0)
+    found = [Candidate(clipped, clipped, distributions.normal_cdf, 0)]
+    if support.low > 0 and support.high < 1:
+        found.insert(0, Candidate(Beta(), Beta(), distributions.beta_cdf, 1))
+    return found
+
+
 def _for_measurements(support: Support, y: Array) -> list[Candidate]:
     found = []
     if support.low > 0:
@@ -128,8 +143,12 @@ def candidates(support: Support, y: Array, offset: Array | None) -> list[Candida
     gaussian = Candidate(Gaussian(), Gaussian(), distributions.normal_cdf, 0)
     found = [gaussian]
     if support.counts:
-        poisson, *others = _for_counts(support)
-        found = [poisson, gaussian, *others]
+        # A pilot's own error counts against Poisson, which has no spread to take it up. So the
+        # next candidate is one that is Poisson at heart.
+        poisson, spread, other = _for_counts(support)
+        found = [poisson, spread, gaussian, other]
+    elif support.shares:
+        found = _for_shares(support)
     elif not support.levels:
         found += _for_measurements(support, y)
     if offset is None:

@@ -24,6 +24,11 @@ def gamma_cdf(y: Array, mean: Array, spread: float) -> Array:
     return special.gammainc(1 / spread, y / (mean * spread))
 
 
+def beta_cdf(y: Array, mean: Array, spread: float) -> Array:
+    """The beta law with variance ``mean (1 - mean) spread / (1 + spread)``."""
+    return special.betainc(mean / spread, (1 - mean) / spread, y)
+
+
 def negative_binomial_cdf(y: Array, mean: Array, spread: float) -> Array:
     """Counts with variance ``mean + spread mean^2``. At a spread of 0 they are Poisson."""
     return count_cdf(np.floor(y), mean, 1 + spread * mean)

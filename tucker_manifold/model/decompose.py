@@ -44,7 +44,7 @@ from .cells.result import fit_cells
 from .cells.resuming import as_start, can_resume, fingerprint
 from .cells.starts import is_least_squares
 from .estimate import ROUGH, Budget, Task, as_seed
-from .family_choice import choose_family
+from .family_choice import choose_family, warn_of_negative_counts
 from .fibres import fit_fibres
 from .priors.structure import resolve
 
@@ -137,11 +137,12 @@ def decompose(
     Warns
     -----
     FitWarning
-        If the fit predicts held-out cells no better than an additive baseline, or far worse
-        than its own cells. Also if it did not converge, a slice has no data, the data has a
-        lower rank than was asked for, the rank has more parameters than there are cells observed,
-        the likelihood has no finite optimum, most of a slice is flagged, or a prediction
-        lies far outside anything that its slices have shown.
+        If the fit predicts held-out cells clearly worse than an additive baseline, no better than a
+        constant, or far worse than its own cells. Also if it did not converge, a slice has no data,
+        the data has a lower rank than was asked for, the rank has more parameters than there are
+        cells observed, the likelihood has no finite optimum, most of a slice is flagged, many
+        counts are predicted below 0, or a prediction lies far outside anything that its slices have
+        shown.
     """
     if not (solver is None or isinstance(solver, PrunedGradientDescent)):
         raise ValueError(
@@ -204,6 +205,7 @@ def decompose(
             by_groups=sparse.along is not None,
             foreseen=task.structure,
         )
+        warn_of_negative_counts(store, fit)
     return fit
 
 

@@ -35,6 +35,7 @@ from ..families.candidates import (
     evident_family,
     simplest_family,
 )
+from ..families.gaussian import Gaussian
 from ..families.ordinal import Ordinal
 from ..losses.entrywise import EntrywiseLoss
 from ..manifold.multilinear import Array
@@ -51,6 +52,7 @@ _HELD_SHARE, _MOST_HELD = 0.2, 2000  # So many cells show a gain of about _WORTH
 _OUTLIERS = 0.02  # The share e. A larger one would excuse a family for tails that it lacks.
 _SPREAD_QUANTILES = (0.1, 0.4, 0.7, 0.9, 1.0)  # A first look, since the likelihood has plateaus.
 _WORTHWHILE = 0.02  # Nats a cell: a variance a third too small, as a pilot's own error can make it.
+_NEGATIVE = 0.05  # The share of predicted counts below 0 that deserves a warning.
 _SEED = 2**30
 
 
@@ -142,7 +144,7 @@ def _scores(candidate: Candidate, pilot: Model, held: Block, parts: _Partition) 
         return parts.scores(
             lambda y: special.expit(cuts[np.searchsorted(levels, y, "right") - 1] - eta)
         )
-    mean = eta if candidate.power == 0 else np.exp(eta)
+    mean = eta if candidate.power == 0 else family.mean(eta)
 
     def at(log_spread: float) -> Array:
         return parts.scores(lambda y: law(y, mean, math.exp(log_spread)))
@@ -199,3 +201,20 @@ def choose_family(store: Store, fit: Fit) -> Family:
         warnings.simplefilter("ignore", FitWarning)
         scores = [_scores(c, pilot(c.pilot), held, parts) for c in rivals]
     return rivals[choose(scores, _WORTHWHILE)].family
+
+
+def warn_of_negative_counts(store: Store, fit: Model) -> None:
+    """Name the mend if the Gaussian family predicts many counts to be below 0."""
+    if not isinstance(fit.family, Gaussian) or fit.specification.sparse.level != "auto":
+        return  # Least squares, or the paper's rule, was asked for on purpose.
+    cells = store.sample
+    if cells.y.min() != 0 or cells.y.max() < 2 or np.any(cells.y != np.floor(cells.y)):
+        return
+    share = np.mean(cells.predictor(fit.low_rank) < -0.01)
+    if share > _NEGATIVE:
+        warnings.warn(
+            f"The data looks like counts, but {share:.0%} of its predictions are negative. Use "
+            "family='poisson' or 'negative_binomial', whose means are positive.",
+            FitWarning,
+            stacklevel=3,
+        )
