@@ -51,13 +51,13 @@ class SeriesSizes:
         """Return the sizes for other slices of a mode."""
         if mode == self.along:
             return self
-        panel = Panel(store, self.along, self.variables)
+        panel = SeriesTable(store, self.along, self.variables)
         if mode == self.variables:
             return panel.sizes(panel.amounts, panel.typical)
         return panel.sizes(self.amounts, _quantiles(np.log(unfold(self.table, self.variables))))
 
 
-class Panel:
+class SeriesTable:
     """Some data, seen as series along one mode of the variables in another.
 
     Attributes
@@ -85,7 +85,7 @@ class Panel:
         self.amounts = _are_positive(cells, variables) & wide & (within < _STEADY * widths)
 
     @classmethod
-    def find(cls, store: Store, structured: Collection[int]) -> Panel | None:
+    def find(cls, store: Store, structured: Collection[int]) -> SeriesTable | None:
         """Return the data as a panel, or None if a unit for each slice can do as well."""
         if len(store.shape) < 3 or store.size > _MOST_CELLS:
             return None

@@ -12,7 +12,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from ...engine.stores.panels import Panel
+from ...engine.stores.panels import SeriesTable
 from ...engine.stores.statistics import robust_spreads
 from ...engine.stores.units import Units
 from ...losses.entrywise import EntrywiseLoss
@@ -31,7 +31,7 @@ def panel_units(loss: EntrywiseLoss, structured: Collection[int]) -> Units | Non
 
     One strength of shrinkage serves all variables, so it would take the noise of one for signal.
     """
-    panel = Panel.find(loss.store, structured)
+    panel = SeriesTable.find(loss.store, structured)
     if panel is None:
         return None
     series = panel.sizes(panel.amounts, panel.typical)
