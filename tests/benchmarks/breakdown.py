@@ -67,7 +67,7 @@ def convex_rpca(case):
     seen, counts = ~np.isnan(case.data), case.family != "gaussian"
     data = np.nan_to_num(np.sqrt(case.data) if counts else case.data)
     errors = []
-    for weight in np.array([1, 2]) * data.ndim / np.sqrt(data.size / min(data.shape)) / 2:
+    for weight in np.array([1, 2]) * data.ndim / np.sqrt(data.size / min(data.shape)):
         low, _ = tensorly.decomposition.robust_pca(data, 1.0 * seen, reg_E=weight, verbose=0)
         low = np.log(low.clip(1) ** 2 / COUNT) if counts else low
         errors.append(np.linalg.norm(low - case.truth) / np.linalg.norm(case.truth))
