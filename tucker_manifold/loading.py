@@ -103,6 +103,7 @@ def _checks_of_uncertainty(known: Uncertainty, shape: Shape) -> Iterator[bool]:
         directions = len(mode.normaliser)
         yield mode.normaliser.shape == (directions, known.point.rank[k])
         yield mode.variances.shape == (shape[k], directions)
+        yield mode.vague is None or mode.vague.shape == (shape[k],)
         yield mode.centre.shape == mode.ridges.shape == (directions,)
 
 

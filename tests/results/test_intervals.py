@@ -70,6 +70,17 @@ def test_thin_and_empty_slices_are_wider_and_still_covered(tmp_path):
     assert_allclose(fit.interval(([3, 30], 2, -1))[1], high[[3, 30], 2, -1])
 
 
+@pytest.mark.filterwarnings("ignore:.*no observed cell")
+def test_cells_where_empty_slices_of_two_modes_meet_are_covered():
+    covered, mask = [], np.ones((40, 40, 6), dtype=bool)
+    mask[:12] = mask[:, :12] = False
+    for seed in range(4):
+        data = np.random.default_rng(seed).normal(signal(mask.shape, 2, seed), 0.1)
+        low, high = tm.decompose(data, 2, mask=mask).interval()
+        covered.append(np.mean(((low <= data) & (data <= high))[:12, :12]))
+    assert 0.83 < np.mean(covered) < 0.97
+
+
 def test_weights_narrow_an_interval():
     weights = np.geomspace(1, 100, 16)
     fit = tm.decompose(np.random.default_rng(0).normal(ETA, weights**-0.5), 2, weights=weights)

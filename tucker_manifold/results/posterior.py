@@ -32,6 +32,7 @@ from .uncertainty import SCORES, ModePosterior, Uncertainty
 
 _PLAIN_AND_LARGE = 100_000
 _CLEAR = 10.0  # The deviance of a zero count at a mean of 5: the usual rule for normality.
+_VAGUE = 0.1  # Of the variance between rows. A product of smaller errors is negligible.
 _THIN = 0.25  # A fibre with this share of the usual cells, or less, is partly unknown.
 
 
@@ -49,7 +50,13 @@ def _modes(learnt: LearntRows, shrunk: bool, has_gaps: bool) -> Iterator[tuple[i
             residuals = (prior.rows.values - prior.centre)[prior.seen]
             forces = -np.sum(prior.rows.gradients[prior.seen] * residuals, axis=0)
             ridges = np.maximum(ridges, forces / (len(residuals) * prior.scatter))
-        yield k, ModePosterior(normaliser, variances, prior.centre, ridges)
+        vague = variances.sum(axis=1) > _VAGUE * prior.scatter.sum()
+        yield (
+            k,
+            ModePosterior(
+                normaliser, variances, prior.centre, ridges, vague if vague.any() else None
+            ),
+        )
 
 
 def _unseen_fibres(store: Store, core: CorePrior) -> Iterator[Array]:

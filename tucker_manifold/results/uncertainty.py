@@ -6,6 +6,7 @@ row, and that of a fibre which was not seen. Their total is calibrated on real r
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -17,7 +18,7 @@ from ..engine.stores.blocks import Block
 from ..engine.stores.units import Units
 from ..families.base import Family
 from ..families.derived import information
-from ..manifold.cell_lists import fibre_rows
+from ..manifold.cell_lists import entries, fibre_rows
 from ..manifold.multilinear import Array, mode_product
 from ..manifold.point import TuckerPoint
 from ..model.noise.model import NoiseModel
@@ -39,12 +40,15 @@ class ModePosterior:
         The posterior variance of each row in each direction.
     centre, ridges : ndarray
         The prior of a new row: its mean, and its precision in units of the loss.
+    vague : ndarray or None
+        Which rows are known hardly better than a new one.
     """
 
     normaliser: Array
     variances: Array
     centre: Array
     ridges: Array
+    vague: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -98,9 +102,28 @@ class Uncertainty:
             core = mode_product(self.point.core, mode.normaliser, k)
             squares = fibre_rows(core, self.point.factors, indices, k) ** 2
             total += np.einsum("ij,ij->i", squares, mode.variances[indices[k]])
+        total += self._product_variance(indices)
         if self.gaps:
             depths, variances = self.gaps
             total += np.append(0.0, variances)[depths[tuple(indices)]]
+        return total
+
+    def _product_variance(self, indices: Sequence[Array]) -> Array:
+        """Return the variance of the product of errors, where vague rows of several modes meet.
+
+        Each entry of the core is taken to add its own part.
+        """
+        total = np.zeros(len(indices[0]))
+        vague = {k: m.vague[indices[k]] for k, m in self.modes.items() if m.vague is not None}
+        for size in range(2, len(vague) + 1):
+            for modes in itertools.combinations(vague, size):
+                meet = np.flatnonzero(np.all([vague[k] for k in modes], axis=0))
+                core, squares = self.point.core, [factor**2 for factor in self.point.factors]
+                for k in modes:
+                    core = mode_product(core, self.modes[k].normaliser, k)
+                    squares[k] = self.modes[k].variances
+                if len(meet):
+                    total[meet] += entries(core**2, squares, [index[meet] for index in indices])
         return total
 
     def variances(self, cells: Block, eta: Array, weights: Array | float) -> tuple[Array, Array]:
