@@ -26,6 +26,7 @@ _CLEAR = 4.0  # Standard errors, by which neighbours must be more alike than dis
 _LAGS = 24  # The most that are measured. They lie ever farther apart.
 _SHORTEST_MODE = 5
 _LONGEST_SCALE = 0.2  # Of the mode. Slower noise cannot be told from the factor.
+_LARGEST_TABLE = 2**18  # Cells. Up to here, a table finds them far sooner than a search.
 _NEGLIGIBLE = 1e-3  # Of a kernel's peak.
 
 
@@ -90,10 +91,19 @@ class _Neighbours:
         self._shape, self._numbers, self._residuals = store.shape, numbers[order], residuals[order]
         self._indices = [index[order] for index in store.sample.indices]
 
+    def _places(self, numbers: Array) -> Array:
+        """Return where the sample has some cells. For a cell that it lacks, any place will do."""
+        size = math.prod(self._shape)
+        if size > _LARGEST_TABLE:
+            return np.searchsorted(self._numbers, numbers).clip(max=len(self._numbers) - 1)
+        table = np.zeros(size, dtype=np.int32)
+        table[self._numbers] = np.arange(len(self._numbers))
+        return table.take(numbers, mode="clip")
+
     def products(self, mode: int, lag: int) -> Array:
         """Return each residual times that ``lag`` slices on, or 0 if the sample lacks that one."""
         wanted = self._numbers + lag * math.prod(self._shape[mode + 1 :])
-        places = np.searchsorted(self._numbers, wanted).clip(max=len(wanted) - 1)
+        places = self._places(wanted)
         found = (self._numbers[places] == wanted) & (self._indices[mode] < self._shape[mode] - lag)
         return self._residuals * self._residuals[places] * found
 
