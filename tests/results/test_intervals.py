@@ -194,6 +194,16 @@ def test_gaps_are_covered_at_a_given_rank():
     assert 0.84 < np.mean(covered) < 0.96
 
 
+def test_places_that_start_late_in_all_measures_give_their_gap_to_other_places():
+    mask = np.ones((20, 30, 3), dtype=bool)
+    mask[[2, 7, 8, 15], :18] = False
+    gaps = find_gaps(tm.EntrywiseLoss(signal(mask.shape, 2), mask=mask).store)
+    assert ((gaps.depths > 0) == ~mask).all()
+    moved = gaps.moved(0.1, 0) > 0
+    places = moved.any(axis=(1, 2))
+    assert places.sum() >= 5 and (moved[places] == ~mask[2]).all()
+
+
 def test_gaps_in_a_right_model_are_hardly_wider():
     rng = np.random.default_rng(0)
     data = rng.normal(signal((50, 60), 2), 0.1)
@@ -211,7 +221,7 @@ def test_a_matrix_has_gaps_only_where_chance_cannot_explain_a_run():
     mask = np.ones(data.shape, dtype=bool)
     mask[10:22, 7] = mask[30, 30] = False
     gaps = find_gaps(tm.EntrywiseLoss(data, mask=mask).store)
-    assert gaps.mode == 0 and gaps.depths[10:22, 7].all() and np.count_nonzero(gaps.depths) == 12
+    assert gaps.across == 1 and gaps.depths[10:22, 7].all() and np.count_nonzero(gaps.depths) == 12
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -17,6 +18,8 @@ from .tables import Totals
 DEPTHS = (0.0, 0.5, 0.9)  # Where classes begin, as the share of its cells that a fibre lacks.
 _CLUSTERED = 1.5  # Times the variance that the counts of fibres have by chance.
 _SHORT = 2.0  # Standard deviations, by which the count of a fibre with a gap falls short.
+_MISSED = 0.5  # Cells. A fibre that has none is a gap if its slices' rates promise more.
+_FEWEST_SLICES = 9  # The largest of so many errors exceeds nine in ten new ones.
 _RARE = 0.05  # The chance of a run that is taken for a gap, in data that has some.
 _FALSE_ALARMS = 0.01  # The share of tables with no gaps in which some are found.
 
@@ -33,18 +36,31 @@ class Gaps:
         Which cells are observed.
     depths : ndarray
         Each cell's class in ``DEPTHS``, counted from 1, and 0 where it is in no gap.
-    mode : int
-        The one along which missing cells cluster most.
     """
 
     seen: Array
     depths: Array
-    mode: int
+
+    @cached_property
+    def across(self) -> int:
+        """The mode of the units that have gaps, such as places. Gaps touch few of its slices.
+
+        They also hardly run on from one slice to the next, as they do in time.
+        """
+
+        def extent(k: int) -> float:
+            inside = np.moveaxis(self.depths > 0, k, 0).reshape(self.depths.shape[k], -1)
+            runs = np.count_nonzero(inside[0]) + np.count_nonzero(inside[1:] > inside[:-1])
+            return float(inside.any(axis=1).mean() * np.count_nonzero(inside) / runs)
+
+        return min(range(self.depths.ndim), key=extent)
 
     def moved(self, share: float, seed: int) -> Array:
-        """Return the depths of the same gaps in other slices, on at most a share of all seen."""
-        shape, rng = self.seen.shape, np.random.default_rng(seed)
-        across = max((k for k in range(len(shape)) if k != self.mode), key=shape.__getitem__)
+        """Return the depths of the same gaps in other slices, on about a share of all seen.
+
+        Large gaps take up to twice that share, to reach enough slices.
+        """
+        shape, across, rng = self.seen.shape, self.across, np.random.default_rng(seed)
         # Few gaps are copied many times, or the few slices that got them would decide.
         sources = np.unique(np.nonzero(self.depths)[across])
         sources = np.resize(rng.permutation(sources), shape[across])
@@ -52,7 +68,9 @@ class Gaps:
         slices = np.moveaxis(depths, across, 0)
         order = rng.permutation(len(slices))
         counts = np.count_nonzero(slices.reshape(len(slices), -1), axis=1)[order]
-        slices[order[counts.cumsum() > share * self.seen.sum()]] = 0
+        before = (counts.cumsum() - counts) / self.seen.sum()
+        too_few = (np.arange(len(order)) < _FEWEST_SLICES) & (before < 2 * share)
+        slices[order[(before > share) & ~too_few]] = 0
         for k in range(len(shape)):  # No slice may be left empty.
             others = tuple(j for j in range(len(shape)) if j != k)
             depths *= (self.seen & (depths == 0)).any(axis=others, keepdims=True)
@@ -68,8 +86,11 @@ def find_gaps(store: Store) -> Gaps | None:
         block.add_into(totals.table("seen", store.shape), block.seen())
 
     seen, counts = store.map_reduce(visit)["seen"] > 0, store.summary.slice_counts
-    depths, mode = _long_runs(seen, counts) if seen.ndim < 3 else _short_fibres(seen, counts)
-    return Gaps(seen, depths, mode) if depths.any() else None
+    if seen.ndim > 2:
+        depths = _short_fibres(seen, counts)
+    else:  # The fibres of a matrix are its slices, so only their runs can tell.
+        depths = np.max([_runs_along(seen, k, own > 0) for k, own in enumerate(counts)], axis=0)
+    return Gaps(seen, depths) if depths.any() else None
 
 
 def _classes(shares: Array) -> Array:
@@ -77,30 +98,27 @@ def _classes(shares: Array) -> Array:
     return np.searchsorted(DEPTHS, shares).astype(np.uint8)
 
 
-def _short_fibres(seen: Array, counts: Sequence[Array]) -> tuple[Array, int]:
+def _short_fibres(seen: Array, counts: Sequence[Array]) -> Array:
     """Find the gaps of a tensor, in the fibres that lack more than their slices' rates explain."""
     count = counts[0].sum()
     rates = np.ix_(*((own * len(own) / count).astype(np.float32) for own in counts))
     chances = np.minimum(math.prod(rates, start=float(count / seen.size)), 1.0)  # type: ignore[arg-type]
     terms = (chances, chances * (1 - chances), chances - seen)
-    depths, ratios = np.zeros(seen.shape, np.uint8), []
+    independent = np.vdot(terms[2], terms[2])  # The sum of ``short**2``, were cells lost singly.
+    depths = np.zeros(seen.shape, np.uint8)
     for k in range(seen.ndim):
         ones = np.ones((1, seen.shape[k]), np.float32)
         expected, variance, short = (mode_product(term, ones, k) for term in terms)
-        ratios.append(np.sum(short**2) / (variance.sum() + 1))
-        if ratios[-1] > _CLUSTERED:
-            own = _classes(short / expected.clip(1e-9)) * (short > _SHORT * np.sqrt(variance))
+        if np.sum(short**2) > _CLUSTERED * (independent + 1):
+            # A large block lowers its own slices' rates, until none of its fibres seems short.
+            blank = ~seen.any(axis=k, keepdims=True) & (expected > _MISSED)
+            own = _classes(short / expected.clip(1e-9))
+            own *= blank | (short > _SHORT * np.sqrt(variance))
             lone = np.roll(seen, 1, k) & np.roll(seen, -1, k)
             empty = chances == 0  # An empty slice has a variance of its own.
             own = np.where(own, own * ~(seen | lone), _runs_along(seen, k, counts[k] > 0))
             depths = np.maximum(depths, own * ~empty)
-    return depths, int(np.argmax(ratios))
-
-
-def _long_runs(seen: Array, counts: Sequence[Array]) -> tuple[Array, int]:
-    """Find the gaps of a matrix. Its fibres are its slices, so only their runs can tell."""
-    found = [_runs_along(seen, k, counts[k] > 0) for k in range(seen.ndim)]
-    return np.max(found, axis=0), int(np.argmax([np.count_nonzero(own) for own in found]))
+    return depths
 
 
 def _runs_along(seen: Array, mode: int, used: Array) -> Array:

@@ -10,7 +10,6 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from ...data.observations import cell_numbers
 from ...engine.stores.blocks import Block
 from ...engine.stores.gaps import DEPTHS, Gaps, find_gaps
 from ...engine.stores.mapped import MappedStore
@@ -34,7 +33,7 @@ from .plan import Start, plan_for_cells
 from .priors import learnt_rows
 from .starts import is_least_squares
 
-_HIDDEN = 0.1  # Of the observed cells, at most.
+_HIDDEN = 0.1  # Of the observed cells.
 _LEVEL = 0.9  # That of the intervals which are matched.
 _HIGHEST_LEVEL = 0.98  # Beyond it, single outliers would decide.
 _FEWEST = 20  # Cells. A depth with fewer takes the variance of all depths.
@@ -180,14 +179,14 @@ def _needed(cells: Cells, known: Uncertainty) -> Array:
     return np.fmax(short * residuals**2 / square, 0.0)
 
 
-def _covering(needed: Array, fibres: Array) -> float:
+def _covering(needed: Array, slices: Array) -> float:
     """Return the variance that covers new cells at the level, given what some cells needed.
 
     A quantile of ``n`` values covers ``n / (n + 1)`` times its level of new ones. The cells of one
-    fibre err together, so ``n`` is their effective number.
+    slice err together, so ``n`` is their effective number.
     """
     covered = needed <= np.quantile(needed, _LEVEL)
-    excess = np.bincount(fibres, covered - covered.mean())
+    excess = np.bincount(slices, covered - covered.mean())
     one_in_n = float(excess @ excess) / len(needed) ** 2 / (_LEVEL * (1 - _LEVEL))
     return float(np.quantile(needed, min(_LEVEL * (1 + one_in_n), _HIGHEST_LEVEL)))
 
@@ -212,7 +211,7 @@ def gap_variances(
     cells = loss.sampled(trial.point, sample)
     with np.errstate(all="ignore"):
         needed = _needed(cells, known)
-    fibres = cell_numbers([i * (k != gaps.mode) for k, i in enumerate(sample.indices)], loss.shape)
+    slices = sample.indices[gaps.across]
     groups = [sample.lookup(moved) == depth + 1 for depth in range(len(DEPTHS))]
     groups = [own | (own.sum() < _FEWEST) for own in groups]
-    return np.array([_covering(needed[own], fibres[own]) for own in groups])
+    return np.array([_covering(needed[own], slices[own]) for own in groups])
