@@ -17,7 +17,7 @@ from .blocks import CellBlock
 from .store import Store
 
 _MOST_CELLS = 2**22  # The core of the result can be as large as the data.
-_FEWEST_SERIES = 15  # Of one variable, from which the spread of their sizes means something.
+_FEWEST_SERIES = 10  # Of one variable, from which the spread of their sizes means something.
 _WIDE = 1.0  # A deviation of log sizes, at which one series in twenty is five times the median.
 _STEADY = 0.5  # Of that deviation: the most by which the logs vary within a series.
 _POSITIVE = 0.9  # The least share of an amount's values that are not negative.
