@@ -16,7 +16,7 @@ from .quantiles import invert_residual
 
 _REACH = 1e15  # In widths of the corner. Past this a float no longer sees the corner.
 _FLATTEST = 1e-12  # Far from the corner the curvature would round to 0, and no step be finite.
-_WIDEST, _NARROWEST = 0.1, 0.005  # The default width of the corner, in robust deviations.
+_USUAL, _NARROWEST = 0.1, 0.005  # The default width of the corner, in robust deviations.
 
 
 @dataclass(frozen=True)
@@ -31,8 +31,8 @@ class Quantile(LocationFamily):
         ``q``, between 0 and 1.
     smoothing : float, optional
         The width ``h`` of the rounded corner, in the data's units. By default a fit takes a
-        tenth of the residuals' robust deviation, or less where so wide a corner would move the
-        quantile, as near a floor of the noise. A bare loss takes 1.
+        tenth of the residuals' robust deviation: less where they are dense, as near a floor of the
+        noise, and more in a thin tail. A bare loss takes 1.
     """
 
     quantile: float = 0.5
@@ -82,5 +82,6 @@ class Quantile(LocationFamily):
         levels = [0.5, self.quantile - reach, self.quantile + reach]
         median, low, high = np.quantile(residuals, levels)
         scale = robust_scale(residuals - median)
-        width = np.clip((high - low) / 5, _NARROWEST * scale, _WIDEST * scale)
-        return replace(self, smoothing=float(width))
+        # And in a thin tail it must be wide enough to hold some of them.
+        width = np.clip(_USUAL * scale, (high - low) / 15, (high - low) / 5)
+        return replace(self, smoothing=float(max(width, _NARROWEST * scale)))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import scipy
@@ -31,6 +31,7 @@ from ..solvers.pruning.rule import Flagged
 from ..solvers.pruning.sparse import SparseComponent
 from .arguments import Arguments
 from .estimate import Estimate, Prior, Task
+from .fibre_rivals import FibreEstimate, with_best_account
 from .growth import with_rank
 from .holdout import SHARE_TO_CHOOSE, Division, Judge, Prediction
 from .loop import Plan, fit
@@ -38,8 +39,6 @@ from .noise.model import NoiseModel
 from .noise.tail import CERTAIN, suspect_score
 from .path import first_component, higher_ranks, lower_ranks, stretches_to
 from .reweighting import JointNoise, Reweighting, Trimming
-
-FibreEstimate: TypeAlias = Estimate[FibreLoss, Reweighting, Prior]
 
 
 def fit_fibres(
@@ -59,7 +58,10 @@ def fit_fibres(
     else:
         loss, prior = replace(loss, ridge=given.ridge), Prior()
     noise = Reweighting() if sparse.level == "auto" else Trimming(share=sparse.level)
-    found = fit(_plan(Estimate.blank(task, loss, noise, prior), given.rank, given.point), solver)
+    plan = _plan(Estimate.blank(task, loss, noise, prior), given.rank, given.point)
+    if sparse.level == "auto" and not sparse.threshold:
+        plan = replace(plan, pilots=(with_best_account,))
+    found = fit(plan, solver)
     assert found.run is not None
     model = _measured(found.estimate.with_noise(), found.run, layout)
     return replace(model, validation=found.verdict.validation if found.verdict else None)

@@ -29,7 +29,7 @@ from .growth import Field
 from .noise.scale import robust_variance
 from .noise.tail import Tail, fit_tail, highest_threshold
 
-ListedEstimate: TypeAlias = "Estimate[ListedLoss, Reweighting, Prior]"
+ListedEstimate: TypeAlias = "Estimate[Any, Reweighting, Prior]"  # Its loss is a ListedLoss.
 
 _LEAST_CHANCE = 1e-300
 _AT_REST = 0.05  # The largest change in a robustness weight.

@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeAlias
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ...engine.stores.blocks import CellBlock
 from ...families.base import Family
+from ...families.working import source_family
 from ...losses.cells import Cells
 from ...losses.entrywise import EntrywiseLoss
 from ...losses.observed import SATURATED
@@ -23,15 +25,15 @@ from ...solvers.progress import Status
 from ..cells.judge import ResponseJudge
 from ..estimate import ROUGH, Budget, Estimate, Prior, Task
 from ..holdout import Division, Holdout, Prediction
-from ..loop import Plan, fit
+from ..loop import Plan, Verdict, fit
 from ..noise.model import NoiseModel
 from ..noise.tail import Tail, highest_threshold
 from ..path import Path, first_component, higher_ranks, lower_ranks, stretches_to
 from ..reweighting import NoRejection, RejectedLabels, Rejection, Reweighting
+from . import rivals
 from .profile import LabelLoss, ProfileLoss, Scoring
+from .rivals import Regressed
 from .samples import Samples
-
-Regressed: TypeAlias = Estimate[ProfileLoss, Reweighting, Prior]
 
 _FOLDS = 5
 _MOST_STEPS = 300
@@ -187,18 +189,26 @@ def fit_samples(
         chosen: type[ChosenRidge] = RidgeForLabels
     else:
         loss, noise, chosen = ProfileLoss.of(samples, responses), Rejection(), ChosenRidge
+    if getattr(source_family(responses.family), "keeps_tail", False):
+        noise = rivals.FencedQuantile()
     # An update of the noise costs as much as a step, so it waits until a run has converged.
     budget = Budget(_scoring(_COARSE, ROUGH.max_iterations), steps=_MOST_STEPS)
     task = Task(Specification(), loss.responses.family, seed=seed, budget=budget)
     blank = Estimate.blank(task, loss, noise if prunes else NoRejection(), Prior())
-    origin = blank.with_noise()
-    origin = replace(origin, loss=origin.loss.at(origin.point))
-    plan = _plan(origin, rank, ridge, chosen)
-    trained = fit(plan)
-    estimate, strength = trained.estimate, trained.estimate.loss.ridge
-    if trained.verdict is not None:  # The folds choose the rank and the ridge, and nothing else.
-        estimate = _regrown(origin, estimate.rank, strength)
-    estimate, status = _finished(plan, estimate, strength)
+    origin = _origin(blank)
+    search = partial(_searched, rank=rank, ridge=ridge, chosen=chosen)
+    estimate, verdict = search(origin)
+    estimate, status = _finished(estimate, estimate.loss.ridge)
+    has_rivals = type(blank.noise) is Rejection
+    apart = rivals.without_a_crowd(estimate) if has_rivals else None
+    if apart is not None:  # The rank and the ridge are chosen anew, from the sound responses.
+        sound = blank.on(replace(samples, weights=apart.loss.weights))
+        estimate, verdict = search(_origin(sound))
+        estimate = replace(estimate.on(samples), noise=apart.noise)
+        estimate, status = _finished(estimate, estimate.loss.ridge)
+    screened = rivals.with_its_tail(estimate) if has_rivals else None
+    if screened is not None:
+        estimate, status = _finished(replace(estimate, noise=screened), estimate.loss.ridge)
 
     skill, cautions = None, []
     separating = _separating(origin, names)
@@ -207,9 +217,9 @@ def fit_samples(
             f"The responses are separable by the covariates {separating}, whose slopes and tests "
             "then mean nothing. Leave them out, or merge rare categories."
         )
-    if trained.verdict is not None:
-        skill = trained.verdict.validation.skill
-        if skill <= 0 or not trained.verdict.validation.beats_baseline:
+    if verdict is not None:
+        skill = verdict.validation.skill
+        if skill <= 0 or not verdict.validation.beats_baseline:
             cautions.append(
                 "The tensors predict held-out responses no better than the covariates alone: the "
                 f"skill is {skill:.2f}. Do not interpret the coefficient."
@@ -220,13 +230,13 @@ def fit_samples(
         if ridge is None:
             mend = "A ridge keeps the coefficient finite."
             weak = _weak_ridge(loss)
-            estimate, status = _finished(plan, _regrown(origin, estimate.rank, weak), weak)
+            estimate, status = _finished(_regrown(origin, estimate.rank, weak), weak)
         cautions.append(
             "The responses are separable, so the likelihood has no finite optimum, and standard "
             f"errors mean little. {mend}"
         )
     elif is_free and ridge is None and not _is_flat(estimate):
-        estimate, status = _finished(plan, estimate, _learnt_ridge(estimate))
+        estimate, status = _finished(estimate, _learnt_ridge(estimate))
     if status is not Status.CONVERGED:
         cautions.append("The fit did not converge. Lower the rank, or give a ridge.")
     return Outcome(estimate, status, skill, cautions)
@@ -265,15 +275,33 @@ def _plan(
     return Plan(blank, first_component, SampleJudge, (higher_ranks, lower_ranks), division)
 
 
+def _origin(blank: Regressed) -> Regressed:
+    """Return the fit of the ordinary covariates alone."""
+    origin = blank.with_noise()
+    return replace(origin, loss=origin.loss.at(origin.point))
+
+
+def _searched(
+    origin: Regressed, rank: Shape | None, ridge: float | None, chosen: type[ChosenRidge]
+) -> tuple[Regressed, Verdict | None]:
+    """Follow the path. Its folds choose the rank and the ridge, and nothing else."""
+    trained = fit(_plan(origin, rank, ridge, chosen))
+    estimate = trained.estimate
+    if trained.verdict is not None:
+        estimate = _regrown(origin, estimate.rank, estimate.loss.ridge)
+    return estimate, trained.verdict
+
+
 def _regrown(origin: Regressed, rank: Shape, ridge: float) -> Regressed:
     """Reach a rank afresh, on all samples and under a ridge."""
     return fit(_plan_for_rank(replace(origin, prior=GivenRidge(ridge)), rank)).estimate
 
 
-def _finished(plan: Plan, estimate: Regressed, ridge: float) -> tuple[Regressed, Status]:
+def _finished(estimate: Regressed, ridge: float) -> tuple[Regressed, Status]:
     """Make the last run under a ridge."""
     solver = _scoring(_EXACT if _is_flat(estimate) else _FINE, _MOST_STEPS)
-    found = fit(plan.finishing(replace(estimate, prior=GivenRidge(ridge)), None), solver)
+    start = replace(estimate, prior=GivenRidge(ridge))
+    found = fit(_plan_for_rank(start, start.rank).finishing(start, None), solver)
     assert found.run is not None
     return found.estimate, found.run.status
 

@@ -343,10 +343,12 @@ class Scoring(StepRule):
         damping = state.memory.get("damping", 0.0)
         for _ in range(_HALVINGS):
             dense = information.step(gradient, damping)
-            if -float(np.vdot(gradient, dense)) < self.enough * loss.dispersion:
+            promise = -float(np.vdot(gradient, dense))
+            if promise < self.enough * loss.dispersion:
                 return state.manifold.zero_vector(state.point)
             step = state.manifold.projection(state.point, dense)
-            if state.cost_after(step) <= state.cost + 1e-13 * abs(state.cost):
+            # Armijo's rule: a step that overshoots gains next to nothing, and would only zigzag.
+            if state.cost_after(step) <= state.cost - promise / 20 + 1e-13 * abs(state.cost):
                 state.memory["damping"] = damping / 10
                 return step
             damping = state.memory["damping"] = max(10 * damping, 1e-3)
