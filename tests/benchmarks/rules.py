@@ -37,7 +37,6 @@ RULES = {
     "copies": Rule("cells.pilots.without_copies", _first, "repeated slices"),
     "posterior-rows": Rule("cells.priors._at_posterior_rows", _first, "ragged trials"),
     "link-scale-start": Rule("cells.pilots._spans_decades", _never, "Gumbel"),
-    "coarse": Rule("cells.noise.EntrywiseLoss.coarse", False, "tweedie total"),
     "units": Rule("cells.units._disparity", lambda scales: 0.0, "mixed units"),
     "overdispersion": Rule("cells.plan.widened", _first, "Causes of death"),
     "idle-modes": Rule("growth._SPARSE", 0.0, "idle mode"),

@@ -82,6 +82,11 @@ class Family(abc.ABC):
         subclass sets it, a fit takes it from the loss and the data.
     quadratic : bool
         True only when the loss is ``(y - eta)^2 / 2``, which allows shortcuts.
+    free_scale : bool
+        Whether ``loss_scale`` is a dispersion that the data decides, as for Tweedie amounts.
+    keeps_tail : bool
+        Whether the tail of the noise is part of what the loss estimates, as for a quantile. Only
+        outliers that stand apart from it are then pruned.
     along : int, str or None
         A mode, for a family *over fibres*. Whole fibres of that mode then arrive on the last axis
         of ``y`` and ``eta``, and :meth:`loss` returns one value a fibre.
@@ -97,6 +102,8 @@ class Family(abc.ABC):
     support: str = "values at which its loss is finite"
     domain: Domain = REAL_LINE
     quadratic: bool = False
+    free_scale: bool = False
+    keeps_tail: bool = False
     along: Any = None
 
     def __init_subclass__(cls) -> None:

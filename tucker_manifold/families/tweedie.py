@@ -35,6 +35,7 @@ class Tweedie(Family):
     power: float = 1.5
     dispersion: float | None = None
     support = "non-negative numbers"
+    free_scale = True
 
     def __post_init__(self) -> None:
         require_positive("power", self.power)

@@ -69,7 +69,7 @@ class Traits:
 
     @property
     def coarse(self) -> bool:
-        """Whether so many responses are point masses or extremes that no weights can be set."""
+        """Whether so many responses are point masses or extremes that a median says little."""
         return self.store.mostly_at_masses or self.saturated_share > _COARSE
 
     @property
@@ -93,6 +93,8 @@ class Traits:
         # A response that no finite predictor fits shows a discrete likelihood, of known scale.
         known = family.loss_scale or float(self.unbounded or self.binary)
         if known:
-            # Weights above 1 count trials, unless the data is binary and they only stress cells.
-            return known * (weight if self.binary else min(1.0, weight))
+            # Weights above 1 count trials. But whole numbers are no averages of several trials, so
+            # their weights only stress some of them.
+            stressed = weight > 1 and (self.binary or not np.any(store.sample.y % 1))
+            return known * (weight if stressed else min(1.0, weight))
         return max(rounding_variance(store, family) * weight, 1e-200)

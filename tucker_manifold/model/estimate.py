@@ -119,6 +119,10 @@ class Noise(abc.ABC):
     def descent(self, estimate: Estimate, scales: Sequence[Array]) -> Field:
         """Return the direction in which the pruned cost falls, with each slice rescaled."""
 
+    def reconsidered(self, estimate: Estimate) -> Estimate:
+        """Refit under another law of the noise, if the residuals at the final rank call for one."""
+        return estimate
+
     def loosened(self, estimate: Estimate) -> Estimate:
         """Prepare for a run at a new rank, in which what the old one missed must count again."""
         return estimate

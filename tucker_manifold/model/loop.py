@@ -121,6 +121,8 @@ def fit(plan: Plan, solver: PrunedGradientDescent | None = None) -> Fit:
     for stretch in plan.stretches:
         stretch(path)
     chosen, verdict = path.choice, plan.verdict
+    if solver is not None:  # Only at the final rank do the residuals show the law of the noise.
+        chosen = chosen.noise.reconsidered(chosen)
 
     # 4. Compare the choice with a baseline, on the held-out observations.
     if holdout.usable:

@@ -77,7 +77,7 @@ class OfCells:
         inputs = fit.inputs_at(indices)
         eta = family.inside(fit.predictors_at(indices), **inputs)
         mirrors = sorted_indices(indices, fit.specification.tied.symmetric)
-        cells = CellBlock(fit.shape, mirrors, eta, inputs=inputs)
+        cells = CellBlock(fit.shape, mirrors, eta, weights * np.ones(len(eta)), inputs=inputs)
         # Least squares was fitted to the data in its units. Other families carry their own scales.
         scale = units if family.quadratic else 1.0
         noise, posterior = known.variances(cells, eta / units, weights)
@@ -114,7 +114,7 @@ class OfCells:
         # Least squares was fitted to the data in its units. Other families carry their own scales.
         scales = 1 if fit.family.quadratic else units**2
         informations = information(fit.family, eta, inputs) * scales
-        cells = CellBlock(fit.shape, indices, eta, self._weights(indices))
+        cells = CellBlock(fit.shape, indices, eta, self._weights(indices), inputs=inputs)
         terms = nominal_terms(cells, informations, known.noise, eta / units)
         slopes, deviations = (scipy.sparse.diags_array(np.sqrt(own)) for own in terms)
         return indices, slopes, deviations

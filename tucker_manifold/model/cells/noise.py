@@ -19,10 +19,12 @@ from ...solvers.pruning.sparse import SparseComponent
 from ...solvers.stages import Pruning
 from ..estimate import Estimate, Noise
 from ..growth import Field, higher_rank
+from ..noise.accounts import Account
 from ..noise.model import NoiseModel, Weighting
 from ..noise.residuals import calibrated
-from ..noise.update import fit_noise, misfit_variance, settled_noise
+from ..noise.update import fenced_noise, fit_noise, misfit_variance, settled_noise
 from .reinitialisation import reinitialised
+from .skew import has_lost_its_tail
 
 if TYPE_CHECKING:
     from .priors import CellPrior
@@ -53,13 +55,17 @@ class CellNoise(Noise):
         """Update the family's free parameters and the ridge at the point."""
         loss, task, freedom = estimate.loss, estimate.task, estimate.freedom
         if task.family.calibrates:
-            family = calibrated(task.family, loss, estimate.point, self.model, freedom)
+            family = calibrated(task.family, loss, estimate.point, self.sifting(estimate), freedom)
             loss = loss.varied(family=family)
         if task.specification.ridge == "auto":
             ridge = automatic_ridge(loss, estimate.prior.left_to_ridge * freedom.total)
         else:
             ridge = Ridge(task.specification.ridge)
         return replace(estimate, loss=loss.varied(ridge=ridge))
+
+    def sifting(self, estimate: CellEstimate) -> NoiseModel | None:
+        """Return the model whose inliers give the family's parameters. With None, all cells do."""
+        return self.model
 
     def stage(self, estimate: CellEstimate, penalties: Sequence[Loss], *, last: bool) -> Pruning:
         """Return a stage under the automatic rule. The last has the rule that was asked for."""
@@ -123,9 +129,9 @@ class CellNoise(Noise):
         # Under efficient weights, a fit of high leverage would fit its quietest slices exactly.
         leverage = min(estimate.freedom.total / estimate.loss.count, 1.0)
         power = 0.5 if misfit else (1 - leverage) ** 2
-        if estimate.loss.coarse or not estimate.task.specification.weighted:
+        if not estimate.task.specification.weighted:
             power = 0.0
-        weighting = Weighting(True, power, misfit, self.weighting.account)
+        weighting = replace(self.weighting, heteroscedastic=True, power=power, misfit=misfit)
         return replace(estimate, noise=replace(self, weighting=weighting))
 
     def weighed(
@@ -152,6 +158,10 @@ class Mixture(CellNoise):
             estimate.loss, estimate.point, self.model, estimate.freedom, self.weighting
         )
         return replace(estimate, noise=replace(self, model=model))
+
+    def sifting(self, estimate: CellEstimate) -> NoiseModel | None:
+        """Leave gross outliers out from the start, or they would hide in the dispersion."""
+        return self.model or fenced_noise(estimate.loss, estimate.point)
 
     def _is_settled(self, estimate: CellEstimate) -> bool:
         """Tell whether the last update was at this point, and found one variance for all cells."""
@@ -196,6 +206,23 @@ class Mixture(CellNoise):
         """Give another chance to the slices and fibres that are rejected whole."""
         return reinitialised(estimate)
 
+    def reconsidered(self, estimate: CellEstimate) -> CellEstimate:
+        """Let the tail of skewed noise count in full, if the mixture has pruned it."""
+        sparse, model = estimate.task.sparse, self.model
+        automatic = sparse.as_searched and not sparse.threshold
+        if model is None or not automatic or self.weighting.account != Account():
+            return estimate
+        if not (model.sides or has_lost_its_tail(estimate, model)):
+            return estimate
+        # Among many zeros a variance follows the few large cells, and its weights lose the total.
+        power = 0.0 if estimate.loss.coarse else self.weighting.power
+        noise = replace(self, weighting=replace(self.weighting, power=power, skewed=True))
+        estimate = replace(estimate, noise=noise).with_noise()
+        # The tail adds to the variance, and the strength of a prior is in proportion to that.
+        rise = estimate.noise.measured(estimate).variance / model.variance
+        prior = replace(estimate.prior, shrinkage=rise * estimate.prior.shrinkage)
+        return replace(estimate, prior=prior).alternated()
+
 
 @dataclass(frozen=True)
 class FlippedLabels(Mixture):
@@ -205,6 +232,9 @@ class FlippedLabels(Mixture):
         return self.homoscedastic(estimate)
 
     def reinitialised(self, estimate: CellEstimate) -> CellEstimate:
+        return estimate
+
+    def reconsidered(self, estimate: CellEstimate) -> CellEstimate:
         return estimate
 
 

@@ -164,9 +164,11 @@ def default_start(blank: CellEstimate, *, cap: Shape) -> CellEstimate:
 
     Where curvatures span many decades, as for very uneven counts, a few cells would rule that
     step. A pilot then finds the strong components, up to a ``cap``, by robust least squares on
-    the link scale.
+    the link scale. A quantile needs that pilot too, since from a constant it would only find an
+    envelope of the signal.
     """
-    if not _spans_decades(blank.loss):
+    is_quantile = blank.task.family.keeps_tail
+    if not (is_quantile or _spans_decades(blank.loss)):
         return from_robust_constant(blank)
     family, gaussian = blank.loss.working, Gaussian()
     linked = MappedStore(blank.loss.store, lambda b: b.varied(y=family.initial(b.y, **b.inputs)))
@@ -177,7 +179,9 @@ def default_start(blank: CellEstimate, *, cap: Shape) -> CellEstimate:
         Estimate.blank(task, loss, Mixture(), CellPrior()),
         from_robust_constant,
         CellJudge,
-        stretches=(partial(significant_ranks, cap=cap, strictness=_STRONG),),
+        stretches=(
+            partial(significant_ranks, cap=cap, strictness=1.0 if is_quantile else _STRONG),
+        ),
     )
     return blank.at(fit(plan).estimate.point)
 

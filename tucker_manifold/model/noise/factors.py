@@ -1,4 +1,4 @@
-"""Update the variance factors: by the predictor, by slice and by fibre, in turn as in backfitting.
+"""Update the variance factors: by predictor, trials, slice and fibre, in turn as in backfitting.
 
 Each kind is a random effect on the log variance, and drops out where its groups do not differ.
 """
@@ -20,13 +20,13 @@ from ...losses.entrywise import EntrywiseLoss
 from ...manifold.multilinear import Array, Shape
 from ...manifold.point import TuckerPoint
 from .leverage import DegreesOfFreedom
-from .model import QUIETEST, NoiseModel, VarianceFunction
-from .residuals import Residuals, least_variance, noise_masses
+from .model import QUIETEST, NoiseModel, VarianceFunction, trials_of
+from .residuals import Residuals, known_scale, least_variance, noise_masses
 from .scale import moderated, robust_variance, sampling_variance, scale_terms, shared_sums
 
 # With fewer cells on average, a group that is fitted badly cannot be told from a noisy one.
 FEWEST_CELLS = 16
-_KNOTS = special.ndtr(np.linspace(-2.5, 2.5, 11))  # Quantiles of the predictor.
+_KNOTS = special.ndtr(np.linspace(-2.5, 2.5, 11))  # Quantiles of the predictor, or of the trials.
 _FIBRE_GAMMA = 1.5  # An object can cover a pixel for a third of the time, so be far more robust.
 
 
@@ -62,18 +62,18 @@ class _Backfitting:
         self.terms = scale_terms(self._squares / np.maximum(self._factors, self.least), self._gamma)
         self.sampling = sampling_variance(*self.terms, self._gamma)
 
-    def by_predictor(
-        self, old: VarianceFunction | None, eta: Array, at_cells: Array
+    def along(
+        self, old: VarianceFunction | None, x: Array, at_cells: Array | float
     ) -> VarianceFunction | None:
-        """Update the variance function, given the ``old`` one's factors at the cells."""
-        knots = np.unique(np.quantile(eta[:: len(eta) // 4000 + 1], _KNOTS))
-        places = np.interp(eta, knots, np.arange(len(knots)))
+        """Update a variance function of ``x``, given the ``old`` one's factors at the cells."""
+        knots = np.unique(np.quantile(x[:: len(x) // 4000 + 1], _KNOTS))
+        places = np.interp(x, knots, np.arange(len(knots)))
         weights, moments = (shared_sums(places, values, len(knots)) for values in self.terms)
         before = old.at(knots) if old else np.ones(len(knots))
         after = moderated(before, weights, moments, self.sampling, self.least, self._gamma)
         new = VarianceFunction(knots, after) if (after != 1).any() else None
         if old or new:
-            self.multiply((new.at(eta) if new else 1.0) / at_cells)
+            self.multiply((new.at(x) if new else 1.0) / at_cells)
         return new
 
     def by_slice(self, before: Array, index: Array) -> Array:
@@ -96,9 +96,13 @@ def updated_factors(
     )
     tables = {table.shape: table for table in old.tables if table.shape in (*shapes, fibres)}
     by_size = old.function.at(eta) if old.function else np.ones(len(eta))
-    factors = by_size * lookup_all(sample, list(tables.values()))
+    trials = trials_of(sample)
+    at_trials = old.by_trials.at(trials) if old.by_trials else 1.0
+    factors = by_size * at_trials * lookup_all(sample, list(tables.values()))
     fit = _Backfitting(residuals, factors, least_variance(loss), gamma)
-    function = fit.by_predictor(old.function, eta, by_size)
+    uneven = known_scale(loss) and np.ptp(trials) > 0
+    by_trials = fit.along(old.by_trials, trials, at_trials) if uneven else None
+    function = fit.along(old.function, eta, by_size)
     for sides, index, side in zip(shapes, sample.grid, loss.shape, strict=True):
         if side > 1 and store.summary.count >= FEWEST_CELLS * side:
             before = tables.get(sides, np.ones(side)).ravel()
@@ -106,8 +110,10 @@ def updated_factors(
 
     def model() -> NoiseModel:
         differing = tuple(table for table in tables.values() if (table != 1).any())
-        noise = replace(old, tables=differing, function=function, point=residuals.point)
-        return replace(noise, variance=fit.variance, least=fit.least * fit.variance)
+        noise = replace(old, tables=differing, function=function, by_trials=by_trials)
+        return replace(
+            noise, point=residuals.point, variance=fit.variance, least=fit.least * fit.variance
+        )
 
     if fibres is not None:
         sums = _fibre_sums(loss, residuals, model(), fibres)

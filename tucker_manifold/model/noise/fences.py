@@ -18,7 +18,10 @@ from .scale import robust_variance
 
 _EDGES = np.concatenate([[0.0], 2.0 ** (np.arange(43) / 2), [np.inf]])  # In robust deviations.
 _BULK = 5  # So many bins, up to 4 deviations, hold only noise.
-_NO_CELL = 0.005  # The number of sound cells that may be expected in a half-octave past the fence.
+_ROUGH = 5.0  # The law is only roughly right, so a bin says no more than so many cells would.
+# The sound cells that may be expected in a half-octave past the fence. It stands nearer to the
+# noise if there are outliers beyond it, so that the nearest of those have no influence either.
+_NO_CELL, _BEFORE_OUTLIERS = 0.05, 0.5
 # What outliers cost in log likelihood: for each group of adjacent bins, and for each bin.
 _EACH_GROUP, _EACH_BIN = 4.0, 1.5
 
@@ -40,7 +43,7 @@ def fence(values: Array, cells: int) -> float:
     """
     counts = np.histogram(values, _EDGES)[0]
     expected = max(counts[:_BULK].sum(), 1) * _laws()
-    misfits = special.kl_div(counts, expected)
+    misfits = special.kl_div(counts, expected) / (1 + np.minimum(counts, expected) / _ROUGH)
     excused = (counts > expected) & (misfits > _EACH_BIN)
     excused[:, :_BULK] = False
     # Outliers may begin at any bin. From there on, an excused bin costs only its price.
@@ -50,7 +53,8 @@ def fence(values: Array, cells: int) -> float:
     costs = misfits.sum(axis=1, keepdims=True) - savings
     law, first = np.unravel_index(costs.argmin(), costs.shape)
     ends = excused[law] & (counts > 2 * expected[law])
-    ends |= (expected[law] * cells < _NO_CELL * len(values)) & (counts == 0)
+    fewest = _BEFORE_OUTLIERS if ends[first:].any() else _NO_CELL
+    ends |= (expected[law] * cells < fewest * len(values)) & (counts == 0)
     ends[: max(counts[:first].nonzero()[0].max(initial=0) + 1, _BULK)] = False
     return float(_EDGES[ends.argmax()] if ends.any() else _EDGES[-2])
 

@@ -2,7 +2,7 @@
 
 A cell's *score* is its deviance residual over the root of its variance, which is
 
-    variance * g(predictor) * a factor for each of its slices * a factor for its fibre.
+    variance * g(predictor) * h(trials) * a factor for each of its slices * a factor for its fibre.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ import numpy as np
 
 from ...engine.stores.blocks import Block, lookup_all
 from ...engine.tracer.formula import Results
-from ...losses.cells import Cells, with_offset
+from ...losses.cells import Cells, weighted, with_offset
 from ...losses.fused import Fused
 from ...manifold.multilinear import Array
 from ...manifold.point import TuckerPoint
@@ -42,17 +42,20 @@ class Weighting:
         weight than noise of their size would.
     account : Account
         Which residuals are noise.
+    skewed : bool
+        Whether the noise has a tail that must count in full, as for a mean of skewed noise.
     """
 
     heteroscedastic: bool = True
     power: float = 0.0
     misfit: bool = False
     account: Account = field(default_factory=Account)
+    skewed: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class VarianceFunction:
-    """The factor ``g``, whose logarithm is linear between some predictors, the ``knots``."""
+    """The factor ``g`` or ``h``, whose logarithm is linear between some ``knots``."""
 
     knots: Array
     factors: Array
@@ -64,6 +67,16 @@ class VarianceFunction:
 
 def _along_line(eta: Any, knots: Any, logs: Any) -> Any:
     return np.exp(np.interp(eta, knots, logs))
+
+
+def trials_of(block: Block) -> Any:
+    """Return each cell's number of trials, which may be given as an input or as its weight."""
+    return weighted(block.inputs.get("trials", 1.0) * np.ones(block.y.shape), block.weights)
+
+
+def on_its_side(values: Any, sides: tuple[float, ...], gradient: Any) -> Any:
+    """Multiply by the first of ``sides`` below expectation and by the second above, if any."""
+    return values * np.where(gradient > 0, *sides) if sides else values
 
 
 class _Variances(NamedTuple):
@@ -86,7 +99,7 @@ class _Variances(NamedTuple):
     power: float | None
 
     def factors(self, tabled: Any, eta: Any) -> Any:
-        """Return the variance factors, given the product of those by slice and by fibre."""
+        """Return the variance factors, given the product of all but ``g``."""
         by_size = _along_line(eta, self.knots, self.logs) if self.knots else 1.0
         return np.maximum(tabled * by_size, self.least)
 
@@ -121,6 +134,11 @@ class NoiseModel:
         reweighted least squares.
     leverage : Leverage or None
         That of the same fit.
+    sides : tuple of float
+        For skewed noise, the factors on squared scores below and above expectation. They bring
+        the end of each tail to the threshold.
+    by_trials : VarianceFunction or None
+        The factor ``h``. Overdispersion grows with the number of trials, as in the beta-binomial.
     """
 
     variance: float
@@ -131,11 +149,13 @@ class NoiseModel:
     weighting: Weighting = Weighting()
     point: TuckerPoint | None = None
     leverage: Leverage | None = None
+    sides: tuple[float, ...] = ()
+    by_trials: VarianceFunction | None = None
 
     @property
     def homoscedastic(self) -> bool:
         """Whether every cell has the same variance."""
-        return not (self.tables or self.function)
+        return not (self.tables or self.function or self.by_trials)
 
     @property
     def widening(self) -> float:
@@ -168,9 +188,14 @@ class NoiseModel:
             if self.function is not None and eta is None:
                 assert self.point is not None
                 at = block.predictor(self.point)
-            return self._variances.factors(lookup_all(block, self.tables), at)
+            return self._variances.factors(self._fixed_factors(block), at)
 
         return block.remember("variance factors", self, compute) if eta is None else compute()
+
+    def _fixed_factors(self, block: Block) -> Any:
+        """Return the product of the factors that do not depend on the point."""
+        tabled = lookup_all(block, self.tables)
+        return tabled if self.by_trials is None else tabled * self.by_trials.at(trials_of(block))
 
     @property
     def _variances(self) -> _Variances:
@@ -188,7 +213,7 @@ class NoiseModel:
         def compute() -> tuple[Any, Any]:
             if compiled and self.function is not None:
                 assert self.point is not None
-                given = (self._variances, lookup_all(block, self.tables), block.offset)
+                given = (self._variances, self._fixed_factors(block), block.offset)
                 found = Fused(block, self.point).run(_Variances.at, *given)
             else:
                 found = self._variances.weighing(self.factors(block))
@@ -200,7 +225,7 @@ class NoiseModel:
         """Return each cell's squared score."""
         squares = cells.deviance()
         squares /= self.variance * self.factors(cells.block)
-        return squares
+        return on_its_side(squares, self.sides, cells.gradient)
 
     def scores(self, cells: Cells) -> Array:
         """Return each cell's score, positive above expectation."""

@@ -9,14 +9,17 @@ import numpy as np
 from ...engine.stores.blocks import CellBlock
 from ...families.base import Family
 from ...families.inputs import Inputs
+from ...families.working import source_family
 from ...losses.cells import Cells
 from ...losses.entrywise import EntrywiseLoss
 from ...manifold.multilinear import Array
 from ...manifold.point import TuckerPoint
+from .fences import fences
 from .leverage import DegreesOfFreedom, Leverage
 from .model import NoiseModel
 
 _PROBES = 100  # Cells at which the deviance of a rounding step is measured.
+_MARGIN = 1.2  # From the outermost sound cell of a sample to a fence, as a ratio of their scores.
 
 
 def known_scale(loss: EntrywiseLoss) -> bool:
@@ -100,6 +103,20 @@ def leave_one_out(
         growth = leverage.growth(sample, curvature, kept)
         deviances = np.fmin(cells.deviance() * growth**2, 1e300)
     return Residuals(point, freedom, leverage, cells, growth, deviances)
+
+
+def sound_range(loss: EntrywiseLoss, cells: Cells, roots: Array) -> tuple[float, float]:
+    """Return the fences of some cells' deviance residuals, which are given as signed ``roots``."""
+    count = loss.store.summary.count
+    if not source_family(loss.working).keeps_tail:
+        return fences(roots, least_variance(loss), count)
+    # A quantile's loss is far steeper on one side, so its tail shows only in the plain residuals.
+    residuals = cells.family.initial(cells.block.y, **cells.block.inputs) - cells.eta
+    residuals -= np.median(residuals)
+    low, high = fences(residuals, 1e-200, count)
+    # As many of the deviance residuals then count as outliers on each side.
+    sound = np.sort(roots)[np.count_nonzero(residuals < low) : np.count_nonzero(residuals <= high)]
+    return _MARGIN * float(sound.min(initial=0.0)), _MARGIN * float(sound.max(initial=0.0))
 
 
 def calibrated(

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...engine.stores.statistics import off_masses
+from ...families.working import source_family
 from ...losses.cells import Cells
 from ...losses.entrywise import EntrywiseLoss
 from ...manifold.multilinear import Array
@@ -15,9 +16,9 @@ from ...manifold.point import TuckerPoint
 from .factors import updated_factors
 from .leverage import DegreesOfFreedom
 from .model import QUIETEST, NoiseModel, Weighting
-from .residuals import least_variance, leave_one_out, noise_masses, noise_sample
+from .residuals import least_variance, leave_one_out, noise_masses, noise_sample, sound_range
 from .scale import robust_variance
-from .tail import Tail, fit_flips
+from .tail import Tail, fit_flips, highest_threshold
 
 _FASTEST_FALL = 4.0  # A variance that fell faster than the fit would reject the cells that lag.
 _AT_REST = 0.015  # A change in the logarithm of a scale.
@@ -35,6 +36,25 @@ def _with_scale(noise: NoiseModel, loss: EntrywiseLoss, squares: Array, free: Ar
         variance = robust_variance(squares, variance, account.gamma)
     tail = account.tail(squares, variance, loss.store.summary.count)
     return replace(noise, variance=variance, tail=tail, least=max(least, QUIETEST * variance))
+
+
+def _fenced(noise: NoiseModel, loss: EntrywiseLoss, cells: Cells, squares: Array) -> NoiseModel:
+    """Return the model under which all cells within the fences are noise, and count in full."""
+    roots = np.copysign(np.sqrt(squares), -cells.gradient)
+    low, high = sound_range(loss, cells, roots)
+    variance = max(float(np.mean(squares[(roots >= low) & (roots <= high)])), noise.variance)
+    tail = Tail.crossing_at(highest_threshold(loss.store.summary.count))
+    edge = tail.threshold**2 * variance
+    sides = tuple(edge / max(end**2, variance) for end in (low, high))
+    return replace(noise, variance=variance, tail=tail, sides=sides)
+
+
+def fenced_noise(loss: EntrywiseLoss, point: TuckerPoint) -> NoiseModel:
+    """Return a first model, under which only the cells that stand apart are outliers."""
+    with np.errstate(all="ignore"):
+        cells = loss.sampled(point)
+        plain = NoiseModel(least_variance(loss), Tail.crossing_at(math.inf))
+        return _fenced(plain, loss, cells, np.fmin(cells.deviance(), 1e300))
 
 
 def fit_noise(
@@ -57,12 +77,14 @@ def fit_noise(
         noise = NoiseModel(least, Tail.crossing_at(math.inf))
         if weighting.heteroscedastic:
             noise = updated_factors(loss, residuals, old or noise, weighting.account.gamma)
-        noise = replace(noise, weighting=weighting)
+        noise = replace(noise, weighting=weighting, sides=())
         samples = [residuals]
         if free is not whole:
             samples.append(leave_one_out(loss, point, old, freedom, whole))
         squares = [own.deviances / noise.factors(own.cells.block, own.cells.eta) for own in samples]
         noise = _with_scale(noise, loss, squares[-1], squares[0])
+        if weighting.skewed:
+            noise = _fenced(noise, loss, samples[-1].cells, squares[-1])
     variance = max(noise.variance, old.variance / _FASTEST_FALL if old else 0.0)
     return replace(noise, variance=variance, leverage=samples[-1].leverage)
 
@@ -94,8 +116,12 @@ def settled_noise(
 
 
 def rescaled(noise: NoiseModel, loss: EntrywiseLoss, held_out: Cells) -> NoiseModel:
-    """Return the model with the typical variance and the tail that some held-out cells show."""
-    if loss.binary:
+    """Return the model with the typical variance and the tail that some held-out cells show.
+
+    Where many responses are exact zeros among amounts, the approximate density of a cell rises with
+    the variance. A worse fit would then score better, so all are scored at one variance.
+    """
+    if loss.binary or (loss.unbounded and source_family(loss.working).free_scale):
         return noise
     with np.errstate(all="ignore"):
         squares = np.fmin(held_out.deviance() / noise.factors(held_out.block), 1e300)

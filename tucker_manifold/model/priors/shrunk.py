@@ -42,17 +42,19 @@ Evaluate: TypeAlias = Callable[[TuckerPoint], Evaluation]
 Covariances: TypeAlias = Sequence[Array]  # For each mode, a root of that of its slices.
 
 _BACKTRACKS = 8
+_HELD = 0.85  # A prior that keeps less of a change in the level does not hold it in place.
 
 
-def _baseline(core: Array) -> list[Array]:
+def _baseline(core: Array) -> tuple[list[Array], float]:
     """Return the first term of a core's HOSVD, as far as it exceeds the rest in norm.
 
-    It is the outer product of the vectors.
+    It is the outer product of the vectors. The share of that term which it leaves out follows.
     """
     first, *others = (left_singular(unfold(core, k), 1)[0][:, 0] for k in range(core.ndim))
     size = multiply(core, [v[None] for v in (first, *others)]).item()
     rest = float(np.linalg.norm(core - outer([size * first, *others])))
-    return [math.copysign(max(abs(size) - rest, 0), size) * first, *others]
+    left_out = rest / abs(size) if rest < abs(size) else 1.0
+    return [(1 - left_out) * size * first, *others], left_out
 
 
 def _under_core_prior(
@@ -66,7 +68,7 @@ def _under_core_prior(
     point = state.point
     maps = [triangle(u * root) for u, root in zip(point.factors, roots, strict=True)]
     inverses = [np.linalg.inv(matrix) for matrix in maps]
-    baseline = _baseline(point.core)
+    baseline, left_out = _baseline(point.core)
     core, slope = point.core - outer(baseline), state.parts[0]
     if known:
         parts = zip(maps, point.factors, known, strict=True)
@@ -78,6 +80,10 @@ def _under_core_prior(
     inverses = list(map(np.matmul, inverses, prior.rotations))
     core, slope = multiply(core, maps), multiply(slope, [matrix.T for matrix in inverses])
     centre = outer(list(map(np.matmul, maps, baseline)))
+    # The prior of a weak signal shrinks what the baseline leaves out, so each round would draw the
+    # level further towards zero. The centre then takes up that part.
+    if np.vdot(centre, centre * prior.shrinkage_factors) < _HELD * np.vdot(centre, centre):
+        centre, core = centre * (1 + left_out), core - centre * left_out
     factors = list(map(np.matmul, point.factors, inverses))
     for length in (*0.4 ** np.arange(_BACKTRACKS), 0.0):
         moved = (core - length * slope) / (1 + length * prior.ridges)

@@ -23,7 +23,7 @@ from ...losses.fused import CellValues, Fused
 from ...losses.passes import LARGE, formula_for
 from ...manifold.multilinear import Array
 from ...manifold.point import TuckerPoint
-from ...model.noise.model import NoiseModel
+from ...model.noise.model import NoiseModel, on_its_side
 from ...model.noise.tail import CERTAIN, MixtureLaw, suspect_score
 from .rule import NULL_SUMS, Measure, Rule, flag, suspect
 
@@ -37,6 +37,8 @@ class RobustCost(NamedTuple):
         Each cell's ``1 / v`` and ``u``. A weight of None stands for 1.
     edge : float
         The squared threshold, at the scale of the loss.
+    sides : tuple of float
+        Those of the noise model.
     """
 
     mixture: MixtureLaw
@@ -44,6 +46,11 @@ class RobustCost(NamedTuple):
     weight: Any
     edge: float
     side: int
+    sides: tuple[float, ...]
+
+    def precisions(self, gradient: Any) -> Any:
+        """Return the factors that turn deviances into squared scores."""
+        return on_its_side(self.precision, self.sides, gradient)
 
     def weighed(self, values: Any) -> Any:
         """Multiply by each cell's weight."""
@@ -59,7 +66,8 @@ class RobustCost(NamedTuple):
 
         A cell's ``robustness`` turns its gradient into that of its cost. This method is traced.
         """
-        squares, scale = deviance * self.precision, self.weighed(1 / self.precision)
+        precision = self.precisions(gradient)
+        squares, scale = deviance * precision, self.weighed(1 / precision)
         pruned = total(self.beyond(squares, gradient, self.edge))
         mixture = self.mixture.terms(squares)
         costs, robustness = -np.log(mixture["density"]), mixture["robustness"]
@@ -106,8 +114,8 @@ def _screened(
     This function is traced.
     """
     terms = cells.at(low_rank)
-    squares, curvature = terms["deviance"] * cost.precision, cost.weighed(terms["curvature"])
-    near = screen.near(cost, squares, terms["gradient"], curvature)
+    squares = terms["deviance"] * cost.precisions(terms["gradient"])
+    near = screen.near(cost, squares, terms["gradient"], cost.weighed(terms["curvature"]))
     summed: Results = {"value": terms["loss"], ("screened", "deviance"): terms["deviance"]}
     for k, level in enumerate(levels):
         null = cells.at(level)
@@ -143,7 +151,7 @@ class MixtureRule(Rule):
         noise = self.noise
         precision, weight = noise.precision_and_weight(block, compiled=compiled)
         weight = weight if noise.weighting.power else None
-        return RobustCost(noise.tail.mixture, precision, weight, self._edge, self.side)
+        return RobustCost(noise.tail.mixture, precision, weight, self._edge, self.side, noise.sides)
 
     def _replayed(self, cells: Cells, *names: str) -> Results:
         given = (self.on(cells.block), cells.deviance(), cells.gradient)
@@ -151,7 +159,8 @@ class MixtureRule(Rule):
 
     def inliers(self, cells: Cells) -> Array:
         cost = self.on(cells.block)
-        return ~cost.beyond(cells.deviance() * cost.precision, cells.gradient, cost.edge)
+        squares = cells.deviance() * cost.precisions(cells.gradient)
+        return ~cost.beyond(squares, cells.gradient, cost.edge)
 
     def costs(self, cells: Cells) -> tuple[Array, Array]:
         """Return each cell's cost, and the factor that turns its gradient into that of the cost."""
@@ -190,7 +199,7 @@ class MixtureRule(Rule):
         """
         block, cost = cells.block, self.on(cells.block)
         squares = cells.deviance()
-        squares *= cost.precision
+        squares *= cost.precisions(cells.gradient)
         curvature = self.noise.curvature(cells) if self.noise.leverage else np.zeros(())
         near = np.flatnonzero(screen.near(cost, squares, cells.gradient, curvature.max()))
         if len(near) < block.y.size or squares.ndim > 1:

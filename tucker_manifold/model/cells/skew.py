@@ -1,0 +1,55 @@
+"""The sign that what a fit has pruned is the tail of skewed noise.
+
+Outliers leave the bulk of the residuals symmetric, and a symmetric heavy tail can be pruned with no
+bias. Skewed noise shows in the bulk already, and its tail runs on from there. Without that tail a
+fit finds the mode, and its predictions fall short of the total.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...families.working import source_family
+from ...manifold.multilinear import Array
+from ..noise.model import NoiseModel
+from ..noise.residuals import noise_sample, sound_range
+
+if TYPE_CHECKING:
+    from .noise import CellEstimate
+
+_BULK = 2.5  # Scores up to this are never pruned.
+_SKEWED = 0.2  # The bulk of exponential noise has a skewness of 0.9, and that of normal noise 0.
+_BIASED = 0.02  # A net pull of the pruned tail, as a share of that of all sound cells.
+
+
+def _skewed_side(scores: Array) -> int:
+    """Return 1 if the bulk of some scores is skewed upwards, -1 if downwards, and else 0."""
+    bulk = scores[np.abs(scores) < _BULK]
+    if 2 * len(bulk) <= len(scores):
+        return 0
+    centred = bulk - bulk.mean()
+    squares = centred * centred
+    skewness = np.mean(squares * centred) / np.mean(squares) ** 1.5
+    standard_error = math.sqrt(6 / len(bulk))
+    return int(np.sign(skewness)) if abs(skewness) > _SKEWED + 2 * standard_error else 0
+
+
+def has_lost_its_tail(estimate: CellEstimate, model: NoiseModel) -> bool:
+    """Tell whether the bulk is skewed, and pruning has taken sound cells from that side."""
+    loss = estimate.loss
+    if source_family(loss.working).keeps_tail:
+        return True
+    with np.errstate(all="ignore"):
+        cells = loss.sampled(estimate.point, noise_sample(loss, small=True))
+        scores = model.scores(cells)
+        side = _skewed_side(scores)
+        if not side:
+            return False
+        roots = scores * math.sqrt(model.variance)
+        low, high = sound_range(loss, cells, roots)
+        sound = (roots >= low) & (roots <= high)
+        pulls, kept = -cells.gradient[sound], model.robustness_weights(scores[sound] ** 2)
+        return bool(side * pulls @ (1 - kept) > _BIASED * np.abs(pulls).sum())
