@@ -17,7 +17,7 @@ from .reweighting import Assessment, JointNoise, Reweighting, Trimming
 FibreEstimate: TypeAlias = Estimate[FibreLoss, Reweighting, Prior]
 
 _TWO_GROUPS = 2.2  # A kurtosis. That of one normal group is 3, and that of two far ones about 1.
-_MANY = 0.1  # A share of the fibres.
+_FEW, _MANY = 0.01, 0.1  # Shares of the fibres.
 
 
 def _unweighted(loss: FibreLoss) -> FibreLoss:
@@ -96,10 +96,14 @@ def with_best_account(plan: Plan) -> Plan:
     if apart is not None and not _is_overdispersed(apart):
         found = fit(_on_inliers(plan, apart))
         return plan.finishing(replace(found.estimate, noise=apart.noise), found.verdict)
-    if (estimate.loss.robustness < 0.5).any():
-        rival = replace(plan, blank=replace(plan.blank, noise=OverdispersedFibres()))
-        estimate = replace(estimate, noise=rival.blank.noise).with_noise()
-        # A few outliers are found again on the way, but many would pass for overdispersion.
-        are_many = np.mean(estimate.loss.robustness == 0) > _MANY
-        found = fit(_on_inliers(rival, estimate) if are_many else rival)
+    if (estimate.loss.robustness > 0.5).all():
+        return plan.finishing(found.estimate, found.verdict)
+    wider = replace(estimate, noise=OverdispersedFibres()).with_noise()
+    restored = np.mean((estimate.loss.robustness < 0.5) & (wider.loss.robustness > 0))
+    if restored < _FEW:  # The fit hardly misses them.
+        return plan.finishing(found.estimate, found.verdict)
+    rival = replace(plan, blank=replace(plan.blank, noise=wider.noise))
+    # A few outliers are found again on the way, but many would pass for overdispersion.
+    are_many = np.mean(wider.loss.robustness == 0) > _MANY
+    found = fit(_on_inliers(rival, wider) if are_many else rival)
     return plan.finishing(found.estimate, found.verdict)

@@ -33,6 +33,7 @@ ListedEstimate: TypeAlias = "Estimate[Any, Reweighting, Prior]"  # Its loss is a
 
 _LEAST_CHANCE = 1e-300
 _AT_REST = 0.05  # The largest change in a robustness weight.
+_ROUGHLY = 0.05  # A change in the typical deviance that a rough run does not start again for.
 _MORE_SLACK = 1.3
 _STEEP_FALL = 4.0  # Of the dispersion, which shows that the run before it was too rough.
 _NEGLIGIBLE = 1e3  # A rough run ends once a step gains a tenth of what fitting noise does.
@@ -155,7 +156,7 @@ class Reweighting(Noise):
         terms = (*estimate.task.penalties, *penalties)
         if last:
             return Reweighted(estimate, terms, holds_weights=self.holds_last_weights)
-        return Reweighted(estimate, terms, least_gain=_NEGLIGIBLE)
+        return Reweighted(estimate, terms, is_rough=True)
 
     def after(self, estimate: ListedEstimate, run: Run[Any], *, last: bool) -> ListedEstimate:
         return run.stage.moved(run.point)
@@ -209,7 +210,7 @@ class Reweighted:
 
     estimate: ListedEstimate
     penalties: Sequence[Loss]
-    least_gain: float = 0.0
+    is_rough: bool = False
     holds_weights: bool = False
 
     @property
@@ -222,7 +223,8 @@ class Reweighted:
 
     @property
     def objective(self) -> Smooth:
-        return Smooth(Sum(self.estimate.loss, *self.penalties), self.least_gain)
+        least_gain = _NEGLIGIBLE if self.is_rough else 1.0
+        return Smooth(Sum(self.estimate.loss, *self.penalties), least_gain)
 
     def moved(self, point: TuckerPoint) -> ListedEstimate:
         """Return the estimate at a point that the run has reached."""
@@ -237,6 +239,12 @@ class Reweighted:
         assert old.noise.law is not None and new.noise.law is not None
         same_weights = np.abs(new.loss.robustness - old.loss.robustness).max() < slight
         same_family = new.loss.family is old.loss.family or alike(new.loss.family, old.loss.family)
+        if self.is_rough and not same_family:  # It is enough that the deviances hardly change.
+            before, after = (
+                np.nanmedian(own.loss.noise_deviances(point, 0.0))
+                for own in (self.moved(point), new)
+            )
+            same_family = math.isclose(before, after, rel_tol=_ROUGHLY)
         falling = new.noise.law.dispersion < old.noise.law.dispersion / _STEEP_FALL
         if same_weights and same_family and not falling:
             return None

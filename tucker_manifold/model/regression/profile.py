@@ -278,7 +278,8 @@ class ProfileLoss(ListedLoss):
             step[:, worse] = 0.0
             effects, eta = effects - step, eta - z @ step
             gains, costs = costs - tried, np.where(worse, costs, tried)
-            if self.family.quadratic or not (gains > 1e3 * slack).any():
+            # The steps converge quadratically, so the next gain would be within the slack.
+            if self.family.quadratic or not (gains > 1e6 * slack).any():
                 break
         gradient = self.samples.x.T @ self._weighted("gradient", eta)
         return _Profile(array, effects, eta, float(costs.sum()), gradient.reshape(array.shape))
