@@ -37,6 +37,15 @@ def test_the_breakdown_map():
     assert np.mean(np.array(ratios) < breakdown.NEAR) >= 0.95
 
 
+def test_a_crowd_stays_out_of_a_fit_that_goes_on(tmp_path):
+    case = breakdown.Setting("gaussian", 3, 0, 0.4, (5, 15), 1).case(1)
+    case.fit(3).save(tmp_path / "fit.npz")
+    noisier = case.data + 0.01 * np.random.default_rng(0).standard_normal(case.data.shape)
+    fit = tm.decompose(noisier, 3, start=tm.load(tmp_path / "fit.npz"))
+    assert error(fit, case.truth) < breakdown.NEAR * case.oracle()
+    assert np.mean(support(fit) == case.outliers) > 0.98
+
+
 @pytest.mark.parametrize("law", ["exponential", "laplace"])
 def test_a_tail_of_the_noise_is_no_crowd(law):
     truth = signal(SHAPE, 2)

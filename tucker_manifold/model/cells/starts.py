@@ -20,7 +20,7 @@ from ...manifold.ranks import Rank, feasible_rank, validate_rank, whole_modes
 from ..estimate import Task
 from ..growth import NewtonStep, with_rank
 from ..path import first_component
-from .judge import intercept
+from .baseline import intercept
 from .levels import slice_levels
 from .noise import CellEstimate
 
