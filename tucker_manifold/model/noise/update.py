@@ -45,7 +45,9 @@ def _fenced(noise: NoiseModel, loss: EntrywiseLoss, cells: Cells, squares: Array
     variance = max(float(np.mean(squares[(roots >= low) & (roots <= high)])), noise.variance)
     tail = Tail.crossing_at(highest_threshold(loss.store.summary.count))
     edge = tail.threshold**2 * variance
-    sides = tuple(edge / max(end**2, variance) for end in (low, high))
+    # A quantile's deviance is linear in the residual, so its fences may lie within the threshold.
+    nearest = variance if source_family(loss.working).keeps_tail else edge
+    sides = tuple(edge / max(end**2, nearest) for end in (low, high))
     return replace(noise, variance=variance, tail=tail, sides=sides)
 
 
@@ -75,7 +77,10 @@ def fit_noise(
         whole = free if noise_sample(loss) is store.sample else store.sample
         residuals = leave_one_out(loss, point, old, freedom, free)
         noise = NoiseModel(least, Tail.crossing_at(math.inf))
-        if weighting.heteroscedastic:
+        if weighting.skewed and old is not None:
+            # The factors stay those of the robust fit. A long tail would pass for noisy slices.
+            noise = replace(old, point=point)
+        elif weighting.heteroscedastic:
             noise = updated_factors(loss, residuals, old or noise, weighting.account.gamma)
         noise = replace(noise, weighting=weighting, sides=())
         samples = [residuals]
