@@ -237,7 +237,9 @@ class Reweighted:
             return None
         old, new = self.estimate, self.moved(point).with_noise()
         assert old.noise.law is not None and new.noise.law is not None
-        same_weights = np.abs(new.loss.robustness - old.loss.robustness).max() < slight
+        # Only weights up to 1 prune. Those above it are a variance function's, and matter little.
+        changes = np.minimum(new.loss.robustness, 1) - np.minimum(old.loss.robustness, 1)
+        same_weights = np.abs(changes).max() < slight
         same_family = new.loss.family is old.loss.family or alike(new.loss.family, old.loss.family)
         if self.is_rough and not same_family:  # It is enough that the deviances hardly change.
             before, after = (

@@ -189,7 +189,7 @@ def fit_samples(
         chosen: type[ChosenRidge] = RidgeForLabels
     else:
         loss, noise, chosen = ProfileLoss.of(samples, responses), Rejection(), ChosenRidge
-    if getattr(source_family(responses.family), "keeps_tail", False):
+    if source_family(responses.family).keeps_tail:
         noise = rivals.FencedQuantile()
     # An update of the noise costs as much as a step, so it waits until a run has converged.
     budget = Budget(_scoring(_COARSE, ROUGH.max_iterations), steps=_MOST_STEPS)
