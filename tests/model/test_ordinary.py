@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import tucker_manifold as tm
+from tucker_manifold.engine.stores.units import Units
 from tucker_manifold.model.cells.copies import Copies
 
 from ..benchmarks import ordinary
@@ -156,7 +157,7 @@ def test_slices_of_few_levels_that_mostly_agree_are_no_copies(levels):
     rng = np.random.default_rng(0)
     shared, own = rng.integers(levels, size=(30, 30)), rng.integers(levels, size=(30, 30, 30))
     store = tm.EntrywiseLoss(np.where(rng.random(own.shape) < 0.9, shared, own)).store
-    assert Copies(store).hidden() is store
+    assert Copies(store, Units()).hidden() is store
 
 
 def logs_beside_a_wild_amount(rng):

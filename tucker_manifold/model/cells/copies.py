@@ -1,6 +1,6 @@
-"""Slices that are copies of others, as when a table was exported twice.
+"""Slices that repeat others: a copy, as when a table was exported twice, or a total of its parts.
 
-A copy shows the held-out cells of its original, so a search would take noise for signal.
+Such a slice shows the held-out cells of the others, so a search would take noise for signal.
 """
 
 from __future__ import annotations
@@ -10,8 +10,9 @@ import numpy as np
 from ...engine.stores.blocks import Block, lookup_all
 from ...engine.stores.mapped import MappedStore
 from ...engine.stores.statistics import off_masses
-from ...engine.stores.store import Store
+from ...engine.stores.store import Split, Store
 from ...engine.stores.tables import Totals, slice_table
+from ...engine.stores.units import Units
 from ...manifold.multilinear import Array
 from ...manifold.point import TuckerPoint, orthonormalize
 
@@ -21,6 +22,9 @@ _FEWEST = 20  # Untied cells in common, so that two slices cannot agree by chanc
 _AGREEMENT = 0.8  # A copy may have outliers of its own.
 _COMMON = 0.02
 _SORTS = 8
+_WITH_TOTAL = 0.25  # The share of fibres from which a search learns a total's own row.
+_SINGLE_PRECISION = 1e-6
+_NEAR = 0.05  # Of a fibre's range. Where rounding is coarser, it excuses no miss.
 
 
 def _originals(table: Array) -> Array:
@@ -43,41 +47,92 @@ def _originals(table: Array) -> Array:
     return first
 
 
+def _total(table: Array) -> int | None:
+    """Return the one row that is the sum or the mean of the others, up to rounding."""
+    parts = len(table) - 1
+    table = table[:, np.isfinite(table).all(axis=0)]
+    # Where fewer than two parts differ from 0, or all are alike, rows agree by chance.
+    telling = (np.count_nonzero(table, axis=0) > 2) & (table != table[:1]).any(axis=0)
+    if telling.sum() < _FEWEST:
+        return None
+    table = table[:, telling]
+    others, step = table.sum(axis=0) - table, np.diff(np.unique(table)).min()
+    for weight in (1.0, 1 / parts):
+        rounding = step * np.sqrt(1 + parts * weight**2) / 2
+        tolerance = np.minimum(
+            rounding + _SINGLE_PRECISION * np.abs(table).max(axis=0), _NEAR * np.ptp(table, axis=0)
+        )
+        agreement = (np.abs(table - weight * others) <= tolerance).mean(axis=1)
+        rows = np.flatnonzero(agreement > 0.5)  # One outlier spoils a whole fibre.
+        if len(rows) == 1:
+            return int(rows[0])
+    return None
+
+
+def _some_fibres(store: Store) -> dict[int, Array]:
+    """Return for each mode a table with a row for each slice, and NaN at missing cells."""
+    count = store.summary.count
+    shares = {
+        k: min(1.0, _FIBRES * side / store.size)
+        for k, side in enumerate(store.shape)
+        if side * _FIBRES <= _MOST_CELLS and count >= _FEWEST * max(side, store.size / _FIBRES)
+    }
+
+    def visit(block: Block, totals: Totals) -> None:
+        for k, share in shares.items():
+            codes = block.codes(0, skip=k)
+            picked = np.broadcast_to(codes <= share * (2**32 - 1), block.y.shape)
+            at = np.flatnonzero(picked if block.weights is None else picked & (block.weights > 0))
+            totals.collect(k, (block.locate(at)[k], block.at(codes, at), block.y.take(at)))
+
+    totals, tables = store.map_reduce(visit) if shares else Totals(), {}
+    for k in shares:
+        rows, codes, y = totals.columns(k)
+        fibres, columns = np.unique(codes, return_inverse=True)
+        tables[k] = np.full((store.shape[k], max(len(fibres), 1)), np.nan)
+        tables[k][rows, columns] = y
+    return tables
+
+
+class _WithFewTotals(MappedStore):
+    """Data that shows a total in only a few of its fibres, and holds nothing out of those.
+
+    Through a link, the predictor of a total does not follow from its parts'. So it is fitted too.
+    """
+
+    def __init__(self, store: Store, mode: int, total: int) -> None:
+        def shown(block: Block) -> Array:
+            return block.codes(1, skip=mode) < _WITH_TOTAL * 2**32
+
+        super().__init__(store, lambda b: b.only((b.grid[mode] != total) | shown(b)))
+        self._to_hold_out = lambda b: b.only(~shown(b))
+
+    def split(self, side: Split) -> Store:
+        cells = super().split(side)
+        return MappedStore(cells, self._to_hold_out) if side.held_out else cells
+
+
 class Copies:
-    """For each mode that has copies, the first slice that each slice equals."""
+    """For each mode, the first slice that each slice equals, and the total of the others."""
 
-    def __init__(self, store: Store) -> None:
-        self._store, self._originals = store, dict[int, Array]()
-        ties, count = store.masses, store.summary.count
-        shares = {
-            k: min(1.0, _FIBRES * side / store.size)
-            for k, side in enumerate(store.shape)
-            if side * _FIBRES <= _MOST_CELLS and count >= _FEWEST * max(side, store.size / _FIBRES)
-        }
-
-        def visit(block: Block, totals: Totals) -> None:
-            for k, share in shares.items():
-                codes = block.codes(0, skip=k)
-                picked = np.broadcast_to(codes <= share * (2**32 - 1), block.y.shape)
-                at = np.flatnonzero(
-                    picked if block.weights is None else picked & (block.weights > 0)
-                )
-                at = at[off_masses(block.y.take(at), ties)]
-                totals.collect(k, (block.locate(at)[k], block.at(codes, at), block.y.take(at)))
-
-        totals = store.map_reduce(visit) if shares else Totals()
-        for k in shares:
-            rows, codes, y = totals.columns(k)
-            fibres, columns = np.unique(codes, return_inverse=True)
-            table = np.full((store.shape[k], max(len(fibres), 1)), np.nan)
-            table[rows, columns] = y
-            first = _originals(table)
-            if (first != np.arange(len(first))).any():
+    def __init__(self, store: Store, units: Units) -> None:
+        self._store, self._originals, self._totals = store, dict[int, Array](), dict[int, int]()
+        for k, table in _some_fibres(store).items():
+            first = _originals(np.where(off_masses(table, store.masses), table, np.nan))
+            distinct = first == np.arange(len(first))
+            if not distinct.all():
                 self._originals[k] = first
+            rows = np.flatnonzero(distinct & np.isfinite(table).any(axis=1))
+            scales = units.scales.get(k, np.ones(len(table)))
+            total = _total(table[rows] * scales[rows, None])
+            if total is not None:
+                self._totals[k] = rows[total]
 
     def hidden(self) -> Store:
-        """Return the store with each copy hidden."""
-        order = len(self._store.shape)
+        """Return the store with each copy hidden, and most of each total."""
+        store, order = self._store, len(self._store.shape)
+        for mode, total in self._totals.items():
+            store = _WithFewTotals(store, mode, total)
         tables = [
             slice_table((originals == np.arange(len(originals))) * 1.0, k, order)
             for k, originals in self._originals.items()
@@ -86,7 +141,7 @@ class Copies:
         def hide(block: Block) -> Block:
             return block.only(lookup_all(block, tables))
 
-        return MappedStore(self._store, hide) if tables else self._store
+        return MappedStore(store, hide) if tables else store
 
     def filled(self, point: TuckerPoint) -> TuckerPoint:
         """Return a point in which each copy is as its original."""
