@@ -53,3 +53,12 @@ def test_small_counts_and_smooth_data_have_no_total(side):
         assert not has_total(rng.poisson(rng.uniform(0.2, 3, side), shape))
         assert not has_total(rng.integers(1, 4, shape))
         assert not has_total(rng.normal(np.arange(side), 0.01, shape))
+
+
+def test_subtotals_and_shares_are_found():
+    parts = np.random.default_rng(0).gamma(4, size=(20, 20, 6))
+    groups = np.concatenate([with_total(own) for own in np.split(parts, 2, axis=2)], axis=2)
+    assert has_total(groups)
+    assert has_total(parts / parts.sum(axis=2, keepdims=True))
+    assert not has_total(parts)
+    assert not has_total(signal((20, 20, 6), 2))

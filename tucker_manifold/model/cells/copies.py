@@ -5,6 +5,8 @@ Such a slice shows the held-out cells of the others, so a search would take nois
 
 from __future__ import annotations
 
+import contextlib
+
 import numpy as np
 
 from ...engine.stores.blocks import Block, lookup_all
@@ -22,6 +24,7 @@ _FEWEST = 20  # Untied cells in common, so that two slices cannot agree by chanc
 _AGREEMENT = 0.8  # A copy may have outliers of its own.
 _COMMON = 0.02
 _SORTS = 8
+_MOST_PARTS = 64  # Slices among which subtotals are sought.
 _WITH_TOTAL = 0.25  # The share of fibres from which a search learns a total's own row.
 _SINGLE_PRECISION = 1e-6
 _NEAR = 0.05  # Of a fibre's range. Where rounding is coarser, it excuses no miss.
@@ -47,26 +50,55 @@ def _originals(table: Array) -> Array:
     return first
 
 
-def _total(table: Array) -> int | None:
-    """Return the one row that is the sum or the mean of the others, up to rounding."""
+def _tolerance(table: Array, squared_weights: float) -> Array:
+    """Return by how much rounding lets a row miss a weighted sum of others, in each column."""
+    step = np.diff(np.unique(table)).min()
+    rounding = step * np.sqrt(1 + squared_weights) / 2
+    rounding += _SINGLE_PRECISION * np.abs(table).max(axis=0)
+    return np.minimum(rounding, _NEAR * np.ptp(table, axis=0))
+
+
+def _agrees(misses: Array, tolerance: Array) -> Array:
+    """Tell which rows agree in most columns. One outlier among the parts spoils a column."""
+    return np.mean(np.abs(misses) <= tolerance, axis=-1) > 0.5
+
+
+def _subtotals(table: Array, tolerance: Array) -> list[int]:
+    """Return the rows that are sums of some others, which non-negative least squares finds."""
+    if len(table) > min(_MOST_PARTS, table.shape[1]):
+        return []
+    if np.linalg.svd(table, compute_uv=False)[-1] > np.linalg.norm(tolerance):
+        return []  # The rows are linearly independent.
+    from scipy.optimize import nnls  # It is slow to import, and seldom needed.
+
+    found, unit = [], np.abs(table).max()
+    for i, row in enumerate(table):
+        others = np.delete(table, i, axis=0)
+        with contextlib.suppress(RuntimeError):  # It did not converge.
+            parts = nnls(others.T / unit, row / unit)[0] > 0.5
+            if parts.sum() > 1 and _agrees(row - parts @ others, tolerance):
+                found.append(i)
+    return found
+
+
+def _totals(table: Array) -> list[int]:
+    """Return the one row that follows from the sum of all others, or else any subtotals."""
     parts = len(table) - 1
     table = table[:, np.isfinite(table).all(axis=0)]
     # Where fewer than two parts differ from 0, or all are alike, rows agree by chance.
     telling = (np.count_nonzero(table, axis=0) > 2) & (table != table[:1]).any(axis=0)
     if telling.sum() < _FEWEST:
-        return None
+        return []
     table = table[:, telling]
-    others, step = table.sum(axis=0) - table, np.diff(np.unique(table)).min()
-    for weight in (1.0, 1 / parts):
-        rounding = step * np.sqrt(1 + parts * weight**2) / 2
-        tolerance = np.minimum(
-            rounding + _SINGLE_PRECISION * np.abs(table).max(axis=0), _NEAR * np.ptp(table, axis=0)
-        )
-        agreement = (np.abs(table - weight * others) <= tolerance).mean(axis=1)
-        rows = np.flatnonzero(agreement > 0.5)  # One outlier spoils a whole fibre.
+    sums, of_sums = table.sum(axis=0), _tolerance(table, parts)
+    others = sums - table
+    for whole, tolerance in ((others, of_sums), (others / parts, _tolerance(table, 1 / parts))):
+        rows = np.flatnonzero(_agrees(table - whole, tolerance))
         if len(rows) == 1:
-            return int(rows[0])
-    return None
+            return [int(rows[0])]
+    if _agrees(sums - np.median(sums), of_sums):
+        return [parts]  # Of shares or of centred data, the last row follows from the others.
+    return _subtotals(table, of_sums)
 
 
 def _some_fibres(store: Store) -> dict[int, Array]:
@@ -95,16 +127,16 @@ def _some_fibres(store: Store) -> dict[int, Array]:
 
 
 class _WithFewTotals(MappedStore):
-    """Data that shows a total in only a few of its fibres, and holds nothing out of those.
+    """Data that shows its totals in only a few fibres, and holds nothing out of those.
 
     Through a link, the predictor of a total does not follow from its parts'. So it is fitted too.
     """
 
-    def __init__(self, store: Store, mode: int, total: int) -> None:
+    def __init__(self, store: Store, mode: int, totals: Array) -> None:
         def shown(block: Block) -> Array:
             return block.codes(1, skip=mode) < _WITH_TOTAL * 2**32
 
-        super().__init__(store, lambda b: b.only((b.grid[mode] != total) | shown(b)))
+        super().__init__(store, lambda b: b.only(~np.isin(b.grid[mode], totals) | shown(b)))
         self._to_hold_out = lambda b: b.only(~shown(b))
 
     def split(self, side: Split) -> Store:
@@ -113,10 +145,10 @@ class _WithFewTotals(MappedStore):
 
 
 class Copies:
-    """For each mode, the first slice that each slice equals, and the total of the others."""
+    """For each mode, the first slice that each slice equals, and the slices that are totals."""
 
     def __init__(self, store: Store, units: Units) -> None:
-        self._store, self._originals, self._totals = store, dict[int, Array](), dict[int, int]()
+        self._store, self._originals, self._totals = store, dict[int, Array](), dict[int, Array]()
         for k, table in _some_fibres(store).items():
             first = _originals(np.where(off_masses(table, store.masses), table, np.nan))
             distinct = first == np.arange(len(first))
@@ -124,15 +156,15 @@ class Copies:
                 self._originals[k] = first
             rows = np.flatnonzero(distinct & np.isfinite(table).any(axis=1))
             scales = units.scales.get(k, np.ones(len(table)))
-            total = _total(table[rows] * scales[rows, None])
-            if total is not None:
-                self._totals[k] = rows[total]
+            totals = _totals(table[rows] * scales[rows, None])
+            if totals:
+                self._totals[k] = rows[totals]
 
     def hidden(self) -> Store:
         """Return the store with each copy hidden, and most of each total."""
         store, order = self._store, len(self._store.shape)
-        for mode, total in self._totals.items():
-            store = _WithFewTotals(store, mode, total)
+        for mode, totals in self._totals.items():
+            store = _WithFewTotals(store, mode, totals)
         tables = [
             slice_table((originals == np.arange(len(originals))) * 1.0, k, order)
             for k, originals in self._originals.items()
