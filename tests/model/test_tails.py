@@ -7,6 +7,8 @@ from scipy import special, stats
 import tucker_manifold as tm
 from tucker_manifold.model.noise.fences import fences
 
+from ..planted import signal
+
 SHAPE = (22, 18, 15)
 SEEDS = range(3)
 
@@ -171,3 +173,36 @@ def test_a_fence_keeps_a_log_normal_tail_and_cuts_what_stands_apart():
         for gross in ([2000.0], np.full(200, 300.0), np.geomspace(200, 1e6, 200)):
             assert 15 < fences(np.append(values, gross), 0.0, len(values))[1] < gross[0]
     assert np.mean(kept) >= 0.9
+
+
+def overdispersed_counts(seed, outliers):
+    """Counts with a log-normal factor on their means, and some that are 300 times too high."""
+    rng = np.random.default_rng(seed)
+    means = 5 * np.exp(0.6 * signal((22, 20, 16), 2, seed))
+    counts = rng.poisson(means * rng.lognormal(-0.5, 1, means.shape))
+    return counts + (rng.random(means.shape) < outliers) * np.round(300 * means), means
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_long_tail_of_counts_draws_no_prediction_up(seed):
+    counts, means = overdispersed_counts(seed, 0.03)
+    fit = tm.decompose(counts, 3, family="poisson")
+    assert np.linalg.norm(fit.predict() - means) < np.linalg.norm(means - means.mean())
+    assert fit.predict().sum() == pytest.approx(means.sum(), rel=0.15)
+
+
+def test_outliers_do_not_count_against_the_skill():
+    fits = [
+        tm.decompose(overdispersed_counts(0, share)[0], 3, family="negative_binomial")
+        for share in (0, 0.03)
+    ]
+    assert fits[1].validation.skill > fits[0].validation.skill - 0.15
+
+
+@pytest.mark.slow
+def test_a_shrunk_fit_keeps_the_total_of_real_counts(data_folder):
+    with np.load(data_folder / "science" / "portal.npz") as file:
+        counts = file["X"]
+    fit = tm.decompose(counts, family="poisson")
+    assert fit.shrinkage
+    assert fit.predict()[np.isfinite(counts)].sum() == pytest.approx(np.nansum(counts), rel=0.03)

@@ -97,7 +97,7 @@ class Judge(abc.ABC):
     def baselines(self, fits: Sequence[Estimate]) -> list[Prediction]:
         """Predict them from the models that a fit must not lose to, of which a constant is last.
 
-        Skill is measured by whichever of them does best.
+        The first is robust. Skill is measured by whichever of them does best.
         """
 
     @abc.abstractmethod
@@ -185,7 +185,7 @@ class Holdout:
         judge, fits = self.judge(estimate), self.fits(estimate)
         with np.errstate(all="ignore"):
             ours, baselines = judge.predict(fits), judge.baselines(fits)
-            contests = [Contest.of(ours, baseline, judge) for baseline in baselines]
+            contests = [Contest.of(ours, baseline, judge, baselines[0]) for baseline in baselines]
             hardest = min(contests, key=lambda contest: contest.skill)
             return Validation(
                 score=float(ours.log_densities.mean()),
@@ -213,9 +213,15 @@ class Contest:
     theirs: Array
 
     @classmethod
-    def of(cls, ours: Prediction, baseline: Prediction, judge: Judge) -> Contest:
-        """Leave out the values that are outliers to both, and sum the others by observation."""
-        counted = (ours.deviances <= ours.limits) | (baseline.deviances <= baseline.limits)
+    def of(
+        cls, ours: Prediction, baseline: Prediction, judge: Judge, robust: Prediction | None = None
+    ) -> Contest:
+        """Leave out the values that are outliers to both, and sum the others by observation.
+
+        A baseline that is not robust hides outliers in its noise, so a ``robust`` one names them.
+        """
+        other = robust or baseline
+        counted = (ours.deviances <= ours.limits) | (other.deviances <= other.limits)
         null = np.where(counted, np.fmin(baseline.deviances, 1e100), 0.0)
         wildest = np.maximum(_WILDEST * baseline.limits, null.max())
         own = np.where(counted, np.fmin(ours.deviances, wildest), 0.0)

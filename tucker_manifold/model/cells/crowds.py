@@ -16,6 +16,7 @@ import numpy as np
 from ...engine.stores.blocks import Block
 from ...families.overdispersed import OverdispersedPoisson
 from ...families.poisson import Poisson
+from ...families.working import source_family
 from ...losses.cells import Cells
 from ...manifold.approximation import truncate
 from ...manifold.multilinear import Array, Shape
@@ -71,6 +72,8 @@ def _has_dense_core(estimate: CellEstimate) -> bool:
     The margins for chance fall as the root and as the cube root of their number.
     """
     loss, noise = estimate.loss, estimate.noise.measured(estimate)
+    if source_family(loss.working).keeps_tail:  # A quantile is meant to lie off the centre.
+        return False
     if loss.store.mostly_at_masses and not known_scale(loss):
         return False
     # A crowd would have raised the variance, or else the family's own dispersion.

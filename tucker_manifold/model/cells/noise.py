@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from ...engine.stores.blocks import Block, lookup_all
 from ...engine.stores.tables import slice_table
+from ...families.overdispersed import widened
 from ...losses.base import Loss
 from ...losses.entrywise import EntrywiseLoss
 from ...losses.ridge import Ridge, automatic_ridge
@@ -214,6 +216,13 @@ class Mixture(CellNoise):
             return estimate
         if not (model.sides or has_lost_its_tail(estimate, model)):
             return estimate
+        task = estimate.task
+        wider = widened(task.family, lambda: math.inf)
+        if wider is not task.family and task.specification.rescaled and not estimate.prior.learnt:
+            # Under Poisson's loss a long tail would draw a few predictors up without bound.
+            loss, task = estimate.loss.varied(family=wider), replace(task, family=wider)
+            estimate = replace(estimate, task=task, loss=loss, noise=Mixture()).annealed()
+            return estimate.noise.weighed(estimate, checked=True)
         # Among many zeros a variance follows the few large cells, and its weights lose the total.
         power = 0.0 if estimate.loss.coarse else self.weighting.power
         noise = replace(self, weighting=replace(self.weighting, power=power, skewed=True))

@@ -31,6 +31,7 @@ from ..priors.structure import InOrder
 from .noise import CellEstimate
 from .plan import Start, plan_for_cells
 from .priors import learnt_rows
+from .skew import keeping_the_total
 from .starts import is_least_squares
 
 _HIDDEN = 0.1  # Of the observed cells.
@@ -64,6 +65,9 @@ def _model(
 ) -> Model:
     estimate, run = found.estimate, found.run
     assert run is not None
+    raised = keeping_the_total(estimate)
+    if raised is not None:
+        estimate, run = replace(estimate, point=raised), replace(run, point=raised)
     if run.stage.holds_noise and task.sparse.as_searched:
         # The noise was held during the run, and the outliers are judged by that at its end.
         estimate = replace(estimate, noise=estimate.with_noise().noise)

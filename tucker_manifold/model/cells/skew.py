@@ -12,8 +12,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...families.negative_binomial import NegativeBinomial
+from ...families.overdispersed import OverdispersedPoisson
+from ...families.poisson import Poisson
 from ...families.working import source_family
-from ...manifold.multilinear import Array
+from ...losses.cells import weigh
+from ...manifold.multilinear import Array, outer
+from ...manifold.point import TuckerPoint, orthonormalize
 from ..noise.model import NoiseModel
 from ..noise.residuals import noise_sample, sound_range
 
@@ -53,3 +58,30 @@ def has_lost_its_tail(estimate: CellEstimate, model: NoiseModel) -> bool:
         sound = (roots >= low) & (roots <= high)
         pulls, kept = -cells.gradient[sound], model.robustness_weights(scores[sound] ** 2)
         return bool(side * pulls @ (1 - kept) > _BIASED * np.abs(pulls).sum())
+
+
+def keeping_the_total(estimate: CellEstimate) -> TuckerPoint | None:
+    """Return the point of a fit to counts, with its level raised until it predicts their total.
+
+    Shrinkage narrows the spread of the log means, and an overdispersion gives large counts less
+    weight. Both lower the sum of the means. The level is a constant as far as the factors span one.
+    Counts that stand apart are no part of the total.
+    For any other fit, and for one that keeps its total already, the answer is None.
+    """
+    loss, point = estimate.loss, estimate.point
+    shrunk = estimate.prior.shrinkage and isinstance(loss.family, Poisson | NegativeBinomial)
+    if not (shrunk or isinstance(loss.family, OverdispersedPoisson)):
+        return None
+    point, block = orthonormalize(point), loss.store.listed
+    level = TuckerPoint(outer([factor.sum(axis=0) for factor in point.factors]), point.factors)
+    with np.errstate(all="ignore"):
+        cells, model = loss.sampled(point, block), estimate.noise.measured(estimate)
+        roots = model.scores(cells) * math.sqrt(model.variance)
+        low, high = sound_range(loss, cells, roots)
+        weights = weigh(block, 1.0 * ((roots >= low) & (roots <= high)))
+        means = weights * loss.family.mean(cells.eta)
+        ratio = float(weights @ block.y / means.sum())
+    if not 1 + _BIASED < ratio < math.inf:
+        return None
+    step = math.log(ratio) / np.average(block.rebuild(level), weights=means)
+    return TuckerPoint(point.core + step * level.core, point.factors)

@@ -261,7 +261,7 @@ def fit_flips(squares: Array, minority: float, cells: int) -> Tail:
     return Tail.crossing_at(float(thresholds[gains.argmax()]))
 
 
-def tail_end(squares: Array, threshold: float, rise: float = 1.3) -> float:
+def tail_end(squares: Array, threshold: float) -> float:
     """Return the score that parts the tail of the noise from a group of cells beyond it.
 
     Cells are counted by octaves from the threshold on. A tail thins out, or stays
@@ -270,5 +270,5 @@ def tail_end(squares: Array, threshold: float, rise: float = 1.3) -> float:
     octaves = np.log2(np.fmin(squares[squares > threshold**2], 1e70) / threshold**2) // 2
     counts = np.bincount(octaves.astype(int))
     least = np.minimum.accumulate(counts)
-    rises = np.flatnonzero(counts > rise * least + 2 * np.sqrt(least + 1))
+    rises = np.flatnonzero(counts > 1.3 * least + 2 * np.sqrt(least + 1))
     return threshold * 2 ** (counts[: rises[0]].argmin() + 0.5) if len(rises) else math.inf
