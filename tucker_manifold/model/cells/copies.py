@@ -27,7 +27,6 @@ _SORTS = 8
 _MOST_PARTS = 64  # Slices among which subtotals are sought.
 _WITH_TOTAL = 0.25  # The share of fibres from which a search learns a total's own row.
 _SINGLE_PRECISION = 1e-6
-_NO_UNITS = Units()
 _NEAR = 0.05  # Of a fibre's range. Where rounding is coarser, it excuses no miss.
 
 
@@ -148,7 +147,7 @@ class _WithFewTotals(MappedStore):
 class Copies:
     """For each mode, the first slice that each slice equals, and the slices that are totals."""
 
-    def __init__(self, store: Store, units: Units = _NO_UNITS) -> None:
+    def __init__(self, store: Store, units: Units) -> None:
         self._store, self._originals, self._totals = store, dict[int, Array](), dict[int, Array]()
         for k, table in _some_fibres(store).items():
             first = _originals(np.where(off_masses(table, store.masses), table, np.nan))

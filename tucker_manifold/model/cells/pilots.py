@@ -187,9 +187,9 @@ def default_start(blank: CellEstimate, *, cap: Shape) -> CellEstimate:
 
 
 def without_copies(plan: Plan) -> Plan:
-    """Choose the rank with any copies of slices hidden, since they show held-out cells."""
+    """Choose the rank with copies and totals of slices hidden, since they show held-out cells."""
     store = plan.blank.loss.store
-    copies = Copies(store)
+    copies = Copies(store, plan.blank.task.units)
     hidden = copies.hidden()
     if hidden is store:
         return plan
