@@ -272,5 +272,5 @@ def _of_cells(given: Arguments, task: Task, loss: EntrywiseLoss) -> Model:
             specification = replace(task.specification, sparse=SparseComponent(0), rescaled=False)
             task = replace(task, specification=specification, sparse=specification.sparse)
     solver, searches = _last_solver(given), rank is None and start == "auto"
-    panel = fit_as_panel(task, loss, solver, _PILOT) if searches else None
+    panel = fit_as_panel(task, loss, solver) if searches else None
     return replace(panel or fit_cells(task, loss, rank, start, solver), fingerprint=digest)

@@ -60,6 +60,8 @@ class Prediction:
         Each value's expected deviance, over ``variance``.
     limits : ndarray or float
         The deviance past which each value is an outlier.
+    apart : bool
+        Whether those outliers are known to stand apart from the noise.
     """
 
     log_densities: Array
@@ -67,6 +69,7 @@ class Prediction:
     variance: float
     factors: Array | float
     limits: Array | float
+    apart: bool = False
 
 
 class Judge(abc.ABC):
@@ -216,12 +219,13 @@ class Contest:
     def of(
         cls, ours: Prediction, baseline: Prediction, judge: Judge, robust: Prediction | None = None
     ) -> Contest:
-        """Leave out the values that are outliers to both, and sum the others by observation.
+        """Leave out the outliers that neither predicts, and sum the others by observation.
 
-        A baseline that is not robust hides outliers in its noise, so a ``robust`` one names them.
+        To predict one, a ``robust`` baseline must take it for noise, and halve its residual.
         """
         other = robust or baseline
-        counted = (ours.deviances <= ours.limits) | (other.deviances <= other.limits)
+        predicted = other.deviances <= np.fmin(other.limits, ours.deviances / 4)
+        counted = (ours.deviances <= ours.limits) | (predicted & (not ours.apart))
         null = np.where(counted, np.fmin(baseline.deviances, 1e100), 0.0)
         wildest = np.maximum(_WILDEST * baseline.limits, null.max())
         own = np.where(counted, np.fmin(ours.deviances, wildest), 0.0)

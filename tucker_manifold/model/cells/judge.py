@@ -86,6 +86,7 @@ def predicted(loss: EntrywiseLoss, cells: Cells, noise: NoiseModel, unit: Any = 
         variance=noise.variance,
         factors=factors,
         limits=variances * noise.tail.threshold**2,
+        apart=noise.tail.apart,
     )
 
 

@@ -12,26 +12,19 @@ from dataclasses import replace
 from ...losses.entrywise import EntrywiseLoss
 from ...results.model import Model
 from ...solvers.descent import PrunedGradientDescent
-from ..estimate import Budget, Task
-from ..loop import fit
-from .plan import plan_for_cells
+from ..estimate import Task
 from .result import fit_cells
 from .units import panel_units
 
 
-def fit_as_panel(
-    task: Task, data: EntrywiseLoss, solver: PrunedGradientDescent, pilot: Budget
-) -> Model | None:
-    """Return the fit with a unit for each series, or None if the data is better off without.
-
-    A ``pilot`` without them is enough to show a low rank.
-    """
+def fit_as_panel(task: Task, data: EntrywiseLoss, solver: PrunedGradientDescent) -> Model | None:
+    """Return the better of the fits with and without a unit for each series, if this is a panel."""
     may_have = task.specification.rescaled and task.budget.thorough and data.working.quadratic
     units = panel_units(data, task.structure) if may_have else None
     if units is None:
         return None
-    plain = fit(plan_for_cells(replace(task, budget=pilot), data, None, "auto")).verdict
-    model = fit_cells(replace(task, units=units), data, None, "auto", solver)
-    if plain is None or model.validation is None:
-        return None
-    return model if model.validation.score > plain.validation.score else None
+    plain = fit_cells(task, data, None, "auto", solver)
+    panel = fit_cells(replace(task, units=units), data, None, "auto", solver)
+    if plain.validation is None or panel.validation is None:
+        return plain
+    return panel if panel.validation.score > plain.validation.score else plain

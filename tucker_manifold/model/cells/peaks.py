@@ -32,10 +32,12 @@ from ..noise.model import Weighting
 from ..path import significant_ranks
 from .noise import CellEstimate, CellNoise, Mixture
 from .starts import hosvd
-from .stretches import plain_rank
+from .stretches import SMALL_RANK, plain_rank
 
-_FALSE_ALARM = 1e-3  # The chance that scattered outliers make any slice seem crowded.
+_MOST_LIKELY = 0.05  # The highest level of the test for a crowded slice.
 _HELD_OUT = 4  # One in so many of a peak's cells.
+_EXTREME = 0.02  # The share of a fit's values that count as its highest, or as its lowest.
+_FAR_PAST = 100.0  # Times the deviance of the largest misfit: where outliers begin.
 _SLOPES = 0.3  # Cells on the slopes of a peak, for each at its top. A bell has 0.5 or more.
 
 
@@ -49,11 +51,16 @@ class Misfit(Mixture):
 
 
 def _crowded_modes(cells: Flagged, store: Store) -> Array:
-    """Count for each outlier its slices that hold more outliers than chance would give them."""
+    """Count for each outlier its slices that hold more outliers than chance would give them.
+
+    The test is the stricter, the more outliers there are. A few must be able to gather, and a
+    false alarm costs little then.
+    """
     rate, modes = len(cells) / store.summary.count, np.zeros(len(cells), dtype=np.int8)
+    level = min(1 / (2 * len(cells) + 1), _MOST_LIKELY)
     for index, counts in zip(cells.indices, store.summary.slice_counts, strict=True):
         found = np.bincount(index, minlength=len(counts))
-        crowded = special.bdtrc(found - 1, counts, rate) < _FALSE_ALARM / sum(store.shape)
+        crowded = (found > 1) & (special.bdtrc(found - 1, counts, rate) < level)
         if crowded.any():
             modes += crowded[index]
     return modes
@@ -76,12 +83,20 @@ def _top(sizes: Array) -> float:
     return math.sqrt(np.sum(sizes**4) / np.sum(sizes**2))
 
 
+def _crowns_the_fit(estimate: CellEstimate, cells: Flagged) -> bool:
+    """Tell whether most of some outliers lie where the fit is extreme, and go on beyond it."""
+    fitted = estimate.loss.store.small_sample.rebuild(estimate.point)
+    low, high = np.quantile(fitted, [_EXTREME, 1 - _EXTREME])
+    under = estimate.point.entries(cells.indices)
+    return bool(np.mean(np.where(cells.shift > 0, under > high, under < low)) > 0.5)
+
+
 def _is_pattern(estimate: CellEstimate, cells: Flagged) -> bool:
     """Tell whether some gathered outliers are worth a trial.
 
     They must hold more deviance than all the noise, or no rival could halve the total. And much of
     it must be of low rank, which that of a moving object is not. That pattern must also
-    fall off gradually, where a box of outliers stands apart.
+    fall off gradually, or rise from a peak of the fit, where a box of outliers stands apart.
     """
     loss, variance = estimate.loss, estimate.noise.measured(estimate).variance
     if len(cells) < _HELD_OUT or _deviances(estimate, cells).sum() < variance * loss.count:
@@ -90,7 +105,7 @@ def _is_pattern(estimate: CellEstimate, cells: Flagged) -> bool:
     if 3 * np.sum(sizes**2) <= np.sum(cells.shift**2):
         return False
     at_top, above_foot = (np.count_nonzero(sizes > _top(sizes) / part) for part in (3, 16))
-    return bool(above_foot - at_top >= _SLOPES * at_top)
+    return bool(above_foot - at_top >= _SLOPES * at_top) or _crowns_the_fit(estimate, cells)
 
 
 def _strays(cells: Flagged, modes: Array, shape: Shape) -> Array:
@@ -119,46 +134,80 @@ def _halves(
     return bool(store.map_reduce(visit, core_size=estimate.point.core.size)["gain"] > 0)
 
 
-def peak_rival(plan: Plan, found: Fit, model: Model, *, rank: Shape | None) -> Plan | None:
-    """Fit a seeming peak unpruned. If that wins, return the plan that starts the mixture there."""
-    estimate, store = found.estimate, found.estimate.loss.store
-    modes = _crowded_modes(model.flagged, store)
+@dataclass(frozen=True)
+class _Challenge:
+    """A fit that may have pruned a peak, and the cells on which a rival is judged.
+
+    Attributes
+    ----------
+    peak : Flagged
+        The outliers that follow the pattern.
+    rest : Store
+        All cells but the stray outliers.
+    counted : Store
+        Those, and the strays that gather, as the remainder of a moving object does.
+    """
+
+    estimate: CellEstimate
+    peak: Flagged
+    rest: Store
+    counted: Store
+
+    def winner(self, plan: Plan, cap: Shape) -> CellEstimate | None:
+        """Fit the rest unpruned, up to a rank. Return that fit if it wins."""
+        # The held-out cells are spread evenly by size, so that even a small peak has some of each.
+        by_size = np.argsort(-np.abs(self.peak.shift), kind="stable")
+        held_out = CellSet(self.peak.take(by_size[1::_HELD_OUT]).indices, self.rest.shape)
+        blank = replace(plan.blank, noise=CellNoise()).on(held_out.hidden_in(self.rest))
+        trial = Plan(blank, plan.start, plan.judge, (partial(significant_ranks, cap=cap),))
+        rival = fit(trial).estimate
+        # These few cells are summed by their roots, so that no single one decides.
+        if not _halves(rival, self.estimate, held_out.alone_in(self.rest), np.sqrt):
+            return None
+        rival = rival.on(self.rest).annealed()
+        return rival if _halves(rival, self.estimate, self.counted, np.positive) else None
+
+    def misfit_rival(self, rival: CellEstimate, plan: Plan, found: Fit, _: Model) -> Plan | None:
+        """If the mixture gives the peak up again, only cells far past the misfit may be pruned."""
+        peak, first = self.peak, self.estimate
+        top = CellSet(peak.indices, self.rest.shape).alone_in(self.rest)
+        if not all(_halves(rival, found.estimate, own, np.positive) for own in (top, self.counted)):
+            return None
+        moves = rival.point.entries(peak.indices) - first.point.entries(peak.indices)
+        misfit = _deviances(first, peak) * (1 - moves / peak.shift) ** 2
+        account = Account(reach=_FAR_PAST * float(misfit.max()))
+        return plan.under(Misfit(Weighting(heteroscedastic=False, account=account)), rival)
+
+
+def _challenge(estimate: CellEstimate, flagged: Flagged) -> _Challenge | None:
+    """Return the challenge to a seeming peak, or None if the outliers show none."""
+    store = estimate.loss.store
+    modes = _crowded_modes(flagged, store)
     if not (modes > 1).any():
         return None
-    units = estimate.task.units.at(model.flagged.indices)
-    cells = replace(model.flagged, shift=model.flagged.shift / units)
+    cells = replace(flagged, shift=flagged.shift / estimate.task.units.at(flagged.indices))
     if not _is_pattern(estimate, cells.take(modes > 1)):
         return None
     is_stray = _strays(cells, modes, store.shape)
-    peak, strays = cells.take((modes > 1) & ~is_stray), cells.take(is_stray)
-    rest = CellSet(strays.indices, store.shape).hidden_in(store)
+    strays = cells.take(is_stray)
+    scattered = strays.take(_crowded_modes(strays, store) < 2)
+    rest, counted = (
+        CellSet(own.indices, store.shape).hidden_in(store) for own in (strays, scattered)
+    )
+    return _Challenge(estimate, cells.take((modes > 1) & ~is_stray), rest, counted)
 
-    # The held-out cells are spread evenly by size, so that even a small peak has some of each.
-    by_size = np.argsort(-np.abs(peak.shift), kind="stable")
-    held_out = CellSet(peak.take(by_size[1::_HELD_OUT]).indices, store.shape)
-    cap = rank or tuple(own + 1 for own in plain_rank(estimate))
-    blank = replace(plan.blank, noise=CellNoise()).on(held_out.hidden_in(rest))
-    trial = Plan(blank, plan.start, plan.judge, (partial(significant_ranks, cap=cap),))
-    rival = fit(trial).estimate
-    # These few cells are summed by their roots, so that no single one decides.
-    if not _halves(rival, estimate, held_out.alone_in(store), np.sqrt):
+
+def peak_rival(plan: Plan, found: Fit, model: Model, *, rank: Shape | None) -> Plan | None:
+    """Fit a seeming peak unpruned. If that wins, return the plan that starts the mixture there."""
+    challenge = _challenge(found.estimate, model.flagged)
+    if challenge is None:
         return None
-
-    # Strays that gather, as the rest of a moving object does, count towards the total.
-    rival = rival.on(rest).annealed()
-    scattered = CellSet(strays.take(_crowded_modes(strays, store) < 2).indices, store.shape)
-    counted = scattered.hidden_in(store)
-    if not _halves(rival, estimate, counted, np.positive):
-        return None
-
-    def misfit_rival(plan: Plan, found: Fit, model: Model) -> Plan | None:
-        """If the mixture gives the peak up again, only cells that stand apart may be pruned."""
-        top = CellSet(peak.indices, store.shape).alone_in(store)
-        if not all(_halves(rival, found.estimate, own, np.positive) for own in (top, counted)):
-            return None
-        moves = rival.point.entries(peak.indices) - estimate.point.entries(peak.indices)
-        left = _deviances(estimate, peak) * (1 - moves / peak.shift) ** 2
-        account = Account(reach=100 * float(left.max()))
-        return plan.under(Misfit(Weighting(heteroscedastic=False, account=account)), rival)
-
-    return replace(plan.under(plan.blank.noise, rival), rivals=(misfit_rival,))
+    # An automatic rank has room for the peak. A small one comes first, since it extrapolates less.
+    own = plain_rank(found.estimate)
+    caps = [tuple(min(r, most) + 1 for r in own) for most in (SMALL_RANK, max(own))]
+    for cap in [rank] if rank else dict.fromkeys(caps):
+        rival = challenge.winner(plan, cap)
+        if rival is not None:
+            again = partial(challenge.misfit_rival, rival)
+            return replace(plan.under(plan.blank.noise, rival), rivals=(again,))
+    return None
