@@ -17,6 +17,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
+from ...data.observations import cell_numbers
 from ...engine.stores.blocks import Block, CellBlock
 from ...engine.stores.mapped import CellSet
 from ...engine.stores.store import Store
@@ -28,6 +29,7 @@ from ...results.model import Model
 from ...solvers.pruning.rule import Flagged
 from ..loop import Fit, Plan, fit
 from ..noise.accounts import Account
+from ..noise.factors import FEWEST_CELLS
 from ..noise.model import Weighting
 from ..path import significant_ranks
 from .noise import CellEstimate, CellNoise, Mixture
@@ -120,6 +122,17 @@ def _strays(cells: Flagged, modes: Array, shape: Shape) -> Array:
     return np.abs(cells.shift) > 4 * sizes + fringe * _top(sizes) / 8
 
 
+def _fills_a_fibre(cells: Flagged, store: Store) -> bool:
+    """Tell whether some outliers are the majority of a fibre that is not short."""
+    for mode, side in enumerate(store.shape):
+        others = [k for k in range(len(store.shape)) if k != mode]
+        fibres = cell_numbers([cells.indices[k] for k in others], [store.shape[k] for k in others])
+        most = np.unique(fibres, return_counts=True)[1].max(initial=0)
+        if side >= FEWEST_CELLS and 2 * most > side:
+            return True
+    return False
+
+
 def _halves(
     rival: CellEstimate, estimate: CellEstimate, store: Store, size: Callable[[Array], Array]
 ) -> bool:
@@ -145,7 +158,7 @@ class _Challenge:
     rest : Store
         All cells but the stray outliers.
     counted : Store
-        Those, and the strays that gather, as the remainder of a moving object does.
+        As a rule those and the strays that gather, as the remainder of a moving object does.
     """
 
     estimate: CellEstimate
@@ -189,12 +202,14 @@ def _challenge(estimate: CellEstimate, flagged: Flagged) -> _Challenge | None:
     if not _is_pattern(estimate, cells.take(modes > 1)):
         return None
     is_stray = _strays(cells, modes, store.shape)
-    strays = cells.take(is_stray)
+    peak, strays = cells.take((modes > 1) & ~is_stray), cells.take(is_stray)
+    rest = CellSet(strays.indices, store.shape).hidden_in(store)
+    if _fills_a_fibre(peak, store):  # It cannot be outliers, whatever else the fit has pruned.
+        return _Challenge(estimate, peak, rest, rest)
     scattered = strays.take(_crowded_modes(strays, store) < 2)
-    rest, counted = (
-        CellSet(own.indices, store.shape).hidden_in(store) for own in (strays, scattered)
+    return _Challenge(
+        estimate, peak, rest, CellSet(scattered.indices, store.shape).hidden_in(store)
     )
-    return _Challenge(estimate, cells.take((modes > 1) & ~is_stray), rest, counted)
 
 
 def peak_rival(plan: Plan, found: Fit, model: Model, *, rank: Shape | None) -> Plan | None:

@@ -78,8 +78,11 @@ def keeping_the_total(estimate: CellEstimate) -> TuckerPoint | None:
         cells, model = loss.sampled(point, block), estimate.noise.measured(estimate)
         roots = model.scores(cells) * math.sqrt(model.variance)
         low, high = sound_range(loss, cells, roots)
-        weights = weigh(block, 1.0 * ((roots >= low) & (roots <= high)))
-        means = weights * loss.family.mean(cells.eta)
+        means = loss.family.mean(cells.eta)
+        # The luck of one count at a peak must not raise all the others.
+        slight = np.abs(block.y - means) < _BIASED * means.sum()
+        weights = weigh(block, 1.0 * ((roots >= low) & (roots <= high) & slight))
+        means *= weights
         ratio = float(weights @ block.y / means.sum())
     if not 1 + _BIASED < ratio < math.inf:
         return None

@@ -82,6 +82,9 @@ def fit_noise(
             noise = replace(old, point=point)
         elif weighting.heteroscedastic:
             noise = updated_factors(loss, residuals, old or noise, weighting.account.gamma)
+        if loss.coarse and not noise.tables:
+            # The deviance of small counts varies with their mean, though they are no noisier.
+            weighting = replace(weighting, power=0.0)
         noise = replace(noise, weighting=weighting, sides=())
         samples = [residuals]
         if free is not whole:
