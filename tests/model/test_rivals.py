@@ -121,3 +121,9 @@ def test_a_real_compound_is_not_erased(data_folder):
     for seed in range(3):
         fit = tm.decompose(data, 4, random_state=seed)
         assert fit.predict()[band].sum() > 0.75 * data[band].sum()
+
+
+def test_a_crowd_does_not_hide_the_skill():
+    rng, truth = np.random.default_rng(0), signal(SHAPE, 2)
+    data = rng.normal(truth, 0.3) + 15 * (rng.random(SHAPE) < 0.4)
+    assert tm.decompose(data, 2).validation.skill > 0.8

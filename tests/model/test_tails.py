@@ -206,3 +206,19 @@ def test_a_shrunk_fit_keeps_the_total_of_real_counts(data_folder):
     fit = tm.decompose(counts, family="poisson")
     assert fit.shrinkage
     assert fit.predict()[np.isfinite(counts)].sum() == pytest.approx(np.nansum(counts), rel=0.03)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_distance_from_mode_to_mean_is_no_component(seed):
+    truth = 3 * signal((24, 22, 20), 2, seed)
+    data = truth + np.random.default_rng(seed).lognormal(size=truth.shape) - np.exp(0.5)
+    assert tm.decompose(data).rank == (2, 2, 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(10))
+def test_a_spare_component_does_not_run_away_in_a_tail(seed):
+    truth = 3 * signal((24, 22, 20), 2, seed)
+    data = truth + np.random.default_rng(seed).lognormal(0, 1.2, truth.shape) - np.exp(0.72)
+    fit, plain = (tm.decompose(data, 4, sparsity=level).predict() for level in ("auto", 0))
+    assert np.linalg.norm(fit - truth) < 2 * np.linalg.norm(plain - truth)

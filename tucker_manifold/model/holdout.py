@@ -229,7 +229,9 @@ class Contest:
         null = np.where(counted, np.fmin(baseline.deviances, 1e100), 0.0)
         wildest = np.maximum(_WILDEST * baseline.limits, null.max())
         own = np.where(counted, np.fmin(ours.deviances, wildest), 0.0)
-        return cls(*(judge.by_observation(each / baseline.variance) for each in (own, null)))
+        # A crowd of outliers inflates the baseline's variance, and those are not counted.
+        unit = min(baseline.variance, max(float(null.mean()), judge.least_variance))
+        return cls(*(judge.by_observation(each / unit) for each in (own, null)))
 
     @property
     def is_exact(self) -> bool:

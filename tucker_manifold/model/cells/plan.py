@@ -28,6 +28,7 @@ from .noise import CellEstimate, Mixture, noise_for
 from .peaks import peak_rival
 from .priors import CellPrior, FreeRows
 from .resuming import resumed, resumed_task
+from .runaway import robust_rival
 from .units import choose_units, in_units
 
 Start: TypeAlias = Literal["auto", "hosvd"] | TuckerPoint | Model
@@ -74,7 +75,7 @@ def _rivals(blank: CellEstimate, rank: Shape | None) -> tuple[Rival, ...]:
     automatic = type(blank.noise) is Mixture and sparse.as_searched and not sparse.threshold
     if not (automatic and blank.task.budget.thorough):
         return ()
-    return partial(peak_rival, rank=rank), partial(crowd_rival, rank=rank)
+    return partial(peak_rival, rank=rank), partial(crowd_rival, rank=rank), robust_rival
 
 
 class Planner:

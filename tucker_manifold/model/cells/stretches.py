@@ -45,6 +45,19 @@ def _refitted(path: Path) -> None:
     path.restart(path.choice.alternated())
 
 
+def _for_skewed_noise(path: Path) -> None:
+    """Choose among lower ranks again if the noise is skewed.
+
+    A fit to the mode of such noise has a component for its distance from the mean. A fit to the
+    mean does not need that one, and would spend it on a few cells of the tail.
+    """
+    robust = path.choice
+    estimate = robust if robust.prior.shrinkage else robust.noise.reconsidered(robust)
+    if estimate is not robust:
+        path.restart(estimate)
+        lower_ranks(path)
+
+
 def _concluded(path: Path) -> None:
     path.choice.prior.conclude(path)
 
@@ -57,7 +70,14 @@ def weights(path: Path) -> None:
         path.restart(estimate.noise.weighed(estimate))
 
 
-_UNDER_SHRINKAGE = weaker_priors, lower_ranks, _concluded, additive_effects, weights
+_UNDER_SHRINKAGE = (
+    weaker_priors,
+    lower_ranks,
+    _concluded,
+    additive_effects,
+    weights,
+    _for_skewed_noise,
+)
 SEARCH = partial(_plain_ranks, most=SMALL_RANK), *_UNDER_SHRINKAGE
 WEIGHED_SEARCH = _refitted, *_UNDER_SHRINKAGE  # From a start whose noise is known to hold misfit.
 UNSHRUNK_SEARCH = partial(_plain_ranks, most=math.inf), lower_ranks, weights
