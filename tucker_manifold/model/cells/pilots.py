@@ -12,6 +12,7 @@ from ...engine.stores.mapped import MappedStore
 from ...engine.stores.sampling import sample_by_slice
 from ...engine.stores.store import Store
 from ...families.gaussian import Gaussian
+from ...families.mixed import Mixed
 from ...losses.cells import Cells
 from ...losses.entrywise import EntrywiseLoss
 from ...manifold.approximation import retract
@@ -26,12 +27,13 @@ from ..estimate import Estimate, Task
 from ..growth import higher_rank
 from ..holdout import SHARE_TO_CHOOSE, Division
 from ..loop import Fit, Plan, Verdict, fit
+from ..noise.residuals import known_scale
 from ..path import Path, significant_ranks
 from .copies import Copies
 from .judge import CellJudge
 from .noise import CellEstimate, Mixture
 from .priors import CellPrior
-from .starts import from_robust_constant
+from .starts import from_one_level, from_robust_constant
 from .stretches import SMALL_RANK, UNSHRUNK_SEARCH, WEIGHED_SEARCH, weights
 
 _FEWEST_CELLS = 600_000  # With fewer, a pass over all costs little more than a step's own work.
@@ -175,9 +177,11 @@ def default_start(blank: CellEstimate, *, cap: Shape) -> CellEstimate:
     loss = blank.loss.varied(store=linked, family=gaussian)
     task = Task(Specification(), gaussian, seed=blank.task.seed, budget=blank.task.budget)
     cap = tuple(min(rank, _MOST_STRONG) for rank in cap)
+    # Counts are all in one unit, so their slices are no variables with levels of their own.
+    one_unit = known_scale(blank.loss) and not isinstance(blank.task.family, Mixed)
     plan = Plan(
         Estimate.blank(task, loss, Mixture(), CellPrior()),
-        from_robust_constant,
+        from_one_level if one_unit else from_robust_constant,
         CellJudge,
         stretches=(
             partial(significant_ranks, cap=cap, strictness=1.0 if is_quantile else _STRONG),

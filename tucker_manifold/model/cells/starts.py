@@ -58,13 +58,18 @@ def hosvd_start(loss: EntrywiseLoss, rank: Shape) -> TuckerPoint:
     return TuckerPoint(point.core / share, point.factors)
 
 
+def from_one_level(blank: CellEstimate) -> CellEstimate:
+    """Return one component, grown from the constant that fits best."""
+    return first_component(blank, constant(blank.loss.shape, intercept(blank.loss)))
+
+
 def from_robust_constant(blank: CellEstimate) -> CellEstimate:
     """Return the default start: one component, from the constant that fits best.
 
     Where variables have levels of their own, it sets out from those.
     """
-    loss = blank.loss
-    return first_component(blank, slice_levels(loss) or constant(loss.shape, intercept(loss)))
+    levels = slice_levels(blank.loss)
+    return from_one_level(blank) if levels is None else first_component(blank, levels)
 
 
 def from_hosvd(blank: CellEstimate, *, rank: Shape) -> CellEstimate:
