@@ -65,9 +65,9 @@ def _model(
 ) -> Model:
     estimate, run = found.estimate, found.run
     assert run is not None
-    raised = keeping_the_total(estimate)
-    if raised is not None:
-        estimate, run = replace(estimate, point=raised), replace(run, point=raised)
+    moved = keeping_the_total(estimate)
+    if moved is not None:
+        estimate, run = replace(estimate, point=moved), replace(run, point=moved)
     if run.stage.holds_noise and task.sparse.as_searched:
         # The noise was held during the run, and the outliers are judged by that at its end.
         estimate = replace(estimate, noise=estimate.with_noise().noise)

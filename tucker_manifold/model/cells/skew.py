@@ -61,10 +61,10 @@ def has_lost_its_tail(estimate: CellEstimate, model: NoiseModel) -> bool:
 
 
 def keeping_the_total(estimate: CellEstimate) -> TuckerPoint | None:
-    """Return the point of a fit to counts, with its level raised until it predicts their total.
+    """Return the point of a fit to counts, with its level moved until it predicts their total.
 
     Shrinkage narrows the spread of the log means, and an overdispersion gives large counts less
-    weight. Both lower the sum of the means. The level is a constant as far as the factors span one.
+    weight. Both bias the sum of the means. The level is a constant as far as the factors span one.
     Counts that stand apart are no part of the total.
     For any other fit, and for one that keeps its total already, the answer is None.
     """
@@ -79,12 +79,12 @@ def keeping_the_total(estimate: CellEstimate) -> TuckerPoint | None:
         roots = model.scores(cells) * math.sqrt(model.variance)
         low, high = sound_range(loss, cells, roots)
         means = loss.family.mean(cells.eta)
-        # The luck of one count at a peak must not raise all the others.
+        # The luck of one count at a peak must not move all the others.
         slight = np.abs(block.y - means) < _BIASED * means.sum()
         weights = weigh(block, 1.0 * ((roots >= low) & (roots <= high) & slight))
         means *= weights
         ratio = float(weights @ block.y / means.sum())
-    if not 1 + _BIASED < ratio < math.inf:
+    if not (0 < ratio < math.inf and abs(ratio - 1) > _BIASED):
         return None
     step = math.log(ratio) / np.average(block.rebuild(level), weights=means)
     return TuckerPoint(point.core + step * level.core, point.factors)
