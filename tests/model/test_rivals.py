@@ -127,3 +127,8 @@ def test_a_crowd_does_not_hide_the_skill():
     rng, truth = np.random.default_rng(0), signal(SHAPE, 2)
     data = rng.normal(truth, 0.3) + 15 * (rng.random(SHAPE) < 0.4)
     assert tm.decompose(data, 2).validation.skill > 0.8
+
+
+def test_a_short_slice_of_mostly_outliers_does_not_let_the_crowd_in():
+    setting = breakdown.Setting("poisson", 2, 0, 0.4, (50, 150), 1)
+    assert oracle_ratio(setting, 5166, 3) < breakdown.NEAR

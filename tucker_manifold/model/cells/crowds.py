@@ -48,6 +48,9 @@ class Crowded(Mixture):
     def loosened(self, estimate: CellEstimate) -> CellEstimate:
         return self.homoscedastic(estimate)
 
+    def reinitialised(self, estimate: CellEstimate) -> CellEstimate:
+        return estimate
+
 
 def _sampled(estimate: CellEstimate) -> Cells:
     return estimate.loss.sampled(estimate.point, noise_sample(estimate.loss, small=True))
