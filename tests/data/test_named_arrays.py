@@ -206,7 +206,11 @@ def test_full_rank_reproduces_the_data():
 
 
 def test_extreme_units_work_or_are_refused():
-    assert error(tm.decompose(1e100 * DATA, RANK), 1e100 * TRUTH) < 0.015
+    fit = tm.decompose(1e100 * DATA, RANK)
+    assert error(fit, 1e100 * TRUTH) < 0.015
+    assert fit.validation.skill == pytest.approx(
+        tm.decompose(DATA, RANK).validation.skill, abs=0.01
+    )
     for factor in (1e170, 1e-170):
         with pytest.raises(ValueError, match="Rescale"):
             tm.decompose(factor * DATA, RANK)

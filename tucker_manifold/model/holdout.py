@@ -226,7 +226,8 @@ class Contest:
         other = robust or baseline
         predicted = other.deviances <= np.fmin(other.limits, ours.deviances / 4)
         counted = (ours.deviances <= ours.limits) | (predicted & (not ours.apart))
-        null = np.where(counted, np.fmin(baseline.deviances, 1e100), 0.0)
+        largest = min(1e100 * baseline.variance, 1e300)
+        null = np.where(counted, np.fmin(baseline.deviances, largest), 0.0)
         wildest = np.maximum(_WILDEST * baseline.limits, null.max())
         own = np.where(counted, np.fmin(ours.deviances, wildest), 0.0)
         # A crowd of outliers inflates the baseline's variance, and those are not counted.
