@@ -147,7 +147,7 @@ class _WithFewTotals(MappedStore):
 class Copies:
     """For each mode, the first slice that each slice equals, and the slices that are totals."""
 
-    def __init__(self, store: Store, units: Units) -> None:
+    def __init__(self, store: Store, units: Units, *, hides_totals: bool = True) -> None:
         self._store, self._originals, self._totals = store, dict[int, Array](), dict[int, Array]()
         for k, table in _some_fibres(store).items():
             first = _originals(np.where(off_masses(table, store.masses), table, np.nan))
@@ -157,7 +157,7 @@ class Copies:
             rows = np.flatnonzero(distinct & np.isfinite(table).any(axis=1))
             scales = units.scales.get(k, np.ones(len(table)))
             totals = _totals(table[rows] * scales[rows, None])
-            if totals:
+            if totals and hides_totals:
                 self._totals[k] = rows[totals]
 
     def hidden(self) -> Store:

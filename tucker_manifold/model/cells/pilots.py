@@ -46,6 +46,7 @@ _SHARE_TO_CHECK = 0.05  # A given rank needs fewer held-out cells, and may have 
 _ENOUGH_TO_CHECK = 100
 _STRONG = 10.0  # Times the significance that a component needs on the link scale.
 _MOST_STRONG = 9  # A rank past which the path itself finds components sooner.
+_LARGE_COUNT = 1000
 _PLENTY = 20  # Cells a parameter, from which a fit from a given start cannot overfit.
 
 
@@ -192,8 +193,10 @@ def default_start(blank: CellEstimate, *, cap: Shape) -> CellEstimate:
 
 def without_copies(plan: Plan) -> Plan:
     """Choose the rank with copies and totals of slices hidden, since they show held-out cells."""
-    store = plan.blank.loss.store
-    copies = Copies(store, plan.blank.task.units)
+    loss, store = plan.blank.loss, plan.blank.loss.store
+    # A total of large counts is not of low rank on the log scale, so the path must see all of it.
+    large_counts = known_scale(loss) and store.extremes[1] >= _LARGE_COUNT
+    copies = Copies(store, plan.blank.task.units, hides_totals=not large_counts)
     hidden = copies.hidden()
     if hidden is store:
         return plan
