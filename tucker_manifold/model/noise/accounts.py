@@ -9,10 +9,6 @@ from ...manifold.multilinear import Array
 from .scale import GAMMA
 from .tail import Tail, fit_tail
 
-_DEEP = (
-    3.0  # The rise beyond a valley that sets cells apart from a tail of misfit, which is uneven.
-)
-
 
 @dataclass(frozen=True)
 class Account:
