@@ -58,46 +58,60 @@ def working_tree():
     return tree
 
 
-def measured(tree, tasks, workers, without):
-    """Yield the figures of each ``(row, seed)``, from processes of one thread each."""
-    command = [sys.executable, "-c", WORKER, str(tree), str(ROOT)]
-    options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    environment = os.environ | {"OMP_NUM_THREADS": "1", "SWITCHED_OFF": " ".join(without)}
-    if folder().is_dir():
-        environment["TUCKER_MANIFOLD_DATA"] = str(folder())
-    processes = [subprocess.Popen(command, env=environment, **options) for _ in range(workers)]
-    idle = queue.SimpleQueue()
-    for process in processes:
-        idle.put(process)
+class Side:
+    """A version of the package, less some rules, with the figures that are known of it."""
 
-    def ask(task):
-        process = idle.get()
+    def __init__(self, tree, without=()):
+        self.tree, self.without = tree, without
+        self.path = CACHE / f"{'-'.join([tree.name, *without])}.json"
+        self.known = json.loads(self.path.read_text()) if self.path.exists() else {}
+
+    def worker(self):
+        """Start a process of one thread, which measures the tasks that it is sent."""
+        command = [sys.executable, "-c", WORKER, str(self.tree), str(ROOT)]
+        options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        environment = os.environ | {"OMP_NUM_THREADS": "1", "SWITCHED_OFF": " ".join(self.without)}
+        if folder().is_dir():
+            environment["TUCKER_MANIFOLD_DATA"] = str(folder())
+        return subprocess.Popen(command, env=environment, **options)
+
+
+def _ask(process, task):
+    print(json.dumps(task), file=process.stdin, flush=True)
+    return json.loads(process.stdout.readline())
+
+
+def measure(sides, tasks, workers, rounds):
+    """Measure each ``(row, seed)`` that a side lacks. With ``rounds``, measure all, so many times.
+
+    The sides take turns on each task, since a machine's speed drifts. A first run may have had to
+    compile, so the least time is kept.
+    """
+    teams = [{side: side.worker() for side in sides} for _ in range(workers)]
+    idle = queue.SimpleQueue()
+    for team in teams:
+        idle.put(team)
+
+    def in_turns(task):
+        team = idle.get()
         try:
-            print(json.dumps(task), file=process.stdin, flush=True)
-            return json.loads(process.stdout.readline())
+            runs = {side: [] for side in sides if rounds or repr(task) not in side.known}
+            for side in [*runs] * (rounds or 1):
+                runs[side].append(_ask(team[side], task))
+            return runs
         finally:
-            idle.put(process)
+            idle.put(team)
 
     try:
         with ThreadPoolExecutor(workers) as pool:
-            yield from pool.map(ask, tasks)
+            for task, runs in zip(tasks, pool.map(in_turns, tasks), strict=True):
+                for side, own in runs.items():
+                    side.known[repr(task)] = min(own, key=lambda run: run["seconds"])
+                    side.path.write_text(json.dumps(side.known))
     finally:
-        for process in processes:
-            process.kill()
-
-
-def figures(tree, tasks, workers, refresh, without=()):
-    """Return the figures of each task, and measure those that are not yet in the cache."""
-    path = CACHE / f"{'-'.join([tree.name, *without])}.json"
-    known = json.loads(path.read_text()) if path.exists() else {}
-    lacking = [task for task in tasks if refresh or repr(task) not in known]
-    if lacking:
-        for task, result in zip(lacking, measured(tree, lacking, workers, without), strict=True):
-            # A row's first run may have had to compile, so the least time so far is kept.
-            least = min(result["seconds"], known.get(repr(task), result)["seconds"])
-            known[repr(task)] = result | {"seconds": least}
-            path.write_text(json.dumps(known))
-    return {task: known[repr(task)] for task in tasks}
+        for team in teams:
+            for process in team.values():
+                process.kill()
 
 
 def geometric_mean(values):
@@ -138,7 +152,7 @@ def main():
     parser.add_argument("--seeds", type=int, default=10, help="the most seeds of a row")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     parser.add_argument(
-        "--refresh", action="store_true", help="run both sides again, and keep the least times"
+        "--rounds", type=int, default=0, help="for times: run both sides in turn, so many times"
     )
     parser.add_argument("--without", nargs="+", default=[], choices=RULES, metavar="RULE")
     given = parser.parse_args()
@@ -151,11 +165,10 @@ def main():
         parser.error(f"no row matches {given.pattern!r}: choose from {list(ROWS)}")
     tasks = [(name, seed) for name, own in seeds.items() for seed in own]
     tree = working_tree()
-    reference = tree if given.without else release_tree()
-    theirs = figures(reference, tasks, given.workers, given.refresh)
-    ours = figures(tree, tasks, given.workers, given.refresh, given.without)
+    sides = Side(tree, given.without), Side(tree if given.without else release_tree())
+    measure(sides, tasks, given.workers, given.rounds)
     lines = [
-        line(name, [ours[name, seed] for seed in own], [theirs[name, seed] for seed in own])
+        line(name, *([side.known[repr((name, seed))] for seed in own] for side in sides))
         for name, own in seeds.items()
     ]
     title = f"The working tree ({RELEASE} in brackets)"
