@@ -99,6 +99,15 @@ def test_a_panel_beats_the_mean_of_each_series(size, axes):
     assert over_series_means(guess, data, hidden).max() < 0.8
 
 
+def test_a_panel_beside_labels_and_counts_beats_the_mean_of_each_series():
+    data, hidden = panel(5)
+    rng = np.random.default_rng(5)
+    others = [rng.logistic(2 * data[..., 0]) > 0, rng.poisson(np.exp(1 + data[..., 1] / 2))]
+    table = np.dstack([np.where(hidden, np.nan, data), *others])
+    fit = tm.decompose(table, family=tm.Mixed(2, ["gaussian"] * 4 + ["bernoulli", "poisson"]))
+    assert over_series_means(fit.predict()[..., :4], data, hidden).max() < 0.8
+
+
 def test_outliers_are_found_in_the_small_series_of_a_panel():
     data, hidden = panel(2)
     planted = (np.random.default_rng(0).random(data.shape) < 0.01) & ~hidden

@@ -39,9 +39,9 @@ from .arguments import (
     specify,
     tied_modes,
 )
-from .cells.panel_fit import fit_as_panel
 from .cells.result import fit_cells
 from .cells.resuming import as_start, can_resume, fingerprint
+from .cells.series_units import with_series_units
 from .cells.starts import is_least_squares
 from .estimate import ROUGH, Budget, Task, as_seed
 from .family_choice import choose_family, warn_of_negative_counts
@@ -271,6 +271,6 @@ def _of_cells(given: Arguments, task: Task, loss: EntrywiseLoss) -> Model:
         if saturated and task.sparse == SparseComponent():  # Nothing is left to judge a cell by.
             specification = replace(task.specification, sparse=SparseComponent(0), rescaled=False)
             task = replace(task, specification=specification, sparse=specification.sparse)
-    solver, searches = _last_solver(given), rank is None and start == "auto"
-    panel = fit_as_panel(task, loss, solver) if searches else None
-    return replace(panel or fit_cells(task, loss, rank, start, solver), fingerprint=digest)
+    if rank is None and start == "auto":
+        task = with_series_units(task, loss)
+    return replace(fit_cells(task, loss, rank, start, _last_solver(given)), fingerprint=digest)

@@ -59,7 +59,7 @@ def fit_fibres(
         loss, prior = replace(loss, ridge=given.ridge), Prior()
     noise = Reweighting() if sparse.level == "auto" else Trimming(share=sparse.level)
     plan = _plan(Estimate.blank(task, loss, noise, prior), given.rank, given.point)
-    if sparse.level == "auto" and not sparse.threshold:
+    if sparse.has_rivals:
         plan = replace(plan, pilots=(with_best_account,))
     found = fit(plan, solver)
     assert found.run is not None

@@ -210,13 +210,11 @@ class Mixture(CellNoise):
 
     def reconsidered(self, estimate: CellEstimate) -> CellEstimate:
         """Let the tail of skewed noise count in full, if the mixture has pruned it."""
-        sparse, model = estimate.task.sparse, self.model
-        automatic = sparse.as_searched and not sparse.threshold
-        if model is None or not automatic or self.weighting.account != Account():
+        task, model = estimate.task, self.model
+        if model is None or not task.sparse.has_rivals or self.weighting.account != Account():
             return estimate
         if not (model.sides or has_lost_its_tail(estimate, model)):
             return estimate
-        task = estimate.task
         wider = widened(task.family, lambda: math.inf)
         if wider is not task.family and task.specification.rescaled and not estimate.prior.learnt:
             # Under Poisson's loss a long tail would draw a few predictors up without bound.
@@ -234,8 +232,12 @@ class Mixture(CellNoise):
 
 
 @dataclass(frozen=True)
-class FlippedLabels(Mixture):
-    """Binary labels, of which a share is flipped at random. Their mean gives their variance."""
+class FirmMixture(Mixture):
+    """A mixture that gives what it has pruned no second chance.
+
+    It serves beside a crowd of outliers, which a raised variance would let in again. It also serves
+    binary labels that are flipped at random, since their mean gives their variance.
+    """
 
     def loosened(self, estimate: CellEstimate) -> CellEstimate:
         return self.homoscedastic(estimate)
@@ -251,7 +253,7 @@ def noise_for(loss: EntrywiseLoss, sparse: SparseComponent) -> CellNoise:
     """Choose the noise of some cells."""
     if sparse.level == 0:
         return CellNoise()
-    return FlippedLabels() if loss.binary else Mixture()
+    return FirmMixture() if loss.binary else Mixture()
 
 
 def _roughness(estimate: CellEstimate) -> float:

@@ -71,8 +71,7 @@ def _blank(task: Task, loss: EntrywiseLoss) -> CellEstimate:
 
 def _rivals(blank: CellEstimate, rank: Shape | None) -> tuple[Rival, ...]:
     """Return the rivals to the mixture. A rule of pruning that was given has none."""
-    sparse = blank.task.sparse
-    automatic = type(blank.noise) is Mixture and sparse.as_searched and not sparse.threshold
+    automatic = type(blank.noise) is Mixture and blank.task.sparse.has_rivals
     if not (automatic and blank.task.budget.thorough):
         return ()
     return partial(peak_rival, rank=rank), partial(crowd_rival, rank=rank), robust_rival

@@ -31,11 +31,28 @@ def panel_units(loss: EntrywiseLoss, structured: Collection[int]) -> Units | Non
 
     One strength of shrinkage serves all variables, so it would take the noise of one for signal.
     """
-    panel = SeriesTable.find(loss.store, structured)
-    if panel is None:
+    fixed = _fixed_slices(loss)
+    panel = None if fixed is None else SeriesTable.find(loss.store, structured)
+    if fixed is None or panel is None:
         return None
-    series = panel.sizes(panel.amounts, panel.typical)
-    return Units({panel.variables: _powers_of_two(panel.white_noise(series))}, series)
+    own = fixed[panel.variables]
+    if not np.any(panel.amounts & ~own):
+        return None
+    series = panel.sizes(panel.amounts & ~own, panel.typical)
+    noise = np.where(own, 1.0, panel.white_noise(series))
+    return Units({panel.variables: _powers_of_two(noise)}, series)
+
+
+def _fixed_slices(loss: EntrywiseLoss) -> list[Array] | None:
+    """Tell which slices have cells that cannot be scaled, or return None if no cell can."""
+    cells = loss.store.sample
+    scalable = np.broadcast_to(loss.family.scalable(**cells.inputs), cells.y.shape)
+    if not scalable.any():
+        return None
+    if scalable.all():
+        return [np.zeros(side, dtype=bool) for side in loss.shape]
+    pairs = zip(cells.indices, loss.shape, strict=True)
+    return [np.bincount(index, ~scalable, side) > 0 for index, side in pairs]
 
 
 def _powers_of_two(scales: Array) -> Array:
@@ -48,13 +65,9 @@ def choose_units(loss: EntrywiseLoss, structured: Collection[int]) -> Units:
     """Return each slice's robust deviation, in the unstructured modes where they differ much."""
     modes = set(range(len(loss.shape))) - set(structured)
     sample, found = loss.store.continuous_sample, dict[int, Array]()
-    whole = loss.store.sample
-    scalable = np.broadcast_to(loss.family.scalable(**whole.inputs), whole.y.shape)
-    if not scalable.any():
+    fixed = _fixed_slices(loss)
+    if fixed is None:
         return Units()
-    fixed = [
-        np.bincount(i, ~scalable, d) > 0 for i, d in zip(whole.indices, loss.shape, strict=True)
-    ]
     y = sample.y - sample.offset
     spreads = [np.where(own, 1.0, s) for s, own in zip(loss.store.spreads, fixed, strict=True)]
     # The widest goes first: beside it, the slices of the other modes may look uneven too.

@@ -164,6 +164,11 @@ class SparseComponent:
         """Whether the rule that was asked for is the one for searches."""
         return self.level == 0 or (self.level == "auto" and not self.names_cells)
 
+    @property
+    def has_rivals(self) -> bool:
+        """Whether the data alone decides what is pruned. A rule that was given is followed."""
+        return self.level == "auto" and not (self.names_cells or self.threshold)
+
     def rule(self, loss: EntrywiseLoss, point: TuckerPoint, noise: NoiseModel | None) -> Rule:
         """Return the rule for a run from a point. With no noise model it prunes nothing."""
         if self.level == 0 or noise is None:

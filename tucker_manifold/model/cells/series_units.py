@@ -1,0 +1,33 @@
+"""The choice of a unit for each series of a panel.
+
+A few large series of one variable would rule the fit of all the others. A unit for each series
+mends that, but it would spoil a tensor that has a low rank as it stands. So held-out cells decide.
+Scaling the series back raises the rank, so a rank that is given has no such units.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from ...losses.entrywise import EntrywiseLoss
+from ..estimate import Task
+from ..loop import fit
+from .plan import plan_for_cells
+from .units import panel_units
+
+
+def with_series_units(task: Task, data: EntrywiseLoss) -> Task:
+    """Return the task with a unit for each series, if the data is a panel that gains by them."""
+    may_have = task.specification.rescaled and task.budget.thorough
+    units = panel_units(data, task.structure) if may_have else None
+    if units is None:
+        return task
+
+    def score(own: Task) -> float:
+        """Return that of the leading components, which already show the better units."""
+        plan = plan_for_cells(own, data, None, "auto")
+        verdict = fit(replace(plan, stretches=plan.stretches[:1])).verdict
+        return verdict.validation.score if verdict else -math.inf
+
+    return max(task, replace(task, units=units), key=score)
