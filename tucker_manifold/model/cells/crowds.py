@@ -19,6 +19,7 @@ from ...families.poisson import Poisson
 from ...families.working import source_family
 from ...losses.cells import Cells
 from ...manifold.approximation import truncate
+from ...manifold.cell_lists import fibre_rows
 from ...manifold.multilinear import Array, Shape
 from ...manifold.point import TuckerPoint, constant, orthonormalize
 from ...results.model import Model
@@ -38,6 +39,8 @@ _SHIFTS = np.linspace(0.05, 0.95, 19)  # The quantiles of the residuals that may
 _MOST_ROUNDS = 6
 _SHOULDER = 2.0  # The octave from this score on holds the end of the noise, and few outliers.
 _FEWEST = 0.05  # A smaller share of outliers cannot have misled the mixture.
+_SHORT = 200  # Cells. A slice with more does not side with a minority of them.
+_SUBSETS = 40  # If half of a slice is sound, so is one subset of three cells in eight.
 _ONE_SIDED = 0.8  # The least share of the outliers that lie on one side.
 
 
@@ -130,6 +133,47 @@ def _from_the_sound_side(estimate: CellEstimate) -> CellEstimate:
     return replace(replace(estimate, task=replace(task, sparse=sparse)).annealed(), task=task)
 
 
+def _best_factor(estimate: CellEstimate, point: TuckerPoint, mode: int) -> Array:
+    """Return a factor with each row replaced by an exact fit to a few cells, if one costs less."""
+    block, noise = estimate.loss.store.sample, estimate.noise.measured(estimate)
+    cells, index = estimate.loss.sampled(point), block.indices[mode]
+    side, rank = point.factors[mode].shape
+    slopes = fibre_rows(point.core, point.factors, block.indices, mode)
+    residuals = cells.family.initial(block.y, **block.inputs) - cells.eta
+
+    def costs(moves: Array) -> Array:
+        eta = cells.eta + np.sum(slopes * moves[index], axis=1)
+        densities = noise.tail.terms(noise.squares(Cells(block, cells.family, point, eta=eta)))[0]
+        return np.bincount(index, -np.log(densities), side)
+
+    rng, counts = np.random.default_rng(estimate.task.seed), np.bincount(index, minlength=side)
+    by_slice, firsts = np.argsort(index, kind="stable"), counts.cumsum() - counts
+    best = np.zeros((side, rank))
+    lowest = costs(best)
+    for _ in range(_SUBSETS):
+        places = firsts[:, None] + (counts[:, None] * rng.random((side, rank))).astype(int)
+        drawn = by_slice.take(places, mode="clip")  # An empty slice costs nothing, and stays.
+        moves = (np.linalg.pinv(slopes[drawn]) @ residuals[drawn][..., None])[..., 0]
+        own = costs(moves)
+        better = own < lowest
+        best[better], lowest[better] = moves[better], own[better]
+    return point.factors[mode] + best
+
+
+def _with_best_rows(estimate: CellEstimate) -> CellEstimate:
+    """Free the short slices that have sided with their outliers, by random elemental subsets."""
+    point, store = estimate.point, estimate.loss.store
+    count = store.summary.count
+    short = [k for k, side in enumerate(point.shape) if count < _SHORT * side]
+    if not short or len(store.sample.y) < count or estimate.tied.groups:
+        return estimate
+    for mode in short:
+        with np.errstate(all="ignore"):
+            factor = _best_factor(estimate, point, mode)
+        point = TuckerPoint(point.core, [*point.factors[:mode], factor, *point.factors[mode + 1 :]])
+    return estimate.at(orthonormalize(point)).annealed()
+
+
 def _concentrated(blank: CellEstimate, point: TuckerPoint, cap: Shape) -> CellEstimate:
     """Move a point towards the densest half of its residuals, until their scale stops falling.
 
@@ -141,13 +185,17 @@ def _concentrated(blank: CellEstimate, point: TuckerPoint, cap: Shape) -> CellEs
         before = estimate.noise.measured(estimate).variance
         estimate = (grow(estimate, room) or estimate).annealed()
         estimate = _significant(_recentred(estimate).with_noise(), room).annealed()
+        estimate = _with_best_rows(estimate)
         if estimate.noise.measured(estimate).variance > 0.9 * before:
             break
     return estimate
 
 
 def _wins(rival: CellEstimate, estimate: CellEstimate, held_out: Block) -> bool:
-    """Tell whether a rival sets a crowd apart, and predicts the other held-out cells no worse."""
+    """Tell whether a rival sets a crowd apart, and predicts the other held-out cells no worse.
+
+    Neither it nor the ``estimate`` may have been fitted to those cells.
+    """
     squares, noise = _scores(rival) ** 2, rival.noise.measured(rival)
     if np.mean(squares > tail_end(squares, _SHOULDER) ** 2) < _FEWEST:
         return False
@@ -181,7 +229,7 @@ def crowd_rival(plan: Plan, found: Fit, model: Model, *, rank: Shape | None) -> 
     if not holdout.usable:
         return None
     rival = _concentrated(blank.on(holdout.training), truncate(found.trained.point, cap), cap)
-    if not _wins(rival, estimate, holdout.held_out.sample):
+    if not _wins(rival, found.trained, holdout.held_out.sample):
         return None
     rival = _significant(_from_the_sound_side(rival), cap).annealed()
-    return plan.under(noise, _from_the_sound_side(rival))
+    return plan.under(noise, _with_best_rows(_from_the_sound_side(rival)))
