@@ -6,6 +6,7 @@ import pytest
 import tucker_manifold as tm
 
 from ..benchmarks import breakdown
+from ..benchmarks.cases import Case
 from ..planted import error, signal, support
 
 SHAPE = (26, 24, 22)
@@ -64,6 +65,23 @@ def test_the_peak_of_a_smooth_function_is_kept():
     assert error(tm.decompose(data, 5), data) < max(2 * error(plain, data), 0.005)
 
 
+@pytest.mark.parametrize(
+    ("shape", "rank"), [((12, 12, 12), 2), ((12, 12, 12), 5), ((15, 15), 2)], ids=str
+)
+@pytest.mark.parametrize("unit", [1, -1e6])
+def test_a_peak_of_one_cell_is_kept(shape, rank, unit):
+    data = unit / (1 + np.indices(shape).sum(axis=0))
+    assert error(tm.decompose(data, rank), data) < 1.5 * error(tm.hosvd(data, rank), data)
+
+
+@pytest.mark.parametrize(("cell", "size"), [((0, 0, 0), 30.0), ((0, 0, 0), -1.0), ((1, 2, 0), 1.0)])
+def test_an_outlier_at_a_peak_is_flagged(cell, size):
+    truth = 1 / (3 + np.indices((12, 12, 12)).sum(axis=0))
+    data = np.random.default_rng(0).normal(truth, 0.002)
+    data[cell] += size
+    assert support(tm.decompose(data, 3))[cell]
+
+
 def spectra(seed):
     """Three compounds, of which one is narrow and rare, on a weak background of rank 2."""
     rng = np.random.default_rng(seed)
@@ -84,6 +102,15 @@ def test_a_rare_narrow_component_is_kept(seed):
     data, truth = spectra(seed)
     fit, plain = (tm.decompose(data, 3, sparsity=level) for level in ("auto", 0))
     assert error(fit, truth) < max(2 * error(plain, truth), 0.02)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_narrow_component_is_kept_among_gross_outliers(seed):
+    (data, _), rng = spectra(seed), np.random.default_rng([seed, 1])
+    outliers = rng.random(data.shape) < 0.04
+    spoiled = data + outliers * rng.normal(0, 600, data.shape)
+    fit, plain = tm.decompose(spoiled, 3), tm.decompose(data, 3, sparsity=0)
+    assert error(fit, plain.predict()) < 0.01
 
 
 @pytest.mark.parametrize("rank", [2, "auto"])
@@ -132,3 +159,21 @@ def test_a_crowd_does_not_hide_the_skill():
 def test_a_short_slice_of_mostly_outliers_does_not_let_the_crowd_in():
     setting = breakdown.Setting("poisson", 2, 0, 0.4, (50, 150), 1)
     assert oracle_ratio(setting, 5166, 3) < breakdown.NEAR
+
+
+@pytest.mark.parametrize(("order", "share", "seed"), [(2, 0.4, 5187), (3, 0.3, 5229)])
+def test_a_near_crowd_on_both_sides_of_counts_with_gaps(order, share, seed):
+    setting = breakdown.Setting("poisson", order, 0.3, share, (5, 15), 2)
+    assert oracle_ratio(setting, seed, 3) < 1.3
+
+
+@pytest.mark.slow
+def test_a_crowd_on_one_side_is_found_in_a_thousand_cells():
+    ratios = []
+    for seed in range(12):
+        rng, truth = np.random.default_rng(seed), signal((12, 10, 8), 2, seed)
+        outliers = rng.random(truth.shape) < 0.3
+        data = rng.normal(truth + outliers * rng.uniform(1, 6, truth.shape), 0.2)
+        case = Case(data, truth, (2, 2, 2), outliers)
+        ratios.append(breakdown.default_fit(case, 2)[0] / case.oracle())
+    assert np.sum(np.array(ratios) < breakdown.NEAR) >= 11

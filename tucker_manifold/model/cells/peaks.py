@@ -9,6 +9,7 @@ Cauchy-Schwarz inequality no fit can halve their deviance. So a rival that does 
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -23,7 +24,7 @@ from ...engine.stores.mapped import CellSet
 from ...engine.stores.store import Store
 from ...engine.stores.tables import Totals
 from ...losses.cells import Cells
-from ...manifold.multilinear import Array, Shape
+from ...manifold.multilinear import Array, Shape, multiply
 from ...manifold.point import TuckerPoint
 from ...results.model import Model
 from ...solvers.pruning.rule import Flagged
@@ -40,6 +41,7 @@ _MOST_LIKELY = 0.05  # The highest level of the test for a crowded slice.
 _HELD_OUT = 4  # One in so many of a peak's cells.
 _EXTREME = 0.02  # The share of a fit's values that count as its highest, or as its lowest.
 _FAR_PAST = 100.0  # Times the deviance of the largest misfit: where outliers begin.
+_STRAY = 4.0  # Times the size that a pattern gives a cell: where it is no part of the pattern.
 _SLOPES = 0.3  # Cells on the slopes of a peak, for each at its top. A bell has 0.5 or more.
 
 
@@ -93,17 +95,24 @@ def _crowns_the_fit(estimate: CellEstimate, cells: Flagged) -> bool:
     return bool(np.mean(np.where(cells.shift > 0, under > high, under < low)) > 0.5)
 
 
+def _outweighs_the_noise(estimate: CellEstimate, cells: Flagged) -> bool:
+    """Tell whether some outliers hold more deviance than all the noise.
+
+    If they do not, no rival could halve the total.
+    """
+    noise = estimate.noise.measured(estimate).variance * estimate.loss.count
+    return bool(len(cells) and _deviances(estimate, cells).sum() >= noise)
+
+
 def _is_pattern(estimate: CellEstimate, cells: Flagged) -> bool:
     """Tell whether some gathered outliers are worth a trial.
 
-    They must hold more deviance than all the noise, or no rival could halve the total. And much of
-    it must be of low rank, which that of a moving object is not. That pattern must also
-    fall off gradually, or rise from a peak of the fit, where a box of outliers stands apart.
+    Much of their deviance must be of low rank, which that of a moving object is not. That pattern
+    must also fall off gradually, or rise from a peak of the fit, where a box stands apart.
     """
-    loss, variance = estimate.loss, estimate.noise.measured(estimate).variance
-    if len(cells) < _HELD_OUT or _deviances(estimate, cells).sum() < variance * loss.count:
+    if len(cells) < _HELD_OUT or not _outweighs_the_noise(estimate, cells):
         return False
-    sizes = np.abs(_pattern(cells, loss.shape, 3).entries(cells.indices))
+    sizes = np.abs(_pattern(cells, estimate.loss.shape, 3).entries(cells.indices))
     if 3 * np.sum(sizes**2) <= np.sum(cells.shift**2):
         return False
     at_top, above_foot = (np.count_nonzero(sizes > _top(sizes) / part) for part in (3, 16))
@@ -119,7 +128,7 @@ def _strays(cells: Flagged, modes: Array, shape: Shape) -> Array:
     roots = replace(cells, shift=np.cbrt(cells.shift)).take(modes > 1)
     sizes = np.abs(_pattern(roots, shape, 2).entries(cells.indices)) ** 3
     fringe = (modes > 0) & (np.mean(modes == 0) < 0.25)
-    return np.abs(cells.shift) > 4 * sizes + fringe * _top(sizes) / 8
+    return np.abs(cells.shift) > _STRAY * sizes + fringe * _top(sizes) / 8
 
 
 def _fills_a_fibre(cells: Flagged, store: Store) -> bool:
@@ -153,8 +162,8 @@ class _Challenge:
 
     Attributes
     ----------
-    peak : Flagged
-        The outliers that follow the pattern.
+    peak, held_out : Flagged
+        The outliers that follow the pattern, and those of them that a rival must predict.
     rest : Store
         All cells but the stray outliers.
     counted : Store
@@ -163,19 +172,19 @@ class _Challenge:
 
     estimate: CellEstimate
     peak: Flagged
+    held_out: Flagged
     rest: Store
     counted: Store
 
     def winner(self, plan: Plan, cap: Shape) -> CellEstimate | None:
         """Fit the rest unpruned, up to a rank. Return that fit if it wins."""
-        # The held-out cells are spread evenly by size, so that even a small peak has some of each.
-        by_size = np.argsort(-np.abs(self.peak.shift), kind="stable")
-        held_out = CellSet(self.peak.take(by_size[1::_HELD_OUT]).indices, self.rest.shape)
+        held_out = CellSet(self.held_out.indices, self.rest.shape)
         blank = replace(plan.blank, noise=CellNoise()).on(held_out.hidden_in(self.rest))
         trial = Plan(blank, plan.start, plan.judge, (partial(significant_ranks, cap=cap),))
         rival = fit(trial).estimate
         # These few cells are summed by their roots, so that no single one decides.
-        if not _halves(rival, self.estimate, held_out.alone_in(self.rest), np.sqrt):
+        unseen = held_out.alone_in(self.rest)
+        if len(self.held_out) and not _halves(rival, self.estimate, unseen, np.sqrt):
             return None
         rival = rival.on(self.rest).annealed()
         return rival if _halves(rival, self.estimate, self.counted, np.positive) else None
@@ -192,35 +201,60 @@ class _Challenge:
         return plan.under(Misfit(Weighting(heteroscedastic=False, account=account)), rival)
 
 
-def _challenge(estimate: CellEstimate, flagged: Flagged) -> _Challenge | None:
-    """Return the challenge to a seeming peak, or None if the outliers show none."""
+def _gathered(estimate: CellEstimate, cells: Flagged) -> _Challenge | None:
+    """Return the challenge to outliers that gather in a pattern, or None if they show none."""
     store = estimate.loss.store
-    modes = _crowded_modes(flagged, store)
-    if not (modes > 1).any():
-        return None
-    cells = replace(flagged, shift=flagged.shift / estimate.task.units.at(flagged.indices))
-    if not _is_pattern(estimate, cells.take(modes > 1)):
+    modes = _crowded_modes(cells, store)
+    if not _outweighs_the_noise(estimate, cells.take(modes > 1)):
         return None
     is_stray = _strays(cells, modes, store.shape)
-    peak, strays = cells.take((modes > 1) & ~is_stray), cells.take(is_stray)
-    rest = CellSet(strays.indices, store.shape).hidden_in(store)
-    if _fills_a_fibre(peak, store):  # It cannot be outliers, whatever else the fit has pruned.
-        return _Challenge(estimate, peak, rest, rest)
-    scattered = strays.take(_crowded_modes(strays, store) < 2)
-    return _Challenge(
-        estimate, peak, rest, CellSet(scattered.indices, store.shape).hidden_in(store)
+    is_scattered = is_stray.copy()
+    is_scattered[is_stray] = _crowded_modes(cells.take(is_stray), store) < 2
+    # Gross outliers that fall within a peak by chance are no part of its pattern.
+    if not _is_pattern(estimate, cells.take((modes > 1) & ~is_scattered)):
+        return None
+    peak = cells.take((modes > 1) & ~is_stray)
+    # The held-out cells are spread evenly by size, so that even a small peak has some of each.
+    held_out = peak.take(np.argsort(-np.abs(peak.shift), kind="stable")[1::_HELD_OUT])
+    rest, counted = (
+        CellSet(cells.take(hidden).indices, store.shape).hidden_in(store)
+        for hidden in (is_stray, is_scattered)
     )
+    if _fills_a_fibre(peak, store):  # It cannot be outliers, whatever else the fit has pruned.
+        counted = rest
+    return _Challenge(estimate, peak, held_out, rest, counted)
+
+
+def _summit(estimate: CellEstimate, cells: Flagged) -> _Challenge | None:
+    """Return the challenge to a peak whose top is one cell, or None if there is none.
+
+    No cell of such a peak can be held out, but its place was predicted: the largest outlier lies
+    where the fit's highest slices cross. An outlier would hit that one cell only by a rare chance.
+    """
+    point, store = estimate.point, estimate.loss.store
+    top = cells.take(np.abs(cells.shift).argmax(axis=0, keepdims=True))
+    means = [factor.mean(axis=0, keepdims=True) for factor in point.factors]
+    for mode, (factor, index) in enumerate(zip(point.factors, top.indices, strict=True)):
+        levels = factor @ multiply(point.core, means, skip=mode).ravel()
+        if np.argmax(np.sign(top.shift) * levels) != index.item():
+            return None
+    height = point.entries(top.indices).item() - levels.mean()
+    if abs(top.shift.item()) > _STRAY * abs(height) or not _outweighs_the_noise(estimate, cells):
+        return None
+    return _Challenge(estimate, cells, cells.take(np.arange(0)), store, store)
 
 
 def peak_rival(plan: Plan, found: Fit, model: Model, *, rank: Shape | None) -> Plan | None:
     """Fit a seeming peak unpruned. If that wins, return the plan that starts the mixture there."""
-    challenge = _challenge(found.estimate, model.flagged)
-    if challenge is None:
+    estimate, flagged = found.estimate, model.flagged
+    if not len(flagged):
         return None
+    cells = replace(flagged, shift=flagged.shift / estimate.task.units.at(flagged.indices))
+    challenges = filter(None, (sign(estimate, cells) for sign in (_gathered, _summit)))
     # An automatic rank has room for the peak. A small one comes first, since it extrapolates less.
-    own = plain_rank(found.estimate)
+    own = plain_rank(estimate)
     caps = [tuple(min(r, most) + 1 for r in own) for most in (SMALL_RANK, max(own))]
-    for cap in [rank] if rank else dict.fromkeys(caps):
+    for challenge, cap in itertools.product(challenges, [rank] if rank else dict.fromkeys(caps)):
         rival = challenge.winner(plan, cap)
         if rival is not None:
             again = partial(challenge.misfit_rival, rival)
