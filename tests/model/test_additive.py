@@ -25,8 +25,8 @@ def indicators(cells, shape):
     return scipy.sparse.hstack(columns).tocsr()
 
 
-def fit_and_error_ratio(shape, seed, family="gaussian", taste=0.2, count=6000):
-    """A default fit, and its error on unseen cells over that of ridge regression on the slices."""
+def fit_and_error_ratio(shape, seed, family="gaussian", taste=0.2, count=6000, rank="auto"):
+    """A fit, and its error on unseen cells over that of ridge regression on the slices."""
     cells, eta = ratings(shape, count, seed, taste)
     rng, seen = np.random.default_rng([seed, 1]), 3 * len(eta) // 4
     if family == "gaussian":
@@ -36,7 +36,8 @@ def fit_and_error_ratio(shape, seed, family="gaussian", taste=0.2, count=6000):
     design = indicators(cells, shape)
     theirs = peer.fit(design[:seen], y[:seen]).predict(design[seen:])
     with pytest.warns(tm.FitWarning):  # Some slices have no cell, or only zeros.
-        fit = tm.decompose(tm.Observations(tuple(cells[:, :seen]), y[:seen], shape), family=family)
+        given = tm.Observations(tuple(cells[:, :seen]), y[:seen], shape)
+        fit = tm.decompose(given, rank, family=family)
     ours = fit.predict(tuple(cells[:, seen:]))
     return fit, np.linalg.norm(ours - y[seen:]) / np.linalg.norm(theirs - y[seen:])
 
@@ -52,8 +53,23 @@ def test_ratings_are_predicted_as_well_as_by_shrunk_effects(shape, family):
     assert all(fit.converged and not fit.validation.failed for fit in fits)
 
 
-def test_strong_tastes_still_win():
-    assert fit_and_error_ratio((700, 200), 0, taste=1.0, count=10_000)[1] < 0.9
+@pytest.mark.parametrize(("shape", "rank"), [((500, 300), 3), ((400, 300, 3), 2)], ids=str)
+def test_a_given_rank_does_not_lose_to_the_effects(shape, rank, tmp_path):
+    fit, ratio = fit_and_error_ratio(shape, 0, rank=rank)
+    assert ratio < 1.015 and fit.rank == (rank,) * len(shape)
+    assert fit.converged and not fit.validation.failed
+    for factor in fit.low_rank.factors:
+        assert np.allclose(factor.T @ factor, np.eye(rank))
+    fit.save(tmp_path / "fit.npz")
+    cells, eta = ratings(shape, 6000, 0)
+    low, high = tm.load(tmp_path / "fit.npz").interval(tuple(cells))
+    fresh = np.random.default_rng(5).normal(3.5 + eta, 0.8)
+    assert np.mean((low < fresh) & (fresh < high)) == pytest.approx(0.9, abs=0.035)
+
+
+@pytest.mark.parametrize("rank", ["auto", 3])
+def test_strong_tastes_still_win(rank):
+    assert fit_and_error_ratio((700, 200), 0, taste=1.0, count=10_000, rank=rank)[1] < 0.9
 
 
 def test_an_additive_fit_has_intervals_and_is_saved(tmp_path):

@@ -85,6 +85,34 @@ def test_completion_from_too_few_cells_succeeds_or_warns(start):
         assert caught or error(fit, truth) < 0.1
 
 
+def thin_fit(seed, truth, count, noise=0.1):
+    """The default fit to a few scattered cells."""
+    rng = np.random.default_rng([seed, 1])
+    cells = np.unravel_index(rng.choice(truth.size, count, replace=False), truth.shape)
+    return fitted(tm.Observations(cells, rng.normal(truth, noise)[cells], truth.shape))[0]
+
+
+@pytest.mark.parametrize("level", [0, 5])
+def test_an_automatic_rank_that_stops_short_of_a_thin_completion_has_failed(level):
+    missed = 0
+    for seed in range(3):
+        factors = np.random.default_rng(seed).normal(size=(3, 40, 3))
+        pattern = np.einsum("ia,ja,ka->ijk", *factors)
+        fit = thin_fit(seed, level + pattern, 1100)
+        if np.linalg.norm(fit.predict() - level - pattern) > 0.3 * np.linalg.norm(pattern):
+            missed += 1
+            assert fit.validation.failed
+    assert missed
+
+
+@pytest.mark.parametrize("grows", [False, True])
+def test_noise_in_a_thin_completion_is_no_missed_component(grows):
+    for seed in range(2):
+        truth = np.einsum("i,j,k->ijk", *np.random.default_rng(seed).uniform(0.5, 2, (3, 40)))
+        fit = thin_fit(seed, truth, 2500, noise=0.3 * truth if grows else 0.6)
+        assert error(fit, truth) < 0.15 and not fit.validation.failed
+
+
 def test_nothing_is_held_out_where_a_fit_cannot_fail_or_cells_are_too_few():
     assert tm.decompose(TRUTH, 2, sparsity=0).validation is None
     assert tm.decompose(TRUTH[:4, :4, :4], 2).validation is None

@@ -132,8 +132,8 @@ def _held_out(fit: Model) -> Iterator[str]:
         )
     elif validation.unstable:
         yield (
-            "The observed cells are too few to determine the fit, which may be in a false minimum. "
-            "Lower the rank or leave it at 'auto', or observe more cells."
+            "The observed cells are too few to determine the fit, which may be in a false minimum "
+            "or lack components. Try another rank, or observe more cells."
         )
     elif validation.loses:
         yield (

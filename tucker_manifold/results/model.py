@@ -90,8 +90,9 @@ class Validation:
     overfits : bool
         Whether the held-out cells are predicted far worse than the fit's own cells suggest.
     unstable : bool
-        Whether the fit has few cells a parameter, and may be in a false minimum. It moved far when
-        the held-out cells were added, or its cells are scattered and it predicts them poorly.
+        Whether the cells are too few to determine the fit. It moved far when the held-out cells
+        were added. Or its cells are scattered and poorly predicted, and it has few of them for each
+        parameter, or residuals that look like a missed component.
     highest_skill : float or None
         The skill at two standard errors above its estimate. An earlier release's file has none.
     has_signal : bool

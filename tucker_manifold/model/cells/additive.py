@@ -6,44 +6,69 @@ parameters on it, and can then predict worse than one well shrunk effect does.
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from ...losses.cells import Cells
 from ...manifold.approximation import truncate
-from ...manifold.multilinear import Array
+from ...manifold.multilinear import Array, Shape
 from ...manifold.point import TuckerPoint, orthonormalize, singular_values
 from ...manifold.ranks import feasible_rank
+from ...results.model import Model
 from ...solvers.descent import PrunedGradientDescent, Run
 from ...solvers.progress import Status
 from ...solvers.stages import Stage
+from ..estimate import Estimate
 from ..holdout import Contest
+from ..loop import Fit, Plan
 from ..noise.leverage import DegreesOfFreedom
 from ..path import Path
 from .baseline import MainEffects, fit_baseline, fit_effects, has_thin_slices
 from .noise import CellEstimate
 from .priors import CellPrior
+from .remainder import has_missed_components
 
 _ROUNDING = 1e-11  # Beside a vast level, a sum of effects is a product to so many digits.
 
 
+def _at_rank(point: TuckerPoint, rank: Shape) -> TuckerPoint:
+    """Return a point at a rank. Any further components are zero."""
+    spare = [(0, max(new - old, 0)) for new, old in zip(rank, point.rank, strict=True)]
+    factors = [
+        np.hstack([factor, np.eye(len(factor), more)])
+        for factor, (_, more) in zip(point.factors, spare, strict=True)
+    ]
+    return truncate(TuckerPoint(np.pad(point.core, spare), factors), rank)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Additive(CellPrior):
-    """A normal prior on the effect of each slice, which allows no interaction between them."""
+    """A normal prior on the effect of each slice, which allows no interaction between them.
+
+    Attributes
+    ----------
+    rank : tuple of int or None
+        A rank that was given. The components that the effects do not need are zero.
+    """
 
     effects: MainEffects
+    rank: Shape | None = None
 
     @property
     def point(self) -> TuckerPoint:
-        """The effects at their own rank. A mode with under one degree of freedom has none."""
+        """The effects as a tensor. A mode with under one degree of freedom has none."""
         point = orthonormalize(self.effects.point)
         pairs = zip(self.effects.shares, singular_values(point), strict=True)
         wanted = [
             2 if shares.sum() >= 1 and values[-1] > _ROUNDING * values[0] else 1
             for shares, values in pairs
         ]
-        return truncate(point, feasible_rank(point.shape, wanted))
+        point = truncate(point, feasible_rank(point.shape, wanted))
+        return point if self.rank is None else _at_rank(point, self.rank)
 
     def freedom(self, estimate: CellEstimate) -> DegreesOfFreedom:
         return DegreesOfFreedom(1.0, self.effects.shares)
@@ -66,21 +91,49 @@ class Additive(CellPrior):
         run = PrunedGradientDescent(max_iterations=0).minimize(stage)
         return replace(run, status=Status.CONVERGED) if self.effects.converged else run
 
-    def is_unstable(self, estimate: CellEstimate, trained: TuckerPoint, skill: float) -> bool:
+    def is_overstretched(self, estimate: CellEstimate, trained: TuckerPoint, skill: float) -> bool:
         return False
+
+
+def _may_be_additive(estimate: CellEstimate) -> bool:
+    """Tell whether slices are thin. The effects would also ignore whatever else is known."""
+    task = estimate.task
+    is_free = not (task.structure or task.penalties or estimate.tied.groups)
+    return is_free and task.specification.core_prior and has_thin_slices(estimate.loss.store)
+
+
+def _at_effects(estimate: CellEstimate, rank: Shape | None = None) -> CellEstimate:
+    prior = Additive(effects=fit_baseline(estimate.loss), rank=rank)
+    noise = replace(estimate.noise, model=None)
+    estimate = replace(estimate, prior=prior, point=prior.point, noise=noise)
+    return estimate.noise.homoscedastic(estimate).with_prior()
 
 
 def additive_effects(path: Path) -> None:
     """Go on from the additive effects, if the choice so far has a negative skill beside them."""
     choice = path.choice
-    task, loss = choice.task, choice.loss
-    # The effects would ignore whatever else is known of the tensor.
-    is_free = not (task.structure or task.penalties or choice.tied.groups)
-    if not (path.holdout.usable and is_free and has_thin_slices(loss.store)):
+    if not (path.holdout.usable and _may_be_additive(choice)):
         return
-    prior = Additive(effects=fit_baseline(loss))
-    rival = replace(choice, prior=prior, point=prior.point, noise=replace(choice.noise, model=None))
-    rival = rival.noise.homoscedastic(rival).with_prior()
+    rival = _at_effects(choice)
     judge = path.holdout.judge(rival)
     if Contest.of(judge.predict([choice]), judge.predict([rival]), judge).skill < 0:
         path.restart(rival.with_noise())
+
+
+def additive_rival(plan: Plan, found: Fit, _: Model, *, rank: Shape) -> Plan | None:
+    """Return the plan of the effects, if a given rank has room for them and loses to them.
+
+    A completion that has failed loses too, but the effects would be no account of it.
+    """
+    verdict, estimate = found.verdict, found.estimate
+    if verdict is None or verdict.validation.skill >= 0 or not _may_be_additive(estimate):
+        return None
+    rival = _at_effects(plan.blank)
+    if any(map(operator.gt, rival.rank, rank)) or has_missed_components(rival):
+        return None
+
+    def start(blank: Estimate) -> Estimate:
+        effects = _at_effects(blank, rank).with_noise()
+        return effects.noise.weighed(effects)
+
+    return Plan(plan.blank, start, plan.judge, division=plan.division)

@@ -22,6 +22,7 @@ from ..holdout import SHARE_TO_CHOOSE, Division
 from ..loop import Plan, Rival, fit
 from ..path import significant_ranks, stretches_to
 from . import pilots, starts, stretches
+from .additive import additive_rival
 from .crowds import crowd_rival
 from .judge import CellJudge
 from .noise import CellEstimate, Mixture, noise_for
@@ -89,7 +90,7 @@ class Planner:
             stretches=(*stretches_to(rank), stretches.weights),
             division=pilots.division_to_check(blank.loss.store),
             pilots=(partial(pilots.sample_at_rank, rank=rank),),
-            rivals=_rivals(blank, rank),
+            rivals=(partial(additive_rival, rank=rank), *_rivals(blank, rank)),
         )
 
     def for_any_rank(self, blank: CellEstimate) -> Plan:

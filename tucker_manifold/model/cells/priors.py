@@ -27,6 +27,7 @@ from ..priors.prior import LearntPrior
 from ..priors.shrunk import with_bounded_residuals
 from ..priors.structure import Structure
 from .noise import CellEstimate
+from .remainder import SCATTERED, has_missed_components
 
 # A run under a prior is brief, since the prior is then learnt anew.
 _BRIEF = PrunedGradientDescent(max_iterations=6, tolerance=1e-4)
@@ -38,7 +39,8 @@ _IDLE = 0.005  # The energy a parameter, over the strength, of a direction that 
 _WORTH_WIDENING = 1.25  # The least growth of a core that repays a search for new directions.
 _RICH = 0.1  # Parameters a cell, from which a fit's own cells say too little of its errors.
 _THIN = 3  # Cells a parameter, below which a false minimum can pass for noise.
-_SCATTERED, _SURE = 0.1, 0.9  # A share of all cells, and the skill that no false minimum reaches.
+_SURE = 0.9  # The skill that a false minimum seldom reaches.
+_NEARLY_WHOLE = 0.975  # The skill of a fit that misses a sixth of the signal.
 _FAR_MOVE = 0.3  # Of the fit's variation.
 
 
@@ -85,17 +87,22 @@ class CellPrior(Prior):
         return estimate.freedom.total > _RICH * estimate.loss.count
 
     def is_unstable(self, estimate: CellEstimate, trained: TuckerPoint, skill: float) -> bool:
-        """Tell whether a thin fit may be in a false minimum.
+        """Tell whether the cells are too few to determine a fit."""
+        if estimate.task.structure:
+            return False
+        is_short = skill < _NEARLY_WHOLE and has_missed_components(estimate)
+        return is_short or self.is_overstretched(estimate, trained, skill)
+
+    def is_overstretched(self, estimate: CellEstimate, trained: TuckerPoint, skill: float) -> bool:
+        """Tell whether a fit has so many parameters that it may be in a false minimum.
 
         The held-out cells move such a fit far from the point that was ``trained`` without them.
         """
-        if estimate.task.structure:
-            return False
         count = estimate.loss.count
         cells = count / estimate.freedom.total
         moved = distance(trained, estimate.point) > _FAR_MOVE * spread(estimate.point)
         # Among few and scattered cells, a false minimum leaves residuals that pass for noise.
-        scattered = cells < _THIN + 1 and count < _SCATTERED * estimate.loss.store.size
+        scattered = cells < _THIN + 1 and count < SCATTERED * estimate.loss.store.size
         return bool((cells < _THIN and moved) or (scattered and skill < _SURE))
 
     def resumed_uncertainty(self, measured: Uncertainty, earlier: Uncertainty) -> Uncertainty:
@@ -182,7 +189,7 @@ class Shrinkage(PriorOnRows):
     def is_rich(self, estimate: CellEstimate) -> bool:
         return True
 
-    def is_unstable(self, estimate: CellEstimate, trained: TuckerPoint, skill: float) -> bool:
+    def is_overstretched(self, estimate: CellEstimate, trained: TuckerPoint, skill: float) -> bool:
         return False
 
     def resumed_uncertainty(self, measured: Uncertainty, earlier: Uncertainty) -> Uncertainty:
