@@ -174,3 +174,50 @@ def test_a_contrast_of_labels_is_centred_on_its_truth():
         found = model.contrast(truth, level=0.9)
         scores.append(2 * (found.estimate - np.sum(truth**2)) / (found.high - found.low))
     assert abs(np.mean(scores)) < 0.2 and np.mean(np.abs(scores) < 1) > 0.85
+
+
+def quantile_coverage(seed, side, rank, quantile, unevenness):
+    """Return the share of 90% intervals that hold the entries, the intercept and the slope."""
+    rng = np.random.default_rng(seed)
+    x, dose = rng.normal(size=(400, side, side)), rng.normal(size=400)
+    truth = rng.normal(size=(side, rank)) @ rng.normal(size=(rank, side))
+    noise = rng.normal(-special.ndtri(quantile), 1, 400) * np.exp(unevenness * dose)
+    y = np.tensordot(x, truth) + 0.5 * dose + noise
+    model = tm.regress(x, y, rank, family=tm.Quantile(quantile), covariates=dose)
+    values, errors = estimates(model)
+    misses = np.abs(values - np.r_[0.0, 0.5, truth.ravel()])
+    return np.mean(misses < stats.t.ppf(0.95, model.degrees_of_freedom) * errors)
+
+
+@pytest.mark.parametrize(
+    ("side", "rank", "quantile", "unevenness", "seeds"),
+    [(6, 2, 0.9, 0.0, 20), pytest.param(3, 3, 0.1, 0.5, 100, marks=pytest.mark.slow)],
+)
+def test_a_far_quantile_is_covered(side, rank, quantile, unevenness, seeds):
+    shares = [quantile_coverage(seed, side, rank, quantile, unevenness) for seed in range(seeds)]
+    assert 0.85 < np.mean(shares) < 0.95
+
+
+@pytest.mark.parametrize("unevenness", [0.0, 2.0])
+def test_the_errors_of_a_quantile_are_koenkers_sandwich(unevenness):
+    rng, x, dose, matrix = design(0, 8000)
+    scales = np.exp(unevenness * dose)
+    y = matrix @ TRUTH + scales * rng.normal(-special.ndtri(0.8), 1, 8000)
+    densities = stats.norm.pdf(special.ndtri(0.8)) / scales
+    inverse = np.linalg.inv(matrix.T * densities @ matrix)
+    expected = np.sqrt(0.8 * 0.2 * np.diag(inverse @ matrix.T @ matrix @ inverse))
+    errors = estimates(tm.regress(x, y, 2, family=tm.Quantile(0.8), covariates=dose))[1]
+    assert_allclose(errors[1:], expected[1:], rtol=0.15)
+    if not unevenness:
+        assert_allclose(errors[1:], sm.QuantReg(y, matrix).fit(0.8).bse[1:], rtol=0.15)
+
+
+@pytest.mark.slow
+def test_the_intercept_of_a_quantile_is_covered_among_many_samples():
+    scores = []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=(20_000, 2))
+        model = tm.regress(x, rng.normal(x[:, 0]), 1, family=tm.Quantile(0.9))
+        scores.append((model.intercept - special.ndtri(0.9)) / model.standard_errors.intercept)
+    assert 0.7 < np.sqrt(np.mean(np.square(scores))) < 1.3

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy.linalg
 from scipy import special
 
 from ...families.joint import as_joint
+from ...families.quantile import Quantile
 from ...families.working import source_family
 from ...manifold.multilinear import Array, triangle
 from ...manifold.ranks import dimension
-from .information import FreeParameter
+from .information import FreeParameter, Information
 from .plan import Regressed
 from .profile import ProfileLoss
 
@@ -46,6 +48,14 @@ def _dispersion(
     return float(pearson / max(slope, 1e-6) ** 2), spare
 
 
+def _spare(found: Regressed, fisher: Information) -> float:
+    """Return the degrees of freedom of the residuals."""
+    loss = found.loss
+    fitted = dimension(loss.shape, found.point.rank) + loss.effects.size
+    count = np.count_nonzero((loss.weights > 0) & loss.samples.varying)
+    return float(max(count - (fisher.leverages.sum() if loss.ridge else fitted), 1))
+
+
 class SamplingErrors:
     """The inverse information of the inliers, times the dispersion.
 
@@ -74,16 +84,14 @@ class SamplingErrors:
                 joint = loss.joint_information(family, eta)
                 expected = joint.by_response(kept)
             self._fisher = fisher = loss.information_of(point, expected)
-            fitted = dimension(loss.shape, point.rank) + loss.effects.size
-            count = np.count_nonzero(kept & loss.samples.varying)
-            spare = float(max(count - (fisher.leverages.sum() if loss.ridge else fitted), 1))
+            spare = _spare(found, fisher)
             self.dispersion, self.degrees = _dispersion(
                 loss, eta, expected, spare, pooled=joint is not None
             )
         bends = loss.bends(eta) if loss.ridge else None
         self.bias = None if bends is None else self._bias(found, bends, expected)
         # Each column is an independent error in the coefficient, and in the effects beside it.
-        self._root = fisher.root
+        self._root, self._effect_covariances = fisher.root, fisher.effect_covariances
         self._shifts = np.zeros((*fisher.effect_slopes.shape[:2], 0))
         if joint is not None and found.task.family.calibrates:
             free = FreeParameter(fisher, joint, kept)
@@ -108,7 +116,7 @@ class SamplingErrors:
     @property
     def root(self) -> Array:
         """A square matrix ``R`` for which ``R R'`` is the covariance of the core and factors."""
-        square = triangle(self._root.T).T if self._shifts.size else self._root
+        square = triangle(self._root.T).T if self._root.size > len(self._root) ** 2 else self._root
         return np.sqrt(self.dispersion) * square
 
     def effect_errors(self, back: Array, level: Array) -> Array:
@@ -118,5 +126,65 @@ class SamplingErrors:
         slopes[:, 0] += (level @ fisher.span.reshape(len(level), -1)).reshape(len(slopes), -1)
         moves = slopes @ self._root
         moves[..., : self._shifts.shape[2]] -= back @ self._shifts
-        variances = np.einsum("ac,kcd,ad->ak", back, fisher.effect_covariances, back)
+        variances = np.einsum("ac,kcd,ad->ak", back, self._effect_covariances, back)
         return np.sqrt(self.dispersion * (variances + np.sum(moves**2, axis=2).T))
+
+
+def _spreads(loss: ProfileLoss, eta: Array, sizes: Array) -> Array:
+    """Return each response's scale of noise, given the ``sizes`` of the residuals.
+
+    Its logarithm is linear in the covariates, the predictor and the log weight. James and Stein's
+    factor shrinks those slopes, so that even noise is not taken for uneven.
+    """
+    spreads = np.ones(eta.shape)
+    for k in np.flatnonzero(loss.weights.any(axis=0)):
+        kept = loss.weights[:, k] > 0
+        terms = np.c_[loss.samples.z[kept], eta[kept, k], np.log(loss.weights[kept, k])]
+        basis = scipy.linalg.orth(terms / (np.linalg.norm(terms, axis=0) + 1e-300))
+        logs = np.log(sizes[kept, k])
+        trend = basis @ (basis.T @ logs) - logs.mean()
+        by_chance = basis.shape[1] * np.var(logs - trend)
+        share = max(1 - by_chance / (trend @ trend + 1e-300), 0.0)
+        spreads[kept, k] = np.exp(logs.mean() + share * trend)
+    return spreads
+
+
+class QuantileErrors(SamplingErrors):
+    """The sandwich ``A^-1 B A^-1`` of a quantile regression.
+
+    ``B`` holds the variance of each response's gradient, which is about ``q (1 - q)``, and ``A``
+    its density at the quantile. As in Powell's estimate, the rounded corner of the loss is the
+    kernel of that density. But a fit draws as many residuals into the corner as it has parameters,
+    so each counts by one less its leverage. Too few are left to tell the densities apart, which
+    are therefore in inverse proportion to the noise's scale.
+    """
+
+    def __init__(self, found: Regressed) -> None:
+        loss, point, samples = found.loss, found.point, found.loss.samples
+        eta, family, weights = loss.fitted(point), loss.family, loss.weights
+        counted, observed = (weights > 0) & samples.varying, loss.information(point)
+        free, spare = 1 - observed.leverages, _spare(found, observed)
+        kernels = (family.curvature(samples.y, eta) * free)[counted]
+        # The least loss is a fraction of the corner's width, and keeps the logarithms finite.
+        sizes = np.abs(samples.y - eta) / free + family.saturated(samples.y)
+        densities = 1 / _spreads(loss, eta, sizes)
+        densities *= kernels.sum() / spare / densities[counted].mean()
+        bread = weights * densities + 1e-300
+        meat = weights**2 * np.sum(family.gradient(samples.y, eta)[counted] ** 2) / spare
+        self.dispersion, self.bias = float(meat.sum() / bread.sum()) + 1e-300, None
+        # Satterthwaite's degrees of freedom, for the chance in the estimate of the density.
+        chance = len(kernels) * kernels.var() / kernels.sum() ** 2
+        self.degrees = 1 / (2 * chance + 1 / spare)
+        self._fisher = loss.information_of(point, bread)
+        errors = self._fisher.sandwich(meat / self.dispersion)
+        self._root, self._shifts, self._effect_covariances = errors
+        # The corner moves the intercepts as the square of its width, which many samples would show.
+        # So one of twice the width would move them three times as far again.
+        pulls = np.sum(weights * family.gradient(samples.y / 2, eta / 2), axis=0)
+        self._effect_covariances[:, 0, 0] += (pulls / bread.sum(axis=0) / 3) ** 2 / self.dispersion
+
+
+def sampling_errors(found: Regressed) -> SamplingErrors:
+    """Return those of a finished regression."""
+    is_quantile = isinstance(source_family(found.loss.family), Quantile)
+    return QuantileErrors(found) if is_quantile else SamplingErrors(found)

@@ -107,6 +107,21 @@ class Information:
         values = values.swapaxes(0, 1)
         return np.tensordot(self._rest, values, ([0, 1], [0, 1])), self._z.T @ values
 
+    def sandwich(self, variances: Array) -> tuple[Array, Array, Array]:
+        """Return the errors where the responses' gradients have these variances.
+
+        They are a root of the parameters' covariance, how the effects at a fixed coefficient move
+        along each of its columns, and the covariances of what is then left of each response's.
+        """
+        whitened, excess = self._rest @ self.root, (variances - self._curvatures).T[..., None]
+        meat = np.tensordot(whitened * excess, whitened, ([0, 1], [0, 1]))
+        factor = np.linalg.cholesky(meat + np.eye(len(meat)))
+        pulls = self.effect_covariances @ self._z.T
+        weighted = pulls * variances.T[:, None]
+        shifts = weighted @ whitened @ np.linalg.inv(factor).T
+        left = weighted @ pulls.swapaxes(1, 2) - shifts @ shifts.swapaxes(1, 2)
+        return self.root @ factor, shifts, left
+
 
 class FreeParameter:
     """A family's parameter, with the coefficient and the effects profiled out.

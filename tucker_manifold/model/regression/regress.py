@@ -25,7 +25,7 @@ from ...manifold.ranks import Rank, compressed_rank, dimension
 from ...results.observations import response_mean
 from ..estimate import as_seed
 from .covariates import Coding
-from .errors import SamplingErrors
+from .errors import sampling_errors
 from .names import like_responses, require_one_order, sample_labels
 from .plan import Outcome, Regressed, fit_samples
 from .result import Regression
@@ -232,7 +232,7 @@ def regress(
     found = outcome.estimate.at(canonical(outcome.estimate.point))
 
     # Take the estimates and their errors back to the covariates and the tensors as they were given.
-    errors, level = SamplingErrors(found), (level / x_units).ravel()
+    errors, level = sampling_errors(found), (level / x_units).ravel()
     units = np.outer(x_units, 1 / y_units).reshape(shape)
     is_rescaled = bool((units != 1).any())
     effects = back @ found.loss.effects
