@@ -25,12 +25,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::tucker_manifold.FitWarning")
 
 
 @parametrize_with_checks(
-    [TuckerTransformer(2), TuckerImputer(2), TuckerRegressor(2), TuckerClassifier(2)],
-    expected_failed_checks=lambda _: {
-        "check_sample_weight_equivalence_on_dense_data": (
-            "Cross-validation chooses its ridge, and repeated rows fall into other folds."
-        )
-    },
+    [TuckerTransformer(2), TuckerImputer(2), TuckerRegressor(2), TuckerClassifier(2)]
 )
 @pytest.mark.slow
 def test_scikit_learns_own_checks(estimator, check):
@@ -81,6 +76,25 @@ def test_sample_weights_are_those_of_scikit_learns_own_models(seed):
         theirs.fit(flat.repeat(weights, axis=0), target.repeat(weights))
         ours.fit(x, target, sample_weight=weights)
         assert_allclose(ours.coef_.ravel(), theirs.coef_.ravel(), atol=1e-5)
+
+
+def test_copies_of_a_sample_are_its_weight_where_folds_choose_the_ridge():
+    rng = np.random.default_rng(0)
+    x, weights = rng.normal(size=(60, 4, 4)), rng.integers(0, 4, 60)
+    y, copies = rng.normal(2 * x[:, 0, 1]), rng.permutation(np.repeat(np.arange(60), weights))
+    weighted = TuckerRegressor(2).fit(x, y, sample_weight=weights)
+    assert weighted.regression_.skill is not None
+    assert_allclose(TuckerRegressor(2).fit(x[copies], y[copies]).coef_, weighted.coef_)
+
+
+def test_replicates_are_no_copies_and_outliers_keep_their_numbers():
+    rng = np.random.default_rng(0)
+    x = rng.integers(0, 2, (200, 2)) * 1.0
+    counts = rng.poisson(np.exp(1 + x[:, 0]))
+    assert TuckerRegressor(1, family="poisson").fit(x, counts).regression_.samples == 200
+    x = rng.normal(size=(200, 2))
+    y = rng.normal(x[:, 0]) + 20 * (np.arange(200) == 17)
+    assert TuckerRegressor(1).fit(x, y).regression_.outliers()["sample"].tolist() == [17]
 
 
 def test_the_inverse_transform_gives_the_means_of_the_cells():

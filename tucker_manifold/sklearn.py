@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from .manifold.point import to_dense
 from .manifold.ranks import feasible_rank, is_integer
 from .model.decompose import decompose
 from .model.regression.regress import regress
+from .model.regression.samples import by_sample
 from .results.observations import response_mean
 
 require("sklearn", "tucker_manifold.sklearn")
@@ -179,15 +181,42 @@ class TuckerImputer(_UnwrappedTensors, _VectorImputer):
     """
 
 
+def _distinct(X: Array, y: Array, sample_weight: Any) -> tuple[Array, Array | None]:
+    """Return the numbers of the samples to fit, in an order of their own, and their weights.
+
+    Copies of a sample are one sample with the sum of their weights. In different folds they would
+    reward a fit that overfits. But if some equal tensors differ in their responses, equal samples
+    are replicates, and all are kept.
+    """
+    if not (sample_weight is None or np.isscalar(sample_weight)):
+        sample_weight = check_array(sample_weight, ensure_2d=False, input_name="sample_weight")
+    given = by_sample(sample_weight, "sample_weight", y.shape)
+    weights = np.ones(y.shape) if given is None else given
+    if weights.min() < 0 or not weights.any():  # The regression says what is wrong with them.
+        return np.arange(len(X)), weights
+    rows = np.flatnonzero(weights.reshape(len(X), -1).any(axis=1))
+    tensors = X.reshape(len(X), -1)[rows]
+    _, first, groups = np.unique(tensors, axis=0, return_index=True, return_inverse=True)
+    groups = groups.ravel()
+    if (y[rows] == y[rows[first[groups]]]).all():
+        sums = np.zeros((len(first), *y.shape[1:]))
+        np.add.at(sums, groups, weights[rows])
+        rows, weights = rows[first], sums
+    else:
+        weights = weights[rows]
+    return rows, None if (weights == 1).all() else weights
+
+
 class _Regression(_Estimator):
-    def _regress(self, X: Array, y: Array, family: Any, weights: Any) -> Any:
+    def _regress(self, X: Array, y: Array, family: Any, rows: Array, weights: Any) -> Any:
+        """Fit some of the samples. The outliers keep their numbers among all."""
         shape = (*X.shape[1:], *y.shape[1:], 1)[: max(X.ndim + y.ndim - 2, 2)]
         options = {name: getattr(self, name) for name in ("sparsity", "ridge", "random_state")}
-        if not (weights is None or np.isscalar(weights)):
-            weights = check_array(weights, ensure_2d=False, dtype=float, input_name="sample_weight")
-        return regress(
-            X, y, self._rank(shape), family=as_family(family), weights=weights, **options
-        )
+        rank, family = self._rank(shape), as_family(family)
+        found = regress(X[rows], y[rows], rank, family=family, weights=weights, **options)
+        flagged = found.flagged.copy()
+        flagged[:, 0] = rows[flagged[:, 0].astype(int)]
+        return replace(found, flagged=flagged)
 
 
 class TuckerRegressor(base.RegressorMixin, _Regression):
@@ -224,9 +253,10 @@ class TuckerRegressor(base.RegressorMixin, _Regression):
         """Fit the regression. ``y`` has a number or a vector for each sample.
 
         ``sample_weight`` multiplies each sample's loss, as ``weights`` does in :func:`regress`.
+        Copies of a sample count as one, with the sum of their weights.
         """
         X, y = self._checked(X, y, reset=True, multi_output=True, y_numeric=True)
-        self.regression_ = self._regress(X, y, self.family, sample_weight)
+        self.regression_ = self._regress(X, y, self.family, *_distinct(X, y, sample_weight))
         dense = self.regression_.coefficient.to_dense().reshape(X.shape[1:] + y.shape[1:])
         self.coef_ = np.moveaxis(dense, -1, 0) if y.ndim > 1 else dense
         self.intercept_ = self.regression_.intercept
@@ -277,12 +307,13 @@ class TuckerClassifier(base.ClassifierMixin, _Regression):
         """Fit the regressions. ``sample_weight`` multiplies each sample's loss."""
         X, y = self._checked(X, y, reset=True)
         check_classification_targets(y)
-        self.classes_ = np.unique(y)
+        rows, weights = _distinct(X, y, sample_weight)
+        self.classes_ = np.unique(y[rows])
         if len(self.classes_) < 2:
             raise ValueError("y has only one class. Give samples of two or more.")
         targets = self.classes_[1:] if len(self.classes_) == 2 else self.classes_
         self.regressions_ = [
-            self._regress(X, y == own, "bernoulli", sample_weight) for own in targets
+            self._regress(X, y == own, "bernoulli", rows, weights) for own in targets
         ]
         self.coef_ = np.array(
             [own.coefficient.to_dense().reshape(X.shape[1:]) for own in self.regressions_]

@@ -253,8 +253,9 @@ def _plan(
     loss = origin.loss
     smallest = rank or (1,) * len(loss.shape)
     size, spare = dimension(loss.shape, smallest), loss.count
-    few = len(loss.samples.y) < _FEWEST_TO_CHOOSE
-    if spare < 2 or (size > SATURATED * spare and (ridge == 0 or (few and ridge is None))):
+    is_wide = size > SATURATED * spare  # Then even a rough choice of the ridge is better than none.
+    few = len(loss.samples.y) < (_FOLDS if is_wide and ridge is None else _FEWEST_TO_CHOOSE)
+    if spare < 2 or (is_wide and (ridge == 0 or (few and ridge is None))):
         raise ValueError(
             f"The coefficient has {size} parameters, and only {max(spare, 0)} responses are left "
             "beside the covariates. Use more samples, a lower rank, or a ridge."
