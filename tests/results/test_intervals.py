@@ -204,6 +204,25 @@ def test_places_that_start_late_in_all_measures_give_their_gap_to_other_places()
     assert places.sum() >= 5 and (moved[places] == ~mask[2]).all()
 
 
+def test_a_few_places_that_lack_nearly_all_their_record_are_covered():
+    covered = []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        data = rng.normal(signal((30, 40, 4), 2, seed), 0.1)
+        data += rng.normal(0, 0.1, data.shape).cumsum(axis=1)
+        held = np.zeros(data.shape, dtype=bool)
+        held[:3, :38] = True
+        covered.append(real.coverage(tm.decompose(data, 3, mask=~held), data, held))
+    assert 0.84 < np.mean(covered) < 0.96
+
+
+def test_gaps_are_not_moved_along_a_mode_whose_slices_all_have_them():
+    mask = np.ones((1, 10, 30, 3), dtype=bool)
+    mask[:, :7, :12] = False
+    gaps = find_gaps(tm.EntrywiseLoss(np.ones(mask.shape), mask=mask).store)
+    assert gaps.moved(0.1, 0).any()
+
+
 def test_gaps_in_a_right_model_are_hardly_wider():
     rng = np.random.default_rng(0)
     data = rng.normal(signal((50, 60), 2), 0.1)

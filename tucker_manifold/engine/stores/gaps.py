@@ -45,10 +45,13 @@ class Gaps:
     def across(self) -> int:
         """The mode of the units that have gaps, such as places. Gaps touch few of its slices.
 
-        They also hardly run on from one slice to the next, as they do in time.
+        They also hardly run on from one slice to the next, as they do in time. A mode whose slices
+        all have the same gaps, as one of a single slice does, has no room to move them.
         """
 
         def extent(k: int) -> float:
+            if not (self.seen & self.depths.any(axis=k, keepdims=True)).any():
+                return math.inf
             inside = np.moveaxis(self.depths > 0, k, 0).reshape(self.depths.shape[k], -1)
             runs = np.count_nonzero(inside[0]) + np.count_nonzero(inside[1:] > inside[:-1])
             return float(inside.any(axis=1).mean() * np.count_nonzero(inside) / runs)
@@ -111,7 +114,8 @@ def _short_fibres(seen: Array, counts: Sequence[Array]) -> Array:
         expected, variance, short = (mode_product(term, ones, k) for term in terms)
         if np.sum(short**2) > _CLUSTERED * (independent + 1):
             # A large block lowers its own slices' rates, until none of its fibres seems short.
-            blank = ~seen.any(axis=k, keepdims=True) & (expected > _MISSED)
+            held = seen.sum(axis=k, keepdims=True)
+            blank = (held == 0) & (np.maximum(expected, _companions(held, k)) > _MISSED)
             own = _classes(short / expected.clip(1e-9))
             own *= blank | (short > _SHORT * np.sqrt(variance))
             lone = np.roll(seen, 1, k) & np.roll(seen, -1, k)
@@ -119,6 +123,19 @@ def _short_fibres(seen: Array, counts: Sequence[Array]) -> Array:
             own = np.where(own, own * ~(seen | lone), _runs_along(seen, k, counts[k] > 0))
             depths = np.maximum(depths, own * ~empty)
     return depths
+
+
+def _companions(held: Array, mode: int) -> Array:
+    """Return how many more cells a seen cell has in its fibre, in the poorest slice of each fibre.
+
+    ``held`` counts the cells of the fibres along a mode. Those that are lost whole have no say.
+    """
+    fewest, pairs = np.full(held.shape, np.inf), held * (held - 1)
+    for k in set(range(held.ndim)) - {mode}:
+        others = tuple(j for j in range(held.ndim) if j != k)
+        cells = held.sum(axis=others, keepdims=True)
+        fewest = np.minimum(fewest, pairs.sum(axis=others, keepdims=True) / cells.clip(1))
+    return fewest
 
 
 def _runs_along(seen: Array, mode: int, used: Array) -> Array:
