@@ -243,3 +243,16 @@ def test_large_data_and_many_parameters_allow_for_lasting_noise(monkeypatch):
     expected = np.diff(fit.confidence(cells), axis=0)
     monkeypatch.setattr("tucker_manifold.results.covariance._LARGEST_EXACT", 0)
     assert_allclose(np.diff(replace(fit, memo={}).confidence(cells), axis=0), expected, rtol=0.2)
+
+
+@pytest.mark.parametrize("law", ["exponential", "lognormal"])
+@pytest.mark.parametrize("seed", range(2))
+def test_skewed_noise_is_no_further_component(law, seed, tmp_path):
+    truth = signal((30, 25, 20), 2, seed)
+    noise = getattr(np.random.default_rng(seed), law)(size=truth.shape)
+    data = truth + 0.3 * (noise - noise.mean()) / noise.std()
+    tm.decompose(data, 2).save(tmp_path / "fit.npz")
+    low, high = tm.load(tmp_path / "fit.npz").confidence(level=0.9)  # A warning would be an error.
+    assert 0.8 < np.mean((low <= truth) & (truth <= high)) < 0.97
+    with pytest.warns(tm.FitWarning, match="A further component"):
+        tm.decompose(data + 0.15 * signal(truth.shape, 1, 50), 2).confidence()

@@ -99,7 +99,7 @@ def covariance_of(fit: Model) -> Covariance:
     obstacle = _obstacle(fit)
     if obstacle:
         raise ValueError(f"This fit cannot support standard errors: {obstacle}.")
-    if fit.uncertainty is not None and fit.uncertainty.noise.weighting.misfit:
+    if fit.uncertainty is not None and fit.uncertainty.lacks_component:
         advice = "Raise the rank."
         if fit.uncertainty.autocorrelations:
             advice = "Raise the rank, unless it is only the lasting noise, which they allow for."

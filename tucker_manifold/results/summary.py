@@ -94,7 +94,7 @@ def summarised(fit: Model) -> Summary:
     names, facts = [str(name) for name in fit.names], views.facts(fit)
     if fit.shrinkage:
         facts["rank"] += ", shrunk: to interpret the components, give a small rank"
-    elif fit.uncertainty is not None and fit.uncertainty.noise.weighting.misfit:
+    elif fit.uncertainty is not None and fit.uncertainty.lacks_component:
         facts["caution"] = "A further component would be significant."
     if fit.validation is None:
         facts["held-out skill"] = "not checked"

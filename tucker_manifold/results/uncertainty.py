@@ -76,6 +76,8 @@ class Uncertainty:
         A histogram of the leave-one-out scores, if they can show the law of ordinary cells.
     autocorrelations : mapping
         For each mode along which the noise lasts, that of the residuals at some lags.
+    rank_suffices : bool
+        Whether the finished fit was searched for a further component, and showed none.
     """
 
     point: TuckerPoint
@@ -89,6 +91,12 @@ class Uncertainty:
     gaps: tuple[Array, ...] = ()
     score_counts: Array | None = None
     autocorrelations: Mapping[int, Autocorrelation] = field(default_factory=dict)
+    rank_suffices: bool = False
+
+    @property
+    def lacks_component(self) -> bool:
+        """Whether a further component would be significant."""
+        return self.noise.weighting.misfit and not self.rank_suffices
 
     @cached_property
     def null_law(self) -> NullLaw:

@@ -3,41 +3,35 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+import math
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-from scipy import special
-
 from ...engine.stores.blocks import Block
-from ...engine.stores.gaps import DEPTHS, Gaps, find_gaps
-from ...engine.stores.mapped import MappedStore
-from ...engine.stores.store import Store
+from ...engine.stores.gaps import find_gaps
 from ...engine.stores.units import Units
-from ...losses.cells import Cells
 from ...losses.entrywise import EntrywiseLoss
-from ...manifold.multilinear import Array, Shape
+from ...manifold.multilinear import Shape
 from ...manifold.point import TuckerPoint, orthonormalize
 from ...results.measures import measure
 from ...results.model import Model, Validation
 from ...results.posterior import uncertainty
 from ...results.uncertainty import Uncertainty
 from ...solvers.descent import PrunedGradientDescent
-from ..estimate import ROUGH, Task
-from ..loop import Fit, Plan, best_account, fit
+from ..estimate import Task
+from ..growth import higher_rank, significance
+from ..loop import Fit, Plan, best_account
+from ..noise.tail import Tail
 from ..priors.learnt import LearntRows
 from ..priors.structure import InOrder
+from .gap_trial import forgetting, gap_variances, regrown
 from .noise import CellEstimate
 from .plan import Start, plan_for_cells
 from .priors import learnt_rows
 from .skew import keeping_the_total
 from .starts import is_least_squares
 
-_HIDDEN = 0.1  # Of the observed cells.
-_LEVEL = 0.9  # That of the intervals which are matched.
-_HIGHEST_LEVEL = 0.98  # Beyond it, single outliers would decide.
-_FEWEST = 20  # Cells. A depth with fewer takes the variance of all depths.
+_ONE_CELL = 0.1  # The most that one cell may give of the energy that makes a component significant.
 
 
 def fit_cells(
@@ -82,10 +76,27 @@ def _model(
         rows = replace(rows, point=rows.posterior_point(unseen_only=True))
         run = replace(run, point=orthonormalize(rows.point))
 
-    searched = plan if searches and task.budget.thorough else None
+    searched = searches and task.budget.thorough
     known = _uncertainty(replace(found, estimate=estimate), rows, earlier, searched)
+    if known.lacks_component and not estimate.prior.shrinkage:
+        known = replace(known, rank_suffices=_rank_suffices(estimate))
     model = measure(run, task.sparse, task.specification, known, data)
     return replace(model, shrinkage=estimate.prior.shrinkage, validation=_validation(found))
+
+
+def _rank_suffices(estimate: CellEstimate) -> bool:
+    """Tell whether a finished fit shows no further component.
+
+    The path asked that of a loss which prunes a skewed tail, and took the distance from the mode to
+    the mean for one. This loss keeps the tail, but for cells that would pass for one by themselves.
+    """
+    model, shape = estimate.noise.model, estimate.loss.shape
+    if model is not None and model.sides:
+        farthest = math.sqrt(_ONE_CELL * significance(len(shape)) * sum(shape))
+        tail = Tail.crossing_at(max(farthest, model.tail.threshold))
+        noise = replace(estimate.noise, model=replace(model, sides=(), tail=tail))
+        estimate = replace(estimate, noise=noise)
+    return higher_rank(estimate, likely=False) is None
 
 
 def _in_units(solver: PrunedGradientDescent, units: Units) -> PrunedGradientDescent:
@@ -116,12 +127,12 @@ def _held_out(found: Fit) -> tuple[Block, TuckerPoint] | None:
 
 
 def _uncertainty(
-    found: Fit, rows: LearntRows, earlier: Uncertainty | None, searched: Plan | None
+    found: Fit, rows: LearntRows, earlier: Uncertainty | None, searched: bool
 ) -> Uncertainty:
-    """Measure the posterior. Gaps get a trial, under the plan that ``searched`` for a rich fit."""
+    """Measure the posterior, and try the gaps. A rich fit that was ``searched`` for is regrown."""
     estimate, held_out = found.estimate, _held_out(found)
     tried = earlier.gaps if earlier else ()
-    afresh = searched if held_out else None
+    afresh = searched and held_out is not None and estimate.task.specification.core_prior
     # A shrunk fit never forgets a cell. The mirrors that a symmetric one leaves out are no gaps.
     forgets = not (estimate.prior.shrinkage or estimate.tied.symmetric)
     wanted = afresh or tried or (forgets and estimate.task.budget.thorough)
@@ -144,78 +155,5 @@ def _uncertainty(
         return known
     if tried:
         return replace(known, gaps=(gaps.depths, tried[1]))
-
-    def refit(training: Store) -> CellEstimate:
-        if afresh:
-            return fit(afresh.on(training), ROUGH).estimate
-        return _forgetting(estimate.on(training))
-
-    variances = gap_variances(gaps, estimate.loss, known, refit, estimate.task.seed)
+    variances = gap_variances(gaps, estimate, known, regrown if afresh else forgetting)
     return replace(known, gaps=(gaps.depths, variances))
-
-
-# Measure how far a fit errs inside gaps, by fitting again with more gaps of the same shapes.
-#
-# A fit of high rank predicts a cell from its neighbours in each fibre, so scattered held-out cells
-# say little of a series that is missing whole. Nor does the posterior, whose priors were learnt
-# from the same few slices. Only a fit that never saw such cells shows its error there.
-
-
-def _only(store: Store, cells: Array) -> Store:
-    return MappedStore(store, lambda block: block.only(block.lookup(cells)))
-
-
-def _forgetting(estimate: CellEstimate) -> CellEstimate:
-    """Go on from a point that has seen cells which are now hidden, until it has forgotten them.
-
-    Descent is slowest in just what a gap leaves open of a row. So each row is first solved anew.
-    """
-    rows = learnt_rows(estimate, careful=True).posterior_point()
-    return estimate.at(orthonormalize(rows)).with_noise().run(ROUGH, last=True)[0]
-
-
-def _needed(cells: Cells, known: Uncertainty) -> Array:
-    """Return the further variance of its predictor at which each cell would just be covered."""
-    block, family, square = cells.block, cells.family, special.ndtri((1 + _LEVEL) / 2) ** 2
-    noise, error = known.as_deviances(block, family, cells.eta)
-    short = 1 - square * (noise + error) / cells.deviance()
-    residuals = family.initial(block.y, **block.inputs) - cells.eta
-    return np.fmax(short * residuals**2 / square, 0.0)
-
-
-def _covering(needed: Array, slices: Array) -> float:
-    """Return the variance that covers new cells at the level, given what some cells needed.
-
-    A quantile of ``n`` values covers ``n / (n + 1)`` times its level of new ones. The cells of one
-    slice err together, so ``n`` is their effective number.
-    """
-    covered = needed <= np.quantile(needed, _LEVEL)
-    excess = np.bincount(slices, covered - covered.mean())
-    one_in_n = float(excess @ excess) / len(needed) ** 2 / (_LEVEL * (1 - _LEVEL))
-    return float(np.quantile(needed, min(_LEVEL * (1 + one_in_n), _HIGHEST_LEVEL)))
-
-
-def gap_variances(
-    gaps: Gaps,
-    loss: EntrywiseLoss,
-    known: Uncertainty,
-    fit: Callable[[Store], CellEstimate],
-    seed: int,
-) -> Array:
-    """Return, for each depth of gap, the further variance of the predictor that covers its cells.
-
-    ``fit`` fits the cells that it is given, and no others.
-    """
-    moved = gaps.moved(_HIDDEN, seed)
-    if np.count_nonzero(moved) < _FEWEST:
-        return np.zeros(len(DEPTHS))
-    trial = fit(_only(loss.store, moved == 0))
-    known = replace(known, noise=trial.noise.model or known.noise)  # That one has seen the cells.
-    sample = _only(loss.store, moved > 0).sample
-    cells = loss.sampled(trial.point, sample)
-    with np.errstate(all="ignore"):
-        needed = _needed(cells, known)
-    slices = sample.indices[gaps.across]
-    groups = [sample.lookup(moved) == depth + 1 for depth in range(len(DEPTHS))]
-    groups = [own | (own.sum() < _FEWEST) for own in groups]
-    return np.array([_covering(needed[own], slices[own]) for own in groups])
