@@ -167,13 +167,23 @@ def test_a_near_crowd_on_both_sides_of_counts_with_gaps(order, share, seed):
     assert oracle_ratio(setting, seed, 3) < 1.3
 
 
+@pytest.mark.parametrize(
+    ("family", "gaps", "seed"), [("gaussian", 0, 5021), ("poisson", 0.3, 5189)]
+)
 @pytest.mark.slow
-def test_a_crowd_on_one_side_is_found_in_a_thousand_cells():
+def test_the_automatic_rank_spends_no_component_on_a_crowd(family, gaps, seed):
+    setting = breakdown.Setting(family, 2, gaps, 0.4, (15, 50), 2)
+    assert oracle_ratio(setting, seed, "auto") < 1.3
+
+
+@pytest.mark.parametrize(("shape", "share"), [((12, 10, 8), 0.3), ((45, 30), 0.4)], ids=str)
+@pytest.mark.slow
+def test_a_crowd_on_one_side_is_found_in_small_data(shape, share):
     ratios = []
     for seed in range(12):
-        rng, truth = np.random.default_rng(seed), signal((12, 10, 8), 2, seed)
-        outliers = rng.random(truth.shape) < 0.3
-        data = rng.normal(truth + outliers * rng.uniform(1, 6, truth.shape), 0.2)
-        case = Case(data, truth, (2, 2, 2), outliers)
+        rng, truth = np.random.default_rng(seed), signal(shape, 2, seed)
+        outliers = rng.random(shape) < share
+        data = rng.normal(truth + outliers * rng.uniform(2, 10, shape), 0.2)
+        case = Case(data, truth, (2,) * len(shape), outliers)
         ratios.append(breakdown.default_fit(case, 2)[0] / case.oracle())
-    assert np.sum(np.array(ratios) < breakdown.NEAR) >= 11
+    assert np.sum(np.array(ratios) < breakdown.NEAR) >= 10

@@ -9,50 +9,38 @@ stands apart from its noise, and it predicts the other cells no worse.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ...engine.stores.blocks import Block
+from ...engine.stores.mapped import MappedStore
 from ...families.overdispersed import OverdispersedPoisson
 from ...families.poisson import Poisson
 from ...families.working import source_family
 from ...losses.cells import Cells
 from ...manifold.approximation import truncate
-from ...manifold.cell_lists import fibre_rows
 from ...manifold.multilinear import Array, Shape
 from ...manifold.point import TuckerPoint, constant, orthonormalize
 from ...results.model import Model
 from ..growth import NewtonStep, grow
 from ..holdout import Holdout
-from ..loop import Fit, Plan
+from ..loop import Fit, Plan, fit
 from ..noise.accounts import CROWD
 from ..noise.model import Weighting
 from ..noise.residuals import known_scale, least_variance, noise_sample
 from ..noise.tail import tail_end
-from .noise import CellEstimate, Mixture
+from ..path import significant_ranks
+from .noise import CellEstimate, FirmMixture
 from .pilots import on_a_sample
-from .stretches import plain_rank
+from .stretches import SMALL_RANK, plain_rank
 
 _NORMAL_HALF = 1.349  # The width of the densest half of a standard normal sample.
 _SHIFTS = np.linspace(0.05, 0.95, 19)  # The quantiles of the residuals that may be their centre.
 _MOST_ROUNDS = 6
 _SHOULDER = 2.0  # The octave from this score on holds the end of the noise, and few outliers.
 _FEWEST = 0.05  # A smaller share of outliers cannot have misled the mixture.
-_SHORT = 200  # Cells. A slice with more does not side with a minority of them.
-_SUBSETS = 40  # If half of a slice is sound, so is one subset of three cells in eight.
-_ONE_SIDED = 0.8  # The least share of the outliers that lie on one side.
-
-
-@dataclass(frozen=True)
-class Crowded(Mixture):
-    """The mixture beside a crowd of outliers, which a raised variance would let in again."""
-
-    def loosened(self, estimate: CellEstimate) -> CellEstimate:
-        return self.homoscedastic(estimate)
-
-    def reinitialised(self, estimate: CellEstimate) -> CellEstimate:
-        return estimate
 
 
 def _sampled(estimate: CellEstimate) -> Cells:
@@ -119,61 +107,6 @@ def _significant(estimate: CellEstimate, cap: Shape) -> CellEstimate:
     return estimate.at(step.truncated(tuple(map(min, step.significant_rank(), cap))))
 
 
-def _from_the_sound_side(estimate: CellEstimate) -> CellEstimate:
-    """If the crowd lies on one side, refit with no cell pruned on the other.
-
-    A short slice may have sided with its outliers, and its sound cells then draw it back.
-    """
-    scores, task = _scores(estimate), estimate.task
-    flagged = scores[np.abs(scores) > estimate.noise.measured(estimate).tail.threshold]
-    above, below = np.count_nonzero(flagged > 0), np.count_nonzero(flagged < 0)
-    if max(above, below) <= _ONE_SIDED * len(flagged):
-        return estimate
-    sparse = replace(task.sparse, side="above" if above > below else "below")
-    return replace(replace(estimate, task=replace(task, sparse=sparse)).annealed(), task=task)
-
-
-def _best_factor(estimate: CellEstimate, point: TuckerPoint, mode: int) -> Array:
-    """Return a factor with each row replaced by an exact fit to a few cells, if one costs less."""
-    block, noise = estimate.loss.store.sample, estimate.noise.measured(estimate)
-    cells, index = estimate.loss.sampled(point), block.indices[mode]
-    side, rank = point.factors[mode].shape
-    slopes = fibre_rows(point.core, point.factors, block.indices, mode)
-    residuals = cells.family.initial(block.y, **block.inputs) - cells.eta
-
-    def costs(moves: Array) -> Array:
-        eta = cells.eta + np.sum(slopes * moves[index], axis=1)
-        densities = noise.tail.terms(noise.squares(Cells(block, cells.family, point, eta=eta)))[0]
-        return np.bincount(index, -np.log(densities), side)
-
-    rng, counts = np.random.default_rng(estimate.task.seed), np.bincount(index, minlength=side)
-    by_slice, firsts = np.argsort(index, kind="stable"), counts.cumsum() - counts
-    best = np.zeros((side, rank))
-    lowest = costs(best)
-    for _ in range(_SUBSETS):
-        places = firsts[:, None] + (counts[:, None] * rng.random((side, rank))).astype(int)
-        drawn = by_slice.take(places, mode="clip")  # An empty slice costs nothing, and stays.
-        moves = (np.linalg.pinv(slopes[drawn]) @ residuals[drawn][..., None])[..., 0]
-        own = costs(moves)
-        better = own < lowest
-        best[better], lowest[better] = moves[better], own[better]
-    return point.factors[mode] + best
-
-
-def _with_best_rows(estimate: CellEstimate) -> CellEstimate:
-    """Free the short slices that have sided with their outliers, by random elemental subsets."""
-    point, store = estimate.point, estimate.loss.store
-    count = store.summary.count
-    short = [k for k, side in enumerate(point.shape) if count < _SHORT * side]
-    if not short or len(store.sample.y) < count or estimate.tied.groups:
-        return estimate
-    for mode in short:
-        with np.errstate(all="ignore"):
-            factor = _best_factor(estimate, point, mode)
-        point = TuckerPoint(point.core, [*point.factors[:mode], factor, *point.factors[mode + 1 :]])
-    return estimate.at(orthonormalize(point)).annealed()
-
-
 def _concentrated(blank: CellEstimate, point: TuckerPoint, cap: Shape) -> CellEstimate:
     """Move a point towards the densest half of its residuals, until their scale stops falling.
 
@@ -185,20 +118,35 @@ def _concentrated(blank: CellEstimate, point: TuckerPoint, cap: Shape) -> CellEs
         before = estimate.noise.measured(estimate).variance
         estimate = (grow(estimate, room) or estimate).annealed()
         estimate = _significant(_recentred(estimate).with_noise(), room).annealed()
-        estimate = _with_best_rows(estimate)
         if estimate.noise.measured(estimate).variance > 0.9 * before:
             break
     return estimate
 
 
-def _wins(rival: CellEstimate, estimate: CellEstimate, held_out: Block) -> bool:
-    """Tell whether a rival sets a crowd apart, and predicts the other held-out cells no worse.
+def _regrown(rival: CellEstimate, plan: Plan, cap: Shape) -> CellEstimate:
+    """Grow a point afresh, with a rival's outliers hidden.
 
-    Neither it nor the ``estimate`` may have been fitted to those cells.
+    Some of the crowd may have drawn a short slice of the rival, or a spare component, to its side.
+    No descent leads back from there. But they are now few, so a new fit does not follow them.
     """
-    squares, noise = _scores(rival) ** 2, rival.noise.measured(rival)
-    if np.mean(squares > tail_end(squares, _SHOULDER) ** 2) < _FEWEST:
-        return False
+    rule, family, point = rival.objective.terms[1], rival.loss.working, rival.point
+
+    def sound(block: Block) -> Block:
+        return block.only(rule.inliers(Cells(block, family, point)))
+
+    blank = plan.blank.on(MappedStore(rival.loss.store, sound))
+    trial = Plan(blank, plan.start, plan.judge, (partial(significant_ranks, cap=cap),))
+    return rival.at(fit(trial).estimate.point).annealed()
+
+
+def _sets_a_crowd_apart(rival: CellEstimate) -> bool:
+    squares = _scores(rival) ** 2
+    return bool(np.mean(squares > tail_end(squares, _SHOULDER) ** 2) >= _FEWEST)
+
+
+def _wins(rival: CellEstimate, estimate: CellEstimate, held_out: Block) -> bool:
+    """Tell whether a rival predicts the cells that it keeps no worse, where neither saw them."""
+    noise = rival.noise.measured(rival)
     with np.errstate(all="ignore"):
         old, new = (rival.loss.sampled(own.point, held_out) for own in (estimate, rival))
         kept = noise.squares(new) <= noise.tail.threshold**2
@@ -222,14 +170,17 @@ def crowd_rival(plan: Plan, found: Fit, model: Model, *, rank: Shape | None) -> 
     if not _has_dense_core(estimate):
         return None
     cap = rank or plain_rank(estimate)
-    noise = Crowded(Weighting(heteroscedastic=False, account=CROWD))
+    noise = FirmMixture(Weighting(heteroscedastic=False, account=CROWD))
     plan = replace(plan, blank=replace(_without_overdispersion(plan.blank), noise=noise))
     blank = (on_a_sample(plan, cap) or plan).blank
     holdout = Holdout(blank, plan.start, plan.judge, plan.division)
     if not holdout.usable:
         return None
     rival = _concentrated(blank.on(holdout.training), truncate(found.trained.point, cap), cap)
+    if not _sets_a_crowd_apart(rival):
+        return None
+    # The crowd may have hidden components from the search for a rank.
+    rival = _regrown(rival, plan, rank or tuple(max(own, SMALL_RANK) for own in cap))
     if not _wins(rival, found.trained, holdout.held_out.sample):
         return None
-    rival = _significant(_from_the_sound_side(rival), cap).annealed()
-    return plan.under(noise, _with_best_rows(_from_the_sound_side(rival)))
+    return plan.under(noise, rival)
