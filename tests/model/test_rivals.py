@@ -161,9 +161,12 @@ def test_a_short_slice_of_mostly_outliers_does_not_let_the_crowd_in():
     assert oracle_ratio(setting, 5166, 3) < breakdown.NEAR
 
 
-@pytest.mark.parametrize(("order", "share", "seed"), [(2, 0.4, 5187), (3, 0.3, 5229)])
-def test_a_near_crowd_on_both_sides_of_counts_with_gaps(order, share, seed):
-    setting = breakdown.Setting("poisson", order, 0.3, share, (5, 15), 2)
+@pytest.mark.parametrize(
+    ("order", "gaps", "share", "seed"),
+    [(2, 0.3, 0.4, 5187), (3, 0.3, 0.3, 5229), (3, 0, 0.3, 5205)],
+)
+def test_a_near_crowd_on_both_sides_of_counts(order, gaps, share, seed):
+    setting = breakdown.Setting("poisson", order, gaps, share, (5, 15), 2)
     assert oracle_ratio(setting, seed, 3) < 1.3
 
 

@@ -3,7 +3,7 @@
 Many outliers inflate the mixture's scale, and if they lie on one side they draw the fit towards
 them. The sound cells are still the majority, so they are the densest half of the residuals. The
 rival concentrates on that half, as the least median of squares does. It wins if a minority then
-stands apart from its noise, and it predicts the other cells no worse.
+stands apart from its noise, and it predicts the other cells not clearly worse.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ from ...manifold.multilinear import Array, Shape
 from ...manifold.point import TuckerPoint, constant, orthonormalize
 from ...results.model import Model
 from ..growth import NewtonStep, grow
-from ..holdout import Holdout
+from ..holdout import Holdout, choose
 from ..loop import Fit, Plan, fit
 from ..noise.accounts import CROWD
 from ..noise.model import Weighting
@@ -145,12 +145,13 @@ def _sets_a_crowd_apart(rival: CellEstimate) -> bool:
 
 
 def _wins(rival: CellEstimate, estimate: CellEstimate, held_out: Block) -> bool:
-    """Tell whether a rival predicts the cells that it keeps no worse, where neither saw them."""
+    """Tell whether a rival keeps most held-out cells, and predicts them not clearly worse."""
     noise = rival.noise.measured(rival)
     with np.errstate(all="ignore"):
         old, new = (rival.loss.sampled(own.point, held_out) for own in (estimate, rival))
         kept = noise.squares(new) <= noise.tail.threshold**2
-        return bool(kept.mean() > 0.5 and new.deviance()[kept].sum() <= old.deviance()[kept].sum())
+        scores = [-own.deviance()[kept] for own in (new, old)]
+        return bool(kept.mean() > 0.5 and choose(scores) == 0)
 
 
 def _without_overdispersion(blank: CellEstimate) -> CellEstimate:
