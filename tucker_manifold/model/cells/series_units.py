@@ -16,6 +16,10 @@ from ..loop import fit
 from .plan import plan_for_cells
 from .units import panel_units
 
+# In the held-out score: a sixth of the error. Series that rule a fit cost far more than that, and
+# the leading components cannot tell how a closer contest would end.
+_CLEAR_GAIN = 0.18
+
 
 def with_series_units(task: Task, data: EntrywiseLoss) -> Task:
     """Return the task with a unit for each series, if the data is a panel that gains by them."""
@@ -25,9 +29,10 @@ def with_series_units(task: Task, data: EntrywiseLoss) -> Task:
         return task
 
     def score(own: Task) -> float:
-        """Return that of the leading components, which already show the better units."""
+        """Return that of the leading components."""
         plan = plan_for_cells(own, data, None, "auto")
         verdict = fit(replace(plan, stretches=plan.stretches[:1])).verdict
         return verdict.validation.score if verdict else -math.inf
 
-    return max(task, replace(task, units=units), key=score)
+    panel = replace(task, units=units)
+    return panel if score(panel) > score(task) + _CLEAR_GAIN else task
