@@ -67,6 +67,14 @@ def test_a_given_rank_does_not_lose_to_the_effects(shape, rank, tmp_path):
     assert np.mean((low < fresh) & (fresh < high)) == pytest.approx(0.9, abs=0.035)
 
 
+def test_the_papers_estimator_is_never_replaced_by_the_effects():
+    cells, eta = ratings((200, 100), 2000, 0)
+    given = tm.Observations(tuple(cells), np.random.default_rng(0).normal(eta, 0.8), (200, 100))
+    with pytest.warns(tm.FitWarning):  # So many parameters overfit.
+        fit = tm.decompose(given, 3, ridge=0, solver=tm.PrunedGradientDescent(max_iterations=5))
+    assert np.linalg.matrix_rank(fit.low_rank.core) == 3
+
+
 @pytest.mark.parametrize("rank", ["auto", 3])
 def test_strong_tastes_still_win(rank):
     assert fit_and_error_ratio((700, 200), 0, taste=1.0, count=10_000, rank=rank)[1] < 0.9

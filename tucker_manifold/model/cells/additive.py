@@ -128,6 +128,8 @@ def additive_rival(plan: Plan, found: Fit, _: Model, *, rank: Shape) -> Plan | N
     verdict, estimate = found.verdict, found.estimate
     if verdict is None or verdict.validation.skill >= 0 or not _may_be_additive(estimate):
         return None
+    if not estimate.task.specification.row_prior:  # A given rank and ridge define the estimator.
+        return None
     rival = _at_effects(plan.blank)
     if any(map(operator.gt, rival.rank, rank)) or has_missed_components(rival):
         return None
