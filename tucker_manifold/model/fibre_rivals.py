@@ -12,6 +12,7 @@ from ..manifold.multilinear import Array
 from .estimate import Estimate, Prior
 from .listed_rivals import beside_a_crowd, is_overdispersed, variance_factors, within_reach
 from .loop import Plan, fit
+from .noise.bulk import standardised_moment
 from .reweighting import Assessment, JointNoise, Reweighting, Trimming
 
 FibreEstimate: TypeAlias = Estimate[FibreLoss, Reweighting, Prior]
@@ -64,7 +65,7 @@ def _larger_group(loss: FibreLoss) -> Array | None:
     places = slopes / (_information(loss)[:, None] + 1e-300)
     places -= places.mean(axis=0)
     parts = places @ np.linalg.eigh(places.T @ places)[1][:, -1]
-    if not 0 < np.mean((parts / (parts.std() or 1.0)) ** 4) < _TWO_GROUPS:
+    if not 0 < standardised_moment(parts, 4) < _TWO_GROUPS:
         return None
     return parts > 0 if np.median(parts) > 0 else parts <= 0
 

@@ -28,6 +28,7 @@ from ..growth import NewtonStep, grow
 from ..holdout import Holdout, choose
 from ..loop import Fit, Plan, fit
 from ..noise.accounts import CROWD
+from ..noise.bulk import densest_half
 from ..noise.model import Weighting
 from ..noise.residuals import known_scale, least_variance, noise_sample
 from ..noise.tail import tail_end
@@ -36,7 +37,6 @@ from .noise import CellEstimate, FirmMixture
 from .pilots import on_a_sample
 from .stretches import SMALL_RANK, plain_rank
 
-_NORMAL_HALF = 1.349  # The width of the densest half of a standard normal sample.
 _SHIFTS = np.linspace(0.05, 0.95, 19)  # The quantiles of the residuals that may be their centre.
 _MOST_ROUNDS = 6
 _SHOULDER = 2.0  # The octave from this score on holds the end of the noise, and few outliers.
@@ -50,14 +50,6 @@ def _sampled(estimate: CellEstimate) -> Cells:
 def _scores(estimate: CellEstimate) -> Array:
     with np.errstate(all="ignore"):
         return estimate.noise.measured(estimate).scores(_sampled(estimate))
-
-
-def densest_half(values: Array) -> tuple[float, float]:
-    """Return the median and the width of the shortest interval that holds half of some values."""
-    values, half = np.sort(values), len(values) // 2
-    widths = values[half : 2 * half] - values[:half]
-    first = int(widths.argmin())
-    return float(values[first + half // 2]), float(widths[first])
 
 
 def _has_dense_core(estimate: CellEstimate) -> bool:
@@ -78,7 +70,7 @@ def _has_dense_core(estimate: CellEstimate) -> bool:
     if len(scores) < 2 or estimate.saturated:
         return False
     centre, width = densest_half(scores)
-    width /= _NORMAL_HALF * (1 - estimate.freedom.total / loss.count)
+    width /= 1 - estimate.freedom.total / loss.count
     is_narrow = width < 0.9 - 2 / math.sqrt(len(scores))
     return is_narrow or abs(centre) > 0.1 + 2.5 / math.cbrt(len(scores))
 

@@ -11,7 +11,6 @@ import numpy as np
 
 from ...families.base import robust_scale
 from ...manifold.multilinear import Array
-from ..cells.crowds import densest_half
 from ..estimate import Estimate, Prior
 from ..listed_rivals import (
     beside_a_crowd,
@@ -20,15 +19,14 @@ from ..listed_rivals import (
     variance_factors,
     within_reach,
 )
+from ..noise.bulk import bulk_of, densest_half, standardised_moment
 from ..noise.fences import fence
 from ..reweighting import Assessment, Rejection, Reweighting
 from .profile import ProfileLoss
 
 Regressed: TypeAlias = Estimate[ProfileLoss, Reweighting, Prior]
 
-_BULK = 2.5  # Scores up to this are never pruned.
 _SKEWED = 0.25  # The bulk of exponential noise has a skewness of 0.9, and that of normal noise 0.
-_NORMAL_HALF = 1.349  # The width of the densest half of a standard normal sample.
 
 
 def _signed(estimate: Regressed, sizes: Array) -> Array:
@@ -44,13 +42,6 @@ def _scores(estimate: Regressed) -> Array:
     samples = estimate.loss.samples
     scores = _signed(estimate, estimate.noise.scores)
     return np.where((samples.weights > 0) & samples.varying, scores, np.nan)
-
-
-def _bulk_moment(scores: Array, order: int) -> float:
-    """Return a standardised moment of the scores that are never pruned."""
-    bulk = scores[np.abs(scores) < _BULK]
-    centred = bulk - bulk.mean()
-    return float(np.mean((centred / (centred.std() or 1.0)) ** order))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -77,8 +68,8 @@ def _may_hide_a_crowd(estimate: Regressed) -> bool:
     scores = _scores(estimate)
     scores = scores[~np.isnan(scores)]
     by_chance = 1 / math.sqrt(len(scores))
-    has_core = densest_half(scores)[1] / _NORMAL_HALF < 0.85 - by_chance
-    return has_core or _bulk_moment(scores, 4) < 2.3 - 4 * by_chance
+    has_core = densest_half(scores)[1] < 0.85 - by_chance
+    return has_core or standardised_moment(bulk_of(scores), 4) < 2.3 - 4 * by_chance
 
 
 def without_a_crowd(estimate: Regressed) -> Regressed | None:
@@ -155,7 +146,7 @@ def with_its_tail(estimate: Regressed) -> Screened | None:
         deviances /= variance_factors(deviances, information, loss)
         law = estimate.noise.fitted_law(loss, deviances[~np.isnan(deviances)])
         scores = np.copysign(np.sqrt(deviances / law.dispersion), scores)
-    reaches, skewness = np.abs(scores) / law.tail.threshold, _bulk_moment(scores, 3)
+    reaches, skewness = np.abs(scores) / law.tail.threshold, standardised_moment(bulk_of(scores), 3)
     # Overdispersion itself skews the bulk a little, even where the tail is short, as for trials.
     least = 2 * _SKEWED if overdispersed else _SKEWED
     if abs(skewness) > least:
