@@ -222,3 +222,30 @@ def test_a_spare_component_does_not_run_away_in_a_tail(seed):
     data = truth + np.random.default_rng(seed).lognormal(0, 1.2, truth.shape) - np.exp(0.72)
     fit, plain = (tm.decompose(data, 4, sparsity=level).predict() for level in ("auto", 0))
     assert np.linalg.norm(fit - truth) < 2 * np.linalg.norm(plain - truth)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_skewed_noise_beside_misfit_is_not_flagged(seed):
+    truth = signal((24, 22, 20), 3, seed)
+    data = truth + np.random.default_rng(seed).exponential(size=truth.shape)
+    assert flagged(tm.decompose(data, 2)).mean() < 0.002
+
+
+@pytest.mark.slow
+def test_the_seed_does_not_decide_whether_real_noise_is_skewed(data_folder):
+    with np.load(data_folder / "series" / "tourism.npz") as file:
+        trips = file["X"]
+    counts = [tm.decompose(trips, random_state=seed).sparse.nnz for seed in range(6)]
+    assert np.ptp(counts) < 0.002 * trips.size
+
+
+@pytest.mark.slow
+def test_hidden_counts_among_many_zeros_add_up(data_folder):
+    with np.load(data_folder / "science" / "portal.npz") as file:
+        counts = file["X"]
+    folds, total = np.random.default_rng(1).permuted(np.arange(counts.size) % 4), 0.0
+    for fold in range(4):
+        hidden = (folds.reshape(counts.shape) == fold) & np.isfinite(counts)
+        fit = tm.decompose(np.where(hidden, np.nan, counts), family="poisson")
+        total += fit.predict()[hidden].sum()
+    assert total == pytest.approx(np.nansum(counts), rel=0.08)

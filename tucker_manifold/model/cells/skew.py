@@ -12,12 +12,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...engine.stores.blocks import CellBlock
+from ...families.derived import information
 from ...families.negative_binomial import NegativeBinomial
 from ...families.overdispersed import OverdispersedPoisson
 from ...families.poisson import Poisson
 from ...families.working import source_family
-from ...losses.cells import weigh
-from ...manifold.multilinear import Array, outer
+from ...losses.cells import Cells, weigh
+from ...manifold.multilinear import Array, multiply, outer
 from ...manifold.point import TuckerPoint, orthonormalize
 from ..noise.model import NoiseModel
 from ..noise.residuals import noise_sample, sound_range
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
 _BULK = 2.5  # Scores up to this are never pruned.
 _SKEWED = 0.2  # The bulk of exponential noise has a skewness of 0.9, and that of normal noise 0.
 _BIASED = 0.02  # A net pull of the pruned tail, as a share of that of all sound cells.
+_MOST_CELLS = 2**21  # Of a tensor whose unobserved cells can be listed too.
 
 
 def _skewed_side(scores: Array) -> int:
@@ -43,12 +46,16 @@ def _skewed_side(scores: Array) -> int:
 
 
 def has_lost_its_tail(estimate: CellEstimate, model: NoiseModel) -> bool:
-    """Tell whether the bulk is skewed, and pruning has taken sound cells from that side."""
+    """Tell whether the bulk is skewed, and the mixture takes sound cells from that side.
+
+    Each cell pulls in units of its own noise, so that a few large ones do not decide. A loss that
+    is widened for misfit still flags those cells, so the widening is left out.
+    """
     loss = estimate.loss
     if source_family(loss.working).keeps_tail:
         return True
     with np.errstate(all="ignore"):
-        cells = loss.sampled(estimate.point, noise_sample(loss, small=True))
+        cells = loss.sampled(estimate.point, noise_sample(loss))
         scores = model.scores(cells)
         side = _skewed_side(scores)
         if not side:
@@ -56,16 +63,38 @@ def has_lost_its_tail(estimate: CellEstimate, model: NoiseModel) -> bool:
         roots = scores * math.sqrt(model.variance)
         low, high = sound_range(loss, cells, roots)
         sound = (roots >= low) & (roots <= high)
-        pulls, kept = -cells.gradient[sound], model.robustness_weights(scores[sound] ** 2)
+        pulls = (-cells.gradient / np.sqrt(model.factors(cells.block)))[sound]
+        kept = model.tail.terms(scores[sound] ** 2)[1]
         return bool(side * pulls @ (1 - kept) > _BIASED * np.abs(pulls).sum())
+
+
+def _towards_the_means(cells: Cells, model: NoiseModel, point: TuckerPoint, means: Array) -> Array:
+    """Return, as a core, the direction from the posterior modes of all cells to their means.
+
+    Under a log link it follows the variance of the predictor. In units of a cell's noise, that is
+    its leverage ``h`` if the cell was observed, and ``h / (1 - h)`` if it was not. Leverage is a
+    rough estimate, so none counts for more than that of the cells which make up the total.
+    Shrinkage takes most from the highest means, so the direction also grows with ``log(1 + mean)``.
+    """
+    assert model.leverage is not None
+    block, shape, seen = cells.block, point.shape, tuple(cells.block.indices)
+    eta = point.to_dense() + (0.0 if block.offset is None else block.offset.mean())
+    eta[seen] = cells.eta
+    everywhere = CellBlock(shape, list(np.indices(shape).reshape(len(shape), -1)), eta.ravel())
+    curvature = information(cells.family, eta.ravel(), {})
+    odds = model.leverage.odds(everywhere, curvature).reshape(shape)
+    odds = np.minimum(odds, np.average(odds[seen], weights=means))
+    odds[seen] /= 1 + odds[seen]
+    return multiply(odds * np.logaddexp(0.0, eta), [factor.T for factor in point.factors])
 
 
 def keeping_the_total(estimate: CellEstimate) -> TuckerPoint | None:
     """Return the point of a fit to counts, with its level moved until it predicts their total.
 
     Shrinkage narrows the spread of the log means, and an overdispersion gives large counts less
-    weight. Both bias the sum of the means. The level is a constant as far as the factors span one.
-    Counts that stand apart are no part of the total.
+    weight. Both bias the sum of the means. A shrunk fit that falls short is raised most where it is
+    least sure. Otherwise the move is a constant, as far as the factors span one. Counts that stand
+    apart are no part of the total.
     For any other fit, and for one that keeps its total already, the answer is None.
     """
     loss, point = estimate.loss, estimate.point
@@ -73,7 +102,6 @@ def keeping_the_total(estimate: CellEstimate) -> TuckerPoint | None:
     if not (shrunk or isinstance(loss.family, OverdispersedPoisson)):
         return None
     point, block = orthonormalize(point), loss.store.listed
-    level = TuckerPoint(outer([factor.sum(axis=0) for factor in point.factors]), point.factors)
     with np.errstate(all="ignore"):
         cells, model = loss.sampled(point, block), estimate.noise.measured(estimate)
         roots = model.scores(cells) * math.sqrt(model.variance)
@@ -86,5 +114,9 @@ def keeping_the_total(estimate: CellEstimate) -> TuckerPoint | None:
         ratio = float(weights @ block.y / means.sum())
     if not (0 < ratio < math.inf and abs(ratio - 1) > _BIASED):
         return None
-    step = math.log(ratio) / np.average(block.rebuild(level), weights=means)
-    return TuckerPoint(point.core + step * level.core, point.factors)
+    if estimate.prior.shrinkage and ratio > 1 and loss.store.size <= _MOST_CELLS:
+        direction = _towards_the_means(cells, model, point, means)
+    else:
+        direction = outer([factor.sum(axis=0) for factor in point.factors])
+    rise = np.average(block.rebuild(TuckerPoint(direction, point.factors)), weights=means)
+    return TuckerPoint(point.core + math.log(ratio) / rise * direction, point.factors)
