@@ -76,6 +76,7 @@ class OverdispersedPoisson(Poisson):
 
 _LEAST_DISPERSION = 1e-5  # The estimate cannot fall far below this, so it means none.
 _OVERRATED = 1000.0  # Times the weight that a count deserves. The noise model makes up for less.
+LARGE_COUNT = _OVERRATED  # Poisson's loss overrates it so far if the noise is as large as the mean.
 
 
 def widened(family: Family, largest: Callable[[], float]) -> Family:
@@ -84,7 +85,7 @@ def widened(family: Family, largest: Callable[[], float]) -> Family:
     Poisson's loss trusts a count of a million to a part in a thousand. Where the real noise is far
     larger, a few cells rule the fit, or are rejected and leave their predictors free.
     """
-    if type(family) is Poisson and largest() >= _OVERRATED:
+    if type(family) is Poisson and largest() >= LARGE_COUNT:
         return OverdispersedPoisson(intensity=family.intensity)
     return family
 

@@ -154,10 +154,12 @@ class Copies:
             distinct = first == np.arange(len(first))
             if not distinct.all():
                 self._originals[k] = first
+            if not hides_totals:
+                continue
             rows = np.flatnonzero(distinct & np.isfinite(table).any(axis=1))
             scales = units.scales.get(k, np.ones(len(table)))
             totals = _totals(table[rows] * scales[rows, None])
-            if totals and hides_totals:
+            if totals:
                 self._totals[k] = rows[totals]
 
     def hidden(self) -> Store:

@@ -15,7 +15,6 @@ from ...families.working import source_family
 from ...losses.entrywise import EntrywiseLoss
 from ...manifold.multilinear import Array, Shape
 from ...manifold.point import TuckerPoint, orthonormalize
-from ..noise.residuals import known_scale
 
 _FAR = 3.0  # Robust deviations, from which a cell begins to lose its weight.
 
@@ -27,8 +26,6 @@ def slice_levels(loss: EntrywiseLoss) -> TuckerPoint | None:
     by_slice = loss.family.slice_inputs(loss.store.layout.names(loss.shape))
     if "member" in by_slice:
         return _of_families(loss, by_slice["member"][0])
-    if known_scale(loss):  # Counts are all in one unit, and no slice can pass for a noisy one.
-        return None
     cells = loss.store.continuous_sample  # A tied value may be a code for missing cells.
     if not len(cells.y):
         return None

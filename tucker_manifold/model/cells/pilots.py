@@ -13,6 +13,7 @@ from ...engine.stores.sampling import sample_by_slice
 from ...engine.stores.store import Store
 from ...families.gaussian import Gaussian
 from ...families.mixed import Mixed
+from ...families.overdispersed import LARGE_COUNT
 from ...losses.cells import Cells
 from ...losses.entrywise import EntrywiseLoss
 from ...manifold.approximation import retract
@@ -46,7 +47,6 @@ _SHARE_TO_CHECK = 0.05  # A given rank needs fewer held-out cells, and may have 
 _ENOUGH_TO_CHECK = 100
 _STRONG = 10.0  # Times the significance that a component needs on the link scale.
 _MOST_STRONG = 9  # A rank past which the path itself finds components sooner.
-_LARGE_COUNT = 1000
 _PLENTY = 20  # Cells a parameter, from which a fit from a given start cannot overfit.
 
 
@@ -170,19 +170,20 @@ def default_start(blank: CellEstimate, *, cap: Shape) -> CellEstimate:
     the link scale. A quantile needs that pilot too, since from a constant it would only find an
     envelope of the signal.
     """
+    # Counts are all in one unit, so their slices are no variables with levels of their own.
+    one_unit = known_scale(blank.loss) and not isinstance(blank.task.family, Mixed)
+    start = from_one_level if one_unit else from_robust_constant
     is_quantile = blank.task.family.keeps_tail
     if not (is_quantile or _spans_decades(blank.loss)):
-        return from_robust_constant(blank)
+        return start(blank)
     family, gaussian = blank.loss.working, Gaussian()
     linked = MappedStore(blank.loss.store, lambda b: b.varied(y=family.initial(b.y, **b.inputs)))
     loss = blank.loss.varied(store=linked, family=gaussian)
     task = Task(Specification(), gaussian, seed=blank.task.seed, budget=blank.task.budget)
     cap = tuple(min(rank, _MOST_STRONG) for rank in cap)
-    # Counts are all in one unit, so their slices are no variables with levels of their own.
-    one_unit = known_scale(blank.loss) and not isinstance(blank.task.family, Mixed)
     plan = Plan(
         Estimate.blank(task, loss, Mixture(), CellPrior()),
-        from_one_level if one_unit else from_robust_constant,
+        start,
         CellJudge,
         stretches=(
             partial(significant_ranks, cap=cap, strictness=1.0 if is_quantile else _STRONG),
@@ -195,7 +196,7 @@ def without_copies(plan: Plan) -> Plan:
     """Choose the rank with copies and totals of slices hidden, since they show held-out cells."""
     loss, store = plan.blank.loss, plan.blank.loss.store
     # A total of large counts is not of low rank on the log scale, so the path must see all of it.
-    large_counts = known_scale(loss) and store.extremes[1] >= _LARGE_COUNT
+    large_counts = known_scale(loss) and store.extremes[1] >= LARGE_COUNT
     copies = Copies(store, plan.blank.task.units, hides_totals=not large_counts)
     hidden = copies.hidden()
     if hidden is store:

@@ -77,7 +77,7 @@ def _towards_the_means(cells: Cells, model: NoiseModel, point: TuckerPoint, mean
     Shrinkage takes most from the highest means, so the direction also grows with ``log(1 + mean)``.
     """
     assert model.leverage is not None
-    block, shape, seen = cells.block, point.shape, tuple(cells.block.indices)
+    block, shape, seen = cells.block, point.shape, tuple(cells.block.grid)
     eta = point.to_dense() + (0.0 if block.offset is None else block.offset.mean())
     eta[seen] = cells.eta
     everywhere = CellBlock(shape, list(np.indices(shape).reshape(len(shape), -1)), eta.ravel())
