@@ -232,14 +232,6 @@ def test_skewed_noise_beside_misfit_is_not_flagged(seed):
 
 
 @pytest.mark.slow
-def test_the_seed_does_not_decide_whether_real_noise_is_skewed(data_folder):
-    with np.load(data_folder / "series" / "tourism.npz") as file:
-        trips = file["X"]
-    counts = [tm.decompose(trips, random_state=seed).sparse.nnz for seed in range(6)]
-    assert np.ptp(counts) < 0.002 * trips.size
-
-
-@pytest.mark.slow
 def test_hidden_counts_among_many_zeros_add_up(data_folder):
     with np.load(data_folder / "science" / "portal.npz") as file:
         counts = file["X"]

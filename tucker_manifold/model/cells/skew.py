@@ -49,7 +49,8 @@ def has_lost_its_tail(estimate: CellEstimate, model: NoiseModel) -> bool:
     """Tell whether the bulk is skewed, and the mixture takes sound cells from that side.
 
     Each cell pulls in units of its own noise, so that a few large ones do not decide. A loss that
-    is widened for misfit still flags those cells, so the widening is left out.
+    is widened for misfit keeps most of that pull, but still flags the cells. So the widening only
+    raises the pull that is allowed.
     """
     loss = estimate.loss
     if source_family(loss.working).keeps_tail:
@@ -65,7 +66,7 @@ def has_lost_its_tail(estimate: CellEstimate, model: NoiseModel) -> bool:
         sound = (roots >= low) & (roots <= high)
         pulls = (-cells.gradient / np.sqrt(model.factors(cells.block)))[sound]
         kept = model.tail.terms(scores[sound] ** 2)[1]
-        return bool(side * pulls @ (1 - kept) > _BIASED * np.abs(pulls).sum())
+        return bool(side * pulls @ (1 - kept) > _BIASED * model.widening * np.abs(pulls).sum())
 
 
 def _towards_the_means(cells: Cells, model: NoiseModel, point: TuckerPoint, means: Array) -> Array:
