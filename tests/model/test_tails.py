@@ -235,8 +235,8 @@ def test_skewed_noise_beside_misfit_is_not_flagged(seed):
 def test_hidden_counts_among_many_zeros_add_up(data_folder):
     with np.load(data_folder / "science" / "portal.npz") as file:
         counts = file["X"]
-    folds, total = np.random.default_rng(1).permuted(np.arange(counts.size) % 4), 0.0
-    for fold in range(4):
+    folds, total = np.random.default_rng(1).permuted(np.arange(counts.size) % 5), 0.0
+    for fold in range(5):
         hidden = (folds.reshape(counts.shape) == fold) & np.isfinite(counts)
         fit = tm.decompose(np.where(hidden, np.nan, counts), family="poisson")
         total += fit.predict()[hidden].sum()

@@ -73,9 +73,9 @@ def _towards_the_means(cells: Cells, model: NoiseModel, point: TuckerPoint, mean
     """Return, as a core, the direction from the posterior modes of all cells to their means.
 
     Under a log link it follows the variance of the predictor. In units of a cell's noise, that is
-    its leverage ``h`` if the cell was observed, and ``h / (1 - h)`` if it was not. Leverage is a
-    rough estimate, so none counts for more than that of the cells which make up the total.
-    Shrinkage takes most from the highest means, so the direction also grows with ``log(1 + mean)``.
+    its leverage ``h`` if the cell was observed, and ``h / (1 - h)`` if it was not. Shrinkage takes
+    most from the highest means, so the direction also grows with ``log(1 + mean)``. Both are rough,
+    so neither counts for more than it does in the cells which make up the total.
     """
     assert model.leverage is not None
     block, shape, seen = cells.block, point.shape, tuple(cells.block.grid)
@@ -84,9 +84,11 @@ def _towards_the_means(cells: Cells, model: NoiseModel, point: TuckerPoint, mean
     everywhere = CellBlock(shape, list(np.indices(shape).reshape(len(shape), -1)), eta.ravel())
     curvature = information(cells.family, eta.ravel(), {})
     odds = model.leverage.odds(everywhere, curvature).reshape(shape)
-    odds = np.minimum(odds, np.average(odds[seen], weights=means))
+    heights = np.logaddexp(0.0, eta)
+    for values in (odds, heights):
+        np.minimum(values, np.average(values[seen], weights=means), out=values)
     odds[seen] /= 1 + odds[seen]
-    return multiply(odds * np.logaddexp(0.0, eta), [factor.T for factor in point.factors])
+    return multiply(odds * heights, [factor.T for factor in point.factors])
 
 
 def keeping_the_total(estimate: CellEstimate) -> TuckerPoint | None:
