@@ -21,13 +21,13 @@ from ...families.working import source_family
 from ...losses.cells import Cells, weigh
 from ...manifold.multilinear import Array, multiply, outer
 from ...manifold.point import TuckerPoint, orthonormalize
+from ..noise.bulk import bulk_of, standardised_moment
 from ..noise.model import NoiseModel
 from ..noise.residuals import noise_sample, sound_range
 
 if TYPE_CHECKING:
     from .noise import CellEstimate
 
-_BULK = 2.5  # Scores up to this are never pruned.
 _SKEWED = 0.2  # The bulk of exponential noise has a skewness of 0.9, and that of normal noise 0.
 _BIASED = 0.02  # A net pull of the pruned tail, as a share of that of all sound cells.
 _MOST_CELLS = 2**21  # Of a tensor whose unobserved cells can be listed too.
@@ -35,12 +35,10 @@ _MOST_CELLS = 2**21  # Of a tensor whose unobserved cells can be listed too.
 
 def _skewed_side(scores: Array) -> int:
     """Return 1 if the bulk of some scores is skewed upwards, -1 if downwards, and else 0."""
-    bulk = scores[np.abs(scores) < _BULK]
+    bulk = bulk_of(scores)
     if 2 * len(bulk) <= len(scores):
         return 0
-    centred = bulk - bulk.mean()
-    squares = centred * centred
-    skewness = np.mean(squares * centred) / np.mean(squares) ** 1.5
+    skewness = standardised_moment(bulk, 3)
     standard_error = math.sqrt(6 / len(bulk))
     return int(np.sign(skewness)) if abs(skewness) > _SKEWED + 2 * standard_error else 0
 
