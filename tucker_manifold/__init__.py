@@ -28,7 +28,8 @@ from .families.tweedie import Tweedie
 from .families.weibull import Weibull
 from .families.zero_inflated import ZeroInflatedPoisson
 from .loading import load
-from .losses.base import AutogradLoss, Loss
+from .losses.automatic import AutogradLoss
+from .losses.base import Loss
 from .losses.entrywise import EntrywiseLoss
 from .losses.penalties import Penalty, Roughness
 from .losses.regression import RegressionLoss

@@ -5,11 +5,11 @@ from __future__ import annotations
 import abc
 import functools
 import math
+import numbers
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import autograd
 import numpy as np
 import pymanopt
 
@@ -22,7 +22,7 @@ from .evaluation import NOT_FINITE, Evaluation
 
 
 class Loss(abc.ABC):
-    """A smooth function ``L(T)`` of a tensor. Losses add: ``first + second`` is a loss.
+    """A smooth function ``L(T)`` of a tensor. Sums and multiples are losses: ``0.5 * a + b``.
 
     A subclass writes :meth:`value` and :meth:`euclidean_gradient`. The Hessian then
     comes from differences of the gradient, unless :meth:`euclidean_hessian` is
@@ -30,6 +30,8 @@ class Loss(abc.ABC):
     """
 
     blocked = False  # Whether it runs on our own threads, for which BLAS must make room.
+    dense = True  # Whether its gradient may be formed as a dense tensor.
+    __array_ufunc__ = None  # Makes ``np.float64 * loss`` defer to ``__rmul__``.
 
     def __init_subclass__(cls) -> None:
         """Withdraw a parent's Hessian from a subclass that has another gradient."""
@@ -41,6 +43,21 @@ class Loss(abc.ABC):
 
     def __radd__(self, other: Any) -> Loss:
         return self if isinstance(other, int) and other == 0 else NotImplemented  # For sum().
+
+    def __mul__(self, factor: float) -> Loss:
+        return Scaled(factor, self) if isinstance(factor, numbers.Real) else NotImplemented
+
+    def __rmul__(self, factor: float) -> Loss:
+        return self.__mul__(factor)
+
+    def __truediv__(self, divisor: float) -> Loss:
+        return self * (1 / divisor) if isinstance(divisor, numbers.Real) else NotImplemented
+
+    def __neg__(self) -> Loss:
+        return self * -1.0
+
+    def __sub__(self, other: Loss) -> Loss:
+        return self + -other if isinstance(other, Loss) else NotImplemented
 
     @abc.abstractmethod
     def value(self, array: Array) -> float:
@@ -101,6 +118,10 @@ class Loss(abc.ABC):
         """Return a start that is better than a random one, if the loss knows one."""
         return None
 
+    def observed(self) -> Any:
+        """Return this loss as an ``ObservedLoss``, or None if it is no sum over observations."""
+        return None
+
     def split_entrywise(self) -> tuple[list[Any], list[Loss]]:
         """Return the terms that can be pruned, each an ``EntrywiseLoss``, and the others."""
         return [], [self]
@@ -121,6 +142,7 @@ class Sum(Loss):
 
     def __init__(self, *terms: Loss) -> None:
         self.terms, self.blocked = terms, any(term.blocked for term in terms)
+        self.dense = all(term.dense for term in terms)
 
     def _named_terms(self, shape: Shape) -> Sequence[Loss]:
         labels = self.mode_labels() or Labels.numbered(shape)
@@ -161,6 +183,54 @@ class Sum(Loss):
         return _total([term.summands() for term in self.terms])
 
 
+class Scaled(Loss):
+    """A multiple of a loss."""
+
+    def __init__(self, factor: float, loss: Loss) -> None:
+        if not math.isfinite(factor):
+            raise ValueError(f"A loss can only be multiplied by a finite number, not {factor!r}.")
+        if isinstance(loss, Scaled):
+            factor, loss = factor * loss.factor, loss.loss
+        self.factor: float = float(factor)
+        self.loss: Loss = loss
+        self.blocked, self.dense = loss.blocked, loss.dense
+
+    def value(self, array: Array) -> float:
+        return self.factor * self.loss.value(array)
+
+    def dense_value(self, array: Array) -> float:
+        return self.factor * self.loss.dense_value(array)
+
+    def euclidean_gradient(self, array: Array) -> Array:
+        return self.factor * self.loss.euclidean_gradient(array)
+
+    def euclidean_hessian(self, array: Array, direction: Array) -> Array:
+        return self.factor * self.loss.euclidean_hessian(array, direction)
+
+    def evaluate_at(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
+        return self.loss.evaluate_at(point, curvature=curvature).times(self.factor)
+
+    def hessian_at(self, point: TuckerPoint, tangent: Sequence[Array]) -> list[Array]:
+        return [self.factor * part for part in self.loss.hessian_at(point, tangent)]
+
+    def for_tensor(self, shape: Shape, labels: Labels) -> Loss:
+        return Scaled(self.factor, self.loss.for_tensor(shape, labels))
+
+    def mode_labels(self) -> Labels | None:
+        return self.loss.mode_labels()
+
+    def default_start(self, rank: Shape) -> TuckerPoint | None:
+        return self.loss.default_start(rank) if self.factor > 0 else None
+
+    def summands(self) -> list[Loss]:
+        return [Scaled(self.factor, term) for term in self.loss.summands()]
+
+
+def unscaled(term: Loss) -> tuple[float, Loss]:
+    """Return a summand as a factor, and a loss that is no multiple."""
+    return (term.factor, term.loss) if isinstance(term, Scaled) else (1.0, term)
+
+
 def _total(terms: Sequence[Any]) -> Any:
     return functools.reduce(operator.add, terms)
 
@@ -197,32 +267,3 @@ class LossProblem(pymanopt.Problem):
         evaluation = self.loss.evaluate_at(TuckerPoint(*parts))
         self._recent = [evaluation, *self._recent[:1]]
         return evaluation
-
-
-class AutogradLoss(Loss):
-    """Any scalar function of the dense tensor, differentiated by autograd.
-
-    Parameters
-    ----------
-    function : callable
-        Takes an array and returns ``L(T)``, using ``autograd.numpy``.
-    """
-
-    def __init__(self, function: Callable[[Any], Any]) -> None:
-        self.function = function
-
-    def value(self, array: Array) -> float:
-        return float(self._checked(array))
-
-    def _checked(self, array: Any) -> Any:
-        value = self.function(array)
-        size = getattr(value, "size", 1)
-        if size != 1:
-            raise ValueError(f"The loss must be one number, but has {size}. Add them with anp.sum.")
-        return value
-
-    def euclidean_gradient(self, array: Array) -> Array:
-        return autograd.grad(self._checked)(np.asarray(array, dtype=float))
-
-    def euclidean_hessian(self, array: Array, direction: Array) -> Array:
-        return autograd.hessian_vector_product(self.function)(array, direction)

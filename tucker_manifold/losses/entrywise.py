@@ -210,6 +210,9 @@ class EntrywiseLoss(ObservedLoss):
     def mode_labels(self) -> Labels | None:
         return self.store.layout.labels
 
+    def observed(self) -> Self | None:
+        return None if self._overridden else self
+
     def split_entrywise(self) -> tuple[list[Any], list[Loss]]:
         if not self._overridden:
             return [self], []

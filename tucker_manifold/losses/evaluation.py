@@ -82,6 +82,24 @@ class Evaluation:
             stiff=self.stiff or other.stiff,
         )
 
+    def times(self, factor: float) -> Evaluation:
+        """Return the evaluation of a multiple of the loss. A negative one has no curvature."""
+        with np.errstate(all="ignore"):
+            parts = [factor * part for part in self.parts]
+        cost = math.inf if math.isinf(self.cost) else factor * self.cost
+        if factor <= 0:
+            return Evaluation(self.point, cost, parts)
+        each = factor ** (1 / len(self.point.shape))
+        return replace(
+            self,
+            cost=cost,
+            parts=parts,
+            curvature=self.curvature and [each * weights for weights in self.curvature],
+            noise=self.noise and factor * self.noise,
+            stiffness=tuple((mode, factor * matrix) for mode, matrix in self.stiffness),
+            stiff=self.stiff and StiffDirection(self.stiff.tensor, factor * self.stiff.curvature),
+        )
+
     def on(self, tied: TiedModes) -> Evaluation:
         """Return a fresh evaluation as one on the manifold with some tied modes."""
         if not tied:

@@ -58,6 +58,8 @@ class Penalty(Loss):
     ...         return anp.sum(point.core**2) / 2
     """
 
+    dense = False
+
     @abc.abstractmethod
     def value(self, point: Any) -> Any:
         """Return ``P`` at a ``TuckerPoint``, which has ``core`` and ``factors``."""
