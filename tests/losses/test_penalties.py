@@ -145,8 +145,8 @@ def test_a_subclass_is_evaluated_through_its_own_methods():
             return 2 * super().value(array)
 
     assert not tm.check_gradient(Stale(DATA).problem(MANIFOLD))
-    with pytest.raises(ValueError, match="Write that loss as a Family"):
-        iterates(Doubled(DATA), 0.1)
+    with pytest.raises(ValueError, match="Give this loss a plain level"):
+        iterates(Doubled(DATA), "auto")
 
 
 @pytest.mark.parametrize(
@@ -170,8 +170,8 @@ def test_misuse_is_named():
         tm.decompose(DATA, RANK, penalty=tm.Roughness("day", 1.0))
     with pytest.raises(ValueError, match="strength"):
         tm.Roughness(0, -1)
-    with pytest.raises(ValueError, match=r"2 EntrywiseLoss terms.*penalty="):
-        iterates(tm.EntrywiseLoss(DATA) + tm.EntrywiseLoss(TRUTH), 0.1)
+    with pytest.raises(ValueError, match="exactly one EntrywiseLoss"):
+        iterates(tm.EntrywiseLoss(DATA) + tm.EntrywiseLoss(TRUTH), "auto")
     with pytest.raises(ValueError, match=r"shape \(11, 14, 13\).*shape \(12, 14, 13\)"):
         tm.decompose(DATA, start=tm.hosvd(DATA[1:], RANK))
 

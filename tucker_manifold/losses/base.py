@@ -17,8 +17,11 @@ from ..data.labelled import Labels
 from ..manifold import tangent as formulas
 from ..manifold.manifold import TuckerManifold
 from ..manifold.multilinear import Array, Shape, contract
-from ..manifold.point import TuckerPoint
-from .evaluation import NOT_FINITE, Evaluation
+from ..manifold.point import TuckerPoint, TuckerTangent
+from .evaluation import NOT_FINITE, Evaluation, Precondition
+
+_FORMULAS = ("value", "euclidean_gradient", "euclidean_hessian")
+_SHORTCUTS = ("evaluate_at", "hessian_at", "observed")
 
 
 class Loss(abc.ABC):
@@ -34,9 +37,19 @@ class Loss(abc.ABC):
     __array_ufunc__ = None  # Makes ``np.float64 * loss`` defer to ``__rmul__``.
 
     def __init_subclass__(cls) -> None:
-        """Withdraw a parent's Hessian from a subclass that has another gradient."""
+        """Withdraw what a parent knew of its own formula from a subclass that has another."""
         if "euclidean_gradient" in vars(cls) and "euclidean_hessian" not in vars(cls):
             cls.euclidean_hessian = Loss.euclidean_hessian  # type: ignore[method-assign]
+
+        def depth(name: str) -> int:
+            return next(k for k, parent in enumerate(cls.__mro__) if name in vars(parent))
+
+        # A parent that leaves the value open has methods that hold for any value.
+        general = next(p for p in cls.__mro__ if "value" in vars(p).get("__abstractmethods__", ()))
+        newest = min(map(depth, _FORMULAS))
+        for name in _SHORTCUTS:
+            if newest < depth(name) < cls.__mro__.index(general):
+                setattr(cls, name, getattr(general, name))
 
     def __add__(self, other: Loss) -> Loss:
         return Sum(self, other) if isinstance(other, Loss) else NotImplemented
@@ -73,10 +86,17 @@ class Loss(abc.ABC):
         ahead, behind = (self.euclidean_gradient(array + s * direction) for s in (step, -step))
         return (ahead - behind) / (2 * step)
 
-    def problem(self, manifold: TuckerManifold) -> pymanopt.Problem:
-        """Return the problem of minimising this loss on a manifold, with its Hessian."""
+    def problem(
+        self, manifold: TuckerManifold, *, preconditioner: Precondition | None = None
+    ) -> pymanopt.Problem:
+        """Return the problem of minimising this loss on a manifold, with its Hessian.
+
+        A ``preconditioner(point, tangent)`` returns a tangent: roughly the inverse of the Hessian
+        times the one given. It must be linear and positive definite.
+        """
         labels = self.mode_labels() or Labels.numbered(manifold.shape)
-        return LossProblem(manifold, self.for_tensor(manifold.shape, labels))
+        loss = self if preconditioner is None else self + Preconditioned(preconditioner)
+        return LossProblem(manifold, loss.for_tensor(manifold.shape, labels))
 
     # What solvers call. A loss that needs no dense tensor overrides these.
 
@@ -87,11 +107,7 @@ class Loss(abc.ABC):
         """
         array = point.to_dense()
         with np.errstate(over="ignore", invalid="ignore"):
-            gradient = np.asarray(self.euclidean_gradient(array))
-            if gradient.shape != array.shape:
-                raise ValueError(
-                    f"euclidean_gradient must return shape {array.shape}, not {gradient.shape}."
-                )
+            gradient = checked_gradient(self, array)
             parts = formulas.factor_gradient(point, contract(gradient, point.factors))
             return Evaluation(point, float(self.value(array)), parts)
 
@@ -122,13 +138,19 @@ class Loss(abc.ABC):
         """Return this loss as an ``ObservedLoss``, or None if it is no sum over observations."""
         return None
 
-    def split_entrywise(self) -> tuple[list[Any], list[Loss]]:
-        """Return the terms that can be pruned, each an ``EntrywiseLoss``, and the others."""
-        return [], [self]
-
     def summands(self) -> list[Loss]:
         """Return the losses whose sum this is."""
         return [self]
+
+
+def checked_gradient(loss: Loss, array: Array) -> Array:
+    """Return the gradient of a loss at a dense tensor, or refuse one of another shape."""
+    gradient = np.asarray(loss.euclidean_gradient(array))
+    if gradient.shape != np.shape(array):
+        raise ValueError(
+            f"euclidean_gradient must return shape {np.shape(array)}, not {gradient.shape}."
+        )
+    return gradient
 
 
 def require_shape(own: Shape, shape: Shape) -> None:
@@ -153,7 +175,7 @@ class Sum(Loss):
 
     def euclidean_gradient(self, array: Array) -> Array:
         terms = self._named_terms(np.shape(array))
-        return _total([term.euclidean_gradient(array) for term in terms])
+        return _total([checked_gradient(term, array) for term in terms])
 
     def euclidean_hessian(self, array: Array, direction: Array) -> Array:
         terms = self._named_terms(np.shape(array))
@@ -174,10 +196,6 @@ class Sum(Loss):
 
     def default_start(self, rank: Shape) -> TuckerPoint | None:
         return next(filter(None, (term.default_start(rank) for term in self.terms)), None)
-
-    def split_entrywise(self) -> tuple[list[Any], list[Loss]]:
-        entrywise, others = zip(*(term.split_entrywise() for term in self.terms), strict=True)
-        return _total(entrywise), _total(others)
 
     def summands(self) -> list[Loss]:
         return _total([term.summands() for term in self.terms])
@@ -226,6 +244,32 @@ class Scaled(Loss):
         return [Scaled(self.factor, term) for term in self.loss.summands()]
 
 
+class Preconditioned(Loss):
+    """A term of value zero, which brings a preconditioner to the sum that it is in."""
+
+    dense = False
+
+    def __init__(self, function: Precondition) -> None:
+        if not callable(function):
+            raise ValueError(
+                f"preconditioner must be a function of a point and a tangent, not {function!r:.60}."
+            )
+        self.function = function
+
+    def value(self, array: Array) -> float:
+        return 0.0
+
+    def euclidean_gradient(self, array: Array) -> Array:
+        return np.zeros(np.shape(array))
+
+    def evaluate_at(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
+        zeros = [np.zeros(part.shape) for part in point]
+        return Evaluation(point, 0.0, zeros, preconditioner=self.function)
+
+    def hessian_at(self, point: TuckerPoint, tangent: Sequence[Array]) -> list[Array]:
+        return [np.zeros(part.shape) for part in point]
+
+
 def unscaled(term: Loss) -> tuple[float, Loss]:
     """Return a summand as a factor, and a loss that is no multiple."""
     return (term.factor, term.loss) if isinstance(term, Scaled) else (1.0, term)
@@ -252,12 +296,18 @@ class LossProblem(pymanopt.Problem):
         def hessian(*parts: Array) -> list[Array]:
             return loss.hessian_at(self._at(parts[:count]).point, parts[count:])
 
+        def precondition(point: Sequence[Array], tangent: Sequence[Array]) -> TuckerTangent:
+            state = self._at(point).on(manifold.tied_modes)
+            return state.frame.tangent(state.precondition(state.frame.coordinates(tangent)))
+
+        given = any(isinstance(unscaled(term)[1], Preconditioned) for term in loss.summands())
         plain = pymanopt.function.numpy(manifold)
         super().__init__(
             manifold,
             plain(lambda *point: self._at(point).cost),
             euclidean_gradient=plain(gradient),
             euclidean_hessian=plain(hessian),
+            preconditioner=precondition if given else None,
         )
 
     def _at(self, parts: Sequence[Array]) -> Evaluation:

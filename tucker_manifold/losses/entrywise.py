@@ -6,7 +6,7 @@ import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from operator import attrgetter
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from ..families.registry import as_family
 from ..manifold.multilinear import Array, Shape
 from ..manifold.point import TuckerPoint
 from . import least_squares, passes
-from .base import Loss, require_shape
+from .base import Loss, require_shape, unscaled
 from .cells import Cells, weigh, with_offset
 from .evaluation import Evaluation
 from .observed import FEWEST_HELD_OUT, ObservedLoss
@@ -197,12 +197,6 @@ class EntrywiseLoss(ObservedLoss):
 
     # As a term of a problem.
 
-    @property
-    def _overridden(self) -> bool:
-        """Whether a subclass has its own version of a function of the dense tensor."""
-        dense = ("value", "euclidean_gradient", "euclidean_hessian")
-        return any(getattr(type(self), name) is not getattr(EntrywiseLoss, name) for name in dense)
-
     def for_tensor(self, shape: Shape, labels: Labels) -> Loss:
         require_shape(self.shape, shape)
         return self
@@ -211,26 +205,14 @@ class EntrywiseLoss(ObservedLoss):
         return self.store.layout.labels
 
     def observed(self) -> Self | None:
-        return None if self._overridden else self
-
-    def split_entrywise(self) -> tuple[list[Any], list[Loss]]:
-        if not self._overridden:
-            return [self], []
-        half = self.varied(store=self.store.split(Split(0.5, 0, True)))
-        addition = _Addition(self)
-        addition.require_same(_Addition(half), self.shape)
-        return [addition.plain], [addition]
+        return self
 
     def evaluate_at(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
-        if self._overridden:
-            return super().evaluate_at(point)
         if self.expands_at(point):
             return self.conclude(point, least_squares.sweep(self.store, point), curvature)
         return self.conclude(point, self.sweep(point, None, curvature), curvature)
 
     def hessian_at(self, point: TuckerPoint, tangent: Sequence[Array]) -> list[Array]:
-        if self._overridden:
-            return super().hessian_at(point, tangent)
         return passes.hessian_product(self, point, tangent)
 
     # For the estimator and the pruning rules.
@@ -251,28 +233,45 @@ class EntrywiseLoss(ObservedLoss):
             return Cells(block or self.store.sample, self.working, point)
 
 
-class _Addition(Loss):
-    """What a user's subclass adds to the ``plain`` entrywise loss of the same data."""
+class CellTerms(NamedTuple):
+    """A loss written as ``factor * cells + sum(others)``. It may have no loss of ``cells``."""
 
-    def __init__(self, whole: EntrywiseLoss) -> None:
-        self.whole, self.plain = whole, object.__new__(EntrywiseLoss)
-        vars(self.plain).update(vars(whole))
+    factor: float
+    cells: EntrywiseLoss | None
+    others: list[Loss]
 
-    def value(self, array: Array) -> float:
-        return self.whole.value(array) - self.plain.value(array)
 
-    def euclidean_gradient(self, array: Array) -> Array:
-        return self.whole.euclidean_gradient(array) - self.plain.euclidean_gradient(array)
+def cell_terms(summands: Sequence[Loss]) -> CellTerms:
+    """Set the first positive multiple of an entrywise loss apart from the other terms of a sum."""
+    for k, term in enumerate(summands):
+        factor, loss = unscaled(term)
+        if factor > 0 and isinstance(loss, EntrywiseLoss) and loss.observed() is loss:
+            return CellTerms(factor, loss, [*summands[:k], *summands[k + 1 :]])
+    return CellTerms(1.0, None, list(summands))
 
-    def require_same(self, on_other_cells: _Addition, shape: Shape) -> None:
-        """Refuse an addition that depends on which cells are observed, as no penalty does."""
-        probe = np.random.default_rng(0).uniform(0.5, 1.0, shape)
-        change = self.euclidean_gradient(probe) - on_other_cells.euclidean_gradient(probe)
-        if np.abs(change).max() > 1e-9 * np.abs(self.whole.euclidean_gradient(probe)).max():
-            raise ValueError(
-                f"{type(self.whole).__name__} changes the loss of each cell, so pruning cannot "
-                "tell what a cell costs. Write that loss as a Family, or leave out sparse."
-            )
+
+def terms_to_prune(loss: Loss) -> CellTerms:
+    """Do :func:`cell_terms`, and find the cells of a subclass that only adds a penalty too."""
+    terms = cell_terms(loss.summands())
+    for factor, own in map(unscaled, terms.others if terms.cells is None else ()):
+        if factor > 0 and isinstance(own, EntrywiseLoss) and _adds_a_penalty(own):
+            return CellTerms(factor, _plain(own), [*terms.others, -factor * _plain(own)])
+    return terms
+
+
+def _plain(loss: EntrywiseLoss) -> EntrywiseLoss:
+    """Return the loss of the same data without the methods of a subclass."""
+    plain = object.__new__(EntrywiseLoss)
+    vars(plain).update(vars(loss))
+    return plain
+
+
+def _adds_a_penalty(loss: EntrywiseLoss) -> bool:
+    """Tell whether what a subclass adds to the gradient is the same for half of the cells."""
+    half = loss.varied(store=loss.store.split(Split(0.5, 0, True)))
+    probe = np.random.default_rng(0).uniform(0.5, 1.0, loss.shape)
+    change = ((loss - _plain(loss)) - (half - _plain(half))).euclidean_gradient(probe)
+    return bool(np.abs(change).max() <= 1e-9 * np.abs(loss.euclidean_gradient(probe)).max())
 
 
 def _eta(block: Block, array: Array) -> Array:

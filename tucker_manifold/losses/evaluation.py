@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from ..manifold.point import TuckerPoint, TuckerTangent, orthonormalize, spread
 from ..manifold.tangent import Frame
 from ..manifold.tied import UNTIED, TiedModes
 from .ridge import Ridge
+
+Precondition: TypeAlias = Callable[[TuckerPoint, TuckerTangent], Any]
 
 NOT_FINITE = (
     "The cost or its gradient is not finite at the start. Either the data inside the loss holds "
@@ -51,6 +53,10 @@ class Evaluation:
         A tensor along which the cost is far steeper than along any other.
     tied : TiedModes
         Those of the manifold on which the gradient is taken.
+    preconditioner : callable or None
+        The user's model of the inverse Hessian, which replaces ``curvature`` and ``stiff``.
+    jump : float
+        By how much the cost may rise along a good step, as cells enter and leave the sparse part.
     """
 
     point: TuckerPoint
@@ -63,6 +69,8 @@ class Evaluation:
     chart: Chart | None = None
     stiff: StiffDirection | None = None
     tied: TiedModes = UNTIED
+    preconditioner: Precondition | None = None
+    jump: float = 0.0
 
     def __post_init__(self) -> None:
         # Line searches accept a NaN cost, but never an infinite one.
@@ -72,23 +80,36 @@ class Evaluation:
     def __add__(self, other: Evaluation) -> Evaluation:
         with np.errstate(all="ignore"):
             parts = [a + b for a, b in zip(self.parts, other.parts, strict=True)]
+        if self.preconditioner and other.preconditioner:
+            raise ValueError("The loss has two preconditioners. Give one, for the whole sum.")
+        preconditioner = self.preconditioner or other.preconditioner
+        chart = self.chart or other.chart
+        if preconditioner and chart:
+            raise ValueError(
+                "A preconditioner cannot be used with a learnt prior, whose steps are not "
+                "tangents. Leave out the preconditioner, or pass ridge=0."
+            )
         return replace(
             self if self.curvature or not other.curvature else other,
             cost=self.cost + other.cost,
             parts=parts,
             pruned=self.pruned + other.pruned,
             stiffness=self.stiffness + other.stiffness,
-            chart=self.chart or other.chart,
-            stiff=self.stiff or other.stiff,
+            chart=chart,
+            stiff=None if preconditioner else self.stiff or other.stiff,
+            preconditioner=preconditioner,
+            jump=self.jump + other.jump,
         )
 
     def times(self, factor: float) -> Evaluation:
         """Return the evaluation of a multiple of the loss. A negative one has no curvature."""
+        if factor == 1:
+            return self
         with np.errstate(all="ignore"):
             parts = [factor * part for part in self.parts]
         cost = math.inf if math.isinf(self.cost) else factor * self.cost
         if factor <= 0:
-            return Evaluation(self.point, cost, parts)
+            return Evaluation(self.point, cost, parts, preconditioner=self.preconditioner)
         each = factor ** (1 / len(self.point.shape))
         return replace(
             self,
@@ -98,6 +119,7 @@ class Evaluation:
             noise=self.noise and factor * self.noise,
             stiffness=tuple((mode, factor * matrix) for mode, matrix in self.stiffness),
             stiff=self.stiff and StiffDirection(self.stiff.tensor, factor * self.stiff.curvature),
+            jump=factor * self.jump,
         )
 
     def on(self, tied: TiedModes) -> Evaluation:
@@ -107,6 +129,25 @@ class Evaluation:
         twin = copy.copy(self)
         vars(twin).update(tied=tied, stiff=None)
         return twin
+
+    def precondition(self, vector: Array) -> Array:
+        """Apply the user's preconditioner in the frame's coordinates, and check its answer."""
+        assert self.preconditioner is not None
+        frame = self.frame
+        tangent = frame.tangent(vector.copy())
+        vector = frame.coordinates(tangent)
+        size = float(np.linalg.norm(vector))
+        if not 0 < size < math.inf:
+            return vector
+        answer = _as_tangent(self.preconditioner(self.point, tangent), self.point)
+        solved = frame.coordinates(frame.tangent(frame.coordinates(answer)))
+        if not (vector / size) @ solved > 0:
+            raise ValueError(
+                "The preconditioner gives no direction of descent: the inner product of a tangent "
+                "with its result is not positive. It must approximate the inverse of the Hessian, "
+                "with no minus sign, and be positive definite."
+            )
+        return solved
 
     @cached_property
     def gradient(self) -> TuckerTangent:
@@ -147,6 +188,24 @@ class Evaluation:
     def on_manifold(self) -> TuckerPoint:
         """The point with orthonormal factors."""
         return orthonormalize(self.point) if self.chart else self.point
+
+
+def _as_tangent(answer: Any, point: TuckerPoint) -> TuckerTangent:
+    """Return what a preconditioner gave as a tangent at a point, or refuse it."""
+    wanted = [part.shape for part in point]
+    listed = isinstance(answer, tuple | list) and not isinstance(answer, TuckerPoint)
+    found = [np.shape(part) for part in answer] if listed else type(answer).__name__
+    if found != wanted:
+        raise ValueError(
+            f"The preconditioner must return a TuckerTangent with parts of shapes {wanted}, not "
+            f"{found}. For a tensor, return manifold.projection(point, tensor)."
+        )
+    if not all(np.isfinite(part).all() for part in answer):
+        raise ValueError(
+            "The preconditioner returned NaN or infinite values. If it divides by a matrix that "
+            "can be singular, add a small multiple of the identity to that matrix."
+        )
+    return TuckerTangent(*answer)
 
 
 # A model of each cell's curvature, as a product of one weight for each of its slices.

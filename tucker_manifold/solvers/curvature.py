@@ -13,10 +13,9 @@ import numpy as np
 
 from ..engine.stores.blocks import Block, CellBlock
 from ..engine.stores.tables import Totals
-from ..losses.base import Loss
+from ..losses.base import Loss, Preconditioned, unscaled
 from ..losses.entrywise import EntrywiseLoss
 from ..losses.evaluation import Evaluation
-from ..losses.penalties import Penalty
 from ..manifold import tangent as formulas
 from ..manifold.approximation import retract
 from ..manifold.jacobian import Parameters
@@ -86,28 +85,31 @@ class Curvature:
         if loss is None and not others:
             self._terms.append(partial(self._by_differences, objective.evaluate, state))
         for term in (term for other in others for term in other.summands()):
-            if isinstance(term, Penalty):
+            if isinstance(unscaled(term)[1], Preconditioned):
+                continue
+            if not term.dense:
                 here = term.evaluate_at(state.point).on(state.tied)
                 self._terms.append(partial(self._by_differences, term.evaluate_at, here))
             else:
                 self._terms.append(partial(self._of_dense_loss, term, state.point.to_dense()))
         if loss is not None:
-            self._add_cells(loss, rule)
+            self._add_cells(loss, rule, objective.cell_factor)
 
-    def _add_cells(self, loss: EntrywiseLoss, rule: Rule) -> None:
-        point = self._state.point
+    def _add_cells(self, loss: EntrywiseLoss, rule: Rule, factor: float) -> None:
+        point, ridge = self._state.point, loss.ridge_term
         if loss.ridge:
             self._terms.append(
-                lambda step: self._projected(loss.ridge_term.gradient(self._tensor(step)))
+                lambda step: factor * self._projected(ridge.gradient(self._tensor(step)))
             )
         if loss.least_squares and not rule.prunes:
-            self._terms.append(lambda step: step)
+            self._terms.append(lambda step: factor * step)
         elif lists_cells(loss, point):
             cells = loss.store.listed
             curvatures = _cell_curvatures(loss, rule, point, cells)
-            self._listed = _ListedCurvature(point, cells, curvatures)
+            self._listed = _ListedCurvature(point, cells, factor * curvatures)
         else:
-            self._terms.append(partial(self._by_a_pass, loss, rule, object()))
+            by_a_pass = partial(self._by_a_pass, loss, rule, object())
+            self._terms.append(lambda step: factor * by_a_pass(step))
 
     def _tensor(self, step: TuckerTangent) -> TuckerPoint:
         return formulas.tucker_form(self._state.point, step)
@@ -159,6 +161,8 @@ class Curvature:
     def preconditioner(self, damping: float) -> Callable[[Array], Array]:
         """Return a cheap approximation to the inverse of the matrix plus ``damping``."""
         state = self._state
+        if state.preconditioner:
+            return state.precondition
         solve: Callable[[Array], Array] = np.copy
         if self._listed and not state.stiffness:
             solve = self._listed.preconditioner(damping)

@@ -11,24 +11,24 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Generic, Literal
 
 import numpy as np
+import scipy.sparse
 from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
-from ..engine.stores.tables import Totals
 from ..engine.threads import CORES
 from ..families.base import require_positive
 from ..losses.base import Loss, LossProblem
-from ..losses.entrywise import EntrywiseLoss
+from ..losses.entrywise import CellTerms, cell_terms, terms_to_prune
 from ..losses.evaluation import Evaluation
 from ..manifold.manifold import TuckerManifold
 from ..manifold.point import TuckerPoint
 from ..manifold.ranks import is_integer
+from ..manifold.tied import TiedModes
 from .iteration import Iteration
 from .progress import Iterate, Progress, Record, Status, progress_bar
-from .pruning.rule import Flagged
 from .pruning.sparse import SparseComponent
 from .rules import StepRule
-from .stages import AnyProblem, AnyStage, Fixed, Objective, Pruning, Smooth, Stage
+from .stages import AnyProblem, AnyStage, Fixed, Pruning, Stage, objective_for
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,9 @@ class PrunedGradientDescent(Optimizer):
     Parameters
     ----------
     sparse : SparseComponent, optional
-        How ``S`` is chosen. It needs the problem of an ``EntrywiseLoss``, alone or in a sum.
+        How ``S`` is chosen. It needs the problem of a ``Loss``. In a sum with one
+        ``EntrywiseLoss``, that term is pruned. Any other loss is pruned by its gradient, at a
+        level that you give, and ``S`` is added in each term that is no ``Penalty``.
     step : "auto", float or StepRule
         A number is the paper's ``beta``. ``"auto"`` takes scale-free quasi-Newton
         steps with a line search. A rule may be :class:`GaussNewton`, or your own.
@@ -134,18 +136,7 @@ class PrunedGradientDescent(Optimizer):
         if initial_point is None:
             initial_point = (loss and loss.default_start(manifold.rank)) or manifold.random_point()
         start = manifold.validate_point(initial_point)
-        run: Run[Any]
-        flagged, threshold = Flagged.gather(Totals(), len(start.shape)), None
-        if self.sparse is None or self.sparse.level == 0:
-            smooth: Objective = AnyProblem(problem) if loss is None else Smooth(loss)
-            with CORES.reserved() if loss and loss.blocked else contextlib.nullcontext():
-                run = self.minimize(Fixed(smooth, start, manifold.tied_modes))
-        else:
-            with CORES.reserved():
-                stage = Pruning.at(start, self.sparse, *_split(loss))
-                run = self.minimize(replace(stage, tied=manifold.tied_modes))
-                rule, threshold = run.stage.rule, run.stage.rule.threshold
-                flagged = self.sparse.collect(rule, run.stage.loss, run.point)[0]
+        run, sparse, threshold = self._solve(problem, loss, start, manifold.tied_modes)
         last = run.history[-1]
         return PrunedResult(
             point=run.point,
@@ -155,11 +146,36 @@ class PrunedGradientDescent(Optimizer):
             time=time.perf_counter() - began,
             step_size=last.change,
             gradient_norm=last.gradient_norm,
-            sparse=flagged.as_array(start.shape),
+            sparse=sparse,
             status=run.status,
             history=run.history,
             threshold=threshold,
         )
+
+    def _solve(
+        self, problem: Problem, loss: Loss | None, start: TuckerPoint, tied: TiedModes
+    ) -> tuple[Run[Any], scipy.sparse.coo_array, float | None]:
+        """Return the run, its sparse part, and the threshold of the automatic rule."""
+        sparse = self.sparse or SparseComponent(0)
+        if loss is None:
+            if sparse.level:
+                raise ValueError(
+                    "Pruning needs the gradient in each cell, which a plain Problem does not "
+                    "give. Use AutogradLoss(function).problem(manifold), or leave out sparse."
+                )
+            run = self.minimize(Fixed(AnyProblem(problem), start, tied))
+            return run, scipy.sparse.coo_array(start.shape), None
+        with CORES.reserved() if loss.blocked else contextlib.nullcontext():
+            factor, cells, others = terms_to_prune(loss) if sparse.level else CellTerms(1, None, [])
+            if cells is None or cell_terms(others).cells is not None:
+                objective = objective_for(loss, sparse)
+                run = self.minimize(Fixed(objective, start, tied))
+                return run, objective.sparse_at(run.point), None
+            stage = Pruning.at(start, sparse, cells, others)
+            pruned = self.minimize(replace(stage, tied=tied, factor=factor))
+            rule = pruned.stage.rule
+            flagged = sparse.collect(rule, pruned.stage.loss, pruned.point)[0]
+            return pruned, flagged.as_array(start.shape), rule.threshold
 
     def minimize(
         self, stage: AnyStage, steps: int = 5, tick: Callable[[], object] = lambda: None
@@ -216,18 +232,3 @@ class PrunedGradientDescent(Optimizer):
         except StopIteration:
             return True
         return isinstance(answer, bool | np.bool_) and bool(answer)
-
-
-def _split(loss: Loss | None) -> tuple[EntrywiseLoss, list[Loss]]:
-    entrywise, others = loss.split_entrywise() if loss else ([], [])
-    if not entrywise:
-        raise ValueError(
-            "Pruning needs one loss a cell: use EntrywiseLoss(...).problem(manifold), "
-            "or leave out sparse."
-        )
-    if len(entrywise) > 1:
-        raise ValueError(
-            f"The sum has {len(entrywise)} EntrywiseLoss terms, and one sparse part cannot serve "
-            "them all. Give decompose the data to prune, and the other terms as penalty=."
-        )
-    return entrywise[0], others

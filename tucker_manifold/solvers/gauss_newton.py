@@ -57,7 +57,8 @@ class GaussNewton(StepRule):
         fall = norm / state.memory.get("norm", norm)
         tolerance = float(np.clip(fall**2, _FINEST, _ROUGHEST))
         unit = norm / (max(here.spread, 1e-3 * size) or 1.0)
-        damping, slack = state.memory.get("damping", _FIRST_DAMPING), state.objective.slack
+        damping = state.memory.get("damping", _FIRST_DAMPING)
+        slack = state.objective.slack * abs(state.cost) + here.jump
         for _ in range(_ATTEMPTS):
             vector, predicted = curvature.solve(
                 slope, damping * unit, tolerance, self.inner_iterations
@@ -68,7 +69,7 @@ class GaussNewton(StepRule):
                 else:
                     step = curvature.frame.tangent(vector)
                 gain = state.cost - state.cost_after(step)
-                if gain > 0.1 * predicted - slack * abs(state.cost):
+                if gain > 0.1 * predicted - slack:
                     change = _change_of_damping(gain / predicted)
                     state.memory.update(norm=norm, damping=max(change * damping, 1e-8))
                     return step

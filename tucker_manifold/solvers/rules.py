@@ -12,8 +12,6 @@ import numpy as np
 
 from ..engine.stores.blocks import CellBlock
 from ..engine.stores.tables import Totals
-from ..losses.base import Loss
-from ..losses.entrywise import EntrywiseLoss
 from ..losses.evaluation import Evaluation
 from ..losses.passes import add_cells
 from ..manifold.manifold import Seed, TuckerManifold
@@ -23,7 +21,6 @@ from ..manifold.ranks import is_integer
 from ..manifold.tangent import Frame
 from ..manifold.tied import TiedModes
 from .curvature import Curvature
-from .pruning.rule import Rule
 from .stages import Objective
 from .steps import Move, Step
 
@@ -82,6 +79,13 @@ class StepState:
         frame = self._curvature.frame
         return frame.tangent(self._curvature.times(frame.coordinates(tangent)))
 
+    def precondition(self, tangent: TuckerTangent) -> TuckerTangent:
+        """Apply the problem's preconditioner to a tangent. With none, return the tangent."""
+        if self._state.preconditioner is None:
+            return tangent
+        frame = self._state.frame
+        return frame.tangent(self._state.precondition(frame.coordinates(tangent)))
+
     def batches(self, size: int, *, random_state: Seed = None) -> Iterator[Batch]:
         """Divide the observed cells at random into samples of about ``size``: one epoch.
 
@@ -90,14 +94,14 @@ class StepState:
         """
         if not is_integer(size) or size < 1:
             raise ValueError(f"size must be a positive number of cells, not {size!r}.")
-        loss, rule, others = self.objective.terms
+        loss = self.objective.terms[0]
         if loss is None:
             raise ValueError("Only an EntrywiseLoss has cells to sample. Use state.gradient.")
         cells = loss.store.listed
         generator = np.random.default_rng(self.iteration if random_state is None else random_state)
         order = generator.permutation(len(cells.y))
         for positions in np.array_split(order, max(1, round(len(order) / size))):
-            yield Batch(loss, rule, others, self._state.tied, positions)
+            yield Batch(self.objective, self._state.tied, positions)
 
     @cached_property
     def _curvature(self) -> Curvature:
@@ -193,18 +197,13 @@ class Batch:
         The responses.
     """
 
-    def __init__(
-        self,
-        loss: EntrywiseLoss,
-        rule: Rule,
-        others: Sequence[Loss],
-        tied: TiedModes,
-        positions: Array,
-    ) -> None:
+    def __init__(self, objective: Objective, tied: TiedModes, positions: Array) -> None:
+        loss, self._rule, self._others = objective.terms
+        assert loss is not None
         store = loss.store
         columns = store.listed.columns(positions)
         self._cells = CellBlock.from_columns(store.shape, columns, store.layout.inputs)
-        self._loss, self._rule, self._others, self._tied = loss, rule, others, tied
+        self._loss, self._factor, self._tied = loss, objective.cell_factor, tied
         self.indices, self.y = tuple(self._cells.indices), self._cells.y
 
     def gradient(self, point: Sequence[Array]) -> TuckerTangent:
@@ -220,4 +219,5 @@ class Batch:
             cells.gradient = cells.gradient * (loss.store.summary.count / len(self.y))
             add_cells(cells, point, totals)
         extras = (term.evaluate_at(point) for term in self._others)
-        return sum(extras, loss.conclude(point, totals, False)).on(self._tied).gradient
+        own = loss.conclude(point, totals, False).times(self._factor)
+        return sum(extras, own).on(self._tied).gradient

@@ -13,16 +13,19 @@ from functools import cached_property
 from typing import Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
+import scipy.sparse
 from pymanopt import Problem
 
-from ..losses.base import Loss
-from ..losses.entrywise import EntrywiseLoss
+from ..losses.base import Loss, Sum
+from ..losses.entrywise import CellTerms, EntrywiseLoss, cell_terms
 from ..losses.evaluation import Evaluation
+from ..manifold.multilinear import Array
 from ..manifold.point import TuckerPoint
 from ..manifold.tied import UNTIED, TiedModes
 from ..model.noise.leverage import DegreesOfFreedom
 from ..model.noise.model import NoiseModel, Weighting
 from ..model.noise.update import at_rest, fit_noise, settled_noise
+from .pruning.any_loss import PrunedLoss
 from .pruning.rule import Rule
 from .pruning.sparse import SparseComponent
 
@@ -57,6 +60,11 @@ class Objective(abc.ABC):
         """The loss of cells if there is one, the rule that prunes it, and the other losses."""
         return None, Rule(), ()
 
+    @property
+    def cell_factor(self) -> float:
+        """The number that multiplies the loss of cells."""
+        return 1.0
+
 
 @dataclass(frozen=True)
 class Pruned(Objective):
@@ -66,6 +74,7 @@ class Pruned(Objective):
     rule: Rule
     penalties: Sequence[Loss] = ()
     least_gain: float = 0.0
+    factor: float = 1.0
 
     @property
     def slack(self) -> float:
@@ -73,7 +82,7 @@ class Pruned(Objective):
 
     def evaluate(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
         extras = (penalty.evaluate_at(point, curvature=curvature) for penalty in self.penalties)
-        return sum(extras, self.rule.evaluate(self.loss, point, curvature))
+        return sum(extras, self.rule.evaluate(self.loss, point, curvature).times(self.factor))
 
     @property
     def negligible(self) -> float:
@@ -82,6 +91,10 @@ class Pruned(Objective):
     @property
     def terms(self) -> Terms:
         return self.loss, self.rule, self.penalties
+
+    @property
+    def cell_factor(self) -> float:
+        return self.factor
 
 
 @dataclass(frozen=True)
@@ -99,10 +112,50 @@ class Smooth(Objective):
         return self.loss.evaluate_at(point, curvature=curvature)
 
     @cached_property
-    def terms(self) -> Terms:  # type: ignore[override]
-        summands = self.loss.summands()
-        own = next((term for term in summands if type(term) is EntrywiseLoss), None)
-        return own, Rule(), [term for term in summands if term is not own]
+    def _split(self) -> CellTerms:
+        return cell_terms(self.loss.summands())
+
+    @property
+    def terms(self) -> Terms:
+        return self._split.cells, Rule(), self._split.others
+
+    @property
+    def cell_factor(self) -> float:
+        return self._split.factor
+
+    def sparse_at(self, point: TuckerPoint) -> scipy.sparse.coo_array:
+        """Return the sparse part ``S`` at a point."""
+        return scipy.sparse.coo_array(point.shape)
+
+    def dense_gradient(self, point: TuckerPoint) -> Array | None:
+        """Return the gradient of the dense terms at ``T + S``, or None if there are none."""
+        terms = [term for term in self.loss.summands() if term.dense]
+        return Sum(*terms).euclidean_gradient(point.to_dense()) if terms else None
+
+
+@dataclass(frozen=True, kw_only=True)
+class GradientPruned(Smooth):
+    """A sum whose dense terms are ``pruned`` by their gradient alone."""
+
+    pruned: PrunedLoss
+
+    def sparse_at(self, point: TuckerPoint) -> scipy.sparse.coo_array:
+        return self.pruned.sparse_part(point.to_dense())
+
+
+def objective_for(loss: Loss, sparse: SparseComponent | None) -> Smooth:
+    """Return the objective of any loss. Its dense terms see ``T + S``, and the others ``T``."""
+    if sparse is None or sparse.level == 0:
+        return Smooth(loss)
+    dense = [term for term in loss.summands() if term.dense]
+    others = [term for term in loss.summands() if not term.dense]
+    if not dense:
+        raise ValueError(
+            "No term of this loss takes the dense tensor, so none can see a sparse part. Write "
+            "the term of the data as a Loss or an AutogradLoss, or leave out the sparsity."
+        )
+    pruned = PrunedLoss(Sum(*dense), sparse)
+    return GradientPruned(Sum(pruned, *others), pruned=pruned)
 
 
 @dataclass(frozen=True)
@@ -119,7 +172,10 @@ class AnyProblem(Objective):
         problem = self.problem
         with np.errstate(over="ignore", invalid="ignore"):
             cost, gradient = problem.cost(point), problem.riemannian_gradient(point)
-        evaluation = Evaluation(point, float(cost), gradient)
+        # Where none was given, pymanopt puts an identity of its own.
+        given = getattr(problem.preconditioner, "__module__", None) != Problem.__module__
+        preconditioner = problem.preconditioner if given else None
+        evaluation = Evaluation(point, float(cost), gradient, preconditioner=preconditioner)
         vars(evaluation)["gradient"] = problem.manifold.to_tangent_space(point, gradient)
         return evaluation
 
@@ -173,6 +229,8 @@ class Pruning:
         How many times larger a gain than usual counts as negligible.
     holds_noise : bool
         Whether the noise model stays as it is.
+    factor : float
+        The number that multiplies the loss.
     """
 
     point: TuckerPoint
@@ -184,6 +242,7 @@ class Pruning:
     roughness: float = 1.0
     holds_noise: bool = False
     tied: TiedModes = UNTIED
+    factor: float = 1.0
 
     @classmethod
     def at(
@@ -206,9 +265,8 @@ class Pruning:
     @property
     def objective(self) -> Pruned:
         smooth = self.noise is not None and self.sparse.as_searched
-        return Pruned(
-            self.loss, self.rule, self.penalties, smooth * _BELOW_THE_NOISE * self.roughness
-        )
+        least_gain = smooth * _BELOW_THE_NOISE * self.roughness
+        return Pruned(self.loss, self.rule, self.penalties, least_gain, self.factor)
 
     def updated(self, point: TuckerPoint, updates: int) -> Self | None:
         old, loss, names_cells = self.noise, self.loss, self.sparse.names_cells

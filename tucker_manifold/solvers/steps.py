@@ -34,23 +34,27 @@ class Step:
 
 
 class FixedStep:
-    """The paper's update ``T - beta P(G)``."""
+    """The paper's update ``T - beta P(G)``, with any preconditioner applied to ``P(G)``."""
 
     def __init__(self, beta: float) -> None:
         self.beta = beta
 
     def __call__(self, state: Evaluation, move: Move, shortest: float) -> Step:
-        length = self.beta * state.gradient_norm
+        direction, length = state.gradient, self.beta * state.gradient_norm
+        if state.preconditioner:
+            solved = state.precondition(state.slope)
+            direction = state.frame.tangent(solved)
+            length = self.beta * float(np.linalg.norm(solved))
         if not length < 1e150:
             return Step(None, math.inf, math.inf)
-        reached = move(state, -self.beta * state.gradient)
+        reached = move(state, -self.beta * direction)
         if math.isinf(reached.cost):
             return Step(None, math.inf, math.inf)
         return Step(reached, length, length)
 
 
 class QuasiNewtonStep:
-    """Limited-memory BFGS, started from the loss's model of its own curvature.
+    """Limited-memory BFGS, started from a preconditioner or the loss's model of its curvature.
 
     No constant here has units. A unit step is nearly always accepted, so an
     iteration costs one pass over the data.
@@ -76,6 +80,8 @@ class QuasiNewtonStep:
         return step
 
     def _precondition(self, state: Evaluation, vector: Array) -> Array:
+        if state.preconditioner:
+            return state.precondition(vector)
         if state.curvature and state is not self._measured:
             self._measured, self._metrics = state, mode_metrics(state.curvature, state.stiffness)
         if state.chart:
@@ -87,12 +93,16 @@ class QuasiNewtonStep:
             solve = self._solve = Preconditioner(state.point, self._metrics)
         return solve(vector)
 
+    def _first_scale(self, state: Evaluation) -> float:
+        """Trust the loss's model of its curvature, or else move a tenth of the point's size."""
+        size = 0.1 * float(np.linalg.norm(state.point.core)) or 1.0
+        if state.preconditioner:  # It may be right only up to a factor.
+            return size / (float(np.linalg.norm(state.precondition(state.slope))) or 1.0)
+        return 1.0 if state.curvature or self._metrics else size / (state.gradient_norm or 1.0)
+
     def _direction(self, state: Evaluation) -> Array:
         if self._scale is None:
-            size = 0.1 * float(np.linalg.norm(state.point.core)) or 1.0
-            self._scale = (
-                1.0 if state.curvature or self._metrics else size / (state.gradient_norm or 1.0)
-            )
+            self._scale = self._first_scale(state)
         vector, shares = -state.slope, []
         for s, y, product in reversed(self._pairs):
             shares.append(s @ vector / product)
@@ -109,7 +119,7 @@ class QuasiNewtonStep:
         slope, length = float(gradient @ direction), float(np.linalg.norm(direction))
         if 0 < -slope / 2 < least_gain:
             return Step(None, 0.0, 0.0)
-        t, slack = 1.0, self._slack * abs(state.cost)
+        t, slack = 1.0, self._slack * abs(state.cost) + state.jump
         for _ in range(_BACKTRACKS if slope < 0 and shortest < length < 1e150 else 0):
             reached = move(state, t * tangent)
             rise = reached.cost - state.cost

@@ -10,7 +10,7 @@ from typing import Literal, TypeAlias
 from ...engine.threads import CORES
 from ...families.overdispersed import widened
 from ...losses.base import Loss
-from ...losses.entrywise import EntrywiseLoss
+from ...losses.entrywise import EntrywiseLoss, terms_to_prune
 from ...manifold.manifold import Seed
 from ...manifold.multilinear import Shape
 from ...manifold.point import TuckerPoint
@@ -182,10 +182,14 @@ def robust(
     -------
     TuckerPoint
     """
-    entrywise, others = loss.split_entrywise() if isinstance(loss, Loss) else ([], [])
-    if not entrywise:
-        raise ValueError("loss must be an EntrywiseLoss, alone or in a sum with other losses.")
-    data, others = entrywise[0], [*entrywise[1:], *others]
+    factor, data, others = terms_to_prune(loss) if isinstance(loss, Loss) else (1.0, None, [])
+    if data is None:
+        raise ValueError(
+            "loss must be an EntrywiseLoss, alone or in a sum with other losses. "
+            "minimize makes a start for any other."
+        )
+    if factor != 1:
+        others = [term / factor for term in others]
     labels = data.store.layout.names(data.shape)
     penalties = tuple(term.for_tensor(data.shape, labels) for term in others)
     sparse, specification = as_sparse(sparsity), Specification(ridge=data.ridge or "auto")

@@ -12,7 +12,7 @@ ranked exactly. Bands come from the last thresholds, or else from a histogram.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, TypeAlias
 
@@ -21,13 +21,13 @@ import numpy as np
 from ...data.observations import cell_numbers
 from ...engine.kernels.policy import compiler_works
 from ...engine.stores.blocks import CellBlock
-from ...engine.stores.tables import Totals
+from ...engine.stores.tables import Totals, slice_table
 from ...families.base import robust_scale
 from ...losses.cells import Cells
 from ...losses.entrywise import EntrywiseLoss
 from ...losses.evaluation import Evaluation
 from ...losses.passes import Prune, add_cells
-from ...manifold.multilinear import Array
+from ...manifold.multilinear import Array, unfold
 from ...manifold.point import TuckerPoint
 from .bands import TINY, Bands, gradient_sizes, histogram_bands
 from .rule import Measure, Rule, flag, move_to_target
@@ -89,12 +89,29 @@ class SliceRule(Rule):
             act(rest, active, totals)
         return totals
 
+    def active_in(self, gradient: Array) -> Array:
+        """Return the active positions in a dense gradient, whose zeros count as missing cells."""
+        sizes, modes = gradient_sizes(gradient, self.side), range(gradient.ndim)
+        quotas = self._quotas([unfold(gradient != 0, k).sum(axis=1) for k in modes])
+        lows, reached, above = [], np.zeros(sizes.shape, dtype=bool), Totals()
+        for k, quota in enumerate(quotas):
+            place = -max(int(quota.max()), 1)
+            lows.append(np.partition(unfold(sizes, k), place, axis=1)[:, place].clip(TINY))
+            reached |= sizes >= slice_table(lows[k], k, sizes.ndim)
+            above["above", k] = 0
+        bands = Bands(lows, [np.full(len(low), np.inf) for low in lows])
+        active = self._rank(quotas, bands, above, sizes[reached], list(np.nonzero(reached)))
+        return np.sort(np.flatnonzero(reached)[active])
+
+    def _quotas(self, counts: Sequence[Array]) -> list[Array]:
+        # The nudge keeps 0.29 * 100 from rounding down to 28.
+        return [np.floor(self.level * n + 1e-9) for n in counts]
+
     def _select(
         self, loss: EntrywiseLoss, point: TuckerPoint, act: Act, run: Callable[[Prune], Totals]
     ) -> tuple[Totals, Cells | None, Array]:
         """Act on the surely active cells. Return the unsure ones, and which are active."""
-        # The nudge keeps 0.29 * 100 from rounding down to 28.
-        quotas = [np.floor(self.level * n + 1e-9) for n in loss.store.summary.slice_counts]
+        quotas = self._quotas(loss.store.summary.slice_counts)
         compiled = loss.compiled and compiler_works()
         for bands in (self.guess.bands, None):
             bands = bands or histogram_bands(loss, point, quotas, self.level, self.side)
