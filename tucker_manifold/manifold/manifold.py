@@ -20,7 +20,7 @@ from . import tangent as formulas
 from .approximation import retract
 from .cell_lists import contract_entries
 from .multilinear import Array, Shape, contract
-from .point import TuckerPoint, TuckerTangent, as_point, distance, orthonormalize
+from .point import TuckerPoint, TuckerTangent, as_point, distance, orthonormal
 from .ranks import Rank, validate_rank, validate_shape, whole_modes
 from .tied import TiedModes, validate_tied
 
@@ -133,8 +133,7 @@ class TuckerManifold(Manifold):
             )
         if not all(np.isfinite(part).all() for part in point):
             raise ValueError("The start holds NaN or infinite values.")
-        errors = [np.abs(u.T @ u - np.eye(u.shape[1])).max() for u in point.factors]
-        return self.tied_modes.nearest(point if max(errors) < 1e-12 else orthonormalize(point))
+        return self.tied_modes.nearest(orthonormal(point))
 
     def inner_product(
         self, point: Parts, tangent_vector_a: Parts, tangent_vector_b: Parts
@@ -166,6 +165,10 @@ class TuckerManifold(Manifold):
             return self.projection(point, vector)
         factors = map(formulas.off_span, point[1:], vector[1:])
         return self.tied_modes.project(as_point(point), [vector[0], *factors])
+
+    def to_tensor(self, point: Parts, tangent_vector: Parts) -> TuckerPoint:
+        """Return the tensor that a tangent stands for, as a point of at most twice the rank."""
+        return TuckerPoint.from_tensorly(formulas.tucker_form(as_point(point), tangent_vector))
 
     def tangent_to_dense(self, point: Parts, tangent_vector: Parts) -> Array:
         """Return ``A x_j U_j + sum_k C x_k W_k x_{j != k} U_j`` as a full array."""

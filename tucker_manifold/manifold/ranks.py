@@ -19,6 +19,13 @@ def is_integer(value: Any) -> bool:
     return isinstance(value, int | np.integer) and not isinstance(value, bool)
 
 
+def validate_mode(mode: Any, order: int, name: str) -> int:
+    """Return a mode's number from 0, where negative numbers count from the end."""
+    if not is_integer(mode) or not -order <= mode < order:
+        raise ValueError(f"{name} names the mode {mode!r}, but the modes are 0 to {order - 1}.")
+    return int(mode) % order
+
+
 def validate_shape(shape: Sequence[int]) -> Shape:
     """Return ``shape`` as Python integers, whose products cannot overflow."""
     if np.ndim(shape) != 1 or not all(is_integer(side) for side in shape):

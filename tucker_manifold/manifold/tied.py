@@ -16,7 +16,7 @@ import numpy as np
 
 from .multilinear import Array, Shape, left_singular, mode_product, unfold
 from .point import NULL, TuckerPoint, TuckerTangent, leading_signs, orthonormalize, rotate
-from .ranks import dimension, is_integer
+from .ranks import dimension, validate_mode
 from .tangent import Frame, off_span, riemannian_gradient
 
 _MEND = "Give groups of modes, as in tied=[(0, 1)]."
@@ -194,7 +194,9 @@ def validate_tied(tied: Any, shape: Shape, number: Callable[[Any], int] | None =
             given = list(given)
         if not isinstance(given, list) or len(given) < 2:
             raise ValueError(f"Each entry of tied needs two or more modes, not {given!r}. {_MEND}")
-        group = [number(mode) if number else _mode_number(mode, len(shape)) for mode in given]
+        group = [
+            number(mode) if number else validate_mode(mode, len(shape), "tied") for mode in given
+        ]
         for k in group:
             if k in named:
                 raise ValueError(
@@ -206,9 +208,3 @@ def validate_tied(tied: Any, shape: Shape, number: Callable[[Any], int] | None =
     modes = TiedModes(tuple(sorted(groups)))
     modes.require_equal(shape, "sides", "Tie only modes that list the same slices.")
     return modes
-
-
-def _mode_number(mode: Any, order: int) -> int:
-    if not is_integer(mode) or not -order <= mode < order:
-        raise ValueError(f"tied names the mode {mode!r}, but the modes are 0 to {order - 1}.")
-    return int(mode) % order
