@@ -16,6 +16,7 @@ nav:
   - extending.md
   - families.md
   - losses.md
+  - backends.md
   - parameters.md
   - inference.md
   - regression.md

@@ -26,6 +26,8 @@ def test_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
     names = {}
+    for extra in re.findall(r"^import (torch|jax)\b", page.read_text("utf-8"), re.MULTILINE):
+        pytest.importorskip(extra, reason=f"the extra {extra} is not installed")
     for code in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
         exec(compile(code, page.name, "exec"), names)
     assert names["tm"] is tm

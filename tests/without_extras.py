@@ -32,10 +32,13 @@ def main():
         )
         assert "At mode_1 50," in Path(folder, "e/report.html").read_text(encoding="utf-8")
     assert command(["demo"]) == 0
+    sys.modules.update(torch=None, jax=None)  # No sooner, since SciPy looks inside both.
     needs = {
         "tables": fit.outliers,
         "plot": lambda: tm.plot.scree(fit),
         "analysis": lambda: tm.analysis.communities(fit, 0, 2),
+        "torch": lambda: tm.AutogradLoss(sum, backend="torch"),
+        "jax": lambda: tm.AutogradLoss(sum, backend="jax"),
         "dask": lambda: fit.predict(lazy=True),
         "xarray": tm.datasets.load_flights().to_xarray,
     }

@@ -18,6 +18,8 @@ _EXTRAS = {
     "pooch": "datasets",
     "dask": "dask",
     "zarr": "zarr",
+    "torch": "torch",
+    "jax": "jax",
 }
 
 

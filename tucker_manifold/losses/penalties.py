@@ -5,50 +5,49 @@ from __future__ import annotations
 import abc
 import copy
 import math
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
-import autograd
 import autograd.numpy as anp
 import numpy as np
 import scipy.sparse
-from autograd.builtins import tuple as traced_tuple
 
 from ..data.labelled import Labels
 from ..manifold.manifold import TuckerManifold
-from ..manifold.multilinear import Array, Shape, multiply, unfold
-from ..manifold.point import TuckerPoint, rotate
+from ..manifold.multilinear import Array, Shape, multiply
+from ..manifold.point import TracedPoint, TuckerPoint, rotate
 from ..manifold.ranks import feasible_rank
-from ..manifold.tangent import off_span
+from .backends import Backend, backend_named
 from .base import Loss
+from .by_hand import completed, gradient_parts, require_gradient
 from .evaluation import Evaluation
-
-
-def _traced(parts: Sequence[Any]) -> TuckerPoint:
-    """Return a point whose parts autograd may be tracing, and so are not converted."""
-    return tuple.__new__(TuckerPoint, list(parts))
 
 
 def _of_full_rank(array: Array) -> TuckerPoint:
     return TuckerPoint(array, [np.eye(side) for side in np.shape(array)])
 
 
-@contextmanager
-def _constants_allowed() -> Iterator[None]:
-    with warnings.catch_warnings(), np.errstate(over="ignore", invalid="ignore"):
-        warnings.filterwarnings("ignore", "Output seems independent of input")
-        yield
+@dataclass(slots=True)
+class _Preparation:
+    """A penalty's back end, and how far the penalty has been checked."""
+
+    backend: Backend
+    checked_shape: Shape | None = None
+    awaits_check: bool = False  # At the next point with a finite value.
 
 
 class Penalty(Loss):
     """A loss ``P(C, U_1, ..., U_m)`` of the core and factors, so that nothing is dense.
 
-    A subclass writes :meth:`value` with ``autograd.numpy``, which gives the gradient
-    and the Hessian. The factors are orthonormal. The value must depend on the tensor
-    alone, and not on how they are rotated; that is checked before a fit.
+    A subclass writes :meth:`value` with the library of its ``backend``, which gives the gradient
+    and the Hessian, or it writes :meth:`gradient` too. The factors are orthonormal. The value
+    must depend on the tensor alone, and not on how they are rotated; that is checked before a fit.
+
+    Attributes
+    ----------
+    backend : {"autograd", "torch", "jax"}
+        The library whose arrays the point holds. Set it in the subclass.
 
     Examples
     --------
@@ -58,29 +57,72 @@ class Penalty(Loss):
     ...         return anp.sum(point.core**2) / 2
     """
 
+    backend = "autograd"
     dense = False
 
     @abc.abstractmethod
     def value(self, point: Any) -> Any:
-        """Return ``P`` at a ``TuckerPoint``, which has ``core`` and ``factors``."""
+        """Return ``P`` at a ``TuckerPoint``, which has ``core``, ``factors`` and arithmetic."""
 
-    def _of_parts(self, parts: Sequence[Any]) -> Any:
-        return self.value(_traced(parts))
+    def gradient(self, point: Any) -> Any:
+        """Return the gradient of ``P``. Unless a subclass writes this, the back end finds it.
+
+        A hand-written one is checked against differences of :meth:`value`, which may then be
+        plain NumPy. The Hessian comes from differences of the gradient.
+
+        Returns
+        -------
+        list of ndarray, or a tensor
+            The gradients in the core and in each factor. A subclass may instead return the
+            Euclidean gradient: a ``TuckerPoint``, a sparse or dense array, or ``Observations``.
+        """
+        return self._backend.value_and_gradient(point)[1]
+
+    @property
+    def _is_by_hand(self) -> bool:
+        return type(self).gradient is not Penalty.gradient
+
+    @property
+    def _backend(self) -> Backend:
+        return self._preparation.backend
+
+    @property
+    def _preparation(self) -> _Preparation:
+        """It is made on first use, since a subclass need not call ``__init__``."""
+        known = vars(self).get("_prepared")
+        if known is None or known.backend.function != self.value:  # A copy holds the original's.
+            kind, subject = backend_named(self.backend), f"{type(self).__name__}.value"
+            point = TracedPoint if kind.own_arrays else TuckerPoint
+            known = vars(self)["_prepared"] = _Preparation(kind(self.value, point, subject))
+        return known
+
+    def _by_hand(self, parts: Sequence[Array]) -> list[Array]:
+        gradient = self._backend.apply(self.gradient, parts)
+        return gradient_parts(gradient, TuckerPoint(*parts), f"{type(self).__name__}.gradient")
+
+    def _value_and_gradient(self, point: TuckerPoint) -> tuple[float, list[Array]]:
+        if not self._is_by_hand:
+            return self._backend.value_and_gradient(point)
+        with np.errstate(all="ignore"):
+            value = self._backend.value(point)
+            if not math.isfinite(value):
+                return value, [np.full(part.shape, np.nan) for part in point]
+            return value, self._by_hand(point)
 
     def evaluate_at(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
-        with _constants_allowed():
-            cost, parts = autograd.value_and_grad(self._of_parts)(tuple(point))
-        return Evaluation(point, float(cost), list(parts))
+        evaluation = Evaluation(point, *self._value_and_gradient(point))
+        if self._preparation.awaits_check and math.isfinite(evaluation.cost):
+            self._preparation.awaits_check = not self.check_at(point)
+        return evaluation
 
     def hessian_at(self, point: TuckerPoint, tangent: Sequence[Array]) -> list[Array]:
-        def gradient(parts: Sequence[Any]) -> Any:
-            return traced_tuple(autograd.grad(self._of_parts)(parts))
-
-        with _constants_allowed():
-            return list(autograd.make_vjp(gradient)(tuple(point))[0](tuple(tangent)))
+        if not self._is_by_hand:
+            return self._backend.hessian_product(point, tangent)
+        # Along a tangent, the factors stay orthonormal to first order.
+        return self._backend.by_differences(self._by_hand, point, tangent)
 
     def dense_value(self, array: Array) -> float:
-        return float(self.value(_of_full_rank(array)))
+        return self._backend.value(_of_full_rank(array))
 
     def euclidean_gradient(self, array: Array) -> Array:
         return self.evaluate_at(_of_full_rank(array)).parts[0]
@@ -89,28 +131,37 @@ class Penalty(Loss):
         point = _of_full_rank(array)
         return self.hessian_at(point, [direction, *map(np.zeros_like, point.factors)])[0]
 
-    def check_at(self, point: TuckerPoint) -> None:
-        """Refuse a penalty that autograd cannot follow, or that sees the factors' rotation."""
+    def check_at(self, point: TuckerPoint) -> bool:
+        """Refuse a penalty that sees the factors' rotation, or whose gradient is wrong or absent.
+
+        Return whether that could be judged, which takes a finite value and gradient.
+        """
         name, draw = type(self).__name__, np.random.default_rng(0).standard_normal
         turned = rotate(point, [np.linalg.qr(draw((r, r)))[0] for r in point.rank])
-        before, after = (self.value(p) for p in (point, turned))
-        if np.ndim(before):
-            raise ValueError(f"{name}.value must return one number, not shape {np.shape(before)}.")
-        if abs(after - before) > 1e-8 * max(abs(before), abs(after)):
-            raise ValueError(
-                f"{name}.value changes when the factors are rotated and the tensor stays the same, "
-                "so it is not a function of the tensor. Use norms and traces, or to_dense(*point)."
-            )
-        try:
-            self.evaluate_at(point)
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"Autograd cannot differentiate {name}.value ({error!r:.120}). Write it with "
-                "autograd.numpy, and call to_dense(*point) in place of point.to_dense()."
-            ) from error
+        with np.errstate(all="ignore"):
+            (value, parts), (other, other_parts) = map(self._value_and_gradient, (point, turned))
+            # Rounding moves the value by a share of this, even where its terms cancel.
+            pairs = zip([*parts, *other_parts], [*point, *turned], strict=True)
+            size = abs(value) + sum(np.vdot(np.abs(g), np.abs(x)) for g, x in pairs) / 2
+            if not math.isfinite(size):
+                return False
+            if abs(other - value) > math.sqrt(self._backend.rounding) * size:
+                raise ValueError(
+                    f"{name}.value changes when the factors are rotated and the tensor stays the "
+                    "same, so it is not a function of the tensor. Use norms and traces, or the "
+                    "point's inner, entries and to_dense."
+                )
+            if self._is_by_hand:
+                require_gradient(self._backend, point, value, parts, f"{name}.gradient")
+        return True
 
     def for_tensor(self, shape: Shape, labels: Labels) -> Loss:
-        self.check_at(TuckerManifold(shape, feasible_rank(shape, [2] * len(shape))).random_point())
+        preparation = self._preparation
+        if preparation.checked_shape != shape:
+            probe = TuckerManifold(shape, feasible_rank(shape, [2] * len(shape))).random_point()
+            # A random point may lie outside the domain, or hide a gradient's smaller terms.
+            preparation.awaits_check = not self.check_at(probe) or self._is_by_hand
+            preparation.checked_shape = shape
         return self
 
 
@@ -127,10 +178,8 @@ class OnAnyFactors(Penalty):
         bases, triangles = zip(*(np.linalg.qr(factor) for factor in point.factors), strict=True)
         normal = TuckerPoint(multiply(point.core, triangles), bases)
         state = self.loss.evaluate_at(normal, curvature=curvature)
-        core, *factors = state.parts
-        for k, u in enumerate(bases):  # Within its span, only the core's gradient is defined.
-            inside = unfold(core, k) @ unfold(normal.core, k).T
-            factors[k] = (off_span(u, factors[k]) + u @ inside) @ np.linalg.inv(triangles[k]).T
+        core, *factors = completed(normal, state.parts)
+        factors = [g @ np.linalg.inv(t).T for g, t in zip(factors, triangles, strict=True)]
         parts = [multiply(core, [triangle.T for triangle in triangles]), *factors]
         return replace(state, point=point, parts=parts)
 
@@ -166,7 +215,8 @@ class Roughness(Penalty):
         return named
 
     def value(self, point: Any) -> Any:
-        point = _of_full_rank(point) if isinstance(point, np.ndarray) else _traced(point)
+        if not isinstance(point, TuckerPoint):
+            point = _of_full_rank(point) if isinstance(point, np.ndarray) else TuckerPoint(point)
         k = self._number(point.shape)
         u = point.factors[k]
         bends = u[:-2] - 2 * u[1:-1] + u[2:]

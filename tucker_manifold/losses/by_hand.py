@@ -1,0 +1,117 @@
+"""A penalty's hand-written gradient: the forms that it may take, and its check."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..data.observations import Observations
+from ..manifold.manifold import contractions
+from ..manifold.multilinear import Array, unfold
+from ..manifold.point import TuckerPoint, TuckerTangent
+from ..manifold.tangent import factor_gradient, off_span
+from .backends import Backend
+from .backends.base import moved
+
+_FORMS = (
+    "Return the Euclidean gradient as an array, a sparse coo_array, Observations or a "
+    "TuckerPoint, or a list of the gradients in the core and in each factor."
+)
+_STEPS = np.exp(-np.arange(5, 18, 2))  # Relative to the size of each part.
+_WRONG = 1e-3  # A gradient that is nearer than this serves a solver.
+
+
+def completed(point: TuckerPoint, parts: Sequence[Array]) -> list[Array]:
+    """Return the gradient of a function of the tensor, from one that is right along tangents.
+
+    Within a factor's span, the core's gradient then decides the factor's.
+    """
+    core, *factors = parts
+    for k, u in enumerate(point.factors):
+        inside = unfold(core, k) @ unfold(point.core, k).T
+        factors[k] = off_span(u, factors[k]) + u @ inside
+    return [core, *factors]
+
+
+def gradient_parts(gradient: Any, point: TuckerPoint, subject: str) -> list[Array]:
+    """Return the gradient in the core and factors, from any form in which a user may give it."""
+    if isinstance(gradient, TuckerPoint):
+        gradient = TuckerPoint(*(_real(part, subject) for part in gradient))
+    elif isinstance(gradient, tuple | list):
+        return _given_parts(gradient, point, subject)
+    elif isinstance(gradient, Observations):
+        gradient = scipy.sparse.coo_array((gradient.values, gradient.indices), gradient.shape)
+    elif scipy.sparse.issparse(gradient):
+        _real(gradient.tocoo().data, subject)
+    else:
+        gradient = _real(gradient, subject)
+    if gradient.shape != point.shape:
+        raise ValueError(
+            f"{subject} returned shape {gradient.shape}, but the tensor has {point.shape}. {_FORMS}"
+        )
+    return factor_gradient(point, contractions(gradient, point.factors))
+
+
+def _given_parts(gradient: Sequence[Any], point: TuckerPoint, subject: str) -> list[Array]:
+    arrays = gradient
+    if len(gradient) == 2 and isinstance(gradient[1], tuple | list):  # As (core, factors).
+        arrays = [gradient[0], *gradient[1]]
+    parts = [_real(array, subject) for array in arrays]
+    given, needed = ([part.shape for part in own] for own in (parts, point))
+    if given != needed:
+        raise ValueError(
+            f"{subject} returned the shapes {given!s:.100}, but the core and factors have "
+            f"{needed}. {_FORMS}"
+        )
+    if isinstance(gradient, TuckerTangent):  # It is the Riemannian gradient.
+        for k in range(len(point.rank)):
+            unfolding = unfold(point.core, k)
+            parts[k + 1] = parts[k + 1] @ unfolding @ unfolding.T
+    return completed(point, parts)
+
+
+def _real(array: Any, subject: str) -> Array:
+    numbers = np.asarray(array.numpy(force=True) if hasattr(array, "detach") else array)
+    if np.iscomplexobj(numbers):
+        raise ValueError(
+            f"{subject} returned complex numbers. The gradient in a real tensor is real, so "
+            "return its real part."
+        )
+    if numbers.dtype.kind not in "biuf":
+        raise ValueError(f"{subject} returned {array!r:.60}. {_FORMS}")
+    return numbers.astype(float, copy=False)
+
+
+def require_gradient(
+    backend: Backend, point: TuckerPoint, value: float, parts: Sequence[Array], subject: str
+) -> None:
+    """Refuse a gradient that differences of the value clearly contradict.
+
+    They are taken along one random tangent. Those that a kink or rounding unsettles prove nothing.
+    """
+    draw = np.random.default_rng(0).standard_normal
+    tangent = [draw(point.rank), *(off_span(u, draw(u.shape)) for u in point.factors)]
+    pairs = zip(point, tangent, strict=True)
+    tangent = [v * (np.linalg.norm(x) or 1.0) / (np.linalg.norm(v) or 1.0) for x, v in pairs]
+    claimed, trials = sum(map(np.vdot, parts, tangent)), []
+    for step in _STEPS:
+        ahead, behind = (backend.value(moved(point, tangent, s)) for s in (step, -step))
+        slope = (ahead - behind) / (2 * step)
+        if math.isclose(slope, claimed, rel_tol=_WRONG):
+            return
+        bend = abs(ahead - 2 * value + behind) + backend.rounding * abs(value)
+        trials.append((slope, bend / step))
+    for (last, _), (slope, blur) in itertools.pairwise(trials):
+        doubt = abs(slope - last) + blur
+        if 10 * doubt < min(abs(slope), abs(slope - claimed)):
+            raise ValueError(
+                f"{subject} is not the gradient of value: along a random direction it gives the "
+                f"slope {claimed:.4g}, and differences give {slope:.4g}. Check its sign, its "
+                f"constant factors and each term, or delete it and let the back end find it. "
+                f"{_FORMS}"
+            )
