@@ -274,3 +274,52 @@ def test_a_hand_written_gradient_gets_and_may_return_the_backends_arrays(backend
     penalty = penalty_of(lambda p: log_cosh(backend, DATA)(tm.to_dense(*p)), backend)
     type(penalty).gradient = lambda self, p: xp.tanh(tm.to_dense(*p) - data)
     assert_same_derivatives(penalty, LogCosh(DATA), 1e-7)
+
+
+@pytest.mark.slow
+def test_a_backward_in_numpy_keeps_its_share_of_the_hessian():
+    torch = library("torch")
+
+    class Outside(torch.autograd.Function):
+        @staticmethod
+        def forward(context, x):
+            context.array = x.detach().numpy()
+            return torch.tensor(LogCosh(DATA).value(context.array))
+
+        @staticmethod
+        def backward(context, slope):
+            return slope * torch.from_numpy(np.tanh(context.array - DATA))
+
+    loss = tm.AutogradLoss(lambda x: Outside.apply(x) + (x**2).sum(), backend="torch")
+    assert_same_derivatives(loss, LogCosh(DATA) + Weighted("autograd"), 1e-7)
+
+
+@every_backend
+def test_a_function_may_draw_its_own_batch(backend):
+    library(backend)
+    ours, theirs = np.random.default_rng(0), np.random.default_rng(0)
+    loss = tm.AutogradLoss(lambda x: x[ours.integers(6, size=3)].sum(), backend=backend)
+    for _ in range(3):
+        expected = POINT.to_dense()[theirs.integers(6, size=3)].sum()
+        assert loss.evaluate_at(POINT).cost == pytest.approx(expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", [1e-4, 1e-2, 0.3])
+def test_a_noisy_fit_in_single_precision_converges_where_one_in_double_does(noise):
+    torch, truth = library("torch"), signal(SHAPE, 2)
+
+    def fit(seed, dtype):
+        rng = np.random.default_rng(seed)
+        matrix = rng.normal(size=(5, 9))
+        matrix, seen = (
+            torch.tensor(own, dtype=dtype) for own in (matrix, rng.normal(truth @ matrix, noise))
+        )
+        loss = tm.AutogradLoss(lambda x: ((x @ matrix - seen) ** 2).mean(), backend="torch")
+        problem = loss.problem(tm.TuckerManifold(SHAPE, 2))
+        return tm.PrunedGradientDescent().run(problem, initial_point=tm.hosvd(truth + DATA / 10, 2))
+
+    for seed in range(10):
+        single, double = fit(seed, torch.float32), fit(seed, torch.float64)
+        assert single.converged
+        assert error(single.point, double.point.to_dense()) < 1e-5

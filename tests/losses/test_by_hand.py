@@ -162,3 +162,18 @@ def test_a_value_that_is_only_rounding_is_a_function_of_the_tensor():
             return sum(anp.sum((u.T @ u - np.eye(u.shape[1])) ** 2) for u in point.factors)
 
     assert Skew().problem(MANIFOLD).cost(POINT) < 1e-25
+
+
+def test_a_wrong_term_that_a_random_point_hides_is_found_at_the_start():
+    side = 300
+    laplacian = side**2 * scipy.sparse.diags_array(
+        [-1.0, 2, -1], offsets=[-1, 0, 1], shape=(side, side)
+    )
+    wave = np.sin(np.pi * np.arange(1, side + 1) / (side + 1))[:, None]
+    source = tm.TuckerPoint.from_tensorly((np.ones((1, 1, 1)), [wave] * 3))
+    penalty = by_hand(
+        lambda p: p.inner(p.mode_product(laplacian, 0)) / 2 - p.inner(source),
+        lambda p: p.mode_product(laplacian, 0) - 2 * source,
+    )
+    with pytest.raises(ValueError, match="not the gradient"):
+        penalty.problem(tm.TuckerManifold(source.shape, 1)).cost(source)

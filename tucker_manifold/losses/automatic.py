@@ -62,8 +62,9 @@ class AutogradLoss(Loss):
 
     def evaluate_at(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
         if self._backend.own_arrays:  # The dense tensor stays with the library.
-            return Evaluation(point, *self._backend.value_and_gradient(point))
-        value, gradient = self.value_and_gradient(point.to_dense())
-        with np.errstate(over="ignore", invalid="ignore"):
-            parts = factor_gradient(point, contractions(gradient, point.factors))
-        return Evaluation(point, value, parts)
+            value, parts = self._backend.value_and_gradient(point)
+        else:
+            value, gradient = self.value_and_gradient(point.to_dense())
+            with np.errstate(over="ignore", invalid="ignore"):
+                parts = factor_gradient(point, contractions(gradient, point.factors))
+        return Evaluation(point, value, parts, jump=self._backend.slack(value))

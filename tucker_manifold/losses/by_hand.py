@@ -92,26 +92,45 @@ def require_gradient(
 ) -> None:
     """Refuse a gradient that differences of the value clearly contradict.
 
-    They are taken along one random tangent. Those that a kink or rounding unsettles prove nothing.
+    They are taken along the core, and then along the factors, so that neither hides the other.
     """
     draw = np.random.default_rng(0).standard_normal
-    tangent = [draw(point.rank), *(off_span(u, draw(u.shape)) for u in point.factors)]
-    pairs = zip(point, tangent, strict=True)
-    tangent = [v * (np.linalg.norm(x) or 1.0) / (np.linalg.norm(v) or 1.0) for x, v in pairs]
-    claimed, trials = sum(map(np.vdot, parts, tangent)), []
+    core, *factors = (np.zeros(part.shape) for part in point)
+    # Stretching the tensor tells apart terms of different degrees, which rough changes do not.
+    stretch = point.core + _as_long(draw(point.rank), point.core) / 2
+    turns = [_as_long(off_span(u, draw(u.shape)), u) for u in point.factors]
+    for tangent in ([stretch, *factors], [core, *turns]):
+        claimed = float(sum(map(np.vdot, parts, tangent)))
+        slope = _other_slope(backend, point, tangent, value, claimed)
+        if slope is not None:
+            raise ValueError(
+                f"{subject} is not the gradient of value: in one direction it gives the slope "
+                f"{claimed:.4g}, and differences give {slope:.4g}. Check its sign, its constant "
+                f"factors and each term, or delete it and let the back end find it. {_FORMS}"
+            )
+
+
+def _as_long(array: Array, model: Array) -> Array:
+    return array * (np.linalg.norm(model) or 1.0) / (np.linalg.norm(array) or 1.0)
+
+
+def _other_slope(
+    backend: Backend, point: TuckerPoint, tangent: Sequence[Array], value: float, claimed: float
+) -> float | None:
+    """Return the slope that differences settle on, if it is not the one claimed.
+
+    Those that a kink or rounding unsettles prove nothing.
+    """
+    trials = []
     for step in _STEPS:
         ahead, behind = (backend.value(moved(point, tangent, s)) for s in (step, -step))
         slope = (ahead - behind) / (2 * step)
         if math.isclose(slope, claimed, rel_tol=_WRONG):
-            return
+            return None
         bend = abs(ahead - 2 * value + behind) + backend.rounding * abs(value)
         trials.append((slope, bend / step))
     for (last, _), (slope, blur) in itertools.pairwise(trials):
         doubt = abs(slope - last) + blur
         if 10 * doubt < min(abs(slope), abs(slope - claimed)):
-            raise ValueError(
-                f"{subject} is not the gradient of value: along a random direction it gives the "
-                f"slope {claimed:.4g}, and differences give {slope:.4g}. Check its sign, its "
-                f"constant factors and each term, or delete it and let the back end find it. "
-                f"{_FORMS}"
-            )
+            return slope
+    return None

@@ -110,7 +110,8 @@ class Penalty(Loss):
             return value, self._by_hand(point)
 
     def evaluate_at(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
-        evaluation = Evaluation(point, *self._value_and_gradient(point))
+        value, parts = self._value_and_gradient(point)
+        evaluation = Evaluation(point, value, parts, jump=self._backend.slack(value))
         if self._preparation.awaits_check and math.isfinite(evaluation.cost):
             self._preparation.awaits_check = not self.check_at(point)
         return evaluation

@@ -19,6 +19,7 @@ Arrays: TypeAlias = Sequence[Array]
 Result = TypeVar("Result")
 
 _REFUSALS = (TypeError, ValueError, RuntimeError, AttributeError)  # Of an array of another kind.
+_SINGLE, _DOUBLE = (float(np.finfo(dtype).eps) for dtype in (np.float32, np.float64))
 _NUDGE = 1e-4  # A relative change that single precision still sees.
 
 
@@ -76,7 +77,14 @@ class Backend(abc.ABC):
     @property
     def rounding(self) -> float:
         """The relative precision of the values so far."""
-        return float(np.finfo(np.float32 if self._has_rounded else self.dtype).eps)
+        return _SINGLE if self._has_rounded or self.dtype is np.float32 else _DOUBLE
+
+    def slack(self, value: float) -> float:
+        """Return the rise in a value that may be due to single precision alone.
+
+        Small residuals lose digits, so only half of them are trusted.
+        """
+        return math.sqrt(_SINGLE) * abs(value) if self.rounding == _SINGLE else 0.0
 
     def value(self, arrays: Arrays) -> float:
         """Return the function's value."""
@@ -172,8 +180,8 @@ class Backend(abc.ABC):
     def _foreign(self, fault: str) -> ValueError:
         return ValueError(
             f"With backend={self.name!r}, {self.subject} {fault}. Write it with {self.namespace} "
-            "throughout, or set backend to the library that it uses: 'autograd', 'torch' or "
-            "'jax'. For plain NumPy, write the gradient by hand, in a Loss or a Penalty."
+            "throughout, data included, or set backend to the library that it uses: 'autograd', "
+            "'torch' or 'jax'. For plain NumPy, write the gradient by hand, in a Loss or a Penalty."
         )
 
 

@@ -17,6 +17,7 @@ from ...manifold.multilinear import Array
 from .base import Arrays, Backend, Result
 
 _UNBOUND = CellType()
+_STREAMS = (np.random.Generator, np.random.RandomState, Iterator)  # Compiling would freeze a draw.
 
 
 class JaxBackend(Backend):
@@ -102,6 +103,8 @@ class JaxBackend(Backend):
 
     def _quickest(self, plain: Callable[[Any], Any], vector: Array) -> Callable[[Array], Any]:
         errors = self._jax.errors
+        if any(isinstance(own, _STREAMS) for own in self._variables or ()):
+            return plain
         try:
             with self._tracing():
                 return self._jax.jit(plain).lower(vector).compile()

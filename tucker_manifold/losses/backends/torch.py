@@ -52,12 +52,26 @@ class TorchBackend(Backend):
     def _curve(self, arrays: Arrays, directions: Arrays) -> list[Array]:
         with self._torch.enable_grad():
             value, leaves = self._traced(arrays)
+            if self._has_own_backward(value):  # It may leave PyTorch, which would go unnoticed.
+                raise NotImplementedError
             gradient = self._gradient(value, leaves, traced=True) or []
             pairs = zip(gradient, self._tensors(directions), strict=False)
             product = self._gradient(sum((g * v).sum() for g, v in pairs), leaves)
-        if product is None:  # The function is linear, or its gradient was found outside PyTorch.
-            raise NotImplementedError
+        if product is None:  # The function is linear.
+            return [np.zeros(array.shape) for array in arrays]
         return list(map(_in_numpy, product))
+
+    def _has_own_backward(self, value: Any) -> bool:
+        """Tell whether a value was computed through a user's ``torch.autograd.Function``."""
+        nodes, seen = [getattr(value, "grad_fn", None)], set[Any]()
+        while nodes:
+            node = nodes.pop()
+            if isinstance(node, self._torch.autograd.function.BackwardCFunction):
+                return True
+            if node is not None and node not in seen:
+                seen.add(node)
+                nodes += [earlier for earlier, _ in node.next_functions]
+        return False
 
 
 def _in_numpy(tensor: Any) -> Array:
