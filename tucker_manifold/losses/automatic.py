@@ -54,7 +54,7 @@ class AutogradLoss(Loss):
         return value, gradient
 
     def euclidean_gradient(self, array: Array) -> Array:
-        return self.value_and_gradient(array)[1]
+        return self._backend.value_and_gradient([np.asarray(array, dtype=float)])[1][0]
 
     def euclidean_hessian(self, array: Array, direction: Array) -> Array:
         array, direction = (np.asarray(own, dtype=float) for own in (array, direction))
