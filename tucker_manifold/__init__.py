@@ -43,6 +43,7 @@ from .model.priors.structure import Covariates, Ordered
 from .model.regression.regress import regress
 from .model.selection import select
 from .results.decomposition import Decomposition
+from .solvers.adam import Adam
 from .solvers.descent import PrunedGradientDescent
 from .solvers.gauss_newton import GaussNewton
 from .solvers.progress import Status
@@ -60,6 +61,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Adam",
     "AutogradLoss",
     "Bernoulli",
     "Beta",

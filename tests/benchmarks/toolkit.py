@@ -1,5 +1,6 @@
 """Solvers and users' families: ``python -m tests.benchmarks toolkit``."""
 
+import importlib.util
 import itertools
 
 import autograd.numpy as anp
@@ -141,3 +142,109 @@ def own_beta(quick):
     fit, seconds = timed(lambda: tm.decompose(shares, 2, family=BetaLoss()))
     yield "The fit", seconds
     yield "Its intervals", timed(fit.interval)[1]
+
+
+def beside_riemopt(side, rank):
+    """Yield the name of each job, our function for it, and that of ``tucker_riemopt``."""
+    import torch
+    from tucker_riemopt import Tucker, TuckerRiemannian
+
+    manifold, rng = tm.TuckerManifold((side,) * 3, rank), np.random.default_rng(0)
+    x, y = manifold.random_point(), manifold.random_point()
+    numbers = rng.choice(side**3, 10_000, replace=False)
+    cells, values = np.unravel_index(numbers, manifold.shape), rng.normal(size=len(numbers))
+    loss = tm.EntrywiseLoss(tm.Observations(cells, values, manifold.shape))
+    a, b = (Tucker(torch.tensor(p.core), list(map(torch.tensor, p.factors))) for p in (x, y))
+    listed, observed = torch.tensor(np.transpose(cells)), torch.tensor(values)
+    problem = loss.problem(manifold)
+
+    def fresh():  # A point remembers its singular values, and a problem its last point.
+        return tm.TuckerPoint(*(part.copy() for part in x))
+
+    yield (
+        "Gradient of a loss of 10,000 cells",
+        lambda: problem.riemannian_gradient(fresh()),
+        lambda: TuckerRiemannian.grad(lambda t: ((t[listed] - observed) ** 2).sum() / 2, a),
+    )
+    yield (
+        "Gradient of an inner product",
+        lambda: manifold.euclidean_to_riemannian_gradient(fresh(), y),
+        lambda: TuckerRiemannian.project(a, b),
+    )
+    ours, theirs = x + y, a + b
+    yield (
+        "Rounding a sum",
+        lambda: tm.TuckerPoint(*ours).truncated(rank),
+        lambda: theirs.round([rank] * 3),
+    )
+    yield (
+        "Adding, then rounding",
+        lambda: (x + y).truncated(rank),
+        lambda: (a + b).round([rank] * 3),
+    )
+
+
+@columns("Job", "Shape", "Rank", "Milliseconds", "Time over `tucker_riemopt`'s")
+def arithmetic(quick):
+    if not all(map(importlib.util.find_spec, ("torch", "tucker_riemopt"))):
+        print("Skipped: it needs PyTorch, and pip install --no-deps tucker_riemopt opt_einsum.")
+        return
+    for side, rank in ((100, 5),) if quick else ((100, 5), (1000, 10), (10_000, 20)):
+        for job, *rivals in beside_riemopt(side, rank):
+            ours, theirs = (timed(work, 3 if quick else 10)[1] for work in rivals)
+            yield job, f"{side}³", rank, 1e3 * ours, ours / theirs
+
+
+class AdamByHand:
+    """Riemannian Adam for one cell of a tensor of order 3, in plain NumPy and with no checks."""
+
+    def __init__(self, point, rate):
+        self.rate, self.steps, self.square = rate, 0, 0.0
+        self.means = [np.zeros_like(part) for part in point]
+
+    def step(self, point, cell, slope):
+        core, *factors = point
+        a, b, c = (factor[index] for factor, index in zip(factors, cell, strict=True))
+        parts = [slope * a[:, None, None] * b[:, None] * c]
+        square, near = np.vdot(parts[0], parts[0]), core @ c
+        rows = near @ b, a @ near, b @ (a @ core.reshape(len(a), -1)).reshape(len(b), -1)
+        for k, (factor, index, row) in enumerate(zip(factors, cell, rows, strict=True)):
+            unfolding = core.swapaxes(0, k).reshape(len(row), -1)
+            solved = np.linalg.solve(unfolding @ unfolding.T, slope * row)
+            column = -factor @ factor[index]
+            column[index] += 1
+            parts.append(column[:, None] * solved)
+            square += column[index] * slope * (row @ solved)
+        self.steps += 1
+        self.square = 0.999 * self.square + 0.001 * square
+        self.means = [0.9 * mean + 0.1 * own for mean, own in zip(self.means, parts, strict=True)]
+        length = self.rate / (1 - 0.9**self.steps) * (self.square / (1 - 0.999**self.steps)) ** -0.5
+        core, *factors = (own - length * mean for own, mean in zip(point, self.means, strict=True))
+        for k, factor in enumerate(factors):
+            root = np.linalg.cholesky(factor.T @ factor)
+            factors[k] = factor @ np.linalg.inv(root).T
+            core = core.reshape(len(root), -1).T @ root
+        return core.reshape(point[0].shape), *factors
+
+
+def adam_seconds(side, rank, count=200):
+    """The time of a step of ``tm.Adam`` on one cell, and of the same step by hand."""
+    manifold, rng = tm.TuckerManifold((side,) * 3, rank), np.random.default_rng(0)
+    start, cells = manifold.random_point(), rng.integers(side, size=(count, 3))
+    gradients = [(tm.Observations([cell], [1.0], manifold.shape),) for cell in cells]
+
+    def run(adam, stream):
+        point = start
+        for arguments in stream:
+            point = adam.step(point, *arguments)
+
+    ours = timed(lambda: run(tm.Adam(manifold, 0.01), gradients), 5)[1]
+    by_hand = timed(lambda: run(AdamByHand(start, 0.01), [(cell, 1.0) for cell in cells]), 5)[1]
+    return ours / count, by_hand / count
+
+
+@columns("Shape", "Rank", "Milliseconds a step", "Time over hand-written NumPy's")
+def adam_step(quick):
+    for side, rank in ((50, 3),) if quick else ((50, 3), (200, 5), (1000, 10)):
+        ours, by_hand = adam_seconds(side, rank)
+        yield f"{side}³", rank, 1e3 * ours, ours / by_hand

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,17 @@ from .multilinear import (
     unfold,
     widen,
 )
-from .point import TuckerPoint, canonical, free_modes, orthonormalize, rotate, with_whole_modes
+from .point import (
+    TracedPoint,
+    TuckerPoint,
+    as_point,
+    canonical,
+    free_modes,
+    orthonormal,
+    orthonormalize,
+    rotate,
+    with_whole_modes,
+)
 from .ranks import Rank, compressed_rank, validate_shape, whole_modes
 from .subspace import InMemory, SubspaceIteration
 from .tangent import corner, off_span
@@ -92,8 +103,25 @@ def retract(point: TuckerPoint, tangent: Sequence[Array], tied: TiedModes = UNTI
     return TuckerPoint(tied.symmetrised(core), bases)
 
 
-def hosvd(array: ArrayLike, rank: Rank) -> TuckerPoint:
-    """Return the truncated HOSVD of a complete array. The public ``hosvd`` takes more kinds."""
+def _through_core(
+    approximate: Callable[[Array, Rank], TuckerPoint], point: TuckerPoint, rank: Rank
+) -> TuckerPoint:
+    """Approximate a point by way of its core, which is padded with zeros up to a higher rank."""
+    point, least = orthonormal(as_point(point)), compressed_rank(point.shape, rank)
+    added = [max(0, wanted - r) for wanted, r in zip(least, point.rank, strict=True)]
+    bases = [widen(u, np.eye(len(u), count)) for u, count in zip(point.factors, added, strict=True)]
+    small = approximate(np.pad(point.core, [(0, count) for count in added]), least)
+    factors = [basis @ factor for basis, factor in zip(bases, small.factors, strict=True)]
+    whole = whole_modes(point.shape, rank)
+    return with_whole_modes(canonical(TuckerPoint(small.core, factors)), whole)
+
+
+def hosvd(array: ArrayLike | TuckerPoint, rank: Rank) -> TuckerPoint:
+    """Return the truncated HOSVD of a complete array or a point. The public one takes more."""
+    if isinstance(array, TracedPoint):
+        return array.truncated(rank)
+    if isinstance(array, TuckerPoint):
+        return _through_core(hosvd, array, rank)
     tensor = complete_array(array)
     factors = _leading_factors(tensor, compressed_rank(tensor.shape, rank))
     whole = whole_modes(tensor.shape, rank)
@@ -103,7 +131,11 @@ def hosvd(array: ArrayLike, rank: Rank) -> TuckerPoint:
 
 
 def hooi(
-    array: ArrayLike, rank: Rank, *, max_iterations: int = 100, tolerance: float = 1e-8
+    array: ArrayLike | TuckerPoint,
+    rank: Rank,
+    *,
+    max_iterations: int = 100,
+    tolerance: float = 1e-8,
 ) -> TuckerPoint:
     """Approximate an array by higher-order orthogonal iteration.
 
@@ -112,8 +144,8 @@ def hooi(
 
     Parameters
     ----------
-    array : array_like
-        A finite real tensor of order 2 or more.
+    array : array_like or TuckerPoint
+        A finite real tensor of order 2 or more. A point is not made dense.
     rank : int or sequence of int
         The Tucker rank. None leaves a mode whole.
     max_iterations : int
@@ -125,6 +157,9 @@ def hooi(
     -------
     TuckerPoint
     """
+    if isinstance(array, TuckerPoint):
+        of_core = partial(hooi, max_iterations=max_iterations, tolerance=tolerance)
+        return _through_core(of_core, array, rank)
     tensor = complete_array(array)
     iteration = SubspaceIteration(_leading_factors(tensor, compressed_rank(tensor.shape, rank)))
     for _ in range(max_iterations):

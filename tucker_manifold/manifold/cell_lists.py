@@ -181,6 +181,26 @@ def _contract_by_fibres(
     return [parts[k] for k in range(len(factors))]
 
 
+def gradient_of_cells(
+    core: Array, factors: Sequence[Array], values: Array, indices: Sequence[Array]
+) -> list[Array]:
+    """Return the gradients in the core and each factor of a weighted sum of a few cells.
+
+    It touches only those cells' rows, where a contraction has a row for every slice.
+    """
+    rows = [factor.take(index, axis=0) for factor, index in zip(factors, indices, strict=True)]
+    parts = []
+    for mode, factor in enumerate(factors):
+        product = values[:, None]
+        for row in rows[:mode] + rows[mode + 1 :]:
+            product = (product[:, :, None] * row[:, None]).reshape(len(values), -1)
+        if mode == 0:
+            parts.append((rows[0].T @ product).reshape(core.shape))
+        parts.append(np.zeros(factor.shape))
+        np.add.at(parts[-1], indices[mode], product @ unfold(core, mode).T)
+    return parts
+
+
 def contract_entries(
     values: Array, factors: Sequence[Array], indices: Sequence[Array]
 ) -> list[Array]:

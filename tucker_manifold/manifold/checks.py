@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,15 +12,28 @@ from pymanopt import Problem
 from pymanopt.manifolds import SpecialOrthogonalGroup, UnitaryGroup
 
 from .manifold import TuckerManifold
+from .multilinear import Array, mode_product
 from .point import as_point, rotate, weakest
 
 _STEPS = 10.0 ** -np.arange(1, 9)
-_TOLERANCE = 1e-5
+_MOST_COUPLINGS = 512  # Sets of axes that are tried as turning with one factor.
 _GROUP_IN_A_PRODUCT = (
     "If that passes, the fault may be pymanopt's own: its Product has no embedding, so a Euclidean "
     "Hessian is applied to the skew matrix W of a SpecialOrthogonalGroup, and not to X @ W. Give "
     "the Product an embedding method that calls that of each factor, or use a first-order solver."
 )
+
+
+@dataclass(frozen=True)
+class _Precision:
+    """The relative errors that rounding explains, in a derivative and in the cost itself."""
+
+    derivative: float
+    cost: float
+
+
+_DOUBLE, _SINGLE = _Precision(1e-5, 1e-8), _Precision(1e-2, 1e-5)
+_IN_FLOAT32 = " Single precision (float32) in the cost can cause this: check it in float64."
 
 
 @dataclass(frozen=True)
@@ -44,13 +58,33 @@ class Check:
         return self.passed
 
 
-def _verdict(what: str, error_at: Callable[[float], float], scale: float, hint: str) -> Check:
+def _verdict(
+    what: str,
+    error_at: Callable[[float], float],
+    scale: float,
+    hint: str,
+    precision: _Precision = _DOUBLE,
+) -> Check:
     with np.errstate(all="ignore"):
         errors = np.array([error_at(scale * step) for step in _STEPS])
     error = float(np.where(np.isfinite(errors), errors, np.inf).min())
-    if error <= _TOLERANCE:
+    if error <= precision.derivative:
         return Check(True, error, f"The {what} matches finite differences to {error:.1e}.")
+    if precision is _SINGLE or error <= _SINGLE.derivative:
+        hint += _IN_FLOAT32
     return Check(False, error, f"The {what} is off by {error:.1e} of its size. {hint}")
+
+
+def _cost(problem: Problem, point: Any) -> float:
+    return float(problem.cost(point))
+
+
+def _precision(problem: Problem, point: Any, tangent: Any) -> _Precision:
+    """Return single precision if the cost is a float32 at a point and a step away."""
+    ends = point, problem.manifold.retraction(point, tangent)
+    costs = np.array([_cost(problem, end) for end in ends])
+    with np.errstate(over="ignore"):
+        return _SINGLE if np.all(costs.astype(np.float32) == costs) else _DOUBLE
 
 
 def _setting(manifold: Any, point: Any, tangent: Any) -> tuple[Any, Any, float]:
@@ -62,17 +96,37 @@ def _setting(manifold: Any, point: Any, tangent: Any) -> tuple[Any, Any, float]:
     return point, tangent / manifold.norm(point, tangent), scale
 
 
-def _rotated(manifold: Any, point: Any) -> Any:
-    if hasattr(manifold, "manifolds"):
-        return list(map(_rotated, manifold.manifolds, point))
-    if not isinstance(manifold, TuckerManifold):
-        return point
-    draw = np.random.default_rng(0).standard_normal
-    rotations = [np.linalg.qr(draw((r, r)))[0] for r in manifold.rank]
-    for first, *others in manifold.tied:
-        for k in others:
-            rotations[k] = rotations[first]
-    return rotate(as_point(point), rotations)
+@dataclass(frozen=True)
+class _Axis:
+    """What a rotation can turn in one entry of a point: a Tucker factor, or an array's axis."""
+
+    entry: int
+    modes: tuple[int, ...]
+    size: int
+    is_factor: bool
+
+    def turn(self, own: Any) -> Any:
+        rotation = _rotation(self.size)
+        if not self.is_factor:
+            return mode_product(own, rotation.T, self.modes[0])
+        point = as_point(own)
+        rotations = [rotation if k in self.modes else np.eye(r) for k, r in enumerate(point.rank)]
+        return rotate(point, rotations)
+
+
+def _rotation(size: int) -> Array:
+    return np.linalg.qr(np.random.default_rng(0).standard_normal((size, size)))[0]
+
+
+def _axes(manifolds: Iterable[Any], entries: Iterable[Any]) -> list[_Axis]:
+    axes = []
+    for entry, (manifold, own) in enumerate(zip(manifolds, entries, strict=True)):
+        if isinstance(manifold, TuckerManifold):
+            groups = manifold.tied_modes.partition(len(manifold.shape))
+            axes += [_Axis(entry, group, manifold.rank[group[0]], True) for group in groups]
+        elif isinstance(own, np.ndarray):
+            axes += [_Axis(entry, (k,), size, False) for k, size in enumerate(own.shape)]
+    return axes
 
 
 def _factors(manifold: Any) -> list[Any]:
@@ -98,26 +152,46 @@ def _carried(manifold: Any, start: Any, end: Any, tangent: Any) -> Any:
     return manifold.transport(start, end, tangent)
 
 
-def _not_a_function(problem: Problem, point: Any) -> Check | None:
-    before, after = problem.cost(point), problem.cost(_rotated(problem.manifold, point))
+def _not_a_function(problem: Problem, point: Any, precision: _Precision) -> Check | None:
+    """Fail a cost that changes when a factor is rotated, with the core, and the tensor stays.
+
+    In a product, other unknowns may turn with the factor, as ``V`` does in the coupled ``U V'``.
+    """
+    before = _cost(problem, point)
     if not np.isfinite(before):
         return Check(False, np.inf, "The cost is not finite at this point. Pass another point.")
-    error = abs(after - before) / (max(abs(before), abs(after)) or 1.0)
-    if error <= 1e-8:
-        return None
-    return Check(
-        False,
-        float(error),
-        "The cost changes when the factors are rotated and the tensor stays the same, so it "
-        "is not a function on the manifold. Write it in terms of to_dense(*point).",
-    )
+    is_product = hasattr(problem.manifold, "manifolds")
+    entries = list(point) if is_product else [point]
+    axes = _axes(_factors(problem.manifold), entries)
+
+    def change(turned: Iterable[_Axis]) -> float:
+        moved = list(entries)
+        for axis in turned:
+            moved[axis.entry] = axis.turn(moved[axis.entry])
+        with np.errstate(all="ignore"):
+            after = _cost(problem, moved if is_product else moved[0])
+        return abs(after - before) / (max(abs(before), abs(after)) or 1.0)
+
+    for factor in (axis for axis in axes if axis.is_factor):
+        others = [axis for axis in axes if axis.size == factor.size and axis.entry != factor.entry]
+        sets = (own for n in range(len(others) + 1) for own in itertools.combinations(others, n))
+        tried = itertools.islice(sets, _MOST_COUPLINGS)
+        if not any(change([factor, *coupled]) <= precision.cost for coupled in tried):
+            error = change([factor])
+            message = (
+                "The cost changes when the factors are rotated and the tensor stays the same, so "
+                "it is not a function on the manifold. Write it in terms of to_dense(*point)."
+            )
+            return Check(False, error, message + (_IN_FLOAT32 if error <= _SINGLE.cost else ""))
+    return None
 
 
 def check_gradient(problem: Problem, point: Any = None, *, tangent: Any = None) -> Check:
     """Compare a problem's gradient with differences of its cost.
 
     It tests ``<grad f(x), v> = (f(R(t v)) - f(R(-t v))) / 2t`` over a range of ``t``,
-    and that the cost depends on the tensor alone.
+    and that the cost depends on the tensor alone. In a ``Product``, other unknowns may rotate with
+    a factor. The error allowed is 1e-5, or 1e-2 for a cost in single precision.
 
     Parameters
     ----------
@@ -132,7 +206,8 @@ def check_gradient(problem: Problem, point: Any = None, *, tangent: Any = None) 
     """
     manifold = problem.manifold
     x, v, scale = _setting(manifold, point, tangent)
-    failure = _not_a_function(problem, x)
+    precision = _precision(problem, x, _STEPS[0] * scale * v)
+    failure = _not_a_function(problem, x, precision)
     if failure is not None:
         return failure
     gradient = problem.riemannian_gradient(x)
@@ -140,10 +215,10 @@ def check_gradient(problem: Problem, point: Any = None, *, tangent: Any = None) 
     size = max(abs(slope), manifold.norm(x, gradient) / np.sqrt(manifold.dim)) or 1.0
 
     def error_at(t: float) -> float:
-        ahead, behind = (problem.cost(manifold.retraction(x, s * v)) for s in (t, -t))
+        ahead, behind = (_cost(problem, manifold.retraction(x, s * v)) for s in (t, -t))
         return abs((ahead - behind) / (2 * t) - slope) / size
 
-    return _verdict("gradient", error_at, scale, "Check its sign and constant factors.")
+    return _verdict("gradient", error_at, scale, "Check its sign and constant factors.", precision)
 
 
 def check_hessian(problem: Problem, point: Any = None, *, tangent: Any = None) -> Check:
@@ -165,7 +240,8 @@ def check_hessian(problem: Problem, point: Any = None, *, tangent: Any = None) -
     """
     manifold = problem.manifold
     x, v, scale = _setting(manifold, point, tangent)
-    failure = _not_a_function(problem, x)
+    precision = _precision(problem, x, _STEPS[0] * scale * v)
+    failure = _not_a_function(problem, x, precision)
     if failure is not None:
         return failure
     product = problem.riemannian_hessian(x, v)
@@ -179,7 +255,7 @@ def check_hessian(problem: Problem, point: Any = None, *, tangent: Any = None) -
     hint = "Run check_gradient first."
     if hasattr(manifold, "manifolds") and any(map(_is_group, _factors(manifold))):
         hint += f" {_GROUP_IN_A_PRODUCT}"
-    return _verdict("Hessian", error_at, scale, hint)
+    return _verdict("Hessian", error_at, scale, hint, precision)
 
 
 def check_retraction(manifold: TuckerManifold, point: Any = None, *, tangent: Any = None) -> Check:

@@ -26,16 +26,22 @@ def _is_instance(array: Any, module: str, name: str) -> bool:
     return isinstance(array, getattr(sys.modules.get(module), name, ()))
 
 
+def is_torch(array: Any) -> bool:
+    """Tell whether an array is a PyTorch tensor."""
+    return _is_instance(array, "torch", "Tensor")
+
+
 def is_traced(array: Any) -> bool:
     """Tell whether a library is recording the operations on an array, to differentiate them."""
-    if _is_instance(array, "torch", "Tensor"):
+    if is_torch(array):
         return bool(array.requires_grad)
     return isinstance(array, ArrayBox) or _is_instance(array, "jax.core", "Tracer")
 
 
 def refuse_complex(array: Any, name: str) -> None:
     """Refuse complex numbers, whose imaginary parts a conversion would drop."""
-    if "complex" in str(getattr(array, "dtype", type(array))):
+    kind = getattr(array, "dtype", type(array))
+    if kind is complex or getattr(kind, "kind", "") == "c" or getattr(kind, "is_complex", False):
         raise ValueError(
             f"{name} holds complex numbers, but the manifold is real. Give the real and imaginary "
             "parts a mode of their own, as in np.stack([z.real, z.imag], axis=-1)."
@@ -46,7 +52,7 @@ def detached(array: Any, name: str) -> Array:
     """Return the values of any library's array, as real numbers in NumPy's double precision."""
     if type(array) is np.ndarray and array.dtype == float:
         return array
-    if _is_instance(array, "torch", "Tensor"):
+    if is_torch(array):
         refuse_complex(array, name)
         return array.detach().to_dense().cpu().double().numpy()
     array = np.asarray(array)
@@ -179,7 +185,7 @@ def tracing_library(arrays: Sequence[Any]) -> Autograd:
     for array in sorted(arrays, key=is_traced, reverse=True):
         if isinstance(array, ArrayBox):
             break
-        if _is_instance(array, "torch", "Tensor"):
+        if is_torch(array):
             return PyTorch(array)
         if _is_instance(array, "jax", "Array"):
             return Jax(array)

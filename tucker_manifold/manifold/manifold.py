@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -18,9 +18,18 @@ from pymanopt.manifolds.manifold import Manifold
 from ..engine.memory import require_memory
 from . import tangent as formulas
 from .approximation import retract
-from .cell_lists import contract_entries
+from .cell_lists import contract_entries, gradient_of_cells
+from .libraries import detached, is_torch, refuse_complex
 from .multilinear import Array, Shape, contract
-from .point import TuckerPoint, TuckerTangent, as_point, distance, orthonormal
+from .point import (
+    TuckerPoint,
+    TuckerTangent,
+    as_point,
+    detached_point,
+    distance,
+    flat_parts,
+    orthonormal,
+)
 from .ranks import Rank, validate_rank, validate_shape, whole_modes
 from .tied import TiedModes, validate_tied
 
@@ -30,9 +39,9 @@ Seed: TypeAlias = int | np.random.Generator | None
 _SKEW = 0.1  # Solvers recover from factors this far from orthonormal, such as rounded ones.
 
 
-def _usable(point: Parts, tied: TiedModes) -> TuckerPoint:
+def usable_point(point: Parts, tied: TiedModes) -> TuckerPoint:
     """Refuse a point at which gradients and retractions would be wrong."""
-    point = as_point(point)
+    point = detached_point(point)
     for k, factor in enumerate(point.factors):
         if np.linalg.norm(factor.T @ factor - np.eye(factor.shape[1])) > _SKEW:
             raise ValueError(
@@ -48,19 +57,78 @@ def _usable(point: Parts, tied: TiedModes) -> TuckerPoint:
     return point
 
 
-def contractions(tensor: Any, factors: Parts) -> list[Array]:
-    """Contract a dense, sparse or Tucker-form tensor with all factors but one, for each."""
+class _ListedCells(NamedTuple):
+    """A tensor that is zero outside some cells."""
+
+    values: Array
+    indices: Sequence[Array]
+
+
+def _read(tensor: Any, factors: Parts) -> TuckerPoint | _ListedCells | Array:
+    """Check a tensor that is dense, sparse, in Tucker form, or ``Observations`` among zeros."""
     if isinstance(tensor, tuple | list) or hasattr(tensor, "factors"):
         tensor = as_point(tensor)
-    shape = tuple(len(factor) for factor in factors)
-    if tensor.shape != shape:
-        raise ValueError(f"The tensor has shape {tensor.shape}, but the manifold has {shape}.")
+    shape, given = tuple(map(len, factors)), tuple(getattr(tensor, "shape", ()))
+    if given != shape:
+        raise ValueError(f"The tensor has shape {given}, but the manifold has {shape}.")
     if isinstance(tensor, TuckerPoint):
-        return formulas.contract_tucker(tensor, factors)
+        return tensor
+    if isinstance(getattr(tensor, "indices", None), tuple):
+        return _ListedCells(np.where(np.isnan(tensor.values), 0.0, tensor.values), tensor.indices)
     if scipy.sparse.issparse(tensor):
+        refuse_complex(tensor, "The tensor")
         cells = tensor.tocoo()
-        return contract_entries(cells.data, factors, cells.coords)
-    return contract(np.asarray(tensor), factors)
+        return _ListedCells(cells.data, cells.coords)
+    return detached(tensor, "The tensor")
+
+
+def contractions(tensor: Any, factors: Parts) -> list[Array]:
+    """Contract a tensor in any form with all factors but one, for each."""
+    own = _read(tensor, factors)
+    if isinstance(own, TuckerPoint):
+        return formulas.contract_tucker(own, factors)
+    if isinstance(own, _ListedCells):
+        return contract_entries(own.values, factors, own.indices)
+    return contract(own, factors)
+
+
+def _gradient_of_tensor(point: TuckerPoint, tensor: Any) -> list[Array]:
+    """Return the gradients of ``<tensor, T>`` in the core and each factor."""
+    own = _read(tensor, point.factors)
+    if isinstance(own, TuckerPoint):
+        return formulas.gradient_of_inner(point, own)
+    if not isinstance(own, _ListedCells):
+        return formulas.factor_gradient(point, contract(own, point.factors))
+    if 0 < len(own.values) <= max(tensor.shape):
+        return gradient_of_cells(point.core, point.factors, own.values, own.indices)
+    return formulas.factor_gradient(point, contract_entries(own.values, point.factors, own.indices))
+
+
+def _is_by_parts(gradient: Any) -> bool:
+    return isinstance(gradient, tuple | list) and not isinstance(gradient, TuckerPoint)
+
+
+def parts_gradient(point: TuckerPoint, gradient: Any) -> list[Array]:
+    """Return the gradients of the core and each factor, from them or from a Euclidean gradient."""
+    if not _is_by_parts(gradient):
+        return _gradient_of_tensor(point, gradient)
+    given = flat_parts(gradient, ()) if len(gradient) == 2 else list(gradient)
+    if all(part is None for part in given):
+        raise ValueError("No part has a gradient. In PyTorch, call backward() on the loss first.")
+    parts: list[Array] = []
+    for k, part in enumerate(given):
+        # PyTorch gives None to an unused parameter, and the sum over its modes to a tied one.
+        repeated = any(part is other for other in given[:k]) and is_torch(part)
+        if (part is None or repeated) and k < len(point):
+            part = np.zeros_like(point[k])
+        parts.append(detached(part, "The gradient"))
+    shapes, wanted = ([part.shape for part in own] for own in (parts, point))
+    if shapes != wanted:
+        raise ValueError(
+            f"The gradient's parts have the shapes {shapes}, but the core and the factors have "
+            f"{wanted}. Give one array for each, or one tensor of shape {point.shape}."
+        )
+    return parts
 
 
 class TuckerManifold(Manifold):
@@ -126,14 +194,18 @@ class TuckerManifold(Manifold):
         If factors differ that should be tied, the result is the point's HOSVD with tied factors.
         """
         point = as_point(point)
+        self.require_own(point, "start")
+        return self.tied_modes.nearest(orthonormal(point))
+
+    def require_own(self, point: TuckerPoint, name: str) -> None:
+        """Refuse a point of another shape or rank, or one that is not finite."""
         if (point.shape, point.rank) != (self.shape, self.rank):
             raise ValueError(
-                f"The start has shape {point.shape} and rank {point.rank}, but the problem "
+                f"The {name} has shape {point.shape} and rank {point.rank}, but the problem "
                 f"has shape {self.shape} and rank {self.rank}."
             )
         if not all(np.isfinite(part).all() for part in point):
-            raise ValueError("The start holds NaN or infinite values.")
-        return self.tied_modes.nearest(orthonormal(point))
+            raise ValueError(f"The {name} holds NaN or infinite values.")
 
     def inner_product(
         self, point: Parts, tangent_vector_a: Parts, tangent_vector_b: Parts
@@ -152,12 +224,32 @@ class TuckerManifold(Manifold):
         return distance(as_point(point_a), as_point(point_b))
 
     def projection(self, point: Parts, vector: Any) -> TuckerTangent:
-        """Project a dense array, a SciPy sparse array or a Tucker tensor on the tangent space."""
+        """Project a tensor on the tangent space.
+
+        It is a dense array, a SciPy sparse array, ``Observations`` with zeros elsewhere, a Tucker
+        tensor, or the result of ``embedding``. Any other tangent is taken to be at this point.
+        """
         if isinstance(vector, TuckerTangent):
-            return self.to_tangent_space(point, vector)
+            if len(vector.embedded_at) > 1:
+                raise ValueError(
+                    "Tangents at different points were added part by part, which gives no tensor. "
+                    "Add manifold.to_tensor(point, tangent) of each, or transport them first."
+                )
+            if not vector.embedded_at:
+                return self.to_tangent_space(point, vector)
+            return self.transport(vector.embedded_at[0], point, vector)
         point = as_point(point)
-        gradient = formulas.factor_gradient(point, contractions(vector, point.factors))
-        return self.tied_modes.gradient(point, gradient)
+        return self.tied_modes.gradient(point, _gradient_of_tensor(point, vector))
+
+    def embedding(self, point: Parts, tangent_vector: Parts) -> TuckerTangent:
+        """Return the tangent itself, which now knows its point, so that it can be projected.
+
+        pymanopt unpacks the result into parts. :meth:`to_tensor` gives the tensor.
+        """
+        if not isinstance(tangent_vector, TuckerTangent):
+            tangent_vector = TuckerTangent(tangent_vector)
+        tangent_vector.embedded_at = (as_point(point),)
+        return tangent_vector
 
     def to_tangent_space(self, point: Parts, vector: Any) -> TuckerTangent:
         """Restore ``U_k' W_k = 0`` in a tangent that rounding has moved."""
@@ -181,7 +273,7 @@ class TuckerManifold(Manifold):
         Stock solvers propose one at a zero gradient, since they divide by its norm before
         they test it. They then stop where they are; a NaN point they would accept.
         """
-        point = _usable(point, self.tied_modes)
+        point = usable_point(point, self.tied_modes)
         with np.errstate(over="ignore", invalid="ignore"):
             tangent = self.to_tangent_space(point, tangent_vector)
             length = self.norm(point, tangent)
@@ -194,29 +286,30 @@ class TuckerManifold(Manifold):
     def euclidean_to_riemannian_gradient(
         self, point: Parts, euclidean_gradient: Any
     ) -> TuckerTangent:
-        """Convert one dense gradient, or the gradients of the core and each factor."""
-        point = _usable(point, self.tied_modes)
-        if not isinstance(euclidean_gradient, tuple | list):
-            return self.projection(point, euclidean_gradient)
-        return self.tied_modes.gradient(point, euclidean_gradient)
+        """Convert a tensor as in :meth:`projection`, or the gradients of the core and each factor.
+
+        Those come as a plain tuple or list, of NumPy, PyTorch or JAX arrays.
+        """
+        point = usable_point(point, self.tied_modes)
+        return self.tied_modes.gradient(point, parts_gradient(point, euclidean_gradient))
 
     def euclidean_to_riemannian_hessian(
         self, point: Parts, euclidean_gradient: Any, euclidean_hessian: Any, tangent_vector: Parts
     ) -> TuckerTangent:
-        """Return the exact Hessian product, from two dense arrays or two sets of parts."""
-        point = as_point(point)
+        """Return the exact Hessian product, from two tensors or two sets of parts."""
+        point = detached_point(point)
         gradient, hessian = euclidean_gradient, euclidean_hessian
-        if isinstance(gradient, tuple | list) != isinstance(hessian, tuple | list):
+        if _is_by_parts(gradient) != _is_by_parts(hessian):
             raise ValueError(
                 "Give the Euclidean gradient and Hessian in the same form: both dense, "
                 "or both with respect to the core and factors."
             )
-        if not isinstance(gradient, tuple | list):
+        if not _is_by_parts(gradient):
             direction = formulas.tucker_form(point, tangent_vector)
             along = contractions(hessian, point.factors)
             across = contractions(gradient, direction.factors)
             hessian = formulas.factor_hessian(point, direction, along, across)
-            gradient = formulas.factor_gradient(point, contractions(gradient, point.factors))
+        gradient, hessian = parts_gradient(point, gradient), parts_gradient(point, hessian)
         convert = self.tied_modes.gradient
         return formulas.riemannian_hessian(point, gradient, hessian, tangent_vector, convert)
 

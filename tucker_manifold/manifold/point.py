@@ -89,7 +89,7 @@ def to_dense(core: Any, *factors: Any) -> Any:
     return AUTOGRAD.multiply(core, matrices)
 
 
-def _flat(core: Any, factors: Sequence[Any]) -> list[Any]:
+def flat_parts(core: Any, factors: Sequence[Any]) -> list[Any]:
     """Return the parts, whether they came one by one, as a core and a list, or as one list."""
     if not factors:
         core, *factors = core
@@ -137,7 +137,7 @@ class _Parts(tuple[Array, ...]):
     __hash__ = None  # type: ignore[assignment]
 
     def __new__(cls, core: Any, *factors: Any) -> Self:
-        parts = _flat(core, factors)
+        parts = flat_parts(core, factors)
         if _any_traced(parts):
             if cls is not TuckerPoint:
                 raise TypeError(f"A {cls.__name__} cannot hold arrays that are being traced.")
@@ -376,7 +376,7 @@ class TracedPoint(TuckerPoint):
     """A point whose parts stay the arrays of a library that differentiates, as in a ``Penalty``."""
 
     def __new__(cls, core: Any, *factors: Any) -> Self:
-        parts = _flat(core, factors)
+        parts = flat_parts(core, factors)
         return tuple.__new__(cls, _matching(list(map(tracing_library(parts).convert, parts))))
 
     def to_dense(self) -> Any:
@@ -435,18 +435,29 @@ class TuckerTangent(_Parts):
         The changes ``W_k`` of the factors, one by one or as one list.
     """
 
+    # The point that ``embedding`` was given, or two of them if such tangents were mixed.
+    embedded_at: tuple[TuckerPoint, ...] = ()
+
+    def _derived(self, parts: Iterable[Array], other: Any = None) -> TuckerTangent:
+        tangent = TuckerTangent(*parts)
+        others = [own for own in getattr(other, "embedded_at", ()) if own not in self.embedded_at]
+        tangent.embedded_at = (*self.embedded_at, *others)[:2]
+        return tangent
+
     def _plus(self, other: Any, sign: float) -> Any:
+        if isinstance(other, TuckerPoint):
+            raise TypeError(_POINT_AND_TANGENT)
         shapes = [part.shape for part in self]
         if not isinstance(other, tuple | list) or list(map(np.shape, other)) != shapes:
             raise TypeError(f"A tangent goes with another tangent, of parts of shapes {shapes}.")
-        return TuckerTangent(*map(np.add if sign > 0 else np.subtract, self, other))
+        return self._derived(map(np.add if sign > 0 else np.subtract, self, other), other)
 
     def _times(self, number: Any) -> Any:
         with np.errstate(over="ignore", invalid="ignore"):  # Solvers try infinite steps.
-            return TuckerTangent(*(part * float(number) for part in self))
+            return self._derived(part * float(number) for part in self)
 
     def _over(self, number: Any) -> Any:
-        return TuckerTangent(*(part / float(number) for part in self))
+        return self._derived(part / float(number) for part in self)
 
 
 def _library(point: TuckerPoint, other: Any) -> ArrayLibrary:
@@ -505,7 +516,7 @@ def detached_point(point: Iterable[Any]) -> TuckerPoint:
     """Accept a point whose parts may be the parameters of a PyTorch model, for their values."""
     if type(point) is TuckerPoint:
         return point
-    return TuckerPoint(*(detached(part, "The core or a factor") for part in _flat(point, ())))
+    return TuckerPoint(*(detached(part, "The core or a factor") for part in flat_parts(point, ())))
 
 
 def orthonormalize(tucker: TuckerPoint) -> TuckerPoint:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .multilinear import Array, fold, multiply, unfold
+from .multilinear import Array, contract, fold, multiply, unfold
 from .point import TuckerPoint, TuckerTangent, free_modes, gram_power
 
 
@@ -39,6 +39,14 @@ def factor_gradient(point: TuckerPoint, contractions: Sequence[Array]) -> list[A
     """Return the gradient of ``<G, T>`` with respect to the core and each factor."""
     factors = [part @ unfold(point.core, k).T for k, part in enumerate(contractions)]
     return [core_of(point.factors, contractions), *factors]
+
+
+def gradient_of_inner(point: TuckerPoint, tucker: TuckerPoint) -> list[Array]:
+    """Return :func:`factor_gradient` for ``G`` in Tucker form. Its long factors are used last."""
+    overlaps = [v.T @ u for u, v in zip(point.factors, tucker.factors, strict=True)]
+    small = TuckerPoint(point.core, overlaps)
+    core, *parts = factor_gradient(small, contract(tucker.core, overlaps))
+    return [core, *(v @ part for v, part in zip(tucker.factors, parts, strict=True))]
 
 
 def factor_hessian(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import scipy.sparse
 
 from ...data.labelled import unlabel
@@ -116,10 +117,10 @@ def hosvd(array: Any, rank: Rank) -> TuckerPoint:
 
     Parameters
     ----------
-    array : array_like, sparse array or Observations
-        A finite real tensor of order 2 or more. Of ``Observations``, ``X`` holds each observed
-        value over the share of cells observed, and 0 elsewhere: the usual start for completion.
-        Neither they nor a sparse array are made dense.
+    array : array_like, sparse array, Observations or TuckerPoint
+        A real tensor of order 2 or more. Where cells are NaN, masked or absent from
+        ``Observations``, ``X`` holds each observed value over the share of cells observed, and 0
+        elsewhere: the usual start for completion. Nothing is made dense.
     rank : int or sequence of int
         The Tucker rank. None leaves a mode whole.
 
@@ -127,9 +128,14 @@ def hosvd(array: Any, rank: Rank) -> TuckerPoint:
     -------
     TuckerPoint
     """
-    values = unlabel(array)[0]
-    if not (isinstance(values, Observations) or scipy.sparse.issparse(values)):
+    if isinstance(array, TuckerPoint):
         return approximation.hosvd(array, rank)
+    values = unlabel(array)[0]
+    listed = isinstance(values, Observations) or scipy.sparse.issparse(values)
+    if not listed and not np.ma.is_masked(values):
+        values = np.asarray(values)
+        if values.dtype.kind != "f" or not np.isnan(values).any():
+            return approximation.hosvd(values, rank)
     with CORES.reserved():
         loss = EntrywiseLoss(values)
         point = hosvd_start(loss, validate_rank(loss.shape, rank))
