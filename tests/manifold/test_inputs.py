@@ -88,7 +88,9 @@ def test_a_matrix_may_rotate_with_a_factor(seed):
 
         return pymanopt.Problem(product, cost)
 
-    assert tm.check_gradient(problem(0), point)
+    tangent = product.projection(point, [rng.normal(size=own.shape) for own in point])
+    for check in (tm.check_gradient, tm.check_hessian):
+        assert check(problem(0), point, tangent=tangent)
     assert "rotated" in tm.check_gradient(problem(1), point).message
 
 

@@ -82,7 +82,8 @@ class Observations:
     ----------
     indices : tuple of array_like, or array_like
         A tuple with one integer array a mode, as ``np.nonzero`` returns, or an
-        array with one row a cell. A cell may appear once.
+        array with one row a cell. A cell may appear once: give the mean of its
+        repeats, and their number as a weight.
     values : array_like
         One value a cell. NaN means missing.
     shape : sequence of int
@@ -115,7 +116,9 @@ class Observations:
             cell = tuple(int(index[first]) for index in self.indices)
             raise ValueError(
                 f"Cell {cell} is repeated, in entries {first} and {second}. "
-                "Sum or average repeated cells first."
+                "List each cell once with the mean of its values, and give the counts as "
+                "weights=Observations(cells, counts, shape). Or keep each value as a row of an "
+                "OperatorLoss. For a gradient, use scipy.sparse.coo_array, which sums repeats."
             )
 
     def __repr__(self) -> str:

@@ -10,6 +10,12 @@ The geometry, in the order in which to read it:
 - ``manifold``: all of these as a pymanopt manifold.
 - ``checks``: finite differences, to test a cost's derivatives.
 
+Behind the arithmetic of points:
+
+- ``libraries``: the few operations in which NumPy, autograd, PyTorch and JAX differ.
+- ``arithmetic``: sums and products of cores and factors, in any of them.
+- ``rounding``: the rank that a tolerance allows, and the derivatives of a rounding.
+
 What solvers and inference build on it:
 
 - ``tied``: modes that share one factor.

@@ -118,8 +118,9 @@ def _rotation(size: int) -> Array:
     return np.linalg.qr(np.random.default_rng(0).standard_normal((size, size)))[0]
 
 
-def _axes(manifolds: Iterable[Any], entries: Iterable[Any]) -> list[_Axis]:
-    axes = []
+def _axes(whole: Any, point: Any) -> list[_Axis]:
+    axes, manifolds = [], _factors(whole)
+    entries = point if hasattr(whole, "manifolds") else [point]
     for entry, (manifold, own) in enumerate(zip(manifolds, entries, strict=True)):
         if isinstance(manifold, TuckerManifold):
             groups = manifold.tied_modes.partition(len(manifold.shape))
@@ -152,32 +153,31 @@ def _carried(manifold: Any, start: Any, end: Any, tangent: Any) -> Any:
     return manifold.transport(start, end, tangent)
 
 
+def _change(problem: Problem, point: Any, turned: Iterable[_Axis]) -> float:
+    """Return the relative change of the cost when some axes are rotated together."""
+    is_product = hasattr(problem.manifold, "manifolds")
+    moved = list(point) if is_product else [point]
+    for axis in turned:
+        moved[axis.entry] = axis.turn(moved[axis.entry])
+    with np.errstate(all="ignore"):
+        before, after = _cost(problem, point), _cost(problem, moved if is_product else moved[0])
+    return abs(after - before) / (max(abs(before), abs(after)) or 1.0)
+
+
 def _not_a_function(problem: Problem, point: Any, precision: _Precision) -> Check | None:
     """Fail a cost that changes when a factor is rotated, with the core, and the tensor stays.
 
     In a product, other unknowns may turn with the factor, as ``V`` does in the coupled ``U V'``.
     """
-    before = _cost(problem, point)
-    if not np.isfinite(before):
+    if not np.isfinite(_cost(problem, point)):
         return Check(False, np.inf, "The cost is not finite at this point. Pass another point.")
-    is_product = hasattr(problem.manifold, "manifolds")
-    entries = list(point) if is_product else [point]
-    axes = _axes(_factors(problem.manifold), entries)
-
-    def change(turned: Iterable[_Axis]) -> float:
-        moved = list(entries)
-        for axis in turned:
-            moved[axis.entry] = axis.turn(moved[axis.entry])
-        with np.errstate(all="ignore"):
-            after = _cost(problem, moved if is_product else moved[0])
-        return abs(after - before) / (max(abs(before), abs(after)) or 1.0)
-
+    axes = _axes(problem.manifold, point)
     for factor in (axis for axis in axes if axis.is_factor):
         others = [axis for axis in axes if axis.size == factor.size and axis.entry != factor.entry]
         sets = (own for n in range(len(others) + 1) for own in itertools.combinations(others, n))
         tried = itertools.islice(sets, _MOST_COUPLINGS)
-        if not any(change([factor, *coupled]) <= precision.cost for coupled in tried):
-            error = change([factor])
+        if not any(_change(problem, point, [factor, *own]) <= precision.cost for own in tried):
+            error = _change(problem, point, [factor])
             message = (
                 "The cost changes when the factors are rotated and the tensor stays the same, so "
                 "it is not a function on the manifold. Write it in terms of to_dense(*point)."
@@ -244,13 +244,20 @@ def check_hessian(problem: Problem, point: Any = None, *, tangent: Any = None) -
     failure = _not_a_function(problem, x, precision)
     if failure is not None:
         return failure
+    # Where a factor is coupled, the differences also hold a skew part, from the turning of the
+    # factors. It is no part of the Hessian, and vanishes along the tangent itself.
+    factors = (axis for axis in _axes(manifold, x) if axis.is_factor)
+    is_coupled = any(_change(problem, x, [factor]) > precision.cost for factor in factors)
     product = problem.riemannian_hessian(x, v)
     size = manifold.norm(x, product) or 1.0
 
     def error_at(t: float) -> float:
         ends = [manifold.retraction(x, s * v) for s in (t, -t)]
         ahead, behind = (_carried(manifold, y, x, problem.riemannian_gradient(y)) for y in ends)
-        return manifold.norm(x, (ahead - behind) / (2 * t) - product) / size
+        miss = (ahead - behind) / (2 * t) - product
+        if is_coupled:
+            return abs(manifold.inner_product(x, miss, v)) * np.sqrt(manifold.dim) / size
+        return manifold.norm(x, miss) / size
 
     hint = "Run check_gradient first."
     if hasattr(manifold, "manifolds") and any(map(_is_group, _factors(manifold))):

@@ -300,6 +300,8 @@ class TuckerPoint(_Parts):
         """
         mode = validate_mode(mode, len(self.shape), "mode_product")
         matrix = matrix if hasattr(matrix, "shape") else np.asarray(matrix)
+        if hasattr(matrix, "matvec"):
+            raise ValueError("The matrix must be a dense or a sparse array, not a LinearOperator.")
         refuse_complex(matrix, "The matrix")
         shape, side = tuple(matrix.shape), self.shape[mode]
         if shape[1:] != (side,) or not shape[0]:
