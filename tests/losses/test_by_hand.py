@@ -97,12 +97,12 @@ def test_nothing_is_dense():
         (lambda s, p: sparse(0 * s, p), "not the gradient"),
         (lambda s, p: [parts(s, p)[0], *map(np.zeros_like, p.factors)], "not the gradient"),
         (lambda s, p: tm.TuckerPoint(*parts(s, p)), "not the gradient"),
-        (lambda s, p: s, r"returned shape \(\d+,\).*coo_array"),
-        (lambda s, p: parts(s, p)[1:], "the core and factors have"),
-        (lambda s, p: None, "returned None"),
-        (lambda s, p: sparse(s + 0j, p), "real part"),
-        (lambda s, p: dense(s + 0j, p), "real part"),
-        (lambda s, p: parts(s + 0j, p), "real part"),
+        (lambda s, p: s, r"shape \(\d+,\).*coo_array"),
+        (lambda s, p: parts(s, p)[1:], "the core and the factors have"),
+        (lambda s, p: None, "no usable gradient"),
+        (lambda s, p: sparse(s + 0j, p), "complex.*Return real numbers"),
+        (lambda s, p: dense(s + 0j, p), "complex.*Return real numbers"),
+        (lambda s, p: parts(s + 0j, p), "complex.*Return real numbers"),
     ],
 )
 def test_a_wrong_gradient_is_told_the_mend(form, message):

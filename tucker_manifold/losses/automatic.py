@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..manifold.manifold import contractions
+from ..manifold.manifold import parts_gradient
 from ..manifold.multilinear import Array
 from ..manifold.point import TuckerPoint, to_dense
-from ..manifold.tangent import factor_gradient
 from .backends import backend_named
 from .base import Loss
 from .evaluation import Evaluation
@@ -66,5 +65,5 @@ class AutogradLoss(Loss):
         else:
             value, gradient = self.value_and_gradient(point.to_dense())
             with np.errstate(over="ignore", invalid="ignore"):
-                parts = factor_gradient(point, contractions(gradient, point.factors))
+                parts = parts_gradient(point, gradient)
         return Evaluation(point, value, parts, jump=self._backend.slack(value))

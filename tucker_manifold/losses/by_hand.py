@@ -8,19 +8,18 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from ..data.observations import Observations
-from ..manifold.manifold import contractions
+from ..manifold.manifold import parts_gradient
 from ..manifold.multilinear import Array, unfold
 from ..manifold.point import TuckerPoint, TuckerTangent
-from ..manifold.tangent import factor_gradient, off_span
+from ..manifold.tangent import off_span
 from .backends import Backend
 from .backends.base import moved
 
 _FORMS = (
-    "Return the Euclidean gradient as an array, a sparse coo_array, Observations or a "
-    "TuckerPoint, or a list of the gradients in the core and in each factor."
+    "Return real numbers: the Euclidean gradient as an array, a sparse coo_array, Observations "
+    "or a TuckerPoint, or a list of the gradients in the core and in each factor. If it is "
+    "complex, return its real part."
 )
 _STEPS = np.exp(-np.arange(5, 18, 2))  # Relative to the size of each part.
 _WRONG = 1e-3  # A gradient that is nearer than this serves a solver.
@@ -40,51 +39,15 @@ def completed(point: TuckerPoint, parts: Sequence[Array]) -> list[Array]:
 
 def gradient_parts(gradient: Any, point: TuckerPoint, subject: str) -> list[Array]:
     """Return the gradient in the core and factors, from any form in which a user may give it."""
-    if isinstance(gradient, TuckerPoint):
-        gradient = TuckerPoint(*(_real(part, subject) for part in gradient))
-    elif isinstance(gradient, tuple | list):
-        return _given_parts(gradient, point, subject)
-    elif isinstance(gradient, Observations):
-        gradient = scipy.sparse.coo_array((gradient.values, gradient.indices), gradient.shape)
-    elif scipy.sparse.issparse(gradient):
-        _real(gradient.tocoo().data, subject)
-    else:
-        gradient = _real(gradient, subject)
-    if gradient.shape != point.shape:
-        raise ValueError(
-            f"{subject} returned shape {gradient.shape}, but the tensor has {point.shape}. {_FORMS}"
-        )
-    return factor_gradient(point, contractions(gradient, point.factors))
-
-
-def _given_parts(gradient: Sequence[Any], point: TuckerPoint, subject: str) -> list[Array]:
-    arrays = gradient
-    if len(gradient) == 2 and isinstance(gradient[1], tuple | list):  # As (core, factors).
-        arrays = [gradient[0], *gradient[1]]
-    parts = [_real(array, subject) for array in arrays]
-    given, needed = ([part.shape for part in own] for own in (parts, point))
-    if given != needed:
-        raise ValueError(
-            f"{subject} returned the shapes {given!s:.100}, but the core and factors have "
-            f"{needed}. {_FORMS}"
-        )
+    try:
+        parts = parts_gradient(point, gradient)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{subject} returned no usable gradient. {error} {_FORMS}") from error
     if isinstance(gradient, TuckerTangent):  # It is the Riemannian gradient.
         for k in range(len(point.rank)):
             unfolding = unfold(point.core, k)
             parts[k + 1] = parts[k + 1] @ unfolding @ unfolding.T
     return completed(point, parts)
-
-
-def _real(array: Any, subject: str) -> Array:
-    numbers = np.asarray(array.numpy(force=True) if hasattr(array, "detach") else array)
-    if np.iscomplexobj(numbers):
-        raise ValueError(
-            f"{subject} returned complex numbers. The gradient in a real tensor is real, so "
-            "return its real part."
-        )
-    if numbers.dtype.kind not in "biuf":
-        raise ValueError(f"{subject} returned {array!r:.60}. {_FORMS}")
-    return numbers.astype(float, copy=False)
 
 
 def require_gradient(
