@@ -10,6 +10,8 @@ from ..manifold.approximation import retract
 from ..manifold.point import TuckerPoint, TuckerTangent, aligned, distance
 from ..manifold.tangent import tucker_form
 from ..manifold.tied import TiedModes
+from .gauss_newton import GaussNewton
+from .kinks import KinkDescent, at_a_kink
 from .progress import Status, Stopping
 from .rules import RuleInUse, StepRule
 from .stages import Objective
@@ -17,6 +19,7 @@ from .steps import FixedStep, QuasiNewtonStep
 from .trimming import trim
 
 _RUNAWAY = 1e6
+_LOOK_FOR_KINKS_EVERY = 40  # Steps. A run can creep along a kink for ever, and never stop.
 _MEASURE_CURVATURE_AT = frozenset({0, 2, 6, 12, *range(20, 10_000, 10)})
 
 
@@ -65,14 +68,41 @@ class Iteration:
             )
         self._stopping = Stopping(tolerance, tolerance * objective.negligible)
         self._stopping.observe(self.state)
+        self._may_take_over = step is None or isinstance(step, GaussNewton)
+        self._past_kinks: KinkDescent | None = None
         self.status: Status | None = None
 
     def __iter__(self) -> Iterator[float]:
         """Yield the length of each step."""
         while self.status is None:
+            if self._past_kinks:
+                yield self._step_past_kinks(self._past_kinks)
+                continue
             length = self._step()
+            self._look_for_a_kink()
             if length is not None:
                 yield length
+
+    def _look_for_a_kink(self) -> None:
+        """Doubt a stop at a kink. The library's own rules go on from it, and any other stalls."""
+        stopping, stopped = self._stopping, self.status in (Status.CONVERGED, Status.STALLED)
+        due = self.status is None and len(stopping.gains) % _LOOK_FOR_KINKS_EVERY == 0
+        if self.state.chart or not (stopped or (due and self._may_take_over)):
+            return
+        part = self.objective.users_part
+        if part is None or not at_a_kink(part, self.state, stopping.tolerance):
+            return
+        if self._may_take_over:
+            self.status = None
+            self._past_kinks = KinkDescent(self.state, self._move, stopping)
+        else:
+            self.status = Status.STALLED
+
+    def _step_past_kinks(self, descent: KinkDescent) -> float:
+        old = self.state
+        descent.advance()
+        self.state, self.status = descent.best, descent.status
+        return distance(old.point, self.state.point)
 
     def _move(self, state: Evaluation, step: TuckerTangent) -> Evaluation:
         """Do ``W = T + step``, then ``T = Trim(W)``, then prune ``S`` at the new ``T``."""
@@ -89,7 +119,7 @@ class Iteration:
         due = (
             isinstance(self._rule, RuleInUse) or len(self._stopping.gains) in _MEASURE_CURVATURE_AT
         )
-        measure = due and not (self._fixed or state.chart)
+        measure = due and not (self._fixed or state.chart or self._past_kinks)
         return self.objective.evaluate(t, curvature=measure).on(state.tied)
 
     def _ran_away(self) -> bool:

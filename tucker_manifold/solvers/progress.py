@@ -86,6 +86,11 @@ class Stopping:
         if gain is not None:
             self.gains.append(gain)
 
+    @property
+    def worth(self) -> float:
+        """The gain that a stretch of steps must make to matter beside the noise, if any is known."""
+        return math.sqrt(self.tolerance) * self._noise
+
     def shortest(self, state: Evaluation) -> float:
         """Return the length below which a step is not worth taking."""
         if not (self.tolerance and self.gains) or self._far_off(state):
@@ -107,7 +112,7 @@ class Stopping:
         ``whole`` is false if the line search cut the step short.
         """
         # A long run is creeping along a flat valley, so the bar rises with its length.
-        worth = math.sqrt(self.tolerance) * self._noise * max(1, len(self.gains) / (2 * _WINDOW))
+        worth = self.worth * max(1, len(self.gains) / (2 * _WINDOW))
         flat = len(self.gains) >= _WINDOW and abs(sum(self.gains[-_WINDOW:])) < worth
         flat = flat or (whole and abs(self.gains[-1]) < self._enough * self._noise)
         return (flat and not self._far_off(state)) or length < self.shortest(state)

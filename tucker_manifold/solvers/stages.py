@@ -16,7 +16,8 @@ import numpy as np
 import scipy.sparse
 from pymanopt import Problem
 
-from ..losses.base import Loss, Sum
+from ..losses.automatic import AutogradLoss
+from ..losses.base import Loss, Sum, unscaled
 from ..losses.entrywise import CellTerms, EntrywiseLoss, cell_terms
 from ..losses.evaluation import Evaluation
 from ..manifold.multilinear import Array
@@ -64,6 +65,20 @@ class Objective(abc.ABC):
     def cell_factor(self) -> float:
         """The number that multiplies the loss of cells."""
         return 1.0
+
+    @property
+    def users_part(self) -> Objective | None:
+        """The terms whose formula the user wrote, and which may have kinks. None if there are none."""
+        return _written_by_the_user(self.terms[2])
+
+
+def _written_by_the_user(losses: Sequence[Loss]) -> Objective | None:
+    def foreign(loss: Loss) -> bool:
+        package = type(loss).value.__module__.partition(".")[0]
+        return isinstance(loss, AutogradLoss) or package != __name__.partition(".")[0]
+
+    terms = [term for loss in losses for term in loss.summands() if foreign(unscaled(term)[1])]
+    return Smooth(Sum(*terms)) if terms else None
 
 
 @dataclass(frozen=True)
@@ -139,6 +154,10 @@ class GradientPruned(Smooth):
 
     pruned: PrunedLoss
 
+    @property
+    def users_part(self) -> Objective | None:
+        return _written_by_the_user([self.pruned.loss, self.loss])
+
     def sparse_at(self, point: TuckerPoint) -> scipy.sparse.coo_array:
         return self.pruned.sparse_part(point.to_dense())
 
@@ -167,6 +186,10 @@ class AnyProblem(Objective):
     @property
     def slack(self) -> float:
         return 1e-13
+
+    @property
+    def users_part(self) -> Objective:
+        return self
 
     def evaluate(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
         problem = self.problem
