@@ -144,11 +144,17 @@ class Loss(abc.ABC):
 
 
 def checked_gradient(loss: Loss, array: Array) -> Array:
-    """Return the gradient of a loss at a dense tensor, or refuse one of another shape."""
+    """Return the gradient of a loss at a dense tensor, or refuse one that cannot be it."""
     gradient = np.asarray(loss.euclidean_gradient(array))
     if gradient.shape != np.shape(array):
         raise ValueError(
-            f"euclidean_gradient must return shape {np.shape(array)}, not {gradient.shape}."
+            f"euclidean_gradient must return shape {np.shape(array)}, not {gradient.shape}. "
+            "Return one derivative for each cell, as with gradient.reshape(array.shape)."
+        )
+    if np.iscomplexobj(gradient):
+        raise ValueError(
+            "euclidean_gradient returned complex numbers, but the tensor is real. Return the "
+            "real part, as with gradient.real."
         )
     return gradient
 

@@ -56,7 +56,8 @@ class Evaluation:
     preconditioner : callable or None
         The user's model of the inverse Hessian, which replaces ``curvature`` and ``stiff``.
     jump : float
-        By how much the cost may rise along a good step, as cells enter and leave the sparse part.
+        By how much the cost may rise along a good step, as cells enter and leave the sparse
+        part, or by rounding in single precision.
     """
 
     point: TuckerPoint

@@ -19,6 +19,7 @@ from .steps import FixedStep, QuasiNewtonStep
 from .trimming import trim
 
 _RUNAWAY = 1e6
+_UNBOUNDED = 1e40  # No choice of units explains such growth, and squares do not yet overflow.
 _LOOK_FOR_KINKS_EVERY = 40  # Steps. A run can creep along a kink for ever, and never stop.
 _MEASURE_CURVATURE_AT = frozenset({0, 2, 6, 12, *range(20, 10_000, 10)})
 
@@ -89,7 +90,7 @@ class Iteration:
         due = self.status is None and len(stopping.gains) % _LOOK_FOR_KINKS_EVERY == 0
         if self.state.chart or not (stopped or (due and self._may_take_over)):
             return
-        part = self.objective.users_part
+        part = None if stopping.gradient_vanishes else self.objective.users_part
         if part is None or not at_a_kink(part, self.state, stopping.tolerance):
             return
         if self._may_take_over:
@@ -102,13 +103,15 @@ class Iteration:
         old = self.state
         descent.advance()
         self.state, self.status = descent.best, descent.status
+        if self._ran_away():
+            self.status = Status.DIVERGED
         return distance(old.point, self.state.point)
 
     def _move(self, state: Evaluation, step: TuckerTangent) -> Evaluation:
         """Do ``W = T + step``, then ``T = Trim(W)``, then prune ``S`` at the new ``T``."""
         t = state.point
         if state.chart:
-            t = TuckerPoint(*step + t)
+            t = TuckerPoint(*(own + change for own, change in zip(t, step, strict=True)))
         elif self._spikiness:
             trimmed = trim(tucker_form(t, step, plus=True), t.rank, self._spikiness)
             t = aligned(state.tied.nearest(trimmed), t)
@@ -123,9 +126,13 @@ class Iteration:
         return self.objective.evaluate(t, curvature=measure).on(state.tied)
 
     def _ran_away(self) -> bool:
-        """Tell whether unchecked steps have raised the cost, and made the point vastly larger."""
-        first, size = self._first, abs(self.state.point.core).max()
-        return self.state.cost > first.cost and size > _RUNAWAY * abs(first.point.core).max() > 0
+        """Tell whether the point has become vastly larger, with no end to it in sight.
+
+        That is so if unchecked steps have raised the cost, or if the cost has no lower bound.
+        """
+        size, first = (abs(own.point.core).max() for own in (self.state, self._first))
+        risen = isinstance(self._rule, RuleInUse) and self.state.cost > self._first.cost
+        return (risen and size > _RUNAWAY * first > 0) or size > _UNBOUNDED * max(first, 1.0)
 
     def _step(self) -> float | None:
         """Move as the step rule says. Return how far, or None if it took no step."""
@@ -141,7 +148,7 @@ class Iteration:
         if self._spikiness:  # Trimming can undo a step, so measure what is left of it.
             length = intended = distance(old.point, self.state.point)
         stopping.observe(self.state, old.cost - self.state.cost)
-        if isinstance(self._rule, RuleInUse) and self._ran_away():
+        if self._ran_away():
             self.status = Status.DIVERGED
         elif stopping.has_converged(self.state, intended, length == intended):
             self.status = Status.CONVERGED

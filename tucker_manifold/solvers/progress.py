@@ -78,11 +78,16 @@ class Stopping:
         self.tolerance, self.gains = tolerance, list[float]()
         self._enough = enough if tolerance else 0.0
         self._noise = 0.0  # The cost that fitting noise explains, times two.
+        self._curvature = 0.0  # That of a typical cell, if the loss knows it.
+        self._gradient_norms: list[float] = []
 
     def observe(self, state: Evaluation, gain: float | None = None) -> None:
         """Take note of an evaluated point, and of the gain of the step that led to it."""
         if state.noise:
             self._noise = state.noise * dimension(state.point.shape, state.point.rank)
+        if state.curvature:
+            self._curvature = math.prod(float(weights.mean()) for weights in state.curvature)
+        self._gradient_norms.append(state.gradient_norm)
         if gain is not None:
             self.gains.append(gain)
 
@@ -90,6 +95,13 @@ class Stopping:
     def worth(self) -> float:
         """The gain that a stretch of steps must make to matter beside the noise, if any is known."""
         return math.sqrt(self.tolerance) * self._noise
+
+    @property
+    def gradient_vanishes(self) -> bool:
+        """Whether the gradient promises no gain that matters, or has lately fallen tenfold."""
+        norms = self._gradient_norms
+        earlier = norms[: max(len(norms) - _WINDOW // 2, (len(norms) + 1) // 2)]
+        return norms[-1] < max(math.sqrt(self.worth * self._curvature), 0.1 * min(earlier))
 
     def shortest(self, state: Evaluation) -> float:
         """Return the length below which a step is not worth taking."""

@@ -111,6 +111,11 @@ class Pruned(Objective):
     def cell_factor(self) -> float:
         return self.factor
 
+    @property
+    def users_part(self) -> Objective | None:
+        rough = self.least_gain > _BELOW_THE_NOISE  # A finer run follows, and looks for kinks.
+        return None if rough else super().users_part
+
 
 @dataclass(frozen=True)
 class Smooth(Objective):

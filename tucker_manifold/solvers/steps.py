@@ -119,6 +119,7 @@ class QuasiNewtonStep:
         slope, length = float(gradient @ direction), float(np.linalg.norm(direction))
         if 0 < -slope / 2 < least_gain:
             return Step(None, 0.0, 0.0)
+        lowest = []  # Where along the line each trial puts the minimum.
         t, slack = 1.0, self._slack * abs(state.cost) + state.jump
         for _ in range(_BACKTRACKS if slope < 0 and shortest < length < 1e150 else 0):
             reached = move(state, t * tangent)
@@ -129,10 +130,15 @@ class QuasiNewtonStep:
                 if rise <= 1e-4 * t * slope or change @ direction <= -1.9 * slope:
                     self._learn(reached, t * direction, change)
                     return Step(reached, t * length, length)
-            t *= float(np.clip(-slope * t / (2 * max(rise - slope * t, 1e-300)), 0.1, 0.5))
+            share = min(-slope * t / (2 * max(rise - slope * t, 1e-300)), 0.5)
+            if math.isfinite(rise):
+                lowest.append(share * t)
+            t *= max(share, 0.1)
             if t * length < 1e-15 * np.linalg.norm(state.point.core):
                 break
-        return Step(None, 0.0, length)
+        # With nothing known of the curvature, the first length was only a guess.
+        guessed = not (self._pairs or self._metrics or state.chart)
+        return Step(None, 0.0, length * max(lowest, default=1.0) if guessed else length)
 
     def _learn(self, state: Evaluation, s: Array, y: Array) -> None:
         assert self._scale is not None

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from ...engine.stores.tables import Totals
-from ...losses.base import Loss
+from ...losses.base import Loss, checked_gradient
 from ...losses.evaluation import Evaluation, curvature_model
 from ...losses.ridge import Ridge
 from ...manifold.multilinear import Array, unfold
@@ -107,9 +107,18 @@ class PrunedLoss(Loss):
 
     def _probed(self, array: Array, squares: float) -> Totals:
         """Estimate each slice's sum of the Hessian's diagonal, by Hutchinson's random signs."""
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], array.shape)
+        found, signs = (
+            self._pruned(array),
+            np.random.default_rng(0).choice([-1.0, 1.0], array.shape),
+        )
         with np.errstate(all="ignore"):
             diagonal = signs * self.euclidean_hessian(array, signs)
+            gain = float(self.loss.value(array)) - found.value
+        # An absolute value shows no curvature. Yet the other cells have no more to gain, on
+        # average, than the active ones had.
+        if gain > 0:
+            least = squares / array.size * len(found.positions) / (2 * gain)
+            diagonal += max(least - diagonal.mean(), 0.0)
         totals = Totals(squares=squares)
         for k in range(array.ndim):
             totals["curvature", k] = unfold(diagonal, k).sum(axis=1)
@@ -125,7 +134,7 @@ class PrunedLoss(Loss):
         if self._last is not None and np.array_equal(self._last[0], array):
             return self._last[1]
         with np.errstate(all="ignore"):
-            gradient = self.loss.euclidean_gradient(array)
+            gradient = checked_gradient(self.loss, array)
             if np.isfinite(gradient).all():
                 found = self._descend(array, self._start(array, gradient), _ROUGH)
             else:
