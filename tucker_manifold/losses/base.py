@@ -21,7 +21,7 @@ from ..manifold.point import TuckerPoint, TuckerTangent
 from .evaluation import NOT_FINITE, Evaluation, Precondition
 
 _FORMULAS = ("value", "euclidean_gradient", "euclidean_hessian")
-_SHORTCUTS = ("evaluate_at", "hessian_at", "observed")
+_SHORTCUTS = ("value_and_gradient", "evaluate_at", "hessian_at", "observed")
 
 
 class Loss(abc.ABC):
@@ -38,12 +38,12 @@ class Loss(abc.ABC):
 
     def __init_subclass__(cls) -> None:
         """Withdraw what a parent knew of its own formula from a subclass that has another."""
-        if "euclidean_gradient" in vars(cls) and "euclidean_hessian" not in vars(cls):
-            cls.euclidean_hessian = Loss.euclidean_hessian  # type: ignore[method-assign]
 
         def depth(name: str) -> int:
             return next(k for k, parent in enumerate(cls.__mro__) if name in vars(parent))
 
+        if depth("euclidean_gradient") < depth("euclidean_hessian"):
+            cls.euclidean_hessian = Loss.euclidean_hessian  # type: ignore[method-assign]
         # A parent that leaves the value open has methods that hold for any value.
         general = next(p for p in cls.__mro__ if "value" in vars(p).get("__abstractmethods__", ()))
         newest = min(map(depth, _FORMULAS))
@@ -100,6 +100,11 @@ class Loss(abc.ABC):
 
     # What solvers call. A loss that needs no dense tensor overrides these.
 
+    def value_and_gradient(self, array: Array) -> tuple[float, Array]:
+        """Return ``L`` and its gradient at a dense tensor, which may share their work."""
+        gradient = checked_gradient(self, array)
+        return float(self.dense_value(array)), gradient
+
     def evaluate_at(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
         """Return the cost and its gradient in the core and factors.
 
@@ -107,9 +112,9 @@ class Loss(abc.ABC):
         """
         array = point.to_dense()
         with np.errstate(over="ignore", invalid="ignore"):
-            gradient = checked_gradient(self, array)
+            value, gradient = self.value_and_gradient(array)
             parts = formulas.factor_gradient(point, contract(gradient, point.factors))
-            return Evaluation(point, float(self.value(array)), parts)
+            return Evaluation(point, value, parts)
 
     def hessian_at(self, point: TuckerPoint, tangent: Sequence[Array]) -> list[Array]:
         """Return the derivative of the gradient in the core and factors, along a tangent."""
@@ -187,6 +192,11 @@ class Sum(Loss):
         terms = self._named_terms(np.shape(array))
         return _total([term.euclidean_hessian(array, direction) for term in terms])
 
+    def value_and_gradient(self, array: Array) -> tuple[float, Array]:
+        pairs = [term.value_and_gradient(array) for term in self._named_terms(np.shape(array))]
+        values, gradients = zip(*pairs, strict=True)
+        return sum(values), _total(gradients)
+
     def evaluate_at(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
         return _total([term.evaluate_at(point, curvature=curvature) for term in self.terms])
 
@@ -230,6 +240,10 @@ class Scaled(Loss):
 
     def euclidean_hessian(self, array: Array, direction: Array) -> Array:
         return self.factor * self.loss.euclidean_hessian(array, direction)
+
+    def value_and_gradient(self, array: Array) -> tuple[float, Array]:
+        value, gradient = self.loss.value_and_gradient(array)
+        return self.factor * value, self.factor * gradient
 
     def evaluate_at(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
         return self.loss.evaluate_at(point, curvature=curvature).times(self.factor)

@@ -91,7 +91,9 @@ class PrunedGradientDescent(Optimizer):
         Stop when a step is shorter than this times ``|T - mean(T)|``; an exact fit,
         whose cost still falls fast, goes on to its square. An entrywise loss also
         stops when its steps gain a negligible share of the cost that noise explains:
-        about ``sqrt(tolerance)`` in ten steps. 0 turns both rules off.
+        about ``sqrt(tolerance)`` in ten steps. 0 turns both rules off. Where the gradient of
+        your own loss jumps, a short step proves nothing: ``"auto"`` and ``GaussNewton`` then go
+        on with Shor's r-algorithm, and any other step ends as ``STALLED``.
     callback : callable, optional
         Called after each step with an :class:`Iterate`. It stops the run by
         returning True or raising ``StopIteration``.

@@ -79,7 +79,7 @@ class _Metric:
         return plain
 
     def direction(self, slope: Array) -> Array:
-        """Return the direction of descent that a gradient stands for, of unit length in the metric."""
+        """Return the direction of descent for a gradient, of unit length in the metric."""
         image = self._times(slope)
         return -image / math.sqrt(slope @ image)
 
@@ -145,7 +145,7 @@ class KinkDescent:
             here, steps = yield from self._past_the_lowest(here, rate * direction)
             metric.shrink(here.slope - start.slope)
             rate *= 1 - haste if steps <= 1 else _LONGER ** (steps - 2)
-            longest *= 1 - haste / 4  # Long marches may keep the rate up, but not for ever.
+            longest *= 1 - haste / 4  # Long lines may keep the rate up, but not for ever.
         return here
 
     def _past_the_lowest(

@@ -93,7 +93,7 @@ class Stopping:
 
     @property
     def worth(self) -> float:
-        """The gain that a stretch of steps must make to matter beside the noise, if any is known."""
+        """The least gain of a stretch of steps that matters beside the noise, if that is known."""
         return math.sqrt(self.tolerance) * self._noise
 
     @property

@@ -68,13 +68,13 @@ class Objective(abc.ABC):
 
     @property
     def users_part(self) -> Objective | None:
-        """The terms whose formula the user wrote, and which may have kinks. None if there are none."""
+        """The terms whose formula the user wrote, if any. Only these are searched for kinks."""
         return _written_by_the_user(self.terms[2])
 
 
 def _written_by_the_user(losses: Sequence[Loss]) -> Objective | None:
     def foreign(loss: Loss) -> bool:
-        package = type(loss).value.__module__.partition(".")[0]
+        package = getattr(loss.value, "__module__", "").partition(".")[0]
         return isinstance(loss, AutogradLoss) or package != __name__.partition(".")[0]
 
     terms = [term for loss in losses for term in loss.summands() if foreign(unscaled(term)[1])]

@@ -19,6 +19,7 @@ from .sparse import SparseComponent
 
 _ROUGH, _FINE = 1e-2, 1e-6  # The gradient left on the active cells, over that on the others.
 _SETTLED = 1e-4  # The same for one cell, which then stays put even if its target is infinite.
+_ROUNDING = 1e-6  # Of a value in single precision.
 _MOST_STEPS = 60
 _GROWTH = 4.0  # Of the longest move that a cell may make.
 
@@ -127,8 +128,8 @@ class PrunedLoss(Loss):
     def _at(self, array: Array, positions: Array, curvatures: Array, targets: Array) -> _Shifted:
         array = array.copy()
         array.put(positions, targets)
-        gradient = np.array(self.loss.euclidean_gradient(array), dtype=float)
-        return _Shifted(array, positions, curvatures, float(self.loss.value(array)), gradient)
+        value, gradient = self.loss.value_and_gradient(array)
+        return _Shifted(array, positions, curvatures, value, np.array(gradient, dtype=float))
 
     def _pruned(self, array: Array) -> _Shifted:
         if self._last is not None and np.array_equal(self._last[0], array):
@@ -185,13 +186,22 @@ class PrunedLoss(Loss):
                 break
             moved = np.clip(targets + moves, low, high)
             there = self._at(array, here.positions, here.curvatures, moved)
-            if there.finite and there.value <= here.value + 1e-13 * abs(here.value):
+            if _is_lower(there, here):
                 here = replace(there, curvatures=_secants(here, there))
                 radius = max(radius, _GROWTH * longest)
             else:
                 here = replace(here, curvatures=2 * here.curvatures)
                 radius = longest / _GROWTH
         return here
+
+
+def _is_lower(there: _Shifted, here: _Shifted) -> bool:
+    """Compare two values. Where rounding could hide a gain, the mean slope between them tells."""
+    if not there.finite:
+        return False
+    slopes = here.gradient.take(here.positions) + there.gradient.take(here.positions)
+    slack = _ROUNDING * abs(here.value) if slopes @ (there.targets - here.targets) < 0 else 0.0
+    return there.value <= here.value + slack
 
 
 def _secants(here: _Shifted, there: _Shifted) -> Array:
