@@ -176,13 +176,16 @@ class _Parts(tuple[Array, ...]):
         return self._over(number)
 
     def __neg__(self) -> Self:
-        return self._times(-1.0)
+        return self * -1.0
 
     def __pos__(self) -> Self:
         return self
 
-    __radd__ = __add__
-    __rmul__ = __mul__  # type: ignore[assignment]
+    def __radd__(self, other: Any) -> Self:
+        return self + other
+
+    def __rmul__(self, number: Any) -> Self:  # type: ignore[override]
+        return self * number
 
     def _plus(self, other: Any, sign: float) -> Self:
         raise NotImplementedError
