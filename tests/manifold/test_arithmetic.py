@@ -153,7 +153,7 @@ def test_no_operator_has_the_meaning_of_a_tuple(own):
     assert len(doubled) == len(own * 3) == len(own)
     assert own == copy.deepcopy(own) == pickle.loads(pickle.dumps(own))
     assert own != doubled and own != tuple(own) and own in [doubled, own]
-    for other in (1, np.float64(1), (own[0],), [], np.ones(MANIFOLD.shape)):
+    for other in (1, np.float64(1), (own[0],), [], np.ones(MANIFOLD.shape), V if own is X else X):
         for combine in (operator.add, operator.sub):
             for operands in ((own, other), (other, own)):
                 with pytest.raises(TypeError):

@@ -60,7 +60,7 @@ def test_the_slope_in_a_chart_is_the_derivative_of_the_cost(rank):
     here, along = (chart.coordinates(chart.tangent(rng.normal(0, 0.1, size))) for _ in "ab")
 
     def at(vector):
-        return whole.evaluate(tm.TuckerPoint(*chart.tangent(vector) + chart.origin))
+        return whole.evaluate(tm.TuckerPoint(*map(np.add, chart.tangent(vector), chart.origin)))
 
     rise = at(here + 1e-6 * along).cost - at(here - 1e-6 * along).cost
     assert at(here).slope @ along == pytest.approx(rise / 2e-6, rel=1e-4)

@@ -450,6 +450,8 @@ class TuckerTangent(_Parts):
         return tangent
 
     def _plus(self, other: Any, sign: float) -> Any:
+        if isinstance(other, TuckerPoint):
+            raise TypeError(_POINT_AND_TANGENT)
         shapes = [part.shape for part in self]
         if not isinstance(other, tuple | list) or list(map(np.shape, other)) != shapes:
             raise TypeError(f"A tangent goes with another tangent, of parts of shapes {shapes}.")
