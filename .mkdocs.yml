@@ -11,6 +11,7 @@ nav:
   - model.md
   - glossary.md
   - geometry.md
+  - minimize.md
   - solvers.md
   - networks.md
   - extending.md

@@ -33,12 +33,14 @@ from .losses.base import Loss
 from .losses.entrywise import EntrywiseLoss
 from .losses.penalties import Penalty, Roughness
 from .losses.regression import RegressionLoss
+from .losses.through_operator import OperatorLoss
 from .manifold.approximation import hooi
 from .manifold.checks import check_gradient, check_hessian, check_retraction
 from .manifold.manifold import TuckerManifold
 from .manifold.point import TuckerPoint, TuckerTangent, to_dense
 from .model.cells.starts import hosvd
 from .model.decompose import decompose
+from .model.minimizing.minimize import minimize
 from .model.priors.structure import Covariates, Ordered
 from .model.regression.regress import regress
 from .model.selection import select
@@ -82,6 +84,7 @@ __all__ = [
     "Multinomial",
     "NegativeBinomial",
     "Observations",
+    "OperatorLoss",
     "Ordered",
     "Ordinal",
     "Penalty",
@@ -115,6 +118,7 @@ __all__ = [
     "hooi",
     "hosvd",
     "load",
+    "minimize",
     "plot",
     "read",
     "regress",

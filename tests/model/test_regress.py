@@ -83,8 +83,8 @@ def test_free_parameters_are_estimated(family):
     model = tm.regress(x, y := draw(rng, eta), 1, family=family, covariates=z)
     assert getattr(model.family, name) == pytest.approx(value, rel=0.2)
     assert 0.3 < np.std((model.coefficient.to_dense() - truth) / model.standard_errors[0]) < 1.8
-    with pytest.warns(tm.FitWarning, match="use regress"):
-        tm.RegressionLoss(x, y, family)
+    with pytest.warns(tm.FitWarning, match="use minimize or regress"):
+        tm.RegressionLoss(x, y, family).problem(tm.TuckerManifold(truth.shape, 1))
 
 
 @pytest.mark.parametrize(

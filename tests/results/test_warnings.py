@@ -1,6 +1,5 @@
 """A fit warns of wild predictions and of slices that it threw away, and is quiet otherwise."""
 
-import warnings
 from dataclasses import replace
 
 import dask.array as da
@@ -9,7 +8,7 @@ import pytest
 
 import tucker_manifold as tm
 from tucker_manifold.manifold.point import orthonormalize
-from tucker_manifold.results.diagnostics import warn_of_doubts
+from tucker_manifold.results.diagnostics import doubts_of_cells
 from tucker_manifold.solvers.pruning.rule import Flagged
 
 
@@ -24,11 +23,8 @@ def doubts(point, data, family="gaussian", flagged=None, checks=None, **tables):
     if flagged is not None:
         cells = np.nonzero(flagged)
         fit = replace(fit, flagged=Flagged(cells, *np.ones((3, len(cells[0])))))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        loss = tm.EntrywiseLoss(data, family, **tables)
-        warn_of_doubts(loss, fit, penalized=True, **(checks or {}))
-    return [str(warning.message) for warning in caught]
+    loss = tm.EntrywiseLoss(data, family, **tables)
+    return list(doubts_of_cells(loss, fit, penalized=True, **(checks or {})))
 
 
 def late_reports(runaway, side=12):

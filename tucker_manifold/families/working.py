@@ -299,3 +299,14 @@ def working_family(
         if isinstance(family, Mixed):
             return _adapt_members(family, y, inputs, weights)
         return _adapt(family, y, inputs, weights)
+
+
+def with_left_out_noise(
+    family: Family, y: Array, eta: Array, inputs: Inputs, growth: Array | float
+) -> Array:
+    """Move predictors away from their responses, to restore the noise that a fit repeats.
+
+    That takes the root of each residual's ``growth``. The step is linear, so it is kept short.
+    """
+    stretch = np.fmin(np.sqrt(growth), 2.0) - 1
+    return family.inside(eta - stretch * (family.initial(y, **inputs) - eta), **inputs)

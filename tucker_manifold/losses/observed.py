@@ -3,10 +3,15 @@
 from __future__ import annotations
 
 import abc
+from collections.abc import Sequence
 from typing import Any, Self
 
+import numpy as np
+
+from ..engine.stores.inputs import as_store
+from ..engine.stores.store import Store
 from ..families.base import Family
-from ..manifold.multilinear import Array, Shape
+from ..manifold.multilinear import Array, Shape, outer
 from ..manifold.point import TuckerPoint
 from .base import Loss
 
@@ -15,7 +20,7 @@ SATURATED = 0.8  # Parameters for each value, from which too few are left to tel
 
 
 class ObservedLoss(Loss):
-    """A sum of one term for each *observation*: a cell, a fibre, or a sample of a regression.
+    """A sum of one term for each *observation*: a cell, a fibre, a sample or a reading.
 
     An observation is held out, scored and pruned as a whole. The estimator knows a loss through
     these members, and never asks which kind it is.
@@ -67,6 +72,11 @@ class ListedLoss(ObservedLoss):
     def least_variance(self) -> float:
         """The least dispersion that the noise can have."""
 
+    @property
+    @abc.abstractmethod
+    def known_scale(self) -> float | None:
+        """The dispersion of a discrete likelihood, whose predictors may run off to infinity."""
+
     @abc.abstractmethod
     def leverages(self, point: TuckerPoint, parameters: float) -> Array | float:
         """Return the share of its own noise that a fit repeats in each observation."""
@@ -87,6 +97,11 @@ class ListedLoss(ObservedLoss):
         """Return the loss with any parameters of its own fitted at a point."""
         return self
 
-    def descent(self, array: Array) -> Array:
+    def direction(self, array: Array) -> Array:
         """Return the dense direction in which to look for new components."""
         return -self.euclidean_gradient(array)
+
+    def descent(self, point: TuckerPoint, scales: Sequence[Array]) -> Store:
+        """Return that direction as data, with each slice multiplied by its scale."""
+        direction = self.direction(point.to_dense()) * outer(scales)
+        return as_store(np.nan_to_num(direction, posinf=0.0, neginf=0.0))

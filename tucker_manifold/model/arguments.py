@@ -1,4 +1,4 @@
-"""Check the arguments of ``decompose``, and resolve them into a specification."""
+"""Check the arguments of ``decompose`` and ``minimize``, and resolve them into a specification."""
 
 from __future__ import annotations
 
@@ -23,10 +23,12 @@ from ..solvers.gauss_newton import GaussNewton
 from ..solvers.pruning.sparse import SparseComponent, as_sparse
 from .estimate import Budget
 
+_MOST_ITERATIONS = 1000
+
 
 @dataclass(frozen=True, kw_only=True)
 class Arguments:
-    """Those of ``decompose``, once they are checked. The defaults are its own.
+    """Those of a fit, once they are checked. The defaults are those of ``decompose``.
 
     Attributes
     ----------
@@ -52,6 +54,11 @@ class Arguments:
     seed: int = 0
     tick: Callable[[Shape], object] = lambda rank: None
     budget: Budget = field(default_factory=Budget)
+
+    @property
+    def last_solver(self) -> PrunedGradientDescent:
+        """That of the last run."""
+        return self.solver or PrunedGradientDescent(max_iterations=_MOST_ITERATIONS)
 
 
 def tied_modes(tied: Any, self_loops: Any, store: Store) -> TiedModes:
@@ -83,9 +90,15 @@ def given_rank(rank: Any, start: Any, shape: Shape, tied: TiedModes) -> tuple[Sh
     return ranks, whole_modes(shape, rank)
 
 
-def sparse_component(sparsity: Any, solver: PrunedGradientDescent) -> SparseComponent:
+def sparse_component(sparsity: Any, solver: PrunedGradientDescent | None) -> SparseComponent:
+    """Check the solver, and return the rule of pruning that it or ``sparsity`` gives."""
+    if not (solver is None or isinstance(solver, PrunedGradientDescent)):
+        raise ValueError(
+            f"solver must be a PrunedGradientDescent, not {type(solver).__name__}. A step rule "
+            "goes inside it, as in PrunedGradientDescent(step=GaussNewton())."
+        )
     sparse = as_sparse(sparsity)
-    if solver.sparse is None or solver.sparse == sparse:
+    if solver is None or solver.sparse is None or solver.sparse == sparse:
         return sparse
     if sparsity != "auto":
         raise ValueError("sparsity and the solver's sparse disagree. Give only one of them.")

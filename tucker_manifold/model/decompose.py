@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
+from ..doubts import FitWarning
 from ..engine.stores.inputs import as_store
 from ..engine.stores.mirrors import counted_once, with_symmetry, without_self_loops
 from ..engine.stores.store import Store
@@ -19,15 +21,14 @@ from ..losses.observed import SATURATED
 from ..losses.responses import family_store
 from ..losses.ridge import require_ridge
 from ..manifold.manifold import Seed
-from ..manifold.multilinear import Shape
 from ..manifold.point import TuckerPoint
 from ..manifold.ranks import Rank
 from ..results.decomposition import Decomposition
-from ..results.diagnostics import warn_of_doubts, warn_of_fibres
+from ..results.diagnostics import doubts_of_cells, warn_of_fibres
 from ..results.model import Model
 from ..series.record import time_of
 from ..solvers.descent import PrunedGradientDescent
-from ..solvers.progress import Progress, progress_bar
+from ..solvers.progress import Progress, rank_ticks
 from ..solvers.pruning.sparse import SparseComponent
 from .arguments import (
     Arguments,
@@ -48,7 +49,6 @@ from .family_choice import choose_family, warn_of_negative_counts
 from .fibres import fit_fibres
 from .priors.structure import resolve
 
-_DEFAULT_ITERATIONS = 1000
 _SEARCH_PASSES = 500
 # The leading directions show a family's link and noise, or a low rank, at little cost.
 _PILOT = Budget(thorough=False, largest_core=6**3)
@@ -144,12 +144,7 @@ def decompose(
         counts are predicted below 0, or a prediction lies far outside anything that its slices have
         shown.
     """
-    if not (solver is None or isinstance(solver, PrunedGradientDescent)):
-        raise ValueError(
-            f"solver must be a PrunedGradientDescent, not {type(solver).__name__}. A step rule "
-            "goes inside it, as in PrunedGradientDescent(step=GaussNewton())."
-        )
-    sparse = sparse_component(sparsity, solver or PrunedGradientDescent())
+    sparse = sparse_component(sparsity, solver)
     ridge = "auto" if isinstance(ridge, str) and ridge == "auto" else require_ridge(ridge)
     picked = isinstance(family, str) and family == "auto"
     if picked:
@@ -165,12 +160,7 @@ def decompose(
     def observed(store: Store) -> Store:
         return store if self_loops else without_self_loops(store, modes)
 
-    with CORES.reserved(), progress_bar(progress, "Fitting") as bar:
-
-        def tick(rank: Shape) -> None:
-            bar.set_postfix_str(f"rank {rank}", refresh=False)
-            bar.update()
-
+    with CORES.reserved(), rank_ticks(progress, "Fitting") as tick:
         if picked:
             family = choose_family(observed(store), partial(_pilot, seed=as_seed(seed)))
             store = family_store(data, family, mask, weights, offset, inputs)
@@ -190,27 +180,33 @@ def decompose(
             tick=tick,
         )
         if family.along is not None:
-            fit = Decomposition(**vars(fit_fibres(given, store, family, _last_solver(given))))
+            fit = Decomposition(**vars(fit_fibres(given, store, family, given.last_solver)))
             warn_of_fibres(store, fit, penalized=bool(given.penalties))
             return fit
-        task, loss = _task(given, store, family)
-        model = _of_cells(given, task, loss)
-        picked = picked or (model is first and model.picked)
-        model = replace(model, picked=picked, time=time_of(loss, task.structure))
-        fit = Decomposition(**vars(model))
-        warn_of_doubts(
-            loss.varied(family=fit.family),
-            fit,
-            penalized=bool(task.penalties),
-            by_groups=sparse.along is not None,
-            foreseen=task.structure,
-        )
+        fit, doubts = decomposed(given, store, family, picked=picked)
+        for message in doubts:
+            warnings.warn(message, FitWarning, stacklevel=2)
         warn_of_negative_counts(store, fit)
     return fit
 
 
-def _last_solver(given: Arguments) -> PrunedGradientDescent:
-    return given.solver or PrunedGradientDescent(max_iterations=_DEFAULT_ITERATIONS)
+def decomposed(
+    given: Arguments, store: Store, family: Family, *, picked: bool = False
+) -> tuple[Decomposition, list[str]]:
+    """Fit some cells. Return the fit, and each reason to distrust it."""
+    task, loss = _task(given, store, family)
+    model = _of_cells(given, task, loss)
+    picked = picked or (model is given.start and model.picked)
+    model = replace(model, picked=picked, time=time_of(loss, task.structure))
+    fit = Decomposition(**vars(model))
+    doubts = doubts_of_cells(
+        loss.varied(family=fit.family),
+        fit,
+        penalized=bool(task.penalties),
+        by_groups=given.sparse.along is not None,
+        foreseen=task.structure,
+    )
+    return fit, list(doubts)
 
 
 def _pilot(store: Store, family: Family, *, seed: int) -> Model:
@@ -273,4 +269,4 @@ def _of_cells(given: Arguments, task: Task, loss: EntrywiseLoss) -> Model:
             task = replace(task, specification=specification, sparse=specification.sparse)
     if rank is None and start == "auto":
         task = with_series_units(task, loss)
-    return replace(fit_cells(task, loss, rank, start, _last_solver(given)), fingerprint=digest)
+    return replace(fit_cells(task, loss, rank, start, given.last_solver), fingerprint=digest)

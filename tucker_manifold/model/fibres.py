@@ -38,7 +38,7 @@ from .loop import Plan, fit
 from .noise.model import NoiseModel
 from .noise.tail import CERTAIN, suspect_score
 from .path import first_component, higher_ranks, lower_ranks, stretches_to
-from .reweighting import JointNoise, Reweighting, Trimming
+from .reweighting import JointNoise, Reweighting, Trimming, WidePrior
 
 
 def fit_fibres(
@@ -79,16 +79,6 @@ def _plan(blank: FibreEstimate, rank: Shape | None, start: TuckerPoint | None) -
         division = Division(SHARE_TO_CHOOSE, blank.task.seed)
         return Plan(blank, first_component, FibreJudge, (higher_ranks, lower_ranks), division)
     return Plan(blank, first_component, FibreJudge, stretches_to(rank), Division(SHARE_TO_CHOOSE))
-
-
-class WidePrior(Prior):
-    """The wide normal prior that keeps the predictor of a zero count finite."""
-
-    def updated(self, estimate: FibreEstimate) -> FibreEstimate:
-        loss = estimate.loss
-        share = estimate.freedom.total / math.prod(loss.shape)
-        ridge = (loss.known_scale or 0.0) * share / (loss.family.bound / 4) ** 2
-        return replace(estimate, loss=replace(loss, ridge=ridge))
 
 
 class FibreJudge(Judge):

@@ -26,7 +26,7 @@ from .estimate import Estimate
 
 _DEFERRED = 0.2  # A component with less than this share of the strongest's energy waits its turn.
 _SPARSE = 0.05  # A share of observed cells at which the Gram matrices say little.
-_LARGEST_CORE = 250_000
+LARGEST_CORE = 250_000
 
 
 def significance(order: int) -> float:
@@ -247,7 +247,7 @@ def grow(
 def higher_rank(estimate: Estimate, *, likely: bool = True) -> Estimate | None:
     """Add the significant components, unless the rank would be too high for the data or time."""
     grown = grow(estimate, estimate.loss.shape, likely=likely)
-    if grown is None or grown.saturated or grown.point.core.size > _LARGEST_CORE:
+    if grown is None or grown.saturated or grown.point.core.size > LARGEST_CORE:
         return None
     return grown
 

@@ -22,7 +22,7 @@ from .growth import NewtonStep, grow, higher_rank, with_rank
 from .holdout import Holdout, Judge, choose
 
 SLIGHT = 0.005  # A gain in the held-out score of half a percent of the error.
-_PATIENCE = 2  # Candidates in a row that gain nothing, after which a stretch ends.
+PATIENCE = 2  # Candidates in a row that gain nothing, after which a stretch ends.
 _HOPELESS = 0.03  # A loss in the score that the refit of a truncated fit will not win back.
 _CLEAR = 10.0  # A loss in the total score that is several times its standard error.
 _WEAK = 0.3  # Of the fit's variation. A stronger component is surely needed.
@@ -77,7 +77,7 @@ class Path:
             self.add(estimate)
             score = self.score(estimate)
             idle = 0 if score > best + SLIGHT / 2 else idle + 1
-            if idle == _PATIENCE or (smooth and score < best):
+            if idle == PATIENCE or (smooth and score < best):
                 break
             best = max(best, score)
 

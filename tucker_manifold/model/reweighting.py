@@ -1,4 +1,4 @@
-"""The noise of observations that are held in a list: fibres, and the responses of a regression.
+"""The noise of observations that are held in a list: fibres, responses or readings.
 
 An observation's deviance is about the dispersion times a chi-squared variable. That is mapped to
 the square of a normal score with the same tail probability, so that the one law of scores serves.
@@ -15,11 +15,10 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 import numpy as np
 from scipy import special
 
-from ..engine.stores.inputs import as_store
 from ..families.state import alike
 from ..losses.base import Loss, Sum
 from ..losses.observed import ListedLoss
-from ..manifold.multilinear import Array, outer
+from ..manifold.multilinear import Array
 from ..manifold.point import TuckerPoint
 from ..manifold.tied import TiedModes
 from ..solvers.descent import Run
@@ -162,9 +161,7 @@ class Reweighting(Noise):
         return run.stage.moved(run.point)
 
     def descent(self, estimate: ListedEstimate, scales: Sequence[Array]) -> Field:
-        direction = estimate.loss.descent(estimate.point.to_dense()) * outer(scales)
-        store = as_store(np.nan_to_num(direction, posinf=0.0, neginf=0.0))
-        return Field(store, lambda block: block.y)
+        return Field(estimate.loss.descent(estimate.point, scales), lambda block: block.y)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -202,6 +199,16 @@ class RejectedLabels(Rejection):
     def fitted_law(self, loss: ListedLoss, deviances: Array) -> JointNoise:
         tail = Tail.crossing_at(highest_threshold(len(deviances)))
         return JointNoise(loss.least_variance, 1, tail)
+
+
+class WidePrior(Prior):
+    """The wide normal prior that keeps the predictor of a zero count finite."""
+
+    def updated(self, estimate: ListedEstimate) -> ListedEstimate:
+        loss = estimate.loss
+        share = estimate.freedom.total / math.prod(loss.shape)
+        ridge = (loss.known_scale or 0.0) * share / (loss.family.bound / 4) ** 2
+        return replace(estimate, loss=replace(loss, ridge=ridge))
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ from ..manifold.multilinear import Array
 from ..manifold.point import singular_values
 from ..solvers.progress import Status
 from .extrapolation import wild_cells
+from .minimum import Minimum
 from .model import Model
 from .observations import OfFibres
 
@@ -31,6 +32,10 @@ _MENDS = {
     Status.MAX_ITERATIONS: "Raise max_iterations in solver=, or pass this fit as start= to go on.",
     Status.STALLED: "The loss may not be smooth: run check_family, or try another start.",
     Status.DIVERGED: "Lower step, or leave it at 'auto'.",
+}
+_MENDS_OF_A_LOSS = _MENDS | {
+    Status.STALLED: "The gradient may be wrong, or the loss have a kink: run check_gradient.",
+    Status.DIVERGED: "The loss may have no minimum. Add a penalty, or leave step at 'auto'.",
 }
 _TOO_FEW_TO_CHECK = 400  # Cells. Of more, only a fit from a given start is left unchecked.
 _CHANCE = 1e-3  # How often scattered outliers may be taken for a bad slice, in any slice of a fit.
@@ -206,6 +211,12 @@ def _of_unshrunk_rank(store: Store, fit: Model, penalized: bool) -> Iterator[str
             "were held out to check it. Its predictions of the other cells may be worthless. Lower "
             "the rank."
         )
+    yield from doubts_of_spare_rank(fit)
+
+
+def doubts_of_spare_rank(fit: Model) -> Iterator[str]:
+    """Say so if some directions of a fit are zero."""
+    tied, point = fit.specification.tied, fit.compressed
     effective = tied.levelled([int((s > 1e-11 * s[0]).sum()) for s in singular_values(point)])
     if effective != point.rank and max(fit.rank) > 1:
         yield (
@@ -214,9 +225,27 @@ def _of_unshrunk_rank(store: Store, fit: Model, penalized: bool) -> Iterator[str
         )
 
 
-def _doubts(
-    loss: EntrywiseLoss, fit: Model, penalized: bool, by_groups: bool, foreseen: Collection[int]
+def doubts_of_cells(
+    loss: EntrywiseLoss,
+    fit: Model,
+    *,
+    penalized: bool,
+    by_groups: bool = False,
+    foreseen: Collection[int] = (),
 ) -> Iterator[str]:
+    """Yield each reason to distrust a fit.
+
+    Parameters
+    ----------
+    loss, fit
+        The data and the family, and their fit, in the same units.
+    penalized : bool
+        Whether a penalty may determine what the cells do not.
+    by_groups : bool
+        Whether the pruning rule removes whole fibres or slices on purpose.
+    foreseen : collection of int
+        The modes whose empty slices are meant to be predicted.
+    """
     yield from _of_any_fit(loss.store, fit, foreseen, penalized)
     if not is_built_in(fit.family) and not isinstance(fit.family, Mixed):
         sample = loss.store.sample
@@ -230,31 +259,6 @@ def _doubts(
     yield from _wild(loss, fit)
 
 
-def warn_of_doubts(
-    loss: EntrywiseLoss,
-    fit: Model,
-    *,
-    penalized: bool,
-    by_groups: bool = False,
-    foreseen: Collection[int] = (),
-) -> None:
-    """Issue a :class:`FitWarning` for each reason to distrust a fit.
-
-    Parameters
-    ----------
-    loss, fit
-        The data and the family, and their fit, in the same units.
-    penalized : bool
-        Whether a penalty may determine what the cells do not.
-    by_groups : bool
-        Whether the pruning rule removes whole fibres or slices on purpose.
-    foreseen : collection of int
-        The modes whose empty slices are meant to be predicted.
-    """
-    for message in _doubts(loss, fit, penalized, by_groups, foreseen):
-        warnings.warn(message, FitWarning, stacklevel=3)
-
-
 def warn_of_fibres(store: Store, fit: Model, *, penalized: bool) -> None:
     """Issue those of the warnings that hold for a family over fibres."""
     fibres = OfFibres(fit)
@@ -262,3 +266,25 @@ def warn_of_fibres(store: Store, fit: Model, *, penalized: bool) -> None:
     fault = absurd_means(fit.family, some.y, *fibres.terms(some.cells))
     for message in filter(None, [*_of_any_fit(store, fit, (), penalized), fault]):
         warnings.warn(message, FitWarning, stacklevel=3)
+
+
+def doubts_of_minimum(found: Minimum) -> Iterator[str]:
+    """Yield each reason to distrust the minimum of a loss that is not one of cells."""
+    if found.status in _MENDS_OF_A_LOSS:
+        yield (
+            f"The fit did not converge: it {found.status.value} after "
+            f"{found.history[-1].iteration} iterations. {_MENDS_OF_A_LOSS[found.status]}"
+        )
+    validation = found.validation
+    if validation is not None and validation.unstable:
+        yield (
+            "The readings are too few to determine the fit, which moved far when the held-out ones "
+            "were added. Lower the rank, add a penalty, or take more readings."
+        )
+    elif validation is not None and validation.failed:
+        than = "far worse than its own" if validation.overfits else "no better than a constant does"
+        yield (
+            f"The fit predicts held-out readings {than}: its skill is {validation.skill:.2f}. The "
+            "readings may be too few for the rank, or hold no tensor of low rank. Lower the rank, "
+            "take more readings, or check that the operator takes the cells in C order."
+        )

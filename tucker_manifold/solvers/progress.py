@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import enum
 import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
@@ -11,6 +13,7 @@ import numpy as np
 from tqdm import tqdm
 
 from ..losses.evaluation import Evaluation
+from ..manifold.multilinear import Shape
 from ..manifold.point import TuckerPoint
 from ..manifold.ranks import dimension
 
@@ -161,3 +164,15 @@ def progress_bar(progress: Progress, description: str) -> tqdm:
     if progress == "auto":
         return tqdm(desc=description, disable=None, delay=1.0, leave=False)
     return tqdm(desc=description, disable=not progress)
+
+
+@contextmanager
+def rank_ticks(progress: Progress, description: str) -> Iterator[Callable[[Shape], None]]:
+    """Show a bar, and yield the function that counts one step at some rank."""
+    with progress_bar(progress, description) as bar:
+
+        def tick(rank: Shape) -> None:
+            bar.set_postfix_str(f"rank {rank}", refresh=False)
+            bar.update()
+
+        yield tick

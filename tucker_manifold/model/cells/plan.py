@@ -40,10 +40,10 @@ _MOST_ZEROS = 2**22  # The cells of a sparse array from which they are too many 
 def plan_for_cells(task: Task, data: EntrywiseLoss, rank: Shape | None, start: Start) -> Plan:
     """Return the plan of a task. ``start`` is a ``Model`` only if the fit goes on from that one."""
     if isinstance(start, Model):
-        blank = _blank(*resumed_task(task, data, start))
+        blank = blank_for_cells(*resumed_task(task, data, start))
         return Plan(blank, partial(resumed, earlier=start), CellJudge)
     searches = rank is None and isinstance(start, str)
-    blank = _blank(*_rescaled(task, data, searches=searches))
+    blank = blank_for_cells(*_rescaled(task, data, searches=searches))
     planner = _planner(blank)
     if isinstance(start, TuckerPoint):
         return planner.from_point(blank, start, rank or start.rank)
@@ -65,7 +65,8 @@ def _rescaled(task: Task, data: EntrywiseLoss, *, searches: bool) -> tuple[Task,
     return replace(task, units=units), in_units(data, units)
 
 
-def _blank(task: Task, loss: EntrywiseLoss) -> CellEstimate:
+def blank_for_cells(task: Task, loss: EntrywiseLoss) -> CellEstimate:
+    """Choose the noise and the prior."""
     prior = FreeRows() if task.specification.row_prior else CellPrior()
     return Estimate.blank(task, loss, noise_for(loss, task.sparse), prior)
 
@@ -195,5 +196,5 @@ def robust(
     sparse, specification = as_sparse(sparsity), Specification(ridge=data.ridge or "auto")
     task = Task(specification, data.family, sparse, penalties, seed=as_seed(random_state))
     with CORES.reserved():
-        blank, rank = _blank(task, data), validate_rank(data.shape, rank)
+        blank, rank = blank_for_cells(task, data), validate_rank(data.shape, rank)
         return fit(_planner(blank).for_start(blank, rank)).estimate.point

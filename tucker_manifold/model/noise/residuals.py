@@ -8,8 +8,7 @@ import numpy as np
 
 from ...engine.stores.blocks import CellBlock
 from ...families.base import Family
-from ...families.inputs import Inputs
-from ...families.working import source_family
+from ...families.working import source_family, with_left_out_noise
 from ...losses.cells import Cells
 from ...losses.entrywise import EntrywiseLoss
 from ...manifold.multilinear import Array
@@ -136,14 +135,3 @@ def calibrated(
         y, eta, inputs = sample.y[kept], cells.eta[kept], sample.inputs_at(kept)
         moved = with_left_out_noise(working, y, eta, inputs, residuals.growth[kept])
         return family.calibrate(y, moved, **inputs)
-
-
-def with_left_out_noise(
-    family: Family, y: Array, eta: Array, inputs: Inputs, growth: Array | float
-) -> Array:
-    """Move predictors away from their responses, to restore the noise that a fit repeats.
-
-    That takes the root of each residual's ``growth``. The step is linear, so it is kept short.
-    """
-    stretch = np.fmin(np.sqrt(growth), 2.0) - 1
-    return family.inside(eta - stretch * (family.initial(y, **inputs) - eta), **inputs)

@@ -1,4 +1,4 @@
-"""The plan of a regression: its ridge, its judge, and the reasons to doubt its result."""
+"""The plan of a regression: its ridge, and the reasons to doubt its result."""
 
 from __future__ import annotations
 
@@ -10,27 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...engine.stores.blocks import CellBlock
-from ...families.base import Family
-from ...families.working import source_family
-from ...losses.cells import Cells
 from ...losses.entrywise import EntrywiseLoss
 from ...losses.observed import SATURATED
 from ...manifold.multilinear import Array, Shape
-from ...manifold.point import constant
 from ...manifold.ranks import dimension
 from ...results.model import Specification
 from ...solvers.descent import PrunedGradientDescent
 from ...solvers.progress import Status
-from ..cells.judge import ResponseJudge
 from ..estimate import ROUGH, Budget, Estimate, Prior, Task
-from ..holdout import Division, Holdout, Prediction
+from ..holdout import Division, Holdout
 from ..loop import Plan, Verdict, fit
-from ..noise.model import NoiseModel
-from ..noise.tail import Tail, highest_threshold
 from ..path import Path, first_component, higher_ranks, lower_ranks, stretches_to
-from ..reweighting import NoRejection, RejectedLabels, Rejection, Reweighting
+from ..reweighting import NoRejection, Rejection
 from . import rivals
+from .judge import SampleJudge
 from .profile import LabelLoss, ProfileLoss, Scoring
 from .rivals import Regressed
 from .samples import Samples
@@ -116,50 +109,6 @@ class RidgeForLabels(ChosenRidge):
         return [self.unit * own for own in _RIDGES]
 
 
-class SampleJudge(ResponseJudge):
-    """Scores the responses of all folds as cells, and sums them by sample.
-
-    The baseline has the ordinary covariates alone.
-    """
-
-    def __init__(self, first: Regressed, held_out: Sequence[Samples]) -> None:
-        self._held, self._responses = held_out, first.loss.responses
-        weights = np.concatenate([own.weights for own in held_out])
-        self._seen = weights > 0
-        indices = np.nonzero(self._seen)
-        y = self._listed([own.y for own in held_out])
-        inputs = {
-            name: self._listed([own.inputs[name] for own in held_out])
-            for name in held_out[0].inputs
-        }
-        self._block = CellBlock(weights.shape, indices, y, weights[indices], None, inputs)
-        self.values, self.least_variance = len(y), first.loss.least_variance
-        self.noise = NoiseModel(self.least_variance, Tail.crossing_at(highest_threshold(len(y))))
-
-    def _listed(self, folds: Sequence[Array]) -> Array:
-        return np.concatenate(folds)[self._seen]
-
-    def held_out(
-        self, fits: Sequence[Regressed], family: Family | None = None
-    ) -> tuple[EntrywiseLoss, Cells]:
-        working = self._responses.varied(family=family).working if family else fits[0].loss.family
-        pairs = zip(fits, self._held, strict=True)
-        eta = self._listed([own.loss.fitted(own.point, held) for own, held in pairs])
-        with np.errstate(all="ignore"):
-            return self._responses, Cells(self._block, working, fits[0].point, eta=eta)
-
-    def baselines(self, fits: Sequence[Regressed]) -> list[Prediction]:
-        zero = constant(fits[0].loss.shape, 0.0)
-        return [self.predict([replace(own, point=zero, loss=own.loss.at(zero)) for own in fits])]
-
-    def own_deviances(self, estimate: Regressed) -> Array:
-        loss = estimate.loss
-        return loss.deviances(loss.fitted(estimate.point))[loss.samples.weights > 0]
-
-    def by_observation(self, values: Array) -> Array:
-        return np.bincount(self._block.indices[0], values, len(self._seen))
-
-
 class Outcome(NamedTuple):
     """A finished regression, its held-out skill if any, and the reasons to doubt it."""
 
@@ -185,16 +134,14 @@ def fit_samples(
     """
     if responses.binary:
         loss: ProfileLoss = LabelLoss.of(samples, responses)
-        noise: Reweighting = RejectedLabels()
         chosen: type[ChosenRidge] = RidgeForLabels
     else:
-        loss, noise, chosen = ProfileLoss.of(samples, responses), Rejection(), ChosenRidge
-    if source_family(responses.family).keeps_tail:
-        noise = rivals.FencedQuantile()
+        loss, chosen = ProfileLoss.of(samples, responses), ChosenRidge
+    noise = rivals.usual_noise(responses) if prunes else NoRejection()
     # An update of the noise costs as much as a step, so it waits until a run has converged.
     budget = Budget(_scoring(_COARSE, ROUGH.max_iterations), steps=_MOST_STEPS)
     task = Task(Specification(), loss.responses.family, seed=seed, budget=budget)
-    blank = Estimate.blank(task, loss, noise if prunes else NoRejection(), Prior())
+    blank = Estimate.blank(task, loss, noise, Prior())
     origin = _origin(blank)
     search = partial(_searched, rank=rank, ridge=ridge, chosen=chosen)
     estimate, verdict = search(origin)

@@ -3,32 +3,27 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse.linalg
 import scipy.special
 
 from ...engine.memory import require_memory
 from ...families.base import Family
 from ...families.constant import best_constant
-from ...families.derived import information
 from ...families.joint import JointFamily, JointInformation, as_joint
 from ...families.working import source_family
 from ...losses.entrywise import EntrywiseLoss
-from ...losses.observed import ListedLoss
+from ...losses.readings import ResponseLoss
 from ...manifold.multilinear import Array, Shape
 from ...manifold.point import TuckerPoint, TuckerTangent
 from ...solvers.rules import StepRule, StepState
-from ..noise.residuals import with_left_out_noise
 from .information import FreeParameter, Information, inverse_grams
 from .samples import Samples
 
 _INNER_STEPS, _HALVINGS = 30, 30
 _FURTHEST = 0.3  # Of its size: the most that a family's parameter is moved beyond its calibration.
-_DIRECTION_STEPS = 12  # Of conjugate gradients. Stopping early acts as a ridge.
 
 
 class _Profile(NamedTuple):
@@ -41,31 +36,20 @@ class _Profile(NamedTuple):
     gradient: Array
 
 
-@dataclass(frozen=True, eq=False)
-class ProfileLoss(ListedLoss):
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ProfileLoss(ResponseLoss):
     """``min over effects of sum w l(y, <X, T> + Z effects + offset) + ridge |T|^2 / 2``.
-
-    A sample is held out as a whole, and each of its responses is pruned alone.
 
     Attributes
     ----------
-    responses : EntrywiseLoss
-        The loss of the responses alone, which knows their family, scale and support.
     effects : ndarray
         Those of the last fit, with one column a response.
-    dispersion : float
-        That of the noise as it was last estimated, which says what gain is worth a step.
     last_information : list of Information
         At most one, which all copies share. A run ends at the point whose leverages come next.
     """
 
     samples: Samples
-    responses: EntrywiseLoss
     effects: Array
-    robustness: Array
-    ridge: float = 0.0
-    dispersion: float = 1.0
-    degrees: int = 1
     last_information: list[Information] = field(default_factory=list)
     _profiles: dict[str, _Profile] = field(default_factory=dict, init=False)
 
@@ -80,7 +64,9 @@ class ProfileLoss(ListedLoss):
                 effects[0] = best_constant(family, y.ravel(), inputs, None, samples.offset.ravel())
             else:
                 effects[0] = np.median(family.initial(y, **samples.inputs) - samples.offset, axis=0)
-        return cls(samples, responses, effects, np.ones(y.shape))
+        return cls(
+            samples=samples, responses=responses, effects=effects, robustness=np.ones(y.shape)
+        )
 
     # What the estimator asks of it.
 
@@ -89,25 +75,8 @@ class ProfileLoss(ListedLoss):
         return self.samples.shape
 
     @property
-    def family(self) -> Family:  # type: ignore[override]
-        return self.responses.working
-
-    @property
-    def observations(self) -> Samples:
-        return self.samples
-
-    @property
     def count(self) -> int:
-        return int(np.count_nonzero(self.samples.weights)) - self.effects.size
-
-    @property
-    def least_variance(self) -> float:
-        return self.responses.least_variance
-
-    def on(self, observations: Samples) -> ProfileLoss:
-        if observations is self.samples:
-            return self
-        return replace(self, samples=observations, robustness=np.ones(observations.y.shape))
+        return super().count - self.effects.size
 
     def folds(self, share: float, seed: int) -> list[tuple[Samples, Samples]]:
         """Hold each sample out once, since samples are too few for one share to tell."""
@@ -124,13 +93,6 @@ class ProfileLoss(ListedLoss):
     def fitted(self, point: TuckerPoint, samples: Samples | None = None) -> Array:
         """Return the predictors of these samples or of others, with the effects as they stand."""
         return (samples or self.samples).predictors(point.to_dense(), self.effects)
-
-    def deviances(self, eta: Array) -> Array:
-        """Return the weighted deviance of each response, before pruning."""
-        samples = self.samples
-        with np.errstate(all="ignore"):
-            own = samples.weights * self.family.deviance(samples.y, eta, **samples.inputs)
-        return np.fmin(own, 1e300)
 
     def information(self, point: TuckerPoint, eta: Array | None = None) -> Information:
         """Return the observed information of the inliers, at the fitted predictors or others."""
@@ -149,18 +111,13 @@ class ProfileLoss(ListedLoss):
     def leverages(self, point: TuckerPoint, parameters: float) -> Array | float:
         return self.information(point).leverages if point.core.any() else 0.0
 
-    def calibrated(self, family: Family, point: TuckerPoint, leverages: Any) -> ProfileLoss:
-        y, inputs, eta = self.samples.y, self.samples.inputs, self.fitted(point)
+    def _calibrated_family(self, family: Family, point: TuckerPoint, leverages: Any) -> Family:
+        found = super()._calibrated_family(family, point, leverages)
+        joint = as_joint(source_family(self.family))
+        if joint is None or not point.core.any():
+            return found
         with np.errstate(all="ignore"):
-            moved = with_left_out_noise(self.family, y, eta, inputs, 1 / (1 - leverages))
-            kept = self.weights > 0
-            found = family.calibrate(
-                y[kept], moved[kept], **{name: own[kept] for name, own in inputs.items()}
-            )
-            joint = as_joint(source_family(self.family))
-            if joint is not None and point.core.any():
-                found = self._hastened(joint, found, point)
-        return replace(self, responses=self.responses.varied(family=found))
+            return self._hastened(joint, found, point)
 
     def _hastened(self, old: JointFamily, new: Family, point: TuckerPoint) -> Family:
         """Carry a calibration on as far as it would go if the predictors followed it.
@@ -186,30 +143,7 @@ class ProfileLoss(ListedLoss):
         inputs = {name: own[kept] for name, own in samples.inputs.items()}
         return family.joint_information(samples.y[kept], eta[kept], self.weights[kept], **inputs)
 
-    def noise_deviances(self, point: TuckerPoint, leverages: Array | float) -> Array:
-        deviances = self.deviances(self.fitted(point)) / (1 - leverages) ** 2
-        return np.where((self.samples.weights > 0) & self.samples.varying, deviances, np.nan)
-
-    def reweighted(self, robustness: Array, dispersion: float) -> ProfileLoss:
-        return replace(self, robustness=robustness, dispersion=dispersion)
-
-    def descent(self, array: Array) -> Array:
-        """Return a Newton step, since the entries of the tensors may be strongly correlated."""
-        hessian = scipy.sparse.linalg.LinearOperator(
-            (array.size, array.size),
-            lambda v: self.euclidean_hessian(array, v.reshape(array.shape)).ravel(),
-            dtype=float,
-        )
-        gradient = self.euclidean_gradient(array).ravel()
-        step, _ = scipy.sparse.linalg.cg(hessian, -gradient, rtol=0.1, maxiter=_DIRECTION_STEPS)
-        return step.reshape(array.shape)
-
     # What the standard errors ask of it.
-
-    def expected_curvatures(self, eta: Array) -> Array:
-        """Return the Fisher information of each response, at a weight of 1."""
-        flat = {name: values.ravel() for name, values in self.samples.inputs.items()}
-        return information(self.family, eta.ravel(), flat).reshape(eta.shape)
 
     def bends(self, eta: Array) -> Array | None:
         """Return ``mean'' / mean'`` of each response, if that biases the coefficient.
@@ -231,21 +165,6 @@ class ProfileLoss(ListedLoss):
 
     # As a function of the dense tensor.
 
-    @cached_property
-    def weights(self) -> Array:
-        """Each response's weight, after pruning."""
-        return self.samples.weights * self.robustness
-
-    def _weighted(self, method: str, eta: Array) -> Array:
-        values = getattr(self.family, method)(self.samples.y, eta, **self.samples.inputs)
-        return np.where(self.weights > 0, self.weights * values, 0.0)
-
-    def curvatures(self, eta: Array) -> Array:
-        """Return each response's, made positive."""
-        own = self._weighted("curvature", eta)
-        own = np.where((own > 0) & (own < np.inf), own, 0.0)
-        return own + 1e-9 * own.mean() * (self.weights > 0) + 1e-300
-
     def predictors(self, array: Array) -> Array:
         """Return them at the best effects."""
         return self._profile(array).predictors
@@ -264,13 +183,13 @@ class ProfileLoss(ListedLoss):
     def _by_newton(self, array: Array, effects: Array) -> _Profile:
         """Take damped Newton steps in the effects of every response."""
         z, eta = self.samples.z, self.samples.predictors(array, effects)
-        costs = self._weighted("loss", eta).sum(axis=0)
+        costs = self.weighted("loss", eta).sum(axis=0)
         for _ in range(_INNER_STEPS if np.isfinite(costs).all() else 0):
-            slopes, curvatures = z.T @ self._weighted("gradient", eta), self.curvatures(eta)
+            slopes, curvatures = z.T @ self.weighted("gradient", eta), self.curvatures(eta)
             step = np.einsum("kcd,dk->ck", inverse_grams(z, curvatures), slopes)
             slack = 1e-13 * np.abs(costs)
             for _ in range(_HALVINGS):
-                tried = self._weighted("loss", eta - z @ step).sum(axis=0)
+                tried = self.weighted("loss", eta - z @ step).sum(axis=0)
                 worse = ~(tried <= costs + slack)
                 if not worse.any():
                     break
@@ -281,7 +200,7 @@ class ProfileLoss(ListedLoss):
             # The steps converge quadratically, so the next gain would be within the slack.
             if self.family.quadratic or not (gains > 1e6 * slack).any():
                 break
-        gradient = self.samples.x.T @ self._weighted("gradient", eta)
+        gradient = self.samples.x.T @ self.weighted("gradient", eta)
         return _Profile(array, effects, eta, float(costs.sum()), gradient.reshape(array.shape))
 
     def value(self, array: Array) -> float:
@@ -300,12 +219,6 @@ class ProfileLoss(ListedLoss):
 
 class LabelLoss(ProfileLoss):
     """The loss of binary responses, whose mean gives their whole distribution."""
-
-    def noise_deviances(self, point: TuckerPoint, leverages: Array | float) -> Array:
-        # A label's deviance grows with its distance from the boundary, and not with its square.
-        # No weight makes a label more precise, so a heavy one is no likelier to be an outlier.
-        weights = np.where(self.samples.weights > 0, self.samples.weights, np.nan)
-        return super().noise_deviances(point, 0.0) * (np.nanmean(weights) / weights)
 
     def expected_curvatures(self, eta: Array) -> Array:
         family, inputs = self.family, self.samples.inputs

@@ -10,6 +10,8 @@ from typing import TypeAlias
 import numpy as np
 
 from ...families.base import robust_scale
+from ...families.working import source_family
+from ...losses.entrywise import EntrywiseLoss
 from ...manifold.multilinear import Array
 from ..estimate import Estimate, Prior
 from ..listed_rivals import (
@@ -21,7 +23,7 @@ from ..listed_rivals import (
 )
 from ..noise.bulk import bulk_of, densest_half, standardised_moment
 from ..noise.fences import fence
-from ..reweighting import Assessment, Rejection, Reweighting
+from ..reweighting import Assessment, RejectedLabels, Rejection, Reweighting
 from .profile import ProfileLoss
 
 Regressed: TypeAlias = Estimate[ProfileLoss, Reweighting, Prior]
@@ -109,6 +111,13 @@ class FencedQuantile(Rejection):
         return within_reach(
             loss, deviances, _fenced(residuals / robust_scale(residuals[seen]), _valley)
         )
+
+
+def usual_noise(responses: EntrywiseLoss) -> Reweighting:
+    """Return the account of the outliers that some responses begin with."""
+    if source_family(responses.family).keeps_tail:
+        return FencedQuantile()
+    return RejectedLabels() if responses.binary else Rejection()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

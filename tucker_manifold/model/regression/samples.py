@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from ...engine.stores.blocks import as_input
 from ...families.base import Family
 from ...families.ordinal import Ordinal
 from ...losses.entrywise import EntrywiseLoss
+from ...losses.readings import Readings
 from ...losses.responses import family_store
 from ...manifold.approximation import require_real
 from ...manifold.multilinear import Array, Shape
@@ -58,9 +58,9 @@ def by_sample(values: Any, name: str, shape: Shape) -> Array | None:
     return np.broadcast_to(array, shape)
 
 
-@dataclass(frozen=True)
-class Samples:
-    """Each array has one row a sample. All but ``x`` and ``z`` have one column a response.
+@dataclass(frozen=True, kw_only=True)
+class Samples(Readings):
+    """The responses with what predicts them. Each array has one row a sample.
 
     Attributes
     ----------
@@ -74,17 +74,7 @@ class Samples:
 
     x: Array
     z: Array
-    y: Array
-    weights: Array
-    offset: Array
-    inputs: Mapping[str, Array]
     shape: Shape
-
-    @cached_property
-    def varying(self) -> Array:
-        """Which responses tell of the noise. One that is constant beside others does not."""
-        varying = np.ptp(self.y, axis=0) > 0
-        return varying | ~varying.any()
 
     def take(self, rows: Array) -> Samples:
         """Return some of the samples."""
@@ -136,4 +126,5 @@ def laid_out(x: Array, z: Array, y: Array, loss: EntrywiseLoss, shape: Shape) ->
 
     layout = loss.store.layout
     inputs = {name: as_input(rows(table)) for name, table in layout.inputs.items()}
-    return Samples(x, z, rows(y), rows(layout.weights, 1.0), rows(layout.offset), inputs, shape)
+    weights, offset = rows(layout.weights, 1.0), rows(layout.offset)
+    return Samples(x=x, z=z, y=rows(y), weights=weights, offset=offset, inputs=inputs, shape=shape)

@@ -1,0 +1,1 @@
+"""``minimize``: the one loop, for any loss."""
