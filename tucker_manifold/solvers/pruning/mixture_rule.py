@@ -183,13 +183,15 @@ class MixtureRule(Rule):
     def _leave_one_out(self, block: Block, squares: Array, curvature: Array) -> tuple[Array, Array]:
         """Return the leave-one-out scores of some cells, and their variances.
 
-        Those are above 1 where the leverage is high.
+        A cell of high leverage is hard to predict from the others, so its score is studentised. No
+        variance is then above 1.
         """
         variances, leverage = np.ones(len(squares)), self.noise.leverage
         if leverage:
             odds = leverage.odds(block, curvature)
             squares = squares * (1 + odds * self.noise.tail.terms(squares)[1]) ** 2
             variances = (1 + odds) * (1 - leverage.mean)
+            squares, variances = squares / np.fmax(variances, 1.0), np.fmin(variances, 1.0)
         return np.sqrt(np.fmin(squares * (self.threshold**2 / self._edge), 1e70)), variances
 
     def _scores_near(self, cells: Cells, screen: _Screen) -> tuple[Array, Array, Array]:
