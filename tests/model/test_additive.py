@@ -1,4 +1,6 @@
-"""Ratings with a long tail of thin slices, where the additive baseline is a rival."""
+"""The additive baseline as a rival: in ratings, whose slices are thin, and in noisy counts."""
+
+import math
 
 import numpy as np
 import pytest
@@ -100,3 +102,61 @@ def test_the_baseline_learns_how_far_to_shrink_whatever_the_outliers():
     effects = fit_baseline(tm.EntrywiseLoss(tm.Observations(tuple(cells), spoiled, shape)))
     ours = effects.point.to_dense()[tuple(cells)]
     assert np.linalg.norm(ours - eta) < 1.08 * np.linalg.norm(best - eta)
+
+
+def effects_of(shape, rng):
+    return sum(np.ix_(*(rng.normal(size=side) for side in shape)))
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+@pytest.mark.parametrize("seed", range(2))
+def test_noisy_counts_are_filled_as_well_as_by_a_glm_of_the_slices(family, seed):
+    shape, rng = (24, 16, 12), np.random.default_rng(seed)
+    means = np.exp(0.6 * effects_of(shape, rng) - 0.5)
+    y, hidden = rng.poisson(means * rng.gamma(0.4, 2.5, shape)), rng.random(shape) < 0.3
+    glm = PoissonRegressor(alpha=1e-6).fit(indicators(np.nonzero(~hidden), shape), y[~hidden])
+    theirs = glm.predict(indicators(np.nonzero(hidden), shape))
+    ours = tm.decompose(np.where(hidden, np.nan, y), family=family).predict()[hidden]
+    assert ours.sum() == pytest.approx(theirs.sum(), rel=0.08)
+    assert np.linalg.norm(ours - means[hidden]) < 1.1 * np.linalg.norm(theirs - means[hidden])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_weak_product_is_not_replaced_by_effects(seed):
+    rng = np.random.default_rng(seed)
+    truth = math.prod(np.ix_(*(rng.choice([-1.0, 1.0], side) for side in (14, 12, 10))))
+    assert tm.decompose(rng.normal(truth, 2.5)).rank == (1, 1, 1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_counts_at_a_rank_that_spans_no_constant_do_not_overshoot_their_total(seed):
+    shape, rng = (24, 16, 12), np.random.default_rng(seed)
+    y = rng.poisson(np.exp(0.6 * effects_of(shape, rng) - 1) * rng.gamma(0.5, 2, shape))
+    assert tm.decompose(y, 1, family="poisson").predict().sum() == pytest.approx(y.sum(), rel=0.1)
+
+
+def stars(seed, taste):
+    """Whole ratings of three aspects, and a twentieth of them with the others missing."""
+    shape, rng = (160, 90, 3), np.random.default_rng(seed)
+    tastes = rng.normal(size=(160, 2)) @ rng.normal(size=(2, 90))
+    eta = 3.3 + 0.4 * effects_of((160, 90), rng) + taste * tastes
+    y = np.round(rng.normal(eta[..., None], 0.7, shape)).clip(1, 5)
+    return y, np.where(rng.random(shape) < 0.05, y, np.nan)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_spare_components_of_the_effects_make_no_outliers(seed):
+    with pytest.warns(tm.FitWarning, match="effective rank"):
+        fit = tm.decompose(stars(seed, taste=0.0)[1], 3)
+    assert fit.sparse.nnz <= 2
+
+
+def test_noisy_ratings_that_beat_the_effects_have_not_failed():
+    for seed in range(3):
+        y, given = stars(seed, taste=0.6)
+        fit, seen = tm.decompose(given, 3), np.isfinite(given)
+        ridge = Ridge(4.0).fit(indicators(np.nonzero(seen), y.shape), y[seen])
+        theirs = ridge.predict(indicators(np.nonzero(~seen), y.shape))
+        ours = fit.predict()[~seen]
+        assert np.linalg.norm(ours - y[~seen]) < 0.98 * np.linalg.norm(theirs - y[~seen])
+        assert not fit.validation.failed and fit.sparse.nnz <= 2

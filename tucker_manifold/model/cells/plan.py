@@ -22,7 +22,7 @@ from ..holdout import SHARE_TO_CHOOSE, Division
 from ..loop import Plan, Rival, fit
 from ..path import significant_ranks, stretches_to
 from . import pilots, starts, stretches
-from .additive import additive_rival
+from .additive import rival_at_a_rank, rival_to_a_search
 from .crowds import crowd_rival
 from .judge import CellJudge
 from .noise import CellEstimate, Mixture, noise_for
@@ -91,7 +91,7 @@ class Planner:
             stretches=(*stretches_to(rank), stretches.weights),
             division=pilots.division_to_check(blank.loss.store),
             pilots=(partial(pilots.sample_at_rank, rank=rank),),
-            rivals=(partial(additive_rival, rank=rank), *_rivals(blank, rank)),
+            rivals=(partial(rival_at_a_rank, rank=rank), *_rivals(blank, rank)),
         )
 
     def for_any_rank(self, blank: CellEstimate) -> Plan:
@@ -106,7 +106,7 @@ class Planner:
             stretches=search,
             division=Division(SHARE_TO_CHOOSE, task.seed),
             pilots=(pilots.without_copies, *named, pilots.sample_for_rank),
-            rivals=_rivals(blank, None),
+            rivals=(*_rivals(blank, None), rival_to_a_search),
         )
 
     def from_start(self, blank: CellEstimate, start: Callable[[Estimate], Estimate]) -> Plan:

@@ -27,7 +27,7 @@ from ..priors.prior import LearntPrior
 from ..priors.shrunk import with_bounded_residuals
 from ..priors.structure import Structure
 from .noise import CellEstimate
-from .remainder import SCATTERED, has_missed_components
+from .remainder import can_hide_components, has_missed_components
 
 # A run under a prior is brief, since the prior is then learnt anew.
 _BRIEF = PrunedGradientDescent(max_iterations=6, tolerance=1e-4)
@@ -72,6 +72,11 @@ class CellPrior(Prior):
     def penalties(self) -> tuple[Loss, ...]:
         return (self.learnt.penalty,) if self.learnt else ()
 
+    @property
+    def is_shrunk(self) -> bool:
+        """Whether the prior narrows the spread of all predictors."""
+        return bool(self.shrinkage)
+
     def freedom(self, estimate: CellEstimate) -> DegreesOfFreedom:
         return self.learnt.freedom if self.learnt else super().freedom(estimate)
 
@@ -98,11 +103,10 @@ class CellPrior(Prior):
 
         The held-out cells move such a fit far from the point that was ``trained`` without them.
         """
-        count = estimate.loss.count
-        cells = count / estimate.freedom.total
+        cells = estimate.loss.count / estimate.freedom.total
         moved = distance(trained, estimate.point) > _FAR_MOVE * spread(estimate.point)
         # Among few and scattered cells, a false minimum leaves residuals that pass for noise.
-        scattered = cells < _THIN + 1 and count < SCATTERED * estimate.loss.store.size
+        scattered = cells < _THIN + 1 and can_hide_components(estimate.loss)
         return bool((cells < _THIN and moved) or (scattered and skill < _SURE))
 
     def resumed_uncertainty(self, measured: Uncertainty, earlier: Uncertainty) -> Uncertainty:

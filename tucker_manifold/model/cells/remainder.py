@@ -11,10 +11,11 @@ import math
 
 import numpy as np
 
+from ...losses.entrywise import EntrywiseLoss
 from ...manifold.multilinear import Array
 from .noise import CellEstimate
 
-SCATTERED = 0.1  # A share of all cells.
+_SCATTERED = 0.1  # A share of all cells.
 _CELLS_A_ROOT = 20  # With more, the search would have found the component.
 _STANDARD_ERRORS = 4.0
 _LEAST_SHARE = 0.05  # Of the variance of the ranks. Noise often differs a little between slices.
@@ -33,10 +34,20 @@ def _differs_by_slice(ranks: Array, index: Array) -> bool:
     return bool(excess > max(_STANDARD_ERRORS * math.sqrt(2 * slices), _LEAST_SHARE * len(ranks)))
 
 
+def can_hide_components(loss: EntrywiseLoss) -> bool:
+    """Tell whether scattered cells can determine a component that no search will find.
+
+    To determine one takes a multiple of the sum of the sides. That is more than the search needs in
+    a matrix, and in a tensor that is nearly one.
+    """
+    size = loss.store.size
+    return loss.count < _SCATTERED * size and math.sqrt(size) > sum(loss.shape)
+
+
 def has_missed_components(estimate: CellEstimate) -> bool:
     """Tell whether cells are very few, and the residuals' size varies by slice in several modes."""
     loss, size = estimate.loss, estimate.loss.store.size
-    is_thin = loss.count < min(SCATTERED * size, _CELLS_A_ROOT * math.sqrt(size))
+    is_thin = loss.count < min(_SCATTERED * size, _CELLS_A_ROOT * math.sqrt(size))
     # The deviances of labels and of small counts follow their means, however good the fit is.
     if not is_thin or loss.binary or loss.coarse:
         return False

@@ -11,6 +11,7 @@ import math
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy
 
 from ...engine.stores.blocks import CellBlock
 from ...families.derived import information
@@ -89,6 +90,23 @@ def _towards_the_means(cells: Cells, model: NoiseModel, point: TuckerPoint, mean
     return multiply(odds * heights, [factor.T for factor in point.factors])
 
 
+def _step_to(ratio: float, rises: Array, means: Array) -> float | None:
+    """Return the multiple of some rises in the log means that multiplies their total by a ratio.
+
+    Where the factors span no constant, the rises differ in sign, and there may be none near.
+    """
+    shares = means / means.sum()
+
+    def excess(step: float) -> float:
+        return float(scipy.special.logsumexp(step * rises, b=shares)) - math.log(ratio)
+
+    with np.errstate(all="ignore"):
+        farthest = 2 * math.log(ratio) / (shares @ rises)  # Twice the step to first order.
+        if not excess(0.0) * excess(farthest) < 0:
+            return None
+    return float(scipy.optimize.brentq(excess, 0.0, farthest, xtol=1e-6 * abs(farthest)))
+
+
 def keeping_the_total(estimate: CellEstimate) -> TuckerPoint | None:
     """Return the point of a fit to counts, with its level moved until it predicts their total.
 
@@ -99,7 +117,7 @@ def keeping_the_total(estimate: CellEstimate) -> TuckerPoint | None:
     For any other fit, and for one that keeps its total already, the answer is None.
     """
     loss, point = estimate.loss, estimate.point
-    shrunk = estimate.prior.shrinkage and isinstance(loss.family, Poisson | NegativeBinomial)
+    shrunk = estimate.prior.is_shrunk and isinstance(loss.family, Poisson | NegativeBinomial)
     if not (shrunk or isinstance(loss.family, OverdispersedPoisson)):
         return None
     point, block = orthonormalize(point), loss.store.listed
@@ -119,5 +137,5 @@ def keeping_the_total(estimate: CellEstimate) -> TuckerPoint | None:
         direction = _towards_the_means(cells, model, point, means)
     else:
         direction = outer([factor.sum(axis=0) for factor in point.factors])
-    rise = np.average(block.rebuild(TuckerPoint(direction, point.factors)), weights=means)
-    return TuckerPoint(point.core + math.log(ratio) / rise * direction, point.factors)
+    step = _step_to(ratio, block.rebuild(TuckerPoint(direction, point.factors)), means)
+    return None if step is None else TuckerPoint(point.core + step * direction, point.factors)
