@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import tucker_manifold as tm
 from tucker_manifold.engine.stores.spectral import can_project, search_directions
-from tucker_manifold.manifold.multilinear import contract
+from tucker_manifold.manifold.multilinear import contract, orthogonalised
 from tucker_manifold.manifold.subspace import Contracted, InMemory, SubspaceIteration
 
 
@@ -45,3 +45,13 @@ def test_a_search_keeps_the_fixed_columns_and_adds_the_strongest_others(shape):
     assert all(np.array_equal(u[:, :1], v) for u, v in zip(found.factors, fixed, strict=True))
     assert_same_spans(found.factors, [v[:, :3] for v in vectors])
     assert_allclose(found.to_dense(), planted(shape, [9.0, 8.0, 7.0, 0.0])[0], atol=1e-8)
+
+
+@pytest.mark.parametrize("gap", [1.0, 0.3, 1e-3, 1e-9, 0.0])
+@pytest.mark.parametrize("unit", [1e-160, 1.0, 1e160])
+def test_the_qr_of_a_tall_matrix_is_accurate_at_any_condition(gap, unit):
+    first, second = np.random.default_rng(0).normal(size=(2, 1200, 4))
+    matrix = np.hstack([first, first + gap * second])
+    basis, upper = orthogonalised(unit * matrix)
+    assert np.abs(basis.T @ basis - np.eye(8)).max() < 1e-13
+    assert np.abs(basis @ upper / unit - matrix).max() < 1e-12

@@ -19,7 +19,7 @@ from autograd.numpy.numpy_boxes import ArrayBox
 from autograd.tracer import getval
 
 from .cell_lists import cell_indices
-from .multilinear import Array, Shape, multiply
+from .multilinear import Array, Shape, multiply, orthogonalised
 
 
 def _is_instance(array: Any, module: str, name: str) -> bool:
@@ -81,7 +81,7 @@ class ArrayLibrary:
 
     def span(self, matrix: Any) -> tuple[Any, Any]:
         """Return a factor with no more columns than rows, and the matrix's coordinates in it."""
-        return np.linalg.qr(matrix)
+        return orthogonalised(matrix)
 
 
 class Autograd(ArrayLibrary):

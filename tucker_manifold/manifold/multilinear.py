@@ -24,6 +24,7 @@ Shape: TypeAlias = tuple[int, ...]
 # A Gram matrix squares the condition number. Past this ratio of eigenvalues it
 # would cost digits, and the slower QR route is taken.
 _GRAM_RANGE = 1e-7
+_TALL, _WELL_CONDITIONED = 1000, 10.0  # Rows and a condition number, for a QR by Cholesky.
 _WORTH_A_THREAD = 4 * 10**6  # Multiplications.
 _SIMD = (np.show_config("dicts") or {}).get("SIMD Extensions", {}).get("found", ())
 # Multiplications, up to which OpenBLAS does not repack its operands. That takes AVX-512.
@@ -133,6 +134,23 @@ def contract(tensor: Array, factors: Sequence[Array]) -> list[Array]:
 def triangle(matrix: Array) -> Array:
     """Return the ``R`` of a QR decomposition."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def orthogonalised(matrix: Array) -> tuple[Array, Array]:
+    """Return a QR decomposition.
+
+    For a tall matrix, that from the Cholesky factor of its Gram matrix takes a fifth of the time.
+    Its error grows with the square of the condition number, so that must be small.
+    """
+    if len(matrix) >= max(_TALL, 2 * matrix.shape[1]):
+        with np.errstate(all="ignore"):
+            gram = matrix.T @ matrix
+        squares = np.linalg.eigvalsh(gram) if np.isfinite(gram).all() else [0.0]
+        if squares[0] > max(squares[-1] / _WELL_CONDITIONED**2, 1e-200):
+            upper = np.linalg.cholesky(gram).T
+            return matrix @ np.linalg.inv(upper), upper
+    basis, upper = np.linalg.qr(matrix)
+    return basis, upper
 
 
 def widen(basis: Array, directions: Array) -> Array:
