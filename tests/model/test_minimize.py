@@ -173,12 +173,13 @@ class Flattened(tm.Loss):
         (squares(TRUTH), {"rank": 2}, r"Give it, as in shape=\("),
         (squares(TRUTH * np.nan), {"rank": 2, "shape": SHAPE}, "mask that.*give start="),
         (Flattened(), {"rank": 2, "shape": SHAPE}, r"shape \(14, 12, 10\)"),
+        (tm.AutogradLoss(anp.sum), {"rank": 2, "shape": SHAPE}, "has no minimum"),
         (np.sum, {"rank": 2, "shape": SHAPE}, "Wrap a function"),
         (tm.EntrywiseLoss(TRUTH), {"shape": (3, 3, 3)}, "is of shape"),
         (tm.EntrywiseLoss(TRUTH), {"validation": squares(TRUTH), "tolerance": 0.1}, "only one"),
         (squares(TRUTH), {"shape": SHAPE, "validation": squares(np.nan)}, "Check its data"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_bad_arguments_are_refused_with_their_mend(loss, options, message):
     with pytest.raises(ValueError, match=message):

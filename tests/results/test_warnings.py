@@ -139,3 +139,14 @@ def test_decompose_warns_of_a_slice_of_missing_value_codes():
     data[:, 6] = -9999
     with pytest.warns(tm.FitWarning, match="flagged as outliers.*mode 1, slice 6"):
         tm.decompose(data, 2)
+
+
+def test_a_small_variable_beside_a_vast_one_is_no_spare_direction():
+    rng = np.random.default_rng(0)
+    panel = 10 + rng.normal(size=(15, 1, 4)) * rng.normal(size=(20, 1))
+    panel += rng.normal(0, 0.1, panel.shape)
+    panel[..., 0] = np.exp(
+        rng.normal(24, 2, (15, 1)) + rng.normal(0.01 * np.arange(20), 0.005, (15, 20))
+    )
+    fit = tm.decompose(panel)  # Any warning is an error here.
+    assert np.std((fit.predict() - panel)[..., 1:]) < 0.15

@@ -22,7 +22,7 @@ from ..losses.base import Loss
 from ..losses.observed import SATURATED, ObservedLoss
 from ..manifold.manifold import Seed
 from ..manifold.multilinear import Array, Shape
-from ..manifold.point import TuckerPoint, constant
+from ..manifold.point import TuckerPoint, constant, distance, spread
 from ..manifold.tied import TiedModes
 from ..results.model import Specification
 from ..solvers.descent import PrunedGradientDescent, Run
@@ -36,6 +36,8 @@ if TYPE_CHECKING:
     from .holdout import Holdout
 
 MOST_ROUNDS = 8  # Of the three steps, while something that they estimate comes to rest.
+THIN = 3  # Observations a parameter, below which a false minimum can pass for noise.
+_FAR_MOVE = 0.3  # Of the fit's variation.
 ROUGH = PrunedGradientDescent(max_iterations=60, tolerance=1e-4)
 
 AnyLoss = TypeVar("AnyLoss", bound=ObservedLoss)
@@ -236,6 +238,15 @@ class Estimate(Generic[AnyLoss, AnyNoise, AnyPrior]):
     def objective(self) -> Objective:
         """The pruned cost at any point, less the prior's."""
         return self.noise.stage(self, (), last=False).objective
+
+    def is_undetermined(self, trained: TuckerPoint) -> bool:
+        """Tell whether observations are so few that the held-out ones have moved the point far.
+
+        The other point was ``trained`` without them.
+        """
+        if self.loss.count >= THIN * self.freedom.total:
+            return False
+        return distance(trained, self.point) > _FAR_MOVE * spread(self.point)
 
     def at(self, point: TuckerPoint) -> Self:
         """Return the estimate moved to another point, or to the nearest with tied factors."""

@@ -6,15 +6,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias, TypeVar
 
-from ..manifold.point import spread
 from ..results.model import Validation
 from ..solvers.descent import PrunedGradientDescent, Run
 from .estimate import Estimate, Noise
 from .holdout import Division, Holdout, Judge
 from .path import Path, Stretch
-
-THIN = 3  # Observations a parameter, below which a false minimum can pass for noise.
-_FAR_MOVE = 0.3  # Of the fit's variation.
 
 Result = TypeVar("Result")
 Rival: TypeAlias = Callable[["Plan", "Fit", Any], "Plan | None"]
@@ -51,14 +47,6 @@ class Fit:
     trained: Estimate
     verdict: Verdict | None
     run: Run[Any] | None = None
-
-    @property
-    def is_undetermined(self) -> bool:
-        """Whether observations are few for each parameter, and the held-out ones moved it far."""
-        point, count = self.estimate.point, self.estimate.loss.count
-        if count >= THIN * self.estimate.freedom.total:
-            return False
-        return (point - self.trained.point).norm() > _FAR_MOVE * spread(point)
 
 
 @dataclass(frozen=True)

@@ -217,6 +217,8 @@ def _of_unshrunk_rank(store: Store, fit: Model, penalized: bool) -> Iterator[str
 def doubts_of_spare_rank(fit: Model) -> Iterator[str]:
     """Say so if some directions of a fit are zero."""
     tied, point = fit.specification.tied, fit.compressed
+    if fit.uncertainty and fit.uncertainty.units:  # A small variable is no spare direction.
+        point = fit.uncertainty.point
     effective = tied.levelled([int((s > 1e-11 * s[0]).sum()) for s in singular_values(point)])
     if effective != point.rank and max(fit.rank) > 1:
         yield (

@@ -13,11 +13,11 @@ import numpy as np
 from ...losses.base import Loss
 from ...losses.penalties import OnAnyFactors
 from ...manifold.multilinear import Shape
-from ...manifold.point import TuckerPoint, distance, orthonormalize, singular_values, spread
+from ...manifold.point import TuckerPoint, distance, orthonormalize, singular_values
 from ...manifold.ranks import feasible_rank
 from ...results.uncertainty import Uncertainty
 from ...solvers.descent import PrunedGradientDescent
-from ..estimate import MOST_ROUNDS, Budget, Prior
+from ..estimate import MOST_ROUNDS, THIN, Budget, Prior
 from ..growth import NewtonStep, best_rank, with_room
 from ..noise.leverage import DegreesOfFreedom
 from ..noise.residuals import known_scale
@@ -38,10 +38,8 @@ _STRONGEST = 4.0  # The first strength of shrinkage, over the variance of a held
 _IDLE = 0.005  # The energy a parameter, over the strength, of a direction that is shrunk away.
 _WORTH_WIDENING = 1.25  # The least growth of a core that repays a search for new directions.
 _RICH = 0.1  # Parameters a cell, from which a fit's own cells say too little of its errors.
-_THIN = 3  # Cells a parameter, below which a false minimum can pass for noise.
 _SURE = 0.9  # The skill that a false minimum seldom reaches.
 _NEARLY_WHOLE = 0.975  # The skill of a fit that misses a sixth of the signal.
-_FAR_MOVE = 0.3  # Of the fit's variation.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,10 +102,9 @@ class CellPrior(Prior):
         The held-out cells move such a fit far from the point that was ``trained`` without them.
         """
         cells = estimate.loss.count / estimate.freedom.total
-        moved = distance(trained, estimate.point) > _FAR_MOVE * spread(estimate.point)
         # Among few and scattered cells, a false minimum leaves residuals that pass for noise.
-        scattered = cells < _THIN + 1 and can_hide_components(estimate.loss)
-        return bool((cells < _THIN and moved) or (scattered and skill < _SURE))
+        scattered = cells < THIN + 1 and can_hide_components(estimate.loss)
+        return estimate.is_undetermined(trained) or bool(scattered and skill < _SURE)
 
     def resumed_uncertainty(self, measured: Uncertainty, earlier: Uncertainty) -> Uncertainty:
         """Return that of a fit which went on from an earlier one, and so held no cells out."""

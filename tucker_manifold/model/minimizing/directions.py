@@ -26,7 +26,8 @@ from ..estimate import Estimate
 _FAINT = 1e-10  # Of the point's size: a change that leaves its gradient as it is.
 _SWEEPS = 2
 _STRIDE = 4.0  # The ratio of two lengths that the line search tries in turn.
-_MOST_STRIDES = 30
+_MOST_STRIDES = 30  # Towards shorter lengths, before the search gives up.
+_ENDLESS = 1e140  # A length that can hardly be squared.
 
 
 def _on_bases(point: TuckerPoint, bases: Sequence[Array]) -> TuckerPoint:
@@ -95,8 +96,13 @@ def _line_search(cost: Callable[[float], float], first: float, present: float) -
     if best is None:
         return None
     for move in (-1, 1):
-        while abs(best) < _MOST_STRIDES and at(best + move) < at(best):
+        while at(best + move) < at(best):
             best += move
+            if first * _STRIDE**best > _ENDLESS:
+                raise ValueError(
+                    "The loss falls without end along its gradient, so it has no minimum. Check "
+                    "its sign, or add a penalty on the size of the tensor."
+                )
     return first * _STRIDE**best
 
 

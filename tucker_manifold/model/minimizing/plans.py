@@ -118,7 +118,7 @@ def _minimum(
     sparse, cost = pruned(estimate)
     point = with_whole_modes(given.tied.canonical(estimate.point), given.whole)
     validation = found.verdict.validation if found.verdict else None
-    if validation is not None and found.is_undetermined:
+    if validation is not None and found.estimate.is_undetermined(found.trained.point):
         validation = replace(validation, unstable=True)
     minimum = Minimum(point, sparse, cost, found.run.status, found.run.history, validation)
     return minimum, list(doubts_of_minimum(minimum))
