@@ -113,6 +113,34 @@ def test_a_narrow_component_is_kept_among_gross_outliers(seed):
     assert error(fit, plain.predict()) < 0.01
 
 
+def peak_error(shape, width, share, draw, seed):
+    """Return the error on a bell of 100 deviations, in deviations, beside a share of outliers."""
+    rng = np.random.default_rng(seed)
+    squares = sum((axis - 0.6 * axis.size) ** 2 for axis in np.ix_(*map(np.arange, shape)))
+    bell = 10 * np.exp(-squares / (2 * width**2))
+    truth = signal(shape, 2, seed) + bell
+    data = rng.normal(truth + (rng.random(shape) < share) * draw(rng, shape), 0.1)
+    return np.sqrt(np.mean((tm.decompose(data).predict() - truth)[bell > 1] ** 2)) / 0.1
+
+
+GROSS = {
+    "of one size": lambda rng, shape: rng.choice([-25, 25], shape),
+    "of many sizes": lambda rng, shape: rng.lognormal(3.5, 1, shape),
+}
+
+
+@pytest.mark.parametrize("law", GROSS)
+@pytest.mark.parametrize(("shape", "width"), [((21, 17, 16), 1.0), ((56, 48), 1.7)], ids=str)
+def test_a_small_peak_is_kept_among_gross_outliers(shape, width, law):
+    errors = [peak_error(shape, width, 0.025, GROSS[law], seed) for seed in range(3)]
+    assert max(errors) < 2
+
+
+def test_a_peak_is_kept_though_none_of_it_is_held_out():
+    errors = [peak_error((21, 17, 16), 0.7, 0, GROSS["of one size"], seed) for seed in range(3)]
+    assert max(errors) < 2
+
+
 @pytest.mark.parametrize("rank", [2, "auto"])
 @pytest.mark.parametrize("height", [8, 100])
 def test_a_box_of_outliers_is_flagged(rank, height):
@@ -190,3 +218,19 @@ def test_a_crowd_on_one_side_is_found_in_small_data(shape, share):
         case = Case(data, truth, (2,) * len(shape), outliers)
         ratios.append(breakdown.default_fit(case, 2)[0] / case.oracle())
     assert np.sum(np.array(ratios) < breakdown.NEAR) >= 10
+
+
+def far_crowd_ratio(rank, side, seed):
+    """A third of a small matrix is 20 to 40 deviations out, and so is half of some of its rows."""
+    rng, shape = np.random.default_rng([seed, 1]), (42, 28)
+    truth, outliers = 3 + signal(shape, 2, seed), rng.random(shape) < 0.35
+    data = rng.normal(truth + side * outliers * rng.uniform(4, 8, shape), 0.2)
+    case = Case(data, truth, (3, 3), outliers)
+    return breakdown.default_fit(case, rank)[0] / case.oracle()
+
+
+@pytest.mark.parametrize("seeds", [2, pytest.param(12, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("rank", "side"), [("auto", 1), (3, -1)])
+def test_a_far_crowd_is_found_in_a_small_matrix(rank, side, seeds):
+    ratios = np.array([far_crowd_ratio(rank, side, seed) for seed in range(seeds)])
+    assert np.mean(ratios < breakdown.NEAR) > 0.8

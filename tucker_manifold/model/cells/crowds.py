@@ -16,6 +16,7 @@ import numpy as np
 
 from ...engine.stores.blocks import Block
 from ...engine.stores.mapped import MappedStore
+from ...families.base import Family
 from ...families.overdispersed import OverdispersedPoisson
 from ...families.poisson import Poisson
 from ...families.working import source_family
@@ -33,6 +34,7 @@ from ..noise.model import Weighting
 from ..noise.residuals import known_scale, least_variance, noise_sample
 from ..noise.tail import tail_end
 from ..path import significant_ranks
+from .lost_slices import with_slices_regained
 from .noise import CellEstimate, FirmMixture
 from .pilots import on_a_sample
 from .stretches import SMALL_RANK, plain_rank
@@ -69,8 +71,8 @@ def _has_dense_core(estimate: CellEstimate) -> bool:
     scores = scores[np.abs(scores) < noise.tail.threshold]
     if len(scores) < 2 or estimate.saturated:
         return False
-    centre, width = densest_half(scores)
-    width /= 1 - estimate.freedom.total / loss.count
+    # A fit repeats a share of each response, which draws its own scores towards 0.
+    centre, width = densest_half(scores / (1 - estimate.freedom.total / loss.count))
     is_narrow = width < 0.9 - 2 / math.sqrt(len(scores))
     return is_narrow or abs(centre) > 0.1 + 2.5 / math.cbrt(len(scores))
 
@@ -99,13 +101,32 @@ def _significant(estimate: CellEstimate, cap: Shape) -> CellEstimate:
     return estimate.at(step.truncated(tuple(map(min, step.significant_rank(), cap))))
 
 
+def _within(deviance: float, family: Family, point: TuckerPoint, block: Block) -> Block:
+    return block.only(Cells(block, family, point).deviance() <= deviance)
+
+
+def _trimmed(estimate: CellEstimate, room: Shape) -> CellEstimate:
+    """Refit the nearest half of the cells again and again, as least trimmed squares does."""
+    estimate, before = _recentred(_significant(estimate, room)), math.inf
+    for _ in range(_MOST_ROUNDS):
+        with np.errstate(all="ignore"):
+            median = float(np.median(_sampled(estimate).deviance()))
+        if not median < 0.9 * before:
+            break
+        nearest = partial(_within, median, estimate.loss.working, estimate.point)
+        half = estimate.on(MappedStore(estimate.loss.store, nearest)).with_noise()
+        half = (grow(half, room) or half).annealed()
+        estimate, before = estimate.at(half.point), median
+    return replace(estimate, noise=replace(estimate.noise, model=None)).with_noise()
+
+
 def _concentrated(blank: CellEstimate, point: TuckerPoint, cap: Shape) -> CellEstimate:
     """Move a point towards the densest half of its residuals, until their scale stops falling.
 
     The crowd's level may have taken the place of a true component, so one more has room.
     """
     room = tuple(min(rank + 1, side) for rank, side in zip(cap, blank.loss.shape, strict=True))
-    estimate = blank.at(orthonormalize(point)).with_noise()
+    estimate = _trimmed(blank.at(orthonormalize(point)).with_noise(), room)
     for _ in range(_MOST_ROUNDS):
         before = estimate.noise.measured(estimate).variance
         estimate = (grow(estimate, room) or estimate).annealed()
@@ -118,17 +139,19 @@ def _concentrated(blank: CellEstimate, point: TuckerPoint, cap: Shape) -> CellEs
 def _regrown(rival: CellEstimate, plan: Plan, cap: Shape) -> CellEstimate:
     """Grow a point afresh, with a rival's outliers hidden.
 
-    Some of the crowd may have drawn a short slice of the rival, or a spare component, to its side.
-    No descent leads back from there. But they are now few, so a new fit does not follow them.
+    Some of the crowd may have drawn a spare component of the rival to its side. No descent leads
+    back from there. But they are now few, so a new fit does not follow them.
     """
-    rule, family, point = rival.objective.terms[1], rival.loss.working, rival.point
+    rule, family, point = rival.objective.terms[1], rival.loss.working, with_slices_regained(rival)
 
     def sound(block: Block) -> Block:
         return block.only(rule.inliers(Cells(block, family, point)))
 
     blank = plan.blank.on(MappedStore(rival.loss.store, sound))
     trial = Plan(blank, plan.start, plan.judge, (partial(significant_ranks, cap=cap),))
-    return rival.at(fit(trial).estimate.point).annealed()
+    regrown = rival.at(fit(trial).estimate.point).annealed()
+    # A component that was missing before may have kept a slice from being won back.
+    return regrown.at(orthonormalize(with_slices_regained(regrown)))
 
 
 def _sets_a_crowd_apart(rival: CellEstimate) -> bool:

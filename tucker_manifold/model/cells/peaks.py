@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -32,7 +32,7 @@ from ..loop import Fit, Plan, fit
 from ..noise.accounts import Account
 from ..noise.factors import FEWEST_CELLS
 from ..noise.model import Weighting
-from ..path import significant_ranks
+from ..path import lower_ranks, significant_ranks
 from .noise import CellEstimate, CellNoise, Mixture
 from .starts import hosvd
 from .stretches import SMALL_RANK, plain_rank
@@ -42,6 +42,8 @@ _HELD_OUT = 4  # One in so many of a peak's cells.
 _EXTREME = 0.02  # The share of a fit's values that count as its highest, or as its lowest.
 _FAR_PAST = 100.0  # Times the deviance of the largest misfit: where outliers begin.
 _STRAY = 4.0  # Times the size that a pattern gives a cell: where it is no part of the pattern.
+_SPOILED = 0.25  # A share of scattered outliers, from which they may hide a peak.
+_MOST_SIFTINGS = 3  # Each at least halves the size of the outliers that are searched.
 _SLOPES = 0.3  # Cells on the slopes of a peak, for each at its top. A bell has 0.5 or more.
 
 
@@ -127,7 +129,7 @@ def _strays(cells: Flagged, modes: Array, shape: Shape) -> Array:
     """
     roots = replace(cells, shift=np.cbrt(cells.shift)).take(modes > 1)
     sizes = np.abs(_pattern(roots, shape, 2).entries(cells.indices)) ** 3
-    fringe = (modes > 0) & (np.mean(modes == 0) < 0.25)
+    fringe = (modes > 0) & (np.mean(modes == 0) < _SPOILED)
     return np.abs(cells.shift) > _STRAY * sizes + fringe * _top(sizes) / 8
 
 
@@ -198,16 +200,24 @@ class _Challenge:
         moves = rival.point.entries(peak.indices) - first.point.entries(peak.indices)
         misfit = _deviances(first, peak) * (1 - moves / peak.shift) ** 2
         account = Account(reach=_FAR_PAST * float(misfit.max()))
+        # The few cells of a peak are seldom held out, so those cannot judge its component.
+        stretches = tuple(own for own in plan.stretches if own is not lower_ranks)
+        plan = replace(plan, stretches=stretches)
         return plan.under(Misfit(Weighting(heteroscedastic=False, account=account)), rival)
 
 
-def _gathered(estimate: CellEstimate, cells: Flagged) -> _Challenge | None:
-    """Return the challenge to outliers that gather in a pattern, or None if they show none."""
+def _gathered(
+    estimate: CellEstimate, cells: Flagged, sifted: Array, modes: Array
+) -> _Challenge | None:
+    """Return the challenge to outliers that gather in a pattern, or None if they show none.
+
+    Only the ``sifted`` ones may be part of it, and ``modes`` counts their crowded slices.
+    """
     store = estimate.loss.store
-    modes = _crowded_modes(cells, store)
     if not _outweighs_the_noise(estimate, cells.take(modes > 1)):
         return None
-    is_stray = _strays(cells, modes, store.shape)
+    is_stray = ~sifted
+    is_stray[sifted] = _strays(cells.take(sifted), modes[sifted], store.shape)
     is_scattered = is_stray.copy()
     is_scattered[is_stray] = _crowded_modes(cells.take(is_stray), store) < 2
     # Gross outliers that fall within a peak by chance are no part of its pattern.
@@ -244,16 +254,36 @@ def _summit(estimate: CellEstimate, cells: Flagged) -> _Challenge | None:
     return _Challenge(estimate, cells, cells.take(np.arange(0)), store, store)
 
 
+def _challenges(estimate: CellEstimate, cells: Flagged) -> Iterator[_Challenge | None]:
+    """Look for a peak among all outliers, and then among ever smaller ones.
+
+    Gross outliers hide a peak from the test for crowded slices, and one that passes for a part of
+    it ruins the rival. The scattered ones show their size, so whatever is as large is set aside.
+    """
+    sizes, sifted = np.abs(cells.shift), np.ones(len(cells), dtype=bool)
+    for _ in range(1 + _MOST_SIFTINGS):
+        modes = np.zeros(len(cells), dtype=np.int8)
+        modes[sifted] = _crowded_modes(cells.take(sifted), estimate.loss.store)
+        yield _gathered(estimate, cells, sifted, modes)
+        scattered = sizes[sifted & (modes == 0)]
+        if not len(scattered) or np.mean(modes == 0) < _SPOILED:
+            break
+        sifted = sizes < np.median(scattered) / 2
+        if not sifted.any():
+            break
+    yield _summit(estimate, cells)
+
+
 def peak_rival(plan: Plan, found: Fit, model: Model, *, rank: Shape | None) -> Plan | None:
     """Fit a seeming peak unpruned. If that wins, return the plan that starts the mixture there."""
     estimate, flagged = found.estimate, model.flagged
     if not len(flagged):
         return None
     cells = replace(flagged, shift=flagged.shift / estimate.task.units.at(flagged.indices))
-    challenges = filter(None, (sign(estimate, cells) for sign in (_gathered, _summit)))
     # An automatic rank has room for the peak. A small one comes first, since it extrapolates less.
     own = plain_rank(estimate)
     caps = [tuple(min(r, most) + 1 for r in own) for most in (SMALL_RANK, max(own))]
+    challenges = filter(None, _challenges(estimate, cells))
     for challenge, cap in itertools.product(challenges, [rank] if rank else dict.fromkeys(caps)):
         rival = challenge.winner(plan, cap)
         if rival is not None:
