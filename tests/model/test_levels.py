@@ -108,6 +108,49 @@ def test_a_panel_beside_labels_and_counts_beats_the_mean_of_each_series():
     assert over_series_means(fit.predict()[..., :4], data, hidden).max() < 0.8
 
 
+def census(seed, rates, first):
+    """Return each variable's error at hidden cells, over its noise. The first is a population."""
+    rng, years = np.random.default_rng(seed), np.linspace(0, 1, 18)[:, None]
+    sizes, growth = rng.lognormal(15, 1.8, (32, 1, 1)), rng.normal(0.2, 0.2, (32, 1, 1))
+    levels = rng.uniform(10, 70, rates) + rng.normal(0, 4, (32, 1, rates))
+    trends = years * rng.normal(1, 0.5, (32, 1, 1)) * rng.normal(0, 4, rates)
+    truth = np.dstack([sizes * np.exp(growth * years), levels + trends])
+    noise = np.dstack([truth[..., :1] / 100, np.full(trends.shape, 0.5)])
+    data, hidden = rng.normal(truth, noise), rng.random(truth.shape) < 0.15
+    data[..., 0] = data[..., 0].round()
+    family = tm.Mixed(2, [first] + ["gaussian"] * rates)
+    fit = tm.decompose(np.where(hidden, np.nan, data), family=family)
+    squares = ((fit.predict() - truth) / noise) ** 2
+    return np.sqrt(np.sum(squares * hidden, axis=(0, 1)) / hidden.sum(axis=(0, 1)))
+
+
+@pytest.mark.parametrize("seeds", [1, pytest.param(4, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("first", ["poisson", "gamma", "gaussian"])
+def test_populations_and_rates_in_their_own_families_are_filled_within_their_noise(first, seeds):
+    assert max(census(seed, 10, first).max() for seed in range(seeds)) < 1
+
+
+def test_amounts_of_the_gamma_family_beat_the_mean_of_each_series():
+    data, hidden = panel(0)
+    family = tm.Mixed(2, ["gaussian"] * 2 + ["gamma"] * 2)
+    fit = tm.decompose(np.where(hidden, np.nan, data), family=family)
+    assert over_series_means(fit.predict(), data, hidden).max() < 0.8
+
+
+def test_only_large_counts_get_an_overdispersion_and_keep_it(tmp_path):
+    rng, truth = np.random.default_rng(0), signal((24, 16, 4), 2)
+    data = rng.normal(truth, 0.3)
+    data[..., 0] = rng.lognormal(14 + truth[..., 0], 0.1).round()
+    data[..., 1] = rng.poisson(np.exp(1 + truth[..., 1] / 2))
+    family = tm.Mixed(2, ["poisson"] * 2 + ["gaussian"] * 2)
+    tm.decompose(data, 3, family=family).save(tmp_path / "fit.npz")
+    data[0, 0] = np.nan
+    fit = tm.decompose(data, 3, family=family, start=tm.load(tmp_path / "fit.npz"))
+    large, small = fit.family.families[:2]
+    assert large.dispersion == pytest.approx(0.1**2, rel=0.4)
+    assert small == tm.Poisson()
+
+
 def test_outliers_are_found_in_the_small_series_of_a_panel():
     data, hidden = panel(2)
     planted = (np.random.default_rng(0).random(data.shape) < 0.01) & ~hidden

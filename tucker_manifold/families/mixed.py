@@ -18,6 +18,8 @@ import numpy as np
 from .base import Family, require_positive, robust_scale
 from .constant import representatives
 from .inputs import Array, Inputs, flatten, select
+from .overdispersed import widened
+from .poisson import Poisson
 from .registry import as_family
 
 _FEWEST_CELLS = 5  # With fewer, a slice borrows the cells of all slices of its family.
@@ -38,6 +40,11 @@ def _cells_of_each(groups: Array) -> Iterator[tuple[int, Array]]:
     ends = np.cumsum(counts)
     for group in np.flatnonzero(counts):
         yield int(group), order[ends[group] - counts[group] : ends[group]]
+
+
+def _may_be_dispersed(family: Family) -> bool:
+    """Tell whether a family leaves the size of its noise open, as Poisson does for large counts."""
+    return family.loss_scale is None or type(family) is Poisson
 
 
 def _dispersion(family: Family, y: Array, eta: Array, inputs: Inputs) -> float:
@@ -62,7 +69,8 @@ class Mixed(Family):
 
     ``phi_s`` is the ``loss_scale`` of the slice's family. Where that is unknown, as for
     a Gaussian, ``decompose`` estimates it for each slice, so slices may differ in their
-    units and noise. It estimates each family's free parameters for each slice too.
+    units and noise. It estimates each family's free parameters for each slice too,
+    and an overdispersion for a Poisson slice whose counts reach 1,000.
 
     Parameters
     ----------
@@ -302,10 +310,9 @@ class Mixed(Family):
 
     @property
     def calibrates(self) -> bool:
-        return any(
-            family.calibrates or (self.dispersions is None and family.loss_scale is None)
-            for family in self.families
-        )
+        if self.dispersions is None and any(map(_may_be_dispersed, self.families)):
+            return True
+        return any(family.calibrates for family in self.families)
 
     def guess_parameters(self, y: Array, **inputs: Any) -> Mixed:
         if not self.calibrates:
@@ -331,6 +338,8 @@ class Mixed(Family):
             dispersion = 1.0
             if len(cells):
                 at = fitted[cells]
+                if self.dispersions is None:  # Large counts would outweigh all other slices.
+                    family = widened(family, y[cells].max)
                 if eta is None:
                     family = family.guess_parameters(y[cells], **own)
                     few = representatives(y[cells])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -29,7 +30,7 @@ from ..growth import higher_rank
 from ..holdout import SHARE_TO_CHOOSE, Division
 from ..loop import Fit, Plan, Verdict, fit
 from ..noise.residuals import known_scale
-from ..path import Path, significant_ranks
+from ..path import Path, Stretch, significant_ranks
 from .copies import Copies
 from .judge import CellJudge
 from .noise import CellEstimate, Mixture
@@ -46,7 +47,9 @@ _FIRST_STEPS = PrunedGradientDescent(max_iterations=2, tolerance=1e-4)
 _SHARE_TO_CHECK = 0.05  # A given rank needs fewer held-out cells, and may have none to spare.
 _ENOUGH_TO_CHECK = 100
 _STRONG = 10.0  # Times the significance that a component needs on the link scale.
+_CLEAR = 2.0  # The same under estimated dispersions, which each spare component would lower.
 _MOST_STRONG = 9  # A rank past which the path itself finds components sooner.
+_MOST_VARIABLES = 30  # That may each add a component to a start.
 _PLENTY = 20  # Cells a parameter, from which a fit from a given start cannot overfit.
 
 
@@ -162,34 +165,50 @@ def _spans_decades(loss: EntrywiseLoss) -> bool:
     return bool(curvatures.max() > 300 * curvatures[0] > 0 and reachable)
 
 
+def _on_link_scale(
+    blank: CellEstimate, start: Callable[[Estimate], Estimate], stretch: Stretch
+) -> CellEstimate:
+    """Follow a stretch by robust least squares on the link scale, and move to where it ends."""
+    family, gaussian = blank.loss.working, Gaussian()
+    linked = MappedStore(blank.loss.store, lambda b: b.varied(y=family.initial(b.y, **b.inputs)))
+    loss = blank.loss.varied(store=linked, family=gaussian)
+    task = Task(Specification(), gaussian, seed=blank.task.seed, budget=blank.task.budget)
+    plan = Plan(Estimate.blank(task, loss, Mixture(), CellPrior()), start, CellJudge, (stretch,))
+    return blank.at(fit(plan).estimate.point)
+
+
+def _start_of_variables(blank: CellEstimate, family: Mixed, cap: Shape) -> CellEstimate:
+    """Return the significant components of variables that have a dispersion each.
+
+    A dispersion that is estimated at a poor point takes a variable's signal for noise. The more it
+    has to show, the less it then weighs. So all share one variance at first. Then their own show
+    what the quiet ones still lack. Each variable may need a component of its own.
+    """
+    most = _MOST_STRONG + min(len(family.families), _MOST_VARIABLES)
+    stretch = partial(significant_ranks, cap=tuple(min(rank, most) for rank in cap))
+    shared = _on_link_scale(blank, from_robust_constant, stretch).with_noise()
+    clear = partial(stretch, strictness=_CLEAR)
+    return fit(Plan(blank, lambda _: shared, CellJudge, (clear,))).estimate
+
+
 def default_start(blank: CellEstimate, *, cap: Shape) -> CellEstimate:
     """Return one component, grown from the constant that fits best.
 
     Where curvatures span many decades, as for very uneven counts, a few cells would rule that
     step. A pilot then finds the strong components, up to a ``cap``, by robust least squares on
     the link scale. A quantile needs that pilot too, since from a constant it would only find an
-    envelope of the signal.
+    envelope of the signal. So do variables with a family each.
     """
+    family = blank.task.family
+    if isinstance(family, Mixed):
+        return _start_of_variables(blank, family, cap)
     # Counts are all in one unit, so their slices are no variables with levels of their own.
-    one_unit = known_scale(blank.loss) and not isinstance(blank.task.family, Mixed)
-    start = from_one_level if one_unit else from_robust_constant
-    is_quantile = blank.task.family.keeps_tail
-    if not (is_quantile or _spans_decades(blank.loss)):
+    start = from_one_level if known_scale(blank.loss) else from_robust_constant
+    if not (family.keeps_tail or _spans_decades(blank.loss)):
         return start(blank)
-    family, gaussian = blank.loss.working, Gaussian()
-    linked = MappedStore(blank.loss.store, lambda b: b.varied(y=family.initial(b.y, **b.inputs)))
-    loss = blank.loss.varied(store=linked, family=gaussian)
-    task = Task(Specification(), gaussian, seed=blank.task.seed, budget=blank.task.budget)
     cap = tuple(min(rank, _MOST_STRONG) for rank in cap)
-    plan = Plan(
-        Estimate.blank(task, loss, Mixture(), CellPrior()),
-        start,
-        CellJudge,
-        stretches=(
-            partial(significant_ranks, cap=cap, strictness=1.0 if is_quantile else _STRONG),
-        ),
-    )
-    return blank.at(fit(plan).estimate.point)
+    strictness = 1.0 if family.keeps_tail else _STRONG
+    return _on_link_scale(blank, start, partial(significant_ranks, cap=cap, strictness=strictness))
 
 
 def without_copies(plan: Plan) -> Plan:

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+from ...families.mixed import Mixed
 from ...losses.entrywise import EntrywiseLoss
 from ..estimate import Task
 from ..loop import fit
@@ -35,4 +36,6 @@ def with_series_units(task: Task, data: EntrywiseLoss) -> Task:
         return verdict.validation.score if verdict else -math.inf
 
     panel = replace(task, units=units)
-    return panel if score(panel) > score(task) + _CLEAR_GAIN else task
+    # A family for each slice says already that these are different variables.
+    margin = 0.0 if isinstance(task.family, Mixed) else _CLEAR_GAIN
+    return panel if score(panel) > score(task) + margin else task
