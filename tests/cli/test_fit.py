@@ -112,7 +112,7 @@ def test_user_errors_give_one_line(arguments, message, capsys, folder):
 
 
 def test_an_unfinished_fit_says_so_everywhere(folder, capsys, monkeypatch):
-    monkeypatch.setattr("tucker_manifold.model.decompose._DEFAULT_ITERATIONS", 0)
+    monkeypatch.setattr("tucker_manifold.model.arguments._MOST_ITERATIONS", 0)
     monkeypatch.setattr("tucker_manifold.cli.report.can_plot", lambda: False)
     assert main(FIT) == 3
     assert "NOT CONVERGED" in capsys.readouterr().out
