@@ -115,6 +115,20 @@ def test_spikes_behind_a_transform_are_pruned():
     assert fit.cost == pytest.approx(Transformed().value(whole), rel=1e-3)
 
 
+def test_a_hand_written_subgradient_is_not_taken_for_a_wrong_one():
+    truth = signal(SHAPE, 2)
+    data = truth + 9 * (np.random.default_rng(0).random(SHAPE) < 0.05)
+
+    class Absolute(tm.Loss):
+        def value(self, array):
+            return np.abs(array - data).sum()
+
+        def euclidean_gradient(self, array):
+            return np.sign(array - data)
+
+    assert error(tm.minimize(Absolute(), 2, SHAPE), truth) < 1e-4
+
+
 def test_losses_that_are_undefined_or_level_at_zero_get_a_start():
     rates = 50 + 5 * signal(SHAPE, 1)
     logarithmic = tm.AutogradLoss(lambda x: anp.sum(x - rates * anp.log(x)))
@@ -166,6 +180,14 @@ class Flattened(tm.Loss):
         return 2 * array.ravel()
 
 
+class Forgetful(tm.Loss):
+    def value(self, array):
+        return np.sum((array - TRUTH) ** 2) + np.sum(array**2) / 5
+
+    def euclidean_gradient(self, array):
+        return 2 * (array - TRUTH)
+
+
 @pytest.mark.parametrize(
     ("loss", "options", "message"),
     [
@@ -174,12 +196,13 @@ class Flattened(tm.Loss):
         (squares(TRUTH * np.nan), {"rank": 2, "shape": SHAPE}, "mask that.*give start="),
         (Flattened(), {"rank": 2, "shape": SHAPE}, r"shape \(14, 12, 10\)"),
         (tm.AutogradLoss(anp.sum), {"rank": 2, "shape": SHAPE}, "has no minimum"),
+        (3 * Forgetful(), {"rank": 2, "shape": SHAPE}, "Forgetful.euclidean_gradient is not the"),
         (np.sum, {"rank": 2, "shape": SHAPE}, "Wrap a function"),
         (tm.EntrywiseLoss(TRUTH), {"shape": (3, 3, 3)}, "is of shape"),
         (tm.EntrywiseLoss(TRUTH), {"validation": squares(TRUTH), "tolerance": 0.1}, "only one"),
         (squares(TRUTH), {"shape": SHAPE, "validation": squares(np.nan)}, "Check its data"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_bad_arguments_are_refused_with_their_mend(loss, options, message):
     with pytest.raises(ValueError, match=message):

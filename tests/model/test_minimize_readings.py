@@ -99,6 +99,34 @@ def test_exact_readings_of_a_transform_give_the_tensor_at_its_own_rank():
     assert fit.rank == RANK and error(fit, truth) < 1e-8 and fit.sparse.nnz == 0
 
 
+@pytest.mark.parametrize("options", [{}, {"rank": 3, "sparsity": 0.01}], ids=str)
+def test_the_few_readings_that_hold_most_of_an_image_are_not_pruned(options):
+    rng, shape = np.random.default_rng(0), (24, 24, 12)
+    places, times = np.linspace(0, 1, 24)[:, None], np.linspace(0, 1, 12)[:, None]
+    bells = [
+        np.exp(-((places - c) ** 2) / [0.2, 0.01, 0.02]) for c in ([0.5, 0.3, 0.6], [0.5, 0.7, 0.2])
+    ]
+    truth = np.einsum("ia,ja,ka->ijk", *bells, np.cos(times * [0, 4, 7]))
+    seen = rng.random(shape) < 0.3
+    seen[:3, :3] = True
+
+    def forward(cells):
+        return scipy.fft.dctn(cells.reshape(shape), axes=(0, 1), norm="ortho")[seen]
+
+    def backward(values):
+        spectrum = np.zeros(shape)
+        spectrum[seen] = values
+        return scipy.fft.idctn(spectrum, axes=(0, 1), norm="ortho").ravel()
+
+    matrix = scipy.sparse.linalg.LinearOperator((seen.sum(), truth.size), forward, backward)
+    y, spiked = rng.normal(forward(truth), 0.005), rng.choice(seen.sum(), 10, replace=False)
+    sound = tm.OperatorLoss(matrix, y.copy(), shape)
+    y[spiked] += 8
+    fit = tm.minimize(tm.OperatorLoss(matrix, y, shape), **options)
+    assert error(fit, truth) < 1.3 * error(tm.minimize(sound, 3, sparsity=0), truth) < 0.05
+    assert set(spiked) <= set(fit.sparse.coords[0])
+
+
 @pytest.mark.slow
 def test_exact_cells_are_not_given_up_one_by_one():
     exact = 0

@@ -1,11 +1,11 @@
-"""A penalty's hand-written gradient: the forms that it may take, and its check."""
+"""A hand-written gradient: the forms that it may take, and its check."""
 
 from __future__ import annotations
 
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -13,8 +13,8 @@ from ..manifold.manifold import parts_gradient
 from ..manifold.multilinear import Array, unfold
 from ..manifold.point import TuckerPoint, TuckerTangent
 from ..manifold.tangent import off_span
-from .backends import Backend
 from .backends.base import moved
+from .base import Loss, unscaled
 
 _FORMS = (
     "Return real numbers: the Euclidean gradient as an array, a sparse coo_array, Observations "
@@ -50,8 +50,17 @@ def gradient_parts(gradient: Any, point: TuckerPoint, subject: str) -> list[Arra
     return completed(point, parts)
 
 
+class Valued(Protocol):
+    """A function of the core and factors, whose relative error is about ``rounding``."""
+
+    @property
+    def rounding(self) -> float: ...
+
+    def value(self, parts: Sequence[Array], /) -> float: ...
+
+
 def require_gradient(
-    backend: Backend, point: TuckerPoint, value: float, parts: Sequence[Array], subject: str
+    backend: Valued, point: TuckerPoint, value: float, parts: Sequence[Array], subject: str
 ) -> None:
     """Refuse a gradient that differences of the value clearly contradict.
 
@@ -69,8 +78,25 @@ def require_gradient(
             raise ValueError(
                 f"{subject} is not the gradient of value: in one direction it gives the slope "
                 f"{claimed:.4g}, and differences give {slope:.4g}. Check its sign, its constant "
-                f"factors and each term, or delete it and let the back end find it. {_FORMS}"
+                "factors and each term, or leave the gradient to automatic differentiation."
             )
+
+
+class _OfParts(NamedTuple):
+    loss: Loss
+    rounding: float = float(np.finfo(float).eps)
+
+    def value(self, parts: Sequence[Array]) -> float:
+        return float(self.loss.value(TuckerPoint(*parts).to_dense()))
+
+
+def require_own_gradients(loss: Loss, point: TuckerPoint) -> None:
+    """Check each term of a sum whose ``euclidean_gradient`` a user has written."""
+    for _, term in map(unscaled, loss.summands()):
+        if term.dense and not term.euclidean_gradient.__module__.startswith("tucker_manifold."):
+            state, subject = term.evaluate_at(point), f"{type(term).__name__}.euclidean_gradient"
+            with np.errstate(all="ignore"):
+                require_gradient(_OfParts(term), point, state.cost, state.parts, subject)
 
 
 def _as_long(array: Array, model: Array) -> Array:
@@ -78,7 +104,7 @@ def _as_long(array: Array, model: Array) -> Array:
 
 
 def _other_slope(
-    backend: Backend, point: TuckerPoint, tangent: Sequence[Array], value: float, claimed: float
+    backend: Valued, point: TuckerPoint, tangent: Sequence[Array], value: float, claimed: float
 ) -> float | None:
     """Return the slope that differences settle on, if it is not the one claimed.
 

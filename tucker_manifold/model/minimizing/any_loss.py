@@ -13,6 +13,7 @@ import scipy.sparse
 from ...engine.stores.inputs import as_store
 from ...families.gaussian import Gaussian
 from ...losses.base import Loss, Sum
+from ...losses.by_hand import require_own_gradients
 from ...losses.observed import ObservedLoss
 from ...manifold.manifold import TuckerManifold
 from ...manifold.multilinear import Array, Shape, outer
@@ -21,6 +22,7 @@ from ...solvers.descent import Run
 from ...solvers.stages import Fixed
 from ..estimate import Estimate, Noise
 from ..growth import Field
+from ..path import Path
 from .directions import along_gradient
 
 _LEVELS = (1.0, 0.5, -1.0)  # Constants inside the usual domains: positive, a share, and negative.
@@ -102,6 +104,11 @@ def from_gradient(blank: Estimate) -> Estimate:
             "arithmetic. Otherwise give start=, a TuckerPoint at which the loss is finite."
         )
     return finite
+
+
+def checked_gradients(path: Path) -> None:
+    """Refuse a wrong gradient at the first point, before a long run fails on it."""
+    require_own_gradients(path.choice.loss, path.choice.point)
 
 
 def pruned_cells(estimate: Estimate) -> tuple[scipy.sparse.coo_array, float]:

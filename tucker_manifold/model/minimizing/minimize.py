@@ -136,8 +136,8 @@ def minimize(
 def _require_loss(loss: Any, name: str) -> None:
     if not isinstance(loss, Loss):
         raise ValueError(
-            f"{name} must be a Loss or a Penalty, not {loss!r:.60}. Wrap a function of the dense "
-            "tensor in AutogradLoss, and data in EntrywiseLoss."
+            f"{name} must be a Loss or a Penalty, not {type(loss).__name__}. Wrap a function of "
+            "the dense tensor in AutogradLoss, and data in EntrywiseLoss."
         )
 
 

@@ -36,7 +36,7 @@ from ..growth import grow
 from ..holdout import SHARE_TO_CHOOSE, Division
 from ..loop import Fit, Plan, best_account, fit
 from ..path import Stretch
-from .any_loss import UnknownNoise, WholeLoss, from_gradient, pruned_cells
+from .any_loss import UnknownNoise, WholeLoss, checked_gradients, from_gradient, pruned_cells
 from .ranks import (
     Growth,
     WhileItGains,
@@ -47,7 +47,8 @@ from .ranks import (
     simplest_interpolant,
     used_part,
 )
-from .readings import ReadingJudge, blank_for_readings, pruned_readings, rivals_for_readings
+from .reading_rivals import rivals_for_readings
+from .readings import ReadingJudge, blank_for_readings, pruned_readings
 
 Outcome: TypeAlias = tuple[Minimum, list[str]]  # With each reason to distrust it.
 
@@ -143,7 +144,7 @@ def of_any_loss(shape: Shape, given: Arguments, criterion: Criterion) -> Outcome
             "to hold out. Give the rank; or validation=, a second loss on other data; or "
             "tolerance=, the relative change that a higher rank may bring."
         )
-    loss = WholeLoss(given.penalties, shape)
+    loss, stretches = WholeLoss(given.penalties, shape), (checked_gradients, *stretches)
     task = replace(_task(given, loss.family, criterion), penalties=())
     sparse = None if given.sparse == SparseComponent() else given.sparse
     blank = Estimate.blank(task, loss, UnknownNoise(objective_for(loss, sparse)), Prior())
@@ -173,7 +174,7 @@ def of_readings(loss: ReadingLoss, given: Arguments, criterion: Criterion) -> Ou
         ReadingJudge,
         stretches or (),
         Division(SHARE_TO_CHOOSE if holds_out else 0.0, given.seed),
-        rivals=(simplest_interpolant, *rivals_for_readings(blank)),
+        rivals=(*rivals_for_readings(blank), simplest_interpolant),
     )
     return _minimum(plan, given, criterion.last_solver(given), pruned_readings)
 

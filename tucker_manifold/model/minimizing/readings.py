@@ -18,7 +18,6 @@ from ..cells.baseline import intercept
 from ..cells.judge import predicted
 from ..estimate import Estimate, Prior, Task
 from ..holdout import Prediction
-from ..loop import Fit, Plan, Rival, fit
 from ..regression import rivals
 from ..regression.judge import SampleJudge
 from ..reweighting import (
@@ -61,9 +60,12 @@ class Tapering(Reweighting):
     least : float
         The least dispersion. On exact data a smaller one would close in on the readings that are
         fitted first, and give up the others.
+    last : Reweighting
+        The noise of the last run.
     """
 
     least: float
+    last: Reweighting
 
     def fitted_law(self, loss: ListedLoss, deviances: Array) -> JointNoise:
         least = max(self.least, self.law.dispersion / _FALL if self.law else 0.0)
@@ -87,7 +89,8 @@ class Tapering(Reweighting):
         if not last:
             return super().stage(estimate, penalties, last=False)
         # A saturated fit leaves nothing to judge a reading by.
-        noise = NoRejection() if estimate.saturated else Rejection()
+        is_blind = estimate.saturated and estimate.task.sparse.level == "auto"
+        noise = NoRejection() if is_blind else self.last
         estimate = replace(estimate, noise=noise).with_noise()
         return estimate.noise.stage(estimate, penalties, last=True)
 
@@ -102,10 +105,11 @@ def _small_dispersion(loss: ReadingLoss) -> float:
 def _noise(loss: ReadingLoss, sparse: SparseComponent) -> Reweighting:
     if sparse != SparseComponent(sparse.level, threshold=sparse.threshold):
         raise ValueError("Whole readings are pruned. Give sparsity only a level or a threshold.")
-    if sparse.level == "auto":
-        usual = rivals.usual_noise(loss.responses)
-        return Tapering(least=_small_dispersion(loss)) if type(usual) is Rejection else usual
-    return Trimming(share=sparse.level) if sparse.level else NoRejection()
+    if not sparse.level:
+        return NoRejection()
+    usual = rivals.usual_noise(loss.responses)
+    last = usual if sparse.level == "auto" else Trimming(share=sparse.level)
+    return Tapering(least=_small_dispersion(loss), last=last) if type(usual) is Rejection else last
 
 
 def blank_for_readings(task: Task, loss: ReadingLoss) -> Estimate:
@@ -113,30 +117,6 @@ def blank_for_readings(task: Task, loss: ReadingLoss) -> Estimate:
     prior = WidePrior() if loss.responses.unbounded and not loss.ridge else Prior()
     task = replace(task, budget=replace(task.budget, steps=_STEPS))
     return Estimate.blank(task, loss, _noise(loss, task.sparse), prior)
-
-
-def _tail_rival(plan: Plan, found: Fit, _: object) -> Plan | None:
-    """Finish again with a sound tail of the noise let in, if there is one."""
-    screened = rivals.with_its_tail(found.estimate)
-    if screened is None:
-        return None
-    return plan.finishing(replace(found.estimate, noise=screened), found.verdict)
-
-
-def _crowd_rival(plan: Plan, found: Fit, _: object) -> Plan | None:
-    """Follow the path again on the sound readings, if a crowd of faulty ones passed for noise."""
-    apart = rivals.without_a_crowd(found.estimate)
-    if apart is None:
-        return None
-    sound = fit(plan.on(replace(apart.loss.samples, weights=apart.loss.weights)))
-    finishing = plan.finishing(replace(sound.estimate, noise=apart.noise), sound.verdict)
-    return replace(finishing, rivals=(_tail_rival,))
-
-
-def rivals_for_readings(blank: Estimate) -> tuple[Rival, ...]:
-    """Return the rivals to the usual account of the outliers."""
-    is_usual = isinstance(blank.noise, Tapering) and blank.task.sparse.has_rivals
-    return (_crowd_rival, _tail_rival) if is_usual else ()
 
 
 def pruned_readings(estimate: Estimate) -> tuple[scipy.sparse.coo_array, float]:
