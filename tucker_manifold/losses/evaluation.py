@@ -75,7 +75,7 @@ class Evaluation:
 
     def __post_init__(self) -> None:
         # Line searches accept a NaN cost, but never an infinite one.
-        if not (math.isfinite(self.cost) and all(np.isfinite(p).all() for p in self.parts)):
+        if not np.isfinite(np.concatenate([self.cost, *self.parts], axis=None)).all():
             object.__setattr__(self, "cost", math.inf)
 
     def __add__(self, other: Evaluation) -> Evaluation:
