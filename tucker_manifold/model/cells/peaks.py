@@ -189,7 +189,15 @@ class _Challenge:
         if len(self.held_out) and not _halves(rival, self.estimate, unseen, np.sqrt):
             return None
         rival = rival.on(self.rest).annealed()
-        return rival if _halves(rival, self.estimate, self.counted, np.positive) else None
+        room = tuple(map(max, cap, self.estimate.rank))
+        if room != cap and len(self.held_out) and not self._wins(rival):
+            # It has predicted the peak, so it may now be as rich as the fit that it meets.
+            stretches = (partial(significant_ranks, cap=room),)
+            rival = fit(Plan(rival, lambda same: same, plan.judge, stretches)).estimate
+        return rival if self._wins(rival) else None
+
+    def _wins(self, rival: CellEstimate) -> bool:
+        return _halves(rival, self.estimate, self.counted, np.positive)
 
     def misfit_rival(self, rival: CellEstimate, plan: Plan, found: Fit, _: Model) -> Plan | None:
         """If the mixture gives the peak up again, only cells far past the misfit may be pruned."""
