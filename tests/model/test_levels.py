@@ -124,7 +124,7 @@ def census(seed, rates, first):
     return np.sqrt(np.sum(squares * hidden, axis=(0, 1)) / hidden.sum(axis=(0, 1)))
 
 
-@pytest.mark.parametrize("seeds", [1, pytest.param(4, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [1, pytest.param(8, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("first", ["poisson", "gamma", "gaussian"])
 def test_populations_and_rates_in_their_own_families_are_filled_within_their_noise(first, seeds):
     assert max(census(seed, 10, first).max() for seed in range(seeds)) < 1

@@ -47,7 +47,6 @@ _FIRST_STEPS = PrunedGradientDescent(max_iterations=2, tolerance=1e-4)
 _SHARE_TO_CHECK = 0.05  # A given rank needs fewer held-out cells, and may have none to spare.
 _ENOUGH_TO_CHECK = 100
 _STRONG = 10.0  # Times the significance that a component needs on the link scale.
-_CLEAR = 2.0  # The same under estimated dispersions, which each spare component would lower.
 _MOST_STRONG = 9  # A rank past which the path itself finds components sooner.
 _MOST_VARIABLES = 30  # That may each add a component to a start.
 _PLENTY = 20  # Cells a parameter, from which a fit from a given start cannot overfit.
@@ -181,14 +180,17 @@ def _start_of_variables(blank: CellEstimate, family: Mixed, cap: Shape) -> CellE
     """Return the significant components of variables that have a dispersion each.
 
     A dispersion that is estimated at a poor point takes a variable's signal for noise. The more it
-    has to show, the less it then weighs. So all share one variance at first. Then their own show
-    what the quiet ones still lack. Each variable may need a component of its own.
+    has to show, the less it then weighs. So all share one variance at first.
+    Each variable may need a component of its own.
     """
     most = _MOST_STRONG + min(len(family.families), _MOST_VARIABLES)
-    stretch = partial(significant_ranks, cap=tuple(min(rank, most) for rank in cap))
-    shared = _on_link_scale(blank, from_robust_constant, stretch).with_noise()
-    clear = partial(stretch, strictness=_CLEAR)
-    return fit(Plan(blank, lambda _: shared, CellJudge, (clear,))).estimate
+
+    def stretch(path: Path) -> None:
+        significant_ranks(path, cap=tuple(min(rank, most) for rank in cap))
+        # The extreme series of a variable are rejected before its own component arrives.
+        path.restart(path.choice.noise.reinitialised(path.choice))
+
+    return _on_link_scale(blank, from_robust_constant, stretch).with_noise()
 
 
 def default_start(blank: CellEstimate, *, cap: Shape) -> CellEstimate:

@@ -6,6 +6,7 @@ import math
 from dataclasses import replace
 from functools import partial
 
+from ...families.mixed import Mixed
 from ...families.overdispersed import narrowed
 from ...manifold.multilinear import Shape
 from ...manifold.ranks import feasible_rank
@@ -62,6 +63,17 @@ def _concluded(path: Path) -> None:
     path.choice.prior.conclude(path)
 
 
+def _for_quiet_variables(path: Path) -> None:
+    """Look for further components of variables that have a dispersion each.
+
+    A variable that has lost a component takes it for noise, and so weighs too little to show it
+    beside the others. The held-out cells tell whether it belongs.
+    """
+    estimate = path.choice
+    if isinstance(estimate.task.family, Mixed) and not estimate.prior.is_shrunk:
+        higher_ranks(path)
+
+
 def weights(path: Path) -> None:
     """Let the noise weigh the cells, unless the residuals are known to hold no misfit."""
     estimate = path.choice
@@ -71,9 +83,11 @@ def weights(path: Path) -> None:
 
 
 _UNDER_SHRINKAGE = (
+    _for_quiet_variables,
     weaker_priors,
     lower_ranks,
     _concluded,
+    _for_quiet_variables,
     additive_effects,
     weights,
     _for_skewed_noise,
