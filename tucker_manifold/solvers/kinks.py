@@ -44,14 +44,16 @@ def at_a_kink(part: Objective, state: Evaluation, tolerance: float) -> bool:
     to nothing beside its first.
     """
     point, tied, frame = state.point, state.tied, state.tied.frame(state.point)
-    probe, size = max(_SHORTEST_PROBE, 10 * tolerance), float(np.linalg.norm(point.core)) or 1.0
+    middle, size = part.evaluate(point).on(tied), float(np.linalg.norm(point.core)) or 1.0
+    # Over a shorter probe, the rounding of single precision would pass for a kink.
+    probe = max(_SHORTEST_PROBE, 10 * tolerance, middle.jump / (abs(middle.cost) or 1.0))
     # Along the gradient, which crosses the steepest kink. Weak components move in proportion to
     # their size, or the manifold itself would seem bent.
     core, *rows = split(frame.coordinates(state.gradient), point)
     vector = frame.project(frame.coordinates(TuckerTangent(core, [row / size for row in rows])))
     step = frame.tangent(vector * probe * _unit(state) / (np.linalg.norm(vector) or 1.0))
-    places = retract(point, -step, tied), point, retract(point, step, tied)
-    states = [part.evaluate(place).on(tied) for place in places]
+    first_end, last_end = (part.evaluate(retract(point, own, tied)) for own in (-step, step))
+    states = [first_end.on(tied), middle, last_end.on(tied)]
     if any(math.isinf(own.cost) for own in states):
         return False
     behind, here, ahead = (tied.frame(own.point).coordinates(own.gradient) for own in states)
