@@ -14,10 +14,7 @@ from ..regression import rivals
 from .readings import Tapering
 
 _FEWEST = 5  # Readings. Any fit can bend to fewer.
-
-
-def _deviances(estimate: Estimate) -> Array:
-    return estimate.loss.deviances(estimate.loss.fitted(estimate.point))
+_CLEAR = 0.1  # A gain in the held-out score of a tenth of the error.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,22 +26,17 @@ class Monotone(Tapering):
 
 
 def _signal_rival(plan: Plan, found: Fit, _: object) -> Plan | None:
-    """Follow the path again under monotone weights, and take that fit if it explains more.
+    """Follow the path again under monotone weights, and take that fit if it predicts better.
 
     A few readings can hold most of the signal, as the low frequencies of an image do. They look
     faulty at the start, and the others then say too little of that signal to win them back.
     """
-    if found.verdict is None:
+    if found.verdict is None or np.count_nonzero(found.estimate.loss.robustness == 0) < _FEWEST:
         return None
-    limit, noise = found.trained.noise.law.limit, plan.blank.noise
-    missed = np.count_nonzero(_deviances(found.trained) > limit)
-    if missed < _FEWEST:
-        return None
-    monotone = Monotone(least=noise.least, last=noise.last)
-    rival = fit(replace(plan, blank=replace(plan.blank, noise=monotone)))
+    noise = Monotone(least=plan.blank.noise.least, last=plan.blank.noise.last)
+    rival = fit(replace(plan, blank=replace(plan.blank, noise=noise)))
     assert rival.verdict is not None
-    restored = missed - np.count_nonzero(_deviances(rival.trained) > limit)
-    if restored < _FEWEST or rival.verdict.validation.score <= found.verdict.validation.score:
+    if rival.verdict.validation.score < found.verdict.validation.score + _CLEAR:
         return None
     return replace(plan.finishing(rival.estimate, rival.verdict), rivals=plan.rivals[1:])
 
