@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -44,6 +44,7 @@ _FAR_PAST = 100.0  # Times the deviance of the largest misfit: where outliers be
 _STRAY = 4.0  # Times the size that a pattern gives a cell: where it is no part of the pattern.
 _SPOILED = 0.25  # A share of scattered outliers, from which they may hide a peak.
 _MOST_SIFTINGS = 3  # Each at least halves the size of the outliers that are searched.
+_ENOUGH = 2**16  # Outliers, to tell their typical size by.
 _SLOPES = 0.3  # Cells on the slopes of a peak, for each at its top. A bell has 0.5 or more.
 
 
@@ -56,15 +57,16 @@ class Misfit(Mixture):
         return replace(estimate, noise=replace(self, weighting=weighting))
 
 
-def _crowded_modes(cells: Flagged, store: Store) -> Array:
+def _crowded_modes(indices: Sequence[Array], store: Store) -> Array:
     """Count for each outlier its slices that hold more outliers than chance would give them.
 
     The test is the stricter, the more outliers there are. A few must be able to gather, and a
     false alarm costs little then.
     """
-    rate, modes = len(cells) / store.summary.count, np.zeros(len(cells), dtype=np.int8)
-    level = min(1 / (2 * len(cells) + 1), _MOST_LIKELY)
-    for index, counts in zip(cells.indices, store.summary.slice_counts, strict=True):
+    count = len(indices[0])
+    rate, modes = count / store.summary.count, np.zeros(count, dtype=np.int8)
+    level = min(1 / (2 * count + 1), _MOST_LIKELY)
+    for index, counts in zip(indices, store.summary.slice_counts, strict=True):
         found = np.bincount(index, minlength=len(counts))
         crowded = (found > 1) & (special.bdtrc(found - 1, counts, rate) < level)
         if crowded.any():
@@ -227,7 +229,7 @@ def _gathered(
     is_stray = ~sifted
     is_stray[sifted] = _strays(cells.take(sifted), modes[sifted], store.shape)
     is_scattered = is_stray.copy()
-    is_scattered[is_stray] = _crowded_modes(cells.take(is_stray), store) < 2
+    is_scattered[is_stray] = _crowded_modes(cells.take(is_stray).indices, store) < 2
     # Gross outliers that fall within a peak by chance are no part of its pattern.
     if not _is_pattern(estimate, cells.take((modes > 1) & ~is_scattered)):
         return None
@@ -269,16 +271,21 @@ def _challenges(estimate: CellEstimate, cells: Flagged) -> Iterator[_Challenge |
     it ruins the rival. The scattered ones show their size, so whatever is as large is set aside.
     """
     sizes, sifted = np.abs(cells.shift), np.ones(len(cells), dtype=bool)
+    indices = list(cells.indices)
     for _ in range(1 + _MOST_SIFTINGS):
         modes = np.zeros(len(cells), dtype=np.int8)
-        modes[sifted] = _crowded_modes(cells.take(sifted), estimate.loss.store)
-        yield _gathered(estimate, cells, sifted, modes)
-        scattered = sizes[sifted & (modes == 0)]
-        if not len(scattered) or np.mean(modes == 0) < _SPOILED:
+        modes[sifted] = _crowded_modes(indices, estimate.loss.store)
+        if modes.max() > 1:
+            yield _gathered(estimate, cells, sifted, modes)
+        some = slice(None, None, len(cells) // _ENOUGH + 1)
+        scattered = sizes[some][sifted[some] & (modes[some] == 0)]
+        if not len(scattered) or np.mean(modes[some] == 0) < _SPOILED:
             break
         sifted = sizes < np.median(scattered) / 2
-        if not sifted.any():
+        places = np.flatnonzero(sifted)
+        if not len(places):
             break
+        indices = [index[places] for index in cells.indices]
     yield _summit(estimate, cells)
 
 
@@ -287,7 +294,8 @@ def peak_rival(plan: Plan, found: Fit, model: Model, *, rank: Shape | None) -> P
     estimate, flagged = found.estimate, model.flagged
     if not len(flagged):
         return None
-    cells = replace(flagged, shift=flagged.shift / estimate.task.units.at(flagged.indices))
+    units = estimate.task.units
+    cells = replace(flagged, shift=flagged.shift / units.at(flagged.indices)) if units else flagged
     # An automatic rank has room for the peak. A small one comes first, since it extrapolates less.
     own = plain_rank(estimate)
     caps = [tuple(min(r, most) + 1 for r in own) for most in (SMALL_RANK, max(own))]
