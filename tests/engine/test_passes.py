@@ -138,6 +138,14 @@ def test_elementary_functions_are_right_to_rounding(ours, theirs):
         assert_allclose([ours(x) for x in values], theirs(values), rtol=2e-15, atol=1e-306)
 
 
+@pytest.mark.parametrize(
+    ("ours", "theirs"), [(elementary.gammaln, special.gammaln), (elementary.psi, special.psi)]
+)
+def test_the_gamma_functions_are_scipys(ours, theirs):
+    values = np.r_[np.geomspace(1e-200, 1e200, 3000), np.linspace(0.01, 30, 999)]
+    assert_allclose([ours(x) for x in values], theirs(values), rtol=1e-14, atol=2e-14)
+
+
 def test_powers_are_numpys():
     values = np.array([-np.inf, -2.5, -2, -1, -0.5, 0, 0.5, 1, 2, 3, np.inf])
     with np.errstate(all="ignore"):

@@ -24,6 +24,9 @@ _LOG_2 = (0.693147180369123816490, 1.90821492927058770002e-10)  # Its leading bi
 _ROUNDER = 1.5 * 2.0**52  # Adding it leaves the nearest integer in the low bits.
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
 _LOG_SERIES = tuple(2 / k for k in range(19, 0, -2))
+_BERNOULLI = special.bernoulli(14)[2::2].tolist()
+_STIRLING_SERIES = tuple(b / (2 * k * (2 * k - 1)) for k, b in enumerate(_BERNOULLI, 1))
+_DIGAMMA_SERIES = tuple(b / (2 * k) for k, b in enumerate(_BERNOULLI, 1))
 _PRODUCT = 2000  # So many factors within the root of 2 of one cannot overflow.
 _ROOT_OF_A_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
@@ -126,6 +129,30 @@ def expit(x: float) -> float:
     """Return ``1 / (1 + e^-x)``."""
     small = exp(-abs(x))
     return (small if x < 0 else 1.0) / (1 + small)
+
+
+@_inlined
+def gammaln(x: float) -> float:
+    """Return ``log Gamma(x)`` for ``x`` of at least 0, by Stirling's series at ``x + 8``."""
+    near = min(x, 1e15)  # Past this, the steps change nothing.
+    z, pairs, c = x + 8, near * (near + 7), _STIRLING_SERIES
+    steps = pairs * (pairs + 6) * (pairs + 10) * (pairs + 12)
+    v = 1 / (z * z)
+    series = (c[0] + v * (c[1] + v * (c[2] + v * (c[3] + v * (c[4] + v * (c[5] + v * c[6])))))) / z
+    value = (z - 0.5) * log(z) - z + math.log(2 * math.pi) / 2 + series - log(steps)
+    return np.nan if x < 0 else value
+
+
+@_inlined
+def psi(x: float) -> float:
+    """Return the derivative of :func:`gammaln`."""
+    near = min(x, 1e15)
+    z, pairs, c = x + 8, near * (near + 7), _DIGAMMA_SERIES
+    outer, inner = pairs * (pairs + 12), (pairs + 6) * (pairs + 10)
+    steps = (2 * near + 7) * ((2 * pairs + 12) * inner + (2 * pairs + 16) * outer) / (outer * inner)
+    v = 1 / (z * z)
+    series = v * (c[0] + v * (c[1] + v * (c[2] + v * (c[3] + v * (c[4] + v * (c[5] + v * c[6]))))))
+    return np.nan if x < 0 else log(z) - 0.5 / z - series - steps
 
 
 @_inlined

@@ -14,7 +14,8 @@ from ..tracer.symbols import REDUCTIONS, TapeStep, total
 _LITERALS = (0, 0.5, -0.5, 1, -1, 2, -2)  # The compiler can simplify the arithmetic with these.
 _CASTS = {bool: "numba.boolean", int: "numba.int64", float: "numba.float64"}
 _AS_FLOAT = {bool: "(1.0 if {0} else 0.0)", int: "numba.float64({0})", float: "{0}"}
-_LONG = ("exp", "log", "log1p", "expit", "erfcx", "log_ndtr", "logaddexp", "power")
+_GAMMAS = ("gammaln", "psi", "betaln")
+_LONG = ("exp", "log", "log1p", "expit", "erfcx", "log_ndtr", "logaddexp", "power", *_GAMMAS)
 
 # The functions that these name are in ``elementary``.
 _OPERATIONS = {
@@ -53,7 +54,9 @@ _OPERATIONS = {
     "expm1": "math.expm1({0})",
     "erf": "math.erf({0})",
     "erfc": "math.erfc({0})",
-    "gammaln": "math.lgamma({0})",
+    "gammaln": "gammaln({0})",
+    "psi": "psi({0})",
+    "betaln": "gammaln({0}) + gammaln({1}) - gammaln({0} + {1})",
     "exp": "exp({0})",
     "log": "log({0})",
     "log1p": "log1p({0})",
