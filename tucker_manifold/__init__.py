@@ -11,9 +11,11 @@ from .doubts import FitWarning
 from .families.base import Family
 from .families.bernoulli import Bernoulli
 from .families.beta import Beta
+from .families.beta_binomial import BetaBinomial
 from .families.binomial import Binomial
 from .families.censored import CensoredGaussian
 from .families.checks import check_family
+from .families.dirichlet_multinomial import DirichletMultinomial
 from .families.gamma import Gamma
 from .families.gaussian import Gaussian
 from .families.huber import Huber
@@ -21,12 +23,13 @@ from .families.mixed import Mixed
 from .families.multinomial import Multinomial
 from .families.negative_binomial import NegativeBinomial
 from .families.ordinal import Ordinal
+from .families.parameters import Parameter
 from .families.poisson import Poisson
 from .families.quantile import Quantile
 from .families.student import StudentT
 from .families.tweedie import Tweedie
 from .families.weibull import Weibull
-from .families.zero_inflated import ZeroInflatedPoisson
+from .families.zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
 from .loading import load
 from .losses.automatic import AutogradLoss
 from .losses.base import Loss
@@ -67,10 +70,12 @@ __all__ = [
     "AutogradLoss",
     "Bernoulli",
     "Beta",
+    "BetaBinomial",
     "Binomial",
     "CensoredGaussian",
     "Covariates",
     "Decomposition",
+    "DirichletMultinomial",
     "EntrywiseLoss",
     "Family",
     "FitWarning",
@@ -87,6 +92,7 @@ __all__ = [
     "OperatorLoss",
     "Ordered",
     "Ordinal",
+    "Parameter",
     "Penalty",
     "Poisson",
     "PrunedGradientDescent",
@@ -102,6 +108,7 @@ __all__ = [
     "TuckerTangent",
     "Tweedie",
     "Weibull",
+    "ZeroInflatedNegativeBinomial",
     "ZeroInflatedPoisson",
     "analysis",
     "check_family",

@@ -88,6 +88,7 @@ def _are_cells(indices: Sequence[Array] | Array, shape: Shape) -> bool:
 def _checks_of_uncertainty(known: Uncertainty, shape: Shape) -> Iterator[bool]:
     yield known.point.shape == shape
     yield known.quantiles.shape == SCORES.shape
+    yield known.law_quantiles is None or known.law_quantiles.shape == SCORES.shape
     yield all(_broadcasts(table, shape) for table in (*known.noise.tables, *known.unseen))
     yield all(scales.shape == (shape[k],) for k, scales in known.units.scales.items())
     if known.noise.function is not None:
@@ -110,15 +111,16 @@ def _checks_of_uncertainty(known: Uncertainty, shape: Shape) -> Iterator[bool]:
 def _checks_of_decomposition(fit: Decomposition) -> Iterator[bool]:
     shape, size, layout = fit.shape, math.prod(fit.shape), fit.layout
     yield len(fit.history) > 0
-    TuckerManifold(shape, fit.rank).validate_point(fit.low_rank)
-    yield all(_are_below(modes, len(shape)) for modes in (fit.specification.whole, *fit.tied))
+    whole = fit.low_rank.shape  # With any mode of predictors.
+    TuckerManifold(whole, fit.rank).validate_point(fit.low_rank)
+    yield all(_are_below(modes, len(whole)) for modes in (fit.specification.whole, *fit.tied))
     tables = [layout.offset, layout.weights, *layout.inputs.values()]
     yield all(_broadcasts(table, shape) for table in tables if table is not None)
     yield from _checks_of_cells(fit.flagged, shape)
     if fit.labels is not None:
         yield from _checks_of_labels(fit.labels, shape)
     if fit.uncertainty is not None:
-        yield from _checks_of_uncertainty(fit.uncertainty, shape)
+        yield from _checks_of_uncertainty(fit.uncertainty, whole)
     if fit.suspects is not None:
         yield from _checks_of_cells(fit.suspects.cells, shape, fit.suspects.variances)
     if fit.design is not None:

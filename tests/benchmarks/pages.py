@@ -14,6 +14,7 @@ PAGES = {
     "speed": "benchmarks.md",
     "scale": "benchmarks.md",
     "toolkit": "benchmarks.md",
+    "densities": "benchmarks.md",
     "any_loss": "benchmarks.md",
     "backends": "benchmarks.md",
     "networks": "benchmarks.md",

@@ -134,16 +134,6 @@ def own_poisson(quick):
         yield f"{side}³", *np.divide(own, built_in)
 
 
-@columns("Beta at 20³", "Seconds")
-def own_beta(quick):
-    truth = signal((20, 20, 20), 2) / 2
-    shares = np.random.default_rng(0).beta(20 * expit(truth), 20 * expit(-truth))
-    tm.decompose(shares, 2, family=BetaLoss()).interval()  # This compiles.
-    fit, seconds = timed(lambda: tm.decompose(shares, 2, family=BetaLoss()))
-    yield "The fit", seconds
-    yield "Its intervals", timed(fit.interval)[1]
-
-
 def beside_riemopt(side, rank):
     """Yield the name of each job, our function for it, and that of ``tucker_riemopt``."""
     import torch

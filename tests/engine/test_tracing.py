@@ -152,6 +152,13 @@ def test_a_changed_parameter_is_seen():
     assert_allclose(family.target(y), y / 2, rtol=1e-6)
 
 
+class Rates(tm.Family):
+    domain = (0, np.inf)
+
+    def loss(self, y, eta):
+        return eta - y * anp.log(eta)
+
+
 class Indexed(tm.Family):
     def loss(self, y, eta):
         return anp.reshape(anp.ravel(y - eta) ** 2, anp.shape(y - eta))
@@ -159,7 +166,7 @@ class Indexed(tm.Family):
 
 @pytest.mark.parametrize(
     ("family", "path"),
-    [(PoissonLoss(), "compiled"), (BetaLoss(), "traced, and runs"), (Indexed(), "autograd")],
+    [(BetaLoss(), "gets the compiled"), (Rates(), "traced, and runs"), (Indexed(), "autograd")],
 )
 def test_the_check_names_the_path(family, path, capsys):
     assert tm.check_family(family, [0.2, 0.5, 0.7])

@@ -34,6 +34,10 @@ LAWS = {
         tm.NegativeBinomial(dispersion=0.5),
         lambda eta: stats.nbinom(2, 2 / (2 + np.exp(eta))),
     ),
+    "zero_inflated_negative_binomial": (
+        tm.ZeroInflatedNegativeBinomial(share=1e-14, dispersion=0.5),
+        lambda eta: stats.nbinom(2, 2 / (2 + np.exp(eta))),
+    ),
     "gamma": (tm.Gamma(), lambda eta: stats.expon(scale=np.exp(eta))),
     "student": (tm.StudentT(degrees=3, scale=0.7), lambda eta: stats.t(3, eta, 0.7)),
     "huber": (tm.Huber(delta=1e3), stats.norm),

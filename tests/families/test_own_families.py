@@ -44,6 +44,9 @@ class Tobit(tm.Family):
     def loss(self, y, eta):
         return anp.where(y > 0, ((y - eta) / self.unit) ** 2 / 2, -norm.logcdf(-eta / self.unit))
 
+    def mean(self, eta):
+        return eta * norm.cdf(eta / self.unit) + self.unit * norm.pdf(eta / self.unit)
+
 
 class Scaled(tm.Family):
     def __init__(self, link=anp.exp):

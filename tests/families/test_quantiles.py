@@ -6,6 +6,7 @@ import pytest
 from scipy import special, stats
 
 import tucker_manifold as tm
+from tucker_manifold.families.recognition import as_law
 from tucker_manifold.families.working import working_family
 
 ETA = np.random.default_rng(0).uniform(-4, 7, 300)
@@ -78,7 +79,8 @@ def test_extreme_means_have_quantiles():
 def test_closed_forms_agree_with_the_search(family, score):
     dispersion = np.linspace(0.1, 2, len(ETA))
     found = family.response_at(score, ETA, dispersion)
-    searched = tm.Family.response_at(family, score, ETA, dispersion)
+    mere_loss = as_law(family, discrete=False, whole=False)
+    searched = tm.Family.response_at(mere_loss, score, ETA, dispersion)
     np.testing.assert_allclose(found, searched, rtol=1e-4, atol=1e-5)
     free = found != 0
     goal = score * np.sqrt(dispersion[free])

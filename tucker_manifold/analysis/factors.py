@@ -24,7 +24,7 @@ def point_and_names(fit: Subject) -> tuple[TuckerPoint, Labels]:
     from them depends on the tensor alone. Modes and slices with no labels are numbered.
     """
     if isinstance(fit, Decomposition):
-        return fit.low_rank, fit.names
+        return fit.low_rank, fit.tensor_names
     given = fit.point if isinstance(fit, OptimizerResult) else fit
     mend = (
         "fit must be a Decomposition, a solver's result on a Tucker manifold, or a core and its "

@@ -5,41 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-import autograd.numpy as anp
 import numpy as np
-from autograd.extend import defvjp, primitive
 from scipy import special
 
-from ..engine.tracer.symbols import Symbol
 from .base import Family, require_positive
 from .inputs import Array
-
-
-def softplus_and_sigmoid(x: Array) -> tuple[Array, Array]:
-    """Return ``log(1 + e^x)`` and its derivative, for any size of ``x``."""
-    if isinstance(x, Symbol):
-        return np.logaddexp(0.0, x), special.expit(x)
-    # Past 40 the first is x and the second is 1, to rounding.
-    power = np.array(x, dtype=float)
-    np.exp(power.clip(-700.0, 40.0, out=power), out=power)
-    value = np.log1p(power)
-    if np.max(x, initial=0.0) > 40:
-        value = np.maximum(value, x)
-    power /= 1 + power
-    return value, power
-
-
-def _mills_ratio(x: Array) -> Array:
-    return np.sqrt(2 / np.pi) / special.erfcx(-x / np.sqrt(2))
-
-
-# Stable forms, with their derivatives for autograd.
-mills = primitive(_mills_ratio)
-defvjp(mills, lambda value, x: lambda cotangent: -cotangent * value * (value + x))
-log_normal_cdf = primitive(special.log_ndtr)
-defvjp(log_normal_cdf, lambda _, x: lambda cotangent: cotangent * mills(x))
-softplus = primitive(lambda x: softplus_and_sigmoid(x)[0])
-defvjp(softplus, lambda value, x: lambda cotangent: cotangent * anp.exp(x - value))
+from .laws import Law, NamedLaw
+from .special import log_normal_cdf, mills, softplus, softplus_and_sigmoid
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,3 +89,6 @@ class Bernoulli(Family):
     def response_at(self, score: float, eta: Array, dispersion: Array | float) -> Array:
         one = Bernoulli.mean(self, eta) > special.ndtr(-score)
         return np.where(np.isnan(eta), np.nan, one) + np.zeros(np.shape(dispersion))
+
+    def law(self, eta: Array, dispersion: Array | float = 1.0) -> Law:
+        return NamedLaw("bernoulli", Bernoulli.mean(self, eta))

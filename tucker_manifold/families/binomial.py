@@ -9,9 +9,10 @@ import numpy as np
 from scipy import special
 
 from .base import Family, require_positive
-from .bernoulli import softplus, softplus_and_sigmoid
 from .inputs import Array, flatten
+from .laws import Law, NamedLaw
 from .quantiles import least_count, variance_ratio
+from .special import softplus, softplus_and_sigmoid
 
 
 def _cdf(k: Array, trials: Array, miss: Array, ratio: Array) -> Array:
@@ -91,3 +92,6 @@ class Binomial(Family):
         guess = count * (1 - miss) + score * np.sqrt(ratio * count * miss * (1 - miss))
         least = least_count(_cdf, special.ndtr(score), guess, count, miss, ratio)
         return np.minimum(least, count).reshape(shape)
+
+    def law(self, eta: Array, dispersion: Array | float = 1.0, trials: Array | None = None) -> Law:
+        return NamedLaw("binom", self._count(trials), special.expit(eta))

@@ -21,7 +21,7 @@ from .negative_binomial import NegativeBinomial
 from .ordinal import Ordinal
 from .poisson import Poisson
 from .tweedie import Tweedie
-from .zero_inflated import ZeroInflatedPoisson
+from .zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
 
 MOST_LEVELS = 11  # A scale from 0 to 10 is the longest in common use.
 _PILE = 0.01  # So large a share of measurements at one extreme is a limit, not chance.
@@ -74,12 +74,15 @@ class Candidate:
     power : float or None
         The power of the mean that the spread multiplies in the variance, if it has a
         spread. The link is the identity at 0, and otherwise that of the pilot.
+    shares : tuple of float
+        The values to try for a further argument of the law, if it has one.
     """
 
     family: Family
     pilot: Family
-    law: Callable[[Array, Array, float], Array] | None = None
+    law: Callable[..., Array] | None = None
     power: float | None = None
+    shares: tuple[float, ...] = ()
 
 
 def evident_family(support: Support) -> Family | None:
@@ -106,7 +109,12 @@ def _for_counts(support: Support) -> list[Candidate]:
     ]
     if support.low > 0:
         return [*found, on_logs(Gamma(), law=distributions.gamma_cdf, power=2)]
-    return [*found, on_logs(ZeroInflatedPoisson(), law=distributions.zero_inflated_cdf, power=2)]
+    both = distributions.inflated_negative_binomial_cdf
+    return [
+        *found,
+        on_logs(ZeroInflatedPoisson(), law=distributions.zero_inflated_cdf, power=2),
+        on_logs(ZeroInflatedNegativeBinomial(), law=both, power=2, shares=(0.15, 0.4, 0.65, 0.85)),
+    ]
 
 
 def _for_shares(support: Support) -> list[Candidate]:
@@ -145,8 +153,8 @@ def candidates(support: Support, y: Array, offset: Array | None) -> list[Candida
     if support.counts:
         # A pilot's own error counts against Poisson, which has no spread to take it up. So the
         # next candidate is one that is Poisson at heart.
-        poisson, spread, other = _for_counts(support)
-        found = [poisson, spread, gaussian, other]
+        poisson, spread, *others = _for_counts(support)
+        found = [poisson, spread, gaussian, *others]
     elif support.shares:
         found = _for_shares(support)
     elif not support.levels:

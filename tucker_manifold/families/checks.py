@@ -13,16 +13,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .base import Family, overrides, robust_scale
+from .densities import has_density
 from .derived import absurd_predictions, path_of
-from .domains import onto
+from .domains import onto, require_domain
 from .fibrewise import absurd_means, check_fibres
 from .inputs import Array, Inputs, flatten, select
 from .mixed import Mixed
+from .predictors import check_predictors
+from .recognition import check_total
 from .registry import as_family, is_built_in
 from .working import source_family, working_family
 
 _PROBES = (0.0, 1.0, 2.0, 5.0, 0.3, 2.6, -0.7)
 _FIBRES = ((1.0, 2.0, 5.0), (4.0, 3.0, 1.0))
+_LONGEST_STEP = 0.01  # Of a difference, in that step size.
 _MOVES = (-1.13, -0.29, 0.41, 1.37)  # From each response's initial predictor, in its step size.
 _AUTOGRAD = (
     "Write loss with `import autograd.numpy as anp`, not with plain numpy, scipy or math, "
@@ -90,6 +94,7 @@ def check_family(
 ) -> bool:
     """Test a family's methods against its loss, raise on the first fault, and print its path.
 
+    A log density must sum or integrate to 1, at its parameters and at others nearby.
     The loss must work cell by cell on arrays, be finite in its domain and have a least
     value. The gradient and curvature must match finite differences, the target must
     minimise the loss, and predictions must be finite. A derived mean must be the one response
@@ -121,6 +126,16 @@ def check_family(
         With the fault and its mend.
     """
     family = as_family(family)
+    if family.predictors:
+        y = np.ravel(np.array(_PROBES if responses is None else responses, dtype=float))
+        check_predictors(
+            family, y, {k: np.broadcast_to(v, y.shape) for k, v in (inputs or {}).items()}
+        )
+        if not quiet:
+            print(
+                f"{type(family).__name__} passes. It runs on NumPy, with its predictors together."
+            )
+        return True
     if family.along is not None:
         y = np.atleast_2d(np.array(_FIBRES if responses is None else responses, dtype=float))
         given = {"trials": y.sum(axis=-1, keepdims=True), **(inputs or {})}
@@ -172,13 +187,8 @@ def checked_samples(
 
 
 def _check_declarations(family: Family, inputs: Inputs) -> None:
-    name, domain = type(family).__name__, family.domain
-    if (
-        np.shape(domain) != (2,)
-        or np.asarray(domain).dtype.kind not in "iuf"
-        or not domain[0] < domain[1]
-    ):
-        raise ValueError(f"{name}.domain must be a pair (low, high) in order, not {domain!r}.")
+    name = type(family).__name__
+    require_domain(f"{name}.domain", family.domain)
     for key, required in family.input_names.items():
         if required and key not in inputs:
             raise ValueError(
@@ -253,12 +263,15 @@ def _matches(
 ) -> bool:
     """Tell whether some step's difference confirms the derivative at nearly all cells."""
     confirmed = np.zeros(eta.shape, dtype=bool)
+    # Terms that cancel leave more rounding than the size of the result suggests.
+    nearby = [function(eta + 1e-9 * k * size) for k in range(5)]
+    noise = 2 * np.abs(np.diff(nearby, 2, axis=0)).max(axis=0)
     for step in size * 10.0 ** -np.arange(2.0, 9.0, 2)[:, None]:
         ahead, behind = function(eta + step), function(eta - step)
         rounding = 1e-14 * (np.abs(ahead) + np.abs(behind) + np.abs(derivative * eta)) / step
         error = np.abs((ahead - behind) / (2 * step) - derivative)
         slack = 1e-3 * np.abs(derivative) + 1e-9 * np.median(np.abs(derivative))
-        confirmed |= error <= slack + rounding
+        confirmed |= error <= slack + rounding + noise / (_LONGEST_STEP * size)
     return bool(confirmed.mean() >= 0.95)  # A loss may have kinks.
 
 
@@ -309,6 +322,9 @@ def _check(sample: _Sample) -> None:
     probes, eta, size = _probes(sample, initial)
     _check_derivatives(probes, eta, size)
     _check_least_loss(_Sample(working.family, probes.y, probes.inputs), eta)
+    if has_density(sample.family):
+        check_total(sample.family, initial, sample.inputs)
+        return
     bad = ~np.isfinite(probes.call("mean", eta))
     if bad.any() and not overrides(sample.family, "mean"):
         raise ValueError(

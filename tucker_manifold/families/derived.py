@@ -6,10 +6,11 @@ import numpy as np
 
 from .base import Family, overrides
 from .constant import representatives
+from .densities import DerivedLaw, has_density
 from .formula import formula_of
 from .inputs import Array, Inputs, flatten, select
 from .tracing import trace_of
-from .working import working_family
+from .working import source_family, working_family
 
 _PROBES = 12  # Cells, at each of whose predictors all responses are tried.
 _RESPONSES = 50
@@ -22,7 +23,7 @@ def absurd_predictions(family: Family, y: Array, inputs: Inputs, *, made_up: boo
     Both rest on the response that a predictor fits best, so there must be exactly one.
     """
     lacking = [name for name in ("mean", "response_at") if not overrides(family, name)]
-    if not lacking or len(np.unique(y)) < 3:
+    if has_density(family) or not lacking or len(np.unique(y)) < 3:
         return ""
     # A made-up negative response may lie outside a support that the family has not declared.
     responses = np.linspace(max(y.min(), 0.0) if made_up else y.min(), y.max(), _RESPONSES)
@@ -79,10 +80,20 @@ def path_of(family: Family, y: Array, inputs: Inputs) -> str:
     )
 
 
+def has_derived_law(family: Family) -> bool:
+    """Tell whether a family's quantiles, and so its intervals, come from its log density."""
+    return has_density(family) and not overrides(family, "response_at")
+
+
 def information(family: Family, eta: Array, inputs: Inputs) -> Array:
     """Return about the deviance of a unit error in the predictor."""
     if family.quadratic:
         return np.ones(len(eta))
+    if has_derived_law(source_family(family)):
+        found = DerivedLaw(
+            source_family(family), family.inside(eta, **inputs), inputs
+        ).information()
+        return np.nan_to_num(found, posinf=0.0)
     with np.errstate(all="ignore"):
         y = np.array(family.mean(eta, **inputs), dtype=float)
         # A mean between whole responses, such as a probability, gives way to the median.

@@ -39,6 +39,13 @@ def zero_inflated_cdf(y: Array, mean: Array, spread: float) -> Array:
     return (spread + special.pdtr(np.floor(y), mean * (1 + spread))) / (1 + spread)
 
 
+def inflated_negative_binomial_cdf(y: Array, mean: Array, spread: float, share: float) -> Array:
+    """Counts of variance ``mean + spread mean^2``. Extra zeros give a ``share`` of the spread."""
+    odds = share * spread
+    counts = negative_binomial_cdf(y, mean * (1 + odds), (spread - odds) / (1 + odds))
+    return (odds + counts) / (1 + odds)
+
+
 def tweedie_cdf(y: Array, mean: Array, spread: float) -> Array:
     """The Tweedie law with variance ``spread mean^1.5``: a Poisson sum of exponential amounts.
 

@@ -9,13 +9,18 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from .base import Family, overrides
-from .inputs import Array, Inputs
+from .densities import has_density
+from .inputs import Array, Inputs, select
+from .laws import Law, NamedLaw
 
 _DIFFERENCE = 1e-5
 _SINGULAR = 1e-7  # Of the largest curvature. A softmax has none along a fibre of ones.
 _NEWTON_STEPS = 40
+_FRESH_HESSIANS = 2  # Steps. Each Hessian takes as many gradients as a fibre has cells, twice over.
+_AT_THE_LEAST = 1e-4  # A gain in the loss.
 _MEND = (
     "A family with `along` gets whole fibres on the last axis. Return one value a fibre, as "
     "anp.sum(..., -1) does, and write it with `import autograd.numpy as anp`."
@@ -49,25 +54,29 @@ def degrees_of_freedom(family: Family, y: Array, inputs: Inputs) -> int:
     return max(int((sizes > _SINGULAR * sizes.max(axis=-1, keepdims=True)).sum(axis=-1).max()), 1)
 
 
-def best_predictors(family: Family, y: Array, inputs: Inputs) -> Array:
-    """Return the predictors that fit each fibre best, by damped Newton steps from zero."""
+def best_predictors(family: Family, y: Array, inputs: Inputs, start: Array | None = None) -> Array:
+    """Return the predictors that fit each fibre best, by damped Newton steps."""
     if overrides(family, "target"):
         return family.target(y, **inputs)
-    eta, lengths = np.zeros(y.shape), np.ones((len(y), 1))
-    loss = family.loss(y, eta, **inputs)
-    for _ in range(_NEWTON_STEPS):
-        values, vectors = np.linalg.eigh(hessians(family, y, eta, inputs))
-        values = np.abs(values)
-        inverses = (values > _SINGULAR * values.max(axis=-1, keepdims=True)) / (values + 1e-300)
-        slopes = np.einsum("nkj,nk->nj", vectors, family.gradient(y, eta, **inputs))
-        trial = eta - lengths * np.einsum("nkj,nj->nk", vectors, slopes * inverses)
-        gains = loss - family.loss(y, trial, **inputs)
-        better = gains > 0
-        eta[better], loss = trial[better], np.where(better, loss - gains, loss)
-        lengths = np.where(better[:, None], np.minimum(2 * lengths, 1.0), lengths / 4)
-        if not (np.abs(gains) > 1e-6).any():
+    best = np.zeros(y.shape) if start is None else np.array(start)
+    rows, lengths = np.arange(len(y)), np.ones((len(y), 1))
+    for step in range(_NEWTON_STEPS):
+        eta, own = best[rows], select(inputs, rows)
+        if step % _FRESH_HESSIANS == 0:
+            values, vectors = np.linalg.eigh(hessians(family, y[rows], eta, own))
+            values = np.abs(values)
+            sizes = (values > _SINGULAR * values.max(axis=-1, keepdims=True)) / (values + 1e-300)
+            inverses = (vectors * sizes[:, None]) @ vectors.swapaxes(1, 2)
+        loss, slopes = family.loss_and_gradient(y[rows], eta, **own)
+        trial = eta - lengths * np.einsum("nkj,nj->nk", inverses, slopes)
+        gains = loss - family.loss(y[rows], trial, **own)
+        best[rows[gains > 0]] = trial[gains > 0]
+        lengths = np.where(gains[:, None] > 0, np.minimum(2 * lengths, 1.0), lengths / 4)
+        going = ~(np.abs(gains) < _AT_THE_LEAST)
+        rows, lengths, inverses = rows[going], lengths[going], inverses[going]
+        if not len(rows):
             break
-    return eta
+    return best
 
 
 def least_losses(family: Family, y: Array, targets: Array, inputs: Inputs) -> Array:
@@ -100,15 +109,59 @@ def fibre_mean(family: Family, eta: Array, inputs: Inputs) -> Array:
     return y
 
 
+def _covariances(family: Family, mean: Array, eta: Array, inputs: Inputs) -> Array:
+    """Return those of each fibre's responses, as the information implies them."""
+    moves = _response_moves(family, mean, eta, inputs)
+    return moves @ hessians(family, mean, eta, inputs) @ moves.swapaxes(1, 2)
+
+
+class _NormalFibres(NamedLaw):
+    """The normal law that stands in for that of a fibre. Only a log density is exact."""
+
+    def __init__(self, family: Family, eta: Array, dispersion: float, inputs: Inputs) -> None:
+        self._family, self._eta, self._inputs = family, eta, inputs
+        mean = fibre_mean(family, eta, inputs)
+        self._covariances = dispersion * _covariances(family, mean, eta, inputs)
+        deviations = np.sqrt(np.einsum("nkk->nk", self._covariances).clip(1e-300))
+        super().__init__("norm", mean, deviations)
+
+    def log_density(self, y: Array) -> Array:
+        if not has_density(self._family):
+            raise ValueError(
+                f"The loss of {type(self._family).__name__} may lack some terms of its likelihood. "
+                "Write log_density, with every term in it, in place of loss."
+            )
+        return self._family.log_density(y, self._eta, **self._inputs)
+
+    def draw(self, generator: np.random.Generator) -> Array:
+        sizes, axes = np.linalg.eigh(self._covariances)
+        noise = np.sqrt(sizes.clip(0.0)) * generator.standard_normal(self.shape)
+        y = self.mean() + np.einsum("nkj,nj->nk", axes, noise)
+        if not self._family.discrete:
+            return y
+        # Rounding the running sum keeps a total.
+        totals, y = y.sum(axis=1, keepdims=True), y.clip(0.0) + 1e-300
+        running = np.cumsum(y, axis=1) * totals / y.sum(axis=1, keepdims=True)
+        return np.diff(np.round(running), axis=1, prepend=0.0)
+
+
+def fibre_law(family: Family, eta: Array, dispersion: float, inputs: Inputs) -> Law:
+    """Return the law of some fibres."""
+    if overrides(family, "law"):
+        return family.law(eta, dispersion, **inputs)
+    return _NormalFibres(family, eta, dispersion, inputs)
+
+
 def fibre_quantile(
     family: Family, score: float, dispersion: float, eta: Array, inputs: Inputs
 ) -> Array:
     """Return each cell's quantile, by default from a normal law with the information's variance."""
     if overrides(family, "response_at"):
         return family.response_at(score, eta, dispersion, **inputs)
+    if overrides(family, "law"):
+        return family.law(eta, **inputs).quantile(special.ndtr(score))
     mean = fibre_mean(family, eta, inputs)
-    moves = _response_moves(family, mean, eta, inputs)
-    variances = np.einsum("nkj,nji,nki->nk", moves, hessians(family, mean, eta, inputs), moves)
+    variances = np.einsum("nkk->nk", _covariances(family, mean, eta, inputs))
     shift = score * np.sqrt(dispersion * variances.clip(0.0))
     if degrees_of_freedom(family, mean, inputs) == eta.shape[-1] or (mean < 0).any():
         return mean + shift

@@ -12,10 +12,12 @@ import numpy as np
 
 from ..engine.kernels.source import Loop, can_compile
 from ..engine.tracer.formula import Formula, Results, Slot
-from ..engine.tracer.symbols import Symbol, kind_of
+from ..engine.tracer.symbols import Symbol
 from .base import Family
 from .inputs import Array, Inputs
 from .mixed import Mixed
+from .parameters import input_kinds, with_slice_values
+from .working import source_family
 
 _MOST_CONSTANTS = 40  # A long chain of cases, as for very many levels, is quicker in NumPy.
 _MOST_KINDS = 4  # Distinct families of a mixed one, since each cell pays for all of them.
@@ -48,6 +50,7 @@ class FamilyFormula:
         """Return the formula's inputs, given the family's."""
         if self.tables:
             return tuple(table.take(given["member"]) for table in self.tables)
+        given = with_slice_values(source_family(self.family), given)
         return tuple(given[name] for name in self.names)
 
 
@@ -91,7 +94,7 @@ def formula_of(family: Family, inputs: Inputs) -> FamilyFormula | None:
         terms, slots = partial(_mixed_terms, kinds), [Slot(), Slot()]
     else:
         terms = partial(_plain_terms, family, names)
-        slots = [Slot(kind_of(inputs[name])) for name in names]
+        slots = [Slot(kind) for kind in input_kinds(source_family(family), inputs).values()]
     try:
         formula = Formula.of(terms, [Slot(), Slot(), Slot(), *slots])
     except Exception:  # A user's code may fail on symbols in any way.

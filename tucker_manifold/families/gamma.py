@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from .inputs import Array
+from .laws import Law, NamedLaw
 from .poisson import LogLinkFamily
 
 _LEAST_DISPERSION = 1e-30  # Its deviation is below rounding, yet its inverse is finite.
@@ -37,3 +38,8 @@ class Gamma(LogLinkFamily):
         shape = 1 / np.maximum(dispersion, _LEAST_DISPERSION)
         response = np.exp(eta) * special.gammaincinv(shape, special.ndtr(score)) / shape
         return np.maximum(response, np.finfo(float).tiny)
+
+    def law(self, eta: Array, dispersion: Array | float = 1.0) -> Law:
+        # The mean deviance is the dispersion phi times about 1 + phi / 6.
+        squared = 3 * np.expm1(np.log1p(np.maximum(dispersion, _LEAST_DISPERSION) / 1.5) / 2)
+        return NamedLaw("gamma", 1 / squared, scale=np.exp(eta) * squared)

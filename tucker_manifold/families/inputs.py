@@ -41,20 +41,26 @@ def declared_inputs(loss: Callable[..., Any]) -> dict[str, bool]:
     }
 
 
-def ignoring_other_inputs(method: Any) -> Any:
-    """Return a class's method in a form that drops the inputs which it does not name."""
+def with_own_inputs(method: Any, bind: Callable[[Any, Inputs], Any] | None = None) -> Any:
+    """Return a class's method in a form that drops the inputs which it does not name.
+
+    It is called on ``bind(family, inputs)``, in place of the family.
+    """
     if isinstance(method, staticmethod | classmethod):
-        inner = ignoring_other_inputs(method.__func__)
+        inner = with_own_inputs(method.__func__)
         return method if inner is method.__func__ else type(method)(inner)
-    if not inspect.isfunction(method) or hasattr(method, "named") or takes_any_input(method):
+    if not inspect.isfunction(method) or hasattr(method, "sifts"):
         return method
-    named = frozenset(inspect.signature(method).parameters)
+    named = None if takes_any_input(method) else frozenset(inspect.signature(method).parameters)
 
     @functools.wraps(method)
     def call(*arguments: Any, **inputs: Any) -> Any:
         if not inputs:
             return method(*arguments)
-        return method(*arguments, **{name: inputs[name] for name in named.intersection(inputs)})
+        if bind is not None:
+            arguments = (bind(arguments[0], inputs), *arguments[1:])
+        own = inputs if named is None else {name: inputs[name] for name in named & inputs.keys()}
+        return method(*arguments, **own)
 
-    vars(call)["named"] = named
+    vars(call).update({"sifts": True} if named is None else {"sifts": True, "named": named})
     return call

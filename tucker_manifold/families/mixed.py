@@ -18,7 +18,9 @@ import numpy as np
 from .base import Family, require_positive, robust_scale
 from .constant import representatives
 from .inputs import Array, Inputs, flatten, select
+from .laws import JoinedLaw, Law
 from .overdispersed import widened
+from .parameters import by_slice
 from .poisson import Poisson
 from .registry import as_family
 
@@ -111,6 +113,11 @@ class Mixed(Family):
         families = tuple(map(as_family, families))
         if any(isinstance(family, Mixed) for family in families):
             raise ValueError("A Mixed family cannot hold another. Give each slice a plain family.")
+        if any(by_slice(own) or own.predictors or own.along is not None for own in families):
+            raise ValueError(
+                "Mixed takes families of single cells with one predictor, and estimates their "
+                "parameters for each of its own slices. Leave out any per=."
+            )
         for name, values in (("labels", labels), ("dispersions", self.dispersions)):
             if values is not None and len(values) != len(families):
                 raise ValueError(f"{name} has {len(values)} values for {len(families)} families.")
@@ -290,6 +297,16 @@ class Mixed(Family):
     ) -> Array:
         own = dispersion / self._precisions[self._members(inputs)]
         return self._each("response_at", inputs, eta, own, first=(score,))[0]
+
+    def law(self, eta: Array, dispersion: Array | float = 1.0, **inputs: Any) -> Law:
+        members = self._members(inputs)
+        own = dispersion / self._precisions[members]
+        shape, flat, (eta, own) = flatten({**inputs, "member": self._kinds[members]}, eta, own)
+        parts = [
+            (cells, self.families[kind].law(eta[cells], own[cells], **self._own(kind, flat, cells)))
+            for kind, cells in _cells_of_each(flat["member"])
+        ]
+        return JoinedLaw(shape, parts)
 
     def scalable(self, **inputs: Any) -> Array:
         free = self.dispersions is None or self.estimated

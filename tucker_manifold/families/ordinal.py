@@ -12,17 +12,19 @@ from scipy import special
 
 from ..engine.tracer.symbols import by_interval
 from .base import Family
-from .bernoulli import softplus
-from .inputs import Array
-from .joint import JointFamily, JointInformation
+from .inputs import Array, Inputs
+from .joint import Joint, JointInformation
+from .laws import Law
 from .quantiles import variance_ratio
+from .special import softplus
 
 _MOST_LEVELS = 200
+_FURTHEST = 0.3  # Of their size: the most that the cuts are moved beyond their calibration.
 _PRIOR_COUNT = 0.5  # Cells added to each level, so that one never seen keeps a width.
 
 
 @dataclass(frozen=True, kw_only=True)
-class Ordinal(JointFamily):
+class Ordinal(Family):
     """Ordered levels with cumulative logits: ``P(y <= level_k) = expit(cut_k - eta)``.
 
     The loss is ``l = -log P(y)``. Predictions are the expected level, and
@@ -40,7 +42,6 @@ class Ordinal(JointFamily):
 
     levels: Sequence[float] | None = None
     cuts: Sequence[float] | None = None
-    parameter = "cuts"
     support = "its levels, set as in Ordinal(levels=[1, 2, 3])"
 
     def __post_init__(self) -> None:
@@ -165,8 +166,54 @@ class Ordinal(JointFamily):
         best = scipy.optimize.minimize(cost, start, jac=True, bounds=limits, tol=1e-11)
         return replace(family, cuts=np.cumsum(best.x) + centre)
 
-    def joint_information(self, y: Array, eta: Array, weights: Array) -> JointInformation:
-        edges, codes = self._edges(), self._codes(y)
+    def law(self, eta: Array, dispersion: Array | float = 1.0) -> Law:
+        return _LevelsLaw(self, np.asarray(eta, dtype=float))
+
+
+@dataclass(frozen=True)
+class _LevelsLaw(Law):
+    family: Ordinal
+    eta: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.eta.shape
+
+    def mean(self) -> Array:
+        return self.family.mean(self.eta)
+
+    def variance(self) -> Array:
+        squares = self.family.probabilities(self.eta) @ np.square(self.family.levels or ())
+        return squares - self.mean() ** 2
+
+    def log_density(self, y: Array) -> Array:
+        return -self.family.loss(y, self.eta)
+
+    def quantile(self, chance: Any) -> Array:
+        return self.family.response_at(special.ndtri(chance), self.eta, 1.0)
+
+    def tails(self, y: Array) -> tuple[Array, Array]:
+        low, high = self.family._interval(y)
+        return special.expit(low - self.eta), special.expit(self.eta - high)
+
+
+@dataclass(frozen=True)
+class OfCuts(Joint):
+    """The likelihood of ordered levels. Its vector holds the cuts, unless they were given."""
+
+    family: Ordinal
+    free: bool
+
+    def values(self, family: Any) -> Array:
+        return np.array(family.cuts if self.free else ())
+
+    def beyond(self, family: Any, step: Array) -> Family:
+        cuts = self.values(family)
+        cuts += step / max(1.0, np.abs(step).max() / (_FURTHEST * np.abs(cuts).max()))
+        return replace(family, cuts=cuts.tolist()) if (np.diff(cuts) > 0).all() else family
+
+    def information(self, y: Array, eta: Array, weights: Array, inputs: Inputs) -> JointInformation:
+        edges, codes = self.family._edges(), self.family._codes(y)
         across = np.zeros((len(y), len(edges)))
         for ends in (codes, codes + 1):
             chances = special.expit(-np.abs(eta - edges[ends]))
@@ -175,4 +222,5 @@ class Ordinal(JointFamily):
         gaps, differences = np.diff(edges), np.diff(np.eye(len(edges)), axis=0)
         ties = np.bincount(codes, weights, len(gaps)) * np.exp(-gaps) / np.expm1(-gaps) ** 2
         own = (differences.T * ties) @ differences - np.diag(across.sum(axis=0))
-        return JointInformation(-across.sum(axis=1), across[:, 1:-1], own[1:-1, 1:-1])
+        cuts = slice(1, -1 if self.free else 1)
+        return JointInformation(-across.sum(axis=1), across[:, cuts], own[cuts, cuts])

@@ -4,23 +4,27 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .base import Family
+from .base import Family, Parametric
+from .domains import POSITIVE
 from .inputs import Array
-from .negative_binomial import NegativeBinomial
+from .negative_binomial import NegativeBinomial, log_chance
+from .parameters import Parameter
 from .poisson import Poisson
 
 
-@dataclass(frozen=True, kw_only=True)
-class OverdispersedPoisson(Poisson):
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class OverdispersedPoisson(Parametric, Poisson):
     """Counts with Poisson's mean ``m = I exp(eta)``, and the variance ``m + alpha m^2``.
 
     The loss is the negative binomial's, divided by ``I``. Its gradient is Poisson's with the
-    weight ``1 / (1 + alpha m)``.
+    weight ``1 / (1 + alpha m)``. As in a quasi-Poisson model, the overdispersion sets the weights
+    and the intervals. Residuals, draws and likelihoods are those of Poisson's law, which was asked
+    for.
 
     Parameters
     ----------
@@ -30,18 +34,22 @@ class OverdispersedPoisson(Poisson):
         ``alpha``, which is estimated unless given.
     """
 
-    dispersion: float | None = None
+    dispersion: Any = Parameter(1.0, domain=POSITIVE)
 
+    discrete = True
     bound, loss_scale = Poisson.bound, Poisson.loss_scale
-    initial, mean = Poisson.initial, Poisson.mean
+    initial, mean, law = Poisson.initial, Poisson.mean, Poisson.law
 
     @property
     def _counts(self) -> NegativeBinomial:
-        return NegativeBinomial(dispersion=self.dispersion or 1.0)
+        return NegativeBinomial(dispersion=self.dispersion)
 
     @property
     def _rates(self) -> NegativeBinomial:
-        return NegativeBinomial(dispersion=self.intensity * (self.dispersion or 1.0))
+        return NegativeBinomial(dispersion=self.intensity * self.dispersion)
+
+    def log_density(self, y: Any, eta: Any) -> Any:
+        return log_chance(y, eta + math.log(self.intensity), self.dispersion)
 
     def loss(self, y: Any, eta: Any) -> Any:
         return self._rates.loss(self._rate(y), eta)
@@ -65,14 +73,6 @@ class OverdispersedPoisson(Poisson):
         shifted = eta + math.log(self.intensity)
         return self._counts.response_at(score, shifted, dispersion * self.intensity)
 
-    @property
-    def calibrates(self) -> bool:
-        return self.dispersion is None
-
-    def calibrate(self, y: Array, eta: Array) -> OverdispersedPoisson:
-        found = self._counts.calibrate(y, eta + math.log(self.intensity))
-        return replace(self, dispersion=found.dispersion)
-
 
 _LEAST_DISPERSION = 1e-5  # The estimate cannot fall far below this, so it means none.
 _OVERRATED = 1000.0  # Times the weight that a count deserves. The noise model makes up for less.
@@ -92,7 +92,7 @@ def widened(family: Family, largest: Callable[[], float]) -> Family:
 
 def narrowed(free: Family, fitted: Family, y: Array, eta: Array) -> Family | None:
     """Return plain Poisson if a widened family found too little overdispersion to matter."""
-    if not (isinstance(fitted, OverdispersedPoisson) and fitted.dispersion and free.calibrates):
+    if not isinstance(fitted, OverdispersedPoisson) or fitted.calibrates or not free.calibrates:
         return None
     with np.errstate(over="ignore"):  # Neither an outlier nor a wild prediction is a large mean.
         largest = np.minimum(fitted.mean(eta), y).max()

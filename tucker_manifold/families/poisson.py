@@ -10,6 +10,7 @@ import numpy as np
 
 from .base import Family, require_positive
 from .inputs import Array
+from .laws import Law, NamedLaw
 from .quantiles import count_quantile
 
 
@@ -74,3 +75,6 @@ class Poisson(LogLinkFamily):
     def response_at(self, score: float, eta: Array, dispersion: Array | float) -> Array:
         ratio = np.multiply(dispersion, self.intensity)
         return count_quantile(score, self.intensity * np.exp(eta), ratio)
+
+    def law(self, eta: Array, dispersion: Array | float = 1.0) -> Law:
+        return NamedLaw("poisson", self.intensity * np.exp(eta))

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import special
 
 from .base import require_positive, robust_scale
-from .bernoulli import softplus
 from .gaussian import LocationFamily
 from .inputs import Array
 from .quantiles import invert_residual
+from .special import softplus
 
 _REACH = 1e15  # In widths of the corner. Past this a float no longer sees the corner.
 _FLATTEST = 1e-12  # Far from the corner the curvature would round to 0, and no step be finite.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -20,17 +21,17 @@ def variance_ratio(dispersion: Array | float) -> Array:
     return np.maximum(dispersion, 1.0)
 
 
-def least_count(cdf: Callable[..., Array], chance: float, guess: Array, *given: Array) -> Array:
+def least_count(cdf: Callable[..., Array], chance: Any, guess: Array, *given: Array) -> Array:
     """Return the least whole ``k >= 0`` with ``cdf(k, *given) >= chance``, on flat arrays.
 
     It walks from a guess in doubling steps until the answer is enclosed, then halves.
     """
-    counts = np.maximum(np.round(guess), 0.0)
+    counts, chance = np.maximum(np.round(guess), 0.0), np.broadcast_to(chance, guess.shape)
     cells = np.flatnonzero(counts < _LARGEST_WHOLE)
     trial, step = counts[cells], 1.0
     low, high = np.full(len(cells), -1.0), np.full(len(cells), _LARGEST_WHOLE)
     while len(cells):
-        short = cdf(trial, *(values[cells] for values in given)) < chance
+        short = cdf(trial, *(values[cells] for values in given)) < chance[cells]
         low, high = np.where(short, trial, low), np.where(short, high, trial)
         counts[cells], left = high, high - low > 1
         cells, low, high, short = cells[left], low[left], high[left], short[left]
@@ -54,9 +55,9 @@ def count_cdf(k: Array, mean: Array, ratio: Array) -> Array:
     return chances
 
 
-def count_quantile(score: float, mean: Array, ratio: Array) -> Array:
+def count_quantile(score: Any, mean: Array, ratio: Array) -> Array:
     """Invert :func:`count_cdf` at ``Phi(score)``, from Wilson and Hilferty's approximation."""
-    shape, _, (mean, ratio) = flatten({}, mean, ratio)
+    shape, _, (score, mean, ratio) = flatten({}, score, mean, ratio)
     with np.errstate(all="ignore"):
         size = mean / ratio  # Of the gamma law with the same mean and variance.
         root = np.fmax(1 - 1 / (9 * size) + score / (3 * np.sqrt(size)), 0.0)

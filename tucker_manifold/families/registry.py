@@ -5,8 +5,10 @@ from __future__ import annotations
 from .base import Family
 from .bernoulli import Bernoulli
 from .beta import Beta
+from .beta_binomial import BetaBinomial
 from .binomial import Binomial
 from .censored import CensoredGaussian
+from .dirichlet_multinomial import DirichletMultinomial
 from .gamma import Gamma
 from .gaussian import Gaussian
 from .huber import Huber
@@ -19,7 +21,7 @@ from .student import StudentT
 from .tracing import is_from_library
 from .tweedie import Tweedie
 from .weibull import Weibull
-from .zero_inflated import ZeroInflatedPoisson
+from .zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
 
 FAMILIES: dict[str, type[Family]] = {
     "gaussian": Gaussian,
@@ -38,6 +40,9 @@ FAMILIES: dict[str, type[Family]] = {
     "beta": Beta,
     "weibull": Weibull,
     "multinomial": Multinomial,
+    "beta_binomial": BetaBinomial,
+    "zero_inflated_negative_binomial": ZeroInflatedNegativeBinomial,
+    "dirichlet_multinomial": DirichletMultinomial,
 }
 
 

@@ -27,6 +27,7 @@ _LONGEST_STEP = 2.0**64
 _LARGEST_COUNT = 2**14
 _MOST_STEPS = 200
 _ROUNDING = 1e-13  # A value this much smaller than the first may be nothing but rounding.
+_DWINDLED = 0.01  # Of the first value, at two steps in a row. A straight line cannot do that.
 _WIDEST_GAP = 2  # Between neighbouring whole responses, as for the labels -1 and +1.
 _FAR = 15.0  # A predictor at which a bounded mean is near its limit, and still no rounding.
 
@@ -91,6 +92,8 @@ def _search(at: _AtCells, starts: Iterable[Array | float], count: int, fades: bo
     start, first = _first_with_a_sign(at, starts, count)
     side, last, step = np.sign(first), np.abs(first), np.ones(count)
     faint = _ROUNDING * np.abs(first) * fades
+    # Where a formula cancels, its rounding grows again once the function has dwindled.
+    small, dwindled = _DWINDLED * np.abs(first) * fades, np.zeros(count, dtype=bool)
     near, far, crossed = start.copy(), np.full(count, np.nan), np.zeros(count, dtype=bool)
     cells = np.flatnonzero(last > 0)
     while len(cells):
@@ -98,11 +101,12 @@ def _search(at: _AtCells, starts: Iterable[Array | float], count: int, fades: bo
         trial = start[cells] + move
         value = at(cells, trial) * side[cells]
         for stretch in (1.1, 1.2, 1.3, 1.4, 1.5):  # Rounding does not keep its sign.
-            doubt = (value < 0) & (-value < faint[cells])
+            doubt = (value < 0) & ((-value < faint[cells]) | dwindled[cells])
             if doubt.any():
                 again = at(cells[doubt], (start[cells] + stretch * move)[doubt])
                 value[doubt] *= again * side[cells[doubt]] < 0
-        past = (value < 0) | (np.isnan(value) & (last[cells] >= faint[cells]))
+        past = (value < 0) | (np.isnan(value) & (last[cells] >= faint[cells]) & ~dwindled[cells])
+        dwindled[cells] |= (value > 0) & (np.maximum(value, last[cells]) < small[cells])
         far[cells[past]], crossed[cells] = trial[past], value < 0
         near[cells[value > 0]] = trial[value > 0]
         step[cells] *= np.where(value == last[cells], 16, 2)
@@ -124,7 +128,7 @@ def _search(at: _AtCells, starts: Iterable[Array | float], count: int, fades: bo
     return roots
 
 
-def _distinct(columns: list[Array]) -> tuple[Array, Array]:
+def distinct(columns: list[Array]) -> tuple[Array, Array]:
     """Return one cell for each distinct row, in order, and each cell's place among those."""
     order = np.lexsort(columns) if len(columns) > 1 else np.argsort(columns[0])
     new = np.ones(len(order), dtype=bool)
@@ -160,7 +164,7 @@ def solve_increasing(
         Increasing values of ``given`` with their roots, if some are known.
     """
     shape, flat, (values,) = flatten(inputs, given)
-    kept, inverse = _distinct([*flat.values(), values])
+    kept, inverse = distinct([*flat.values(), values])
     values, flat = values[kept], select(flat, kept)
 
     def at(cells: Array, x: Array) -> Array:
@@ -180,6 +184,28 @@ def solve_increasing(
         if len(left):
             roots[left] = search(left)
     return roots[inverse].reshape(shape)
+
+
+def without_false_roots(
+    loss: Function, gradient: Function, y: Array, roots: Array, inputs: Inputs
+) -> Array:
+    """Send a root of the gradient to infinity if it is only the rounding of terms that cancel.
+
+    Such a root lies far out, where the gradient is next to nothing and the loss does not follow it.
+    """
+    far = np.flatnonzero(np.isfinite(roots) & (np.abs(roots) > _FAR))
+    if not len(far):
+        return roots
+    shape, flat, (y, roots) = flatten(inputs, y, roots)
+    y, near, own, side = y[far], roots[far], select(flat, far), np.sign(roots[far])
+    with np.errstate(all="ignore"):
+        promised = side * gradient(y, near + side / 2, **own)
+        rise = loss(y, near + side, **own) - loss(y, near, **own)
+        faint = np.abs(promised) < 1e-9 * np.abs(gradient(y, 0 * near, **own))
+    false = faint & (promised != 0) & ~((rise > promised / 4) & (rise < 4 * promised))
+    roots = roots.copy()
+    roots[far[false]] = side[false] * np.inf
+    return roots.reshape(shape)
 
 
 def _polish(at: _AtCells, guess: Array) -> Array:
@@ -296,6 +322,13 @@ def _linear_root(slope: Callable[[Array], Array], count: int) -> Array:
     straight = np.abs(first + last - 2 * middle) <= 1e-12 * (np.abs(first) + np.abs(last))
     root = np.where(straight, low + (high - low) * first / (first - last), np.nan)
     return np.where(np.abs(slope(root)) <= 1e-10 * np.abs(first), root, np.nan)
+
+
+def is_linear_in_the_response(gradient: Function, y: Array, eta: Array, inputs: Inputs) -> bool:
+    """Tell whether a gradient is so, between each of some responses and the next."""
+    other = np.roll(y, 1)
+    first, middle, last = (gradient(own, eta, **inputs) for own in (y, (y + other) / 2, other))
+    return not np.any(np.abs(first + last - 2 * middle) > 1e-8 * (np.abs(first) + np.abs(last)))
 
 
 def best_response(gradient: Function, valid: Function, eta: Array, inputs: Inputs) -> Array:

@@ -3,7 +3,8 @@
 A description is ``{"name": ..., "parameters": ...}`` for a built-in family, and has
 ``"class"`` in place of ``"name"`` for any other. Numbers, text and None stand for
 themselves. Any other value is a dict with one key that tells its kind: ``tuple``,
-``list``, ``dict``, ``array``, ``scalar``, ``family``, or ``given`` for what cannot be saved.
+``list``, ``dict``, ``array``, ``scalar``, ``family``, ``setting`` for a ``Parameter``, or ``given``
+ for what cannot be saved.
 """
 
 from __future__ import annotations
@@ -22,6 +23,7 @@ from .domains import onto
 from .inputs import Array
 from .mixed import Mixed
 from .overdispersed import OverdispersedPoisson
+from .parameters import Setting, by_slice, settings, slice_input
 from .poisson import Poisson
 from .registry import FAMILIES
 from .working import source_family
@@ -32,7 +34,6 @@ _BUILT_IN: dict[str, type[Family]] = {
     "overdispersed_poisson": OverdispersedPoisson,
 }
 _NAMES = {kind: name for name, kind in _BUILT_IN.items()}
-_AGREEMENT = 0.03
 # A user's loss is known again by its values at these, as far as they are valid.
 _RESPONSES = (0.0, 1.0, 2.0, 7.0, 0.3, 2.6, -1.0, 40.0, 3000.0)
 _PREDICTORS = np.array([-2.1, -0.6, 0.2, 0.9, 3.3])
@@ -43,11 +44,12 @@ class OtherFamilyError(ValueError):
 
 
 def _parameters(family: Any) -> dict[str, Any]:
-    if type(family) in _NAMES or isinstance(family, Mixed):
-        return {field.name: getattr(family, field.name) for field in dataclasses.fields(family)}
+    if isinstance(family, Mixed) or (type(family) in _NAMES and dataclasses.is_dataclass(family)):
+        fields = {field.name: getattr(family, field.name) for field in dataclasses.fields(family)}
+        return fields | settings(family)
     state = object.__getstate__(family)  # With slots, this is a pair of dicts.
     parts: Any = state if isinstance(state, tuple) else (state,)
-    return {name: value for part in parts for name, value in (part or {}).items()}
+    return {name: own for part in parts for name, own in (part or {}).items()} | settings(family)
 
 
 def _encode(value: Any, arrays: dict[str, Array]) -> Any:
@@ -59,6 +61,8 @@ def _encode(value: Any, arrays: dict[str, Array]) -> Any:
         key = f"family_{len(arrays)}"
         arrays[key] = np.asarray(value)
         return {"array" if isinstance(value, np.ndarray) else "scalar": key}
+    if isinstance(value, Setting):
+        return {"setting": [_encode(item, arrays) for item in value]}
     if isinstance(value, Family):
         family = source_family(value)
         kind = type(family)
@@ -78,6 +82,8 @@ def _decode(saved: Any, arrays: Mapping[str, Array], given: Any) -> Any:
     ((kind, content),) = saved.items()
     if kind in ("array", "scalar"):
         return arrays[content] if kind == "array" else arrays[content][()]
+    if kind == "setting":
+        return Setting(*(_decode(item, arrays, None) for item in content))
     if kind == "family":
         return restore(content, arrays, given if "class" in content else None)
     if kind == "dict":
@@ -152,6 +158,24 @@ def restore(
     return family
 
 
+def own_copy(family: Family) -> Family:
+    """Return a family that later changes to a user's own cannot reach."""
+
+    def copied(value: Any) -> Any:
+        if isinstance(value, Family):
+            return own_copy(value)
+        if type(value) in (tuple, list):
+            return type(value)(map(copied, value))
+        if type(value) is dict:
+            return {key: copied(item) for key, item in value.items()}
+        return value.copy() if isinstance(value, np.ndarray) else value
+
+    other = copy.copy(family)
+    for name, value in _parameters(family).items():
+        object.__setattr__(other, name, copied(value))
+    return other
+
+
 def _members(family: Family) -> list[Family]:
     return list(family.families) if isinstance(family, Mixed) else [family]
 
@@ -159,13 +183,16 @@ def _members(family: Family) -> list[Family]:
 def _loss_values(family: Family, fibre_length: int) -> Array:
     """Return the loss with a row for each of some responses, and a column for each predictor."""
     eta = onto(family.domain, _PREDICTORS)
-    if family.along is not None:
+    if family.along is not None or family.predictors:
+        fibre_length = len(family.predictors) or fibre_length
         eta = np.array([np.resize(np.roll(eta, k), fibre_length) for k in range(len(eta))])
-    inputs = {name: np.full(eta.shape, 2) for name, needed in family.input_names.items() if needed}
+    shape = eta.shape[: 1 if family.predictors else None]
+    inputs = {name: np.full(shape, 2) for name, needed in family.input_names.items() if needed}
+    inputs |= {slice_input(name): np.zeros(shape, int) for name in by_slice(family)}
     responses = (*_RESPONSES, 1 / fibre_length)
     values = np.full((len(responses), len(eta)), np.nan)
     for row, response in zip(values, responses, strict=True):
-        y = np.full(eta.shape, response)
+        y = np.full(shape, response)
         # These cells are made up, so a failure of the user's code at them is no fault.
         with np.errstate(all="ignore"), contextlib.suppress(Exception):
             if np.all(family.valid(y, **inputs)):
@@ -196,30 +223,32 @@ def require_same_losses(family: Family, fibre_length: int, recorded: Mapping[str
             )
 
 
-def _agree(a: Any, b: Any) -> bool:
+def _agree(a: Any, b: Any, share: float) -> bool:
     if isinstance(a, Family) and isinstance(b, Family):
-        return alike(a, b)
+        return alike(a, b, share)
+    if isinstance(a, Setting) and isinstance(b, Setting):
+        return _agree(a.value, b.value, share)
     if isinstance(a, dict) and isinstance(b, dict):
-        return a.keys() == b.keys() and all(_agree(a[key], b[key]) for key in a)
+        return a.keys() == b.keys() and all(_agree(a[key], b[key], share) for key in a)
     if isinstance(a, float | np.floating) and isinstance(b, int | float | np.number):
-        return math.isclose(a, b, rel_tol=_AGREEMENT)
+        return math.isclose(a, b, rel_tol=share)
     if isinstance(a, tuple | list | np.ndarray) and isinstance(b, tuple | list | np.ndarray):
         if isinstance(a, np.ndarray) or all(isinstance(item, float) for item in (*a, *b)):
-            return _arrays_agree(np.asarray(a), np.asarray(b))
-        return len(a) == len(b) and all(map(_agree, a, b))
+            return _arrays_agree(np.asarray(a), np.asarray(b), share)
+        return len(a) == len(b) and all(_agree(*pair, share) for pair in zip(a, b, strict=True))
     # What cannot be saved, such as a function, is no parameter.
     return _encode(a, {}) == _encode(b, {})
 
 
-def _arrays_agree(a: Array, b: Array) -> bool:
+def _arrays_agree(a: Array, b: Array, share: float) -> bool:
     if a.shape != b.shape or a.dtype.kind != "f" or b.dtype.kind != "f":
         return np.array_equal(a, b)
     # Positive values are scales, each with its own unit. Others are places on one axis.
     width = 0.0 if (a > 0).all() else np.abs(a[np.isfinite(a)]).max(initial=0.0)
-    return np.allclose(a, b, rtol=_AGREEMENT, atol=_AGREEMENT * width, equal_nan=True)
+    return np.allclose(a, b, rtol=share, atol=share * width, equal_nan=True)
 
 
-def alike(a: Family, b: Family) -> bool:
-    """Tell whether two calibrations of a family agree to 3%."""
+def alike(a: Family, b: Family, share: float = 0.03) -> bool:
+    """Tell whether two calibrations of a family agree to some share."""
     a, b = source_family(a), source_family(b)
-    return type(a) is type(b) and _agree(_parameters(a), _parameters(b))
+    return type(a) is type(b) and _agree(_parameters(a), _parameters(b), share)

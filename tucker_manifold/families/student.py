@@ -2,41 +2,50 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
 from scipy import special
 
-from .base import require_positive, robust_scale
+from .base import Parametric, require_positive
+from .domains import POSITIVE
 from .gaussian import LocationFamily
 from .inputs import Array
+from .laws import Law, NamedLaw
+from .parameters import Parameter
 
 
-@dataclass(frozen=True, kw_only=True)
-class StudentT(LocationFamily):
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class StudentT(Parametric, LocationFamily):
     """Student t noise: ``l = (nu + 1) / 2 * log(1 + (y - eta)^2 / (nu s^2))``.
 
     Parameters
     ----------
     degrees : float
         The degrees of freedom ``nu``.
-    scale : float, optional
-        ``s``, in the data's units. By default ``decompose`` estimates it from the
-        median absolute residual; a bare loss takes 1.
+    scale : float or Parameter, optional
+        ``s``, in the data's units. By default a fit estimates it.
     """
 
     degrees: float = 4.0
-    scale: float | None = None
+    scale: Any = Parameter(1.0, domain=POSITIVE)
 
     def __post_init__(self) -> None:
         require_positive("degrees", self.degrees)
-        require_positive("scale", 1.0 if self.scale is None else self.scale)
 
     @property
     def _width(self) -> float:
-        return self.degrees * (self.scale or 1.0) ** 2
+        return self.degrees * self.scale**2
+
+    @property
+    def loss_scale(self) -> None:
+        return None  # The noise model may find a lighter tail than this law's.
+
+    def log_density(self, y: Any, eta: Any) -> Any:
+        total = special.betaln(self.degrees / 2, 0.5) + anp.log(self._width) / 2
+        return -StudentT.loss(self, y, eta) - total
 
     def loss(self, y: Any, eta: Any) -> Any:
         return (self.degrees + 1) / 2 * anp.log1p((eta - y) ** 2 / self._width)
@@ -45,10 +54,5 @@ class StudentT(LocationFamily):
         square = self._width * np.expm1(score**2 * dispersion / (self.degrees + 1))
         return eta + np.sign(score) * np.sqrt(square)
 
-    @property
-    def calibrates(self) -> bool:
-        return self.scale is None
-
-    def calibrate(self, y: Array, eta: Array) -> StudentT:
-        quartiles = special.ndtri(0.75) / special.stdtrit(self.degrees, 0.75)
-        return replace(self, scale=float(quartiles * robust_scale(y - eta)))
+    def law(self, eta: Array, dispersion: Array | float = 1.0) -> Law:
+        return NamedLaw("t", self.degrees, loc=eta, scale=self.scale)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 
@@ -14,8 +14,9 @@ from autograd.tracer import trace as follow
 
 from ..engine.tracer.derivatives import derivative
 from ..engine.tracer.formula import Formula, Results, Slot
-from ..engine.tracer.symbols import Symbol, kind_of
+from ..engine.tracer.symbols import Symbol
 from .inputs import Array, Inputs
+from .parameters import input_kinds, with_slice_values
 
 _LIBRARIES = ("numpy", "scipy", "autograd", __name__.partition(".")[0])
 
@@ -24,15 +25,18 @@ _LIBRARIES = ("numpy", "scipy", "autograd", __name__.partition(".")[0])
 class Trace:
     """The formula for a ``loss``, its ``gradient`` and its ``curvature``.
 
-    ``tables`` keeps what searches have found under this very loss.
+    ``tables`` keeps what searches have found under this very loss. The ``family`` holds any
+    parameter with a value for each slice, which is no part of the formula.
     """
 
     formula: Formula
     kinds: dict[str, type]
     tables: dict[Any, Any] = field(default_factory=dict)
+    family: Any = None
 
     def evaluate(self, names: tuple[str, ...], y: Any, eta: Any, inputs: Inputs) -> list[Array]:
         """Return some of the three, each as a new array with one value a cell."""
+        inputs = with_slice_values(self.family, inputs)
         own = [_as_kind(inputs[name], kind) for name, kind in self.kinds.items()]
         results = self.formula.only(*names)(_as_kind(y, float), _as_kind(eta, float), *own)
         return [results[name] for name in names]
@@ -118,8 +122,11 @@ def trace_of(family: Any, inputs: Inputs) -> Trace | None:
     A built-in family is frozen. A user's is recorded at each call, which is quick, so that a change
     in its parameters is seen.
     """
+    if family.predictors or family.along is not None:
+        return None
     try:
-        kinds = tuple((name, kind_of(values)) for name, values in inputs.items())
+        kinds = tuple(input_kinds(family, inputs).items())
     except KeyError:  # An input is not made of numbers.
         return None
-    return _traced_once(family, kinds) if is_from_library(type(family)) else _traced(family, kinds)
+    trace = _traced_once(family, kinds) if is_from_library(type(family)) else _traced(family, kinds)
+    return replace(trace, family=family) if trace and inputs else trace

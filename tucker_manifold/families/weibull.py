@@ -2,26 +2,23 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
-import scipy
 from scipy import special
 
-from .base import require_positive, robust_scale
+from .base import Family, Parametric
+from .domains import POSITIVE
 from .inputs import Array
-from .joint import JointFamily, JointInformation
+from .laws import Law, NamedLaw
+from .parameters import Parameter
 from .quantiles import variance_ratio
 
-_GUMBEL_SPREAD = 1.137  # The robust scale of the logarithm of an exponential variable.
-_LATEST = 3.0  # In such scales. A later time has a chance of 1e-13, and does not enter the shape.
 
-
-@dataclass(frozen=True, kw_only=True)
-class Weibull(JointFamily):
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Weibull(Parametric):
     """Times with the survival function ``exp(-(y / s)^k)``, for the scale ``s = exp(eta)``.
 
     With ``z = k (log(y) - eta)``, the loss is ``l = exp(z) - event z``. The optional input
@@ -31,29 +28,19 @@ class Weibull(JointFamily):
 
     Parameters
     ----------
-    shape : float, optional
-        ``k``. By default ``decompose`` estimates it by maximum likelihood on the cells that are
-        not outliers.
+    shape : float or Parameter, optional
+        ``k``. By default a fit estimates it.
     """
 
-    shape: float | None = None
-    parameter = "shape"
+    shape: Any = Parameter(1.0, domain=POSITIVE)
     support = "positive times, each with an event of 0 or 1"
     bound = 20.0
 
-    def __post_init__(self) -> None:
-        require_positive("shape", self._k)
-
-    @property
-    def _k(self) -> float:
-        return 1.0 if self.shape is None else self.shape
-
-    @property
-    def loss_scale(self) -> float:
-        return 1.0
+    def log_density(self, y: Any, eta: Any, event: Any = 1.0) -> Any:
+        return event * anp.log(self.shape / y) - Weibull.loss(self, y, eta, event)
 
     def loss(self, y: Any, eta: Any, event: Any = 1.0) -> Any:
-        z = self._k * (anp.log(y) - eta)
+        z = self.shape * (anp.log(y) - eta)
         return anp.exp(z) - event * z
 
     def target(self, y: Array, event: Any = 1.0) -> Array:
@@ -63,10 +50,10 @@ class Weibull(JointFamily):
         return event + 0 * y
 
     def initial(self, y: Array, event: Any = 1.0) -> Array:
-        return np.log(y) + (1 - event) / self._k
+        return np.log(y) + (1 - event) / self.shape
 
     def mean(self, eta: Array) -> Array:
-        return np.exp(eta + math.lgamma(1 + 1 / self._k))
+        return np.exp(eta + special.gammaln(1 + 1 / self.shape))
 
     def valid(self, y: Array, event: Any = 1.0) -> Array:
         return (y > 0) & ((event == 0) | (event == 1))
@@ -78,42 +65,32 @@ class Weibull(JointFamily):
         # Early times have large deviances under the exact law, so only an excess widens it.
         exact = 2 * (np.expm1(z_at(score)) - z_at(score)) / (score**2 or np.inf)
         ratio = variance_ratio(dispersion / np.maximum(exact, 1.0))
-        return np.exp(eta + z_at(score * np.sqrt(ratio)) / self._k)
+        return np.exp(eta + z_at(score * np.sqrt(ratio)) / self.shape)
 
-    @property
-    def calibrates(self) -> bool:
-        return self.shape is None
+    def law(self, eta: Array, dispersion: Array | float = 1.0, event: Any = 1.0) -> Law:
+        return _CensoredLaw(self.shape, np.exp(eta), event)
 
-    def guess_parameters(self, y: Array) -> Weibull:
-        if not self.calibrates:
-            return self
-        return replace(self, shape=_GUMBEL_SPREAD / robust_scale(np.log(y / np.median(y))))
-
-    def calibrate(self, y: Array, eta: Array, event: Any = 1.0) -> Weibull:
-        residuals, events = np.broadcast_arrays(np.log(y) - eta, event)
-        if not events.any():
+    def guess_parameters(self, y: Array, event: Any = 1.0) -> Family:
+        if self.calibrates and not np.any(event):
             raise ValueError(
                 "Every time is censored, so the shape is unknown. Give Weibull(shape=)."
             )
-        scale = robust_scale(residuals[events > 0])
-        near = residuals <= _LATEST * scale
-        residuals, events = residuals[near], events[near]
+        return super().guess_parameters(y, event=event)
 
-        def cost(log_shape: float) -> float:
-            z = math.exp(log_shape) * residuals
-            return float(np.sum(np.exp(np.fmin(z, 300)) - events * (z + log_shape)))
 
-        rough = math.log(_GUMBEL_SPREAD / max(scale, 1e-9))
-        best = scipy.optimize.minimize_scalar(
-            cost, bounds=(rough - 3, rough + 3), options={"xatol": 1e-3}
-        )
-        return replace(self, shape=math.exp(best.x))
+class _CensoredLaw(NamedLaw):
+    """That of the uncensored time. A censored response stands for all later times."""
 
-    def joint_information(
-        self, y: Array, eta: Array, weights: Array, event: Any = 1.0
-    ) -> JointInformation:
-        k, residuals = self._k, np.log(y) - eta
-        hazard = np.exp(k * residuals)
-        across = event - hazard * (1 + k * residuals)
-        own = hazard * residuals**2 + event / k**2
-        return JointInformation.of_one(weights, k**2 * hazard, across, own)
+    def __init__(self, shape: Any, scale: Array, event: Any) -> None:
+        super().__init__("weibull_min", shape, scale=scale)
+        self._event = event
+
+    def log_density(self, y: Array) -> Array:
+        return np.where(self._event, super().log_density(y), self._law.logsf(y))
+
+    def tails(self, y: Array) -> tuple[Array, Array]:
+        below, above = super().tails(y)
+        return below, above * self._event
+
+    def cdf(self, y: Array) -> Array:
+        return self._law.cdf(y)

@@ -23,6 +23,7 @@ from .roots import CountTable
 __all__ = ["Working", "WorkingMixed", "best_constant", "source_family", "working_family"]
 
 _FADED = 20.0  # At the bound, an unreachable response's gradient has fallen by e to this power.
+_CANCELLING = 1e-3  # A gradient that has fallen so far, and then rises, is rounding.
 _COVER = 4.0  # The bound is at least this many times the typical finite target.
 _MARGIN = 0.02  # The loss is continued from this share of the way from an edge to the data.
 _ON_THE_EDGE = 1e-4  # Targets nearer than this share of the way say nothing of that distance.
@@ -213,16 +214,22 @@ def source_family(family: Family) -> Family:
 
 
 def _fading(family: Family, y: Array, inputs: Inputs, start: float, side: int, by: float) -> float:
-    """Return the predictor at which one response's gradient has fallen by ``exp(-by)``."""
+    """Return the predictor at which one response's gradient has fallen by ``exp(-by)``.
+
+    If the formula cancels before that, it is where the rounding begins to show.
+    """
 
     def size(distances: Array) -> Array:
         _, own, (ys, eta) = flatten(inputs, y, start + side * distances)
         return np.abs(family.gradient(ys, eta, **own))
 
-    level = math.exp(-by) * size(np.zeros(1))[0]
+    first_size = size(np.zeros(1))[0]
+    level = math.exp(-by) * first_size
     distances = 2.0 ** np.arange(-100.0, 101.0)
     for _ in range(3):
-        faded = ~(size(distances) > level)
+        sizes = size(distances)
+        faded = ~(sizes > level)
+        faded[1:] |= (sizes[1:] > sizes[:-1]) & (sizes[:-1] < _CANCELLING * first_size)
         if not faded.any() or not level > 0:
             return math.nan
         first = int(faded.argmax())

@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
-import scipy
 from scipy import special
 
+from .base import Parametric
+from .domains import POSITIVE
 from .inputs import Array
-from .joint import JointFamily, JointInformation
+from .negative_binomial import log_chance
+from .parameters import Parameter
 from .poisson import LogLinkFamily
 from .quantiles import count_quantile, variance_ratio
+from .special import gammaln
 
-_LOGITS = (-12.0, 7.0)  # The range in which the share is sought.
 
-
-@dataclass(frozen=True, kw_only=True)
-class ZeroInflatedPoisson(LogLinkFamily, JointFamily):
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ZeroInflatedPoisson(Parametric, LogLinkFamily):
     """A zero with chance ``pi``, and otherwise a Poisson count with mean ``mu = exp(eta)``.
 
     The loss is ``l = -log(pi + (1 - pi) exp(-mu))`` at a zero, and ``mu - y eta -
@@ -28,65 +28,53 @@ class ZeroInflatedPoisson(LogLinkFamily, JointFamily):
 
     Parameters
     ----------
-    share : float, optional
-        ``pi``, between 0 and 1. By default ``decompose`` estimates it by maximum
-        likelihood on the cells that are not outliers.
+    share : float or Parameter, optional
+        ``pi``, between 0 and 1. By default a fit estimates it.
     """
 
-    share: float | None = None
-    parameter = "share"
+    share: Any = Parameter(0.5, domain=(0, 1))
+    discrete = True
 
-    def __post_init__(self) -> None:
-        if not (isinstance(self._share, int | float | np.number) and 0 < self._share < 1):
-            raise ValueError(f"share must lie between 0 and 1, not {self.share!r}.")
-
-    @property
-    def _share(self) -> float:
-        return 0.5 if self.share is None else self.share
-
-    @property
-    def loss_scale(self) -> float:
-        return 1.0
+    def log_density(self, y: Any, eta: Any) -> Any:
+        return -ZeroInflatedPoisson.loss(self, y, eta) - gammaln(y + 1)
 
     def loss(self, y: Any, eta: Any) -> Any:
-        count = anp.exp(eta) - y * eta - math.log1p(-self._share)
-        return anp.where(y > 0, count, -anp.logaddexp(math.log(self._share), -count))
+        count = anp.exp(eta) - y * eta - np.log1p(-self.share)
+        return anp.where(y > 0, count, -anp.logaddexp(np.log(self.share), -count))
 
     def saturated(self, y: Array) -> Array:
-        return np.where(y > 0, y - special.xlogy(y, y) - math.log1p(-self._share), 0.0)
+        return np.where(y > 0, y - special.xlogy(y, y) - np.log1p(-self.share), 0.0)
 
     def mean(self, eta: Array) -> Array:
-        return (1 - self._share) * np.exp(eta)
+        return (1 - self.share) * np.exp(eta)
 
     def response_at(self, score: float, eta: Array, dispersion: Array | float) -> Array:
-        above = special.ndtr(-score) / (1 - self._share)  # The tail left to the counts.
-        if above >= 1:
-            return np.zeros(np.broadcast(eta, dispersion).shape)
-        return count_quantile(-special.ndtri(above), np.exp(eta), variance_ratio(dispersion))
+        above = np.minimum(special.ndtr(-score) / (1 - self.share), 1.0)  # The counts' own tail.
+        inner = -special.ndtri(np.where(above < 1, above, 0.5))
+        return np.where(
+            above < 1, count_quantile(inner, np.exp(eta), variance_ratio(dispersion)), 0
+        )
 
-    @property
-    def calibrates(self) -> bool:
-        return self.share is None
 
-    def guess_parameters(self, y: Array) -> ZeroInflatedPoisson:
-        if not (self.calibrates and y.any()):
-            return self
-        return self.calibrate(y, np.full(y.shape, np.log(np.median(y[y > 0]))))
+class ZeroInflatedNegativeBinomial(Parametric, LogLinkFamily):
+    """A zero with chance ``pi``, and otherwise a negative binomial count of mean ``exp(eta)``.
 
-    def calibrate(self, y: Array, eta: Array) -> ZeroInflatedPoisson:
-        chance, others = np.exp(-np.exp(eta[y == 0])), np.count_nonzero(y)
+    For the negative binomial's ``q``, with the variance ``mu + alpha mu^2``, the law is
+    ``p(y) = pi [y = 0] + (1 - pi) q(y)``. Predictions are the mean response, ``(1 - pi) mu``.
 
-        def cost(logit: float) -> float:
-            share = special.expit(logit)
-            return -np.log(share + (1 - share) * chance).sum() - others * math.log1p(-share)
+    Parameters
+    ----------
+    share, dispersion : float or Parameter, optional
+        ``pi`` and ``alpha``. By default a fit estimates them.
+    """
 
-        best = scipy.optimize.minimize_scalar(cost, bounds=_LOGITS, options={"xatol": 1e-3})
-        return replace(self, share=float(special.expit(best.x)))
+    discrete = True
+    share = Parameter(0.3, domain=(0, 1))
+    dispersion = Parameter(0.5, domain=POSITIVE)
 
-    def joint_information(self, y: Array, eta: Array, weights: Array) -> JointInformation:
-        share, mean = self._share, np.exp(eta)
-        zeros = share + (1 - share) * np.exp(-mean)
-        across = -mean * np.exp(-mean) / zeros
-        own = -np.expm1(-mean) / ((1 - share) * zeros)
-        predictor = (1 - share) * mean * (1 + share * across)
-        return JointInformation.of_one(weights, predictor, across, own)
+    def log_density(self, y: Any, eta: Any) -> Any:
+        count = anp.log1p(-self.share) + log_chance(y, eta, self.dispersion)
+        return anp.where(y > 0, count, anp.logaddexp(anp.log(self.share), count))
+
+    def mean(self, eta: Array) -> Array:
+        return (1 - self.share) * np.exp(eta)

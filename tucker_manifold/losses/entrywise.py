@@ -18,6 +18,7 @@ from ..engine.stores.spectral import Contract
 from ..engine.stores.store import SAMPLE_CELLS, Split, Store
 from ..engine.stores.tables import Totals
 from ..families.base import Family
+from ..families.parameters import for_slices
 from ..families.registry import as_family
 from ..manifold.multilinear import Array, Shape
 from ..manifold.point import TuckerPoint
@@ -83,6 +84,7 @@ class EntrywiseLoss(ObservedLoss):
         self.family, self.ridge = as_family(family), require_ridge(ridge)
         self.store = family_store(data, self.family, mask, weights, offset, inputs)
         self.shape, self._ridge_shape = self.store.shape, Ridge()
+        self.family = for_slices(self.family, self.store.layout.names(self.shape))
         validate_responses(self.store, self.family)
         repaid = policy.is_wanted(self.store.visited * USUAL_PASSES)
         self.compiled = repaid and policy.has_room(self.store.memory)

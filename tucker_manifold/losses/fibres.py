@@ -12,15 +12,17 @@ from ..engine.stores.blocks import CellBlock
 from ..engine.stores.fibres import Fibres
 from ..engine.stores.tables import Totals
 from ..families import fibrewise
-from ..families.base import Family, overrides
+from ..families.base import Family
+from ..families.calibration import estimated
 from ..manifold.multilinear import Array, Shape, contract
-from ..manifold.point import TuckerPoint
+from ..manifold.point import TuckerPoint, constant
 from ..manifold.tangent import factor_gradient
 from .evaluation import Evaluation, curvature_model
 from .observed import FEWEST_HELD_OUT, SATURATED, ListedLoss
 from .ridge import Ridge
 
 _RUNAWAY = 10.0  # Predictors of one fibre that lie so far apart are on their way to infinity.
+_FAR_STEP = 2.0
 _PROBES = 200
 
 
@@ -61,6 +63,20 @@ class FibreLoss(ListedLoss):
         return replace(self, fibres=self.fibres.take(rows), **arrays)
 
     @property
+    def origin(self) -> TuckerPoint:
+        """The constant from which a fit sets out."""
+        return constant(self.shape, 0.0)
+
+    @property
+    def with_effects(self) -> Array | float:
+        """Where along a fibre the baseline has its effects."""
+        return 1.0
+
+    def profiled(self, array: Array) -> FibreLoss:
+        """Return the loss with its least values at a tensor, if they depend on that."""
+        return self
+
+    @property
     def observations(self) -> FibreLoss:
         return self
 
@@ -80,8 +96,11 @@ class FibreLoss(ListedLoss):
         """Return the loss under other parameters of its family."""
         if family is self.family:
             return self
-        other = FibreLoss.of(self.fibres, family)
-        return replace(other, robustness=self.robustness, ridge=self.ridge)
+        y, inputs = self.fibres.y, self.fibres.inputs
+        with np.errstate(all="ignore"):
+            targets = fibrewise.best_predictors(family, y, inputs, self.targets)
+            least = fibrewise.least_losses(family, y, targets, inputs)
+        return replace(self, family=family, targets=targets, least=least)
 
     def leverages(self, point: TuckerPoint, parameters: float) -> float:
         return min(parameters / self.count, SATURATED)
@@ -89,8 +108,17 @@ class FibreLoss(ListedLoss):
     def calibrated(self, family: Family, point: TuckerPoint, leverages: Array | float) -> FibreLoss:
         inliers = self.take(self.robustness > 0.5)
         y, inputs = inliers.fibres.y, inliers.fibres.inputs
-        found = family.calibrate(y, inliers.predictors(point.to_dense()), **inputs)
+        with np.errstate(all="ignore"):
+            found = estimated(family, self.family, y, inliers.moved(point, leverages), inputs)[0]
         return self.with_family(found.guess_parameters(y, **inputs))
+
+    def moved(self, point: TuckerPoint, leverages: Array | float) -> Array:
+        """Return the predictors, moved away from the fibres to restore the noise they repeat."""
+        eta = self.predictors(point.to_dense())
+        curvatures = self.curvatures(eta)[:, None]  # A fibre's leverage follows its information.
+        stretch = 1 / np.sqrt(1 - np.fmin(leverages * curvatures / curvatures.mean(), 0.75)) - 1
+        # A zero has its best predictor at infinity, so each step is one of Newton's method at most.
+        return eta - stretch * (self.targets - eta).clip(-_FAR_STEP, _FAR_STEP)
 
     def noise_deviances(self, point: TuckerPoint, leverages: Array | float) -> Array:
         return np.fmin(self.deviances(point.to_dense()) / (1 - leverages), 1e300)
@@ -135,10 +163,7 @@ class FibreLoss(ListedLoss):
         """Return the loss without the ridge, and each fibre's weighted gradient."""
         family, y, inputs, weights = self.family, self.fibres.y, self.fibres.inputs, self.weights
         with np.errstate(all="ignore"):
-            if overrides(family, "loss_and_gradient"):
-                losses, slopes = family.loss_and_gradient(y, eta, **inputs)
-            else:
-                losses, slopes = family.loss(y, eta, **inputs), family.gradient(y, eta, **inputs)
+            losses, slopes = family.loss_and_gradient(y, eta, **inputs)
             kept, slopes = weights > 0, weights[:, None] * slopes
             slopes[~kept] = 0.0  # A pruned fibre gives 0, even if it overflowed.
             return float(weights[kept] @ (losses - self.least)[kept]), slopes
@@ -154,11 +179,15 @@ class FibreLoss(ListedLoss):
 
     def value(self, array: Array) -> float:
         kept = self.robustness > 0
-        deviance = self.robustness[kept] @ self.deviances(array)[kept]
+        deviance = self.robustness[kept] @ FibreLoss.deviances(self, array)[kept]
         return float(deviance + self.ridge * np.vdot(array, array)) / 2
 
     def euclidean_gradient(self, array: Array) -> Array:
         return self._at(array, self.predictors(array))[1]
+
+    def _curvatures_along(self, own: Array) -> Array:
+        """Return the total curvature of each place in a fibre, given that of each cell."""
+        return np.full(own.shape[1], self.weights @ own.sum(axis=1) / self.degrees)
 
     def evaluate_at(self, point: TuckerPoint, *, curvature: bool = False) -> Evaluation:
         with np.errstate(all="ignore"):
@@ -169,10 +198,14 @@ class FibreLoss(ListedLoss):
         evaluation = Evaluation(point, value, parts)
         if not curvature or np.isinf(evaluation.cost):
             return evaluation
-        each, sums = self.curvatures(eta), Totals(squares=np.vdot(gradient, gradient))
+        own = fibrewise.curvatures(self.family, self.fibres.y, eta, self.fibres.inputs).clip(0.0)
+        along = self._curvatures_along(own)
+        each = self.weights * own.sum(axis=1)
+        each *= along.mean() / (each.sum() or 1.0)
+        sums = Totals(squares=np.vdot(gradient, gradient))
         for k, (index, side) in enumerate(zip(self.fibres.cells, point.shape, strict=True)):
             if k == self.fibres.along:
-                sums["curvature", k] = np.full(side, each.sum())
+                sums["curvature", k] = along
             else:
                 sums["curvature", k] = eta.shape[1] * np.bincount(index[:, 0], each, side)
         weights, noise = curvature_model(sums, point.shape, Ridge(self.ridge))

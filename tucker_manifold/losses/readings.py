@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse.linalg
 
 from ..families.base import Family
+from ..families.calibration import estimated
 from ..families.derived import information
 from ..families.working import with_left_out_noise
 from ..manifold.multilinear import Array
@@ -97,7 +98,7 @@ class ResponseLoss(ListedLoss):
             eta = self.fitted(point)
             moved = with_left_out_noise(self.family, y, eta, inputs, 1 / (1 - leverages))
             kept_inputs = {name: own[kept] for name, own in inputs.items()}
-            return family.calibrate(y[kept], moved[kept], **kept_inputs)
+            return estimated(family, self.family, y[kept], moved[kept], kept_inputs)[0]
 
     def noise_deviances(self, point: TuckerPoint, leverages: Array | float) -> Array:
         weights, deviances = self.samples.weights, self.deviances(self.fitted(point))

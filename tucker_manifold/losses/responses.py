@@ -15,6 +15,7 @@ from ..engine.stores.store import Store
 from ..engine.stores.tables import slice_table
 from ..families.base import Family, overrides
 from ..families.checks import checked_samples
+from ..families.derived import has_derived_law
 from ..families.registry import as_family, is_built_in
 from ..manifold.multilinear import Shape
 
@@ -56,13 +57,17 @@ def family_store(
     return as_store(data, mask, weights, offset, partial(_inputs, as_family(family), inputs))
 
 
-def validate_responses(store: Store, family: Family) -> None:
-    """Refuse data that the family cannot have produced, and a faulty family."""
-    if family.along is not None:
+def _refuse(store: Store, family: Family, invalid: Callable[[Block], Any], support: str) -> None:
+    found = first_observed(store, invalid)
+    if found:
         raise ValueError(
-            f"{type(family).__name__} is a family over fibres, and this takes one loss a cell. Fit "
-            "it with decompose, or write its loss as an AutogradLoss."
+            f"The {type(family).__name__} family takes {support}, but cell {found[0]} holds "
+            f"{found[1]:g}. Correct or mask it, or choose another family."
         )
+
+
+def refuse_invalid(store: Store, family: Family) -> None:
+    """Refuse data that the family cannot have produced."""
     if store.summary.count == 0:
         raise ValueError("The data is empty: every cell is missing, masked or of weight 0.")
     if not 1e-150 < store.summary.squares < 1e280:
@@ -77,23 +82,35 @@ def validate_responses(store: Store, family: Family) -> None:
                 f"The input {name!r} is NaN or infinite at the observed cell {found[0]}. "
                 "Fill it in, or mask the cell."
             )
-
-    def refuse(invalid: Callable[[Block], Any]) -> None:
-        found = first_observed(store, invalid)
-        if found:
-            raise ValueError(
-                f"The {type(family).__name__} family takes {family.support}, but cell {found[0]} "
-                f"holds {found[1]:g}. Correct or mask it, or choose another family."
-            )
-
     if overrides(family, "valid"):
-        refuse(lambda block: np.logical_not(family.valid(block.y, **block.inputs)))
-    if not is_built_in(family):
-        sample = store.sample
-        places = (np.array(_CHECKED_QUANTILES) * (len(sample.y) - 1)).astype(int)
-        chosen = np.argsort(sample.y, kind="stable")[places]
-        checked_samples(family, sample.y[chosen], sample.inputs_at(chosen))
-        refuse(lambda b: np.isnan(family.loss(b.y, family.initial(b.y, **b.inputs), **b.inputs)))
+        _refuse(
+            store, family, lambda b: np.logical_not(family.valid(b.y, **b.inputs)), family.support
+        )
+    if family.discrete and has_derived_law(family):
+        _refuse(store, family, lambda block: block.y % 1 > 0, "whole numbers")
+
+
+def validate_responses(store: Store, family: Family) -> None:
+    """Refuse such data, and a faulty family."""
+    if family.along is not None or family.predictors:
+        kind = "of several predictors" if family.predictors else "over fibres"
+        raise ValueError(
+            f"{type(family).__name__} is a family {kind}, and this takes one loss a cell. Fit "
+            "it with decompose, or write its loss as an AutogradLoss."
+        )
+    refuse_invalid(store, family)
+    if is_built_in(family):
+        return
+    sample = store.sample
+    places = (np.array(_CHECKED_QUANTILES) * (len(sample.y) - 1)).astype(int)
+    chosen = np.argsort(sample.y, kind="stable")[places]
+    checked_samples(family, sample.y[chosen], sample.inputs_at(chosen))
+
+    def has_no_loss(block: Block) -> Any:
+        eta = family.initial(block.y, **block.inputs)
+        return np.isnan(family.loss(block.y, eta, **block.inputs))
+
+    _refuse(store, family, has_no_loss, family.support)
 
 
 def _lacks(name: str) -> Callable[[Block], Any]:

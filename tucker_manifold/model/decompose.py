@@ -15,6 +15,7 @@ from ..engine.stores.store import Store
 from ..engine.threads import CORES
 from ..families.base import Family
 from ..families.registry import as_family
+from ..families.state import own_copy
 from ..losses.base import Loss
 from ..losses.entrywise import EntrywiseLoss
 from ..losses.observed import SATURATED
@@ -47,6 +48,7 @@ from .cells.starts import is_least_squares
 from .estimate import ROUGH, Budget, Task, as_seed
 from .family_choice import choose_family, warn_of_negative_counts
 from .fibres import fit_fibres
+from .predictors import fit_predictors, with_predictors
 from .priors.structure import resolve
 
 _SEARCH_PASSES = 500
@@ -147,14 +149,18 @@ def decompose(
     sparse = sparse_component(sparsity, solver)
     ridge = "auto" if isinstance(ridge, str) and ridge == "auto" else require_ridge(ridge)
     picked = isinstance(family, str) and family == "auto"
+    family = family if picked else own_copy(as_family(family))
     if picked:
         store = as_store(data, mask, weights, offset, lambda *_: inputs or {})
     else:
         store = family_store(data, family, mask, weights, offset, inputs)
     modes = tied_modes(tied, self_loops, store)
-    ranks, whole = given_rank(rank, start, store.shape, modes)
+    rank, shape = (
+        (rank, store.shape) if picked else with_predictors(rank, store.shape, as_family(family))
+    )
+    ranks, whole = given_rank(rank, start, shape, modes)
     first = as_start(start, store.layout.labels) if isinstance(start, Model) else start
-    point = given_start(first, store.shape, ranks)
+    point = given_start(first, shape, ranks)
     seed = as_seed(random_state)
 
     def observed(store: Store) -> Store:
@@ -179,8 +185,10 @@ def decompose(
             seed=seed,
             tick=tick,
         )
-        if family.along is not None:
-            fit = Decomposition(**vars(fit_fibres(given, store, family, given.last_solver)))
+        if family.along is not None or family.predictors:
+            of_lists = fit_predictors if family.predictors else fit_fibres
+            model = of_lists(given, store, family, given.last_solver)
+            fit = Decomposition(**vars(replace(model, picked=picked)))
             warn_of_fibres(store, fit, penalized=bool(given.penalties))
             return fit
         fit, doubts = decomposed(given, store, family, picked=picked)
@@ -212,6 +220,8 @@ def decomposed(
 def _pilot(store: Store, family: Family, *, seed: int) -> Model:
     """Make a rough default fit, which only serves to choose a family."""
     given = Arguments(solver=ROUGH, seed=seed, budget=_PILOT)
+    if family.along is not None:
+        return fit_fibres(given, store, family, ROUGH)
     return _of_cells(given, *_task(given, store, family))
 
 

@@ -27,6 +27,8 @@ from ..engine.stores.dense import DenseStore, Fields
 from ..engine.stores.store import Store
 from ..engine.stores.tables import Totals
 from ..families.base import Family
+from ..families.beta_binomial import BetaBinomial
+from ..families.binomial import Binomial
 from ..families.candidates import (
     MOST_LEVELS,
     Candidate,
@@ -35,8 +37,12 @@ from ..families.candidates import (
     evident_family,
     simplest_family,
 )
+from ..families.dirichlet_multinomial import DirichletMultinomial
 from ..families.gaussian import Gaussian
+from ..families.multinomial import Multinomial
 from ..families.ordinal import Ordinal
+from ..families.parameters import settings
+from ..families.zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
 from ..losses.entrywise import EntrywiseLoss
 from ..manifold.multilinear import Array
 from ..results.model import Model
@@ -53,6 +59,8 @@ _OUTLIERS = 0.02  # The share e. A larger one would excuse a family for tails th
 _SPREAD_QUANTILES = (0.1, 0.4, 0.7, 0.9, 1.0)  # A first look, since the likelihood has plateaus.
 _WORTHWHILE = 0.02  # Nats a cell: a variance a third too small, as a pilot's own error can make it.
 _NEGATIVE = 0.05  # The share of predicted counts below 0 that deserves a warning.
+_FEWEST_FIBRES = 10  # So many do not share a total by chance.
+_MOST_SHARES = 2**24  # Cells. A family over fibres holds them all in memory.
 _SEED = 2**30
 
 
@@ -137,6 +145,10 @@ class _Partition:
 
 def _scores(candidate: Candidate, pilot: Model, held: Block, parts: _Partition) -> Array:
     """Return the held-out log-likelihoods, at the spread that makes their sum largest."""
+    if candidate.shares and candidate.law:
+        laws = (partial(candidate.law, share=share) for share in candidate.shares)
+        options = (replace(candidate, law=law, shares=()) for law in laws)
+        return max((_scores(own, pilot, held, parts) for own in options), key=np.sum)
     eta, law, family = held.predictor(pilot.low_rank), candidate.law, pilot.family
     if law is None:
         assert isinstance(family, Ordinal)
@@ -163,6 +175,52 @@ def _scores(candidate: Candidate, pilot: Model, held: Block, parts: _Partition) 
     return at(best.x)
 
 
+def _mode_of_shares(store: Store, support: Support) -> int | None:
+    """Return the mode along which counts share out one total, or their trials, if there is one."""
+    if not (support.counts and support.high > max(support.low, 1)):
+        return None
+    shape, trials = store.shape, store.layout.inputs.get("trials")
+    fibres = {k: (*shape[:k], 1, *shape[k + 1 :]) for k in range(len(shape)) if shape[k] > 1}
+    fibres = {k: sides for k, sides in fibres.items() if math.prod(sides) <= store.largest_table}
+
+    def visit(block: Block, totals: Totals) -> None:
+        for k, sides in fibres.items():
+            block.add_into(totals.table(("total", k), sides), block.y * block.seen())
+            block.add_into(totals.table(("seen", k), sides), block.seen())
+
+    if store.size > _MOST_SHARES:
+        return None
+    sums = store.map_reduce(visit)
+    for k in fibres:
+        totals, whole = sums["total", k], sums["seen", k] == shape[k]
+        if whole.sum() < _FEWEST_FIBRES or sums["seen", k][~whole].any():
+            continue
+        if trials is None or trials.shape[k] == 1:
+            wanted = totals.max() if trials is None else np.asarray(trials)
+            if np.all((totals == wanted)[whole]):
+                return k
+    return None
+
+
+def _plain_or_dispersed(store: Store, fit: Fit, plain: Family, dispersed: Family) -> Family:
+    """Choose between counts out of a total and their overdispersed form, by a pilot of the latter.
+
+    Its precision ``phi`` multiplies the variance at ``n`` trials by ``(n + phi) / (1 + phi)``. The
+    pilot rests on inliers and allows for its own parameters, so it needs no held-out cells.
+    """
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        pilot = fit(store, dispersed)
+    precision = settings(pilot.family)["precision"].value
+    trials = pilot.inputs_at(store.sample.indices)["trials"]
+    return dispersed if _matters(np.maximum((trials + precision) / (1 + precision), 1.0)) else plain
+
+
+def _matters(ratios: Array) -> bool:
+    """Tell whether a law loses enough by variances that are so many times too small, if normal."""
+    return bool(np.mean(ratios - 1 - np.log(ratios)) / 2 > _WORTHWHILE)
+
+
 def choose_family(store: Store, fit: Fit) -> Family:
     """Return the simplest family whose held-out likelihood is not clearly below the best.
 
@@ -171,7 +229,7 @@ def choose_family(store: Store, fit: Fit) -> Family:
     store : Store
         The data. Its support gives the candidates.
     fit : callable
-        ``fit(store, family)`` makes a pilot fit. It is called at most three times, on a
+        ``fit(store, family)`` makes a pilot fit. It is called at most four times, as a rule on a
         sample of the cells that has the data's shape and labels, and is held in memory.
 
     Returns
@@ -186,6 +244,11 @@ def choose_family(store: Store, fit: Fit) -> Family:
     """
     support = _support(store)
     evident = evident_family(support)
+    along = _mode_of_shares(store, support)
+    if along is not None:
+        return _plain_or_dispersed(store, fit, Multinomial(along), DirichletMultinomial(along))
+    if isinstance(evident, Binomial) and support.whole and support.high > 1:
+        return _plain_or_dispersed(store, fit, evident, BetaBinomial())
     if evident:
         return evident
     cells, sample = _in_memory(store)
@@ -200,7 +263,14 @@ def choose_family(store: Store, fit: Fit) -> Family:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", FitWarning)
         scores = [_scores(c, pilot(c.pilot), held, parts) for c in rivals]
-    return rivals[choose(scores, _WORTHWHILE)].family
+        best = rivals[choose(scores, _WORTHWHILE)].family
+        if not isinstance(best, ZeroInflatedNegativeBinomial):
+            return best
+        # Its dispersion may only have taken up the error of a pilot that knew of no extra zeros.
+        own = pilot(best)
+        counts = np.exp(held.predictor(own.low_rank))[held.y > 0]
+        dispersion = settings(own.family)["dispersion"].value
+    return best if _matters(1 + dispersion * counts) else ZeroInflatedPoisson()
 
 
 def warn_of_negative_counts(store: Store, fit: Model) -> None:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import scipy
@@ -18,15 +17,18 @@ from ..engine.stores.store import Store
 from ..engine.stores.tables import slice_table
 from ..engine.stores.units import Units
 from ..families.base import Family
+from ..families.calibration import with_standard_errors
+from ..families.parameters import by_slice, for_slices
+from ..families.recognition import refusal_of_fibres
 from ..losses.fibres import FibreLoss
-from ..manifold.multilinear import Array, Shape
-from ..manifold.point import TuckerPoint, with_whole_modes
+from ..manifold.multilinear import Array, unfold
+from ..manifold.point import with_whole_modes
 from ..manifold.ranks import feasible_rank
 from ..results.design import Design
 from ..results.discoveries import Suspects
 from ..results.model import Model, Specification
 from ..results.uncertainty import SCORES, Uncertainty
-from ..solvers.descent import PrunedGradientDescent, Run
+from ..solvers.descent import PrunedGradientDescent
 from ..solvers.pruning.rule import Flagged
 from ..solvers.pruning.sparse import SparseComponent
 from .arguments import Arguments
@@ -34,7 +36,7 @@ from .estimate import Estimate, Prior, Task
 from .fibre_rivals import FibreEstimate, with_best_account
 from .growth import with_rank
 from .holdout import SHARE_TO_CHOOSE, Division, Judge, Prediction
-from .loop import Plan, fit
+from .loop import Fit, Plan, fit
 from .noise.model import NoiseModel
 from .noise.tail import CERTAIN, suspect_score
 from .path import first_component, higher_ranks, lower_ranks, stretches_to
@@ -45,29 +47,42 @@ def fit_fibres(
     given: Arguments, store: Store, family: Family, solver: PrunedGradientDescent
 ) -> Model:
     """Fit a family over fibres. A fibre is held out, scored and pruned as a whole."""
-    if given.structure:
-        raise ValueError("A family over fibres takes no structure. Use penalty=Roughness.")
-    sparse = given.sparse
-    specification = Specification(
-        sparse=sparse.as_values(), ridge=given.ridge, tied=given.tied, whole=given.whole
-    )
-    task = Task(specification, family, sparse, given.penalties, seed=given.seed, tick=given.tick)
+    task = fibre_task(given, for_slices(family, store.layout.names(store.shape)))
     loss, layout = _checked(task, store)
     if given.ridge == "auto":
         prior: Prior = WidePrior()
     else:
         loss, prior = replace(loss, ridge=given.ridge), Prior()
-    noise = Reweighting() if sparse.level == "auto" else Trimming(share=sparse.level)
-    plan = _plan(Estimate.blank(task, loss, noise, prior), given.rank, given.point)
-    if sparse.has_rivals:
+    plan = _plan(given, task, loss, prior)
+    if given.sparse.has_rivals:
         plan = replace(plan, pilots=(with_best_account,))
     found = fit(plan, solver)
-    assert found.run is not None
-    model = _measured(found.estimate.with_noise(), found.run, layout)
-    return replace(model, validation=found.verdict.validation if found.verdict else None)
+    model, loss = measured(found, layout), found.estimate.loss
+    inliers = loss.take(loss.robustness > 0.5)
+    y, inputs = inliers.fibres.y, inliers.fibres.inputs
+    eta = inliers.predictors(found.estimate.point.to_dense())
+    family = with_standard_errors(task.family, model.family, y, eta, inputs, ())
+    return replace(model, family=family, refusal=refusal_of_fibres(family, y, eta, inputs))
 
 
-def _plan(blank: FibreEstimate, rank: Shape | None, start: TuckerPoint | None) -> Plan:
+def fibre_task(given: Arguments, family: Family) -> Task:
+    """Return the task of a fit to fibres, or refuse the arguments that it cannot take."""
+    name, sparse = type(family).__name__, given.sparse
+    if given.structure:
+        raise ValueError(f"{name} takes no structure. Over fibres, use penalty=Roughness.")
+    if sparse != SparseComponent(sparse.level, threshold=sparse.threshold):
+        raise ValueError(f"{name} prunes whole fibres. Give sparsity only a level or a threshold.")
+    specification = Specification(
+        sparse=sparse.as_values(), ridge=given.ridge, tied=given.tied, whole=given.whole
+    )
+    return Task(specification, family, sparse, given.penalties, seed=given.seed, tick=given.tick)
+
+
+def _plan(given: Arguments, task: Task, loss: FibreLoss, prior: Prior) -> Plan:
+    """Return the plan for each way in which a rank and a start are given."""
+    level, rank, start = given.sparse.level, given.rank, given.point
+    noise = Reweighting() if level == "auto" else Trimming(share=level)
+    blank = Estimate.blank(task, loss, noise, prior)
     if start is not None:
 
         def from_start(blank: FibreEstimate) -> FibreEstimate:
@@ -76,7 +91,7 @@ def _plan(blank: FibreEstimate, rank: Shape | None, start: TuckerPoint | None) -
 
         return Plan(blank, from_start, FibreJudge)
     if rank is None:
-        division = Division(SHARE_TO_CHOOSE, blank.task.seed)
+        division = Division(SHARE_TO_CHOOSE, task.seed)
         return Plan(blank, first_component, FibreJudge, (higher_ranks, lower_ranks), division)
     return Plan(blank, first_component, FibreJudge, stretches_to(rank), Division(SHARE_TO_CHOOSE))
 
@@ -88,16 +103,20 @@ class FibreJudge(Judge):
         (self._held,) = held_out
         self.values, self.least_variance = self._held.fibres.y.size, first.loss.least_variance
 
+    def _factors(self, held: FibreLoss) -> Array | float:
+        """Return what brings the deviances of different fits to one unit."""
+        return 1.0
+
     def _at(self, loss: FibreLoss, array: Array) -> Prediction:
-        held = loss.on(self._held)
-        deviances = held.deviances(array)
+        held = loss.on(self._held).profiled(array)
+        deviances, factors = FibreLoss.deviances(held, array), self._factors(held)
         law = JointNoise.fitted(deviances, held.degrees, self.least_variance)
         return Prediction(
             log_densities=law.log_densities(deviances) - held.least,
-            deviances=deviances,
+            deviances=deviances * factors,
             variance=law.dispersion,
-            factors=held.degrees,
-            limits=law.limit,
+            factors=held.degrees * factors,
+            limits=law.limit * factors,
         )
 
     def predict(self, fits: Sequence[FibreEstimate]) -> Prediction:
@@ -116,13 +135,16 @@ def _checked(task: Task, store: Store) -> tuple[FibreLoss, Layout]:
     """Return the loss of the observed fibres, and the layout with each fibre's total."""
     family, layout, name = task.family, store.layout, type(task.family).__name__
     labels = layout.names(store.shape)
-    along, tied, sparse = labels.number(family.along), task.specification.tied, task.sparse
+    along, tied = labels.number(family.along), task.specification.tied
     if store.summary.count == 0:
         raise ValueError("The data is empty: every cell is missing, masked or of weight 0.")
     if any(along in group for group in tied.groups):
         raise ValueError(f"{name} takes whole fibres along mode {along}. Tie only other modes.")
-    if sparse != SparseComponent(sparse.level, threshold=sparse.threshold):
-        raise ValueError(f"{name} prunes whole fibres. Give sparsity only a level or a threshold.")
+    for key, own in by_slice(family).items():
+        if labels.number(own.per) == along:
+            raise ValueError(
+                f"{name} takes whole fibres along mode {along}. Let {key} be per another."
+            )
     fibres = Fibres.of(store, along)
     totals = np.broadcast_to(fibres.y.sum(axis=1, keepdims=True), fibres.y.shape)
     elsewhere = np.nan_to_num(layout.inputs.get("trials", np.nan), nan=np.median(totals))
@@ -146,18 +168,19 @@ def _checked(task: Task, store: Store) -> tuple[FibreLoss, Layout]:
 
 def _additive(loss: FibreLoss, modes: Sequence[int]) -> Array:
     """Return the dense tensor that fits best with one additive effect a slice of some modes."""
-    shape, zero = loss.fibres.shape, np.zeros(loss.fibres.shape)
+    shape, origin = loss.fibres.shape, loss.origin.to_dense()
     sides = [shape[k] for k in modes]
-    unit = math.sqrt(loss.curvatures(loss.predictors(zero)).sum()) or 1.0
+    unit = math.sqrt(loss.curvatures(loss.predictors(origin)).sum()) or 1.0
+    reach = {k: 1.0 if k == loss.fibres.along else loss.with_effects for k in modes}
 
     def tensor(effects: Array) -> Array:
         parts = zip(modes, np.split(effects / unit, np.cumsum(sides)[:-1]), strict=True)
-        return sum((slice_table(own, k, len(shape)) for k, own in parts), zero)
+        return sum((slice_table(own, k, len(shape)) * reach[k] for k, own in parts), origin)
 
     def cost(effects: Array) -> tuple[float, Array]:
         array = tensor(effects)
         gradient = loss.euclidean_gradient(array)
-        sums = [np.moveaxis(gradient, k, 0).reshape(shape[k], -1).sum(axis=1) for k in modes]
+        sums = [unfold(gradient * reach[k], k).sum(axis=1) for k in modes]
         return loss.value(array), np.concatenate(sums) / unit
 
     with np.errstate(all="ignore"):
@@ -174,8 +197,12 @@ def _listed(loss: FibreLoss, array: Array, scores: Array, which: Array) -> Flagg
     return Flagged(tuple(i.ravel() for i in some.fibres.cells), *(c.ravel() for c in columns))
 
 
-def _measured(estimate: FibreEstimate, run: Run[Any], layout: Layout) -> Model:
-    loss, task, array = estimate.loss, estimate.task, run.point.to_dense()
+def measured(found: Fit, layout: Layout) -> Model:
+    """Return the model of a finished fit to fibres."""
+    estimate, run = found.estimate.with_noise(), found.run
+    assert run is not None
+    task, array = estimate.task, run.point.to_dense()
+    loss = estimate.loss.profiled(array)
     noise, scores, tied = estimate.noise.law, estimate.noise.scores, estimate.tied
     assert noise is not None
     automatic = task.sparse.level == "auto"
@@ -190,7 +217,8 @@ def _measured(estimate: FibreEstimate, run: Run[Any], layout: Layout) -> Model:
 
     def explained(kept: Array) -> float:
         level = _additive(replace(loss, robustness=1.0 * kept, ridge=0.0), [loss.fibres.along])
-        null = loss.deviances(level)[kept].sum()
+        level = loss.with_effects * level + (1 - loss.with_effects) * array
+        null = FibreLoss.deviances(loss, level)[kept].sum()
         return float(1 - deviances[kept].sum() / null) if null > 0 else 1.0
 
     of_inliers = explained(~outlying)
@@ -214,8 +242,11 @@ def _measured(estimate: FibreEstimate, run: Run[Any], layout: Layout) -> Model:
         ridge=loss.ridge,
         flagged=replace(flagged.take(origins), indices=tuple(indices)),
         specification=task.specification,
-        uncertainty=Uncertainty(run.point, Units(), {}, predictive, 1.0, (), SCORES, False),
+        uncertainty=Uncertainty(
+            run.point, Units(), {}, predictive, 1.0, (), SCORES, False, leverage=leverage
+        ),
         layout=layout.detached(),
         design=Design(ObservedCells(np.zeros(0, np.uint8), firsts), 1.0, noise.dispersion),
         suspects=suspects if automatic else None,
+        validation=found.verdict.validation if found.verdict else None,
     )

@@ -10,15 +10,17 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..data.alignment import turned_with
-from ..data.labelled import as_dense, unlabel
+from ..data.labelled import as_dense
 from ..engine.memory import require_memory
 from ..engine.stores.inputs import as_table
 from ..engine.threads import CORES
 from ..extras import require
 from ..families.base import Family
+from ..families.registry import as_family
+from ..families.state import own_copy
 from ..losses.entrywise import EntrywiseLoss
 from ..manifold.cell_lists import cell_indices
+from ..manifold.manifold import Seed
 from ..manifold.multilinear import Array
 from ..manifold.varimax import varimax
 from ..solvers.pruning.sparse import SparseComponent, as_sparse
@@ -26,6 +28,15 @@ from . import inference, saving, views
 from .intervals import blended_means, check_filled, interval
 from .measures import adopted
 from .model import Model
+from .residuals import (
+    KINDS,
+    OF_RESIDUALS,
+    OF_SIMULATION,
+    Responses,
+    generator_of,
+    hidden_cells,
+    simulated,
+)
 from .sections import Section, for_notebook
 from .summary import Summary, summarised
 from .transform import fit_rows, loss_of_new_slices
@@ -92,7 +103,7 @@ class Decomposition(Model):
         -------
         Decomposition
         """
-        sparse = as_sparse(sparsity)
+        sparse, family = as_sparse(sparsity), own_copy(as_family(family))
         with CORES.reserved():
             loss = EntrywiseLoss(
                 data, family, mask=mask, weights=weights, offset=offset, inputs=inputs
@@ -124,6 +135,7 @@ class Decomposition(Model):
             The whole tensor comes labelled as the data was: a ``DataArray`` for a
             ``DataArray``, and a ``Labelled`` for a ``Labelled``.
         """
+        self.require_mean()
         if indices is not None:
             columns, shape = cell_indices(indices, self.shape)
             return self.means_at(columns).reshape(shape)[()]
@@ -185,6 +197,7 @@ class Decomposition(Model):
         return self._ends(ends, indices)
 
     def _ends(self, ends: Callable[[list[Array]], Array], indices: Any) -> tuple[Any, Any]:
+        self.require_mean()
         whole = indices is None
         if whole:
             mend = "Give the indices of some cells."
@@ -224,6 +237,63 @@ class Decomposition(Model):
         """
         table, k = self.factor(mode), self.names.number(mode)
         return 0 * table + inference.loading_errors(self, inference.covariance_of(self), k)
+
+    def residuals(
+        self,
+        data: Any,
+        kind: Literal["quantile", "deviance", "pearson"] = "quantile",
+        *,
+        mask: Any = None,
+        random_state: Seed = 0,
+    ) -> Any:
+        """Return the residuals of some data, by which its family is checked.
+
+        A *quantile* residual is ``Phi^-1(F(y))``, for the law ``F`` at the cell's predictor. It is
+        standard normal under the right family. Where ``F`` jumps at ``y``, as for counts, a point
+        of the jump is drawn at random. A *deviance* residual is the signed root of the weighted
+        deviance, and a *Pearson* residual is ``(y - mean) / sqrt(variance)``.
+
+        Parameters
+        ----------
+        data : array_like or Observations
+            The data that was fitted, or other cells of the same tensor. Outliers are included.
+        kind : {"quantile", "deviance", "pearson"}
+        mask : array_like, optional
+            True where a cell is to be used. It broadcasts to the data.
+        random_state : int, Generator or None
+            Seeds the draws within jumps.
+
+        Returns
+        -------
+        ndarray
+            Shaped and labelled as :meth:`predict` returns it, with NaN at the missing cells. For
+            ``Observations`` it is ``Observations``.
+        """
+        if kind not in KINDS:
+            raise ValueError(f"kind must be one of {KINDS}, not {kind!r}.")
+        if kind != "deviance":
+            self.require_mean()
+        return Responses(self, data, mask).residuals(kind, generator_of(random_state, OF_RESIDUALS))
+
+    def log_likelihood(self, data: Any, *, mask: Any = None) -> float:
+        """Return ``sum log p(y | eta)`` over the observed cells of some data, outliers included.
+
+        It has every term of the law, so families can be compared by it. Give it cells that the fit
+        did not see, through NaN at the others or through ``mask``.
+        """
+        self.require_mean()
+        return Responses(self, data, mask).log_likelihood()
+
+    def simulate(self, *, random_state: Seed = None) -> Any:
+        """Draw a response for every cell from the fitted law, with no outliers.
+
+        Returns
+        -------
+        ndarray
+            Shaped and labelled as :meth:`predict` returns it.
+        """
+        self.require_mean()
+        return self.layout.like_data(simulated(self, generator_of(random_state, OF_SIMULATION)))
 
     def summary(self) -> Summary:
         """Return the model, its components and the largest entries of its core, as tables.
@@ -340,11 +410,7 @@ class Decomposition(Model):
         values = self.aligned(data)
         require_memory(self.shape, "The filled tensor", "Use predict(indices).", itemsize=32)
         values = as_dense(values).astype(float, copy=False)
-        hidden = np.isnan(values)
-        if mask is not None:
-            own = unlabel(data)[1]
-            mask, labels = turned_with(mask, own, self.labels), self.labels or own
-            hidden |= np.asarray(as_table(mask, "mask", self.shape, labels)) == 0
+        hidden = hidden_cells(self, data, values, mask)
         means = np.array(self.predict(lazy=False), order="C")
         if self.time is not None and hidden.any():
             with CORES.reserved():

@@ -12,13 +12,9 @@ from scipy import special
 from ..data.labelled import Labels, as_text
 from ..doubts import FitWarning
 from ..engine.stores.blocks import Block
-from ..engine.stores.fibres import Fibres
 from ..engine.stores.store import Store
 from ..engine.stores.tables import Totals
-from ..families.derived import absurd_predictions
-from ..families.fibrewise import absurd_means
-from ..families.mixed import Mixed
-from ..families.registry import is_built_in
+from ..families.calibration import unidentified
 from ..losses.entrywise import EntrywiseLoss
 from ..manifold.multilinear import Array
 from ..manifold.point import singular_values
@@ -26,7 +22,6 @@ from ..solvers.progress import Status
 from .extrapolation import wild_cells
 from .minimum import Minimum
 from .model import Model
-from .observations import OfFibres
 
 _MENDS = {
     Status.MAX_ITERATIONS: "Raise max_iterations in solver=, or pass this fit as start= to go on.",
@@ -196,7 +191,7 @@ def _of_any_fit(
 def _of_unshrunk_rank(store: Store, fit: Model, penalized: bool) -> Iterator[str]:
     """Doubt a rank that is too high for the data. Under shrinkage, spare directions do no harm."""
     tied, point = fit.specification.tied, fit.compressed
-    parameters = tied.dimension(fit.shape, point.rank)
+    parameters = tied.dimension(point.shape, point.rank)
     observed = fit.observed or store.summary.count
     if parameters > observed and not (fit.ridge or penalized):
         yield (
@@ -227,6 +222,12 @@ def doubts_of_spare_rank(fit: Model) -> Iterator[str]:
         )
 
 
+def _of_family(fit: Model) -> Iterator[str]:
+    yield from unidentified(fit.family)
+    if fit.refusal:
+        yield f"{fit.refusal} Until then, predict and the intervals refuse, but low_rank holds."
+
+
 def doubts_of_cells(
     loss: EntrywiseLoss,
     fit: Model,
@@ -249,11 +250,7 @@ def doubts_of_cells(
         The modes whose empty slices are meant to be predicted.
     """
     yield from _of_any_fit(loss.store, fit, foreseen, penalized)
-    if not is_built_in(fit.family) and not isinstance(fit.family, Mixed):
-        sample = loss.store.sample
-        fault = absurd_predictions(fit.family, sample.y, sample.inputs)
-        if fault:
-            yield f"{fault} Until then, use low_rank, and not predict or interval."
+    yield from _of_family(fit)
     if loss.unbounded:
         yield from _unbounded(loss, fit)
     if not by_groups:
@@ -262,11 +259,8 @@ def doubts_of_cells(
 
 
 def warn_of_fibres(store: Store, fit: Model, *, penalized: bool) -> None:
-    """Issue those of the warnings that hold for a family over fibres."""
-    fibres = OfFibres(fit)
-    some = Fibres.of(store, fibres.along).take(slice(None, None, (fit.observed or 0) // 5000 + 1))
-    fault = absurd_means(fit.family, some.y, *fibres.terms(some.cells))
-    for message in filter(None, [*_of_any_fit(store, fit, (), penalized), fault]):
+    """Issue those of the warnings that hold for a family over fibres, or of several predictors."""
+    for message in [*_of_any_fit(store, fit, (), penalized), *_of_family(fit)]:
         warnings.warn(message, FitWarning, stacklevel=3)
 
 

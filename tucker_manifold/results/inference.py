@@ -144,27 +144,28 @@ def _is_one_vector_a_mode(weights: Any, shape: tuple[int, ...]) -> bool:
 
 def _contractions(fit: Model, weights: Any, factors: list[Array]) -> list[Array]:
     """Contract weights of any accepted form with some factors."""
-    if _is_one_vector_a_mode(weights, fit.shape):
-        if tuple(map(len, weights)) != fit.shape:
-            raise ValueError(f"weights needs one vector a mode, of the lengths {fit.shape}.")
+    shape = fit.low_rank.shape
+    if _is_one_vector_a_mode(weights, shape):
+        if tuple(map(len, weights)) != shape:
+            raise ValueError(f"weights needs one vector a mode, of the lengths {shape}.")
         sums = [np.asarray(w, float) @ u for w, u in zip(weights, factors, strict=True)]
         others = (outer([*sums[:k], *sums[k + 1 :]]).ravel() for k in range(len(sums)))
         return [np.outer(w, rest) for w, rest in zip(weights, others, strict=True)]
-    values = unlabel(by_name(weights, fit.labels, "weights"))[0]
+    values = unlabel(by_name(weights, fit.labels and fit.tensor_names, "weights"))[0]
     if scipy.sparse.issparse(values) or isinstance(values, Observations):
-        if values.shape != fit.shape:
-            raise ValueError(f"weights has shape {values.shape}, but the fit has {fit.shape}.")
+        if values.shape != shape:
+            raise ValueError(f"weights has shape {values.shape}, but the fit has {shape}.")
         if isinstance(values, Observations):
             return contract_entries(values.values.astype(float), factors, values.indices)
         cells = values.tocoo()
         return contract_entries(cells.data.astype(float), factors, cells.coords)
     table = np.array(values, dtype=float, copy=None, ndmin=len(factors))
-    sides = zip(table.shape, fit.shape, strict=False)
+    sides = zip(table.shape, shape, strict=False)
     if table.ndim > len(factors) or any(have not in (1, want) for have, want in sides):
-        raise ValueError(f"weights has shape {table.shape}, which must broadcast to {fit.shape}.")
+        raise ValueError(f"weights has shape {table.shape}, which must broadcast to {shape}.")
     pairs = zip(factors, table.shape, strict=True)
     parts = contract(table, [u if side > 1 else u.sum(axis=0, keepdims=True) for u, side in pairs])
-    return [np.broadcast_to(p, (d, p.shape[1])) for p, d in zip(parts, fit.shape, strict=True)]
+    return [np.broadcast_to(p, (d, p.shape[1])) for p, d in zip(parts, shape, strict=True)]
 
 
 def contrast(fit: Model, covariance: Covariance, weights: Any, level: float) -> Contrast:

@@ -15,7 +15,7 @@ from ..series.filling import Filled
 from .inference import normal_score
 from .model import Model
 
-_CELLS = 2**17
+_CELLS, _TABULATED_CELLS = 2**17, 2**20  # At a time. Each batch makes its own tables.
 
 
 def interval(model: Model, level: Any, indices: Sequence[Array], weights: Any) -> Array:
@@ -79,16 +79,13 @@ def _serial_share(model: Model, filled: Filled, places: Array) -> tuple[Array, A
 
 def _of_low_rank(model: Model, normal: float, indices: Sequence[Array], weights: Any) -> Array:
     """Return the ends that stand where the normal scores ``-normal`` and ``normal`` do."""
-    known = model.uncertainty
-    if known is None:
-        raise ValueError(
-            "This fit has no noise model: its file is of version 1. Fit again, with start=fit."
-        )
+    known = model.known_uncertainty()
+    step = _CELLS if known.law_quantiles is None else _TABULATED_CELLS
     ends = np.empty((2, len(indices[0])))
-    for start in range(0, len(indices[0]), _CELLS):
-        some = [index[start : start + _CELLS] for index in indices]
+    for start in range(0, len(indices[0]), step):
+        some = [index[start : start + step] for index in indices]
         weight = known.weight if weights is None else table_at(weights, some)
         weight = np.where(weight > 0, weight, known.weight)
         quantiles = model.observations.quantiles(known, (-normal, normal), some, weight)
-        ends[:, start : start + _CELLS] = quantiles
+        ends[:, start : start + step] = quantiles
     return ends

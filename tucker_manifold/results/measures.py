@@ -29,6 +29,7 @@ from ..solvers.pruning.mixture_rule import MixtureRule
 from ..solvers.pruning.rule import NULL_SUMS, Flagged, Measure, move_to_target
 from ..solvers.pruning.sparse import SparseComponent
 from ..solvers.stages import Pruning
+from .adequacy import Adequacy
 from .design import Design, measured_design
 from .discoveries import Suspects
 from .model import Model, Specification
@@ -125,7 +126,7 @@ def measure(
     if not units:
         data = loss
     elif data.family.calibrates:  # Its dispersions were those of the data in units.
-        data = data.varied(family=calibrated(data.family, data, point, None, run.stage.freedom))
+        data = data.varied(family=calibrated(data.family, data, point, None, run.stage.freedom)[0])
     family, count = data.working, summary.count
     if family.quadratic:
         levels = [mean(point)]
@@ -223,7 +224,7 @@ def _as_run(found: Any, loss: EntrywiseLoss, sparse: SparseComponent) -> Run[Pru
     family, stage = loss.family, Pruning.at(point, sparse, loss)
     for attempt in range(_CALIBRATIONS if family.calibrates else 0):
         noise = stage.noise if attempt else None
-        loss = loss.varied(family=calibrated(family, loss, point, noise, stage.freedom))
+        loss = loss.varied(family=calibrated(family, loss, point, noise, stage.freedom)[0])
         stage = Pruning.at(point, sparse, loss)
     state = stage.objective.evaluate(point)
     if state.cost == float("inf"):
@@ -241,6 +242,8 @@ def _as_run(found: Any, loss: EntrywiseLoss, sparse: SparseComponent) -> Run[Pru
 def adopted(found: Any, loss: EntrywiseLoss, sparse: SparseComponent) -> Model:
     """Return the model of a point or a solver's result."""
     run = _as_run(found, loss, sparse)
+    adequacy = Adequacy(run, loss.family)
+    run = replace(run, stage=replace(run.stage, loss=adequacy.with_law(run.stage.loss)))
     stage = run.stage
     loss, noise = stage.loss, stage.noise
     if loss.least_squares and noise is None:
@@ -249,6 +252,7 @@ def adopted(found: Any, loss: EntrywiseLoss, sparse: SparseComponent) -> Model:
         learnt = LearntRows.at(loss, MixtureRule(noise) if noise else None, run.point, {})
     known = uncertainty(loss, noise, learnt, stage.freedom)
     model = measure(run, sparse, Specification(sparse=sparse.as_values(), ridge=0.0), known, loss)
+    model = adequacy.concluded(model)
     if isinstance(found, OptimizerResult):  # A solver's rotation is arbitrary.
         return model
     core, *factors = (part.copy() for part in run.point)

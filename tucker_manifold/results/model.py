@@ -28,7 +28,7 @@ from ..solvers.pruning.rule import Flagged
 from ..solvers.pruning.sparse import SparseComponent
 from .design import Design
 from .discoveries import Suspects
-from .observations import OfCells, OfFibres
+from .observations import OfCells, OfFibres, OfPredictors
 from .uncertainty import Uncertainty
 
 # Skills. A spare component on additive data costs a few hundredths, and is no failure.
@@ -147,6 +147,8 @@ class Model:
         What standard errors and false discovery rates need.
     time : InTime or None
         What fills the gaps of series, if a mode is ordered.
+    refusal : str
+        Why the family has no mean that can be trusted, if it has none.
     memo : dict
         What has been computed on demand. It depends on the tensor, and not on its rotation.
     """
@@ -172,6 +174,7 @@ class Model:
     design: Design | None = None
     suspects: Suspects | None = None
     time: InTime | None = None
+    refusal: str = ""
     memo: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -181,7 +184,7 @@ class Model:
     @property
     def shape(self) -> Shape:
         """The shape of the data."""
-        return self.low_rank.shape
+        return self.low_rank.shape[: -1 if self.family.predictors else None]
 
     @property
     def rank(self) -> Shape:
@@ -199,6 +202,13 @@ class Model:
         return self.layout.names(self.shape)
 
     @property
+    def tensor_names(self) -> Labels:
+        """Those of the modes of ``low_rank``: the data's, and then that of any predictors."""
+        if not self.family.predictors:
+            return self.names
+        return Labels({**self.names, "predictor": np.array(self.family.predictors)})
+
+    @property
     def tied(self) -> tuple[Shape, ...]:
         """The groups of modes that share a factor."""
         return self.specification.tied.groups
@@ -206,6 +216,8 @@ class Model:
     @property
     def observations(self) -> OfCells:
         """What the views need to know of the unit of observation: a cell, or a whole fibre."""
+        if self.family.predictors:
+            return OfPredictors(self)
         return OfCells(self) if self.family.along is None else OfFibres(self)
 
     @property
@@ -221,7 +233,7 @@ class Model:
         """The tensor at the rank that was fitted, which is lower where a mode is left whole."""
         if not self.specification.whole:
             return self.low_rank
-        return truncate(self.low_rank, feasible_rank(self.shape, self.rank))
+        return truncate(self.low_rank, feasible_rank(self.low_rank.shape, self.rank))
 
     @property
     def sparse(self) -> scipy.sparse.coo_array:
@@ -237,6 +249,19 @@ class Model:
     def converged(self) -> bool:
         """Whether the status is ``CONVERGED``."""
         return self.status is Status.CONVERGED
+
+    def known_uncertainty(self) -> Uncertainty:
+        """Return the noise model and the posterior, or say why there are none."""
+        if self.uncertainty is None:
+            raise ValueError(
+                "This fit has no noise model: its file is of version 1. Fit again, with start=fit."
+            )
+        return self.uncertainty
+
+    def require_mean(self) -> None:
+        """Refuse to predict, if the family does not say what its mean is."""
+        if self.refusal:
+            raise ValueError(self.refusal)
 
     def predictors_at(self, indices: Sequence[Array]) -> Array:
         """Return ``T + offset`` at some cells."""

@@ -13,9 +13,14 @@ from ..engine.stores.sampling import sample_of_fibres
 from ..engine.stores.store import SAMPLE_CELLS, Store
 from ..engine.stores.tables import Totals
 from ..engine.stores.units import Units
-from ..families.derived import information
+from ..families.base import Family
+from ..families.densities import RESOLVED
+from ..families.derived import has_derived_law, information
+from ..families.inputs import Inputs
+from ..families.working import source_family
 from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss
+from ..losses.observed import SATURATED
 from ..manifold.multilinear import Array, pseudo_inverse, unfold
 from ..manifold.point import TuckerPoint, orthonormalize
 from ..model.noise.leverage import DegreesOfFreedom
@@ -28,8 +33,9 @@ from ..model.priors.learnt import LearntRows
 from ..model.priors.prior import LearntPrior
 from .autocorrelation import Autocorrelation, autocorrelations
 from .null_law import score_counts
-from .uncertainty import SCORES, ModePosterior, Uncertainty
+from .uncertainty import SCORES, ModePosterior, Uncertainty, empirical_quantiles
 
+_SEED = 2**31 - 1
 _PLAIN_AND_LARGE = 100_000
 _CLEAR = 10.0  # The deviance of a zero count at a mean of 5: the usual rule for normality.
 _VAGUE = 0.1  # Of the variance between rows. A product of smaller errors is negligible.
@@ -159,6 +165,7 @@ def uncertainty(
         unseen=() if core is None else tuple(_unseen_fibres(store, core)),
         quantiles=SCORES,
         holds_rows=prior is not None,
+        leverage=min(freedom.total / store.summary.count, SATURATED),
     )
     if quick and not ordered:
         return known
@@ -176,6 +183,35 @@ def uncertainty(
             scores = _scores(known, cells, cells.deviance())
         # Outliers that stand apart are no observations of the pattern. A heavy tail is.
         kept = np.abs(scores) < tail_end(scores**2, model.tail.threshold)
+        family = source_family(loss.working)
+        if has_derived_law(family):
+            block = cells.block.part(np.flatnonzero(kept))
+            growth = 1.0 if held_out else residuals.growth[kept]
+            scales = growth / known.spreads(block, 1.0 if block.weights is None else block.weights)
+            eta = loss.working.inside(cells.eta[kept], **block.inputs)
+            of_law = quantiles_of_law(family, block.y, eta, block.inputs, scales=scales)
+            known = replace(known, law_quantiles=of_law)
         if loss.saturated_share > 0.5:
             kept &= _clear_of_extremes(loss, cells)
-        return known.calibrated(scores[kept])
+        return replace(known, quantiles=empirical_quantiles(scores[kept]))
+
+
+def quantiles_of_law(
+    family: Family,
+    y: Array,
+    eta: Array,
+    inputs: Inputs,
+    *,
+    scales: Array | float = 1.0,
+    threshold: float = math.inf,
+) -> Array | None:
+    """Return those of some quantile residuals, which calibrate the law's own intervals.
+
+    Residuals past a ``threshold`` are outliers. If many others lie too far out for the law to tell
+    their chance, it is of no use for intervals, and the answer is None.
+    """
+    scores = family.law(eta, **inputs).scores(y, np.random.default_rng(_SEED))
+    kept = np.abs(scores) < threshold
+    if np.mean(np.abs(scores[kept]) > RESOLVED) > 0.01:
+        return None
+    return empirical_quantiles((scores * scales)[kept])

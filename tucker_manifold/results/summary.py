@@ -7,13 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..data.labelled import Labels, as_text
+from ..families.base import Family
+from ..families.parameters import settings
 from ..manifold.multilinear import Array, contract, unfold
 from ..manifold.point import TuckerPoint
 from . import views
 from .model import Model
 from .sections import Columns, Section, for_notebook, for_terminal
 
-_MOST_COMPONENTS, _MOST_ENTRIES = 6, 8
+_MOST_COMPONENTS, _MOST_ENTRIES, _MOST_PARAMETERS = 6, 8, 40
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,9 +92,35 @@ def core_entries(point: TuckerPoint, names: Sequence[str]) -> Columns:
     }
 
 
+def parameter_tables(family: Family, labels: Labels) -> dict[str, Columns]:
+    """Return the table of a family's estimated parameters, if it has any."""
+    rows = []
+    for name, own in settings(family).items():
+        if own.error is None:
+            continue
+        slices = [""] if own.per is None else [f" [{s}]" for s in as_text(labels[own.per])]
+        cells = zip(slices, views.as_cells(np.ravel(own.value)), np.ravel(own.error), strict=True)
+        rows += [(name + which, value, _as_error(error)) for which, value, error in cells]
+    title = "Parameters of the family"
+    if len(rows) > _MOST_PARAMETERS:
+        title += f": the first {_MOST_PARAMETERS} of {len(rows)}"
+    columns = zip(*rows[:_MOST_PARAMETERS], strict=True)
+    return (
+        {title: dict(zip(("parameter", "estimate", "standard error"), columns, strict=True))}
+        if rows
+        else {}
+    )
+
+
+def _as_error(error: float) -> str:
+    if np.isfinite(error):
+        return f"{error:.3g}"
+    return "not identified" if error > 0 else "at an end of its domain"
+
+
 def summarised(fit: Model) -> Summary:
     """Return the summary of a decomposition."""
-    names, facts = [str(name) for name in fit.names], views.facts(fit)
+    names, facts = [str(name) for name in fit.tensor_names], views.facts(fit)
     if fit.shrinkage:
         facts["rank"] += ", shrunk: to interpret the components, give a small rank"
     elif fit.uncertainty is not None and fit.uncertainty.lacks_component:
@@ -100,6 +129,7 @@ def summarised(fit: Model) -> Summary:
         facts["held-out skill"] = "not checked"
     explained = fit.explained_deviance if fit.overall_explained is None else fit.overall_explained
     tables = {
+        **parameter_tables(fit.family, fit.names),
         "Components": components(fit.low_rank, names, explained),
         "Largest entries of the core": core_entries(fit.low_rank, names),
     }

@@ -16,6 +16,7 @@ from ..data.alignment import by_name, turned_with
 from ..data.labelled import Labelled, Labels, unlabel
 from ..engine.stores.tables import Totals, slice_table
 from ..engine.stores.units import Units
+from ..families.parameters import by_slice, common, settings, slice_input, with_settings
 from ..losses.cells import Cells
 from ..losses.entrywise import EntrywiseLoss
 from ..manifold.multilinear import Array, mode_product, multiply, pseudo_inverse, unfold
@@ -61,7 +62,12 @@ def loss_of_new_slices(
 
     tables = {name: laid_out(table, name) for name, table in tables.items()}
     inputs = {name: laid_out(table, f"The input {name!r}") for name, table in inputs.items()}
-    for name, table in {"offset": fit.layout.offset, **fit.layout.inputs}.items():
+    # A parameter that has a value for each slice of this mode gives the new ones a typical value.
+    by_mode = {name: fit.names.number(own.per) for name, own in by_slice(fit.family).items()}
+    typical = {name: common(settings(fit.family)[name]) for name in by_mode if by_mode[name] == k}
+    family = with_settings(fit.family, typical) if typical else fit.family
+    kept = {n: own for n, own in fit.layout.inputs.items() if n not in map(slice_input, by_mode)}
+    for name, table in {"offset": fit.layout.offset, **kept}.items():
         given = tables if name == "offset" else inputs
         if table is not None and given.get(name) is None:
             if table.shape[k] > 1:
@@ -69,7 +75,7 @@ def loss_of_new_slices(
                 raise ValueError(f"The fit's {name} varies along mode {mode!r}. Pass {option}=.")
             given[name] = table
     new = values if labels is None else Labelled(values, labels)
-    return EntrywiseLoss(new, fit.family, inputs=inputs, **tables)
+    return EntrywiseLoss(new, family, inputs=inputs, **tables)
 
 
 class SliceNoise:

@@ -78,6 +78,10 @@ class Uncertainty:
         For each mode along which the noise lasts, that of the residuals at some lags.
     rank_suffices : bool
         Whether the finished fit was searched for a further component, and showed none.
+    law_quantiles : ndarray or None
+        Those of the quantile residuals, if the intervals come from the family's own law.
+    leverage : float
+        That of the average cell.
     """
 
     point: TuckerPoint
@@ -92,6 +96,8 @@ class Uncertainty:
     score_counts: Array | None = None
     autocorrelations: Mapping[int, Autocorrelation] = field(default_factory=dict)
     rank_suffices: bool = False
+    law_quantiles: Array | None = None
+    leverage: float = 0.0
 
     @property
     def lacks_component(self) -> bool:
@@ -140,26 +146,32 @@ class Uncertainty:
         noise = noise * (1 + sum(map(cells.lookup, self.unseen))) + np.zeros(len(eta))
         return noise, self.predictor_variance(cells.grid)
 
+    def spreads(self, cells: Block, weights: Array | float) -> Array:
+        """Return each listed cell's deviation over its law's, as its slices and weight give it."""
+        factors = replace(self.noise, function=None, by_trials=None).factors(cells)
+        factors = factors * (1 + sum(map(cells.lookup, self.unseen))) * self.weight / weights
+        return np.sqrt(factors) + np.zeros(cells.y.shape)
+
     def as_deviances(self, cells: Block, family: Family, eta: Array) -> tuple[Array, Array]:
         """Return both :meth:`variances` of observed cells as parts of their weighted deviance."""
         noise, posterior = self.variances(cells, eta, 1.0)
         weights = 1.0 if cells.weights is None else cells.weights
         return noise, posterior * information(family, eta, cells.inputs) * weights
 
-    def calibrated(self, scores: Array) -> Uncertainty:
-        """Return this with the quantiles of some standardised residuals.
 
-        Past the scores that they can speak for, the tails go on in proportion.
-        """
-        farthest = min(SCORES[-1], -special.ndtri(5 / max(len(scores), 10)))
-        if farthest < 1:
-            return self
-        inner = SCORES.clip(-farthest, farthest)
-        found = np.quantile(scores, special.ndtr(inner))
-        return replace(
-            self, quantiles=found * np.where(inner == SCORES, 1.0, np.abs(SCORES) / farthest)
-        )
+def empirical_quantiles(scores: Array) -> Array:
+    """Return those of some standardised residuals, at the normal scores ``SCORES``.
 
-    def quantile(self, score: float) -> float:
-        """Return the standardised residual that stands where a normal score does."""
-        return float(np.interp(score, SCORES, self.quantiles)) * max(1.0, abs(score) / SCORES[-1])
+    Past the scores that they can speak for, the tails go on in proportion.
+    """
+    farthest = min(SCORES[-1], -special.ndtri(5 / max(len(scores), 10)))
+    if farthest < 1:
+        return SCORES
+    inner = SCORES.clip(-farthest, farthest)
+    found = np.quantile(scores, special.ndtr(inner))
+    return found * np.where(inner == SCORES, 1.0, np.abs(SCORES) / farthest)
+
+
+def quantile_at(quantiles: Array, score: float) -> float:
+    """Return the standardised residual that stands where a normal score does."""
+    return float(np.interp(score, SCORES, quantiles)) * max(1.0, abs(score) / SCORES[-1])

@@ -31,6 +31,19 @@ def tables_at(tables: Mapping[str, Any], cells: Sequence[Array]) -> dict[str, Ar
     return {k: as_input(table_at(t, flat)).reshape(cells[0].shape) for k, t in tables.items()}
 
 
+def _dense(store: Store, copies: int) -> Totals:
+    """Return the dense tables ``y`` and ``weights``, if a fit can hold so many copies."""
+    mend = "Such a family holds the whole tensor in memory, so fit a part of it."
+    require_memory(store.shape, "The dense tensor", mend, itemsize=128 * copies)
+
+    def visit(block: Block, totals: Totals) -> None:
+        weights = np.ones(block.y.shape) if block.weights is None else block.weights
+        block.add_into(totals.table("y", store.shape), block.y * block.seen())
+        block.add_into(totals.table("weights", store.shape), weights)
+
+    return store.map_reduce(visit)
+
+
 @dataclass(frozen=True)
 class Fibres:
     """Each array has one row a fibre, and is in Fortran order so that sums over rows vectorise.
@@ -61,17 +74,20 @@ class Fibres:
         return np.ascontiguousarray(np.ravel_multi_index(self.cells, self.shape).T)
 
     @classmethod
+    def of_cells(cls, store: Store, length: int) -> Fibres:
+        """Repeat each observed cell along a further mode. Only its first place has the offset."""
+        dense, layout, order = _dense(store, length), store.layout, len(store.shape)
+        seen, shape = np.nonzero(dense["weights"]), (*store.shape, length)
+        cells = tuple(whole_fibres([*seen, seen[0]], shape, order))
+        offset = 0.0 if layout.offset is None else table_at(layout.offset, seen)[:, None]
+        offset = np.broadcast_to(offset * np.eye(length)[0], cells[0].shape)
+        y, inputs = dense["y"][cells[:-1]], tables_at(layout.inputs, cells[:-1])
+        return cls(shape, order, cells, y, dense["weights"][seen], offset, inputs)
+
+    @classmethod
     def of(cls, store: Store, along: int) -> Fibres:
         """List the fibres of some data. Each must be observed whole or not at all."""
-        mend = "A family over fibres holds the tensor in memory, so fit a part of it."
-        require_memory(store.shape, "The dense tensor", mend, itemsize=128)
-
-        def visit(block: Block, totals: Totals) -> None:
-            weights = np.ones(block.y.shape) if block.weights is None else block.weights
-            block.add_into(totals.table("y", store.shape), block.y * block.seen())
-            block.add_into(totals.table("weights", store.shape), weights)
-
-        dense = store.map_reduce(visit)
+        dense = _dense(store, 1)
         firsts = np.nonzero(dense["weights"].max(axis=along, keepdims=True))
         cells = tuple(whole_fibres(firsts, store.shape, along))
         weights, layout = dense["weights"][cells], store.layout

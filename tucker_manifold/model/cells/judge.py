@@ -13,6 +13,8 @@ import numpy as np
 from ...engine.stores.blocks import Block, CellBlock
 from ...engine.stores.store import Store
 from ...families.base import Family
+from ...families.calibration import estimated
+from ...families.derived import has_derived_law
 from ...families.working import source_family
 from ...losses.cells import Cells
 from ...losses.entrywise import EntrywiseLoss
@@ -45,6 +47,9 @@ def _log_variance_function(block: Block, family: Family) -> Array:
     eta = np.where(reachable, target, family.initial(y, **inputs))
     if family.quadratic:
         return np.where(reachable, 0.0, np.nan)
+    if has_derived_law(source):  # This makes the approximation exact at a variance of 1.
+        least = np.nan_to_num(family.saturated(y, **inputs), posinf=0.0, neginf=0.0)
+        return np.where(reachable, 2 * least - math.log(2 * math.pi), np.nan)
     step = 1e-2 * float(np.median(np.abs(eta - np.median(eta))) or 1.0)
     ends = [family.inside(eta + move, **inputs) for move in (-step, step)]
     deviance = sum(family.deviance(y, end, **inputs) for end in ends) / 2
@@ -118,7 +123,7 @@ class ResponseJudge(Judge):
             kept = np.flatnonzero(cells.deviance() <= limits)
             inputs = cells.block.inputs_at(kept)
             inside = cells.family.inside(cells.eta[kept], **inputs)
-            return family.calibrate(cells.block.y[kept], inside, **inputs)
+            return estimated(family, loss.working, cells.block.y[kept], inside, inputs)[0]
 
     def predict(self, fits: Sequence[Estimate]) -> Prediction:
         return predicted(*self.held_out(fits), self.noise, self.unit)

@@ -57,8 +57,11 @@ class CellNoise(Noise):
         """Update the family's free parameters and the ridge at the point."""
         loss, task, freedom = estimate.loss, estimate.task, estimate.freedom
         if task.family.calibrates:
-            family = calibrated(task.family, loss, estimate.point, self.sifting(estimate), freedom)
-            loss = loss.varied(family=family)
+            noise = self.sifting(estimate)
+            family, point = calibrated(
+                task.family, loss, estimate.point, noise, freedom, moves=True
+            )
+            estimate, loss = replace(estimate, point=point), loss.varied(family=family)
         if task.specification.ridge == "auto":
             ridge = automatic_ridge(loss, estimate.prior.left_to_ridge * freedom.total)
         else:

@@ -13,6 +13,7 @@ from ...engine.stores.units import Units
 from ...losses.entrywise import EntrywiseLoss
 from ...manifold.multilinear import Shape
 from ...manifold.point import TuckerPoint, orthonormalize
+from ...results.adequacy import Adequacy
 from ...results.measures import measure
 from ...results.model import Model, Validation
 from ...results.posterior import uncertainty
@@ -67,6 +68,14 @@ def _model(
         estimate = replace(estimate, noise=estimate.with_noise().noise)
         run = replace(run, stage=replace(run.stage, noise=estimate.noise.model))
 
+    adequacy = Adequacy(run, estimate.task.family)
+    loss = adequacy.with_law(estimate.loss)
+    if loss is not estimate.loss:
+        estimate, run = (
+            replace(estimate, loss=loss),
+            replace(run, stage=replace(run.stage, loss=loss)),
+        )
+
     # Predict the slices that have no data.
     if is_least_squares(task, estimate.loss) and not estimate.prior.learnt:  # This needs no pass.
         rows = LearntRows.of_least_squares(estimate.loss, estimate.point, run.history[-1].cost)
@@ -80,7 +89,7 @@ def _model(
     known = _uncertainty(replace(found, estimate=estimate), rows, earlier, searched)
     if known.lacks_component and not estimate.prior.shrinkage:
         known = replace(known, rank_suffices=_rank_suffices(estimate))
-    model = measure(run, task.sparse, task.specification, known, data)
+    model = adequacy.concluded(measure(run, task.sparse, task.specification, known, data))
     return replace(model, shrinkage=estimate.prior.shrinkage, validation=_validation(found))
 
 

@@ -106,8 +106,10 @@ def _reordered(table: Array, axes: Sequence[int], rows: Sequence[Any]) -> Array:
 
 
 def _reordered_point(point: TuckerPoint, axes: Sequence[int], rows: Sequence[Any]) -> TuckerPoint:
+    further = range(len(axes), len(point.shape))  # The mode of several predictors stays last.
     factors = [point.factors[k][order] for k, order in zip(axes, rows, strict=True)]
-    return TuckerPoint(np.ascontiguousarray(point.core.transpose(axes)), factors)
+    core = np.ascontiguousarray(point.core.transpose(*axes, *further))
+    return TuckerPoint(core, [*factors, *point.factors[len(axes) :]])
 
 
 def _reordered_series(series: SeriesSizes, axes: Sequence[int], rows: Sequence[Any]) -> SeriesSizes:

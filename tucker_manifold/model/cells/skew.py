@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 
 from ...engine.stores.blocks import CellBlock
-from ...families.derived import information
+from ...families.derived import has_derived_law, information
 from ...families.negative_binomial import NegativeBinomial
 from ...families.overdispersed import OverdispersedPoisson
 from ...families.poisson import Poisson
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 _SKEWED = 0.2  # The bulk of exponential noise has a skewness of 0.9, and that of normal noise 0.
 _BIASED = 0.02  # A net pull of the pruned tail, as a share of that of all sound cells.
+_NUDGE = 0.01  # A step in the predictor, to measure the slope of the log mean by.
 _MOST_CELLS = 2**21  # Of a tensor whose unobserved cells can be listed too.
 
 
@@ -108,7 +109,7 @@ def _step_to(ratio: float, rises: Array, means: Array) -> float | None:
 
 
 def keeping_the_total(estimate: CellEstimate) -> TuckerPoint | None:
-    """Return the point of a fit to counts, with its level moved until it predicts their total.
+    """Return the point of a fit to counts or amounts, moved until it predicts their total.
 
     Shrinkage narrows the spread of the log means, and an overdispersion gives large counts less
     weight. Both bias the sum of the means. A shrunk fit that falls short is raised most where it is
@@ -117,7 +118,9 @@ def keeping_the_total(estimate: CellEstimate) -> TuckerPoint | None:
     For any other fit, and for one that keeps its total already, the answer is None.
     """
     loss, point = estimate.loss, estimate.point
-    shrunk = estimate.prior.is_shrunk and isinstance(loss.family, Poisson | NegativeBinomial)
+    of_a_law = has_derived_law(loss.family) and loss.store.extremes[0] >= 0
+    of_counts = of_a_law or isinstance(loss.family, Poisson | NegativeBinomial)
+    shrunk = estimate.prior.is_shrunk and of_counts
     if not (shrunk or isinstance(loss.family, OverdispersedPoisson)):
         return None
     point, block = orthonormalize(point), loss.store.listed
@@ -125,7 +128,7 @@ def keeping_the_total(estimate: CellEstimate) -> TuckerPoint | None:
         cells, model = loss.sampled(point, block), estimate.noise.measured(estimate)
         roots = model.scores(cells) * math.sqrt(model.variance)
         low, high = sound_range(loss, cells, roots)
-        means = loss.family.mean(cells.eta)
+        means = loss.working.mean(cells.eta, **block.inputs)
         # The luck of one count at a peak must not move all the others.
         slight = np.abs(block.y - means) < _BIASED * means.sum()
         weights = weigh(block, 1.0 * ((roots >= low) & (roots <= high) & slight))
@@ -133,9 +136,14 @@ def keeping_the_total(estimate: CellEstimate) -> TuckerPoint | None:
         ratio = float(weights @ block.y / means.sum())
     if not (0 < ratio < math.inf and abs(ratio - 1) > _BIASED):
         return None
-    if estimate.prior.shrinkage and ratio > 1 and loss.store.size <= _MOST_CELLS:
+    if estimate.prior.shrinkage and ratio > 1 and loss.store.size <= _MOST_CELLS and not of_a_law:
         direction = _towards_the_means(cells, model, point, means)
     else:
         direction = outer([factor.sum(axis=0) for factor in point.factors])
-    step = _step_to(ratio, block.rebuild(TuckerPoint(direction, point.factors)), means)
+    rises = block.rebuild(TuckerPoint(direction, point.factors))
+    if of_a_law:  # Its link need not be the logarithm.
+        with np.errstate(all="ignore"):
+            raised = weights * loss.working.mean(cells.eta + _NUDGE, **block.inputs)
+            rises *= np.nan_to_num(np.log(raised / means), posinf=0.0, neginf=0.0) / _NUDGE
+    step = _step_to(ratio, rises, means)
     return None if step is None else TuckerPoint(point.core + step * direction, point.factors)

@@ -8,16 +8,19 @@ import numpy as np
 
 from ...engine.stores.blocks import CellBlock
 from ...families.base import Family
+from ...families.calibration import estimated
+from ...families.parameters import by_slice
 from ...families.working import source_family, with_left_out_noise
 from ...losses.cells import Cells
 from ...losses.entrywise import EntrywiseLoss
-from ...manifold.multilinear import Array
+from ...manifold.multilinear import Array, outer
 from ...manifold.point import TuckerPoint
 from .fences import fences
 from .leverage import DegreesOfFreedom, Leverage
 from .model import NoiseModel
 
 _PROBES = 100  # Cells at which the deviance of a rounding step is measured.
+_CELLS_A_SLICE = 2000  # They give a parameter of that slice to within some percent.
 _MARGIN = 1.2  # From the outermost sound cell of a sample to a fence, as a ratio of their scores.
 
 
@@ -118,20 +121,70 @@ def sound_range(loss: EntrywiseLoss, cells: Cells, roots: Array) -> tuple[float,
     return _MARGIN * float(sound.min(initial=0.0)), _MARGIN * float(sound.max(initial=0.0))
 
 
+@dataclass(frozen=True)
+class Inliers:
+    """A sample of a fit's inliers, from which its family is estimated and checked.
+
+    Attributes
+    ----------
+    moved : ndarray
+        The predictors ``eta``, moved away from their responses to restore the noise that the fit
+        repeats.
+    """
+
+    block: CellBlock
+    eta: Array
+    moved: Array
+
+    @classmethod
+    def of(
+        cls,
+        loss: EntrywiseLoss,
+        point: TuckerPoint,
+        noise: NoiseModel | None,
+        freedom: DegreesOfFreedom,
+    ) -> Inliers:
+        """Take them from the usual sample. A parameter for each slice needs a larger one."""
+        slices = max((np.size(own.value) for own in by_slice(loss.family).values()), default=0)
+        sample = loss.store.sample
+        if _CELLS_A_SLICE * slices > len(sample.y):
+            listed = loss.store.listed
+            some = listed.subsample(min(_CELLS_A_SLICE * slices / len(listed.y), 1.0), 0)
+            sample = listed if some.all() else listed.part(np.flatnonzero(some))
+        residuals = leave_one_out(loss, point, noise, freedom, sample)
+        with np.errstate(all="ignore"):
+            cells = residuals.cells
+            inliers = noise.squares(cells) <= noise.tail.threshold**2 if noise else sample.seen()
+            kept = np.flatnonzero(inliers)
+            block, eta, growth = sample.part(kept), cells.eta[kept], residuals.growth[kept]
+            return cls(
+                block, eta, with_left_out_noise(loss.working, block.y, eta, block.inputs, growth)
+            )
+
+
+def level_of(point: TuckerPoint) -> TuckerPoint:
+    """Return the tensor on a point's own factors that is nearest to a constant of 1."""
+    rows = [np.linalg.lstsq(factor, np.ones(len(factor)))[0] for factor in point.factors]
+    return TuckerPoint(outer(rows), point.factors)
+
+
 def calibrated(
     family: Family,
     loss: EntrywiseLoss,
     point: TuckerPoint,
     noise: NoiseModel | None,
     freedom: DegreesOfFreedom,
-) -> Family:
-    """Return a family with its free parameters estimated from a sample of the inliers."""
-    sample, working = loss.store.sample, loss.working
-    residuals = leave_one_out(loss, point, noise, freedom, sample)
+    *,
+    moves: bool = False,
+) -> tuple[Family, TuckerPoint]:
+    """Return a family with its free parameters estimated from a sample of the inliers.
+
+    A parameter may shift the mean, as the shape of a gamma law does at a fixed scale. Turns between
+    it and the point would then be tiny. So a point that ``moves`` has its level changed with it.
+    """
+    inliers, level = Inliers.of(loss, point, noise, freedom), level_of(point)
+    block = inliers.block
     with np.errstate(all="ignore"):
-        cells = residuals.cells
-        inliers = noise.squares(cells) <= noise.tail.threshold**2 if noise else sample.seen()
-        kept = np.flatnonzero(inliers)
-        y, eta, inputs = sample.y[kept], cells.eta[kept], sample.inputs_at(kept)
-        moved = with_left_out_noise(working, y, eta, inputs, residuals.growth[kept])
-        return family.calibrate(y, moved, **inputs)
+        rises = block.rebuild(level) if moves else None
+        found, step = estimated(family, loss.working, block.y, inliers.moved, block.inputs, rises)
+    return found, TuckerPoint(point.core + step * level.core, point.factors) if step else point

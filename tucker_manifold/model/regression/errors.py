@@ -6,7 +6,8 @@ import numpy as np
 import scipy.linalg
 from scipy import special
 
-from ...families.joint import as_joint
+from ...families.calibration import with_standard_errors
+from ...families.parameters import settings, with_settings
 from ...families.quantile import Quantile
 from ...families.working import source_family
 from ...manifold.multilinear import Array, triangle
@@ -59,11 +60,13 @@ def _spare(found: Regressed, fisher: Information) -> float:
 class SamplingErrors:
     """The inverse information of the inliers, times the dispersion.
 
-    It is the expected information, or what a ``JointFamily`` gives. The latter includes the
-    family's parameter, if that was estimated.
+    It is the expected information, or for a log density the observed one. The latter includes the
+    family's parameters, if those were estimated.
 
     Attributes
     ----------
+    family : Family
+        With the standard errors of its parameters.
     dispersion : float
     degrees : float or None
         Those of the dispersion, unless it is known.
@@ -75,16 +78,16 @@ class SamplingErrors:
     def __init__(self, found: Regressed) -> None:
         loss, point = found.loss, found.point
         eta, kept = loss.fitted(point), loss.weights > 0
-        family = as_joint(source_family(loss.family))
+        likelihood, self.family = loss.joint(found.task.family), source_family(loss.family)
         with np.errstate(all="ignore"):
-            if family is None:
+            if likelihood is None:
                 joint = None
                 expected = np.where(kept, loss.weights * loss.expected_curvatures(eta), 0) + 1e-300
+                fisher = loss.information_of(point, expected)
             else:
-                joint = loss.joint_information(family, eta)
+                joint, fisher = loss.joint_information(likelihood, point)
                 expected = joint.by_response(kept)
-            self._fisher = fisher = loss.information_of(point, expected)
-            spare = _spare(found, fisher)
+            self._fisher, spare = fisher, _spare(found, fisher)
             self.dispersion, self.degrees = _dispersion(
                 loss, eta, expected, spare, pooled=joint is not None
             )
@@ -93,10 +96,27 @@ class SamplingErrors:
         # Each column is an independent error in the coefficient, and in the effects beside it.
         self._root, self._effect_covariances = fisher.root, fisher.effect_covariances
         self._shifts = np.zeros((*fisher.effect_slopes.shape[:2], 0))
-        if joint is not None and found.task.family.calibrates:
+        if likelihood is not None and joint is not None and len(joint.parameters):
             free = FreeParameter(fisher, joint, kept)
             self._root = np.hstack([free.coefficient_shifts, fisher.root])
             self._shifts = free.effect_shifts
+            self.family = likelihood.with_covariance(self.family, free.root @ free.root.T)
+        self._judge_parameters(found, eta)
+
+    def _judge_parameters(self, found: Regressed, eta: Array) -> None:
+        """Give a parameter of each slice its errors, and mark one that the data cannot identify."""
+        samples, kept = found.loss.samples, found.loss.weights > 0
+        inputs = {name: own[kept] for name, own in samples.inputs.items()}
+        changes = np.ones(np.count_nonzero(kept)), (eta - samples.offset)[kept]
+        rough = with_standard_errors(
+            found.task.family, self.family, samples.y[kept], eta[kept], inputs, changes
+        )
+        further = {
+            name: own
+            for name, own in settings(rough).items()
+            if own.error is not None and (own.per is not None or np.isinf(own.error))
+        }
+        self.family = with_settings(self.family, further) if further else self.family
 
     def _bias(self, found: Regressed, bends: Array, expected: Array) -> Array:
         """Return the sum of two terms, for the inverse information ``V`` and the ridge ``k``.
@@ -171,6 +191,7 @@ class QuantileErrors(SamplingErrors):
         densities *= kernels.sum() / spare / densities[counted].mean()
         bread = weights * densities + 1e-300
         meat = weights**2 * np.sum(family.gradient(samples.y, eta)[counted] ** 2) / spare
+        self.family = source_family(family)
         self.dispersion, self.bias = float(meat.sum() / bread.sum()) + 1e-300, None
         # Satterthwaite's degrees of freedom, for the chance in the estimate of the density.
         chance = len(kernels) * kernels.var() / kernels.sum() ** 2

@@ -63,15 +63,28 @@ class Information:
             (self._z.T * curvatures.T[:, None]) @ jacobian
         )
         self._rest = jacobian - self._z @ self.effect_slopes
-        weighted = (self._rest * np.sqrt(curvatures.T)[..., None]).reshape(-1, size)
+        weighted = (self._rest * np.sqrt(np.abs(curvatures.T))[..., None]).reshape(-1, size)
+        concave = weighted[curvatures.T.ravel() < 0]
         self._metric = self.span.T @ self.span
-        self._matrix = weighted.T @ weighted + ridge * self._metric
+        self._matrix = weighted.T @ weighted - 2 * concave.T @ concave + ridge * self._metric
         self._unit = float(self._matrix.diagonal().mean()) + 1e-300
 
     def is_of(self, samples: Samples, point: TuckerPoint, curvatures: Array, ridge: float) -> bool:
         """Tell whether these arguments would give the same information, to rounding."""
         same = samples is self._samples and point is self._point and ridge == self._ridge
         return same and np.allclose(curvatures, self._curvatures, rtol=1e-12, atol=0.0)
+
+    @property
+    def is_definite(self) -> bool:
+        """Whether it is positive definite, as it surely is where no curvature is negative."""
+        if self._curvatures.min() >= 0:
+            return True
+        try:
+            np.linalg.cholesky(self.effect_covariances)
+            self._factor(0.0)
+        except np.linalg.LinAlgError:
+            return False
+        return True
 
     def _factor(self, damping: float) -> Array:
         # The metric is singular too, so the faint part grows with the damping.

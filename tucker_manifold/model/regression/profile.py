@@ -12,18 +12,20 @@ import scipy.special
 from ...engine.memory import require_memory
 from ...families.base import Family
 from ...families.constant import best_constant
-from ...families.joint import JointFamily, JointInformation, as_joint
+from ...families.densities import has_density
+from ...families.joint import Joint, JointInformation, OfParameters
+from ...families.ordinal import OfCuts, Ordinal
 from ...families.working import source_family
 from ...losses.entrywise import EntrywiseLoss
 from ...losses.readings import ResponseLoss
 from ...manifold.multilinear import Array, Shape
 from ...manifold.point import TuckerPoint, TuckerTangent
+from ...manifold.ranks import dimension
 from ...solvers.rules import StepRule, StepState
 from .information import FreeParameter, Information, inverse_grams
 from .samples import Samples
 
 _INNER_STEPS, _HALVINGS = 30, 30
-_FURTHEST = 0.3  # Of its size: the most that a family's parameter is moved beyond its calibration.
 
 
 class _Profile(NamedTuple):
@@ -111,37 +113,45 @@ class ProfileLoss(ResponseLoss):
     def leverages(self, point: TuckerPoint, parameters: float) -> Array | float:
         return self.information(point).leverages if point.core.any() else 0.0
 
+    def joint(self, given: Family) -> Joint | None:
+        """Return the likelihood of the family with the parameters that are free as ``given``."""
+        family = source_family(self.family)
+        if type(family) is Ordinal:  # A user's subclass may have another likelihood.
+            return OfCuts(family, given.calibrates)
+        return OfParameters.of(family, given) if has_density(family) else None
+
     def _calibrated_family(self, family: Family, point: TuckerPoint, leverages: Any) -> Family:
-        found = super()._calibrated_family(family, point, leverages)
-        joint = as_joint(source_family(self.family))
-        if joint is None or not point.core.any():
+        joint, array = self.joint(family), point.to_dense()
+        if joint is None or not array.any():
+            return super()._calibrated_family(family, point, leverages)
+        # At full rank and with no ridge this is an ordinary model, and gets maximum likelihood.
+        is_ordinary = not self.ridge and dimension(point.shape, point.rank) == array.size
+        found = super()._calibrated_family(family, point, 0.0 if is_ordinary else leverages)
+        if not len(joint.values(found)):
             return found
+        # Turns between the family and the point take steps so short that they would seem to be at
+        # rest too early. So this one is carried on as far as it would go if the point followed it.
         with np.errstate(all="ignore"):
-            return self._hastened(joint, found, point)
+            information, fisher = self.joint_information(joint, point)
+            if not all(np.isfinite(part).all() for part in information):
+                return found
+            free = FreeParameter(fisher, information, self.weights > 0)
+            step = joint.values(found) - joint.values(source_family(self.family))
+            return joint.beyond(found, free.further_step(step))
 
-    def _hastened(self, old: JointFamily, new: Family, point: TuckerPoint) -> Family:
-        """Carry a calibration on as far as it would go if the predictors followed it.
-
-        Turns between the two take steps so short that they would seem to be at rest too early.
-        """
-        joint = self.joint_information(old, self.fitted(point))
-        if not all(np.isfinite(part).all() for part in joint):
-            return new
-        kept = self.weights > 0
-        free = FreeParameter(self.information_of(point, joint.by_response(kept)), joint, kept)
-        before, after = (np.array(getattr(own, old.parameter)) for own in (old, new))
-        step = free.further_step(np.ravel(after - before)).reshape(after.shape)
-        step /= max(1.0, np.abs(step).max() / (_FURTHEST * np.abs(after).max()))
-        try:
-            return replace(old, **{old.parameter: (after + step).tolist()})  # type: ignore[type-var]
-        except ValueError:  # The step has left the parameter's domain.
-            return new
-
-    def joint_information(self, family: JointFamily, eta: Array) -> JointInformation:
-        """Return that of the inliers, in C order."""
-        samples, kept = self.samples, self.weights > 0
+    def joint_information(
+        self, joint: Joint, point: TuckerPoint
+    ) -> tuple[JointInformation, Information]:
+        """Return that of the inliers in C order, and the part of it that the predictors have."""
+        samples, kept, eta = self.samples, self.weights > 0, self.fitted(point)
         inputs = {name: own[kept] for name, own in samples.inputs.items()}
-        return family.joint_information(samples.y[kept], eta[kept], self.weights[kept], **inputs)
+        found = joint.information(samples.y[kept], eta[kept], self.weights[kept], inputs)
+        fisher = self.information_of(point, found.by_response(kept))
+        if fisher.is_definite:
+            return found, fisher
+        # Away from the maximum, responses at which the loss is concave can outweigh the others.
+        found = JointInformation(np.abs(found.predictors), found.across, found.parameters)
+        return found, self.information_of(point, found.by_response(kept))
 
     # What the standard errors ask of it.
 

@@ -15,8 +15,11 @@ from ...data.labelled import Labels, unlabel
 from ...doubts import FitWarning
 from ...engine.memory import naming_the_mend, require_memory
 from ...families.base import Family
+from ...families.calibration import unidentified
+from ...families.parameters import by_number
+from ...families.recognition import Recognised, recognised
 from ...families.registry import as_family
-from ...families.working import source_family
+from ...families.state import own_copy
 from ...losses.ridge import require_ridge
 from ...manifold.manifold import Seed
 from ...manifold.multilinear import Array, Shape, triangle
@@ -83,6 +86,13 @@ def _explained(found: Regressed) -> float:
     ours = float(loss.deviances(loss.fitted(found.point))[kept].sum())
     theirs = float(loss.deviances(loss.predictors(np.zeros(loss.shape)))[kept].sum())
     return 1 - ours / theirs if theirs > ours else 0.0
+
+
+def _recognised(found: Regressed, family: Family) -> Recognised:
+    """Find out from the inliers whether a user's loss gives a law, or a mean."""
+    samples, kept = found.loss.samples, found.loss.weights > 0
+    inputs = {name: own[kept] for name, own in samples.inputs.items()}
+    return recognised(family, samples.y[kept], found.loss.fitted(found.point)[kept], inputs)
 
 
 def _with_own_noise(fit: Callable[[Samples], Outcome], samples: Samples) -> Outcome:
@@ -190,7 +200,8 @@ def regress(
     coding, columns = Coding.of(covariates, len(x)), y if y.ndim > 1 else y[:, None]
     z, back = _standardised(coding.matrix(covariates, len(x)), coding.names)
     require_memory(y.shape, "Fitting responses", SMALLER, itemsize=8 * _COPIES)
-    family, own_modes = as_family(family), sample_labels(responses)
+    own_modes = sample_labels(responses)
+    family = by_number(own_copy(as_family(family)), unlabel(responses)[1])
 
     # A given ridge is meant in the given units.
     x_units, y_units = np.ones(x.shape[1:]), np.ones(columns.shape[1:])
@@ -227,12 +238,14 @@ def regress(
         return _with_own_noise(fit, samples)
 
     outcome, x_units = _in_better_units(fitted, x_units)
-    for caution in outcome.cautions:
-        warnings.warn(caution, FitWarning, stacklevel=3)
     found = outcome.estimate.at(canonical(outcome.estimate.point))
 
     # Take the estimates and their errors back to the covariates and the tensors as they were given.
     errors, level = sampling_errors(found), (level / x_units).ravel()
+    known = _recognised(found, errors.family)
+    cautions = [*outcome.cautions, *unidentified(known.family)]
+    for caution in cautions:
+        warnings.warn(caution, FitWarning, stacklevel=3)
     units = np.outer(x_units, 1 / y_units).reshape(shape)
     is_rescaled = bool((units != 1).any())
     effects = back @ found.loss.effects
@@ -243,14 +256,15 @@ def regress(
     )
     return Regression(
         coefficient=in_given_units(found.point, units) if is_rescaled else found.point,
-        family=source_family(found.loss.family),
+        family=known.family,
+        refusal=known.refusal,
         status=outcome.status,
         dispersion=errors.dispersion,
         degrees_of_freedom=errors.degrees,
         explained_deviance=_explained(found),
         ridge=found.loss.ridge,
         skill=outcome.skill,
-        cautions=outcome.cautions,
+        cautions=cautions,
         samples=len(x),
         needs=["offset"] * (offset is not None) + _inputs_of_the_mean(loss.family, inputs or {}),
         modes=_modes(tensors, responses, shape),

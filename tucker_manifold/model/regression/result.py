@@ -24,7 +24,7 @@ from ...manifold.tied import UNTIED
 from ...results import saving
 from ...results.inference import Contrast, critical_value, weak_components
 from ...results.observations import response_mean
-from ...results.summary import Summary, components, core_entries
+from ...results.summary import Summary, components, core_entries, parameter_tables
 from ...results.views import as_cells
 from ...solvers.progress import Status
 from .covariates import Coding
@@ -94,6 +94,7 @@ class Regression:
     rescaled: TuckerPoint | None = None
     units: Array | None = None  # Shaped as the coefficient.
     bias: Array | None = None  # What a contrast's Newton step would leave in the fitted point.
+    refusal: str = ""  # Why the family has no mean that can be trusted, if it has none.
 
     @property
     def rank(self) -> Shape:
@@ -199,6 +200,8 @@ class Regression:
             As in :func:`regress`. Those that the fit had must be given again. Named modes, labelled
             slices and the columns of a ``DataFrame`` are matched with the fit's by name.
         """
+        if self.refusal:
+            raise ValueError(self.refusal)
         require_one_order([tensors], [covariates, offset, inputs])
         x, own = stacked_like(tensors, self.tensor_modes), self.effects.shape[1:]
         sides = self.coefficient.shape[: len(self.coefficient.shape) - len(own)]
@@ -279,6 +282,7 @@ class Regression:
             title += f": the first {_MOST_EFFECTS} of {len(terms)}"
         tables = {
             title: {name: column[:_MOST_EFFECTS] for name, column in effects.items()},
+            **parameter_tables(self.family, Labels.numbered((1, *self.effects.shape[1:]))),
             "Components": components(self.coefficient, list(self.modes), None),
             "Largest entries of the core": core_entries(self.coefficient, list(self.modes)),
         }

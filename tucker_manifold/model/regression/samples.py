@@ -90,6 +90,11 @@ def response_loss(
     y: Array, units: Array, family: Family, weights: Any, offset: Any, inputs: Mapping[str, Any]
 ) -> EntrywiseLoss:
     """Return the loss of the responses alone, in some units. It knows their scale and support."""
+    if family.predictors:
+        raise ValueError(
+            f"regress takes one predictor a response, and {type(family).__name__} has several "
+            "predictors. Make all but the first a Parameter."
+        )
     if family.along is not None:
         raise ValueError(
             f"regress takes one loss a response, and {type(family).__name__} is a family "
