@@ -16,6 +16,7 @@ nav:
   - networks.md
   - extending.md
   - families.md
+  - own-family.md
   - losses.md
   - backends.md
   - parameters.md
