@@ -188,6 +188,9 @@ def test_a_family_never_sees_hidden_values():
             assert np.all(np.abs(y) < 1e8)
             return super().loss(y, eta)
 
+        def mean(self, eta):
+            return eta + 0.2 * np.euler_gamma
+
     truth = signal((12, 13, 14), 2)
     mask = np.random.default_rng(0).random(truth.shape) < 0.7
     y = np.where(mask, stats.gumbel_r(truth, 0.2).rvs(random_state=0), 1e9)

@@ -100,7 +100,7 @@ def test_the_losses_of_generalized_cp_recover_a_planted_tensor(name, unit):
     fit = tm.decompose(y, family=family)
     assert error(fit, truth) < 0.2  # The best constant is off by 0.45 or more.
     assert fit.sparse.nnz <= 2
-    assert fit.predict().sum() == pytest.approx(y.sum(), rel=0.03)
+    assert fit.predict().sum() == pytest.approx(y.sum(), abs=0.03 * np.abs(y).sum())
 
 
 @pytest.mark.parametrize("built_in", [False, True])

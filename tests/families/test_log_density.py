@@ -10,6 +10,7 @@ from scipy import special, stats
 import tucker_manifold as tm
 
 from ..planted import signal
+from . import scipy_laws
 from .scipy_laws import LAWS, POSITIVE, Gumbel, LogNormal
 
 SHAPE = (30, 25, 20)
@@ -149,6 +150,53 @@ def test_gross_outliers_spoil_neither_the_parameter_nor_the_intervals():
     assert fit.family.scale == pytest.approx(0.3, rel=0.05)
     assert 0.87 < np.mean((low <= fresh) & (fresh <= high)) < 0.93
     assert len(fit.outliers()) == pytest.approx(struck.sum(), rel=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(8))
+def test_outliers_of_bounded_pull_do_not_set_the_first_scale(seed):
+    rng, truth = np.random.default_rng(seed), 0.5 * signal((20, 18, 16), 2)
+    y = rng.gumbel(truth, 0.3) + 1e4 * (rng.random(truth.shape) < 0.05)
+    fit = tm.decompose(y, 2, family=Gumbel())
+    assert fit.family.scale == pytest.approx(0.3, rel=0.06)
+    assert np.std(fit.low_rank.to_dense() - truth) < 0.1
+
+
+@pytest.mark.parametrize("size", [60, 1e4])
+@pytest.mark.parametrize("name", ["Fisk", "Gumbel"])
+def test_outliers_on_the_side_of_a_long_tail_do_not_raise_the_upper_limit(name, size):
+    rng, truth = np.random.default_rng(5), 0.5 * signal((20, 18, 16), 2)
+    law = stats.fisk(4, scale=np.exp(truth)) if name == "Fisk" else stats.gumbel_r(truth, 0.3)
+    y = law.rvs(random_state=rng) + size * (rng.random(truth.shape) < 0.05)
+    high = tm.decompose(y, 2, family=getattr(scipy_laws, name)()).interval(level=0.9)[1]
+    assert law.sf(high).mean() == pytest.approx(0.05, abs=0.015)
+
+
+def test_a_density_that_cancels_on_the_way_to_an_infinite_target_is_fitted():
+    class LogSeries(tm.Family):
+        discrete = True
+
+        def log_density(self, y, eta):
+            p = 1 / (1 + anp.exp(-eta))
+            return y * anp.log(p) - anp.log(y) - anp.log(-anp.log(1 - p))
+
+        def valid(self, y):
+            return y >= 1
+
+    truth = 1 + 0.6 * signal((24, 20, 16), 2).clip(-4, 4)
+    y = stats.logser(1 / (1 + np.exp(-truth))).rvs(random_state=0)
+    fit = tm.decompose(y, 3, family=LogSeries())
+    assert np.std(fit.low_rank.to_dense() - truth) < 0.6 * np.std(truth)
+
+
+def test_a_loss_that_predicts_a_few_percent_short_refuses():
+    class LogNormal(scipy_laws.Amounts):
+        def loss(self, y, eta):
+            return (anp.log(y) - eta) ** 2 / 2
+
+    y = np.random.default_rng(0).lognormal(0.3 * signal((24, 20, 16), 2), 0.35)
+    with pytest.warns(tm.FitWarning, match="does not fix its mean"):
+        tm.decompose(y, 2, family=LogNormal())
 
 
 class Normal(tm.Family):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from autograd.scipy.special import gammaln
 from numpy.testing import assert_allclose
-from scipy import special
+from scipy import special, stats
 
 import tucker_manifold as tm
 
@@ -259,6 +259,7 @@ def test_an_estimate_at_an_end_of_its_domain_is_no_fault():
         (lambda: Consul(excess=tm.Parameter(2.0)), ValueError, "excess must lie between 0 and 1"),
         (lambda: Gumbel(scale=[1, 2]), ValueError, r"scale must be a positive.*Parameter\(per="),
         (lambda: Consul(exces=0.2), TypeError, r"no parameter 'exces', but only \['excess'\]"),
+        (type("Own", (Gumbel,), {"valid": lambda self, y, eta: y > eta}), TypeError, "support"),
         (lambda: tm.Parameter(domain=(1, 0)), ValueError, "pair"),
         (lambda: tm.Parameter(per=[0, 1]), ValueError, "one mode"),
         (
@@ -267,11 +268,37 @@ def test_an_estimate_at_an_end_of_its_domain_is_no_fault():
             "gene",
         ),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_a_bad_parameter_is_named(make, error, message):
     with pytest.raises(error, match=message):
         make()
+
+
+@pytest.mark.parametrize("kind", [Consul, tm.NegativeBinomial])
+def test_the_law_of_a_whole_tensor_takes_each_slices_value(kind):
+    name, rng = "excess" if kind is Consul else "dispersion", np.random.default_rng(0)
+    y = consul(1 + 0.3 * signal((12, 12, 12), 1), 0.3, rng) * rng.integers(1, 3, (12, 1, 1))
+    fit = tm.decompose(y, 2, family=kind(**{name: tm.Parameter(per=0)}))
+    eta, values = fit.low_rank.to_dense(), getattr(fit.family, name)
+    expected = [kind(**{name: v}).law(own).variance() for v, own in zip(values, eta, strict=True)]
+    assert_allclose(fit.family.law(eta).variance(), expected, rtol=1e-5)
+    with pytest.raises(ValueError, match="each of 12 slices"):
+        fit.family.law(eta[:5])
+
+
+@pytest.mark.parametrize(
+    ("members", "message"),
+    [
+        ({"loss": lambda self, y, eta: ((y - eta) / self.b) ** 2}, "Write log_density"),
+        ({"log_density": lambda self, y, eta: stats.norm.logpdf(y, eta, self.b)}, "autograd"),
+    ],
+    ids=["loss", "scipy"],
+)
+def test_a_family_whose_parameter_cannot_be_estimated_is_refused(members, message):
+    family = type("Own", (tm.Family,), {"b": tm.Parameter(domain=POSITIVE), **members})()
+    with pytest.raises(ValueError, match=message):
+        tm.decompose(signal(SHAPE, 2), 2, family=family)
 
 
 def test_a_dataclass_may_declare_one_and_copies_keep_it():

@@ -43,6 +43,7 @@ _CLOSED_FORMS = (
     *("initial", "mean", "loss_scale", "bound", "response_at", "law"),
 )
 _UNBOUND = ("guess_parameters", "calibrate")  # These see each slice's parameter as it is held.
+_OF_LAW = ("law", "mean", "log_density")  # A user may call these on a whole tensor.
 _GUESSED_FROM = 100  # Responses.
 _HUGE = 1e60  # Where the search for a target in a half-line stops.
 
@@ -169,14 +170,22 @@ class Family(abc.ABC):  # noqa: B024  Either of two methods will do.
         for name in _CELLWISE:
             method = vars(author(name))[name]
             if method is not vars(Family)[name]:
-                own = with_own_inputs(method, None if name in _UNBOUND else parameters.at_cells)
+                bind = None if name in _UNBOUND else parameters.at_cells
+                own = with_own_inputs(
+                    method, bind, parameters.whole_slices if name in _OF_LAW else None
+                )
                 if own is not method:
                     setattr(cls, name, own)
 
     def __new__(cls, *arguments: Any, **options: Any) -> Self:
-        """Refuse a class that has no formula."""
+        """Refuse a class that has no formula, or no fixed support."""
         if cls.loss is Family.loss and cls.log_density is Family.log_density:
             raise TypeError(f"{cls.__name__} must define log_density(y, eta) or loss(y, eta).")
+        if "eta" in getattr(cls.valid, "named", ()):
+            raise TypeError(
+                f"{cls.__name__}.valid takes eta, but the support must be the same at every "
+                "predictor. Write valid(y), and give any known end of the support as an input."
+            )
         return super().__new__(cls)
 
     def __init__(self, **given: Any) -> None:

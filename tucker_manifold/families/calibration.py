@@ -23,17 +23,20 @@ def estimated(
     eta: Array,
     inputs: Inputs,
     level: Array | None = None,
+    fitted: Array | None = None,
 ) -> tuple[Family, float]:
     """Return the family as it was ``given``, with its free parameters estimated.
 
-    The search starts from their ``present`` values. It may move the predictors along a ``level``,
-    by the multiple that is returned too. A family's own ``calibrate`` is called as it is.
+    The search starts from their ``present`` values. It may move the ``fitted`` predictors along a
+    ``level``, by the multiple that is returned too. A family's own ``calibrate`` is called as it
+    is.
     """
     names, present = free_names(given), source_family(present)
     if overrides(given, "calibrate") or not names or type(present) is not type(given):
         return given.calibrate(y, eta, **inputs), 0.0
     directions = () if level is None else (level,)
-    family, moves = maximised(Likelihood(present, names, y, eta, inputs, directions), given)
+    likelihood = Likelihood(present, names, y, eta, inputs, directions, fitted=fitted)
+    family, moves = maximised(likelihood, given)
     if level is not None and not free_names(present) and alike(family, present, _UNCHANGED):
         return present, 0.0  # All that has been worked out under it still holds.
     return family, float(moves.sum())
@@ -54,7 +57,8 @@ def unidentified(family: Family) -> list[str]:
     return [
         f"The data cannot identify the parameter {name!r} of {type(family).__name__}. Either "
         "log_density does not depend on it here, or a change in it is undone by one in another "
-        f"parameter or in the predictor. Its estimate means nothing: hold it fixed, as in "
+        "parameter or in the predictor, or it moves an end of the support, where maximum "
+        f"likelihood fails. Its estimate means nothing: hold it fixed, as in "
         f"{type(family).__name__}({name}={np.median(own.value):.3g})."
         for name, own in settings(family).items()
         if own.error is not None and np.isinf(own.error).all()

@@ -19,6 +19,7 @@ from .domains import onto, require_domain
 from .fibrewise import absurd_means, check_fibres
 from .inputs import Array, Inputs, flatten, select
 from .mixed import Mixed
+from .parameters import free_names
 from .predictors import check_predictors
 from .recognition import check_total
 from .registry import as_family, is_built_in
@@ -176,6 +177,8 @@ def checked_samples(
             raise ValueError(
                 f"{sample.name}.valid accepts none of {y[:7].tolist()}. Pass some that it does."
             )
+        if free_names(family):  # A faulty formula would fail in the guess, with no word of why.
+            sample.call("gradient", sample.anywhere())
         sample = _Sample(
             family.guess_parameters(sample.y, **sample.inputs), sample.y, sample.inputs
         )
@@ -189,6 +192,12 @@ def checked_samples(
 def _check_declarations(family: Family, inputs: Inputs) -> None:
     name = type(family).__name__
     require_domain(f"{name}.domain", family.domain)
+    estimated = free_names(family)
+    if estimated and not (overrides(family, "log_density") or overrides(family, "calibrate")):
+        raise ValueError(
+            f"{name} has only a loss, but its parameter {estimated[0]!r} is estimated by maximum "
+            f"likelihood. Write log_density, with every term in it, or give {estimated[0]} a value."
+        )
     for key, required in family.input_names.items():
         if required and key not in inputs:
             raise ValueError(

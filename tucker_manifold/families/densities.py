@@ -10,6 +10,7 @@ import numpy as np
 
 from .inputs import Array, Inputs, select
 from .laws import Law, require_whole
+from .parameters import whole_slices
 from .quadrature import Quadrature, support
 from .roots import distinct
 from .tabulation import tabulated
@@ -48,6 +49,7 @@ class DerivedLaw(Law):
 
     def __init__(self, family: Family, eta: Array, inputs: Inputs) -> None:
         self._family, self._count = family, len(family.predictors) or 1
+        inputs = inputs or whole_slices(family, eta)
         self._kinds = {n: np.asarray(inputs[n]).dtype for n in family.input_names if n in inputs}
         eta = np.asarray(eta, dtype=float)
         if np.isinf(eta).any():

@@ -41,10 +41,15 @@ def declared_inputs(loss: Callable[..., Any]) -> dict[str, bool]:
     }
 
 
-def with_own_inputs(method: Any, bind: Callable[[Any, Inputs], Any] | None = None) -> Any:
+def with_own_inputs(
+    method: Any,
+    bind: Callable[[Any, Inputs], Any] | None = None,
+    default: Callable[..., dict[str, Array]] | None = None,
+) -> Any:
     """Return a class's method in a form that drops the inputs which it does not name.
 
-    It is called on ``bind(family, inputs)``, in place of the family.
+    It is called on ``bind(family, inputs)``, in place of the family. If it is given no inputs,
+    it takes ``default(*arguments)``.
     """
     if isinstance(method, staticmethod | classmethod):
         inner = with_own_inputs(method.__func__)
@@ -55,6 +60,8 @@ def with_own_inputs(method: Any, bind: Callable[[Any, Inputs], Any] | None = Non
 
     @functools.wraps(method)
     def call(*arguments: Any, **inputs: Any) -> Any:
+        if not inputs and default is not None:
+            inputs = default(*arguments)
         if not inputs:
             return method(*arguments)
         if bind is not None:

@@ -33,6 +33,7 @@ _STIFFENING = 1.003  # So a step is at most 300 times as long as it would be at 
 _AT_REST = 0.1  # A mean score over its deviation. Past it, the predictors are not at rest.
 _CONFOUNDED = 5e-3  # The share of a parameter's scores that other changes cannot imitate.
 _FARTHEST = 50.0  # Times the median deviance: almost five deviations of normal noise.
+_UNLIKELY = 3.0  # In a log density, below that of a typical response.
 _FEW, _ENOUGH = 1000, 4000  # Responses: for a median, and for a second derivative.
 _VAGUE = 3.0  # A standard error on the real line, from which an estimate is at an end.
 
@@ -47,6 +48,8 @@ class Likelihood:
     ----------
     directions : sequence of ndarray
         Changes of the predictors that the fit can make.
+    fitted : ndarray, optional
+        The fit's own predictors, if ``eta`` is moved from them to allow for its degrees of freedom.
     """
 
     family: Family
@@ -56,6 +59,7 @@ class Likelihood:
     inputs: Inputs
     directions: Sequence[Array] = ()
     weights: Array | float = 1.0
+    fitted: Array | None = None
 
     def moved(self, move: Sequence[Array | float] | Array) -> Likelihood:
         """Return the likelihood about other parameters and predictors."""
@@ -69,9 +73,9 @@ class Likelihood:
     def part(self, some: Any) -> Likelihood:
         """Return that of some of the responses, which all have one weight."""
         directions, inputs = [own[some] for own in self.directions], select(self.inputs, some)
-        return replace(
-            self, y=self.y[some], eta=self.eta[some], inputs=inputs, directions=directions
-        )
+        fitted = None if self.fitted is None else self.fitted[some]
+        y, eta = self.y[some], self.eta[some]
+        return replace(self, y=y, eta=eta, inputs=inputs, directions=directions, fitted=fitted)
 
     def slopes(self) -> Array:
         """Return the derivatives of the mean log density in the parameters."""
@@ -144,13 +148,21 @@ def _only_moves_predictors(likelihood: Likelihood, scores: Array) -> bool:
     return any(own.any() and _unexplained(own, changes) < _CONFOUNDED for own in scores)
 
 
-def _ascent(likelihood: Likelihood, slopes: Array | None = None) -> Array:
-    """Return the move to the maximum. The first ``slopes`` may be those of more responses.
+def _slopes_at_rest(likelihood: Likelihood, scores: Array) -> Array:
+    """Return the slope from which that along each direction is counted, given their scores.
 
     A fit's predictors are at rest under its priors and its pruning, and not under this likelihood.
-    So the slope along each direction is counted from its first value, if that is small. The
-    directions then only hasten the way to the point at which the fit and the parameters agree.
+    So it is the slope at those predictors, if that is small.
     """
+    if likelihood.fitted is not None and len(scores):
+        scores = replace(likelihood, names=(), eta=likelihood.fitted).derivatives().scores
+    slopes = scores.sum(axis=1)
+    is_small = slopes**2 < _AT_REST**2 * len(likelihood.y) * np.sum(scores**2, axis=1)
+    return np.where(is_small, slopes, 0.0)
+
+
+def _ascent(likelihood: Likelihood, slopes: Array | None = None) -> Array:
+    """Return the move to the maximum. The first ``slopes`` may be those of more responses."""
     count = len(likelihood.names)
     whole = np.zeros(count + len(likelihood.directions))
     tilt, units = np.zeros(len(whole)), likelihood.steps()[:count] / _STEP
@@ -163,9 +175,7 @@ def _ascent(likelihood: Likelihood, slopes: Array | None = None) -> Array:
             return np.append(_ascent(replace(here, directions=()), slopes), whole[count:])
         if not attempt:
             tilt = scores.sum(axis=1)
-            tilt[count:] *= tilt[count:] ** 2 < _AT_REST**2 * len(here.y) * (
-                scores[count:] ** 2
-            ).sum(axis=1)
+            tilt[count:] = _slopes_at_rest(here, scores[count:])
             tilt[:count] -= tilt[:count] if slopes is None else slopes * len(here.y)
         information[count:, count:] *= _STIFFENING
         slope = scores.sum(axis=1) - tilt
@@ -267,11 +277,14 @@ def _without_far(likelihood: Likelihood) -> Likelihood:
     def deviances(own: Likelihood) -> Array:
         return family.deviance(own.y, family.inside(own.eta, **own.inputs), **own.inputs)
 
-    few = likelihood.part(slice(None, None, len(y) // _FEW + 1))
+    some = slice(None, None, len(y) // _FEW + 1)
+    few = likelihood.part(some)
     # A response that no predictor reaches, such as a censored one, may have next to no deviance.
     typical = deviances(few)[np.isfinite(family.target(few.y, **few.inputs))]
+    # A deviance takes a search, so the candidates are those that pull hard, or are unlikely.
     pulls = np.abs(family.gradient(y, family.inside(eta, **inputs), **inputs))
-    far = ~(pulls <= 3 * np.median(pulls[:: len(y) // _FEW + 1]))
+    terms = np.nan_to_num(likelihood.terms())
+    far = ~(pulls <= 3 * np.median(pulls[some])) | (terms < np.median(terms[some]) - _UNLIKELY)
     if not (far.any() and (typical > 0).any()):
         return likelihood
     far[far] = deviances(likelihood.part(far)) > _FARTHEST * np.median(typical[typical > 0])
@@ -335,7 +348,7 @@ def with_better_guess(likelihood: Likelihood, centred: Callable[[Family], Array]
                 guess = settings(best.family)[name]._replace(free=True)
                 family = with_settings(family, {name: guess})
         for _ in range(0 if family.discrete else 2):  # The constant rests on the parameters too.
-            here = replace(likelihood, family=family, eta=centred(family))
+            here = _without_far(replace(likelihood, family=family, eta=centred(family)))
             family = here.moved(_ascent(here)).family
     return family
 

@@ -228,6 +228,24 @@ def input_kinds(family: Any, inputs: Inputs) -> dict[str, type]:
     return {name: float if name in keys else kind_of(own) for name, own in inputs.items()}
 
 
+def whole_slices(family: Any, *arrays: Any) -> dict[str, Array]:
+    """Return the inputs that number the slices, for arrays that have the shape of the data."""
+    inputs = {}
+    for name, own in vars(family).items():
+        if isinstance(own, Setting) and own.per is not None and np.ndim(own.value):
+            shape = max(map(np.shape, arrays), key=len)
+            shape, count = shape[: -1 if family.predictors else None], len(own.value)
+            mode = own.per % len(shape) if shape and not isinstance(own.per, str) else None
+            if mode is None or own.per >= len(shape) or shape[mode] != count:
+                raise ValueError(
+                    f"{name} has a value for each of {count} slices of mode {own.per!r}, which an "
+                    f"eta of shape {shape} does not show. Give eta the data's shape and the mode "
+                    f"by its number, or make a family with one value of {name}."
+                )
+            inputs[slice_input(name)] = np.arange(count).reshape(-1, *[1] * (len(shape) - mode - 1))
+    return inputs
+
+
 def at_cells(family: AnyFamily, inputs: Inputs) -> AnyFamily:
     """Return a family in which each such parameter is an array, with a value for each cell."""
     changed = {

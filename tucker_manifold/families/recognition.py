@@ -30,7 +30,7 @@ _ASIDE = -0.3  # A move of a parameter on the real line.
 _FIBRE_CELLS = 5000
 _GROUPS = 4
 _BIASED = 0.2  # In deviations of the residuals. The mode of Gumbel's law is off by 0.45.
-_OFF_TOTAL = 0.1
+_OFF_TOTAL = 0.03
 _BEYOND_CHANCE = 25.0  # A chi-squared variable of four degrees is larger once in 20,000 times.
 
 

@@ -192,6 +192,7 @@ def without_false_roots(
     """Send a root of the gradient to infinity if it is only the rounding of terms that cancel.
 
     Such a root lies far out, where the gradient is next to nothing and the loss does not follow it.
+    Or the gradient had faded by halfway, and only rounding makes it larger again.
     """
     far = np.flatnonzero(np.isfinite(roots) & (np.abs(roots) > _FAR))
     if not len(far):
@@ -201,8 +202,10 @@ def without_false_roots(
     with np.errstate(all="ignore"):
         promised = side * gradient(y, near + side / 2, **own)
         rise = loss(y, near + side, **own) - loss(y, near, **own)
-        faint = np.abs(promised) < 1e-9 * np.abs(gradient(y, 0 * near, **own))
+        first, halfway = (np.abs(gradient(y, share * near, **own)) for share in (0.0, 0.5))
+    faint = np.abs(promised) < 1e-9 * first
     false = faint & (promised != 0) & ~((rise > promised / 4) & (rise < 4 * promised))
+    false |= (halfway < 1e-4 * first) & ~(np.abs(promised) <= halfway)
     roots = roots.copy()
     roots[far[false]] = side[false] * np.inf
     return roots.reshape(shape)

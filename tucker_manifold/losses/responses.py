@@ -57,12 +57,14 @@ def family_store(
     return as_store(data, mask, weights, offset, partial(_inputs, as_family(family), inputs))
 
 
-def _refuse(store: Store, family: Family, invalid: Callable[[Block], Any], support: str) -> None:
+def _refuse(
+    store: Store, family: Family, invalid: Callable[[Block], Any], support: str, mend: str = ""
+) -> None:
     found = first_observed(store, invalid)
     if found:
         raise ValueError(
             f"The {type(family).__name__} family takes {support}, but cell {found[0]} holds "
-            f"{found[1]:g}. Correct or mask it, or choose another family."
+            f"{found[1]:g}. Correct or mask it, or choose another family.{mend}"
         )
 
 
@@ -110,7 +112,8 @@ def validate_responses(store: Store, family: Family) -> None:
         eta = family.initial(block.y, **block.inputs)
         return np.isnan(family.loss(block.y, eta, **block.inputs))
 
-    _refuse(store, family, has_no_loss, family.support)
+    mend = " If it is right, the formula overflows there: write it in logarithms, as with gammaln."
+    _refuse(store, family, has_no_loss, family.support, "" if is_built_in(family) else mend)
 
 
 def _lacks(name: str) -> Callable[[Block], Any]:

@@ -160,6 +160,11 @@ def _contractions(fit: Model, weights: Any, factors: list[Array]) -> list[Array]
         cells = values.tocoo()
         return contract_entries(cells.data.astype(float), factors, cells.coords)
     table = np.array(values, dtype=float, copy=None, ndmin=len(factors))
+    if fit.family.predictors and (np.ndim(values) < len(shape) or table.shape[-1] != shape[-1]):
+        raise ValueError(
+            f"weights needs a last axis with an entry for each of {fit.family.predictors}. For the "
+            "first alone, give the others 0."
+        )
     sides = zip(table.shape, shape, strict=False)
     if table.ndim > len(factors) or any(have not in (1, want) for have, want in sides):
         raise ValueError(f"weights has shape {table.shape}, which must broadcast to {shape}.")

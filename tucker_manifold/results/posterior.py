@@ -182,8 +182,10 @@ def uncertainty(
             cells = loss.sampled(held_out[1], held_out[0])
             scores = _scores(known, cells, cells.deviance())
         # Outliers that stand apart are no observations of the pattern. A heavy tail is.
-        kept = np.abs(scores) < tail_end(scores**2, model.tail.threshold)
+        # A law's own tail may be heavy, which draws the scores of gross outliers close to it.
         family = source_family(loss.working)
+        parts = 4 if has_derived_law(family) else 1
+        kept = np.abs(scores) < tail_end(scores**2, model.tail.threshold, parts=parts)
         if has_derived_law(family):
             block = cells.block.part(np.flatnonzero(kept))
             growth = 1.0 if held_out else residuals.growth[kept]

@@ -186,5 +186,9 @@ def calibrated(
     block = inliers.block
     with np.errstate(all="ignore"):
         rises = block.rebuild(level) if moves else None
-        found, step = estimated(family, loss.working, block.y, inliers.moved, block.inputs, rises)
+        if rises is not None and not np.mean(rises) > 0.5:  # The factors hold no level to change.
+            rises = None
+        found, step = estimated(
+            family, loss.working, block.y, inliers.moved, block.inputs, rises, inliers.eta
+        )
     return found, TuckerPoint(point.core + step * level.core, point.factors) if step else point

@@ -261,14 +261,17 @@ def fit_flips(squares: Array, minority: float, cells: int) -> Tail:
     return Tail.crossing_at(float(thresholds[gains.argmax()]))
 
 
-def tail_end(squares: Array, threshold: float) -> float:
+def tail_end(squares: Array, threshold: float, *, parts: int = 1) -> float:
     """Return the score that parts the tail of the noise from a group of cells beyond it.
 
     Cells are counted by octaves from the threshold on. A tail thins out, or stays
     level, so the answer is the thinnest octave before a clear rise, or else infinite.
+    Each octave may be counted in several ``parts``.
     """
-    octaves = np.log2(np.fmin(squares[squares > threshold**2], 1e70) / threshold**2) // 2
+    octaves = np.log2(np.fmin(squares[squares > threshold**2], 1e70) / threshold**2) * parts // 2
     counts = np.bincount(octaves.astype(int))
     least = np.minimum.accumulate(counts)
     rises = np.flatnonzero(counts > 1.3 * least + 2 * np.sqrt(least + 1))
-    return threshold * 2 ** (counts[: rises[0]].argmin() + 0.5) if len(rises) else math.inf
+    return (
+        threshold * 2 ** ((counts[: rises[0]].argmin() + 0.5) / parts) if len(rises) else math.inf
+    )
