@@ -75,7 +75,8 @@ PAIRS = {
 
 
 def _seconds(y, family, repeats):
-    tm.decompose(y, 3, family=family)  # This compiles.
+    if not getattr(family, "predictors", ()):
+        tm.decompose(y, 3, family=family)  # This compiles.
     fit, seconds = timed(lambda: tm.decompose(y, 3, family=family), repeats)
     return np.array([seconds, timed(fit.interval, repeats - 1)[1]])
 

@@ -471,6 +471,8 @@ class Family(abc.ABC):  # noqa: B024  Either of two methods will do.
 class Parametric(Family):
     """A built-in family with a :class:`Parameter`. Two are equal if they hold the same values."""
 
+    __repr__ = Family.__repr__  # That of another parent would leave out the parameters.
+
     def _values(self) -> tuple[Any, ...]:
         def plain(own: Any) -> Any:
             is_setting = isinstance(own, parameters.Setting)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,10 +11,21 @@ from .base import Family, overrides
 from .inputs import Array, Inputs
 from .likelihood import Likelihood, maximised, variances_of, with_errors
 from .parameters import free_names, settings
+from .registry import is_built_in
 from .state import alike
 from .working import source_family
 
 _UNCHANGED = 0.003
+
+
+def _moves_the_mean(likelihood: Likelihood) -> bool:
+    """Tell whether a user's parameter does, so that the level of the predictors must follow it."""
+    if is_built_in(likelihood.family):
+        return False
+    one = likelihood.part([len(likelihood.y) // 2])
+    other = one.moved(0.1 / np.arange(1, len(one.names) + 1))
+    before, after = (own.family.mean(one.eta, **one.inputs) for own in (one, other))
+    return not np.allclose(before, after, rtol=1e-7, atol=1e-9 * np.abs(one.y))
 
 
 def estimated(
@@ -34,8 +46,9 @@ def estimated(
     names, present = free_names(given), source_family(present)
     if overrides(given, "calibrate") or not names or type(present) is not type(given):
         return given.calibrate(y, eta, **inputs), 0.0
-    directions = () if level is None else (level,)
-    likelihood = Likelihood(present, names, y, eta, inputs, directions, fitted=fitted)
+    likelihood = Likelihood(present, names, y, eta, inputs, fitted=fitted)
+    if level is not None and len(y) and _moves_the_mean(likelihood):
+        likelihood = replace(likelihood, directions=(level,))
     family, moves = maximised(likelihood, given)
     if level is not None and not free_names(present) and alike(family, present, _UNCHANGED):
         return present, 0.0  # All that has been worked out under it still holds.

@@ -345,7 +345,7 @@ def with_better_guess(likelihood: Likelihood, centred: Callable[[Family], Array]
             options = [alone.moved([move]) for move in (*-_FAR, *_FAR)]
             best = max(options, key=typical)
             if typical(best) > typical(alone) + _MUCH_BETTER:
-                guess = settings(best.family)[name]._replace(free=True)
+                guess = replace(settings(best.family)[name], free=True)
                 family = with_settings(family, {name: guess})
         for _ in range(0 if family.discrete else 2):  # The constant rests on the parameters too.
             here = _without_far(replace(likelihood, family=family, eta=centred(family)))
@@ -362,7 +362,7 @@ def with_errors(family: Family, variances: dict[str, Array]) -> Family:
         known = (variance > 0) & ((variance < _VAGUE**2) | (own.domain == REAL_LINE))
         error = slope * np.sqrt(np.where(known, variance, np.nan))
         error = np.where(np.isinf(variance), np.inf, error)
-        changed[name] = own._replace(error=error if np.ndim(error) else float(error))
+        changed[name] = replace(own, error=error if np.ndim(error) else float(error))
     return with_settings(family, changed)
 
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -16,7 +17,8 @@ from .inputs import Array, Inputs
 AnyFamily = TypeVar("AnyFamily")
 
 
-class Setting(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Setting:
     """What one family holds of one parameter.
 
     Attributes
@@ -189,7 +191,7 @@ def by_slice(family: Any) -> dict[str, Setting]:
 def by_number(family: AnyFamily, labels: Any) -> AnyFamily:
     """Return a family that gives each such mode by its number among any labels."""
     named = by_slice(family).items() if labels else ()
-    changed = {name: own._replace(per=labels.number(own.per)) for name, own in named}
+    changed = {name: replace(own, per=labels.number(own.per)) for name, own in named}
     return with_settings(family, changed) if changed else family
 
 
@@ -199,7 +201,7 @@ def for_slices(family: AnyFamily, labels: Any) -> AnyFamily:
     for name, own in by_slice(family).items():
         count = len(labels[labels.number(own.per)])
         if not np.ndim(own.value):
-            changed[name] = own._replace(value=np.full(count, own.value, dtype=float))
+            changed[name] = replace(own, value=np.full(count, own.value, dtype=float))
         elif len(own.value) != count:
             raise ValueError(
                 f"{name} has a value for each of {len(own.value)} slices, but mode {own.per!r} has "

@@ -62,7 +62,7 @@ def _encode(value: Any, arrays: dict[str, Array]) -> Any:
         arrays[key] = np.asarray(value)
         return {"array" if isinstance(value, np.ndarray) else "scalar": key}
     if isinstance(value, Setting):
-        return {"setting": [_encode(item, arrays) for item in value]}
+        return {"setting": [_encode(item, arrays) for item in vars(value).values()]}
     if isinstance(value, Family):
         family = source_family(value)
         kind = type(family)
