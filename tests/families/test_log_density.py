@@ -66,6 +66,19 @@ def test_point_masses_at_both_ends_of_a_continuous_law_count():
     assert_allclose(law.cdf(-1.0), stats.norm.cdf(-1, eta, 0.8), atol=1e-9)
 
 
+def test_a_continuous_input_is_tabulated_with_the_predictor():
+    class Scaled(tm.Family):
+        def log_density(self, y, eta, scale):
+            z = (y - eta) / scale
+            return -z - anp.exp(-z) - anp.log(scale)
+
+    eta, scale = np.random.default_rng(0).uniform([[-3], [0.2]], [[3], [2]], (2, 5000))
+    law, expected = Scaled().law(eta, scale=scale), stats.gumbel_r(eta, scale)
+    assert_allclose(law.mean(), expected.mean(), atol=1e-5)
+    assert_allclose(law.variance(), expected.var(), rtol=1e-5)
+    assert_allclose(law.quantile(0.95), expected.ppf(0.95), atol=1e-5)
+
+
 def test_a_support_may_rest_on_an_input():
     rng = np.random.default_rng(0)
     eta, trials = rng.normal(size=2000), rng.integers(0, 4, 2000) ** 6

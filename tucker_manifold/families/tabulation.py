@@ -7,7 +7,7 @@ cells that agree in all other columns form a *group*, within which the function 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -21,6 +21,8 @@ OfLines: TypeAlias = Callable[[Array], Array]
 _FEW = 200  # So many cells take no longer than a table would.
 _NODES = chebyshev.chebpts2(12)
 _COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
+_AT_ONCE = {1: (24, 1), 2: (16, 16)}  # The nodes of one polynomial, by its number of variables.
+_IN_CACHE = 2**14  # Cells.
 _WAYS = 4  # The parts into which a stretch of cells is cut when its polynomial does not fit.
 _FEWEST_LEVELS, _MOST_LEVELS = 64, 256
 _CELLS_A_GROUP = 150
@@ -77,29 +79,48 @@ def _stepwise(function: OfLines, cells: Array, edges: Array) -> Array:
     return values[np.maximum.accumulate(known * np.arange(len(cells)))]
 
 
-def _at_once(function: OfLines, cells: Array, tolerance: float) -> Array | None:
-    """Try one polynomial for a single group, or for its logarithms. That needs no sorting."""
-    low, high = cells[:, 0].min(), cells[:, 0].max()
-    if low == high or (cells[:, 1:] != cells[0, 1:]).any():
+def _series(values: Array, allowed: float) -> Array:
+    """Return the Chebyshev coefficients of a table of values, less the negligible last ones."""
+    for _ in range(2):
+        vander = chebyshev.chebvander(chebyshev.chebpts1(len(values)), len(values) - 1)
+        values = np.linalg.solve(vander, values).T
+    rows, columns = np.nonzero(np.abs(values) > allowed)
+    return values[: rows.max(initial=0) + 1, : columns.max(initial=0) + 1]
+
+
+def _summed(coefficients: Array, places: Array) -> Array:
+    """Evaluate such a series at places in [-1, 1], which have a row for each of its variables."""
+    if len(places) == 1:
+        return chebyshev.chebval(places[0], coefficients[:, 0])
+    first, second = map(chebyshev.chebvander, places, np.subtract(coefficients.shape, 1))
+    return np.einsum("ij,ij->i", first @ coefficients, second)
+
+
+def _at_once(
+    function: OfLines, cells: Array, tolerance: float, varied: Sequence[int] = (0,)
+) -> Array | None:
+    """Try one polynomial in one or two columns, also for the logarithms. It needs no sorting."""
+    low, high = (np.array([end(column) for column in cells.T]) for end in (np.min, np.max))
+    if np.flatnonzero(low < high).tolist() != list(varied):
         return None
-    nodes, lines = chebyshev.chebpts2(2 * len(_NODES)), np.tile(cells[0], (2 * len(_NODES), 1))
-    lines[:, 0] = low + (high - low) * (nodes + 1) / 2
-    found = function(lines)
+    counts = _AT_ONCE[len(varied)]
+    nodes = np.meshgrid(*map(chebyshev.chebpts1, counts), indexing="ij")
+    lines = np.tile(cells[0], (nodes[0].size, 1))
+    for k, own in zip(varied, nodes, strict=False):
+        lines[:, k] = low[k] + (high[k] - low[k]) * (own.ravel() + 1) / 2
+    found = function(lines).reshape(counts)
     if not np.isfinite(found).all():
         return None
     positive = found.min() > 0
-    forms: list[tuple[Array, float, OfLines]] = [
-        (found, found.min() if positive else np.abs(found).max(), np.asarray)
-    ]
-    forms += [(np.log(found), 1.0, np.exp)] if positive else []
-    series = [
-        (chebyshev.chebtrim(chebyshev.chebfit(nodes, own, len(nodes) - 1), tolerance * size), back)
-        for own, size, back in forms
-    ]
-    coefficients, back = min(series, key=lambda pair: len(pair[0]))
-    if len(coefficients) > len(nodes) - 3:
+    size = found.min() if positive else np.abs(found).max()
+    series: list[tuple[Array, OfLines]] = [(_series(found, tolerance * size), np.asarray)]
+    series += [(_series(np.log(found), tolerance), np.exp)] if positive else []
+    coefficients, back = min(series, key=lambda pair: pair[0].size)
+    if max(coefficients.shape) > counts[0] - 3:
         return None
-    return back(chebyshev.chebval(2 * (cells[:, 0] - low) / (high - low) - 1, coefficients))
+    places = np.array([2 * (cells[:, k] - low[k]) / (high[k] - low[k]) - 1 for k in varied])
+    parts = np.array_split(places, len(cells) // _IN_CACHE + 1, axis=1)
+    return back(np.concatenate([_summed(coefficients, part) for part in parts]))
 
 
 def _in_groups(function: OfLines, cells: Array, tolerance: float | None) -> Array:
@@ -124,12 +145,17 @@ def _is_continuous(column: Array) -> bool:
 def tabulated(function: OfLines, cells: Array, tolerance: float | None) -> Array:
     """Return ``function(cells)``, to a relative ``tolerance``. With None, its values are whole.
 
-    A further column that varies continuously is interpolated linearly between some levels, which
-    gives about four digits. Whole values are taken from the nearest level.
+    A further column that varies continuously gets a polynomial too, or else is interpolated
+    linearly between some levels, which gives about four digits. Whole values are taken from the
+    nearest level.
     """
     if len(cells) <= _FEW:
         return function(cells)
     others = [k for k in range(1, cells.shape[1]) if _is_continuous(cells[:, k])]
+    if tolerance is not None and len(others) == 1:
+        values = _at_once(function, cells, max(tolerance, 1e-6), (0, *others))
+        if values is not None:
+            return values
     count = min(int((len(cells) / _CELLS_A_GROUP) ** (1 / max(len(others), 1))), _MOST_LEVELS)
     if not others or count < _FEWEST_LEVELS:
         return _in_groups(function, cells, tolerance)
