@@ -127,7 +127,7 @@ def test_bands_of_an_image_keep_one_unit(data_folder):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("totals", "seeds"), [("keep", 1), ("drop", 4)])
+@pytest.mark.parametrize(("totals", "seeds"), [("keep", 1), ("drop", 10)])
 def test_weekly_deaths_in_europe(totals, seeds, data_folder):
     """The last week has only ten cells, and is not to be reported as mostly outliers."""
     table = tm.read(data_folder / "tables/demo_r_mwk_ts.tsv", totals=totals)

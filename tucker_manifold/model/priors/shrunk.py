@@ -132,7 +132,8 @@ class _Mode:
         """
         factor, (vectors, values) = state.point.factors[mode], spectrum(state.point, mode)
         values = np.maximum(values, max(1e-13 * values[0], 1e-7 * math.sqrt(noise)))
-        weights = root**2 * (store.summary.slice_counts[mode] > 0)[:, None]
+        counts = store.summary.slice_counts[mode][:, None]
+        weights = root**2 * (counts > 0)
         rows = Rows(
             mode,
             np.eye(len(values)),
@@ -151,6 +152,9 @@ class _Mode:
         columns = factor @ own
         curvatures = columns.T**2 @ ridges
         scale = np.minimum(curvatures.diagonal()[:, None] / curvatures.clip(1e-300), 1.0)
+        # A slice with fewer cells than directions has all its curvature in that many of them. An
+        # undamped step would overshoot there, until its cells were pruned and held it no longer.
+        damping = (len(values) / counts.clip(1) - 1).clip(0.0) * (counts > 0)
         return cls(
             prior,
             vectors * values @ rotation,
@@ -158,7 +162,7 @@ class _Mode:
             own @ (scale * (columns.T @ (ridges * residuals))) @ inverse,
             own * curvatures.diagonal() @ own.T,
             ridges * residuals / root,
-            ridges / root**2 + inverse**2 @ charges,
+            ridges / root**2 + inverse**2 @ charges + damping,
         )
 
 
